@@ -1,0 +1,32 @@
+"""Array types, and the one way in which kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile with numba and cache on disk.
+
+    Fast-math stays off: it would let results depend on the size of a batch.
+    """
+    return cast(_Function, numba.njit(cache=True, error_model="numpy")(function))
+
+
+def finite_array(values: Any, shape: tuple[int, ...], what: str) -> Array:
+    """Return a float array of exactly this shape, or say what is wrong with the values."""
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must be numbers of shape {shape}") from None
+    if array.shape != shape:
+        raise ValueError(f"{what} must have shape {shape}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} must be finite")
+    return array

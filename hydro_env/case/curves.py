@@ -1,0 +1,134 @@
+"""Piecewise-linear curves, each checked for the shape that the optimisers rely on."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from hydro_env.arrays import Array
+from hydro_env.schedule import Amount
+from hydro_env.spec import NonNegative, Positive, Spec
+
+
+def is_concave(x: Array, y: Array) -> bool:
+    slopes = np.diff(y) / np.diff(x)
+    return bool((np.diff(slopes) <= 1e-9 * np.abs(slopes).max(initial=0)).all())
+
+
+class Curve(Spec):
+    """Points joined by straight lines. The first two fields hold x and y."""
+
+    rising: ClassVar[bool] = True
+    from_origin: ClassVar[bool] = False
+
+    @property
+    def points(self) -> tuple[Array, Array]:
+        x, y = (np.array(getattr(self, name)) for name in self._axes())
+        if self.from_origin and x[0] > 0:
+            return np.r_[0.0, x], np.r_[0.0, y]
+        return x, y
+
+    @classmethod
+    def _axes(cls) -> list[str]:
+        return list(cls.model_fields)[:2]
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        x_name, y_name = self._axes()
+        count = len(getattr(self, x_name))
+        if count != len(getattr(self, y_name)):
+            raise ValueError(f"{x_name} and {y_name} must have the same length")
+        if not count or len(self.points[0]) < 2:
+            raise ValueError("a curve needs at least two points")
+        x, y = self.points
+        if (np.diff(x) <= 0).any():
+            raise ValueError(f"{x_name} must increase from point to point")
+        if self.rising and (np.diff(y) < 0).any():
+            raise ValueError(f"{y_name} must not fall as {x_name} grows")
+        if self.from_origin and y[0] != 0:
+            raise ValueError(f"{y_name} must be 0 where {x_name} is 0")
+        self._check_shape(x, y)
+        return self
+
+    def _check_shape(self, x: Array, y: Array) -> None:
+        """Any shape will do, unless a curve says otherwise."""
+
+
+class Levels(Curve):
+    """The water level by storage; constant beyond the table."""
+
+    storage_hm3: tuple[NonNegative, ...]
+    level_m: tuple[float, ...]
+
+
+class Tailwater(Curve):
+    """The level below a plant by the outlet's whole flow; constant beyond the table."""
+
+    flow_m3s: tuple[NonNegative, ...]
+    level_m: tuple[float, ...]
+
+
+class SpillwayCurve(Curve):
+    """What the gates can pass, by the storage at the step's start; constant beyond the table."""
+
+    storage_hm3: tuple[NonNegative, ...]
+    flow_m3s: tuple[NonNegative, ...]
+
+
+class WaterValue(Curve):
+    """What the water left at the end is worth; the outer slopes continue beyond the table."""
+
+    rising: ClassVar[bool] = False
+    storage_hm3: tuple[NonNegative, ...]
+    value: tuple[float, ...]
+
+    def _check_shape(self, x: Array, y: Array) -> None:
+        if not is_concave(x, y):
+            raise ValueError("the water value is not concave: its slope must never rise")
+
+
+class FloodDamage(Curve):
+    """The damage in one step by the volume above capacity; the last slope continues."""
+
+    from_origin: ClassVar[bool] = True
+    volume_hm3: tuple[NonNegative, ...]
+    damage: tuple[NonNegative, ...]
+
+    def _check_shape(self, x: Array, y: Array) -> None:
+        if not is_concave(x, -y):
+            raise ValueError("the flood damage is not convex: its slope must never fall")
+
+
+class Turbine(Curve):
+    """Power by flow at the reference head. Without a reference head, the head is fixed."""
+
+    from_origin: ClassVar[bool] = True
+    flow_m3s: tuple[NonNegative, ...]
+    power_mw: tuple[NonNegative, ...]
+    available_m3s: Amount | None = None
+    reference_head_m: Positive | None = None
+    tailwater_m: float | None = None
+    tailwater: Tailwater | None = None
+    tailwater_is_downstream_level: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _single_point(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        return {
+            key: [value] if str(key).startswith(("flow", "power")) and np.isscalar(value) else value
+            for key, value in data.items()
+        }
+
+    def _check_shape(self, x: Array, y: Array) -> None:
+        if not is_concave(x, y):
+            raise ValueError("the power curve is not concave: its slope must never rise")
+        given = sum(
+            (self.tailwater_m is not None, bool(self.tailwater), self.tailwater_is_downstream_level)
+        )
+        if given != (self.reference_head_m is not None):
+            raise ValueError(
+                "variable head takes reference_head_m and exactly one of tailwater_m, tailwater "
+                "and tailwater_is_downstream_level; fixed head takes none of them"
+            )

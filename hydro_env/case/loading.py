@@ -1,0 +1,104 @@
+"""Case files: finding them, reading them, and pulling in the files that they name."""
+
+import copy
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from hydro_env.case.case import Case, apply_changes, build_case, check_format
+from hydro_env.case.market import Calendar
+from hydro_env.files import PathLike, decode, read_bytes
+from hydro_env.spec import explain, unknown
+
+CaseLike = Case | PathLike | Mapping[str, Any]
+MAX_CASE_BYTES = 100_000_000
+BUILT_IN = Path(__file__).parents[1] / "cases"
+
+
+def case_names() -> list[str]:
+    """The names of the built-in cases."""
+    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def load_case(case: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
+    """Load a built-in case by name, a TOML file by path, or the same tables as dictionaries.
+
+    `changes` sets dotted keys before the case is checked, as in `{"calendar.steps": 30}`.
+    """
+    if isinstance(case, Case):
+        return case.replace(changes) if changes else case
+    if isinstance(case, Mapping):
+        origin, folder, tables = "case", Path(), copy.deepcopy(dict(case))
+    else:
+        path = _find(case)
+        origin, folder = str(case), path.parent
+        tables = {"format": 1, "name": path.stem, **read_toml(path)}
+    try:
+        _include_models(tables, folder)
+        apply_changes(tables, changes or {})
+        _include_models(tables, Path())
+        _include_series(tables, tables, folder, "")
+    except ValueError as error:
+        raise ValueError(f"{origin}: {error}") from None
+    return build_case(tables, origin)
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Read a case or model file, whose `format` must be one that this version knows."""
+    try:
+        tables = tomllib.loads(decode(read_bytes(path, MAX_CASE_BYTES))[0])
+        if "format" not in tables:
+            raise ValueError("the file must begin with `format = 1`")
+        check_format(tables.pop("format"))
+    except tomllib.TOMLDecodeError as error:
+        escaped = "\\" in str(error) or "hex value" in str(error)
+        hint = "; write a Windows path in single quotes" if escaped else ""
+        raise ValueError(f"{path}: not valid TOML: {error}{hint}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return tables
+
+
+def _find(case: PathLike) -> Path:
+    if isinstance(case, str) and case in case_names():
+        return BUILT_IN / f"{case}.toml"
+    path = Path(case)
+    if not path.suffix and not path.is_file():
+        raise ValueError(unknown("case", str(case), case_names()))
+    return path
+
+
+def _beside(folder: Path, name: Any) -> Path:
+    return folder / str(name).replace("\\", "/")
+
+
+def _include_models(tables: dict[str, Any], folder: Path) -> None:
+    """Replace `model = "file.toml"` by the model that the file holds."""
+    inflows = tables.get("inflows")
+    for key in ("model", "source"):
+        if isinstance(inflows, dict) and isinstance(inflows.get(key), str):
+            inflows[key] = read_toml(_beside(folder, inflows[key]))
+
+
+def _include_series(table: dict[str, Any], case: dict[str, Any], folder: Path, place: str) -> None:
+    """Replace every `{ file = ... }` by that file's mean in each step of the calendar."""
+    for key, value in table.items():
+        if not isinstance(value, dict):
+            continue
+        if not isinstance(value.get("file"), str):
+            _include_series(value, case, folder, f"{place}{key}.")
+            continue
+        from hydro_env.records.series import read_series
+
+        try:
+            timeline = Calendar.model_validate(case.get("calendar", {})).timeline
+        except ValidationError as error:
+            raise ValueError(f"calendar: {explain(error)}") from None
+        options = {name: option for name, option in value.items() if name != "file"}
+        try:
+            table[key] = read_series(_beside(folder, value["file"]), key, timeline, options)
+        except ValueError as error:
+            raise ValueError(f"{place}{key}: {error}") from None

@@ -1,0 +1,1 @@
+"""Inflow models: how they are described, sampled, forecast and fitted."""

@@ -1,0 +1,112 @@
+"""Increasing maps from a site's score to its flow, and back.
+
+Parameters have one row per step. Scores and flows have shape (rows, anything).
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_env.arrays import Array, compiled
+
+# Where a flow is impossible under the model, its score stops here rather than at infinity.
+_EXTREME_SCORE = 8.0
+
+
+class Marginal(ABC):
+    @abstractmethod
+    def flows(self, scores: Array, rows: slice) -> Array: ...
+
+    @abstractmethod
+    def scores(self, flows: Array, rows: slice) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Linear(Marginal):
+    """mean + spread * score, which may be negative: the process cuts flows off at zero."""
+
+    mean: Array
+    spread: Array
+
+    def flows(self, scores: Array, rows: slice) -> Array:
+        flows = scores * self.spread[rows, None]
+        flows += self.mean[rows, None]
+        return flows
+
+    def scores(self, flows: Array, rows: slice) -> Array:
+        spread = self.spread[rows, None]
+        return (flows - self.mean[rows, None]) / np.where(spread > 0, spread, np.inf)
+
+
+@dataclass(frozen=True)
+class Logarithmic(Marginal):
+    """exp(inner) - offset. The offset lets a river run dry."""
+
+    inner: Marginal
+    offset: float
+
+    def flows(self, scores: Array, rows: slice) -> Array:
+        flows = self.inner.flows(scores, rows)
+        np.exp(flows, out=flows)
+        flows -= self.offset
+        return flows
+
+    def scores(self, flows: Array, rows: slice) -> Array:
+        logs = np.log(np.maximum(flows + self.offset, 1e-300))
+        lowest = self.inner.flows(np.full((len(flows), 1), -_EXTREME_SCORE), rows)
+        return self.inner.scores(np.where(flows + self.offset <= 0, lowest, logs), rows)
+
+
+@dataclass(frozen=True)
+class Tabulated(Marginal):
+    """Straight lines between the values (rows, knots) at some scores, continued at both ends."""
+
+    knots: Array
+    values: Array
+
+    def flows(self, scores: Array, rows: slice) -> Array:
+        return _interpolate(np.ascontiguousarray(scores), self.knots[None], self.values[rows])
+
+    def scores(self, flows: Array, rows: slice) -> Array:
+        scores = _interpolate(np.ascontiguousarray(flows), self.values[rows], self.knots[None])
+        return np.clip(scores, -_EXTREME_SCORE, _EXTREME_SCORE)
+
+
+@compiled
+def _interpolate(points: Array, x: Array, y: Array) -> Array:
+    result = np.empty_like(points)
+    last = x.shape[1] - 2
+    for row in range(points.shape[0]):
+        xs, ys = x[min(row, len(x) - 1)], y[min(row, len(y) - 1)]
+        result[row] = ys[0]
+        for k in range(last + 1):
+            width = xs[k + 1] - xs[k]
+            slope = (ys[k + 1] - ys[k]) / width
+            low, high = -np.inf if k == 0 else 0.0, np.inf if k == last else width
+            for i in range(points.shape[1]):
+                part = points[row, i] - xs[k]
+                result[row, i] += slope * (low if part < low else high if part > high else part)
+    return result
+
+
+@dataclass(frozen=True)
+class TruncatedNormal(Marginal):
+    """A normal variable, given that it is not negative."""
+
+    mean: Array
+    spread: Array
+
+    def flows(self, scores: Array, rows: slice) -> Array:
+        from scipy.special import log_ndtr, ndtri_exp
+
+        mean, spread = self.mean[rows, None], self.spread[rows, None]
+        kept = log_ndtr(mean / np.maximum(spread, 1e-300))
+        return mean - spread * ndtri_exp(np.minimum(kept + log_ndtr(-scores), -1e-300))
+
+    def scores(self, flows: Array, rows: slice) -> Array:
+        from scipy.special import log_ndtr, ndtri_exp
+
+        mean, spread = self.mean[rows, None], np.maximum(self.spread[rows, None], 1e-100)
+        above = log_ndtr((mean - flows) / spread) - log_ndtr(mean / spread)
+        return np.clip(-ndtri_exp(np.minimum(above, 0)), -_EXTREME_SCORE, _EXTREME_SCORE)

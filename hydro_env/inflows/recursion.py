@@ -1,0 +1,85 @@
+"""The linear recursion of a site's score z, the Gaussian variable behind its flow.
+
+    z_t = sum_i ar_i z_(t-i) + sum_j ma_j e_(t-j) + sum_k memory_k m_(k, t-1) + e_t
+    m_(k, t) = m_(k, t-1) + rate_k (z_t - m_(k, t-1))
+
+A site's state is its past scores, its past residuals e and its running means m, in that order.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_env.arrays import Array, compiled
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """The weights of all sites, of shape (rows, state), and how the state is laid out."""
+
+    weights: Array
+    orders: Array  # (sites, 3): the numbers of scores, residuals and running means
+    rates: Array  # (state,): zero except at running means
+
+    def run(self, residuals: Array, state: Array) -> tuple[Array, Array]:
+        """Scores and states from residuals of shape (rows, sites, episodes)."""
+        return self._apply(residuals, state, given_scores=False)
+
+    def invert(self, scores: Array, state: Array) -> tuple[Array, Array]:
+        """Residuals and states from scores. A missing score is replaced by its forecast."""
+        return self._apply(scores, state, given_scores=True)
+
+    def rows(self, first: int, count: int) -> "Recursion":
+        return Recursion(self.weights[first : first + count], self.orders, self.rates)
+
+    def linear_form(self, row: int) -> tuple[Array, Array]:
+        """A and B in `next state = A @ state + B @ residuals`."""
+        size, sites = len(self.rates), len(self.orders)
+        units = np.eye(size + sites)
+        following = self.rows(row, 1).run(units[None, size:], units[:size])[1][0]
+        return following[:, :size], following[:, size:]
+
+    def _apply(self, given: Array, state: Array, given_scores: bool) -> tuple[Array, Array]:
+        if len(given) > len(self.weights):
+            raise ValueError(f"{len(given)} steps of flows for a model of {len(self.weights)}")
+        weights, given = np.ascontiguousarray(self.weights), np.ascontiguousarray(given)
+        state = np.ascontiguousarray(state)
+        return _recurse(weights, self.orders, self.rates, given, state, given_scores)
+
+
+@compiled
+def _recurse(
+    weights: Array, orders: Array, rates: Array, given: Array, start: Array, given_scores: bool
+) -> tuple[Array, Array]:
+    rows, sites, count = given.shape
+    states = np.empty((rows, len(rates), count))
+    found = np.empty_like(given)
+    score, residual = np.empty(count), np.empty(count)
+    for row in range(rows):
+        old = start if row == 0 else states[row - 1]
+        first = 0
+        for site in range(sites):
+            errors = first + orders[site, 0]
+            means = errors + orders[site, 1]
+            end = means + orders[site, 2]
+            score[:] = 0.0
+            for j in range(first, end):
+                weight = weights[row, j]
+                for i in range(count):
+                    score[i] += weight * old[j, i]
+            for i in range(count):
+                value = given[row, site, i]
+                residual[i] = value - score[i] if given_scores else value
+                found[row, site, i] = residual[i] if given_scores else score[i] + value
+                residual[i] = 0.0 if np.isnan(value) else residual[i]
+                score[i] += residual[i]
+            for j in range(first, end):
+                if j >= means:
+                    for i in range(count):
+                        states[row, j, i] = old[j, i] + rates[j] * (score[i] - old[j, i])
+                else:
+                    newest = residual if j == errors else score if j == first else old[j - 1]
+                    for i in range(count):
+                        states[row, j, i] = newest[i]
+            first = end
+    return found, states

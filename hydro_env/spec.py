@@ -1,0 +1,111 @@
+"""The base of everything that a case file describes: strict, immutable and aware of units."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any, NoReturn, TypeVar
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    ValidationError,
+    model_validator,
+)
+from pydantic_core import core_schema
+
+from hydro_env.units import standard_key
+
+_Value = TypeVar("_Value")
+
+
+class _FrozenDict(dict[Any, Any]):
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("a case is immutable; use case.replace(...) to get a changed copy")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+Named = Annotated[dict[str, _Value], AfterValidator(_FrozenDict)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+
+
+def parsed_by(parse: Callable[[Any], Any], dump: Callable[[Any], Any]) -> GetPydanticSchema:
+    """Annotate a field whose type has its own spelling in files."""
+    return GetPydanticSchema(
+        lambda _type, _handler: core_schema.no_info_plain_validator_function(
+            parse, serialization=core_schema.plain_serializer_function_ser_schema(dump)
+        )
+    )
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """Say that a name is unknown, and which was probably meant."""
+    known = list(known)
+    close = difflib.get_close_matches(str(name), known, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"known: {', '.join(known) or 'none'}"
+    return f"unknown {what} {name!r}; {hint}"
+
+
+class Spec(BaseModel):
+    """A table of a case file. A key may end in another unit, as in `capacity_taf`."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_default=True,
+        serialize_by_alias=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _standardise_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
+        standard: dict[str, Any] = {}
+        for key, value in data.items():
+            name, factor = standard_key(str(key))
+            if name not in fields:
+                raise ValueError(unknown("key", key, fields))
+            if name in standard:
+                raise ValueError(f"{name} is given twice, in different units")
+            if isinstance(value, bool) and fields[name].annotation not in (bool, bool | None):
+                raise ValueError(f"{key} cannot be true or false")
+            if isinstance(value, np.ndarray):
+                value = value.tolist()
+            standard[name] = value if factor == 1 else _scaled(value, factor, key)
+        return standard
+
+
+def _scaled(value: Any, factor: float, key: str) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _scaled(item, factor, key) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_scaled(item, factor, key) for item in value]
+    if isinstance(value, str):
+        raise ValueError(f"{key} must hold numbers, not the text {value!r}")
+    return value * factor if isinstance(value, int | float | np.number) else value
+
+
+def explain(error: ValidationError, skip: tuple[str, ...] = ()) -> str:
+    """Turn pydantic's report into `element.key: cause`, one for each fault."""
+    faults = []
+    for fault in error.errors():
+        place = ".".join(str(part) for part in fault["loc"] if part not in skip)
+        cause = "is missing" if fault["type"] == "missing" else fault["msg"]
+        cause = cause.removeprefix("Value error, ").replace("Input should", "must")
+        faults.append(f"{place}: {cause}" if place else cause)
+    more = [f"and {len(faults) - 5} more"] if len(faults) > 5 else []
+    return "\n".join(faults[:5] + more)

@@ -1,0 +1,120 @@
+"""Steps from hours to months, laid on the real calendar."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from hydro_env.arrays import Array
+from hydro_env.spec import parsed_by
+
+DAY_SECONDS = 86_400
+YEAR_DAYS = 365
+MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+_UNIT_SECONDS = {"week": 7 * DAY_SECONDS, "day": DAY_SECONDS, "hour": 3600, "minute": 60}
+
+
+@dataclass(frozen=True)
+class Step:
+    """The length of a step: a number of seconds, or of calendar months."""
+
+    seconds: int = 0
+    months: int = 0
+
+    @classmethod
+    def parse(cls, text: Any) -> "Step":
+        """Read a length such as "2 hours", "1 week" or "1 month"."""
+        if isinstance(text, Step):
+            return text
+        match = re.fullmatch(r"([1-9]\d{0,3})? *(minute|hour|day|week|month)s?", str(text).strip())
+        if not match:
+            raise ValueError(f'{text!r} is not a step such as "2 hours", "1 day" or "1 month"')
+        count, unit = int(match[1] or 1), match[2]
+        return cls(months=count) if unit == "month" else cls(seconds=count * _UNIT_SECONDS[unit])
+
+    def __str__(self) -> str:
+        count, unit = self.months, "month"
+        if not self.months:
+            sizes = [*_UNIT_SECONDS.items(), ("second", 1)]
+            count, unit = next((self.seconds // n, u) for u, n in sizes if self.seconds % n == 0)
+        return f"{count} {unit}{'s' * (count > 1)}"
+
+    @property
+    def days(self) -> float:
+        """The usual length in days."""
+        return self.seconds / DAY_SECONDS + self.months * 365.25 / 12
+
+    @property
+    def whole_days(self) -> bool:
+        return self.seconds % DAY_SECONDS == 0
+
+    def check_start(self, start: dt.datetime) -> None:
+        if self.months and start.day != 1:
+            raise ValueError(f"monthly steps must start on the first of a month, not on {start}")
+        if self.whole_days and start.time() != dt.time():
+            raise ValueError(f"steps of whole days must start at midnight, not at {start}")
+
+    def after(self, start: dt.datetime, counts: Array) -> Array:
+        """The instants that lie these numbers of steps after `start`."""
+        if self.months:
+            return (np.datetime64(start, "M") + counts * self.months).astype("datetime64[s]")
+        return np.datetime64(start, "s") + counts * self.seconds
+
+
+def parse_instant(value: Any) -> dt.datetime:
+    """Read a date, or a date and time, given as an object or as ISO text."""
+    try:
+        instant = dt.datetime.fromisoformat(str(value))
+    except ValueError:
+        raise ValueError(f"{value!r} is not a date such as 2001-04-01") from None
+    if instant.tzinfo or instant.second or instant.microsecond:
+        raise ValueError(f"{value} must be a whole minute of local time, without a time zone")
+    return instant
+
+
+StepField = Annotated[Step, parsed_by(Step.parse, str)]
+Instant = Annotated[dt.datetime, BeforeValidator(parse_instant)]
+
+
+def day_of_season(instants: Array) -> Array:
+    """Days since New Year in [0, 365). The leap day repeats 28 February."""
+    months = instants.astype("datetime64[M]")
+    month = months.astype(int) % 12
+    days = (instants - months) / np.timedelta64(1, "D")
+    return MONTH_STARTS[month] + days - ((month == 1) & (days >= 28))
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """`steps` steps, numbered from `first`, of which step 0 begins at `start`."""
+
+    start: dt.datetime
+    step: Step
+    steps: int
+    first: int = 0
+    season_delay_days: float = 0.0
+
+    @cached_property
+    def numbers(self) -> Array:
+        return np.arange(self.first, self.first + self.steps)
+
+    @cached_property
+    def edges(self) -> Array:
+        """The instants at which steps begin, and the one at which the last ends."""
+        return self.step.after(self.start, np.arange(self.first, self.first + self.steps + 1))
+
+    @cached_property
+    def seconds(self) -> Array:
+        return np.diff(self.edges).astype(float)
+
+    @cached_property
+    def season(self) -> Array:
+        """Days of the season at evenly spread moments of each step, at least one a day."""
+        count = int(np.ceil(self.step.days))
+        offsets = self.seconds[:, None] * (np.arange(count) + 0.5) / count
+        moments = self.edges[:-1, None] + offsets.astype("timedelta64[s]")
+        return (day_of_season(moments) - self.season_delay_days) % YEAR_DAYS
