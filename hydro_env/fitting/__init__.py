@@ -1,0 +1,6 @@
+"""From a record to an inflow model, and to episodes that replay it."""
+
+from hydro_env.fitting.models import KINDS, fit_inflows
+from hydro_env.fitting.replay import on_record
+
+__all__ = ["KINDS", "fit_inflows", "on_record"]

@@ -1,0 +1,120 @@
+"""One site's parameters for each kind of model, from its flows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hydro_env.arrays import Array
+from hydro_env.fitting.dependence import fit_arma, fit_periodic, fit_sarima
+from hydro_env.fitting.seasons import Seasons, rounded
+from hydro_env.inflows.autoregressive import LinearSite, LogSite, ScoreSite, Site
+from hydro_env.timeline import Timeline
+
+Fields = dict[str, Any]
+
+_SCORES = np.array([-2.5, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5])
+_TAIL_SCORES = np.array([3.5, 5.0])
+_MEMORY_DAYS = (10, 60)
+
+
+@dataclass(frozen=True)
+class SiteFitter:
+    """Negative flows have already been made missing."""
+
+    flows: Array
+    timeline: Timeline
+    order: tuple[int, ...] | None
+    seasonal_order: tuple[int, ...] | None
+
+    @property
+    def _narrow(self) -> Seasons:
+        """For the flow's distribution, which a freshet changes within days."""
+        years = np.count_nonzero(~np.isnan(self.flows)) * self.timeline.step.days / 365.25
+        return Seasons(self.timeline, max(4.0, 40 / years))
+
+    @property
+    def _wide(self) -> Seasons:
+        """For regressions, which need more rows."""
+        return Seasons(self.timeline, 10.0)
+
+    @property
+    def _lags(self) -> int | None:
+        return self.order[0] if self.order else None
+
+    def scores(self, site: Site) -> Array:
+        return site.marginal(self.timeline).scores(self.flows[:, None], slice(None))[:, 0]
+
+    def _linear(self) -> tuple[Fields, Array]:
+        mean, spread = self._narrow.mean_and_spread(self.flows)
+        fields = {"mean_m3s": mean, "spread_m3s": spread}
+        return fields, self.scores(LinearSite.model_validate(fields))
+
+    def _offset(self) -> float:
+        """Added before taking logarithms, where a river runs dry or nearly so."""
+        small = 0.02 * np.nanmean(self.flows)
+        return float(rounded(small)) if np.nanmin(self.flows) < small else 0.0
+
+    def _logarithmic(self) -> tuple[Fields, Array]:
+        mean, spread = self._narrow.mean_and_spread(np.log(self.flows + self._offset()))
+        fields = {"log_mean": mean, "log_spread": spread, "offset_m3s": self._offset()}
+        return fields, self.scores(LogSite.model_validate(fields))
+
+    def arma(self) -> Fields:
+        fields, scores = self._linear()
+        return fields | fit_arma(scores, self.order)
+
+    def log_arma(self) -> Fields:
+        fields, scores = self._logarithmic()
+        return fields | fit_arma(scores, self.order)
+
+    def sarima(self) -> Fields:
+        fields, scores = self._linear()
+        period = 7 if self.timeline.step.days == 1 else round(365.25 / self.timeline.step.days)
+        period = period if self.timeline.step.days >= 1 else round(1 / self.timeline.step.days)
+        seasonal = self.seasonal_order or (1, 0, 0, period)
+        return fields | fit_sarima(scores, self.order or (2, 0, 1), seasonal)
+
+    def periodic_ar(self) -> Fields:
+        fields, scores = self._linear()
+        return fields | fit_periodic(scores, self._wide, self._lags)
+
+    def periodic_log_ar(self) -> Fields:
+        fields, scores = self._logarithmic()
+        return fields | fit_periodic(scores, self._wide, self._lags)
+
+    def score_arma(self) -> Fields:
+        """Seasonal quantiles map flows to normal scores, which follow a periodic regression.
+
+        Beyond the record the upper tail is exponential: a log-normal one gives absurd floods. The
+        running means let an early freshet be followed by a low river, as the snow is then gone.
+        """
+        seasons, offset = self._narrow, self._offset()
+        quantiles = seasons.quantiles(self.flows + offset, special.ndtr(_SCORES))
+        rarity = -special.log_ndtr(-np.r_[_SCORES, _TAIL_SCORES])
+        top, base = len(_SCORES) - 1, len(_SCORES) - 4
+        slope = (quantiles[top] - quantiles[base]) / (rarity[top] - rarity[base])
+        tail = quantiles[top] + np.outer(rarity[top + 1 :] - rarity[top], slope)
+        fields = {
+            "scores": np.r_[_SCORES, _TAIL_SCORES].tolist(),
+            "log_quantiles": [seasons.schedule(np.log(row)) for row in (*quantiles, *tail)],
+            "offset_m3s": offset,
+        }
+        scores = self.scores(ScoreSite.model_validate(fields))
+        steps = [days / self.timeline.step.days for days in _MEMORY_DAYS]
+        memory = tuple(rounded(count) for count in steps if count > 3)
+        return fields | fit_periodic(scores, self._wide, self._lags, memory)
+
+    def log_normal(self) -> Fields:
+        return self._linear()[0]
+
+    def truncated_normal(self) -> Fields:
+        """The record's spread, and a mean that truncation lifts to the record's."""
+        fields = self._linear()[0]
+        wanted, spread = (np.array(fields[key].values) for key in ("mean_m3s", "spread_m3s"))
+        shifts = np.linspace(-30, 8, 4000)
+        lifted = shifts + np.sqrt(2 / np.pi) / special.erfcx(-shifts / np.sqrt(2))
+        ratio = wanted / spread
+        means = spread * np.where(ratio > 8, ratio, np.interp(ratio, lifted, shifts))
+        return fields | {"mean_m3s": self._narrow.schedule(means)}

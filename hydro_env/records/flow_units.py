@@ -1,0 +1,108 @@
+"""Units of flow as headers spell them: a volume or a depth, perhaps per time, perhaps per area."""
+
+import re
+from dataclasses import dataclass, field
+
+from hydro_env.arrays import Array
+from hydro_env.records.options import option
+from hydro_env.records.words import fold
+from hydro_env.units import ACRE_FOOT_HM3, CFS_M3S
+
+_ACRE_FOOT = ACRE_FOOT_HM3 * 1e6
+_SHORTHANDS = {
+    r"cms|cumecs?|m3s|m3ps|mc/s": "m3/s",
+    r"kcfs": "thousand ft3/s",
+    r"cfs|cusecs?|ft3s": "ft3/s",
+    r"lps": "l/s",
+    r"mgd": "million gal/d",
+    r"mld": "ml/d",
+}
+# Cubic metres in each volume; None marks a depth, with its metres in _DEPTHS.
+_VOLUMES = {
+    r"hm3|mcm|mm3|cubic hectomet(?:er|re)s?": 1e6,
+    r"km3": 1e9,
+    r"dam3|ml|megalit(?:er|re)s?": 1e3,
+    r"m3|cubic met(?:er|re)s?|metres? cubes?": 1.0,
+    r"ft3|cubic f(?:ee|oo)t|cu\.? ?ft": CFS_M3S,
+    r"taf|kaf": 1e3 * _ACRE_FOOT,
+    r"af|ac(?:re)?[- ]?f(?:ee|oo)?t": _ACRE_FOOT,
+    r"gal": 0.003785411784,
+    r"l|lit(?:er|re)s?": 1e-3,
+}
+_DEPTHS = {r"mm": 1e-3, r"inch(?:es)?": 0.0254}
+# Seconds in each time; 0 is the record's own step.
+_TIMES = {
+    r"s|sec|seconde?": 1.0,
+    r"min|minute": 60.0,
+    r"h|hr|hour": 3600.0,
+    r"d|day|j|jour|tag|dia": 86_400.0,
+    r"wk|week": 604_800.0,
+    r"mo|mon|month|mois": -1.0,
+    r"a|yr?|year": 365.25 * 86_400,
+    r"step": 0.0,
+}
+_FACTORS = {r"thousands?|1[, ]?000|10\^?3": 1e3, r"millions?|mio\.?|10\^?6": 1e6}
+
+
+def _either(*tables: dict[str, float]) -> str:
+    return "|".join(pattern for table in tables for pattern in table)
+
+
+_PER = r"(?: ?/ ?| per | par |[ .·*])"
+_UNIT = re.compile(
+    rf"(?<![a-z0-9])(?:(?P<factor>{_either(_FACTORS)}) ?(?:of |x )?)?"
+    rf"(?P<amount>{_either(_VOLUMES, _DEPTHS)})"
+    rf"(?:{_PER}(?P<time>{_either(_TIMES)})(?:-1)?(?![a-z]))?"
+    rf"(?P<area>{_PER}km-?2)?(?![a-z0-9/])"
+)
+
+
+@dataclass(frozen=True)
+class FlowUnit:
+    cubic_metres: float
+    seconds: float
+    per_km2: bool
+    text: str = field(compare=False)
+
+    def to_m3s(self, step_seconds: Array, monthly: bool, area_km2: float | None) -> Array | float:
+        """The factor that turns each row's value into m3/s."""
+        if self.per_km2 and area_km2 is None:
+            raise ValueError(f"a flow in {self.text} needs the catchment's {option('area_km2')}")
+        if self.seconds < 0 and not monthly:
+            raise ValueError(f"a flow in {self.text} needs a record with monthly steps")
+        volume = self.cubic_metres * (area_km2 if self.per_km2 and area_km2 else 1.0)
+        return volume / (self.seconds if self.seconds > 0 else step_seconds)
+
+
+def _look_up(table: dict[str, float], text: str | None) -> float | None:
+    return next((v for pattern, v in table.items() if re.fullmatch(pattern, text or "")), None)
+
+
+def find_units(text: str, rates_only: bool = False) -> set[FlowUnit]:
+    """Every unit of flow that a text mentions."""
+    text = re.sub(r"(?<=[a-z])(\^|\*\*)", "", fold(text)).replace("_", " ").replace("\u2212", "-")
+    for shorthand, spelt in _SHORTHANDS.items():
+        text = re.sub(rf"(?<![a-z])(?:{shorthand})(?![a-z])(?:-1)?", spelt, text)
+    units = set()
+    for match in _UNIT.finditer(text):
+        depth = _look_up(_DEPTHS, match["amount"])
+        size = depth * 1e6 if depth else _look_up(_VOLUMES, match["amount"]) or 0.0
+        bare = not match["time"] and (rates_only or match["amount"] in ("l", "gal"))
+        # A figure before the unit that is no known factor makes it a quantity, or a scaled unit.
+        quantity = re.search(r"(?<![a-z\d])\d+([.,^]\d+)? ?[x*]? ?$", text[: match.start()])
+        if not bare and not (quantity and (rates_only or quantity[0].startswith(("10", "0.")))):
+            size *= _look_up(_FACTORS, match["factor"]) or 1.0
+            seconds = _look_up(_TIMES, match["time"]) or 0.0
+            name = match[0] if match["time"] else f"{match[0]} per step"
+            units.add(FlowUnit(size, seconds, bool(depth or match["area"]), name))
+    return units
+
+
+def parse_unit(text: str) -> FlowUnit:
+    units = find_units(text)
+    if len(units) != 1:
+        raise ValueError(
+            f"unknown unit {text!r}; use m3/s, cfs, l/s, mm/day, or a volume (hm3, af, taf) "
+            "per step or per day"
+        )
+    return units.pop()

@@ -1,0 +1,69 @@
+"""The words that headers and dates are written in, in the languages of the larger agencies."""
+
+import re
+import unicodedata
+
+
+def fold(text: str) -> str:
+    """Lower case without accents, and with m³ as m3."""
+    letters = unicodedata.normalize("NFKD", text.replace("\u2212", "-").replace("ø", "o"))
+    return "".join(c for c in letters if not unicodedata.combining(c)).casefold().strip()
+
+
+def _any_word(words: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![a-z])(?:{'|'.join(words.split())})(?![a-z])")
+
+
+_MONTH_NAMES = (
+    "january janvier januar enero janeiro gennaio januari",
+    "february fevrier februar febrero fevereiro febbraio februari",
+    "march mars marz maerz mrz marzo marco maart",
+    "april avril abril aprile",
+    "may mai mayo maio maggio mei maj",
+    "june juin juni junio junho giugno",
+    "july juillet juli julio julho luglio",
+    "august aout agosto augustus",
+    "september septembre septiembre setembro settembre",
+    "october octobre oktober octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december decembre dezember diciembre dezembro dicembre desember",
+)
+MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+
+DATE_PARTS = {
+    word: part
+    for part, words in {
+        "year": "year yr yy yyyy y annee an jahr ano anno jaar ar",
+        "water_year": "wy wateryear",
+        "month": "month mon mnth mo mm m mois monat mes mese maand",
+        "day": "day dd dy d jour tag dia giorno dag",
+        "day_of_year": "doy jday julian julianday dayofyear yday",
+        "hour": "hour hr hh h heure stunde hora",
+        "minute": "minute mi",
+    }.items()
+    for word in words.split()
+}
+DATE = _any_word("date datum fecha data dato day time datetime timestamp")
+FLOW = _any_word(
+    r"\w*flows? discharge debits? q qobs caudal abfluss durchfluss vazao portata vannforing "
+    r"runoff apports? (?<!\d)00060"
+)
+NOT_FLOW = _any_word(
+    r"levels? stage height niveau wasserstand pegel nivel cota ele\w* temp\w* precip\w* prcp "
+    r"rain\w* storage evap\w* price (?<!\d)00065"
+)
+LABEL = _any_word(
+    r"id station\w* site gauge_?id agency param\w* code cd sym\w* flags? qual\w* remar\w* "
+    r"status grade approval index"
+)
+_MISSING = (
+    "na n/a #n/a nan nat <na> null none nd n.d. n.a. nodata missing m - -- --- . ? * *** "
+    "\u2013 \u2014 ice eqp ssn bkw dis mnt rat fld tst lucke luecke"
+)
+MISSING = frozenset(["", "no data", *_MISSING.split()])
