@@ -1,0 +1,40 @@
+"""Hydropower rivers as Gymnasium environments. Importing this package registers their ids."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from hydro_env import envs
+from hydro_env.case import Case, case_names, load_case
+from hydro_env.simulator.codec import Codec, Observation
+
+if TYPE_CHECKING:
+    from hydro_env.fitting import fit_inflows, on_record
+    from hydro_env.records import read_flows
+
+__all__ = [
+    "Case",
+    "Codec",
+    "Observation",
+    "case_names",
+    "fit_inflows",
+    "load_case",
+    "on_record",
+    "read_flows",
+]
+__version__ = version("hydro-env")
+
+# These need pandas and scipy, which a plain env.step() loop should not wait for.
+_LAZY = {
+    "on_record": "hydro_env.fitting",
+    "fit_inflows": "hydro_env.fitting",
+    "read_flows": "hydro_env.records",
+}
+
+envs.register()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)

@@ -1,0 +1,117 @@
+"""A diagram of a river, from its headwaters at the top to its mouth at the bottom."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, Rectangle
+
+from hydro_env.case import Case
+from hydro_env.case.checks import downstream_order
+from hydro_env.case.elements import Channel, Demand, Link, Outlet, Pump, destination
+
+_WATER, _INK = "#4a90c4", "#22303c"
+Point = tuple[float, float]
+
+
+def plain(text: object) -> str:
+    """Text that matplotlib shows as it is, not as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def draw_river(
+    case: Case,
+    storages_hm3: Mapping[str, float] | None = None,
+    flows_m3s: Mapping[str, float] | None = None,
+    title: str = "",
+) -> Figure:
+    """Lakes filled to these storages, or to their initial ones, and links with these flows."""
+    places = _places(case)
+    columns = max(x for x, _ in places.values()) + 1
+    rows = 1 - min(y for _, y in places.values())
+    size = (min(max(4.2 * columns + 2.2, 6.4), 30), min(max(rows + 1.2, 4), 30))
+    figure = Figure(figsize=size, dpi=100)
+    axes = figure.add_axes((0, 0, 1, 1 - 0.6 / size[1]))
+    axes.set(xlim=(-0.75, columns - 0.1), ylim=(-rows + 0.05, 0.4))
+    axes.axis("off")
+    figure.suptitle(plain(title), color=_INK, fontsize=10, y=1 - 0.1 / size[1], wrap=True)
+    for name, (x, y) in places.items():
+        label = name
+        if lake := case.lakes.get(name):
+            storage = (storages_hm3 or {}).get(name, lake.initial_hm3)
+            fill = storage / lake.capacity_hm3
+            half = 0.06 if name in case.ponds else 0.11
+            corner, colour = (x - half, y - 0.2), "#c0392b" if fill > 1 + 1e-6 else _WATER
+            axes.add_patch(Rectangle(corner, 2 * half, 0.4 * min(fill, 1), color=colour))
+            axes.add_patch(Rectangle(corner, 2 * half, 0.4, fill=False, edgecolor=_INK))
+            label += f"\n{storage:,.4g} of {lake.capacity_hm3:,.4g} hm³"
+        else:
+            axes.plot([x, x], [y - 0.2, y + 0.2], "-", [x], [y], "o", color=_WATER)
+        axes.text(x - 0.14, y, plain(label), ha="right", va="center", fontsize=9, color=_INK)
+    side_exits: Counter[str] = Counter()
+    for name, link in case.links.items():
+        source = getattr(link, "source", name)
+        label = _label(name, link, (flows_m3s or {}).get(name))
+        (x, y), target = places[source], destination(link)
+        if isinstance(link, Pump):
+            end = places[link.to]
+            _arrow(axes, (x + 0.12, y), (end[0] + 0.12, end[1]), bend=0.25)
+            _write(axes, (x + 0.2, y + 0.2), label)
+        elif (target is None and (x, y - 1) in places.values()) or isinstance(link, Demand):
+            level = y - 0.2 * side_exits[source]
+            side_exits[source] += 1
+            _arrow(axes, (x + 0.12, level), (x + 0.24, level))
+            _write(axes, (x + 0.25, level), label)
+        else:
+            end = places[target] if target else (x, y - 1)
+            below = side_exits[f"{source}."]
+            side_exits[f"{source}."] += 1
+            _arrow(axes, (x, y - 0.2), (end[0], end[1] + 0.2), bend=0.3 * below)
+            _write(axes, (x + 0.03, y - 0.45 - 0.16 * below), label)
+    return figure
+
+
+def _places(case: Case) -> dict[str, Point]:
+    """Each node stands one row above the highest node that it feeds."""
+    below: dict[str, list[str]] = {name: [] for name in downstream_order(case)}
+    for name, link in {**case.outlets, **case.reaches}.items():
+        if link.to:
+            below[getattr(link, "source", name)].append(link.to)
+    height: dict[str, int] = {}
+    places: dict[str, tuple[int, int]] = {}
+    for name in reversed(below):
+        height[name] = 1 + max((height[node] for node in below[name]), default=0)
+    for name in sorted(below, key=height.__getitem__):
+        column = places[below[name][0]][0] if below[name] else 0
+        while (column, height[name]) in places.values():
+            column += 1
+        places[name] = (column, height[name])
+    return {name: (x, y - max(height.values())) for name, (x, y) in places.items()}
+
+
+def _label(name: str, link: Link, flow: float | None) -> str:
+    notes = []
+    if isinstance(link, Outlet) and link.turbine:
+        notes.append(f"{link.turbine.power_mw[-1]:,.4g} MW")
+    if isinstance(link, Pump | Demand):
+        notes.append(type(link).__name__.lower())
+    if flow is not None:
+        notes.append(f"{flow:,.1f} m³/s")
+    elif isinstance(link, Channel) and link.lags:
+        delay = sum(lag * part for lag, part in enumerate(link.travel_fractions))
+        notes.append(f"delay {delay:.2g}")
+    return f"{name}: {', '.join(notes)}" if notes else name
+
+
+def _arrow(axes: Axes, start: Point, end: Point, bend: float = 0.0) -> None:
+    style = f"arc3,rad={bend}"
+    axes.add_patch(
+        FancyArrowPatch(
+            start, end, arrowstyle="-|>", mutation_scale=12, color=_WATER, connectionstyle=style
+        )
+    )
+
+
+def _write(axes: Axes, place: Point, text: str) -> None:
+    axes.text(*place, plain(text), fontsize=8, color="#52616e", va="center")

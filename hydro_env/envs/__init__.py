@@ -1,0 +1,15 @@
+"""The Gymnasium environments and their ids."""
+
+import gymnasium
+
+CASE_IDS = {"FirmEnergy-v0": "firm-energy", "Gatineau-v0": "gatineau", "Folsom-v0": "folsom"}
+
+
+def register() -> None:
+    for name, case in {"River-v0": None, **CASE_IDS}.items():
+        gymnasium.register(
+            f"hydro_env/{name}",
+            entry_point="hydro_env.envs.single:RiverEnv",
+            vector_entry_point="hydro_env.envs.vector:RiverVectorEnv",
+            kwargs={"case": case} if case else {},
+        )

@@ -1,0 +1,93 @@
+"""The Gymnasium environment of a river."""
+
+from typing import Any
+
+import gymnasium
+from gymnasium.error import ResetNeeded
+
+from hydro_env.arrays import Array
+from hydro_env.case import CaseLike
+from hydro_env.envs.common import RENDER_MODES, RiverBase
+from hydro_env.inflows.noise import keys_of, next_keys
+from hydro_env.simulator.episodes import Episodes, Future
+from hydro_env.simulator.layout import FINAL_VALUE, REWARD
+from hydro_env.timeline import parse_instant
+
+
+class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
+    """Operate the reservoirs of a case through one episode.
+
+    ## Action space
+    `Box(-1, 1)`, an entry for each name in `codec.controls`: -1 is no flow, 0 a typical flow and +1
+    the largest. A pond's first outlet takes the pond's target storage instead. Values beyond the
+    box are clipped.
+
+    ## Observation space
+    A flat float32 `Box`: time, storages, water in transit, last flows, the latest inflows and the
+    inflow model's state. `codec.decode` names them.
+
+    ## Reward
+    Revenue, less flood damage and the prices of shortage, spill and broken limits, undiscounted.
+    The last reward also holds the final water value. `info` lists the parts.
+
+    ## Start
+    The case's initial state, with inflows that depend on the seed alone. The options
+    `storage_hm3`, `start` and `inflows_m3s` replace the storages, the date and the inflows.
+
+    ## End
+    `terminated` after the case's last step. The episode is never truncated.
+
+    ## Arguments
+    `case` is a `Case`, a built-in name or a path. `render_mode` is "ansi" or "rgb_array".
+    """
+
+    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 8}
+
+    def __init__(self, case: CaseLike | None = None, render_mode: str | None = None) -> None:
+        self._load(case, render_mode)
+        self.action_space = self.codec.action_space()
+        self.observation_space = self.codec.observation_space()
+        self._action_shape = (len(self.codec.controls),)
+        self._episode: Episodes | None = None
+        self._results: Array | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        if seed is not None:
+            key = keys_of([seed])
+        else:
+            key = next_keys(self._key) if self._episode else keys_of([self.np_random_seed])
+        (self._episode,) = self._launcher.launch(key, options)
+        self._key: Array = key
+        self._start, self._results = str(self._launcher.starts(key, options)[0]), None
+        storage = self._episode.state[: len(self.codec.layout.lakes), 0].copy()
+        return self._episode.observe()[0], {"start": self._start, "storage_hm3": storage}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        episode = self._episode
+        if episode is None or episode.step == episode.steps:
+            raise ResetNeeded("call reset() before the first step, and after an episode has ended")
+        self._results = results = episode.advance(self._requests(action, self._action_shape))[:, 0]
+        scalars = results[: FINAL_VALUE + 1].tolist()
+        info = {key: scalars[row] for key, row in self._parts}
+        for key, rows in self._blocks:
+            info[key] = results[rows]
+        return episode.observe()[0], scalars[REWARD], episode.step == episode.steps, False, info
+
+    def reveal_future(self) -> Future:
+        """The whole of the episode just reset. This is the oracle's door: no other policy's."""
+        if self._episode is None:
+            raise ResetNeeded("call reset() before reveal_future()")
+        return self._episode.future(0, parse_instant(self._start))
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gymnasium.logger.warn("render() needs a render_mode when the environment is made")
+            return None
+        if self._episode is None:
+            raise ResetNeeded("call reset() before render()")
+        from hydro_env.envs.rendering import render
+
+        return render(self.render_mode, self._episode, 0, self._start, self._results)

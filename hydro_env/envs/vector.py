@@ -1,0 +1,171 @@
+"""Many episodes of one river in a single call of the kernel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from hydro_env.arrays import Array
+from hydro_env.case import CaseLike
+from hydro_env.envs.common import RENDER_MODES, RiverBase
+from hydro_env.inflows.noise import keys_of, next_keys
+from hydro_env.simulator.episodes import Episodes
+from hydro_env.simulator.layout import REWARD
+
+Info = dict[str, Any]
+
+
+class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `RiverEnv`. Copy i, seeded s, equals a single one seeded s + i.
+
+    Reset options hold for every copy, or have a leading axis of length `num_envs`. The option
+    `reset_mask` resets some copies only. Automatic resets use no options.
+    """
+
+    metadata: dict[str, Any] = {
+        "render_modes": RENDER_MODES,
+        "render_fps": 8,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        case: CaseLike | None = None,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        if num_envs < 1:
+            raise ValueError(f"num_envs must be at least 1, not {num_envs}")
+        self._load(case, render_mode)
+        self.num_envs, self.autoreset_mode = num_envs, AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self.single_action_space = self.codec.action_space()
+        self.single_observation_space = self.codec.observation_space()
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self._action_shape = (num_envs, len(self.codec.controls))
+        self._groups: list[Episodes] = []
+        self._keys = np.zeros(num_envs, dtype=np.uint64)
+        self._starts = np.empty(num_envs, dtype=object)
+        self._results: Array | None = None
+
+    def reset(
+        self, *, seed: int | Sequence[int] | None = None, options: Info | None = None
+    ) -> tuple[Array, Info]:
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool or not mask.any():
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one true")
+        if not self._groups and not mask.all():
+            raise ResetNeeded("the first reset must reset every environment")
+        if seed is None and self._groups:
+            keys = next_keys(self._keys)
+        elif seed is None or isinstance(seed, int | np.integer):
+            super().reset(seed=None if seed is None else int(seed))
+            keys = keys_of((self.np_random_seed or 0) + i for i in range(self.num_envs))
+        elif len(seed) == self.num_envs:
+            keys = keys_of(seed)
+        else:
+            raise ValueError(f"give one seed or {self.num_envs}, not {len(seed)}")
+        info = self._restart(mask, keys, options)
+        self._results = None
+        return self._observe(), info
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
+        ended = self._finished()
+        waiting = any(group.finished for group in self._groups)
+        if not self._groups or (waiting and self.autoreset_mode is AutoresetMode.DISABLED):
+            raise ResetNeeded("call reset() first, and again for environments that have ended")
+        self._results = results = self._advance(self._requests(actions, self._action_shape))
+        terminated, info = self._finished() & ~ended, self._step_info(results, ~ended)
+        if waiting:
+            info = self._autoreset(ended, info)
+        elif self.autoreset_mode is AutoresetMode.SAME_STEP and terminated.any():
+            info = self._reset_at_once(terminated, results)
+        return self._observe(), results[REWARD].copy(), terminated, np.zeros_like(ended), info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gymnasium.logger.warn("render() needs a render_mode when the environment is made")
+            return None
+        if not self._groups:
+            raise ResetNeeded("call reset() before render()")
+        from hydro_env.envs.rendering import render
+
+        frames = {}
+        for group in self._groups:
+            for index, member in enumerate(group.members):
+                results = self._results[:, member] if self._results is not None else None
+                start = self._starts[member]
+                frames[member] = render(self.render_mode, group, index, start, results)
+        return tuple(frames[member] for member in range(self.num_envs))
+
+    def _finished(self) -> Array:
+        finished = np.zeros(self.num_envs, dtype=bool)
+        for group in self._groups:
+            if group.finished:
+                finished[group.members] = True
+        return finished
+
+    def _advance(self, requests: Array) -> Array:
+        if len(self._groups) == 1 and not self._groups[0].finished:
+            return self._groups[0].advance(requests)
+        results = np.zeros((self.codec.layout.result_size, self.num_envs))
+        for group in self._groups:
+            if not group.finished:
+                results[:, group.members] = group.advance(requests.take(group.members, axis=1))
+        return results
+
+    def _observe(self) -> Array:
+        if len(self._groups) == 1:
+            return self._groups[0].observe()
+        observations = np.empty(self.observation_space.shape or (), dtype=np.float32)
+        for group in self._groups:
+            observations[group.members] = group.observe()
+        return observations
+
+    def _step_info(self, results: Array, present: Array) -> Info:
+        if not present.any():
+            return {}
+        info = {key: results[row] for key, row in self._parts}
+        info |= {key: results[rows].T for key, rows in self._blocks}
+        return info | {f"_{key}": present for key in info}
+
+    def _restart(self, mask: Array, keys: Array, options: Info) -> Info:
+        started = _keep(self._launcher.launch(keys, options), mask)
+        self._groups = _keep(self._groups, ~mask) + started
+        self._keys = np.where(mask, keys, self._keys)
+        starts = self._launcher.starts(keys, options)
+        texts = {start: str(start) for start in set(starts)}
+        self._starts[mask] = np.array([texts[start] for start in starts], dtype=object)[mask]
+        storages = np.zeros((self.num_envs, len(self.codec.layout.lakes)))
+        for group in started:
+            storages[group.members] = group.state[: storages.shape[1]].T
+        info = {"start": self._starts.copy(), "storage_hm3": storages}
+        return info | {f"_{key}": mask.copy() for key in info}
+
+    def _autoreset(self, ended: Array, others: Info) -> Info:
+        """Restart the ended episodes, and join their info to that of the others' step."""
+        info = self._restart(ended, next_keys(self._keys), {})
+        if others:
+            info["storage_hm3"][~ended] = others["storage_hm3"][~ended]
+            info["_storage_hm3"] = np.ones_like(ended)
+        return others | info
+
+    def _reset_at_once(self, terminated: Array, results: Array) -> Info:
+        observations, last = self._observe(), np.full(self.num_envs, None, dtype=object)
+        for member in np.flatnonzero(terminated):
+            last[member] = observations[member]
+        final = {"final_obs": last, "final_info": self._step_info(results, terminated)}
+        info = self._autoreset(terminated, self._step_info(results, ~terminated))
+        return info | final | {f"_{key}": terminated.copy() for key in final}
+
+
+def _keep(groups: list[Episodes], mask: Array) -> list[Episodes]:
+    kept = [(group, mask[group.members]) for group in groups]
+    return [g if its.all() else g.select(np.flatnonzero(its)) for g, its in kept if its.any()]

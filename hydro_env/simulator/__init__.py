@@ -1,0 +1,1 @@
+"""The compiled simulator, the arrays it runs on, and its actions and observations."""

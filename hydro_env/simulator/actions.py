@@ -1,0 +1,88 @@
+"""The scale of an action: -1 is the least, 0 a typical setting and +1 the most.
+
+It is linear below zero. Above, it starts with the same slope and bends upward to reach the largest
+flow, so that normal operation fills much of the box even where the gates are huge.
+"""
+
+import numpy as np
+
+from hydro_env.arrays import Array, compiled
+from hydro_env.case.checks import downstream_order
+from hydro_env.case.elements import Demand, Outlet, destination
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.tables import Tables
+
+
+def mean_flows(layout: Layout, tables: Tables) -> dict[str, float]:
+    """Each link's share of the mean inflow, were it passed on. Outlets divide it by their size."""
+    case = layout.case
+    sites = case.inflows.model.on(case.calendar.timeline).usual_flows[1:]
+    local = np.einsum("tns,ts->tn", tables.shares, sites) + tables.nodes["inflow_m3s"]
+    arriving = dict(zip(layout.nodes, local.mean(0).tolist(), strict=True))
+    flows = dict.fromkeys(case.pumps, 0.0)
+    sizes: dict[str, dict[str, float]] = {name: {} for name in layout.nodes}
+    for index, (name, link) in enumerate(layout.links.items()):
+        if isinstance(link, Demand):
+            flows[name] = float(tables.links["gates_m3s"][:, index].mean())
+            arriving[link.source] -= flows[name]
+        elif name not in flows:
+            sizes[layout.source(name)][name] = link.largest_m3s if isinstance(link, Outlet) else 1
+    for node in downstream_order(case):
+        for name, size in sizes[node].items():
+            flows[name] = max(arriving[node], 0.0) * size / sum(sizes[node].values())
+            if below := destination(layout.links[name]):
+                arriving[below] += flows[name]
+    return flows
+
+
+def action_scale(layout: Layout, means: dict[str, float]) -> Array:
+    """Rows: each control's least, typical and largest setting."""
+    settings = []
+    for name in layout.controls:
+        link = layout.links[name]
+        if name in layout.target_outlets:
+            pond = layout.lakes[layout.target_outlets[name]]
+            low, high = pond.minimum_hm3, pond.capacity_hm3
+            settings.append((low, (low + high) / 2, high))
+        elif isinstance(link, Outlet):
+            typical = link.typical_m3s or means[name] or link.largest_m3s / 2
+            settings.append((0.0, min(typical, 0.9 * link.largest_m3s), link.largest_m3s))
+        elif isinstance(link, Demand):
+            largest = link.flow_m3s.extremes[1]
+            settings.append((0.0, min(means[name], largest), largest))
+        else:
+            settings.append((0.0, 0.0, layout.case.pumps[name].flow_m3s))
+    return np.ascontiguousarray(np.array(settings).T)
+
+
+@compiled
+def to_requests(scale: Array, actions: Array, requests: Array) -> bool:
+    """Fill requests (controls, episodes) from actions (episodes, controls); are all finite?"""
+    finite = True
+    for c in range(scale.shape[1]):
+        typical, below, above = scale[1, c], scale[1, c] - scale[0, c], scale[2, c] - scale[1, c]
+        slope = min(below, above) if below > 0 else above
+        for i in range(len(actions)):
+            finite &= np.isfinite(actions[i, c])
+            a = min(max(np.float64(actions[i, c]), -1.0), 1.0)
+            requests[c, i] = typical + a * (below if a < 0 else slope + (above - slope) * a)
+    return finite
+
+
+@compiled
+def to_actions(scale: Array, requests: Array) -> Array:
+    """The actions (episodes, controls) that come nearest to requests of the same shape."""
+    actions = np.zeros(requests.shape, dtype=np.float32)
+    for c in range(scale.shape[1]):
+        typical, below, above = scale[1, c], scale[1, c] - scale[0, c], scale[2, c] - scale[1, c]
+        slope = min(below, above) if below > 0 else above
+        for i in range(len(requests)):
+            more = requests[i, c] - typical
+            if np.isnan(more):
+                actions[i, c] = np.nan
+            elif more < 0 and below > 0:
+                actions[i, c] = max(more / below, -1.0)
+            elif more > 0 and above > 0:
+                more = min(more, above)
+                actions[i, c] = 2 * more / (slope + np.sqrt(slope**2 + 4 * (above - slope) * more))
+    return actions

@@ -1,0 +1,56 @@
+"""The time entries of an observation, and the date that they stand for.
+
+The season is an angle that turns once in 365.25 days. The same day of four successive years then
+has four slightly different angles, so the angle also tells where the leap days fall. A planner can
+recover the exact calendar, and a learner sees no entry that jumps in a leap year.
+"""
+
+import datetime as dt
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.timeline import DAY_SECONDS, Step, Timeline
+
+_EPOCH = dt.datetime(2000, 1, 1)
+_YEAR = 365.25 * DAY_SECONDS
+_CYCLE = 1461 * DAY_SECONDS
+
+
+def clock_size(step: Step) -> int:
+    return 3 if step.whole_days else 5
+
+
+@lru_cache(maxsize=256)
+def clock_entries(timeline: Timeline) -> Array:
+    """For each step and the end: progress, the season and, for short steps, the time of day."""
+    start, step, counts = timeline.start, timeline.step, np.arange(timeline.steps + 1)
+    if step.months:
+        months = (start.year * 12 + start.month - 1 + counts * step.months) % 48
+        seconds = (Step(months=1).after(_EPOCH, months) - np.datetime64(_EPOCH, "s")).astype(int)
+    else:
+        first = start.replace(year=_EPOCH.year + start.year % 4) - _EPOCH
+        seconds = int(first.total_seconds()) + counts * step.seconds
+    periods = [_YEAR] if step.whole_days else [_YEAR, DAY_SECONDS]
+    angles = [2 * np.pi * (seconds % period) / period for period in periods]
+    waves = [wave(angle) for angle in angles for wave in (np.sin, np.cos)]
+    return np.column_stack([counts / timeline.steps, *waves]).astype(np.float32)
+
+
+def read_clock(entries: list[float], timeline: Timeline) -> tuple[int, dt.datetime]:
+    """The step and the episode's start, in the four years from the timeline's own start on."""
+    step, number = timeline.step, round(entries[0] * timeline.steps)
+    into_year = math.atan2(entries[1], entries[2]) / math.tau * _YEAR
+    into_day = 0.0 if step.whole_days else math.atan2(*entries[3:5]) / math.tau * DAY_SECONDS
+    year = min(
+        range(4), key=lambda y: abs(math.remainder(into_year + y * _YEAR - into_day, DAY_SECONDS))
+    )
+    seconds = round((into_year + year * _YEAR) / 60) * 60 - number * step.seconds
+    start = _EPOCH + dt.timedelta(seconds=seconds % _CYCLE)
+    if step.months:
+        months = start.year * 12 + start.month - 1 - number * step.months
+        start = dt.datetime(months // 12, months % 12 + 1, 1)
+    first = timeline.start.year
+    return number, start.replace(year=first + (start.year - first) % 4)

@@ -1,0 +1,175 @@
+"""Between the environment's scaled numbers and physical quantities."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from hydro_env.arrays import Array, compiled
+from hydro_env.case import CaseLike, load_case
+from hydro_env.simulator.actions import action_scale, mean_flows, to_actions, to_requests
+from hydro_env.simulator.clock import clock_size, read_clock
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.tables import Tables, build_tables
+from hydro_env.spec import unknown
+from hydro_env.timeline import Timeline
+
+# Floods and inflows have no ceiling; this one only keeps the observation space finite.
+_FAR = 1e6
+
+
+@dataclass(frozen=True)
+class Observation:
+    """An observation in physical units.
+
+    `date` is when the step begins; its year is right only up to the four-year leap cycle.
+    `inflow_m3s` is the latest inflow seen: the last step's, or this step's under inflow-first
+    timing. `inflow_state` is the inflow model's state after that inflow.
+    """
+
+    step: int
+    date: dt.datetime
+    storage_hm3: dict[str, float]
+    in_transit_hm3: dict[str, Array]
+    last_flow_m3s: dict[str, float]
+    inflow_m3s: dict[str, float]
+    inflow_state: Array
+
+
+class Codec:
+    """Decodes a case's observations, and converts its actions to and from m3/s.
+
+    `controls` names the entries of an action. `names` names the entries of each array in `info`.
+    """
+
+    def __init__(self, case: CaseLike) -> None:
+        self.case = load_case(case).without_source()
+        self.layout = layout = Layout(self.case)
+        self.controls, self.names = layout.controls, layout.names
+        self.timeline = self.case.calendar.timeline
+        self.mean_flows_m3s = mean_flows(layout, self.tables())
+        self.action_scale = action_scale(layout, self.mean_flows_m3s)
+
+        process = self.case.inflows.model.on(self.timeline)
+        usual = process.usual_flows[1:].mean(0)
+        units = [self._state_units(), np.where(usual > 0, usual, 1), np.ones(process.state_size)]
+        self.units = np.concatenate(units)
+        ends = np.cumsum([clock_size(self.timeline.step), *map(len, units)]).tolist()
+        self._clock, self._river = slice(0, ends[0]), slice(ends[0], ends[1])
+        self._inflow, self._model = slice(ends[1], ends[2]), slice(ends[2], ends[3])
+        self._all_units = np.r_[np.ones(ends[0]), self.units]
+
+    def _state_units(self) -> Array:
+        layout = self.layout
+        units = np.ones(layout.state_size)
+        units[: len(layout.lakes)] = [lake.capacity_hm3 for lake in layout.lakes.values()]
+        for name, rows in layout.transit.items():
+            units[rows] = (self.mean_flows_m3s[name] or 1) * self.timeline.step.days * 0.0864
+        for name, row in layout.last_flow.items():
+            units[row] = self.mean_flows_m3s[name] or 1
+        return units
+
+    def action_space(self) -> Box:
+        return Box(-1, 1, (len(self.controls),), np.float32)
+
+    def observation_space(self) -> Box:
+        high = np.full(len(self._all_units), _FAR, np.float32)
+        low = np.zeros_like(high)
+        low[1 : self._clock.stop], low[self._model], high[self._clock] = -1, -_FAR, 1
+        for row, lake in enumerate(self.layout.lakes.values(), self._river.start):
+            high[row] = _FAR if lake.flood else 1
+        return Box(low, high)
+
+    def to_action(self, settings: Mapping[str, float] | Any) -> Array:
+        """The action for these flows in m3/s; a pond's first outlet takes its target in hm3.
+
+        Give an array in the order of `controls`, a batch of them, or a dictionary by name. A
+        control that a dictionary leaves out gets its typical setting.
+        """
+        if isinstance(settings, Mapping):
+            for name in settings.keys() - set(self.controls):
+                raise ValueError(unknown("control", name, self.controls))
+            typical = zip(self.controls, self.action_scale[1], strict=True)
+            settings = [settings.get(name, usual) for name, usual in typical]
+        batch = self._batch(settings, len(self.controls), "settings")
+        return to_actions(self.action_scale, batch).reshape(np.shape(settings))
+
+    def from_action(self, action: Any) -> Array:
+        """The flows in m3/s, and the ponds' targets in hm3, that an action or a batch asks for."""
+        batch = self._batch(action, len(self.controls), "an action")
+        requests = np.empty(batch.shape[::-1])
+        if not to_requests(self.action_scale, batch, requests):
+            raise ValueError("an action must be finite")
+        return requests.T.reshape(np.shape(action))
+
+    def decode(self, observation: Any) -> Observation:
+        """The named physical quantities behind one observation."""
+        if np.ndim(observation) != 1:
+            raise ValueError("decode takes one observation, not a batch")
+        layout = self.layout
+        river, inflow, model = (part[0] for part in self.split(observation))
+        step, timeline = self.locate(observation)
+        return Observation(
+            step=step,
+            date=timeline.edges[step].item(),
+            storage_hm3=dict(zip(layout.lakes, river.tolist(), strict=False)),
+            in_transit_hm3={name: river[rows] for name, rows in layout.transit.items()},
+            last_flow_m3s={name: float(river[row]) for name, row in layout.last_flow.items()},
+            inflow_m3s=dict(zip(self.names["inflow_m3s"], inflow.tolist(), strict=True)),
+            inflow_state=model,
+        )
+
+    def split(self, observations: Any) -> tuple[Array, Array, Array]:
+        """The river's state, the latest inflows and the model's state, a row per observation."""
+        values = self._batch(observations, len(self._all_units), "an observation") * self._all_units
+        return values[:, self._river], values[:, self._inflow], values[:, self._model]
+
+    def clocks(self, observations: Array) -> Array:
+        """The entries that tell the time."""
+        return observations[..., self._clock]
+
+    def locate(self, observation: Array) -> tuple[int, Timeline]:
+        """An observation's step, and the timeline of its episode."""
+        step, start = read_clock(self.clocks(np.asarray(observation)).tolist(), self.timeline)
+        return step, _starting(self.timeline, start)
+
+    def tables(self, timeline: Timeline | None = None) -> Tables:
+        """The case's tables on its own timeline, or on one with another start."""
+        return _tables(self.layout, timeline or self.timeline)
+
+    @staticmethod
+    def _batch(values: Any, size: int, what: str) -> Array:
+        array = np.asarray(values, dtype=float)
+        if array.ndim not in (1, 2) or array.shape[-1] != size:
+            raise ValueError(f"{what} of this case has {size} entries, not shape {array.shape}")
+        return np.ascontiguousarray(array.reshape(-1, size))
+
+
+_tables = lru_cache(maxsize=16)(build_tables)
+
+
+@lru_cache(maxsize=64)
+def _starting(timeline: Timeline, start: dt.datetime) -> Timeline:
+    return replace(timeline, start=start)
+
+
+@compiled
+def encode(clock: Array, river: Array, inflow: Array, model: Array, units: Array) -> Array:
+    """Observations of shape (episodes, entries) from arrays with episodes along the last axis."""
+    count = river.shape[1]
+    observations = np.empty((count, len(clock) + len(units)), dtype=np.float32)
+    for entry in range(len(clock)):
+        for i in range(count):
+            observations[i, entry] = clock[entry]
+    entry = 0
+    for part, low in ((river, 0.0), (inflow, 0.0), (model, -_FAR)):
+        for row in range(len(part)):
+            column, factor = len(clock) + entry, 1 / units[entry]
+            for i in range(count):
+                observations[i, column] = min(max(part[row, i] * factor, low), _FAR)
+            entry += 1
+    return observations

@@ -1,0 +1,80 @@
+"""Episodes in progress: the one engine behind the environments, the harness and policy tuning."""
+
+import copy
+import datetime as dt
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.simulator.clock import clock_entries
+from hydro_env.simulator.codec import Codec, encode
+from hydro_env.simulator.kernel import simulate_step
+from hydro_env.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Future:
+    """One whole episode, known in advance: what the oracle alone is handed."""
+
+    timeline: Timeline
+    state: Array
+    inflows_m3s: Array  # (steps, sites)
+    start: dt.datetime | None = None  # its real date; the timeline may be that of a like year
+
+
+class Episodes:
+    """Episodes on one timeline that move in step. `members` are their places in a larger batch.
+
+    `flows` and `model_states` have the rows of an inflow process: row t + 1 belongs to step t.
+    """
+
+    def __init__(
+        self,
+        codec: Codec,
+        timeline: Timeline,
+        members: Array,
+        state: Array,
+        flows: Array,
+        model_states: Array,
+    ) -> None:
+        self.codec, self.timeline, self.members = codec, timeline, members
+        self.state, self.flows, self.model_states = state, flows, model_states
+        self.step, self.steps = 0, timeline.steps
+        self._tables = codec.tables(timeline)
+        self._clock = clock_entries(timeline)
+        self._lead = int(codec.case.calendar.sees_inflow)
+        self._result_shape = (codec.layout.result_size, len(members))
+
+    @property
+    def finished(self) -> bool:
+        return self.step == self.steps
+
+    def observe(self) -> Array:
+        seen = min(self.step + self._lead, self.steps)
+        inflow, model = self.flows[seen], self.model_states[seen]
+        return encode(self._clock[self.step], self.state, inflow, model, self.codec.units)
+
+    def advance(self, requests: Array) -> Array:
+        """Apply requests of shape (controls, episodes), and return the step's results."""
+        step, results = self.step, np.empty(self._result_shape)
+        inflows = self.flows[step + 1]
+        simulate_step(*self._tables, step, self.state, inflows, requests, results)
+        self.step += 1
+        return results
+
+    def future(self, index: int, start: dt.datetime | None = None) -> Future:
+        if self.step:
+            raise ValueError("the future is revealed only before an episode's first step")
+        inflows = self.flows[1:, :, index].copy()
+        return Future(self.timeline, self.state[:, index].copy(), inflows, start)
+
+    def select(self, chosen: Array) -> "Episodes":
+        """An independent copy of the episodes at these indices, which may repeat."""
+        part = copy.copy(self)
+        part.members = self.members[chosen]
+        part.state, part.flows, part.model_states = (
+            array.take(chosen, axis=-1) for array in (self.state, self.flows, self.model_states)
+        )
+        part._result_shape = (self._result_shape[0], len(chosen))
+        return part

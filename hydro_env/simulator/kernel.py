@@ -1,0 +1,357 @@
+"""The physics of one step, for a batch of episodes that stand at the same step.
+
+In order: inflows and water in transit arrive; pumps lift; then each node, from upstream down, loses
+its evaporation, serves its demands and outlets, and overflows; last, everything is priced.
+
+Episodes lie along the last axis and every inner loop runs over them, so the compiler vectorises
+those loops and walks the river's structure once for the whole batch.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from hydro_env.arrays import Array, compiled
+from hydro_env.simulator.layout import FINAL_VALUE, REVENUE, REWARD, SPILL
+from hydro_env.simulator.tables import HOLD_TARGET, PASS_ALL, PUMP, RELEASE, SERVE_FIRST
+
+# Rows of scratch space.
+_X, _Y, _HEAD, _NET = range(4)
+_inlined: Any = numba.njit(inline="always")
+
+
+@compiled
+def simulate_step(
+    steps: Array,
+    nodes: Array,
+    links: Array,
+    limits: Array,
+    shares: Array,
+    segments: Array,
+    fractions: Array,
+    t: int,
+    state: Array,
+    inflows: Array,
+    requests: Array,
+    results: Array,
+) -> None:
+    """Advance `state` in place and fill `results`. Requests are in m3/s, or hm3 for a target."""
+    step, count = steps[t], state.shape[1]
+    space = np.zeros((2 * nodes.shape[1] + 4, count))
+    work, water, before = space[:4], space[4 : 4 + nodes.shape[1]], space[4 + nodes.shape[1] :]
+    results[:] = 0.0
+    _receive(step, nodes[t], links[t], shares[t], state, inflows, water, before, results)
+    for link in links[t]:
+        if link.mode == PUMP:
+            _pump(step, link, nodes[t, link.source], state, requests, water, work, results)
+    n = step.first_node
+    while n >= 0:
+        node = nodes[t, n]
+        if node.evaporation_hm3 != 0 or node.evaporation_per_hm3 != 0:
+            _evaporate(node, n, water, before, results)
+        k = node.first_link
+        while k >= 0:
+            _release(step, links[t, k], node, segments, requests, water, before, work, results)
+            k = links[t, k].next_link
+        if node.storage_row >= 0:
+            _store(step, links[t, node.main_link], node, state, water, results)
+        k = node.first_link
+        while k >= 0:
+            _route(step, links[t, k], fractions, state, water, results)
+            k = links[t, k].next_link
+        n = node.next_in_order
+    for link in links[t]:
+        if link.power >= 0:
+            _generate(step, link, nodes[t], segments, state, before, work, results)
+    _settle(step, links[t], limits[t], segments, state, work, results)
+    if step.is_last:
+        _value_water(nodes[t], links[t], segments, state, water, work, results)
+    for part in range(REVENUE, FINAL_VALUE + 1):
+        for i in range(count):
+            results[REWARD, i] += results[part, i]
+
+
+@_inlined
+def _evaluate(segments: Array, curve: int, work: Array) -> None:
+    """Set row Y to a curve's value at row X."""
+    start = segments[curve].y0
+    for i in range(work.shape[1]):
+        work[_Y, i] = start
+    for k in range(curve, curve + segments[curve].count):
+        x0, low, high, slope = segments[k].x0, segments[k].low, segments[k].high, segments[k].slope
+        for i in range(work.shape[1]):
+            work[_Y, i] += slope * min(max(work[_X, i] - x0, low), high)
+
+
+@_inlined
+def _receive(
+    step: Any,
+    nodes: Array,
+    links: Array,
+    shares: Array,
+    state: Array,
+    inflows: Array,
+    water: Array,
+    before: Array,
+    results: Array,
+) -> None:
+    count, to_hm3 = state.shape[1], step.hm3_per_m3s
+    for site in range(len(inflows)):
+        row = step.inflow_row + site
+        for i in range(count):
+            results[row, i] = inflows[site, i]
+    for n in range(len(nodes)):
+        if nodes[n].storage_row >= 0:
+            for i in range(count):
+                before[n, i] = state[n, i]
+        known = nodes[n].inflow_m3s * to_hm3
+        for i in range(count):
+            water[n, i] = before[n, i] + known
+        for site in range(len(inflows)):
+            share = shares[n, site] * to_hm3
+            if share != 0:
+                for i in range(count):
+                    water[n, i] += share * inflows[site, i]
+    for link in links:
+        if link.lags > 0:
+            to, first, last = link.to, link.transit_row, link.transit_row + link.lags - 1
+            for i in range(count):
+                water[to, i] += state[first, i]
+            for row in range(first, last):
+                for i in range(count):
+                    state[row, i] = state[row + 1, i]
+            for i in range(count):
+                state[last, i] = 0.0
+
+
+@_inlined
+def _pump(
+    step: Any,
+    link: Any,
+    node: Any,
+    state: Array,
+    requests: Array,
+    water: Array,
+    work: Array,
+    results: Array,
+) -> None:
+    """Until its lake is stored again, `state` tracks what is left of the starting storage."""
+    for i in range(state.shape[1]):
+        wanted = requests[link.control, i] * step.hm3_per_m3s
+        held = max(state[link.source, i] - node.minimum, 0.0)
+        volume = min(wanted, link.gates_m3s * step.hm3_per_m3s, held)
+        state[link.source, i] -= volume
+        water[link.source, i] -= volume
+        water[link.to, i] += volume
+        results[link.flow_row, i] = volume / step.hm3_per_m3s
+        results[link.adjustment_row, i] = volume - wanted
+        results[link.energy_row, i] = -results[link.flow_row, i] * link.pump_mw_per_m3s * step.hours
+        work[_NET, i] += results[link.energy_row, i]
+
+
+@_inlined
+def _evaporate(node: Any, n: int, water: Array, before: Array, results: Array) -> None:
+    base, rate, minimum = node.evaporation_hm3, node.evaporation_per_hm3, node.minimum
+    row = node.evaporation_row
+    for i in range(water.shape[1]):
+        results[row, i] = max(min(base + rate * before[n, i], water[n, i] - minimum), 0.0)
+        water[n, i] -= results[row, i]
+
+
+@_inlined
+def _release(
+    step: Any,
+    link: Any,
+    node: Any,
+    segments: Array,
+    requests: Array,
+    water: Array,
+    before: Array,
+    work: Array,
+    results: Array,
+) -> None:
+    """Row X becomes the volume wanted, and row Y the flow that the works can pass."""
+    count, n, control, to_hm3 = water.shape[1], link.source, link.control, step.hm3_per_m3s
+    turbine, gates, minimum = link.turbine_m3s, link.gates_m3s, node.minimum
+    if link.spillway >= 0:
+        for i in range(count):
+            work[_X, i] = before[n, i]
+        _evaluate(segments, link.spillway, work)
+    else:
+        fixed = np.inf if link.mode == PASS_ALL else gates
+        for i in range(count):
+            work[_Y, i] = fixed
+    if link.mode == RELEASE:
+        for i in range(count):
+            work[_X, i] = requests[control, i] * to_hm3
+    elif link.mode == HOLD_TARGET:
+        for i in range(count):
+            work[_X, i] = water[n, i] - requests[control, i]
+    elif link.mode in (PASS_ALL, SERVE_FIRST):
+        for i in range(count):
+            work[_X, i] = water[n, i]
+    else:
+        for i in range(count):
+            work[_X, i] = min(requests[control, i], gates) * to_hm3
+    row, to_m3s = link.flow_row, 1 / to_hm3
+    for i in range(count):
+        volume = min(work[_X, i], (turbine + work[_Y, i]) * to_hm3, water[n, i] - minimum)
+        work[_Y, i] = max(volume, 0.0)
+    for i in range(count):
+        water[n, i] -= work[_Y, i]
+        results[row, i] = work[_Y, i] * to_m3s
+    if control >= 0:
+        row = link.adjustment_row
+        for i in range(count):
+            results[row, i] = work[_Y, i] - work[_X, i]
+    if link.power >= 0:
+        row = link.spill_row
+        for i in range(count):
+            results[row, i] = max(work[_Y, i] - turbine * to_hm3, 0.0)
+
+
+@_inlined
+def _store(step: Any, main: Any, node: Any, state: Array, water: Array, results: Array) -> None:
+    n, top, to_m3s = main.source, node.overflow_above, 1 / step.hm3_per_m3s
+    flow, spill, storage = main.flow_row, main.spill_row, node.storage_row
+    for i in range(state.shape[1]):
+        state[n, i] = min(water[n, i], top)
+    for i in range(state.shape[1]):
+        results[storage, i] = state[n, i]
+    for i in range(state.shape[1]):
+        results[spill, i] += water[n, i] - state[n, i]
+    for i in range(state.shape[1]):
+        results[flow, i] += (water[n, i] - state[n, i]) * to_m3s
+
+
+@_inlined
+def _route(
+    step: Any, link: Any, fractions: Array, state: Array, water: Array, results: Array
+) -> None:
+    if link.to >= 0:
+        to, flow, now = link.to, link.flow_row, fractions[link.fractions] * step.hm3_per_m3s
+        for i in range(state.shape[1]):
+            water[to, i] += now * results[flow, i]
+        for lag in range(link.lags):
+            row = link.transit_row + lag
+            later = fractions[link.fractions + lag + 1] * step.hm3_per_m3s
+            for i in range(state.shape[1]):
+                state[row, i] += later * results[flow, i]
+
+
+@_inlined
+def _level(n: int, nodes: Array, segments: Array, state: Array, before: Array, work: Array) -> None:
+    """Set row Y to a lake's level at its mean storage over the step."""
+    for i in range(state.shape[1]):
+        work[_X, i] = 0.5 * (before[n, i] + state[n, i])
+    _evaluate(segments, nodes[n].levels, work)
+
+
+@_inlined
+def _generate(
+    step: Any,
+    link: Any,
+    nodes: Array,
+    segments: Array,
+    state: Array,
+    before: Array,
+    work: Array,
+    results: Array,
+) -> None:
+    count, flow, spill, energy = state.shape[1], link.flow_row, link.spill_row, link.energy_row
+    hours, to_m3s, variable = step.generating_hours, 1 / step.hm3_per_m3s, link.reference_head_m > 0
+    if variable:
+        _level(link.source, nodes, segments, state, before, work)
+        fixed = link.tailwater_m
+        for i in range(count):
+            work[_HEAD, i] = work[_Y, i] - fixed
+        if link.tailwater >= 0:
+            for i in range(count):
+                work[_X, i] = results[flow, i]
+            _evaluate(segments, link.tailwater, work)
+        elif link.tailwater_node >= 0:
+            _level(link.tailwater_node, nodes, segments, state, before, work)
+        if link.tailwater >= 0 or link.tailwater_node >= 0:
+            for i in range(count):
+                work[_HEAD, i] -= work[_Y, i]
+    for i in range(count):
+        work[_X, i] = results[flow, i] - results[spill, i] * to_m3s
+    _evaluate(segments, link.power, work)
+    if variable:
+        hours /= link.reference_head_m
+        for i in range(count):
+            work[_Y, i] *= max(work[_HEAD, i], 0.0)
+    for i in range(count):
+        results[energy, i] = work[_Y, i] * hours
+        work[_NET, i] += work[_Y, i] * hours
+
+
+@_inlined
+def _settle(
+    step: Any,
+    links: Array,
+    limits: Array,
+    segments: Array,
+    state: Array,
+    work: Array,
+    results: Array,
+) -> None:
+    count, firm, paid = state.shape[1], step.firm_mwh, step.firm_revenue
+    surplus_price, shortfall_price = step.surplus_price, step.shortfall_price
+    for i in range(count):
+        surplus = work[_NET, i] - firm
+        results[REVENUE, i] = paid + surplus * (surplus_price if surplus > 0 else shortfall_price)
+    for limit in limits:
+        sign, bound, to_hm3, price = limit.sign, limit.bound, limit.to_hm3, limit.price
+        value, last, row, part = limit.value_row, limit.last_flow_row, limit.row, limit.part_row
+        for i in range(count):
+            work[_X, i] = results[value, i]
+        if last >= 0:
+            for i in range(count):
+                work[_X, i] -= state[last, i]
+        for i in range(count):
+            work[_X, i] = max(sign * work[_X, i] - bound, 0.0) * to_hm3
+            results[row, i] = work[_X, i]
+        priced = _X
+        if limit.damage >= 0:
+            _evaluate(segments, limit.damage, work)
+            priced = _Y
+        for i in range(count):
+            results[part, i] -= price * work[priced, i]
+    for link in links:
+        price, spill = link.spill_price, link.spill_row
+        if price != 0:
+            for i in range(count):
+                results[SPILL, i] -= price * results[spill, i]
+        last, flow = link.last_flow_row, link.flow_row
+        if last >= 0:
+            for i in range(count):
+                state[last, i] = results[flow, i]
+
+
+@_inlined
+def _value_water(
+    nodes: Array,
+    links: Array,
+    segments: Array,
+    state: Array,
+    water: Array,
+    work: Array,
+    results: Array,
+) -> None:
+    """Water in transit counts as part of the first lake below it."""
+    count = state.shape[1]
+    water[:] = 0.0
+    for link in links:
+        if link.valued_at >= 0:
+            for row in range(link.transit_row, link.transit_row + link.lags):
+                for i in range(count):
+                    water[link.valued_at, i] += state[row, i]
+    for n in range(len(nodes)):
+        if nodes[n].final_value >= 0:
+            for i in range(count):
+                work[_X, i] = state[n, i] + water[n, i]
+            _evaluate(segments, nodes[n].final_value, work)
+            for i in range(count):
+                results[FINAL_VALUE, i] += work[_Y, i]

@@ -1,0 +1,221 @@
+"""A case as flat tables with a row per step: all that the kernel and the stage model read.
+
+Integer fields are indices, and -1 means "none". Prices are in units of reward.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.case.checks import downstream_order
+from hydro_env.case.elements import Channel, Demand, Outlet, Pump, Reservoir, destination
+from hydro_env.simulator.layout import Layout
+from hydro_env.timeline import Timeline
+
+# How a link's flow is decided.
+RELEASE, HOLD_TARGET, PASS_ALL, SERVE_FIRST, SUPPLY, PUMP = range(6)
+
+
+def _record(integers: str, floats: str) -> np.dtype[Any]:
+    fields = [(name, "f8") for name in floats.split()] + [(name, "i4") for name in integers.split()]
+    return np.dtype(fields, align=True)
+
+
+NODE = _record(
+    "next_in_order first_link main_link storage_row evaporation_row levels final_value",
+    "minimum overflow_above inflow_m3s evaporation_hm3 evaporation_per_hm3",
+)
+LINK = _record(
+    "mode source to next_link control flow_row spill_row energy_row adjustment_row spillway "
+    "power tailwater tailwater_node transit_row lags fractions last_flow_row valued_at",
+    "turbine_m3s gates_m3s spill_price reference_head_m tailwater_m pump_mw_per_m3s",
+)
+LIMIT = _record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
+STEP = _record(
+    "first_node inflow_row is_last",
+    "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price",
+)
+# A curve is `count` consecutive segments: y = y0 + sum of slope * clip(x - x0, low, high).
+SEGMENT = _record("count", "x0 y0 low high slope")
+
+
+class Tables(NamedTuple):
+    steps: Array
+    nodes: Array
+    links: Array
+    limits: Array
+    shares: Array  # (steps, nodes, sites)
+    segments: Array
+    fractions: Array
+
+
+def build_tables(layout: Layout, timeline: Timeline) -> Tables:
+    return _Builder(layout, timeline).build()
+
+
+def final_value_points(lake: Reservoir) -> tuple[Array, Array]:
+    """A lake's final water value as a curve, however it was given."""
+    if lake.final_value:
+        return lake.final_value.points
+    x = np.array([0, lake.capacity_hm3])
+    return x, x * lake.final_value_per_hm3
+
+
+class _Builder:
+    def __init__(self, layout: Layout, timeline: Timeline) -> None:
+        self.layout, self.case, self.timeline = layout, layout.case, timeline
+        self.hm3_per_m3s, self.money = timeline.seconds / 1e6, self.case.market.reward_unit
+        self.order = [layout.nodes[name] for name in downstream_order(self.case)]
+        self.segments: list[tuple[float, ...]] = []
+        self.fractions: list[float] = []
+
+    def build(self) -> Tables:
+        steps, nodes, links, limits = self._steps(), self._nodes(), self._links(), self._limits()
+        self._chain_links(nodes, links)
+        shares = np.zeros((*nodes.shape, len(self.case.inflows.shares)))
+        for site, by_node in enumerate(self.case.inflows.shares.values()):
+            for name, share in by_node.items():
+                shares[:, self.layout.nodes[name], site] = share.on(self.timeline)
+        shares /= shares.sum(1, keepdims=True)
+        segments = np.array(self.segments, dtype=SEGMENT)
+        return Tables(steps, nodes, links, limits, shares, segments, np.array(self.fractions))
+
+    def _blank(self, dtype: np.dtype[Any], *shape: int) -> Array:
+        blank = tuple(-1 if dtype[name].kind == "i" else 0 for name in dtype.names or ())
+        return np.full((self.timeline.steps, *shape), np.array(blank, dtype=dtype))
+
+    def _curve(self, points: tuple[Array, Array], continued: bool = False) -> int:
+        x, y = points
+        first, count = len(self.segments), len(x) - 1
+        for k, width in enumerate(np.diff(x)):
+            low = -np.inf if continued and k == 0 else 0.0
+            high = np.inf if continued and k == count - 1 else width
+            self.segments.append((x[k], y[k], low, high, (y[k + 1] - y[k]) / width, count))
+        return first
+
+    def _steps(self) -> Array:
+        table, market, timeline = self._blank(STEP), self.case.market, self.timeline
+        table["first_node"] = self.order[0]
+        table["inflow_row"] = self.layout.blocks["inflow_m3s"].start
+        table["is_last"] = timeline.numbers == timeline.steps - 1
+        table["hm3_per_m3s"], table["hours"] = self.hm3_per_m3s, timeline.seconds / 3600
+        if contract := market.contract:
+            table["firm_mwh"] = contract.firm_mw.on(timeline) * table["hours"]
+            table["firm_revenue"] = contract.price_per_mwh.on(timeline) * table["firm_mwh"]
+            table["shortfall_price"] = contract.shortfall_price_per_mwh.on(timeline)
+            table["surplus_price"] = contract.surplus_price_per_mwh.on(timeline)
+        elif market.price_per_mwh:
+            table["shortfall_price"] = table["surplus_price"] = market.price_per_mwh.on(timeline)
+        for field in ("firm_revenue", "shortfall_price", "surplus_price"):
+            table[field] /= self.money
+        # No plant sells at a negative price: it lets the water pass without load.
+        table["generating_hours"] = table["hours"] * (table["surplus_price"] >= 0)
+        return table
+
+    def _nodes(self) -> Array:
+        layout, timeline = self.layout, self.timeline
+        table = self._blank(NODE, len(layout.nodes))
+        table["next_in_order"][:, self.order[:-1]] = self.order[1:]
+        for name, reach in self.case.reaches.items():
+            table["inflow_m3s"][:, layout.nodes[name]] = reach.inflow_m3s.on(timeline)
+        for name, lake in layout.lakes.items():
+            node = table[:, layout.nodes[name]]
+            node["inflow_m3s"] = lake.inflow_m3s.on(timeline)
+            node["storage_row"] = layout.rows["storage_hm3"][name]
+            node["evaporation_row"] = layout.rows["evaporation_hm3"][name]
+            node["minimum"] = lake.minimum_hm3
+            node["overflow_above"] = np.inf if lake.flood else lake.capacity_hm3
+            storages, values = final_value_points(lake)
+            node["final_value"] = self._curve((storages, values / self.money), continued=True)
+            if lake.levels:
+                node["levels"] = self._curve(lake.levels.points)
+            if loss := lake.evaporation:
+                hm3_per_km2 = loss.mm_per_day.on(timeline) * timeline.seconds / 86_400e3
+                live = lake.capacity_hm3 - lake.minimum_hm3
+                km2_per_hm3 = (loss.full_area_km2 - loss.empty_area_km2) / live
+                area_at_zero = loss.empty_area_km2 - km2_per_hm3 * lake.minimum_hm3
+                steady = loss.flow_m3s.on(timeline) * self.hm3_per_m3s
+                node["evaporation_hm3"] = steady + hm3_per_km2 * area_at_zero
+                node["evaporation_per_hm3"] = hm3_per_km2 * km2_per_hm3
+        return table
+
+    def _links(self) -> Array:
+        layout, rows = self.layout, self.layout.rows
+        table = self._blank(LINK, len(layout.links))
+        controls = {name: index for index, name in enumerate(layout.controls)}
+        for index, (name, element) in enumerate(layout.links.items()):
+            link = table[:, index]
+            link["mode"], link["lags"] = PASS_ALL, 0
+            link["source"] = layout.nodes[layout.source(name)]
+            link["to"] = layout.nodes.get(destination(element) or "", -1)
+            link["control"] = controls.get(name, -1)
+            link["last_flow_row"] = layout.last_flow.get(name, -1)
+            for quantity in ("flow_m3s", "spill_hm3", "energy_mwh", "adjustment_hm3"):
+                link[f"{quantity.split('_')[0]}_row"] = rows[quantity].get(name, -1)
+            link["fractions"] = len(self.fractions)
+            self.fractions += element.travel_fractions if isinstance(element, Channel) else [1.0]
+            if isinstance(element, Channel) and element.lags:
+                link["lags"], link["transit_row"] = element.lags, layout.transit[name].start
+                link["valued_at"] = layout.nodes.get(layout.lake_below(name) or "", -1)
+            if isinstance(element, Outlet):
+                link["mode"] = HOLD_TARGET if name in layout.target_outlets else RELEASE
+                self._fill_outlet(link, element)
+            elif isinstance(element, Pump):
+                link["mode"], link["pump_mw_per_m3s"] = PUMP, element.power_mw / element.flow_m3s
+                link["gates_m3s"] = self._available(element.flow_m3s, element)
+            elif isinstance(element, Demand):
+                link["mode"] = SUPPLY if name in controls else SERVE_FIRST
+                link["gates_m3s"] = element.flow_m3s.on(self.timeline)
+        return table
+
+    def _available(self, full_m3s: float, machine: Any) -> Array | float:
+        if machine.available_m3s is None:
+            return full_m3s
+        return np.minimum(full_m3s, machine.available_m3s.on(self.timeline))
+
+    def _fill_outlet(self, link: Array, outlet: Outlet) -> None:
+        link["spill_price"] = outlet.spill_price_per_hm3.on(self.timeline) / self.money
+        if outlet.spillway_m3s:
+            link["gates_m3s"] = outlet.spillway_m3s.on(self.timeline)
+        if outlet.spillway:
+            link["spillway"] = self._curve(outlet.spillway.points)
+        if turbine := outlet.turbine:
+            link["turbine_m3s"] = self._available(turbine.flow_m3s[-1], turbine)
+            link["power"] = self._curve(turbine.points)
+            link["reference_head_m"] = turbine.reference_head_m or 0.0
+            link["tailwater_m"] = turbine.tailwater_m or 0.0
+            if turbine.tailwater:
+                link["tailwater"] = self._curve(turbine.tailwater.points)
+            if turbine.tailwater_is_downstream_level:
+                link["tailwater_node"] = link["to"]
+
+    def _chain_links(self, nodes: Array, links: Array) -> None:
+        """List each node's links in the order they are served: demands first, a target last."""
+        rank = {SERVE_FIRST: 0, SUPPLY: 0, RELEASE: 1, HOLD_TARGET: 2, PASS_ALL: 2}
+        modes, sources = links["mode"][0], links["source"][0]
+        served = sorted(np.flatnonzero(modes != PUMP).tolist(), key=lambda link: rank[modes[link]])
+        for link in reversed(served):
+            links["next_link"][:, link] = nodes["first_link"][:, sources[link]]
+            nodes["first_link"][:, sources[link]] = link
+        for link in reversed(range(len(self.case.outlets))):
+            nodes["main_link"][:, sources[link]] = link
+
+    def _limits(self) -> Array:
+        layout = self.layout
+        table = self._blank(LIMIT, len(layout.limits))
+        for index, limit in enumerate(layout.limits):
+            record = table[:, index]
+            quantity = "storage_hm3" if limit.on_storage else "flow_m3s"
+            record["row"] = layout.rows["violation_hm3"][limit.name]
+            record["value_row"] = layout.rows[quantity][limit.element]
+            record["part_row"], record["sign"] = limit.part, limit.sign
+            # Each limit reads: sign * (value - last flow) <= bound.
+            record["bound"] = limit.bound.on(self.timeline) * (1 if limit.is_ramp else limit.sign)
+            record["to_hm3"] = 1.0 if limit.on_storage else self.hm3_per_m3s
+            record["price"] = limit.price.on(self.timeline) / self.money
+            if limit.is_ramp:
+                record["last_flow_row"] = layout.last_flow[limit.element]
+            if limit.damage:
+                record["damage"] = self._curve(limit.damage.points, continued=True)
+        return table
