@@ -1,0 +1,24 @@
+"""Methods for operating reservoirs, each as a policy object."""
+
+from policies.base import Policy
+from policies.mpc import MPC
+from policies.oracle import Oracle
+from policies.planning.readable import cvxpy_model
+from policies.random import Random
+from policies.recorded import Recorded
+from policies.registry import make, names
+from policies.sop import SOP
+from policies.storage import load
+
+__all__ = [
+    "MPC",
+    "SOP",
+    "Oracle",
+    "Policy",
+    "Random",
+    "Recorded",
+    "cvxpy_model",
+    "load",
+    "make",
+    "names",
+]

@@ -1,0 +1,163 @@
+"""What every policy offers: fit, reset, act, save."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import numpy as np
+import pydantic
+
+from hydro_env.arrays import Array
+from hydro_env.case import Case, CaseLike, load_case
+from hydro_env.files import PathLike
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.episodes import Future
+from hydro_env.timeline import Timeline
+
+_Class = TypeVar("_Class")
+_CONFIG = pydantic.ConfigDict(
+    extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False, defer_build=True
+)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(pydantic.Field,))
+def with_settings(cls: type[_Class]) -> type[_Class]:
+    """Make a policy's annotated attributes its checked keyword arguments."""
+    decorate: Callable[[Any], Any] = pydantic.dataclasses.dataclass(
+        kw_only=True, eq=False, config=_CONFIG
+    )
+    return decorate(cls)
+
+
+class Policy(ABC):
+    """A rule from observations to actions, fitted to one case.
+
+    A subclass writes `act`. It may add `prepare` for its fitting, and `reset` for any memory.
+    """
+
+    acts_on_batches: ClassVar[bool] = False
+    _codec: Codec | None = None
+
+    def fit(self, case: CaseLike, seed: int = 0) -> Self:
+        """Prepare for a case. Only its inflow model is used, never the source that drives it."""
+        self._codec, self.seed = Codec(case), seed
+        try:
+            self.prepare()
+        except BaseException:
+            self._codec = None
+            raise
+        self.reset()
+        return self
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do the work of fitting. `case`, `codec` and `seed` are set."""
+
+    def reset(self) -> None:  # noqa: B027
+        """Forget the last episode, warm starts included."""
+
+    @abstractmethod
+    def act(self, observation: Array) -> Array:
+        """The action for an observation; or, if `acts_on_batches`, the actions for a batch."""
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._codec is not None
+
+    @property
+    def codec(self) -> Codec:
+        if self._codec is None:
+            raise ValueError(f"{type(self).__name__} is not fitted: call fit(case) first")
+        return self._codec
+
+    @property
+    def case(self) -> Case:
+        return self.codec.case
+
+    def check_case(self, case: CaseLike) -> None:
+        """Refuse a case other than the fitted one. Its name and its inflows' source may differ."""
+        given = load_case(case).without_source()
+        ours, theirs = self.case.to_dict(), given.to_dict()
+        for tables in (ours, theirs):
+            del tables["name"], tables["description"], tables["inflows"]["model"]["origin"]
+        if (place := _first_difference(ours, theirs, "")) is not None:
+            raise ValueError(
+                f"{type(self).__name__} was fitted for another case: {self.case.name!r} and "
+                f"{given.name!r} differ in {place}"
+            )
+
+    def save(self, path: PathLike) -> None:
+        """Write the settings, the case and what was fitted to a file that `policies.load` reads."""
+        from policies.storage import save
+
+        save(self, path)
+
+    def _arrays(self) -> dict[str, Array]:
+        """What fitting found, for `save`."""
+        return {}
+
+    def _restore(self, arrays: dict[str, Array]) -> None:
+        """Take back what `_arrays` gave, in place of fitting."""
+        self.prepare()
+
+
+class BatchPolicy(Policy):
+    """A policy that decides for many episodes at once, wherever each of them stands."""
+
+    acts_on_batches: ClassVar[bool] = True
+
+    def act(self, observation: Array) -> Array:
+        parts = self.codec.split(observation)
+        batch = np.atleast_2d(observation)
+        settings = np.empty((len(batch), len(self.codec.controls)))
+        for rows, step, timeline in self._moments(batch):
+            settings[rows] = self._decide(step, timeline, *(part[rows] for part in parts))
+        return self.codec.to_action(settings if np.ndim(observation) == 2 else settings[0])
+
+    def _moments(self, batch: Array) -> Iterator[tuple[Any, int, Timeline]]:
+        clocks = self.codec.clocks(batch)
+        groups: list[Any] = [slice(None)]
+        if (clocks != clocks[0]).any():
+            labels = np.unique(clocks, axis=0, return_inverse=True)[1].ravel()
+            groups = [labels == label for label in range(labels.max() + 1)]
+        for rows in groups:
+            step, timeline = self.codec.locate(batch[rows][0])
+            # A vector environment asks once more after the end, and ignores the answer.
+            yield rows, min(step, timeline.steps - 1), timeline
+
+    @abstractmethod
+    def _decide(
+        self, step: int, timeline: Timeline, river: Array, inflows: Array, model_states: Array
+    ) -> Array:
+        """Settings (episodes, controls) in m3/s, or hm3 for targets."""
+
+
+class Clairvoyant(Policy):
+    """A policy that is handed its episode's future. It is a yardstick, not a way to operate."""
+
+    _actions: Array | None = None
+
+    @abstractmethod
+    def foresee(self, future: Future) -> None:
+        """After `reset`, take the episode's future from `env.unwrapped.reveal_future()`."""
+
+    def reset(self) -> None:
+        self._actions = None
+
+    def act(self, observation: Array) -> Array:
+        self.codec.split(observation)
+        if self._actions is None:
+            raise ValueError("call foresee(env.unwrapped.reveal_future()) after each reset")
+        step = self.codec.locate(observation)[0]
+        return np.array(self._actions[min(step, len(self._actions) - 1)])
+
+
+def _first_difference(ours: Any, theirs: Any, place: str) -> str | None:
+    """The order of keys counts, as it is the order of actions and observations."""
+    if not (isinstance(ours, dict) and isinstance(theirs, dict)):
+        return None if ours == theirs else place
+    if list(ours) != list(theirs):
+        return place
+    found = (
+        _first_difference(ours[key], theirs[key], f"{place}.{key}".lstrip(".")) for key in ours
+    )
+    return next((place for place in found if place is not None), None)

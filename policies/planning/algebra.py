@@ -1,0 +1,83 @@
+"""Linear expressions whose coefficients may change from step to step."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hydro_env.arrays import Array
+
+Number = float | Array
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A constant plus multiples of numbered columns. Each number may be an array by step."""
+
+    terms: dict[int, Number] = field(default_factory=dict)
+    constant: Number = 0.0
+
+    __array_ufunc__ = None  # makes `array * expression` come here, not to NumPy
+
+    def __add__(self, other: "Linear | Number") -> "Linear":
+        if not isinstance(other, Linear):
+            return Linear(self.terms, self.constant + other)
+        terms = dict(self.terms)
+        for column, value in other.terms.items():
+            terms[column] = terms.get(column, 0.0) + value
+        return Linear(terms, self.constant + other.constant)
+
+    def __mul__(self, factor: Number) -> "Linear":
+        return Linear(
+            {c: value * factor for c, value in self.terms.items()}, self.constant * factor
+        )
+
+    def __sub__(self, other: "Linear | Number") -> "Linear":
+        return self + other * -1.0
+
+    def __rsub__(self, other: Number) -> "Linear":
+        return self * -1.0 + other
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    @property
+    def column(self) -> int:
+        """The column of an expression that is a single variable."""
+        (column,) = self.terms
+        return column
+
+
+@dataclass
+class Rows:
+    """Expressions as a sparse matrix with one pattern and a set of values for each step."""
+
+    row: Array
+    column: Array
+    values: Array  # (steps, entries)
+    constant: Array  # (steps, rows)
+
+    @classmethod
+    def of(cls, expressions: list[Linear], steps: int) -> "Rows":
+        places = [(r, c) for r, expression in enumerate(expressions) for c in expression.terms]
+        row, column = np.array(places, dtype=int).reshape(-1, 2).T
+        values = by_step([v for e in expressions for v in e.terms.values()], steps)
+        return cls(row, column, values, by_step([e.constant for e in expressions], steps))
+
+    def window(self, steps: slice) -> "Rows":
+        return Rows(self.row, self.column, self.values[steps].copy(), self.constant[steps].copy())
+
+    def entry(self, row: int, column: int) -> int:
+        return int(np.flatnonzero((self.row == row) & (self.column == column))[0])
+
+    def at(self, variables: Array) -> Array:
+        """The values (steps, rows) of expressions in each step's own variables."""
+        totals = self.constant.copy()
+        np.add.at(totals.T, self.row, (self.values * variables[:, self.column]).T)
+        return totals
+
+
+def by_step(numbers: list[Number], steps: int) -> Array:
+    table = np.empty((steps, len(numbers)))
+    for index, number in enumerate(numbers):
+        table[:, index] = number
+    return table

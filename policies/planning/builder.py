@@ -1,0 +1,281 @@
+"""The river's physics as linear rows: the counterpart of the simulator's kernel."""
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.case.curves import Turbine, is_concave
+from hydro_env.case.elements import Demand, Outlet, Pump, Reservoir, destination
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.tables import Tables
+from policies.planning.algebra import Linear, Number, Rows, by_step
+from policies.planning.final_value import upper_hull
+from policies.planning.stage import Plant, StageModel
+
+
+def build_stage_model(layout: Layout, tables: Tables, relax_head: bool = False) -> StageModel:
+    """The stage model of every step.
+
+    Variable head must then be linearised with `head.linearise`. With `relax_head` it is replaced
+    by a concave overestimate, so that the optimum is a proven upper bound.
+    """
+    return _Builder(layout, tables, relax_head).build()
+
+
+def curve_points(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
+    """A curve of storage over the lake's range, with a level tail if the lake can flood."""
+    top = 2 * max(lake.capacity_hm3, x[-1]) if lake.flood else lake.capacity_hm3
+    storages = np.unique(np.clip(np.r_[0, x, top], lake.minimum_hm3, top))
+    return storages, np.interp(storages, x, y)
+
+
+class _Builder:
+    """Flows are volumes per step, in hm3. Until the end, s and q have negative column numbers."""
+
+    def __init__(self, layout: Layout, tables: Tables, relax_head: bool) -> None:
+        self.layout, self.case, self.tables = layout, layout.case, tables
+        self.relax_head, self.to_hm3 = relax_head, tables.steps["hm3_per_m3s"]
+        self.link_tables = dict(zip(layout.links, tables.links.T, strict=True))
+        self.bounds: list[tuple[Number, Number]] = []
+        self.rows: list[tuple[Linear, bool]] = []
+        self.switches: list[tuple[Linear, Linear]] = []
+        self.reward = Linear()
+        self.plants: list[Plant] = []
+        self.uneven_gates: dict[str, int] = {}
+        self.dry_lakes: dict[int, Linear] = {}
+        self.energy: dict[str, Linear] = {}
+        self.spill: dict[str, Linear] = {}
+
+        self.state = [
+            self.variable(lake.minimum_hm3, np.inf if lake.flood else lake.capacity_hm3)
+            for lake in layout.lakes.values()
+        ]
+        self.state += [self.variable() for _ in range(layout.state_size - len(self.state))]
+        given = [Linear({-1 - i: 1.0}) for i in range(layout.state_size + tables.shares.shape[2])]
+        self.before, self.inflows = given[: layout.state_size], given[layout.state_size :]
+
+    def variable(self, low: Number = 0.0, high: Number = np.inf) -> Linear:
+        self.bounds.append((low, high))
+        return Linear({len(self.bounds) - 1: 1.0})
+
+    def equal(self, left: Linear, right: Linear | Number) -> None:
+        self.rows.append((left - right, True))
+
+    def at_most(self, left: Linear, right: Linear | Number) -> None:
+        self.rows.append((left - right, False))
+
+    def build(self) -> StageModel:
+        layout = self.layout
+        self.flow = {name: self._link(name) for name in layout.links}
+        self._balance_nodes()
+        self._carry_flows()
+        violations = self._price_limits()
+        self._sell_energy()
+        controls = [
+            self.state[layout.nodes[layout.target_outlets[name]]]
+            if name in layout.target_outlets
+            else self.flow[name] * (1 / self.to_hm3)
+            for name in layout.controls
+        ]
+        outputs = {
+            "controls": controls,
+            "storage_hm3": self.state[: len(layout.lakes)],
+            "flow_m3s": [flow * (1 / self.to_hm3) for flow in self.flow.values()],
+            "spill_hm3": list(self.spill.values()),
+            "energy_mwh": list(self.energy.values()),
+            "violation_hm3": violations,
+            "unwanted": [unwanted for unwanted, _ in self.switches],
+            "slack": [slack for _, slack in self.switches],
+        }
+        steps, count = len(self.to_hm3), len(self.bounds)
+        lower, upper = (by_step(list(side), steps) for side in zip(*self.bounds, strict=True))
+        return StageModel(
+            layout=layout,
+            steps=self.tables.steps,
+            links=self.tables.links,
+            lower=lower,
+            upper=upper,
+            reward=by_step([self.reward.terms.get(c, 0.0) for c in range(count)], steps),
+            constant=by_step([self.reward.constant], steps)[:, 0],
+            rows=self._matrix([row for row, _ in self.rows]),
+            is_equality=np.array([is_equality for _, is_equality in self.rows]),
+            outputs={name: self._matrix(rows) for name, rows in outputs.items()},
+            plants=self.plants,
+            uneven_gates=self.uneven_gates,
+            dry_lakes=self._matrix(list(self.dry_lakes.values())),
+            unevaporated=list(self.dry_lakes),
+        )
+
+    def _matrix(self, expressions: list[Linear]) -> Rows:
+        rows = Rows.of(expressions, len(self.to_hm3))
+        rows.column = np.where(rows.column < 0, len(self.bounds) - 1 - rows.column, rows.column)
+        return rows
+
+    def _link(self, name: str) -> Linear:
+        link, table = self.layout.links[name], self.link_tables[name]
+        if isinstance(link, Outlet):
+            return self._outlet(name, link, table)
+        if not isinstance(link, Pump | Demand):
+            return self.variable()
+        flow = self.variable(0.0, table["gates_m3s"] * self.to_hm3)
+        if isinstance(link, Pump):
+            self.energy[name] = flow * (-table["pump_mw_per_m3s"] * 1e6 / 3600)
+        return flow
+
+    def _outlet(self, name: str, outlet: Outlet, table: Array) -> Linear:
+        lake, index = self.layout.lakes[outlet.source], self.layout.nodes[outlet.source]
+        gates, overflow, segments = Linear(), Linear(), []
+        if outlet.spillway_m3s:
+            gates = self.variable(0.0, table["gates_m3s"] * self.to_hm3)
+        elif outlet.spillway:
+            x, y = curve_points(*outlet.spillway.points, lake)
+            gates = self.variable(0.0, y[-1] * self.to_hm3)
+            for intercept, slope in zip(*upper_hull(x, y), strict=True):
+                if slope > 0:
+                    self.at_most(gates, (intercept + slope * self.before[index]) * self.to_hm3)
+            if not is_concave(x, y):
+                self.uneven_gates[name] = gates.column
+        if self.layout.main_outlet[outlet.source] == name and not lake.flood:
+            overflow = self.variable()
+            self.switches.append((overflow, lake.capacity_hm3 - self.state[index]))
+        if outlet.turbine:
+            knots = outlet.turbine.points[0]
+            widths = np.clip(table["turbine_m3s"] - knots[:-1, None], 0, np.diff(knots)[:, None])
+            segments = [self.variable(0.0, width * self.to_hm3) for width in widths]
+        flow = sum(segments, gates + overflow)
+        self.spill[name] = overflow + gates if outlet.turbine else overflow
+        self.reward -= table["spill_price"] * self.spill[name]
+        self.energy[name] = Linear()
+        if outlet.turbine:
+            self.energy[name] = self._generate(name, outlet.turbine, segments, flow)
+        return flow
+
+    def _generate(
+        self, name: str, turbine: Turbine, segments: list[Linear], flow: Linear
+    ) -> Linear:
+        x, y = turbine.points
+        efficiencies = np.diff(y) / np.diff(x)
+        to_mwh = self.tables.steps["generating_hours"] / self.to_hm3
+        parts = zip(segments, efficiencies, strict=True)
+        at_reference = sum((segment * (slope * to_mwh) for segment, slope in parts), Linear())
+        if turbine.reference_head_m is None:
+            return at_reference
+        # Energy is counted in what one hm3 yields, which keeps its column scaled like the others.
+        unit = float(efficiencies[0] * 1e6 / 3600) or 1.0
+        energy = self.variable(-np.inf)
+        if self.relax_head:
+            most = y[-1] * self.tables.steps["generating_hours"] / unit
+            self._bound_energy(name, turbine, energy, at_reference * (1 / unit), most)
+        else:
+            outlet = self.case.outlets[name]
+            lakes = [outlet.source, *[outlet.to or ""] * turbine.tailwater_is_downstream_level]
+            storages = sum((self._mean_storage(lake) for lake in lakes), Linear())
+            columns = [segment.column for segment in segments]
+            self.plants.append(
+                Plant(name, len(self.rows), columns, efficiencies, [*flow.terms], unit)
+            )
+            self.equal(energy, at_reference * (1 / unit) + 0.0 * (flow + storages))
+        return energy * unit
+
+    def _mean_storage(self, lake: str) -> Linear:
+        index = self.layout.nodes[lake]
+        return 0.5 * (self.before[index] + self.state[index])
+
+    def _bound_energy(
+        self, name: str, turbine: Turbine, energy: Linear, at_reference: Linear, most: Array
+    ) -> None:
+        """McCormick's overestimate of power times head, over the lowest possible tailwater."""
+        outlet = self.case.outlets[name]
+        lake, below = self.layout.lakes[outlet.source], self.layout.lakes.get(outlet.to or "")
+        tailwater = below.levels if below and turbine.tailwater_is_downstream_level else None
+        tailwater = tailwater or turbine.tailwater  # type: ignore[assignment]
+        lowest = tailwater.level_m[0] if tailwater else turbine.tailwater_m or 0.0
+        assert lake.levels and turbine.reference_head_m
+        storages, levels = curve_points(*lake.levels.points, lake)
+        heads = np.maximum(levels - lowest, 0) / turbine.reference_head_m
+        self.at_most(energy, heads[-1] * at_reference)
+        for intercept, slope in zip(*upper_hull(storages, heads), strict=True):
+            head = intercept + slope * self._mean_storage(outlet.source)
+            self.at_most(energy, heads[0] * at_reference + most * (head - heads[0]))
+
+    def _balance_nodes(self) -> None:
+        layout = self.layout
+        arriving = dict.fromkeys(layout.nodes, Linear())
+        leaving: dict[str, list[str]] = {node: [] for node in layout.nodes}
+        for name, link in layout.links.items():
+            leaving[layout.source(name)].append(name)
+            if target := destination(link):
+                arriving[target] += self.flow[name] * getattr(link, "travel_fractions", [1.0])[0]
+                if name in layout.transit:
+                    arriving[target] += self.before[layout.transit[name].start]
+        for node, index in layout.nodes.items():
+            table, shares = self.tables.nodes[:, index], self.tables.shares[:, index].T
+            sites = [
+                q * share for q, share in zip(self.inflows, shares, strict=True) if share.any()
+            ]
+            local = sum(sites, Linear({}, table["inflow_m3s"])) * self.to_hm3
+            net = local + arriving[node] - self._total(leaving[node])
+            if node in layout.lakes:
+                self._balance_lake(node, net, local, leaving[node])
+                continue
+            self.equal(net, 0.0)
+            for place, name in enumerate(leaving[node][:-1], 1):
+                unmet = self.link_tables[name]["gates_m3s"] * self.to_hm3 - self.flow[name]
+                self.switches.append((unmet, self._total(leaving[node][place:])))
+
+    def _total(self, links: list[str]) -> Linear:
+        return sum((self.flow[name] for name in links), Linear())
+
+    def _balance_lake(self, node: str, net: Linear, local: Linear, leaving: list[str]) -> None:
+        lake, index = self.layout.lakes[node], self.layout.nodes[node]
+        table, before, after = self.tables.nodes[:, index], self.before[index], self.state[index]
+        pumps = [name for name in leaving if name in self.case.pumps]
+        if pumps:
+            self.at_most(self._total(pumps), before - lake.minimum_hm3)
+        if lake.evaporation:
+            base, rate = table["evaporation_hm3"], table["evaporation_per_hm3"]
+            most = base + rate * lake.capacity_hm3
+            missing = self.variable(0.0, most)
+            net = net - (base + rate * before) + missing
+            self.dry_lakes[missing.column] = most - local
+            released = self._total([name for name in leaving if name not in pumps])
+            self.switches.append((missing, after - lake.minimum_hm3 + released))
+        self.equal(after, before + net)
+
+    def _carry_flows(self) -> None:
+        for name, rows in self.layout.transit.items():
+            later = [*self.before[rows][1:], Linear()]
+            fractions = self.layout.channels[name].travel_fractions[1:]
+            for due, earlier, fraction in zip(self.state[rows], later, fractions, strict=True):
+                self.equal(due, earlier + fraction * self.flow[name])
+        for name, row in self.layout.last_flow.items():
+            self.equal(self.state[row] * self.to_hm3, self.flow[name])
+
+    def _price_limits(self) -> list[Linear]:
+        violations = []
+        for limit, table in zip(self.layout.limits, self.tables.limits.T, strict=True):
+            if limit.on_storage:
+                value = self.state[self.layout.nodes[limit.element]]
+            else:
+                value = self.flow[limit.element]
+            if limit.is_ramp:
+                value -= self.before[self.layout.last_flow[limit.element]] * self.to_hm3
+            x, y = limit.damage.points if limit.damage else (np.arange(2), np.arange(2))
+            tiers = [self.variable(0.0, width) for width in np.r_[np.diff(x)[:-1], np.inf]]
+            for tier, slope in zip(tiers, np.diff(y) / np.diff(x), strict=True):
+                self.reward -= tier * (table["price"] * slope)
+            violations.append(sum(tiers, Linear()))
+            self.at_most(limit.sign * value - table["bound"] * table["to_hm3"], violations[-1])
+        return violations
+
+    def _sell_energy(self) -> None:
+        steps, net = self.tables.steps, sum(self.energy.values(), Linear())
+        if not self.case.market.contract:
+            self.reward += net * steps["surplus_price"]
+            return
+        unit = max((float(np.abs(value).max()) for value in net.terms.values()), default=0) or 1.0
+        surplus, shortfall = self.variable(), self.variable()
+        self.equal((net - steps["firm_mwh"]) * (1 / unit), surplus - shortfall)
+        self.reward += (
+            surplus * steps["surplus_price"] - shortfall * steps["shortfall_price"]
+        ) * unit
+        self.reward += steps["firm_revenue"]

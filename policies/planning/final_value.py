@@ -1,0 +1,76 @@
+"""What a state is worth at the end of a plan, as concave piecewise-linear functions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.tables import final_value_points
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """The sum, over groups, of the least `intercept + slope @ state` in each group.
+
+    It is in the money of the plan's last step, like the final value in the last reward.
+    """
+
+    intercepts: Array
+    slopes: Array  # (cuts, state)
+    groups: Array
+
+    @classmethod
+    def single(cls, intercepts: Array, slopes: Array) -> "Cuts":
+        return cls(intercepts, slopes, np.zeros(len(intercepts), dtype=int))
+
+    @property
+    def group_count(self) -> int:
+        return int(self.groups.max()) + 1
+
+    def value(self, states: Array) -> Array:
+        """The values of states that lie along the last axis."""
+        planes = states @ self.slopes.T + self.intercepts
+        return np.sum([planes[..., self.groups == g].min(-1) for g in range(self.group_count)], 0)
+
+
+def case_final_value(layout: Layout) -> Cuts:
+    """The case's own final water value, with water in transit added to the lake below it."""
+    intercepts, slopes, groups = [], [], []
+    for index, (name, lake) in enumerate(layout.lakes.items()):
+        held = np.zeros(layout.state_size)
+        held[index] = 1
+        for link, rows in layout.transit.items():
+            held[rows] = layout.lake_below(link) == name
+        x, y = final_value_points(lake)
+        gradients = np.diff(y) / np.diff(x)
+        intercepts.append(y[:-1] - gradients * x[:-1])
+        slopes.append(np.outer(gradients, held))
+        groups.append(np.full(len(gradients), index))
+    unit = layout.case.market.reward_unit
+    return Cuts(np.concatenate(intercepts) / unit, np.vstack(slopes) / unit, np.concatenate(groups))
+
+
+@dataclass(frozen=True)
+class WaterValues:
+    """For the end of every step, what the rest of the episode earns from each state."""
+
+    intercepts: Array  # (steps, cuts)
+    slopes: Array  # (steps, cuts, state)
+
+    def after(self, step: int) -> Cuts:
+        return Cuts.single(self.intercepts[step], self.slopes[step])
+
+
+def upper_hull(x: Array, y: Array) -> tuple[Array, Array]:
+    """The intercepts and slopes of the least concave function above points with increasing x."""
+    kept: list[int] = []
+    for i in range(len(x)):
+        while len(kept) > 1:
+            a, b = kept[-2:]
+            if (y[b] - y[a]) * (x[i] - x[a]) > (y[i] - y[a]) * (x[b] - x[a]):
+                break
+            kept.pop()
+        kept.append(i)
+    slopes = np.diff(y[kept]) / np.diff(x[kept])
+    return y[kept[:-1]] - slopes * x[kept[:-1]], slopes

@@ -1,0 +1,108 @@
+"""The best plan for inflows known in advance, and a proven bound on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.episodes import Future
+from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.layout import REWARD
+from policies.planning.builder import build_stage_model
+from policies.planning.chain import Chain, Plan
+from policies.planning.final_value import case_final_value
+from policies.planning.head import Reference, linearise
+from policies.planning.solver import Solver
+
+# Actions are float32, so a replay differs from its plan by about this share of the money at stake.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Replay:
+    """What the simulator makes of a sequence of actions."""
+
+    actions: Array
+    states: Array  # (steps + 1, state)
+    reference: Reference
+    score: float
+    turnover: float  # the rewards' summed size, against which differences in score are judged
+
+
+def replay(codec: Codec, future: Future, controls: Array) -> Replay:
+    layout, tables, actions = codec.layout, codec.tables(future.timeline), codec.to_action(controls)
+    requests = np.ascontiguousarray(codec.from_action(actions)[..., None])
+    inflows = np.ascontiguousarray(future.inflows_m3s[..., None])
+    states, state = [future.state], future.state[:, None].copy()
+    results = np.empty((len(actions), layout.result_size, 1))
+    for step in range(len(actions)):
+        simulate_step(*tables, step, state, inflows[step], requests[step], results[step])
+        states.append(state[:, 0].copy())
+    rewards = results[:, REWARD, 0] * codec.case.discount ** np.arange(len(actions))
+    storages = np.array(states)[:, : len(layout.lakes)]
+    reference = Reference(storages, results[:, layout.blocks["flow_m3s"], 0])
+    return Replay(actions, np.array(states), reference, rewards.sum(), np.abs(rewards).sum())
+
+
+class Foresight:
+    """Plans one known future. `scores` lists the best replayed score after each programme."""
+
+    def __init__(self, codec: Codec, future: Future) -> None:
+        self.codec, self.future, self.solver = codec, future, Solver()
+        self._tables, self._final = codec.tables(future.timeline), case_final_value(codec.layout)
+        self.model = build_stage_model(codec.layout, self._tables)
+        self.scores: list[float] = []
+
+    def _chain(self, reference: Reference) -> Chain:
+        linearise(self.model, reference)
+        return Chain(self.model, self.future.state, self.future.inflows_m3s, self._final)
+
+    def _replay(self, plan: Plan) -> Replay:
+        return replay(self.codec, self.future, plan["controls"])
+
+    def relaxation(self) -> tuple[float, Replay]:
+        """A score that no policy can beat on this future, and the replay of its plan.
+
+        For a linear model the two agree: where the relaxed plan breaks a switch to its profit,
+        branch and bound closes the gap.
+        """
+        model = self.model
+        if not model.is_linear:
+            model = build_stage_model(self.codec.layout, self._tables, relax_head=True)
+        chain = Chain(model, self.future.state, self.future.inflows_m3s, self._final)
+        plan = chain.solve(self.solver, repair=False)
+        bound, best = plan.value, self._replay(plan)
+        if not self.model.is_linear or not plan.broken_switches()[0].any():
+            return bound, best
+        best = max(best, self._replay(chain.solve(self.solver)), key=lambda found: found.score)
+        if best.score < bound - _ROUNDING * best.turnover:
+            self.solver.load(chain.with_exact_switches())
+            x, bound = self.solver.solve(), min(bound, self.solver.bound)
+            if len(x):
+                best = max(best, self._replay(Plan(chain, x)), key=lambda found: found.score)
+        return bound, best
+
+    def at_fixed_head(self) -> Replay:
+        """The plan that takes the present heads as constant."""
+        chain = self._chain(Reference.at_rest(self.model, self.future.state))
+        return self._replay(chain.solve(self.solver))
+
+    def improve(self, best: Replay, iterations: int) -> Replay:
+        """Successive linear programming. A step counts only if the simulator confirms its gain."""
+        radius, basis, self.scores = 0.5, None, [best.score]
+        for _ in range(iterations):
+            chain = self._chain(best.reference)
+            chain.restrict_storages(best.reference, radius)
+            plan = chain.solve(self.solver, basis)
+            basis, promised, trial = self.solver.basis, plan.value - best.score, self._replay(plan)
+            gain = trial.score - best.score
+            best = trial if gain > 0 else best
+            self.scores.append(best.score)
+            if gain < 0.25 * abs(promised):
+                radius /= 3
+            elif gain > 0.75 * promised:
+                radius = min(2 * radius, 1.0)
+            if abs(promised) <= _ROUNDING * best.turnover or radius < 1e-5:
+                break
+        return best

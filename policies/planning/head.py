@@ -1,0 +1,90 @@
+"""Variable head, linearised about a reference trajectory.
+
+Energy is p * h: the power curve p at the reference head, times the relative head h. About the
+reference's p0 and h0 it becomes h0 * p + p0 * (h - h0), with h linear in storages and flow.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.case.curves import Curve
+from policies.planning.stage import Plant, StageModel
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Storages at the steps' edges (steps + 1, lakes), and flows (steps, links)."""
+
+    storages_hm3: Array
+    flows_m3s: Array
+
+    @classmethod
+    def at_rest(cls, model: StageModel, state: Array) -> "Reference":
+        """The present storages and no flow, which holds the head fixed."""
+        storages = np.tile(state[: len(model.layout.lakes)], (len(model) + 1, 1))
+        return cls(storages, np.zeros((len(model), len(model.layout.links))))
+
+    def window(self, first: int, count: int) -> "Reference":
+        """Some steps of the trajectory; past its end, the last one repeats."""
+        edges = np.minimum(np.arange(first, first + count + 1), len(self.flows_m3s))
+        steps = np.minimum(edges[:-1], len(self.flows_m3s) - 1)
+        return Reference(self.storages_hm3[edges], self.flows_m3s[steps])
+
+
+def linearise(model: StageModel, reference: Reference) -> None:
+    """Set the model's head coefficients, and hold uneven spillways to what they pass there."""
+    linearise_head(model, reference)
+    layout = model.layout
+    for name, column in model.uneven_gates.items():
+        outlet = layout.case.outlets[name]
+        assert outlet.spillway
+        storages = reference.storages_hm3[:-1, layout.nodes[outlet.source]]
+        passed = np.interp(storages, *outlet.spillway.points)
+        model.upper[:, column] = passed * model.steps["hm3_per_m3s"]
+
+
+def linearise_head(model: StageModel, reference: Reference) -> None:
+    for plant in model.plants:
+        _linearise_plant(model, plant, reference)
+
+
+def _tangent(curve: Curve | None, at: Array) -> tuple[Array, Array]:
+    assert curve
+    x, y = curve.points
+    slopes = (np.diff(y) / np.diff(x))[np.clip(np.searchsorted(x, at) - 1, 0, len(x) - 2)]
+    margin = 1e-6 * (x[-1] - x[0])
+    return np.interp(at, x, y), slopes * (at >= x[0] - margin) * (at <= x[-1] + margin)
+
+
+def _linearise_plant(model: StageModel, plant: Plant, reference: Reference) -> None:
+    layout, to_hm3 = model.layout, model.steps["hm3_per_m3s"]
+    outlet, link = layout.case.outlets[plant.name], list(layout.links).index(plant.name)
+    turbine, flow = outlet.turbine, reference.flows_m3s[:, link]
+    assert turbine and turbine.reference_head_m
+
+    head = np.full(len(model), -(turbine.tailwater_m or 0.0))
+    gradient: dict[int, Array] = dict.fromkeys(plant.flow, 0 * head)  # of the head, by column
+    offset = 0 * head  # the gradient times the reference
+    for lake, sign in ((outlet.source, 1), (outlet.to, -turbine.tailwater_is_downstream_level)):
+        if lake and sign:
+            index = layout.nodes[lake]
+            mean = (reference.storages_hm3[:-1, index] + reference.storages_hm3[1:, index]) / 2
+            level, slope = _tangent(layout.lakes[lake].levels, mean)
+            head, offset = head + sign * level, offset + sign * slope * mean
+            gradient[index] = gradient[model.variables + index] = sign * slope / 2
+    if turbine.tailwater:
+        level, slope = _tangent(turbine.tailwater, flow)
+        head, offset = head - level, offset - slope * flow
+        gradient |= dict.fromkeys(plant.flow, -slope / to_hm3)
+
+    scale = model.steps["generating_hours"] / turbine.reference_head_m / plant.mwh_per_unit
+    power = np.interp(np.minimum(flow, model.links["turbine_m3s"][:, link]), *turbine.points)
+    per_metre = scale * power * (head >= 0)
+    coefficients = {column: per_metre * slope for column, slope in gradient.items()}
+    for column, efficiency in zip(plant.segments, plant.efficiencies, strict=True):
+        coefficients[column] += scale * np.maximum(head, 0) * efficiency / to_hm3
+    for column, values in coefficients.items():
+        model.rows.values[:, model.rows.entry(plant.row, column)] = -values
+    model.rows.constant[:, plant.row] = per_metre * offset

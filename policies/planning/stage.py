@@ -1,0 +1,89 @@
+"""The stage model: one step of a river as a sparse linear programme.
+
+In each step, with variables x, the state s before the step and the inflows q:
+
+    maximise   reward @ x + constant
+    subject to rows(x, s, q) = 0 or <= 0,   lower <= x <= upper
+
+The first variables are the state after the step, in the simulator's order and units. In `rows`, the
+columns past the variables are s, and then q. Every state has a feasible decision.
+
+Three things in the simulator are not convex, and the model allows more than the simulator there:
+variable head (see head.py), a spillway curve that is not concave, and the switches.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.simulator.layout import Layout
+from policies.planning.algebra import Rows
+
+
+@dataclass(frozen=True)
+class Plant:
+    """Where the row that defines a variable-head plant's energy keeps its coefficients."""
+
+    name: str
+    row: int
+    segments: list[int]  # columns of the turbine's segments, in hm3
+    efficiencies: Array  # their MW per m3/s at the reference head
+    flow: list[int]  # columns that add up to the outlet's flow
+    mwh_per_unit: float
+
+
+@dataclass
+class StageModel:
+    """The stage model for a run of steps. Arrays have a row for each.
+
+    `outputs` hold named quantities as expressions in x. Of the two rows of a switch, which are
+    `outputs["unwanted"]` and `outputs["slack"]`, the simulator always leaves one at zero: a lake
+    overflows only when full, fails to evaporate only when empty, and a reach passes water on only
+    when its demands are met.
+    """
+
+    layout: Layout
+    steps: Array  # the simulator's table of steps
+    links: Array  # and that of links
+    lower: Array
+    upper: Array
+    reward: Array
+    constant: Array
+    rows: Rows
+    is_equality: Array
+    outputs: dict[str, Rows]
+    plants: list[Plant]
+    uneven_gates: dict[str, int]  # the gate's column, where its curve is not concave
+    dry_lakes: Rows  # for each lake that evaporates: the most that could be missing, in s and q
+    unevaporated: list[int]
+
+    @property
+    def variables(self) -> int:
+        return int(self.lower.shape[1])
+
+    @property
+    def state_size(self) -> int:
+        return self.layout.state_size
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the model needs no reference trajectory."""
+        return not self.plants and not self.uneven_gates
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def window(self, first: int, count: int) -> "StageModel":
+        """A copy of some steps, which may be changed freely."""
+        steps = slice(first, first + count)
+        arrays = ("steps", "links", "lower", "upper", "reward", "constant")
+        copies = {name: getattr(self, name)[steps].copy() for name in arrays}
+        outputs = {name: rows.window(steps) for name, rows in self.outputs.items()}
+        rows, dry_lakes = self.rows.window(steps), self.dry_lakes.window(steps)
+        return replace(self, **copies, rows=rows, dry_lakes=dry_lakes, outputs=outputs)
+
+    def largest_shortfall(self, inflows: Array) -> Array:
+        """Evaporation can go unmet only by as much as it exceeds the lake's own inflow."""
+        fullest = np.zeros((len(self), self.variables + self.state_size))
+        return np.maximum(self.dry_lakes.at(np.hstack([fullest, inflows])), 0)

@@ -1,0 +1,45 @@
+"""The operators' own releases, replayed on the years of a record."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hydro_env.records.resampling import clean, step_means
+from hydro_env.simulator.episodes import Future
+from hydro_env.spec import unknown
+from policies.base import Clairvoyant
+
+
+class Recorded(Clairvoyant):
+    """Asks for the releases that were really made.
+
+    Args:
+        releases_m3s: By date, with a column for each outlet or pump that the record covers, named
+            as in the case. Ponds hold their initial storage, and demands are served in full.
+    """
+
+    def __init__(self, releases_m3s: pd.DataFrame) -> None:
+        self._names = [str(name) for name in releases_m3s.columns]
+        self._releases, self._timeline = clean(releases_m3s)
+
+    def prepare(self) -> None:
+        layout = self.codec.layout
+        flows = [name for name in layout.controls if name not in layout.target_outlets]
+        for name in set(self._names) - set(flows):
+            raise ValueError(f"recorded releases: {unknown('controlled flow', name, flows)}")
+        if absent := [n for n in flows if n not in self._names and n not in self.case.demands]:
+            raise ValueError(f"recorded releases: there is no column for {', '.join(absent)}")
+
+    def foresee(self, future: Future) -> None:
+        codec, layout = self.codec, self.codec.layout
+        dates = replace(future.timeline, start=future.start or future.timeline.start)
+        recorded = step_means(self._releases, self._timeline, dates)
+        if np.isnan(recorded).any():
+            day = dates.edges[np.isnan(recorded).any(1).argmax()].astype("datetime64[D]")
+            raise ValueError(f"no release is recorded for {day}; choose other years to score")
+        settings = np.tile(codec.action_scale[2], (dates.steps, 1))
+        for outlet, pond in layout.target_outlets.items():
+            settings[:, codec.controls.index(outlet)] = future.state[layout.nodes[pond]]
+        settings[:, [codec.controls.index(name) for name in self._names]] = recorded
+        self._actions = codec.to_action(settings)

@@ -1,0 +1,40 @@
+"""Policies by name."""
+
+from dataclasses import fields
+from typing import Any
+
+from pydantic import ValidationError
+
+from hydro_env.spec import explain, unknown
+from policies.base import Policy
+from policies.mpc import MPC
+from policies.oracle import Oracle
+from policies.random import Random
+from policies.sop import SOP
+
+POLICIES: dict[str, type[Policy]] = {"random": Random, "sop": SOP, "mpc": MPC, "oracle": Oracle}
+
+
+def names() -> list[str]:
+    """The names that `make` knows."""
+    return list(POLICIES)
+
+
+def make(name: str, **settings: Any) -> Policy:
+    """An unfitted policy, with these keyword arguments of its class."""
+    if name not in POLICIES:
+        raise ValueError(unknown("policy", name, POLICIES))
+    policy: Any = POLICIES[name]
+    known = [field.name for field in fields(policy)]
+    for key in settings.keys() - set(known):
+        raise ValueError(f"{name}: {unknown('setting', key, known)}")
+    try:
+        made: Policy = policy(**settings)
+    except ValidationError as error:
+        raise ValueError(f"{name}: {explain(error)}") from None
+    return made
+
+
+def name_of(policy: object) -> str | None:
+    """The name of one of the built-in policies, and None for anything else."""
+    return next((name for name, cls in POLICIES.items() if type(policy) is cls), None)

@@ -1,0 +1,120 @@
+"""What policies that plan over a moving window share: a forecast, and a value at its end."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field, PlainSerializer
+
+from hydro_env.arrays import Array
+from hydro_env.inflows.process import Forecast
+from hydro_env.inflows.setup import AnyModel
+from hydro_env.simulator.codec import Codec
+from hydro_env.timeline import Timeline
+from policies.base import Policy, with_settings
+from policies.planning.final_value import Cuts, WaterValues, case_final_value
+from policies.planning.water_values import plan_water_values
+
+
+def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:
+    """The case as a policy with its own inflow model believes it to be."""
+    return codec if model is None else Codec(codec.case.replace({"inflows.model": model}))
+
+
+class Belief:
+    """The state of a policy's own inflow model, filtered from the flows that it has seen."""
+
+    def __init__(self, model: AnyModel) -> None:
+        self._model = model
+        self._step: int | None = None
+        self._state = np.zeros((0, 0))
+
+    def after(self, inflows: Array, step: int, timeline: Timeline) -> Array:
+        """The states (episodes, state) once the inflows (episodes, sites) of a step are known."""
+        process = self._model.on(timeline)
+        if self._step is None:
+            self._state = process.first_guess(inflows.T, step)
+        elif step == self._step + 1:
+            self._state = process.filter(inflows.T[None], step, self._state)[0]
+        elif step != self._step:
+            raise ValueError(
+                "a policy with its own inflow model must see every step; call reset() between "
+                "episodes"
+            )
+        self._step = step
+        return self._state.T
+
+
+@with_settings
+class RollingPolicy(Policy):
+    """Plans `window` steps ahead, applies the first, and plans again.
+
+    Args:
+        window: The steps in each plan.
+        final_value: What water is worth at the window's end. "planned" works it out from plans
+            over sampled futures; "case" takes the case's final value; or give `WaterValues`.
+        model: An inflow model to plan with, in place of the case's.
+    """
+
+    window: int = Field(default=14, ge=1)
+    final_value: Annotated[
+        Literal["planned", "case", "given"] | WaterValues,
+        PlainSerializer(lambda value: value if isinstance(value, str) else "given"),
+    ] = "planned"
+    model: AnyModel | None = None
+
+    def prepare(self) -> None:
+        believed, steps = planning_codec(self.codec, self.model), self.codec.timeline.steps
+        values: WaterValues | None = None
+        if isinstance(self.final_value, WaterValues):
+            values = self.final_value
+            if values.slopes.shape[::2] != (steps, self.codec.layout.state_size):
+                raise ValueError("the water values were made for another case")
+        elif self.final_value == "given":
+            raise ValueError('final_value="given" marks a saved policy; pass the values themselves')
+        elif self.final_value == "planned" and self.window < steps:
+            values = plan_water_values(believed, self.seed, self.window - 1)
+        self._restore({} if values is None else vars(values))
+
+    def _arrays(self) -> dict[str, Array]:
+        return {} if self.water_values is None else dict(vars(self.water_values))
+
+    def _restore(self, arrays: dict[str, Array]) -> None:
+        self.water_values = WaterValues(arrays["intercepts"], arrays["slopes"]) if arrays else None
+        self._at_end = case_final_value(self.codec.layout)
+
+    def reset(self) -> None:
+        self._belief = None if self.model is None else Belief(self.model)
+
+    def _look_ahead(self, observation: Array) -> "Outlook":
+        if np.ndim(observation) != 1:
+            raise ValueError(f"{type(self).__name__} takes one observation at a time")
+        (river,), inflows, model_states = self.codec.split(observation)
+        step, timeline = self.codec.locate(observation)
+        step = min(step, timeline.steps - 1)
+        count, lead = min(self.window, timeline.steps - step), int(self.case.calendar.sees_inflow)
+        if self._belief:
+            model_states = self._belief.after(inflows, step + lead - 1, timeline)
+        process = (self.model or self.case.inflows.model).on(timeline)
+        forecast = process.forecast(model_states[0], step + lead, count - lead)
+        final = self._at_end
+        if self.water_values and step + count < timeline.steps:
+            final = self.water_values.after(step + count - 1)
+        # float32 can put a full or an empty lake a hair outside its range.
+        for index, lake in enumerate(self.codec.layout.lakes.values()):
+            top = np.inf if lake.flood else lake.capacity_hm3
+            river[index] = min(max(river[index], lake.minimum_hm3), top)
+        return Outlook(step, count, timeline, river, inflows[:lead], forecast, final)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """One window. `seen` holds its first inflows where they are known; `forecast`, the others."""
+
+    step: int
+    count: int
+    timeline: Timeline
+    state: Array
+    seen: Array
+    forecast: Forecast
+    final: Cuts

@@ -1,0 +1,106 @@
+"""The operating rule as a policy, with parameters that can be tuned by simulation."""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from hydro_env.arrays import Array
+from hydro_env.schedule import Amount
+from hydro_env.spec import unknown
+from hydro_env.timeline import YEAR_DAYS, Timeline
+from policies.base import BatchPolicy, with_settings
+from policies.sop.rule import Levels, Rule
+from policies.tuning import tune
+
+_KNOTS = 6
+_LARGEST_RELEASE = 3.0
+# A reservoir's parameters, each from 0 to 1. The knots of its rule curve follow them.
+_RELEASE, _HEDGING, _DRAWDOWN, _FLOOD_POOL, _CURVE = range(5)
+_TUNED = {"plain": 1, "hedged": 2, "curves": _CURVE + _KNOTS}
+
+
+@with_settings
+class SOP(BatchPolicy):
+    """The standard operating policy and its refinements. It uses no forecast.
+
+    Args:
+        rule: "plain" releases a target while there is water. "hedged" cuts the target in a low
+            lake. "curves" also draws the lake down to a seasonal rule curve and keeps a flood pool.
+        tune: Whether to tune the rule on sampled inflows. The next three are then only the start.
+        release: The target, as a multiple of the mean flow or of the contract's flow.
+        hedging: The share of live storage below which the target is cut.
+        rule_curves_hm3: Given rule curves by reservoir, written like any schedule of a case.
+        generations: The length of the tuning.
+    """
+
+    rule: Literal["plain", "hedged", "curves"] = "curves"
+    tune: bool = True
+    release: float = Field(default=1.0, ge=0, le=_LARGEST_RELEASE)
+    hedging: float = Field(default=0.5, ge=0, le=1)
+    rule_curves_hm3: dict[str, Amount] = Field(default_factory=dict)
+    generations: int = Field(default=60, ge=1)
+
+    def prepare(self) -> None:
+        reservoirs, ponds = self.case.reservoirs, len(self.case.ponds)
+        for name in self.rule_curves_hm3.keys() - reservoirs.keys():
+            raise ValueError(f"rule_curves_hm3: {unknown('reservoir', name, reservoirs)}")
+        if self.rule_curves_hm3 and self.rule != "curves":
+            raise ValueError('rule_curves_hm3 needs rule="curves"')
+        one = np.r_[self.release / _LARGEST_RELEASE, self.hedging, 0.5, 1.0, np.full(_KNOTS, 0.8)]
+        one[_HEDGING] *= self.rule != "plain"
+        one[_DRAWDOWN] *= self.rule == "curves"
+        self._restore({"parameters": np.r_[np.tile(one, len(reservoirs)), np.full(ponds, 0.9)]})
+        if self.tune:
+            tuned = np.tile(np.arange(len(one)) < _TUNED[self.rule], len(reservoirs))
+            free = np.r_[tuned, np.ones(ponds, dtype=bool)]
+            decide = partial(self._apply, timeline=self.codec.timeline)
+            self._parameters: Array = tune(
+                self.codec, decide, self._parameters, free, self.seed, self.generations
+            )
+
+    def _arrays(self) -> dict[str, Array]:
+        return {"parameters": self._parameters}
+
+    def _restore(self, arrays: dict[str, Array]) -> None:
+        self._parameters = arrays["parameters"]
+        self._rules: dict[Timeline, tuple[Rule, Array, dict[str, Array]]] = {}
+
+    def _decide(
+        self, step: int, timeline: Timeline, river: Array, inflows: Array, model_states: Array
+    ) -> Array:
+        return self._apply(self._parameters[:, None], step, river, inflows, timeline)
+
+    def _apply(
+        self, parameters: Array, step: int, river: Array, inflows: Array, timeline: Timeline
+    ) -> Array:
+        """`parameters` has a column for each episode, or one for all."""
+        if timeline not in self._rules:
+            given = {name: curve.on(timeline) for name, curve in self.rule_curves_hm3.items()}
+            self._rules[timeline] = Rule(self.codec, timeline), self._knot_places(timeline), given
+        rule, places, given = self._rules[timeline]
+        knot, onward = int(places[step]), places[step] % 1
+        levels, size = {}, _CURVE + _KNOTS
+        for index, (name, lake) in enumerate(self.case.reservoirs.items()):
+            own = parameters[index * size : (index + 1) * size]
+            curve = own[_CURVE + knot] * (1 - onward) + own[_CURVE + (knot + 1) % _KNOTS] * onward
+            if name in given:
+                curve = (given[name][step] - lake.minimum_hm3) / (
+                    lake.capacity_hm3 - lake.minimum_hm3
+                )
+            release = own[_RELEASE] * _LARGEST_RELEASE
+            levels[name] = Levels(
+                release, own[_HEDGING], curve, own[_DRAWDOWN] ** 2, own[_FLOOD_POOL]
+            )
+        ponds = dict(zip(self.case.ponds, parameters[len(levels) * size :], strict=True))
+        return rule.decide(step, river, inflows, levels, ponds)
+
+    def _knot_places(self, timeline: Timeline) -> Array:
+        """Knots span the case's season, or go round the year where an episode is longer."""
+        own = self.codec.timeline
+        days = (timeline.season[:, 0] - own.season[0, 0]) % YEAR_DAYS
+        length = own.steps * own.step.days
+        if length > YEAR_DAYS + 1:
+            return days / YEAR_DAYS * _KNOTS
+        return np.minimum(days / length, 1) * (_KNOTS - 1)

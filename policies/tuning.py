@@ -1,0 +1,63 @@
+"""Tuning a rule's parameters by simulation, with CMA-ES."""
+
+from collections.abc import Callable
+
+import numpy as np
+from cmaes import CMA
+
+from hydro_env.arrays import Array
+from hydro_env.inflows.noise import fitting_keys
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.launcher import Launcher
+from hydro_env.simulator.layout import REWARD
+
+# From parameters (parameters, episodes), the step, the river's state and the latest inflows to
+# settings (episodes, controls).
+Decide = Callable[[Array, int, Array, Array], Array]
+
+_POPULATION, _EPISODES, _CHECK_EPISODES = 20, 96, 1024
+
+
+def tune(
+    codec: Codec, decide: Decide, start: Array, free: Array, seed: int, generations: int
+) -> Array:
+    """The parameters, from 0 to 1, with the best mean score. Only the `free` ones change.
+
+    Each generation meets fresh inflows, the same for all its members. On yet other inflows, the
+    result must then beat the start.
+    """
+    launcher, count = Launcher(codec.case), int(free.sum())
+    keys = fitting_keys(seed, generations * _EPISODES + _CHECK_EPISODES)
+    # CMA-ES needs two dimensions; a lone parameter gets an idle companion.
+    first = np.resize(np.clip(start[free], 0.02, 0.98), max(count, 2))
+    search = CMA(first, 0.25, seed=seed % 2**32, population_size=_POPULATION)
+
+    def complete(points: Array) -> Array:
+        candidates = np.tile(start, (len(points), 1))
+        candidates[:, free] = np.clip(points[:, :count], 0, 1)
+        return candidates
+
+    leaders = []
+    for batch in np.split(keys[:-_CHECK_EPISODES], generations):
+        points = np.array([search.ask() for _ in range(_POPULATION)])
+        scores = _mean_scores(launcher, decide, complete(points), batch)
+        outside = ((points - np.clip(points, 0, 1)) ** 2).sum(1)
+        costs = -scores + outside * (np.subtract(*np.quantile(scores, [0.75, 0.25])) or 1.0)
+        search.tell(list(zip(points, costs, strict=True)))
+        leaders.append(points[scores.argmax()])
+    finalists = np.vstack([start, complete(np.array([search.mean, *leaders[-6:]]))])
+    return finalists[_mean_scores(launcher, decide, finalists, keys[-_CHECK_EPISODES:]).argmax()]
+
+
+def _mean_scores(launcher: Launcher, decide: Decide, candidates: Array, keys: Array) -> Array:
+    codec = launcher.codec
+    (episodes,) = launcher.launch(keys)
+    episodes = episodes.select(np.tile(np.arange(len(keys)), len(candidates)))
+    parameters = np.repeat(candidates.T, len(keys), axis=1)
+    low, _, high = codec.action_scale[..., None]
+    scores, lead = np.zeros(parameters.shape[1]), int(codec.case.calendar.sees_inflow)
+    for step in range(episodes.steps):
+        settings = decide(parameters, step, episodes.state.T, episodes.flows[step + lead].T)
+        requests = np.ascontiguousarray(np.clip(settings.T, low, high))
+        scores += codec.case.discount**step * episodes.advance(requests)[REWARD]
+    return scores.reshape(len(candidates), -1).mean(1)
