@@ -1,5 +1,7 @@
 """What every policy offers: fit, reset, act, save."""
 
+import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -29,6 +31,10 @@ def with_settings(cls: type[_Class]) -> type[_Class]:
     return decorate(cls)
 
 
+class UnsuitableCaseError(ValueError):
+    """A method cannot be applied to a case."""
+
+
 class Policy(ABC):
     """A rule from observations to actions, fitted to one case.
 
@@ -36,10 +42,12 @@ class Policy(ABC):
     """
 
     acts_on_batches: ClassVar[bool] = False
+    fit_seconds = math.nan
     _codec: Codec | None = None
 
     def fit(self, case: CaseLike, seed: int = 0) -> Self:
         """Prepare for a case. Only its inflow model is used, never the source that drives it."""
+        began = time.perf_counter()
         self._codec, self.seed = Codec(case), seed
         try:
             self.prepare()
@@ -47,6 +55,7 @@ class Policy(ABC):
             self._codec = None
             raise
         self.reset()
+        self.fit_seconds = time.perf_counter() - began
         return self
 
     def prepare(self) -> None:  # noqa: B027
@@ -58,6 +67,11 @@ class Policy(ABC):
     @abstractmethod
     def act(self, observation: Array) -> Array:
         """The action for an observation; or, if `acts_on_batches`, the actions for a batch."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What the fitted policy leaves out of its case, or approximates, for reports to show."""
+        return []
 
     @property
     def is_fitted(self) -> bool:
@@ -134,6 +148,7 @@ class BatchPolicy(Policy):
 class Clairvoyant(Policy):
     """A policy that is handed its episode's future. It is a yardstick, not a way to operate."""
 
+    bound: float | None = None  # what no policy can beat in the episode, where that is proven
     _actions: Array | None = None
 
     @abstractmethod

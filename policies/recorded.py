@@ -31,6 +31,13 @@ class Recorded(Clairvoyant):
         if absent := [n for n in flows if n not in self._names and n not in self.case.demands]:
             raise ValueError(f"recorded releases: there is no column for {', '.join(absent)}")
 
+    @property
+    def notes(self) -> list[str]:
+        return [
+            "the recorded releases served aims and rules of their day that the case does not "
+            "price, so this score does not judge the operators."
+        ]
+
     def foresee(self, future: Future) -> None:
         codec, layout = self.codec, self.codec.layout
         dates = replace(future.timeline, start=future.start or future.timeline.start)

@@ -69,7 +69,9 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         episode = self._episode
         if episode is None or episode.step == episode.steps:
             raise ResetNeeded("call reset() before the first step, and after an episode has ended")
-        self._results = results = episode.advance(self._requests(action, self._action_shape))[:, 0]
+        self._results = results = episode.advance(self.codec.requests(action, self._action_shape))[
+            :, 0
+        ]
         scalars = results[: FINAL_VALUE + 1].tolist()
         info = {key: scalars[row] for key, row in self._parts}
         for key, rows in self._blocks:

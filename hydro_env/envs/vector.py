@@ -81,7 +81,7 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         waiting = any(group.finished for group in self._groups)
         if not self._groups or (waiting and self.autoreset_mode is AutoresetMode.DISABLED):
             raise ResetNeeded("call reset() first, and again for environments that have ended")
-        self._results = results = self._advance(self._requests(actions, self._action_shape))
+        self._results = results = self._advance(self.codec.requests(actions, self._action_shape))
         terminated, info = self._finished() & ~ended, self._step_info(results, ~ended)
         if waiting:
             info = self._autoreset(ended, info)

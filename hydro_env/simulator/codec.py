@@ -20,6 +20,7 @@ from hydro_env.timeline import Timeline
 
 # Floods and inflows have no ceiling; this one only keeps the observation space finite.
 _FAR = 1e6
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,26 @@ class Codec:
         if not to_requests(self.action_scale, batch, requests):
             raise ValueError("an action must be finite")
         return requests.T.reshape(np.shape(action))
+
+    def requests(self, action: Any, shape: tuple[int, ...]) -> Array:
+        """Check an action before anything changes, and return it as (controls, episodes)."""
+        if type(action) is not np.ndarray or action.dtype not in _FLOATS:
+            try:
+                action = np.asarray(action, dtype=float)
+            except (TypeError, ValueError):
+                raise ValueError(f"the action must be numbers of shape {shape}") from None
+        if action.shape != shape:
+            raise ValueError(f"the action must have shape {shape}, not {action.shape}")
+        batch = action if len(shape) == 2 else action[None]
+        requests = np.empty((shape[-1], len(batch)))
+        if not to_requests(self.action_scale, batch, requests):
+            index, control = np.argwhere(~np.isfinite(batch))[0]
+            where = f" of environment {index}" if len(shape) == 2 else ""
+            raise ValueError(
+                f"the action{where} must be finite, but its entry for "
+                f"{self.controls[control]!r} is {batch[index, control]}"
+            )
+        return requests
 
     def decode(self, observation: Any) -> Observation:
         """The named physical quantities behind one observation."""

@@ -1,0 +1,36 @@
+"""The `hydro-env` command."""
+
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from evaluation.cli import cases, compare, records
+from evaluation.cli.options import with_groups
+from policies.planning.solver import SolverError
+
+app = typer.Typer(
+    help="Compare methods for operating hydropower reservoirs.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    compare.compare,
+    cases.cases,
+    cases.init,
+    cases.check,
+    records.inspect,
+    records.fit,
+):
+    app.command()(with_groups(command))
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Bad input ends with its message and the status 2, and a solver's failure with 1."""
+    try:
+        app(arguments, prog_name="hydro-env")
+    except (ValueError, SolverError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, ValueError) else 1)

@@ -1,0 +1,85 @@
+"""`hydro-env compare`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import evaluation
+import hydro_env
+import policies as methods
+from evaluation.cli.options import CaseName, Changes, Out, Overwrite, Seed, Workers, changes_of
+from evaluation.cli.printing import print_table
+from evaluation.cli.replay import Replay
+from evaluation.comparison import run_settings
+from evaluation.folder import RunFolder
+from evaluation.harness import episode_seeds, fit_policies
+from evaluation.operators import describe_storage_errors
+from evaluation.report.comparison import ranking, verdict
+from evaluation.workers import progress_bars
+from hydro_env.case import Case
+
+OPERATORS = "operators"
+
+
+def compare(
+    case: CaseName,
+    *,
+    out: Out,
+    policies: Annotated[
+        str | None,
+        Option(metavar="A,B", help="Methods or saved policies. [default: all that suit the case]"),
+    ] = None,
+    episodes: Annotated[int | None, Option(help="[default: 100, or every scored year]")] = None,
+    seed: Seed = 0,
+    changes: Changes = None,
+    cvar_tail: Annotated[float, Option(help="The share of worst episodes in the CVaR.")] = 0.1,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    replay: Replay,
+) -> None:
+    """Score policies on the same inflows, and write tables and a report."""
+    river, named = case_and_policies(case, policies or ",".join(methods.names()), changes)
+    river, notes = replay.apply(river)
+    if (releases := replay.releases_m3s(river)) is not None:
+        named[OPERATORS] = methods.Recorded(releases)
+    count = len(episode_seeds(river, episodes, seed))
+    settings = run_settings(river, named, count, seed, cvar_tail)
+    RunFolder(out, settings, overwrite)  # refuses now, not after the work
+    with progress_bars(True) as bars:
+        notes += fit_policies(river, named, seed, bars, skip_unsuitable=not policies)
+    result = evaluation.compare(river, named, count, seed, cvar_tail=cvar_tail, workers=workers)
+    if releases is not None and (storages := replay.storages_hm3(river)) is not None:
+        notes += describe_storage_errors(result, OPERATORS, storages)
+    result.notes, result.settings = notes + result.notes, settings
+    result.save(out, overwrite)
+    print(result.inflows, *result.notes, "", sep="\n")
+    print_table(ranking(result))
+    print(f"\n{verdict(result)}\nReport: {out / 'report.html'}")
+
+
+def case_and_policies(
+    case: str, listed: str, changes: list[str] | None
+) -> tuple[Case, dict[str, methods.Policy]]:
+    """Load both, handing each `--set` to the policy that it starts with, or else to the case."""
+    names = [name.strip() for name in listed.split(",") if name.strip()]
+    settings: dict[str, dict[str, Any]] = {name: {} for name in names if name in methods.names()}
+    of_case = {}
+    for key, value in changes_of(changes).items():
+        owner, _, setting = key.partition(".")
+        if owner in settings:
+            settings[owner][setting] = value
+        elif owner in methods.names():
+            raise ValueError(f"--set {key}: {owner} is not among the policies")
+        else:
+            of_case[key] = value
+    named = {}
+    for name in names:
+        is_file = name not in settings and bool(Path(name).suffix or Path(name).is_file())
+        label = Path(name).stem if is_file else name
+        if label in named:
+            raise ValueError(f"two policies are named {label!r}")
+        named[label] = (
+            methods.load(name) if is_file else methods.make(name, **settings.get(name, {}))
+        )
+    return hydro_env.load_case(case, of_case), named

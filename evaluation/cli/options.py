@@ -1,0 +1,127 @@
+"""Options that several commands share, and the small languages of their values."""
+
+import dataclasses
+import functools
+import inspect
+import re
+import tomllib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from hydro_env.records.options import Options
+
+CaseName = Annotated[str, Argument(metavar="CASE", help="A built-in name, or a TOML file.")]
+Seed = Annotated[int, Option(help="Fixes the fitting and the episodes.")]
+Workers = Annotated[int | None, Option(help="Processes to use. [default: one for each core]")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
+Out = Annotated[Path, Option(metavar="DIR", help="The folder for the tables and the report.")]
+Changes = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change the case (calendar.steps=30) or a policy (mpc.window=7). Repeatable.",
+    ),
+]
+
+
+@dataclass
+class Reading:
+    """The options of `read_flows`."""
+
+    column: Annotated[list[str] | None, Option(help="The flow column, or 'all'. Repeatable.")] = (
+        None
+    )
+    unit: Annotated[str | None, Option(help="m3/s, cfs, l/s, mm/day, hm3, af, taf/day...")] = None
+    area_km2: Annotated[float | None, Option(help="The catchment, for a flow in mm/day.")] = None
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2001.")
+    ] = None
+    first_year: Annotated[int | None, Option(help="Settles years of two digits.")] = None
+    water_year: Annotated[
+        str | None, Option(help="Whether a water year is named for its 'start' or its 'end'.")
+    ] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark.")] = None
+    missing: Annotated[list[str] | None, Option(help="A code for a missing value.")] = None
+    where: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows.")
+    ] = None
+    duplicates: Annotated[
+        str | None, Option(help="Keep the first, last or mean value of a repeated date.")
+    ] = None
+    fill: Annotated[int | None, Option(help="Fill gaps of up to this many steps.")] = None
+    sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None
+    encoding: Annotated[str | None, Option(help="The text's encoding.")] = None
+
+    def options(self, **changes: Any) -> Options:
+        column = self.column[0] if self.column and len(self.column) == 1 else self.column or None
+        given = vars(self) | {"column": column, "where": pairs(self.where, "--where")}
+        return Options.of(**given | changes)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Spread each parameter that is a dataclass into options, one for each of its fields."""
+
+    def flatten(function: Any) -> list[inspect.Parameter]:
+        flat = []
+        for parameter in inspect.signature(function).parameters.values():
+            is_group = dataclasses.is_dataclass(parameter.annotation)
+            own = parameter.replace(kind=parameter.KEYWORD_ONLY)
+            flat += flatten(parameter.annotation) if is_group else [own]
+        return flat
+
+    def call(function: Any, values: dict[str, Any]) -> Any:
+        kinds = {n: p.annotation for n, p in inspect.signature(function).parameters.items()}
+        groups = {
+            n: call(kind, values) for n, kind in kinds.items() if dataclasses.is_dataclass(kind)
+        }
+        return function(**{name: values.get(name) for name in kinds} | groups)
+
+    wrapper: Any = functools.wraps(command)(lambda **values: call(command, values))
+    wrapper.__signature__ = inspect.Signature(flatten(command))
+    wrapper.__annotations__ = {p.name: p.annotation for p in flatten(command)}
+    result: Callable[..., None] = wrapper
+    return result
+
+
+def pairs(items: Iterable[str] | None, flag: str) -> dict[str, str]:
+    found = {}
+    for item in items or ():
+        key, equals, value = item.partition("=")
+        if not equals or not key.strip():
+            raise ValueError(f"{flag} takes KEY=VALUE, not {item!r}")
+        found[key.strip()] = value.strip()
+    return found
+
+
+def changes_of(items: Iterable[str] | None) -> dict[str, Any]:
+    """Values are TOML, except that text needs no quotes and `none` removes a key."""
+
+    def parse(text: str) -> Any:
+        try:
+            return None if text == "none" else tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            return text
+
+    return {key: parse(text) for key, text in pairs(items, "--set").items()}
+
+
+def years_of(text: str | None, flag: str) -> list[int] | None:
+    if text is None:
+        return None
+    years: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r" *(\d{4})(?:[-:](\d{4}))? *", part)
+        if not match or (match[2] or match[1]) < match[1]:
+            raise ValueError(f"{flag} takes years such as 1950-1979,1985, not {text!r}")
+        years += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return years
+
+
+def keep_existing(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise ValueError(f"{path}: already exists; choose another name, or use --overwrite")

@@ -1,0 +1,127 @@
+"""The result of a comparison."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evaluation import statistics
+from evaluation.contenders import describe, is_foreign
+from evaluation.folder import RunFolder, case_digest
+from evaluation.rollout import Rollout
+from hydro_env.arrays import Array
+from hydro_env.case import Case
+from hydro_env.files import PathLike
+from hydro_env.simulator.codec import Codec
+from policies import Oracle, Policy
+from policies.base import Clairvoyant
+
+
+def run_settings(
+    case: Case, named: dict[str, Policy], episodes: int, seed: int, cvar_tail: float
+) -> dict[str, Any]:
+    """What decides a comparison's results."""
+    return {
+        "command": "compare",
+        "case": case.name,
+        "case_sha256": case_digest(case),
+        "policies": {name: describe(policy) for name, policy in named.items()},
+        "episodes": episodes,
+        "seed": int(seed),
+        "cvar_tail": cvar_tail,
+    }
+
+
+@dataclass(repr=False)
+class Comparison:
+    """Policies scored on common inflows. docs/comparing.md defines every column.
+
+    Attributes:
+        summary: A row for each policy, best first.
+        episodes: A row for each policy and episode. `env.reset(seed=row.seed)` replays it.
+        differences: The paired difference of every two policies, with its interval.
+        violations: How often, and how far, each policy breaks each limit.
+        paths: For each policy, each array of `info` as (episodes, steps, entries), for up to the
+            first 200 episodes.
+        notes: What a reader of the results should know.
+    """
+
+    case: Case
+    summary: pd.DataFrame
+    episodes: pd.DataFrame
+    differences: pd.DataFrame
+    violations: pd.DataFrame
+    paths: dict[str, dict[str, Array]]
+    settings: dict[str, Any]
+    notes: list[str]
+    yardsticks: list[str] = field(default_factory=list)  # the policies that knew the future
+
+    @classmethod
+    def of(
+        cls,
+        codec: Codec,
+        case: Case,
+        named: dict[str, Policy],
+        rollouts: dict[str, Rollout],
+        seed: int,
+        cvar_tail: float,
+        notes: list[str],
+    ) -> "Comparison":
+        frames = {name: rollout.rows for name, rollout in rollouts.items()}
+        episodes = pd.concat(frames, names=["policy", "episode"]).reset_index()
+        steps, count = codec.timeline.steps, len(episodes) // len(named)
+        oracle = next((name for name, p in named.items() if isinstance(p, Oracle)), None)
+        summary = statistics.summarise(episodes, steps, cvar_tail, oracle)
+        fitting = {name: np.nan if is_foreign(p) else p.fit_seconds for name, p in named.items()}
+        summary["fit_seconds"] = [fitting[name] for name in summary["policy"]]
+        summary["decision_ms"] = [
+            1e3 * rollouts[n].seconds / steps / count for n in summary["policy"]
+        ]
+        paths = {
+            name: {q: rollout.results[..., rows] for q, rows in codec.layout.blocks.items()}
+            for name, rollout in rollouts.items()
+        }
+        return cls(
+            case=case,
+            summary=summary,
+            episodes=episodes,
+            differences=statistics.paired_differences(episodes),
+            violations=statistics.violations(episodes, codec.names["violation_hm3"], steps),
+            paths=paths,
+            settings=run_settings(case, named, count, seed, cvar_tail),
+            notes=notes + [f"{name}: {note}" for name, p in named.items() for note in p.notes],
+            yardsticks=[name for name, p in named.items() if isinstance(p, Clairvoyant)],
+        )
+
+    @property
+    def inflows(self) -> str:
+        """In words, what the policies were fitted on and scored on."""
+        model, source = self.case.inflows.model, self.case.inflows.source
+        known = f"a {model.kind} inflow model" + f" ({model.origin})" * bool(model.origin)
+        count = self.settings["episodes"]
+        if "year" in self.episodes:
+            from hydro_env.fitting.replay import describe_years
+
+            years = describe_years(set(self.episodes["year"]))
+            return f"Scored on {count} recorded years: {years}. Policies know only {known}."
+        if source:
+            return f"Scored on {count} episodes from a {source.kind} source; policies know {known}."
+        return f"Scored on {count} episodes sampled from {known}, none of them used in fitting."
+
+    def save(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Write the tables, the case, the run's record and the report."""
+        from evaluation.report.comparison import comparison_page
+
+        tables = {n: getattr(self, n) for n in ("summary", "episodes", "differences", "violations")}
+        seeds = self.episodes["seed"].agg(["min", "max"]).tolist()
+        facts = {"episode_seeds": dict(zip(("first", "last"), seeds, strict=True))}
+        facts |= {"inflows": self.inflows, "notes": self.notes}  # type: ignore[dict-item]
+        run = RunFolder(folder, self.settings, overwrite)
+        run.write(tables, comparison_page(self).html(), facts, self.case)
+
+    def __repr__(self) -> str:
+        shown = ["policy", "mean", "ci_low", "ci_high", "cvar", "gap_to_oracle"]
+        return (
+            f"{self.case.name}. {self.inflows}\n{self.summary.filter(shown).to_string(index=False)}"
+        )

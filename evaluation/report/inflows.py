@@ -1,0 +1,116 @@
+"""The diagnostics of an inflow model: synthetic years against the record, and forecast skill."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from evaluation.report.fans import date_axis, fan
+from evaluation.report.page import Page, colour, panels
+from hydro_env.arrays import Array
+from hydro_env.drawing import plain
+from hydro_env.fitting.diagnosis import Diagnosis
+from hydro_env.timeline import Timeline
+
+_OBSERVED, _SYNTHETIC = "black", colour(0)
+_MOST_SITES = 12
+
+
+def inflow_page(title: str, diagnosis: Diagnosis, notes: list[str]) -> Page:
+    model = diagnosis.model
+    page = Page(title, f"A {model.kind} model with steps of {model.step}, {model.origin}.")
+    page.text(*diagnosis.warnings or ["The model passes every check below."], *notes)
+    page.table(
+        diagnosis.years.rename(columns=lambda name: name.replace("_", " ")),
+        f"{len(diagnosis.synthetic):,} synthetic years over the record. A sound model has the mean "
+        "within 5% and the median annual maximum within 15%, and its worst flood is under three "
+        "times the record's.",
+    )
+    if diagnosis.skill is not None:
+        page.table(
+            diagnosis.skill.rename(columns=lambda name: name.replace("_", " ")),
+            f"{diagnosis.split} CRPS is in m³/s, and lower is better. The 90% intervals should "
+            "cover 85 to 95% of the flows.",
+        )
+    if diagnosis.correlations is not None:
+        page.table(
+            diagnosis.correlations, "Correlations of flows between sites, worst match first."
+        )
+    for site, name in enumerate(model.site_names[:_MOST_SITES]):
+        page.heading(name)
+        page.figure(
+            _site(diagnosis, site, name),
+            "Black is the record and blue the model. Seasonal bands show the median and 90% of "
+            "years. Autocorrelation is that of flows less their seasonal mean, over their seasonal "
+            "spread. Residuals should follow the diagonal, and have no autocorrelation.",
+        )
+    return page
+
+
+def _site(diagnosis: Diagnosis, site: int, name: str) -> Figure:
+    observed, synthetic = diagnosis.observed[..., site], diagnosis.synthetic[..., site]
+    year = diagnosis.year
+    figure, grid = panels(4, 2, 2.5)
+    season, logarithmic, duration, memory, maxima, volumes, normal, leftover = grid.flat
+    for axes in (season, logarithmic):
+        _seasons(axes, year, observed, synthetic)
+    season.set_title(f"Seasonal bands of {plain(name)}", size=10)
+    logarithmic.set_title("The same, on a log scale", size=10)
+    logarithmic.set_yscale("symlog", linthresh=np.nanmean(observed) / 100)
+    lags = np.arange(1, min(max(round(60 / year.step.days), 6), 240, year.steps - 1) + 1)
+    for years, shade in ((synthetic, _SYNTHETIC), (observed, _OBSERVED)):
+        whole, style = years[~np.isnan(years).any(1)], "." if years is observed else "-"
+        exceeded = np.linspace(0.001, 0.999, 200)
+        duration.plot(100 * exceeded, np.nanquantile(years, 1 - exceeded), color=shade)
+        memory.plot(lags, _autocorrelation(_anomalies(years), lags), color=shade)
+        chances = np.arange(len(whole), 0, -1) / (len(whole) + 1)
+        maxima.semilogx(1 / chances, np.sort(whole.max(1)), style, color=shade)
+        volumes.plot(100 * chances, np.sort(whole @ year.seconds / 1e6), style, color=shade)
+    duration.set_yscale("symlog", linthresh=np.nanmean(observed) / 100)
+    _label(duration, "Flow duration", "% of time exceeded", "m³/s")
+    _label(memory, "Autocorrelation", "lag in steps", "")
+    _label(maxima, "Annual maxima", "return period in years", "m³/s")
+    _label(volumes, "Annual volumes", "% of years exceeded", "hm³")
+    _label(normal, "Residuals", "normal quantile", "residual quantile")
+    _label(leftover, "Autocorrelation of residuals", "lag in steps", "")
+    residuals, levels = diagnosis.residuals[:, site], np.linspace(0.002, 0.998, 200)
+    normal.plot(ndtri(levels), np.nanquantile(residuals, levels), ".", color=_OBSERVED)
+    normal.axline((0, 0), slope=1, color=_SYNTHETIC)
+    leftover.vlines(lags, 0, _autocorrelation(residuals[None], lags), color=_OBSERVED)
+    leftover.axhline(0, color=_SYNTHETIC)
+    return figure
+
+
+def _label(axes: Any, title: str, x: str, y: str) -> None:
+    axes.set_title(title, size=10)
+    axes.set_xlabel(x, size=9)
+    axes.set_ylabel(y, size=9)
+
+
+def _seasons(axes: Any, year: Timeline, observed: Array, synthetic: Array) -> None:
+    x = year.edges[:-1]
+    fan(axes, x, synthetic, _SYNTHETIC)
+    bands = pd.DataFrame(observed).quantile([0.05, 0.5, 0.95]).to_numpy()
+    for band, width in zip(bands, (0.6, 1.2, 0.6), strict=True):
+        axes.plot(x, band, color=_OBSERVED, linewidth=width)
+    axes.set_ylabel("m³/s", size=9)
+    date_axis(axes, 365)
+
+
+def _anomalies(years: Array) -> Array:
+    frame = pd.DataFrame(years)
+    return np.asarray((frame - frame.mean()) / frame.std().replace(0, np.nan))
+
+
+def _autocorrelation(series: Array, lags: Array) -> Array:
+    """Within each row, leaving gaps out."""
+    known = ~np.isnan(series[:200])
+    values = np.where(known, series[:200] - np.nanmean(series[:200]), 0)
+    products = [
+        (values[:, lag:] * values[:, :-lag]).sum()
+        / max((known[:, lag:] & known[:, :-lag]).sum(), 1)
+        for lag in lags
+    ]
+    return np.array(products) / (values[known] ** 2).mean()

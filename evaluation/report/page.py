@@ -1,0 +1,98 @@
+"""A page of text, tables and figures in one HTML file."""
+
+import base64
+import io
+import math
+import warnings
+from dataclasses import dataclass, field
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import hydro_env
+
+_DPI = 130
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b", "#8c6d31")
+LIMIT_COLOUR = "#b3261e"
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def panels(
+    rows: int = 1, columns: int = 1, height: float = 3.2, **shared: Any
+) -> tuple[Figure, Any]:
+    """A figure as wide as the page, with a grid (rows, columns) of axes, each `height` inches."""
+    figure = Figure(figsize=(10, rows * height), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **shared)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+        axes.grid(alpha=0.25, linewidth=0.5)
+        axes.set_axisbelow(True)
+    return figure, grid
+
+
+def number(value: Any, decimals: int | None = None) -> str:
+    """A number to four significant digits, or to these decimals; a dash where there is none."""
+    if not isinstance(value, float):
+        return "-" if value is None else str(value)
+    if not math.isfinite(value):
+        return "-"
+    if decimals is None:
+        size = math.floor(math.log10(abs(value))) if value else 3
+        decimals = min(max(3 - size, 0), 4)
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
+
+
+def decimals_for(values: Any) -> int:
+    """Enough decimals for two digits of a typical one of these uncertainties."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    sizes = sizes[sizes > 1e-9]
+    return int(np.clip(1 - np.floor(np.log10(np.median(sizes))), 0, 6)) if len(sizes) else 3
+
+
+def interval(low: float, high: float, decimals: int) -> str:
+    return "-" if math.isnan(low) else f"{number(low, decimals)} to {number(high, decimals)}"
+
+
+@dataclass
+class Page:
+    title: str
+    lead: str
+    _blocks: list[dict[str, Any]] = field(default_factory=list)
+
+    def heading(self, text: str) -> None:
+        self._blocks.append({"heading": text})
+
+    def text(self, *paragraphs: str) -> None:
+        self._blocks += [{"text": paragraph} for paragraph in paragraphs]
+
+    def table(self, frame: pd.DataFrame, caption: str = "") -> None:
+        rows = [[number(cell) for cell in row] for row in frame.itertuples(index=False)]
+        self._blocks.append({"columns": list(frame.columns), "rows": rows, "caption": caption})
+
+    def figure(self, figure: Figure, caption: str) -> None:
+        image = base64.b64encode(png(figure)).decode()
+        width = round(100 * figure.get_figwidth())
+        self._blocks.append({"image": image, "width": width, "caption": caption})
+
+    def html(self) -> str:
+        source = files("evaluation.report").joinpath("page.html").read_text(encoding="utf-8")
+        template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+        return template.render(page=self, blocks=self._blocks, version=hydro_env.__version__)
+
+
+def png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes here, and whole in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(content, format="png", dpi=_DPI, metadata={"Software": None})
+    return content.getvalue()
