@@ -43,7 +43,7 @@ class MPC(RollingPolicy):
             linearise(model, reference)
             chain = Chain(model, outlook.state, inflows, outlook.final)
             basis = chain.shifted_basis(last.chain, self._solver.basis) if last else None
-            plan = chain.solve(self._solver, basis)
+            plan = chain.solve_exactly(self._solver, basis)
             reference = plan.reference
         self.plan, self._planned_step = plan, outlook.step
         return self.codec.to_action(plan["controls"][0])

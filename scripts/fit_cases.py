@@ -4,10 +4,12 @@ Usage: python scripts/fit_cases.py [DATA_FOLDER]
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import hydro_env
 
+warnings.filterwarnings("ignore", ".*missing values")  # gaps outside the years that are used
 data = Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data")
 out = Path(hydro_env.__file__).parent / "cases" / "models"
 

@@ -130,6 +130,7 @@ class Outlet(Channel):
     spillway_m3s: Amount | None = None
     spillway: SpillwayCurve | None = None
     spill_price_per_hm3: Amount = ZERO
+    benefit_per_hm3: Amount = ZERO
     typical_m3s: Positive | None = None
 
     @model_validator(mode="after")

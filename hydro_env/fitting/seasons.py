@@ -61,7 +61,7 @@ class Seasons:
 
     def quantiles(self, values: Array, probabilities: Array) -> Array:
         """An array of shape (probabilities, knots)."""
-        order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+        order = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
         ranked, bins, columns = values[order], self._bins[order], []
         for by_bin in self._weights:
             near = by_bin[bins] > 1e-3

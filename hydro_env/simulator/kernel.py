@@ -5,6 +5,8 @@ its evaporation, serves its demands and outlets, and overflows; last, everything
 
 Episodes lie along the last axis and every inner loop runs over them, so the compiler vectorises
 those loops and walks the river's structure once for the whole batch.
+
+All of it stays in one file, because numba's disk cache misses changes to other files.
 """
 
 from typing import Any
@@ -324,7 +326,10 @@ def _settle(
         if price != 0:
             for i in range(count):
                 results[SPILL, i] -= price * results[spill, i]
-        last, flow = link.last_flow_row, link.flow_row
+        last, flow, benefit = link.last_flow_row, link.flow_row, link.benefit * step.hm3_per_m3s
+        if benefit != 0:
+            for i in range(count):
+                results[REVENUE, i] += benefit * results[flow, i]
         if last >= 0:
             for i in range(count):
                 state[last, i] = results[flow, i]

@@ -29,7 +29,7 @@ NODE = _record(
 LINK = _record(
     "mode source to next_link control flow_row spill_row energy_row adjustment_row spillway "
     "power tailwater tailwater_node transit_row lags fractions last_flow_row valued_at",
-    "turbine_m3s gates_m3s spill_price reference_head_m tailwater_m pump_mw_per_m3s",
+    "turbine_m3s gates_m3s spill_price benefit reference_head_m tailwater_m pump_mw_per_m3s",
 )
 LIMIT = _record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
 STEP = _record(
@@ -176,6 +176,7 @@ class _Builder:
 
     def _fill_outlet(self, link: Array, outlet: Outlet) -> None:
         link["spill_price"] = outlet.spill_price_per_hm3.on(self.timeline) / self.money
+        link["benefit"] = outlet.benefit_per_hm3.on(self.timeline) / self.money
         if outlet.spillway_m3s:
             link["gates_m3s"] = outlet.spillway_m3s.on(self.timeline)
         if outlet.spillway:

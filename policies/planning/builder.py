@@ -143,7 +143,7 @@ class _Builder:
             segments = [self.variable(0.0, width * self.to_hm3) for width in widths]
         flow = sum(segments, gates + overflow)
         self.spill[name] = overflow + gates if outlet.turbine else overflow
-        self.reward -= table["spill_price"] * self.spill[name]
+        self.reward += table["benefit"] * flow - table["spill_price"] * self.spill[name]
         self.energy[name] = Linear()
         if outlet.turbine:
             self.energy[name] = self._generate(name, outlet.turbine, segments, flow)
@@ -161,7 +161,7 @@ class _Builder:
             return at_reference
         # Energy is counted in what one hm3 yields, which keeps its column scaled like the others.
         unit = float(efficiencies[0] * 1e6 / 3600) or 1.0
-        energy = self.variable(-np.inf)
+        energy = self.variable(0.0 if self.relax_head else -np.inf)
         if self.relax_head:
             most = y[-1] * self.tables.steps["generating_hours"] / unit
             self._bound_energy(name, turbine, energy, at_reference * (1 / unit), most)

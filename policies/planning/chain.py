@@ -110,6 +110,19 @@ class Chain:
             plan = Plan(self, solver.solve())
         return plan
 
+    def solve_exactly(self, solver: Solver, basis: Basis | None = None) -> "Plan":
+        """Like `solve`, but where the repair costs anything, branch and bound looks for better."""
+        relaxed = self.solve(solver, basis, repair=False)
+        if not relaxed.broken_switches()[0].any():
+            return relaxed
+        plan = self.solve(solver, solver.basis)
+        if plan.value >= relaxed.value - 1e-7 * np.abs(self.program.reward * relaxed.x).sum():
+            return plan
+        search = Solver()
+        search.load(self.with_exact_switches())
+        x = search.solve()
+        return max(plan, Plan(self, x), key=lambda found: found.value) if len(x) else plan
+
     def with_exact_switches(self) -> Program:
         """The mixed-integer programme in which a binary holds one side of each switch at zero."""
         program, model = self.program, self.model

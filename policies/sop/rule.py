@@ -110,7 +110,8 @@ class Rule:
             for name in self.outlets[node]:
                 needed: Number = self._limit(name, "min_flow", step, 0.0)
                 safe: Number = self._limit(name, "max_flow", step, np.inf)
-                useful: Number = self.links[name]["turbine_m3s"][step]
+                link = self.links[name][step]
+                useful: Number = link["turbine_m3s"] + link["gates_m3s"] * (link["benefit"] > 0)
                 if below := self.layout.channels[name].to:
                     main, *others = (reaches[outlet] for outlet in self.outlets[below])
                     if below in self.case.reservoirs:

@@ -1,0 +1,50 @@
+import numpy as np
+import pandas as pd
+import pytest
+from rivers import HM3, one_lake, play, synthetic_record
+
+import evaluation
+import hydro_env
+import policies
+
+
+def first_release(storage, **settings):
+    case = one_lake({"reservoirs.lake.initial_hm3": storage, "outlets.dam.turbine": None})
+    return play(case, policies.SOP(tune=False, **settings).fit(case))[2][0]["flow_m3s"][0]
+
+
+@pytest.mark.parametrize(
+    ("storage", "settings", "expected"),
+    [
+        (50, {"rule": "plain"}, 10),
+        (1.8, {"rule": "plain", "release": 2}, 15),
+        (100, {"rule": "plain", "release": 0.5}, 10),
+        (20, {"rule": "hedged", "hedging": 0.4}, 5),
+        (60, {"rule": "hedged", "hedging": 0.4}, 10),
+        (60, {"rule_curves_hm3": {"lake": 40}}, 10 + 0.25 * 20 / HM3),
+    ],
+)
+def test_rules_worked_by_hand(storage, settings, expected):
+    assert first_release(storage, **settings) == pytest.approx(expected, rel=1e-5)
+
+
+def test_tuning_pays_on_a_cascade_and_on_unseen_inflows():
+    contenders = {
+        "tuned": policies.SOP(generations=15),
+        "untuned": policies.SOP(tune=False),
+        "random": "random",
+    }
+    result = evaluation.compare("gatineau", contenders, episodes=300, workers=1)
+    gains = result.differences.set_index(["policy", "other"])["ci_low"]
+    assert gains["tuned", "untuned"] > 0 and gains["untuned", "random"] > 0
+
+
+def test_recorded_releases_are_replayed_on_their_own_dates():
+    flows = synthetic_record()
+    case = hydro_env.on_record("folsom", flows, score_years=[1999], model="log-normal")
+    releases = pd.DataFrame({"dam": flows["flow_m3s"] * 0.9})
+    infos = play(case, policies.Recorded(releases).fit(case))[2]
+    released = [info["flow_m3s"][0] for info in infos]
+    np.testing.assert_allclose(released, releases["dam"]["1999-10-01":][:365], rtol=1e-5)
+    with pytest.raises(ValueError, match="no release is recorded for 2000-01-01"):
+        play(case, policies.Recorded(releases[:"1999"]).fit(case))
