@@ -1,6 +1,7 @@
 """Step rates against Gymnasium's own environments and Pywr, and the cost of larger rivers."""
 
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import gymnasium as gym
@@ -22,18 +23,17 @@ def cascade(size: int) -> hydro_env.Case:
     """Reservoirs in a row, each with a variable-head plant and a day's travel to the next."""
     names = [f"lake{i}" for i in range(size)]
     levels = {"storage_hm3": [0, 300, 1000], "level_m": [20, 35, 50]}
+    lake = {"capacity_hm3": 1000, "initial_hm3": 500, "levels": levels}
     turbine = {"flow_m3s": 400, "power_mw": 160, "reference_head_m": 45, "tailwater_m": 0}
     outlets = {name: {"from": name, "turbine": turbine, "spillway_m3s": 3000} for name in names}
-    for name, below in zip(names, names[1:], strict=False):
+    for name, below in pairwise(names):
         outlets[name] |= {"to": below, "travel_fractions": [0, 1]}
     model = hydro_env.load_case("gatineau").inflows.model
     return hydro_env.load_case(
         {
             "calendar": {"start": "2001-04-01", "step": "1 day", "steps": STEPS},
             "market": {"price_per_mwh": 40},
-            "reservoirs": dict.fromkeys(
-                names, {"capacity_hm3": 1000, "initial_hm3": 500, "levels": levels}
-            ),
+            "reservoirs": dict.fromkeys(names, lake),
             "outlets": outlets,
             "inflows": {"shares": {"total": dict.fromkeys(names, 1 / size)}, "model": model},
         }
@@ -59,7 +59,7 @@ def pywr_cascade(size: int) -> Any:
             lake.connect(link)
             link.connect(river)
         # Pywr's compiled way to interpolate a level; its InterpolatedVolumeParameter calls scipy.
-        level = ControlCurveInterpolatedParameter(model, lake, [0.3], [50, 35, 20])
+        level = ControlCurveInterpolatedParameter(model, lake, [0.3], [50.0, 35.0, 20.0])
         HydropowerRecorder(model, turbine, water_elevation_parameter=level)
         below = lake
     model.setup()

@@ -1,5 +1,6 @@
 """The `hydro-env` command."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -29,6 +30,8 @@ for command in (
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Bad input ends with its message and the status 2, and a solver's failure with 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not end a finished run
     try:
         app(arguments, prog_name="hydro-env")
     except (ValueError, SolverError) as error:

@@ -2,6 +2,7 @@
 
 import copy
 import tomllib
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,11 @@ def load_case(case: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Read a case or model file, whose `format` must be one that this version knows."""
     try:
-        tables = tomllib.loads(decode(read_bytes(path, MAX_CASE_BYTES))[0])
+        text, encoding = decode(read_bytes(path, MAX_CASE_BYTES))
+        tables = tomllib.loads(text)
+        if not encoding.startswith("utf") and not str(tables).isascii():
+            guess = f"{path}: read as {encoding}; if names come out garbled, save it as UTF-8"
+            warnings.warn(guess, UnicodeWarning, stacklevel=2)
         if "format" not in tables:
             raise ValueError("the file must begin with `format = 1`")
         check_format(tables.pop("format"))

@@ -49,6 +49,8 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._action_shape = (num_envs, len(self.codec.controls))
+        self._all = np.ones(num_envs, dtype=bool)
+        self._masks = [f"_{key}" for key, _ in (*self._parts, *self._blocks)]
         self._groups: list[Episodes] = []
         self._keys = np.zeros(num_envs, dtype=np.uint64)
         self._starts = np.empty(num_envs, dtype=object)
@@ -77,6 +79,13 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         return self._observe(), info
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
+        if len(self._groups) == 1 and (group := self._groups[0]).step < group.steps - 1:
+            # The usual step: all episodes move together, and none ends.
+            self._results = results = group.advance(
+                self.codec.requests(actions, self._action_shape)
+            )
+            info, none = self._step_info(results, self._all.copy()), ~self._all
+            return group.observe(), results[REWARD].copy(), none, none.copy(), info
         ended = self._finished()
         waiting = any(group.finished for group in self._groups)
         if not self._groups or (waiting and self.autoreset_mode is AutoresetMode.DISABLED):
@@ -113,8 +122,6 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         return finished
 
     def _advance(self, requests: Array) -> Array:
-        if len(self._groups) == 1 and not self._groups[0].finished:
-            return self._groups[0].advance(requests)
         results = np.zeros((self.codec.layout.result_size, self.num_envs))
         for group in self._groups:
             if not group.finished:
@@ -130,19 +137,24 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         return observations
 
     def _step_info(self, results: Array, present: Array) -> Info:
-        if not present.any():
+        if not np.count_nonzero(present):
             return {}
-        info = {key: results[row] for key, row in self._parts}
-        info |= {key: results[rows].T for key, rows in self._blocks}
-        return info | {f"_{key}": present for key in info}
+        info, by_episode = dict.fromkeys(self._masks, present), results.T
+        for key, row in self._parts:
+            info[key] = results[row]
+        for key, rows in self._blocks:
+            info[key] = by_episode[:, rows]
+        return info
 
     def _restart(self, mask: Array, keys: Array, options: Info) -> Info:
         started = _keep(self._launcher.launch(keys, options), mask)
         self._groups = _keep(self._groups, ~mask) + started
         self._keys = np.where(mask, keys, self._keys)
         starts = self._launcher.starts(keys, options)
-        texts = {start: str(start) for start in set(starts)}
-        self._starts[mask] = np.array([texts[start] for start in starts], dtype=object)[mask]
+        if self._launcher.record:
+            self._starts[mask] = np.array(list(map(str, starts)), dtype=object)[mask]
+        else:
+            self._starts[mask] = str(starts[0])
         storages = np.zeros((self.num_envs, len(self.codec.layout.lakes)))
         for group in started:
             storages[group.members] = group.state[: storages.shape[1]].T

@@ -4,6 +4,7 @@ Each key starts its own SplitMix64 stream (Steele, Lea and Flood 2014). Seeding 
 a NumPy generator for each of 1,024 episodes would cost more than simulating them.
 """
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from hydro_env.arrays import Array, compiled
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_TAIL = 3.6541528853610088  # where the tail begins if 256 layers are to fill the curve
 
 
 @compiled
@@ -39,20 +41,55 @@ def next_keys(keys: Array) -> Array:
     return following
 
 
+def _ziggurat() -> Array:
+    """The right edges of 256 layers of equal area under the normal curve, from the bottom up."""
+    area = _TAIL * math.exp(-(_TAIL**2) / 2) + math.sqrt(math.pi / 2) * math.erfc(_TAIL / 2**0.5)
+    edges = [area / math.exp(-(_TAIL**2) / 2), _TAIL]
+    while len(edges) < 256:
+        edges.append(math.sqrt(-2 * math.log(area / edges[-1] + math.exp(-(edges[-1] ** 2) / 2))))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _ziggurat()
+
+
+@compiled
+def _uniform(bits: np.uint64) -> float:
+    """Strictly between 0 and 1, from the upper bits."""
+    return float((np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
+@compiled
+def _beyond_core(bits: np.uint64) -> float:
+    """Finish one of the few draws that fall outside their layer's core."""
+    while True:
+        layer = np.int64(bits & np.uint64(255))
+        x = (2 * _uniform(bits) - 1) * _EDGES[layer]
+        if abs(x) < _EDGES[layer + 1]:
+            return float(x)
+        bits = _mix(bits + _GAMMA)
+        while layer == 0:
+            excess, bits = -np.log(_uniform(bits)) / _TAIL, _mix(bits + _GAMMA)
+            if -2 * np.log(_uniform(bits)) > excess**2:
+                return math.copysign(_TAIL + excess, x)
+            bits = _mix(bits + _GAMMA)
+        low, high = np.exp(-(_EDGES[layer] ** 2) / 2), np.exp(-(_EDGES[layer + 1] ** 2) / 2)
+        if low + _uniform(bits) * (high - low) < np.exp(-(x**2) / 2):
+            return float(x)
+        bits = _mix(bits + _GAMMA)
+
+
 @compiled
 def normals(keys: Array, count: int) -> Array:
-    """Standard normal draws of shape (count, keys), by Marsaglia's polar method."""
-    draws = np.empty((count + count % 2, len(keys)))
+    """Standard normal draws of shape (count, keys), by Marsaglia and Tsang's ziggurat."""
+    draws, states = np.empty((count, len(keys))), np.empty_like(keys)
     for i in range(len(keys)):
-        state = _mix(keys[i] + _GAMMA)
-        row = 0
-        while row < count:
-            u = (_mix(state + _GAMMA) >> np.uint64(11)) * 2.0**-52 - 1
-            state += _GAMMA + _GAMMA
-            v = (_mix(state) >> np.uint64(11)) * 2.0**-52 - 1
-            radius = u * u + v * v
-            if 0 < radius < 1:
-                factor = np.sqrt(-2 * np.log(radius) / radius)
-                draws[row, i], draws[row + 1, i] = u * factor, v * factor
-                row += 2
-    return draws[:count]
+        states[i] = _mix(keys[i] + _GAMMA)
+    for row in range(count):
+        for i in range(len(keys)):
+            states[i] += _GAMMA
+            bits = _mix(states[i])
+            layer = bits & np.uint64(255)
+            x = (2 * _uniform(bits) - 1) * _EDGES[layer]
+            draws[row, i] = x if abs(x) < _EDGES[layer + np.uint64(1)] else _beyond_core(bits)
+    return draws

@@ -44,6 +44,8 @@ def _read_values(path: Path, key: str, options: Options) -> pd.DataFrame:
         table = read_table(path, options)
         chosen = options.column
         names = [table.find(chosen)] if isinstance(chosen, str | int) else table.numeric_columns()
+        if not names:
+            raise ValueError(f"none of the columns {list(table.dated.columns)} holds plain numbers")
         if len(names) != 1:
             raise ValueError(f"the column is ambiguous; set `column` to one of {names}")
         unit, words = key.rpartition("_")[2], set(re.findall(r"[a-z0-9]+", fold(names[0])))

@@ -16,6 +16,12 @@ from hydro_env.records.options import MAX_BYTES, Options, check_size
 from hydro_env.spec import unknown
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
+# A row in which a quoted cell holds line breaks, as spreadsheets write them.
+_BROKEN_CELL = re.compile(
+    r"""^(?!\#) (?: (?: "[^"\n]*+" | [^"\n] )*+ (?<![^\n,;\t|])
+    " (?:[^"\n]*+\n){1,5} [^"\n]*+ " (?![^\n,;\t|]) )+ .*""",
+    re.MULTILINE | re.VERBOSE,
+)
 
 
 @dataclass
@@ -51,7 +57,7 @@ def grids(source: Any, options: Options) -> Iterator[Grid]:
 
 
 def _from_text(text: str, encoding: str) -> Iterator[Grid]:
-    lines = text.split("\n")
+    lines = _BROKEN_CELL.sub(_mend, text).split("\n") if '"' in text else text.split("\n")
     likely = sample([line for line in lines if line[:1] != "#" and re.search(r"\d", line)])
     for delimiter, name in _DELIMITERS.items():
         if likely and sum(delimiter in line for line in likely) >= 0.3 * len(likely):
@@ -61,6 +67,11 @@ def _from_text(text: str, encoding: str) -> Iterator[Grid]:
     lines = [line.expandtabs() for line in lines]
     rows = [[cell.strip('",') for cell in line.split(" ") if cell] for line in lines]
     yield Grid(rows, f"spaces, {encoding}", spaced_lines=lines)
+
+
+def _mend(match: re.Match[str]) -> str:
+    """Put a row on one line, with empty lines after it so that later ones keep their numbers."""
+    return match[0].replace("\n", " ") + "\n" * match[0].count("\n")
 
 
 def _split(line: str, delimiter: str) -> list[str]:

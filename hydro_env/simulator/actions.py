@@ -62,9 +62,11 @@ def to_requests(scale: Array, actions: Array, requests: Array) -> bool:
     for c in range(scale.shape[1]):
         typical, below, above = scale[1, c], scale[1, c] - scale[0, c], scale[2, c] - scale[1, c]
         slope = min(below, above) if below > 0 else above
+        for i in range(len(actions)):  # a loop of its own, so that the next one vectorises
+            requests[c, i] = actions[i, c]
         for i in range(len(actions)):
-            finite &= np.isfinite(actions[i, c])
-            a = min(max(np.float64(actions[i, c]), -1.0), 1.0)
+            finite &= abs(requests[c, i]) < np.inf
+            a = min(max(requests[c, i], -1.0), 1.0)
             requests[c, i] = typical + a * (below if a < 0 else slope + (above - slope) * a)
     return finite
 

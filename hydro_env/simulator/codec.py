@@ -180,17 +180,16 @@ def _starting(timeline: Timeline, start: dt.datetime) -> Timeline:
 
 @compiled
 def encode(clock: Array, river: Array, inflow: Array, model: Array, units: Array) -> Array:
-    """Observations of shape (episodes, entries) from arrays with episodes along the last axis."""
-    count = river.shape[1]
-    observations = np.empty((count, len(clock) + len(units)), dtype=np.float32)
-    for entry in range(len(clock)):
-        for i in range(count):
-            observations[i, entry] = clock[entry]
-    entry = 0
+    """Observations of shape (entries, episodes), from arrays that are laid out likewise."""
+    count, entry = river.shape[1], len(clock)
+    observations = np.empty((entry + len(units), count), dtype=np.float32)
+    for row in range(entry):
+        observations[row] = clock[row]
     for part, low in ((river, 0.0), (inflow, 0.0), (model, -_FAR)):
         for row in range(len(part)):
-            column, factor = len(clock) + entry, 1 / units[entry]
+            factor = 1 / units[entry - len(clock)]
             for i in range(count):
-                observations[i, column] = min(max(part[row, i] * factor, low), _FAR)
+                value = part[row, i] * factor
+                observations[entry, i] = low if value < low else _FAR if value > _FAR else value
             entry += 1
     return observations

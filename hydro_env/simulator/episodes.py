@@ -53,7 +53,7 @@ class Episodes:
     def observe(self) -> Array:
         seen = min(self.step + self._lead, self.steps)
         inflow, model = self.flows[seen], self.model_states[seen]
-        return encode(self._clock[self.step], self.state, inflow, model, self.codec.units)
+        return encode(self._clock[self.step], self.state, inflow, model, self.codec.units).T
 
     def advance(self, requests: Array) -> Array:
         """Apply requests of shape (controls, episodes), and return the step's results."""

@@ -40,9 +40,10 @@ def simulate_step(
 ) -> None:
     """Advance `state` in place and fill `results`. Requests are in m3/s, or hm3 for a target."""
     step, count = steps[t], state.shape[1]
-    space = np.zeros((2 * nodes.shape[1] + 4, count))
+    space = np.empty((2 * nodes.shape[1] + 4, count))
     work, water, before = space[:4], space[4 : 4 + nodes.shape[1]], space[4 + nodes.shape[1] :]
     results[:] = 0.0
+    work[_NET] = 0.0
     _receive(step, nodes[t], links[t], shares[t], state, inflows, water, before, results)
     for link in links[t]:
         if link.mode == PUMP:
@@ -78,12 +79,11 @@ def simulate_step(
 def _evaluate(segments: Array, curve: int, work: Array) -> None:
     """Set row Y to a curve's value at row X."""
     start = segments[curve].y0
-    for i in range(work.shape[1]):
-        work[_Y, i] = start
     for k in range(curve, curve + segments[curve].count):
         x0, low, high, slope = segments[k].x0, segments[k].low, segments[k].high, segments[k].slope
         for i in range(work.shape[1]):
-            work[_Y, i] += slope * min(max(work[_X, i] - x0, low), high)
+            rise = slope * min(max(work[_X, i] - x0, low), high)
+            work[_Y, i] = (start if k == curve else work[_Y, i]) + rise
 
 
 @_inlined
@@ -104,11 +104,9 @@ def _receive(
         for i in range(count):
             results[row, i] = inflows[site, i]
     for n in range(len(nodes)):
-        if nodes[n].storage_row >= 0:
-            for i in range(count):
-                before[n, i] = state[n, i]
-        known = nodes[n].inflow_m3s * to_hm3
+        known, stores = nodes[n].inflow_m3s * to_hm3, nodes[n].storage_row >= 0
         for i in range(count):
+            before[n, i] = state[n, i] if stores else 0.0
             water[n, i] = before[n, i] + known
         for site in range(len(inflows)):
             share = shares[n, site] * to_hm3
@@ -200,7 +198,6 @@ def _release(
     for i in range(count):
         volume = min(work[_X, i], (turbine + work[_Y, i]) * to_hm3, water[n, i] - minimum)
         work[_Y, i] = max(volume, 0.0)
-    for i in range(count):
         water[n, i] -= work[_Y, i]
         results[row, i] = work[_Y, i] * to_m3s
     if control >= 0:
@@ -218,9 +215,7 @@ def _store(step: Any, main: Any, node: Any, state: Array, water: Array, results:
     n, top, to_m3s = main.source, node.overflow_above, 1 / step.hm3_per_m3s
     flow, spill, storage = main.flow_row, main.spill_row, node.storage_row
     for i in range(state.shape[1]):
-        state[n, i] = min(water[n, i], top)
-    for i in range(state.shape[1]):
-        results[storage, i] = state[n, i]
+        state[n, i] = results[storage, i] = min(water[n, i], top)
     for i in range(state.shape[1]):
         results[spill, i] += water[n, i] - state[n, i]
     for i in range(state.shape[1]):

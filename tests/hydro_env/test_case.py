@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -56,7 +57,8 @@ def test_a_case_saved_on_windows(encoding, tmp_path):
     path, case = tmp_path / "case.toml", one_lake({"description": "Rivière"})
     case.save(path)
     path.write_bytes(path.read_text("utf-8").replace("\n", "\r\n").encode(encoding))
-    assert hydro_env.load_case(path) == case
+    with pytest.warns(UnicodeWarning) if encoding == "cp1252" else nullcontext():
+        assert hydro_env.load_case(path) == case
 
 
 def test_a_case_is_immutable():

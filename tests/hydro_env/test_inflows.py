@@ -98,6 +98,9 @@ def test_noise_is_standard_normal_and_independent_between_neighbouring_seeds():
     from scipy import stats
 
     draws = normals(keys_of(range(400)), 500)
+    far = np.abs(normals(keys_of(range(4000)), 1000))
+    counts = np.histogram(far, edges := [0, 0.1, 0.5, 1, 2, 3, 3.6, 3.8, 4.2, np.inf])[0]
+    assert stats.chisquare(counts, far.size * 2 * np.diff(stats.norm.cdf(edges))).pvalue > 0.01
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
     assert abs((draws[:, 1:] * draws[:, :-1]).mean()) < 0.01 > abs((draws[1:] * draws[:-1]).mean())
 

@@ -51,6 +51,7 @@ SPELLINGS = {
         "DATE         FLOW (m3/s)  FLAG",
         lambda d, q: f"{d:%d-%b-%Y}  {q:11.2f}  {'B' * (d.day % 2)}",
     ),
+    "line breaks": lines('date,"flow\n(m3/s)",remark', lambda d, q: f'{d:%F},{q},"ice\njam"'),
     "unit row": lines("date,flow\n,m3/s", lambda d, q: f"{d:%F} 09:00,{q}"),
     "volume": lines("date,inflow (hm3)", lambda d, q: f"{d:%F},{q * 0.0864}"),
     "acre-feet": lines(
