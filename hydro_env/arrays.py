@@ -1,6 +1,8 @@
 """Array types, and the one way in which kernels are compiled."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -30,3 +32,17 @@ def finite_array(values: Any, shape: tuple[int, ...], what: str) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{what} must be finite")
     return array
+
+
+def compiled_over(callee: Any) -> Callable[[_Function], _Function]:
+    """Like `compiled`, for a function that calls a compiled one from another file.
+
+    numba's cache would miss a change to that file, so its digest becomes part of the cached name.
+    """
+    digest = hashlib.sha256(Path(callee.py_func.__code__.co_filename).read_bytes()).hexdigest()
+
+    def decorate(function: _Function) -> _Function:
+        function.__qualname__ += f"_{digest[:12]}"
+        return compiled(function)
+
+    return decorate

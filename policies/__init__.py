@@ -7,11 +7,15 @@ from policies.planning.readable import cvxpy_model
 from policies.random import Random
 from policies.recorded import Recorded
 from policies.registry import make, names
+from policies.sdp import SDP
+from policies.smpc import SMPC
 from policies.sop import SOP
 from policies.storage import load
 
 __all__ = [
     "MPC",
+    "SDP",
+    "SMPC",
     "SOP",
     "Oracle",
     "Policy",

@@ -1,10 +1,11 @@
 """What every policy offers: fit, reset, act, save."""
 
+import copy
 import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
 
 import numpy as np
 import pydantic
@@ -44,11 +45,12 @@ class Policy(ABC):
     acts_on_batches: ClassVar[bool] = False
     fit_seconds = math.nan
     _codec: Codec | None = None
+    _moved: "Policy | None" = None
 
     def fit(self, case: CaseLike, seed: int = 0) -> Self:
         """Prepare for a case. Only its inflow model is used, never the source that drives it."""
         began = time.perf_counter()
-        self._codec, self.seed = Codec(case), seed
+        self._codec, self.seed, self._moved = Codec(case), seed, None
         try:
             self.prepare()
         except BaseException:
@@ -104,6 +106,15 @@ class Policy(ABC):
         from policies.storage import save
 
         save(self, path)
+
+    def _for_season(self, timeline: Timeline) -> Self:
+        """This policy, or a refitted copy for an episode that starts on another day of the year."""
+        if timeline.start.timetuple()[1:5] == self.codec.timeline.start.timetuple()[1:5]:
+            return self
+        if self._moved is None or self._moved.codec.timeline != timeline:
+            moved = self.case.replace({"calendar.start": timeline.start})
+            self._moved = copy.copy(self).fit(moved, self.seed)
+        return cast(Self, self._moved)
 
     def _arrays(self) -> dict[str, Array]:
         """What fitting found, for `save`."""

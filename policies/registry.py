@@ -10,9 +10,18 @@ from policies.base import Policy
 from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.random import Random
+from policies.sdp import SDP
+from policies.smpc import SMPC
 from policies.sop import SOP
 
-POLICIES: dict[str, type[Policy]] = {"random": Random, "sop": SOP, "mpc": MPC, "oracle": Oracle}
+POLICIES: dict[str, type[Policy]] = {
+    "random": Random,
+    "sop": SOP,
+    "sdp": SDP,
+    "mpc": MPC,
+    "smpc": SMPC,
+    "oracle": Oracle,
+}
 
 
 def names() -> list[str]:

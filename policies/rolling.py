@@ -12,37 +12,15 @@ from hydro_env.inflows.setup import AnyModel
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from policies.base import Policy, with_settings
+from policies.belief import Belief
 from policies.planning.final_value import Cuts, WaterValues, case_final_value
 from policies.planning.water_values import plan_water_values
+from policies.sdp import SDP
 
 
 def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:
     """The case as a policy with its own inflow model believes it to be."""
     return codec if model is None else Codec(codec.case.replace({"inflows.model": model}))
-
-
-class Belief:
-    """The state of a policy's own inflow model, filtered from the flows that it has seen."""
-
-    def __init__(self, model: AnyModel) -> None:
-        self._model = model
-        self._step: int | None = None
-        self._state = np.zeros((0, 0))
-
-    def after(self, inflows: Array, step: int, timeline: Timeline) -> Array:
-        """The states (episodes, state) once the inflows (episodes, sites) of a step are known."""
-        process = self._model.on(timeline)
-        if self._step is None:
-            self._state = process.first_guess(inflows.T, step)
-        elif step == self._step + 1:
-            self._state = process.filter(inflows.T[None], step, self._state)[0]
-        elif step != self._step:
-            raise ValueError(
-                "a policy with its own inflow model must see every step; call reset() between "
-                "episodes"
-            )
-        self._step = step
-        return self._state.T
 
 
 @with_settings
@@ -52,13 +30,14 @@ class RollingPolicy(Policy):
     Args:
         window: The steps in each plan.
         final_value: What water is worth at the window's end. "planned" works it out from plans
-            over sampled futures; "case" takes the case's final value; or give `WaterValues`.
+            over sampled futures; "sdp" fits an `SDP`; "case" takes the case's final value; or give
+            the `water_values` of a fitted policy.
         model: An inflow model to plan with, in place of the case's.
     """
 
     window: int = Field(default=14, ge=1)
     final_value: Annotated[
-        Literal["planned", "case", "given"] | WaterValues,
+        Literal["planned", "sdp", "case", "given"] | WaterValues,
         PlainSerializer(lambda value: value if isinstance(value, str) else "given"),
     ] = "planned"
     model: AnyModel | None = None
@@ -72,6 +51,8 @@ class RollingPolicy(Policy):
                 raise ValueError("the water values were made for another case")
         elif self.final_value == "given":
             raise ValueError('final_value="given" marks a saved policy; pass the values themselves')
+        elif self.final_value == "sdp":
+            values = SDP(model=self.model).fit(self.case).water_values
         elif self.final_value == "planned" and self.window < steps:
             values = plan_water_values(believed, self.seed, self.window - 1)
         self._restore({} if values is None else vars(values))
@@ -99,7 +80,10 @@ class RollingPolicy(Policy):
         forecast = process.forecast(model_states[0], step + lead, count - lead)
         final = self._at_end
         if self.water_values and step + count < timeline.steps:
-            final = self.water_values.after(step + count - 1)
+            worked_out = self.final_value in ("planned", "sdp")
+            values = (self._for_season(timeline) if worked_out else self).water_values
+            assert values
+            final = values.after(step + count - 1)
         # float32 can put a full or an empty lake a hair outside its range.
         for index, lake in enumerate(self.codec.layout.lakes.values()):
             top = np.inf if lake.flood else lake.capacity_hm3

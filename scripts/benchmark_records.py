@@ -1,4 +1,4 @@
-"""Reading and fitting hourly records of 10 and of 100 years: time and memory should grow linearly."""
+"""Reading and fitting hourly records of 10 and 100 years: costs should grow linearly."""
 
 import tempfile
 import tracemalloc

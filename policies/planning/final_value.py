@@ -51,7 +51,7 @@ def case_final_value(layout: Layout) -> Cuts:
     return Cuts(np.concatenate(intercepts) / unit, np.vstack(slopes) / unit, np.concatenate(groups))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class WaterValues:
     """For the end of every step, what the rest of the episode earns from each state."""
 

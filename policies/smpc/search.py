@@ -1,0 +1,144 @@
+"""The ensemble problem, solved by pattern search on the simulator itself.
+
+A shared release may be more than a dry future holds, and the simulator then cuts it. A linear
+programme cannot express that, and its objective has kinks that stall gradient methods. So each move
+changes one control over a run of steps, tries four sizes at once, and keeps its own scale.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hydro_env.arrays import Array, compiled_over
+from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.layout import REWARD
+
+_SIZES = np.array([-1, 1, -0.25, 0.25])
+_FIRST_SCALE, _LAST_SCALE = 0.1, 1e-3  # as shares of a typical setting
+
+
+class Ensemble(NamedTuple):
+    """One window's futures. Its final value is that of `Cuts`, sorted by group."""
+
+    tables: Any
+    result_size: int
+    step: int
+    discount: float
+    state: Array
+    flows: Array  # (steps, sites, members)
+    intercepts: Array
+    slopes: Array
+    groups: Array
+
+
+@compiled_over(simulate_step)
+def _advance(
+    ensemble: Ensemble, first: int, end: int, state: Array, flows: Array, plans: Array
+) -> Array:
+    """Run plans (plans, steps, controls) side by side; their mean discounted rewards."""
+    steps, nodes, links, limits, shares, segments, fractions = ensemble.tables
+    size, members = state.shape[1], ensemble.flows.shape[2]
+    asked, results = np.empty((plans.shape[2], size)), np.empty((ensemble.result_size, size))
+    gains = np.zeros(size)
+    for t in range(first, end):
+        for plan in range(len(plans)):
+            for control in range(len(asked)):
+                asked[control, plan * members : (plan + 1) * members] = plans[plan, t, control]
+        simulate_step(
+            steps,
+            nodes,
+            links,
+            limits,
+            shares,
+            segments,
+            fractions,
+            ensemble.step + t,
+            state,
+            flows[t],
+            asked,
+            results,
+        )
+        weight = ensemble.discount**t
+        for i in range(size):
+            gains[i] += weight * results[REWARD, i]
+    if end == len(flows):
+        _add_final_value(ensemble, state, ensemble.discount ** (end - 1), gains)
+    return np.asarray(gains.reshape(len(plans), members).sum(1) / members)
+
+
+@compiled_over(simulate_step)
+def _add_final_value(ensemble: Ensemble, state: Array, weight: float, gains: Array) -> None:
+    least, plane, groups = np.full(len(gains), np.inf), np.empty(len(gains)), ensemble.groups
+    for cut in range(len(groups)):
+        plane[:] = ensemble.intercepts[cut]
+        for row in range(len(state)):
+            slope = ensemble.slopes[cut, row]
+            for i in range(len(gains) if slope else 0):
+                plane[i] += slope * state[row, i]
+        for i in range(len(gains)):
+            least[i] = min(least[i], plane[i])
+        if cut + 1 == len(groups) or groups[cut + 1] != groups[cut]:
+            for i in range(len(gains)):
+                gains[i] += weight * least[i]
+                least[i] = np.inf
+
+
+@compiled_over(simulate_step)
+def _side_by_side(rows: Array, count: int) -> Array:
+    members = rows.shape[1]
+    copies = np.empty((len(rows), count * members))
+    for row in range(len(rows)):
+        for copy in range(count):
+            for i in range(members):
+                copies[row, copy * members + i] = rows[row, i]
+    return copies
+
+
+@compiled_over(simulate_step)
+def mean_value(ensemble: Ensemble, plan: Array) -> float:
+    """What a plan (steps, controls) earns on average, final value included."""
+    state = _side_by_side(ensemble.state.reshape(-1, 1), ensemble.flows.shape[2])
+    return float(_advance(ensemble, 0, len(plan), state, ensemble.flows, plan[None].copy())[0])
+
+
+@compiled_over(simulate_step)
+def improve(ensemble: Ensemble, plan: Array, moves: Array, scale: Array, sweeps: int) -> float:
+    """Improve a plan in place, and return its value.
+
+    Moves are rows (first step, end, control), sorted by step. `scale` has the rows least, typical
+    and largest setting.
+    """
+    steps, sites, members = ensemble.flows.shape
+    tries = len(_SIZES)
+    flows = _side_by_side(ensemble.flows.reshape(steps * sites, members), tries)
+    flows = flows.reshape(steps, sites, tries * members)
+    trials, best = np.empty((tries, steps, plan.shape[1])), mean_value(ensemble, plan)
+    scales = np.full(len(moves), _FIRST_SCALE)
+    for _ in range(sweeps):
+        state, earned, now = _side_by_side(ensemble.state.reshape(-1, 1), members), 0.0, 0
+        for move in np.flatnonzero(scales >= _LAST_SCALE):
+            first, end, control = moves[move, 0], moves[move, 1], moves[move, 2]
+            if now < first:
+                earned += _advance(ensemble, now, first, state, ensemble.flows, plan[None].copy())[
+                    0
+                ]
+                now = first
+            low, high = scale[0, control], scale[2, control]
+            unit = max(scale[1, control] - low, plan[first, control] - low, (high - low) / 50)
+            for k in range(tries):
+                for t in range(steps):
+                    for c in range(plan.shape[1]):
+                        trials[k, t, c] = plan[t, c]
+                for t in range(first, end):
+                    moved = plan[t, control] + _SIZES[k] * scales[move] * unit
+                    trials[k, t, control] = min(max(moved, low), high)
+            values = _advance(ensemble, first, steps, _side_by_side(state, tries), flows, trials)
+            k = int(values.argmax())
+            if earned + values[k] > best + 1e-11 * abs(best):
+                best = earned + values[k]
+                for t in range(first, end):
+                    plan[t, control] = trials[k, t, control]
+                scales[move] *= 3.0 if abs(_SIZES[k]) == 1 else 0.5
+            else:
+                scales[move] /= 8
+    return best
