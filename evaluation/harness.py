@@ -4,13 +4,11 @@ import operator
 import pickle
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from rich.progress import Progress
 
 from evaluation.comparison import Comparison
 from evaluation.contenders import Contenders, as_policies
-from evaluation.rollout import Rollout, roll_out
+from evaluation.rollout import Rollout, join, roll_out
 from evaluation.workers import Parcel, count_workers, progress_bars, run_all
 from hydro_env.case import Case, CaseLike
 from hydro_env.inflows.empirical import Record
@@ -20,7 +18,7 @@ from policies.base import Policy, UnsuitableCaseError
 
 MAX_EPISODES = 10_000_000
 DEFAULT_EPISODES = 100
-_BATCH, _SINGLES, _KEPT_EPISODES = 1024, 4, 200
+_BATCH, _SINGLES, KEPT_EPISODES = 1024, 4, 200
 # The most numbers in the results of one batch, or in the paths kept for one policy.
 _MOST_NUMBERS = 8_000_000
 
@@ -61,7 +59,7 @@ def compare(
                 raise ValueError(f"{name}: {error}") from None
     with progress_bars(progress) as bars:
         notes = fit_policies(launcher.case, named, seed, bars, skip_unsuitable=policies is None)
-        rollouts = _run(launcher, named, seeds, workers, bars, notes)
+        rollouts = run_policies(launcher, named, seeds, workers, bars, notes)
     return Comparison.of(launcher.codec, launcher.case, named, rollouts, seed, cvar_tail, notes)
 
 
@@ -111,7 +109,7 @@ def fit_policies(
     return notes
 
 
-def _run(
+def run_policies(
     launcher: Launcher,
     named: dict[str, Policy],
     seeds: range,
@@ -122,7 +120,7 @@ def _run(
     """How episodes are grouped does not depend on the workers, so neither do the results."""
     codec, shared = launcher.codec, Parcel(launcher)
     affordable = max(_MOST_NUMBERS // (codec.timeline.steps * codec.layout.result_size), 1)
-    keep = min(_KEPT_EPISODES, affordable)
+    keep = min(KEPT_EPISODES, affordable)
     calls: dict[bool, list[tuple[Any, ...]]] = {True: [], False: []}
     for name, policy in named.items():
         parcel, size = (
@@ -141,7 +139,7 @@ def _run(
         for rollout, (_, name, *_) in zip(run_all(roll_out, group, count), group, strict=True):
             parts[name].append(rollout)
             bars.advance(tasks[name], len(rollout.rows))
-    return {name: _join(its) for name, its in parts.items()}
+    return {name: join(its) for name, its in parts.items()}
 
 
 def _can_send(name: str, parcel: Parcel, notes: list[str]) -> bool:
@@ -151,9 +149,3 @@ def _can_send(name: str, parcel: Parcel, notes: list[str]) -> bool:
         notes.append(f"{name} ran on one core, as it cannot be copied to a worker: {error}")
         return False
     return True
-
-
-def _join(parts: list[Rollout]) -> Rollout:
-    rows = pd.concat([part.rows for part in parts], ignore_index=True)
-    results = np.concatenate([part.results for part in parts])
-    return Rollout(rows, results, sum(part.seconds for part in parts))

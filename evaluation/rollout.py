@@ -64,6 +64,12 @@ def roll_out(launcher: Launcher, name: str, policy: Policy, seeds: range, keep: 
     return Rollout(rows, kept, seconds)
 
 
+def join(parts: list[Rollout]) -> Rollout:
+    rows = pd.concat([part.rows for part in parts], ignore_index=True)
+    results = np.concatenate([part.results for part in parts])
+    return Rollout(rows, results, sum(part.seconds for part in parts))
+
+
 def _play(policy: Policy, episodes: Episodes) -> tuple[Array, float]:
     codec, batched = episodes.codec, policy.acts_on_batches
     shape = (len(episodes.members),) * batched + (len(codec.controls),)

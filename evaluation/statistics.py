@@ -43,6 +43,7 @@ def summarise(episodes: pd.DataFrame, steps: int, tail: float, oracle: str | Non
             row |= dict(
                 zip(("gap_to_oracle", "gap_ci_low", "gap_ci_high"), gap.values(), strict=True)
             )
+        if oracle is not None and "bound" in episodes:
             row["gap_to_bound"] = (groups[oracle]["bound"].to_numpy() - scores).mean()
         row |= {column: own[column].mean() for column in _AVERAGED if column in own}
         failed, spells = own["failed_steps"].sum(), own["failure_spells"].sum()

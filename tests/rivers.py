@@ -11,7 +11,12 @@ import policies
 STEP, HM3, HOURS = "100 hours", 0.36, 100
 
 # Settings that keep a method quick. One that is not listed is tested with its defaults.
-QUICK = {"sop": {"generations": 2}, "mpc": {"window": 4}}
+QUICK = {
+    "sop": {"generations": 2},
+    "mpc": {"window": 4},
+    "smpc": {"window": 4, "scenarios": 6},
+    "sdp": {"storage_points": 5, "release_points": 3, "inflow_points": 5},
+}
 
 
 def quick(name, **settings):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from evaluation.cli import cases, compare, records
+from evaluation.cli import cases, compare, contract, records, reproduce
 from evaluation.cli.options import with_groups
 from policies.planning.solver import SolverError
 
@@ -19,6 +19,8 @@ app = typer.Typer(
 )
 for command in (
     compare.compare,
+    contract.contract,
+    reproduce.reproduce,
     cases.cases,
     cases.init,
     cases.check,

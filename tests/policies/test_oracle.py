@@ -92,3 +92,29 @@ def test_the_cvxpy_model_takes_further_constraints():
     model.constraints.append(model.storage_hm3["lake"][-1] >= 50)
     actions = iter(model.solve())
     assert play(case, lambda _: next(actions))[0] == pytest.approx((3 * 20 + 2 * 10) * HOURS)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_reservoir_is_solved_globally(seed):
+    """A steep head makes two basins: wait and fill the lake, or generate at once."""
+    changes = {"calendar.steps": 6, "reservoirs.lake.initial_hm3": 30, "market.contract": None}
+    changes |= {"market.price_per_mwh": np.random.default_rng(seed).uniform(20, 80, 6)}
+    changes |= {"reservoirs.lake.levels": {"storage_hm3": [0, 500, 700, 3110.4], "level_m": [20, 22, 90, 100]}}
+    case = hydro_env.load_case("firm-energy", changes)
+    found = differential_evolution(
+        lambda x: -scores_of(case, seed, x.T[..., None]),
+        [(-1, 1)] * 6,
+        popsize=60,
+        vectorized=True,
+        updating="deferred",
+        polish=False,
+        tol=1e-6,
+        rng=0,
+    )
+    assert play(case, policies.Oracle().fit(case), seed)[0] >= -found.fun * (1 - 1e-4)
+
+
+def test_a_finer_grid_changes_next_to_nothing():
+    case = hydro_env.load_case("firm-energy", {"market.contract.firm_mw": 70, "calendar.steps": 40})
+    usual, fine = (play(case, policies.Oracle(storage_points=n).fit(case))[0] for n in (101, 501))
+    assert usual == pytest.approx(fine, rel=2e-5)

@@ -1,0 +1,136 @@
+"""`design_contract`: search on one ensemble, and report on a fresh one."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import pandas as pd
+from rich.progress import Progress
+
+from evaluation.comparison import Comparison, run_settings
+from evaluation.contenders import Contenders, as_policies
+from evaluation.contract import search
+from evaluation.contract.terms import contract_of, with_firm_mw
+from evaluation.folder import RunFolder
+from evaluation.harness import KEPT_EPISODES, episode_seeds, run_policies
+from evaluation.rollout import Rollout, join
+from evaluation.workers import Parcel, count_workers, progress_bars, run_all
+from hydro_env.case import Case, CaseLike, load_case
+from hydro_env.files import PathLike
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.launcher import Launcher
+from hydro_env.spec import unknown
+from policies import Oracle, Policy
+
+METHODS = {"search": search.direct_search, "alternate": search.alternate}
+_SEARCH_SEEDS = 2**62  # above every scored seed, and below those of fitting
+
+
+@dataclass(repr=False)
+class ContractDesign:
+    """Each policy's best contract, and how it does under it.
+
+    Attributes:
+        firm_mw: The chosen mean firm power by policy; for the oracle, the mean of its choices.
+        policies: Each policy as fitted to its contract, which is in its `case`.
+        trials: Every contract tried, in order, with its figures on the search's episodes.
+        comparison: The policies on fresh episodes, each under its own contract.
+    """
+
+    firm_mw: dict[str, float]
+    policies: dict[str, Policy]
+    trials: pd.DataFrame
+    comparison: Comparison
+
+    def save(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Write the tables, the case, the run's record and the report."""
+        from evaluation.report.contract import contract_page
+
+        result = self.comparison
+        tables = {n: getattr(result, n) for n in ("summary", "episodes", "differences")}
+        facts = {"firm_mw": self.firm_mw, "inflows": result.inflows, "notes": result.notes}
+        run = RunFolder(folder, result.settings, overwrite)
+        run.write(tables | {"trials": self.trials}, contract_page(self).html(), facts, result.case)
+
+    def __repr__(self) -> str:
+        shown = self.comparison.summary[["policy", "firm_mw", "mean", "ci_low", "ci_high", "cvar"]]
+        return str(shown.to_string(index=False))
+
+
+def contract_settings(
+    case: Case, named: dict[str, Policy], method: str, episodes: int, searched: int, seed: int
+) -> dict[str, Any]:
+    own = {"command": "contract", "method": method, "search_episodes": searched}
+    return run_settings(case, named, episodes, seed, 0.1) | own
+
+
+def design_contract(
+    case: CaseLike,
+    policies: Contenders = "sdp",
+    episodes: int | None = None,
+    seed: int = 0,
+    *,
+    method: Literal["search", "alternate"] = "search",
+    search_episodes: int = 100,
+    workers: int | None = None,
+    progress: bool = True,
+) -> ContractDesign:
+    """Find the firm power that gives each policy its best expected score.
+
+    Copies of the policies are refitted for each contract. The oracle chooses anew in each episode.
+
+    Args:
+        policies: One or several, as for `compare`; so are `episodes`, `seed` and `workers`.
+        method: "search" tries contracts directly. "alternate" is Sahu and McLaughlin's iteration
+            from the case's own contract; it tends to stop near its start.
+        search_episodes: The episodes, sampled from the inflow model, that judge each contract.
+    """
+    case, named, workers = load_case(case), as_policies(policies), count_workers(workers)
+    contract_of(case)
+    if method not in METHODS:
+        raise ValueError(unknown("method", method, METHODS))
+    seeds = episode_seeds(case, episodes, seed)
+    first = episode_seeds(case.without_source(), search_episodes, seed).start + _SEARCH_SEEDS
+    searched = range(first, first + search_episodes)
+    fitted, rollouts, rows, notes = dict(named), {}, [], list[str]()
+    with progress_bars(progress) as bars:
+        for name, policy in named.items():
+            if isinstance(policy, Oracle):
+                rollouts[name] = _oracle(case, name, policy, seeds, workers, bars)
+                continue
+            bar = bars.add_task(f"contracts for {name}", total=None)
+            attempt = partial(_attempt, Parcel(case), name, Parcel(policy), searched, seed, workers)
+            trials, best = METHODS[method](case, attempt)
+            bars.remove_task(bar)
+            rows += [{"policy": name, "firm_mw": t.firm_mw, **t.figures} for t in trials]
+            fitted[name], launcher = best.policy, Launcher(with_firm_mw(case, best.firm_mw))
+            rollouts |= run_policies(launcher, {name: best.policy}, seeds, workers, bars, notes)
+            rollouts[name].rows["firm_mw"] = best.firm_mw
+    result = Comparison.of(Codec(case), case, fitted, rollouts, seed, 0.1, notes)
+    result.settings = contract_settings(case, named, method, len(seeds), search_episodes, seed)
+    chosen = {name: float(rollout.rows["firm_mw"].mean()) for name, rollout in rollouts.items()}
+    result.summary.insert(1, "firm_mw", result.summary["policy"].map(chosen))
+    columns = ["policy", "firm_mw", "mean", "ci_low", "ci_high", "cvar", "reliability"]
+    return ContractDesign(chosen, fitted, pd.DataFrame(rows, columns=columns), result)
+
+
+def _attempt(
+    case: Parcel,
+    name: str,
+    policy: Parcel,
+    seeds: range,
+    seed: int,
+    workers: int,
+    powers: list[float],
+) -> list[search.Trial]:
+    calls = [(case, name, policy, power, seeds, seed) for power in powers]
+    return list(run_all(search.try_contract, calls, workers))
+
+
+def _oracle(
+    case: Case, name: str, oracle: Oracle, seeds: range, workers: int, bars: Progress
+) -> Rollout:
+    shared = Parcel(case), name, Parcel(oracle)
+    calls = [(*shared, seeds[i : i + 1], int(i < KEPT_EPISODES)) for i in range(len(seeds))]
+    parts = run_all(search.oracle_episode, calls, workers)
+    return join(list(bars.track(parts, len(calls), description=name)))

@@ -1,0 +1,42 @@
+"""The manual's code runs: each page from top to bottom, in an empty folder.
+
+Python blocks are executed. A TOML block that starts with `# name.toml` is saved under that name.
+`bash` blocks hold `hydro-env` commands, which are run; `sh` blocks are too slow for that, and only
+have their options checked.
+"""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import typer
+from rivers import synthetic_record
+
+from evaluation.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def commands(block):
+    lines = [shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()]
+    return [words[1:] for words in lines if words[:1] == ["hydro-env"]]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_page(page, cli):
+    text, names = page.read_text("utf-8"), {}
+    synthetic_record().round(2).to_csv("gauge.csv")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if language == "python":
+            exec(compile(block, str(page), "exec"), names)
+        elif language == "toml" and (named := re.match(r"# (\S+\.toml)\n", block)):
+            Path(named[1]).write_text(block, "utf-8")
+        for words in commands(block):
+            if language == "bash":
+                cli(*words)
+            else:
+                typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
