@@ -17,6 +17,7 @@ KEY_ENDINGS: dict[str, tuple[str, float]] = {
     **{f"_per_{unit}": ("_per_hm3", 1 / factor) for unit, factor in VOLUME_HM3.items()},
     **{f"_{unit}": ("_hm3", factor) for unit, factor in VOLUME_HM3.items()},
     "_cfs": ("_m3s", CFS_M3S),
+    "_hm3_per_day": ("_m3s", 1e6 / 86_400),
     "_taf_per_day": ("_m3s", VOLUME_HM3["taf"] * 1e6 / 86_400),
     "_ft": ("_m", FOOT_M),
 }

@@ -1,5 +1,6 @@
 """Methods for operating reservoirs, each as a policy object."""
 
+from policies.adr import ADR
 from policies.base import Policy
 from policies.mpc import MPC
 from policies.oracle import Oracle
@@ -11,8 +12,10 @@ from policies.sdp import SDP
 from policies.smpc import SMPC
 from policies.sop import SOP
 from policies.storage import load
+from policies.tree import ScenarioTree, Tree, solve_tree
 
 __all__ = [
+    "ADR",
     "MPC",
     "SDP",
     "SMPC",
@@ -21,8 +24,11 @@ __all__ = [
     "Policy",
     "Random",
     "Recorded",
+    "ScenarioTree",
+    "Tree",
     "cvxpy_model",
     "load",
     "make",
     "names",
+    "solve_tree",
 ]

@@ -69,6 +69,21 @@ def plan_for(
     return plan
 
 
+def window_model(
+    codec: Codec, outlook: Outlook, inflows: Array, last: Reference | None
+) -> tuple[StageModel, Reference]:
+    """A window's model, and the trajectory for its head: the last one, or that for `inflows`."""
+    model = stage_model(codec, outlook.timeline).window(outlook.step, outlook.count)
+    if model.is_linear:
+        return model, Reference.at_rest(model, outlook.state)
+    if last:
+        reference = last.window(1, outlook.count)
+        reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
+    else:
+        reference = plan_for(codec, outlook, inflows, Solver(), passes=_FIRST_PASSES).reference
+    return model, reference
+
+
 @lru_cache(maxsize=8)
 def stage_model(codec: Codec, timeline: Timeline) -> StageModel:
     """Shared between callers, so change only a `window` of it."""

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from hydro_env.spec import explain, unknown
+from policies.adr import ADR
 from policies.base import Policy
 from policies.mpc import MPC
 from policies.oracle import Oracle
@@ -13,6 +14,7 @@ from policies.random import Random
 from policies.sdp import SDP
 from policies.smpc import SMPC
 from policies.sop import SOP
+from policies.tree import Tree
 
 POLICIES: dict[str, type[Policy]] = {
     "random": Random,
@@ -20,6 +22,8 @@ POLICIES: dict[str, type[Policy]] = {
     "sdp": SDP,
     "mpc": MPC,
     "smpc": SMPC,
+    "adr": ADR,
+    "tree": Tree,
     "oracle": Oracle,
 }
 

@@ -1,13 +1,16 @@
 """What policies that plan over a moving window share: a forecast, and a value at its end."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field, PlainSerializer
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.process import Forecast
+from hydro_env.inflows.discrete import YearProcess
+from hydro_env.inflows.noise import fitting_keys
+from hydro_env.inflows.process import Forecast, Process
 from hydro_env.inflows.setup import AnyModel
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
@@ -16,6 +19,15 @@ from policies.belief import Belief
 from policies.planning.final_value import Cuts, WaterValues, case_final_value
 from policies.planning.water_values import plan_water_values
 from policies.sdp import SDP
+
+_CLIMATE_YEARS = 1000
+
+
+@lru_cache(maxsize=4)
+def _climate(process: Process, seed: int) -> Array:
+    if isinstance(process, YearProcess):
+        return process.years[:, 1:]
+    return process.draw(fitting_keys(seed, _CLIMATE_YEARS))[0][1:].transpose(2, 0, 1)
 
 
 def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:
@@ -53,9 +65,13 @@ class RollingPolicy(Policy):
             raise ValueError('final_value="given" marks a saved policy; pass the values themselves')
         elif self.final_value == "sdp":
             values = SDP(model=self.model).fit(self.case).water_values
-        elif self.final_value == "planned" and self.window < steps:
+        elif self.final_value == "planned" and self._span < steps:
             values = plan_water_values(believed, self.seed, self.window - 1)
         self._restore({} if values is None else vars(values))
+
+    @property
+    def _span(self) -> int:
+        return self.window
 
     def _arrays(self) -> dict[str, Array]:
         return {} if self.water_values is None else dict(vars(self.water_values))
@@ -67,13 +83,17 @@ class RollingPolicy(Policy):
     def reset(self) -> None:
         self._belief = None if self.model is None else Belief(self.model)
 
+    def _climate(self, timeline: Timeline) -> Array:
+        """Paths (years, steps, sites) that know the season, and nothing of what has been seen."""
+        return _climate((self.model or self.case.inflows.model).on(timeline), self.seed)
+
     def _look_ahead(self, observation: Array) -> "Outlook":
         if np.ndim(observation) != 1:
             raise ValueError(f"{type(self).__name__} takes one observation at a time")
         (river,), inflows, model_states = self.codec.split(observation)
         step, timeline = self.codec.locate(observation)
         step = min(step, timeline.steps - 1)
-        count, lead = min(self.window, timeline.steps - step), int(self.case.calendar.sees_inflow)
+        count, lead = min(self._span, timeline.steps - step), int(self.case.calendar.sees_inflow)
         if self._belief:
             model_states = self._belief.after(inflows, step + lead - 1, timeline)
         process = (self.model or self.case.inflows.model).on(timeline)

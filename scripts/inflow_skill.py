@@ -15,7 +15,10 @@ warnings.filterwarnings("ignore", ".*(missing|negative) values")
 data = Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data")
 rivers = {
     "Coulonge": (read_flows(data / "records/hydat_02KG001_coulonge.csv")["1936":"1992"], 1964),
-    "Saint John": (read_flows(data / "records/hydat_01AD002_saint_john_fort_kent.csv")["1927":], 1970),
+    "Saint John": (
+        read_flows(data / "records/hydat_01AD002_saint_john_fort_kent.csv")["1927":],
+        1970,
+    ),
     "Folsom": (read_flows(data / "folsom/folsom_daily_1904_2016.csv", "taf/day", "inflow"), 1959),
 }
 
@@ -37,4 +40,6 @@ gauges = read_flows(data / "records/saguenay_7_gauges_1980_2020.csv", "m3/s")
 model = fit_inflows(gauges)
 observed, year = skill.observed_years(model, gauges)
 errors = cross_correlations(model.site_names, observed, skill.synthetic_years(model, year))["error"]
-print(f"\nOn the seven Saguenay gauges, no correlation is off by more than {errors.abs().max():.3f}.")
+print(
+    f"\nOn the seven Saguenay gauges, no correlation is off by more than {errors.abs().max():.3f}."
+)

@@ -1,5 +1,8 @@
 """Rivers and loops that many tests share."""
 
+import itertools
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pandas as pd
@@ -15,6 +18,8 @@ QUICK = {
     "sop": {"generations": 2},
     "mpc": {"window": 4},
     "smpc": {"window": 4, "scenarios": 6},
+    "adr": {"window": 4, "robust_steps": 2},
+    "tree": {"window": 4, "branches": (2, 2), "samples": 30},
     "sdp": {"storage_points": 5, "release_points": 3, "inflow_points": 5},
 }
 
@@ -38,6 +43,29 @@ def one_lake(changes=None):
         },
     }
     return hydro_env.load_case(tables, changes)
+
+
+def textbook(name, changes=None):
+    return hydro_env.load_case(Path(__file__).parents[1] / f"scripts/cases/{name}.toml", changes)
+
+
+NO_RAIN = {"inflows.model.sites": {"upper": [[0]], "lower": [[0]]}}
+OPTIMA = [
+    ("first-steps", None, -8333.3333),
+    ("fast-hydro-thermal", None, -10),
+    ("hydro-valley", NO_RAIN, 835),
+    ("hydro-valley", None, 838.3333),
+]
+
+
+def expected_score(case, policy):
+    """The exact mean score, over every path of a model of outcomes."""
+    choices = case.inflows.model.on(case.calendar.timeline).choices[1:]
+    total = 0.0
+    for path in itertools.product(*(zip(c.flows, c.probabilities, strict=True) for c in choices)):
+        flows, odds = zip(*path, strict=True)
+        total += np.prod(odds) * play(case, policy, 0, {"inflows_m3s": np.array(flows)})[0]
+    return total
 
 
 def make_env(case, **options):

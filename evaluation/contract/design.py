@@ -82,7 +82,7 @@ def design_contract(
     Args:
         policies: One or several, as for `compare`; so are `episodes`, `seed` and `workers`.
         method: "search" tries contracts directly. "alternate" is Sahu and McLaughlin's iteration
-            from the case's own contract; it tends to stop near its start.
+            from the case's own contract; it creeps, and may stop far short.
         search_episodes: The episodes, sampled from the inflow model, that judge each contract.
     """
     case, named, workers = load_case(case), as_policies(policies), count_workers(workers)

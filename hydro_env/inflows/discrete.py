@@ -56,6 +56,9 @@ class _OutcomeForecast(Forecast):
     choices: list[Choice]
     sites: int
 
+    def head(self, steps: int) -> Forecast:
+        return _OutcomeForecast(self.choices[:steps], self.sites)
+
     @property
     def mean(self) -> Array:
         means = np.array([choice.mean for choice in self.choices])
@@ -110,6 +113,9 @@ class YearProcess(Process):
 @dataclass(frozen=True)
 class _EnsembleForecast(Forecast):
     members: Array
+
+    def head(self, steps: int) -> Forecast:
+        return _EnsembleForecast(self.members[:, :steps])
 
     @property
     def mean(self) -> Array:

@@ -193,6 +193,9 @@ class GaussianForecast(Forecast):
     def _quantiles(self, probabilities: Array) -> Array:
         return self.at(np.array([NormalDist().inv_cdf(p) for p in probabilities]))
 
+    def head(self, steps: int) -> "GaussianForecast":
+        return GaussianForecast(self.process, self.state, self.step, min(steps, self.horizon))
+
     def paths(self, shocks: Array) -> Array:
         """The flows that unit shocks of shape (count, steps, sites) bring about."""
         residuals = self._noise @ shocks.transpose(1, 2, 0)

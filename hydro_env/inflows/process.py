@@ -40,6 +40,10 @@ class Forecast(ABC):
     def sample(self, count: int, seed: int | np.random.Generator = 0) -> Array:
         """Paths of shape (count, steps, sites)."""
 
+    @abstractmethod
+    def head(self, steps: int) -> "Forecast":
+        """The forecast of the first steps alone."""
+
     @property
     def second_moments(self) -> Array:
         """The expected products of every pair of flows."""

@@ -63,7 +63,7 @@ class Rows:
         values = by_step([v for e in expressions for v in e.terms.values()], steps)
         return cls(row, column, values, by_step([e.constant for e in expressions], steps))
 
-    def window(self, steps: slice) -> "Rows":
+    def window(self, steps: slice | Array) -> "Rows":
         return Rows(self.row, self.column, self.values[steps].copy(), self.constant[steps].copy())
 
     def entry(self, row: int, column: int) -> int:

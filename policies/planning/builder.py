@@ -38,7 +38,8 @@ class _Builder:
         self.bounds: list[tuple[Number, Number]] = []
         self.rows: list[tuple[Linear, bool]] = []
         self.switches: list[tuple[Linear, Linear]] = []
-        self.reward = Linear()
+        self.reward, self.damage = Linear(), Linear()
+        self.overflow: dict[str, Linear] = {}
         self.plants: list[Plant] = []
         self.uneven_gates: dict[str, int] = {}
         self.dry_lakes: dict[int, Linear] = {}
@@ -70,14 +71,17 @@ class _Builder:
         self._carry_flows()
         violations = self._price_limits()
         self._sell_energy()
-        controls = [
-            self.state[layout.nodes[layout.target_outlets[name]]]
-            if name in layout.target_outlets
-            else self.flow[name] * (1 / self.to_hm3)
-            for name in layout.controls
-        ]
+        controls, decisions = [], []
+        for name in layout.controls:
+            if name in layout.target_outlets:
+                controls.append(self.state[layout.nodes[layout.target_outlets[name]]])
+                decisions.append(controls[-1])
+            else:
+                controls.append(self.flow[name] * (1 / self.to_hm3))
+                decisions.append(self.flow[name] - self.overflow.get(name, 0.0))
         outputs = {
             "controls": controls,
+            "decisions": decisions,
             "storage_hm3": self.state[: len(layout.lakes)],
             "flow_m3s": [flow * (1 / self.to_hm3) for flow in self.flow.values()],
             "spill_hm3": list(self.spill.values()),
@@ -88,13 +92,18 @@ class _Builder:
         }
         steps, count = len(self.to_hm3), len(self.bounds)
         lower, upper = (by_step(list(side), steps) for side in zip(*self.bounds, strict=True))
+        reward, damage = (
+            by_step([money.terms.get(c, 0.0) for c in range(count)], steps)
+            for money in (self.reward - self.damage, self.damage)
+        )
         return StageModel(
             layout=layout,
             steps=self.tables.steps,
             links=self.tables.links,
             lower=lower,
             upper=upper,
-            reward=by_step([self.reward.terms.get(c, 0.0) for c in range(count)], steps),
+            reward=reward,
+            damage=damage,
             constant=by_step([self.reward.constant], steps)[:, 0],
             rows=self._matrix([row for row, _ in self.rows]),
             is_equality=np.array([is_equality for _, is_equality in self.rows]),
@@ -135,7 +144,7 @@ class _Builder:
             if not is_concave(x, y):
                 self.uneven_gates[name] = gates.column
         if self.layout.main_outlet[outlet.source] == name and not lake.flood:
-            overflow = self.variable()
+            overflow = self.overflow[name] = self.variable()
             self.switches.append((overflow, lake.capacity_hm3 - self.state[index]))
         if outlet.turbine:
             knots = outlet.turbine.points[0]
@@ -262,7 +271,7 @@ class _Builder:
             x, y = limit.damage.points if limit.damage else (np.arange(2), np.arange(2))
             tiers = [self.variable(0.0, width) for width in np.r_[np.diff(x)[:-1], np.inf]]
             for tier, slope in zip(tiers, np.diff(y) / np.diff(x), strict=True):
-                self.reward -= tier * (table["price"] * slope)
+                self.damage += tier * (table["price"] * slope)
             violations.append(sum(tiers, Linear()))
             self.at_most(limit.sign * value - table["bound"] * table["to_hm3"], violations[-1])
         return violations

@@ -1,4 +1,4 @@
-"""Stages chained into one deterministic plan for known inflows."""
+"""Stages chained into one plan: for known inflows, or for a tree of them."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
+from policies.planning.algebra import Rows
 from policies.planning.final_value import Cuts
 from policies.planning.head import Reference
 from policies.planning.solver import AT_BOUND, BASIC, Basis, Program, Solver, matrix_of
@@ -17,30 +18,47 @@ _REPAIR_PRICE = 1e3  # times the dearest price in the plan
 
 
 class Chain:
-    """The programme of a run of steps.
+    """The programme of a run of steps or, given `parents`, of the nodes of a tree.
 
-    Its columns are the starting state, fixed by its bounds; each step's variables; and one final
-    value for each group of cuts. Its rows are each step's, and then the cuts.
+    Its columns are the starting state, fixed by its bounds; each node's variables; and for each
+    leaf, one final value for each group of cuts. Its rows are each node's, and then the cuts.
+    A parent comes before its children, and -1 is the start.
     """
 
-    def __init__(self, model: StageModel, state: Array, inflows: Array, final: Cuts) -> None:
+    def __init__(
+        self,
+        model: StageModel,
+        state: Array,
+        inflows: Array,
+        final: Cuts,
+        parents: Array | None = None,
+        probabilities: Array | None = None,
+    ) -> None:
         self.model, self.state, self.inflows, self.final = model, state, inflows, final
-        steps, size = len(model), model.state_size
-        self.columns = size + np.arange(steps * model.variables).reshape(steps, -1)
+        nodes, size = len(model), model.state_size
+        self.parents = np.arange(nodes) - 1 if parents is None else parents
+        self.depths = np.arange(nodes) if parents is None else depths_of(parents)
+        self.probabilities = np.ones(nodes) if probabilities is None else probabilities
+        self.leaves = np.flatnonzero(self.depths == self.depths.max())
+        self.columns = size + np.arange(nodes * model.variables).reshape(nodes, -1)
         self.states = np.vstack([np.arange(size), self.columns[:, :size]])
-        self.width = size + self.columns.size + final.group_count
-        discounts = model.layout.case.discount ** np.arange(steps)
+        values = len(self.leaves) * final.group_count
+        self.finals = size + self.columns.size + np.arange(values).reshape(len(self.leaves), -1)
+        self.width = size + self.columns.size + values
+        self.discounts = model.layout.case.discount**self.depths
+        weights = self.probabilities * self.discounts
         # Final values are counted in what the dearest hm3 is worth, to keep their rows scaled.
         money = float(np.abs(final.slopes).max()) or 1.0
-        reward = (model.reward * discounts[:, None]).ravel()
-        free = np.full(final.group_count, np.inf)
+        at_end = np.repeat(money * weights[self.leaves], final.group_count)
+        free = np.full(values, np.inf)
         upper = model.upper.copy()
         upper[:, model.unevaporated] = model.largest_shortfall(inflows)
         matrix, right = self._constraints(money)
-        is_equality = np.r_[np.tile(model.is_equality, steps), np.zeros(len(final.groups), bool)]
+        is_equality = np.zeros(len(right), dtype=bool)
+        is_equality[: model.rows.constant.size] = np.tile(model.is_equality, nodes)
         self.program = Program(
-            reward=np.r_[np.zeros(size), reward, np.full(len(free), money * discounts[-1])],
-            constant=float(model.constant @ discounts),
+            reward=np.r_[np.zeros(size), (model.reward * weights[:, None]).ravel(), at_end],
+            constant=float(model.constant @ weights),
             lower=np.r_[state, model.lower.ravel(), -free],
             upper=np.r_[state, upper.ravel(), free],
             matrix=matrix,
@@ -49,40 +67,53 @@ class Chain:
         )
 
     def _constraints(self, money: float) -> tuple[Any, Array]:
-        model, final, rows = self.model, self.final, self.model.rows
-        steps, height = rows.constant.shape
-        known = rows.column >= model.variables + model.state_size
-        right = -rows.constant
-        sites = rows.column[known] - model.variables - model.state_size
-        np.subtract.at(right.T, rows.row[known], (rows.values[:, known] * self.inflows[:, sites]).T)
-        places = np.hstack([self.columns, self.states[:-1]])
+        rows, final, leaves = self.model.rows, self.final, len(self.leaves)
+        right = -rows.constant.ravel() - self.inflow_matrix() @ self.inflows.ravel()
+        row, column, values = self._entries(rows)
         cut, entry = np.nonzero(final.slopes)
-        row = rows.row[~known] + height * np.arange(steps)[:, None]
+        cuts = right.size + np.arange(leaves * len(final.groups)).reshape(leaves, -1)
         matrix = matrix_of(
-            np.r_[row.ravel(), right.size + cut, right.size + np.arange(len(final.groups))],
+            np.r_[row, cuts[:, cut].ravel(), cuts.ravel()],
             np.r_[
-                places[:, rows.column[~known]].ravel(),
-                self.states[-1, entry],
-                self.width - final.group_count + final.groups,
+                column,
+                self.states[self.leaves + 1][:, entry].ravel(),
+                self.finals[:, final.groups].ravel(),
             ],
-            np.r_[
-                rows.values[:, ~known].ravel(),
-                -final.slopes[cut, entry] / money,
-                np.ones(len(final.groups)),
-            ],
-            (right.size + len(final.groups), self.width),
+            np.r_[values, np.tile(-final.slopes[cut, entry] / money, leaves), np.ones(cuts.size)],
+            (right.size + cuts.size, self.width),
         )
-        return matrix, np.r_[right.ravel(), final.intercepts / money]
+        return matrix, np.r_[right, np.tile(final.intercepts / money, leaves)]
+
+    def _entries(self, rows: Rows) -> tuple[Array, Array, Array]:
+        places = np.hstack([self.columns, self.states[self.parents + 1]])
+        own = rows.column < places.shape[1]
+        row = rows.row[own] + rows.constant.shape[1] * np.arange(len(places))[:, None]
+        return row.ravel(), places[:, rows.column[own]].ravel(), rows.values[:, own].ravel()
+
+    def inflow_matrix(self) -> Any:
+        """What the flattened inflows add to the left side of the nodes' rows."""
+        rows, nodes = self.model.rows, np.arange(len(self.model))[:, None]
+        sites = rows.column - self.model.variables - self.model.state_size
+        known = sites >= 0
+        return matrix_of(
+            rows.row[known] + rows.constant.shape[1] * nodes,
+            sites[known] + self.inflows.shape[1] * nodes,
+            rows.values[:, known],
+            (rows.constant.size, self.inflows.size),
+        )
+
+    def matrix(self, rows: Rows) -> Any:
+        """Expressions in each node's variables and earlier state, flattened from (nodes, rows)."""
+        return matrix_of(*self._entries(rows), (rows.constant.size, self.width))
 
     def output(self, name: str) -> tuple[Any, Array]:
-        """A named quantity as `matrix @ x + constant`, flattened from (steps, entries)."""
+        """A named quantity as `matrix @ x + constant`, flattened from (nodes, entries)."""
         rows = self.model.outputs[name]
-        steps, height = rows.constant.shape
-        row = rows.row + height * np.arange(steps)[:, None]
-        shape = (rows.constant.size, self.width)
-        return matrix_of(
-            row, self.columns[:, rows.column], rows.values, shape
-        ), rows.constant.ravel()
+        return self.matrix(rows), rows.constant.ravel()
+
+    def extend(self, program: Program) -> None:
+        """Take a programme that has further rows or columns after these."""
+        self.program, self.width = program, len(program.reward)
 
     def restrict_storages(self, reference: Reference, radius: float) -> None:
         """Keep each storage within this share of its range from the reference."""
@@ -157,7 +188,15 @@ class Chain:
 
         columns = shift(basis.columns[size:], self.model.variables, self.final.group_count, BASIC)
         rows = shift(basis.rows, len(self.model.is_equality), len(self.final.groups), BASIC)
-        return Basis([AT_BOUND] * size + columns, rows)
+        return Basis.of([AT_BOUND] * size + columns, rows)
+
+
+def depths_of(parents: Array) -> Array:
+    depths, above = np.zeros(len(parents), dtype=int), parents
+    while (above >= 0).any():
+        depths += above >= 0
+        above = np.where(above >= 0, parents[above], -1)
+    return depths
 
 
 @dataclass(frozen=True)
@@ -174,13 +213,21 @@ class Plan:
         return float(program.reward @ self.x[: self.chain.width] + program.constant)
 
     def __getitem__(self, name: str) -> Array:
-        """A named quantity, of shape (steps, entries)."""
+        """A named quantity, of shape (nodes, entries)."""
         return self.chain.model.outputs[name].at(self.x[self.chain.columns])
 
     @property
     def reference(self) -> Reference:
-        storages = self.x[self.chain.states[:, : len(self.chain.model.layout.lakes)]]
-        return Reference(storages, self["flow_m3s"])
+        """The trajectory; for a tree, its mean in each step."""
+        chain = self.chain
+        storages = self.x[chain.states[:, : len(chain.model.layout.lakes)]]
+        flows = self["flow_m3s"]
+        if len(chain.leaves) > 1:
+            mean = (
+                np.arange(chain.depths.max() + 1)[:, None] == chain.depths
+            ) * chain.probabilities
+            storages, flows = np.vstack([storages[:1], mean @ storages[1:]]), mean @ flows
+        return Reference(storages, flows)
 
     def broken_switches(self) -> tuple[Array, Array]:
         """Where both sides of a switch are above zero, and where its slack is."""

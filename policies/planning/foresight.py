@@ -14,6 +14,7 @@ from policies.planning.chain import Chain, Plan
 from policies.planning.final_value import case_final_value
 from policies.planning.head import Reference, linearise
 from policies.planning.solver import Solver
+from policies.planning.stage import StageModel
 
 # Actions are float32, so a replay differs from its plan by about this share of the money at stake.
 _ROUNDING = 1e-6
@@ -87,6 +88,12 @@ class Foresight:
         """The plan that takes the present heads as constant."""
         chain = self._chain(Reference.at_rest(self.model, self.future.state))
         return self._replay(chain.solve(self.solver))
+
+    def linearised(self) -> StageModel:
+        """The model about the best plan."""
+        if not self.model.is_linear:
+            linearise(self.model, self.improve(self.at_fixed_head(), 30).reference)
+        return self.model
 
     def improve(self, best: Replay, iterations: int) -> Replay:
         """Successive linear programming. A step counts only if the simulator confirms its gain."""

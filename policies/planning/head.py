@@ -15,10 +15,14 @@ from policies.planning.stage import Plant, StageModel
 
 @dataclass(frozen=True)
 class Reference:
-    """Storages at the steps' edges (steps + 1, lakes), and flows (steps, links)."""
+    """Storages at the steps' edges (steps + 1, lakes), and flows (steps, links).
+
+    Turbines take the water first, unless the stage model's `variables` say what they take.
+    """
 
     storages_hm3: Array
     flows_m3s: Array
+    variables: Array | None = None
 
     @classmethod
     def at_rest(cls, model: StageModel, state: Array) -> "Reference":
@@ -58,15 +62,26 @@ def _tangent(curve: Curve | None, at: Array) -> tuple[Array, Array]:
     return np.interp(at, x, y), slopes * (at >= x[0] - margin) * (at <= x[-1] + margin)
 
 
-def _linearise_plant(model: StageModel, plant: Plant, reference: Reference) -> None:
+@dataclass(frozen=True)
+class Factors:
+    """A plant's energy as power times head. Each is given by its coefficients and its reference."""
+
+    power: dict[int, Array]
+    head: dict[int, Array]
+    power_there: Array
+    head_there: Array
+    offset: Array  # the head's coefficients times the reference
+
+
+def factors(model: StageModel, plant: Plant, reference: Reference) -> Factors:
     layout, to_hm3 = model.layout, model.steps["hm3_per_m3s"]
     outlet, link = layout.case.outlets[plant.name], list(layout.links).index(plant.name)
     turbine, flow = outlet.turbine, reference.flows_m3s[:, link]
     assert turbine and turbine.reference_head_m
 
     head = np.full(len(model), -(turbine.tailwater_m or 0.0))
-    gradient: dict[int, Array] = dict.fromkeys(plant.flow, 0 * head)  # of the head, by column
-    offset = 0 * head  # the gradient times the reference
+    gradient: dict[int, Array] = dict.fromkeys(plant.flow, 0 * head)
+    offset = 0 * head
     for lake, sign in ((outlet.source, 1), (outlet.to, -turbine.tailwater_is_downstream_level)):
         if lake and sign:
             index = layout.nodes[lake]
@@ -80,11 +95,21 @@ def _linearise_plant(model: StageModel, plant: Plant, reference: Reference) -> N
         gradient |= dict.fromkeys(plant.flow, -slope / to_hm3)
 
     scale = model.steps["generating_hours"] / turbine.reference_head_m / plant.mwh_per_unit
-    power = np.interp(np.minimum(flow, model.links["turbine_m3s"][:, link]), *turbine.points)
-    per_metre = scale * power * (head >= 0)
-    coefficients = {column: per_metre * slope for column, slope in gradient.items()}
-    for column, efficiency in zip(plant.segments, plant.efficiencies, strict=True):
-        coefficients[column] += scale * np.maximum(head, 0) * efficiency / to_hm3
+    scale = scale * (head >= 0)
+    power = {c: scale * e / to_hm3 for c, e in zip(plant.segments, plant.efficiencies, strict=True)}
+    if reference.variables is None:
+        turbined = np.minimum(flow, model.links["turbine_m3s"][:, link])
+        there = scale * np.interp(turbined, *turbine.points)
+    else:
+        there = np.sum([values * reference.variables[:, c] for c, values in power.items()], 0)
+    return Factors(power, gradient, there, head, offset)
+
+
+def _linearise_plant(model: StageModel, plant: Plant, reference: Reference) -> None:
+    parts = factors(model, plant, reference)
+    coefficients = {column: parts.power_there * slope for column, slope in parts.head.items()}
+    for column, slope in parts.power.items():
+        coefficients[column] += parts.head_there * slope
     for column, values in coefficients.items():
         model.rows.values[:, model.rows.entry(plant.row, column)] = -values
-    model.rows.constant[:, plant.row] = per_metre * offset
+    model.rows.constant[:, plant.row] = parts.power_there * parts.offset

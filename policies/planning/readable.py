@@ -13,7 +13,6 @@ from hydro_env.simulator.launcher import Launcher
 from policies.planning.chain import Chain
 from policies.planning.final_value import case_final_value
 from policies.planning.foresight import Foresight
-from policies.planning.head import linearise
 from policies.planning.solver import SolverError
 
 
@@ -61,10 +60,8 @@ def cvxpy_model(case: CaseLike, inflows_m3s: Any = None) -> CvxpyModel:
     if inflows_m3s is None:
         inflows_m3s = codec.case.inflows.model.on(codec.timeline).usual_flows[1:]
     future = launcher.launch(keys_of([0]), {"inflows_m3s": inflows_m3s})[0].future(0)
-    planner = Foresight(codec, future)
-    if not planner.model.is_linear:
-        linearise(planner.model, planner.improve(planner.at_fixed_head(), 30).reference)
-    chain = Chain(planner.model, future.state, future.inflows_m3s, case_final_value(codec.layout))
+    model = Foresight(codec, future).linearised()
+    chain = Chain(model, future.state, future.inflows_m3s, case_final_value(codec.layout))
     program = chain.program
     x = cvxpy.Variable(chain.width, bounds=[program.lower, program.upper])
     equal = np.isfinite(program.row_lower)

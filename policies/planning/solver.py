@@ -1,6 +1,7 @@
 """Linear programmes, and access to HiGHS with every status checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import highspy
@@ -12,10 +13,10 @@ from hydro_env.arrays import Array
 _MOST_NODES = 2000
 # Undoing a travel delay amplifies errors from step to step, so some bases are nearly singular. The
 # simplex method can stop at one, above all after presolve.
-_DEFAULTS = {"presolve": "choose", "solver": "choose"}
-_ATTEMPTS: tuple[dict[str, str], ...] = (
+_DEFAULTS = {"presolve": "choose", "solver": "choose", "simplex_strategy": 1}
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
     {},
-    {"presolve": "off"},
+    {"presolve": "off", "simplex_strategy": 1},
     {"presolve": "off", "solver": "ipm"},
 )
 
@@ -37,11 +38,53 @@ class Program:
     row_upper: Array
     integers: Array | None = None
 
+    def with_columns(self, reward: Array, lower: Array, upper: Array) -> "Program":
+        """A copy with further columns, which no row holds yet."""
+        old = self.matrix
+        shape = (old.shape[0], old.shape[1] + len(reward))
+        return replace(
+            self,
+            reward=np.r_[self.reward, reward],
+            lower=np.r_[self.lower, lower],
+            upper=np.r_[self.upper, upper],
+            matrix=sparse.csr_array((old.data, old.indices, old.indptr), shape=shape),
+        )
 
-@dataclass(frozen=True)
+    def with_rows(self, matrix: Any, lower: Array | float, upper: Array | float) -> "Program":
+        zeros = np.zeros(matrix.shape[0])
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, sparse.csr_array(matrix)], format="csr"),
+            row_lower=np.r_[self.row_lower, lower + zeros],
+            row_upper=np.r_[self.row_upper, upper + zeros],
+        )
+
+    @property
+    def money(self) -> float:
+        """A typical reward, in which solvers count so that their tolerances mean something."""
+        rewards = np.abs(self.reward[self.reward != 0])
+        return float(np.median(rewards)) if len(rewards) else 1.0
+
+
 class Basis:
-    columns: list[Any]
-    rows: list[Any]
+    """The status of each column and row. Lists are made only on demand, as they are slow."""
+
+    def __init__(self, native: Any) -> None:
+        self.native = native
+
+    @classmethod
+    def of(cls, columns: list[Any], rows: list[Any]) -> "Basis":
+        native = highspy.HighsBasis()
+        native.col_status, native.row_status = columns, rows
+        return cls(native)
+
+    @cached_property
+    def columns(self) -> list[Any]:
+        return list(self.native.col_status)
+
+    @cached_property
+    def rows(self) -> list[Any]:
+        return list(self.native.row_status)
 
 
 BASIC, AT_BOUND = highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kLower
@@ -54,16 +97,17 @@ def matrix_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int]
 class Solver:
     """One HiGHS instance. A copy or a pickle of it starts empty."""
 
-    def __init__(self) -> None:
-        self._highs = highspy.Highs()
-        self._option("output_flag", False)
+    def __init__(self, **options: Any) -> None:
+        self._highs, self._options = highspy.Highs(), _DEFAULTS | options
+        for name, value in {"output_flag": False, **options}.items():
+            self._option(name, value)
         # A node limit, unlike a time limit, gives the same answer on every machine.
         self._option("mip_max_nodes", _MOST_NODES)
         self._option("mip_rel_gap", 1e-7)
         self._option("mip_feasibility_tolerance", 1e-9)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solver, ()
+        return partial(Solver, **self._options), ()
 
     def _option(self, name: str, value: Any) -> None:
         _check(self._highs.setOptionValue(name, value), f"set {name}")
@@ -71,8 +115,7 @@ class Solver:
     def load(self, program: Program, basis: Basis | None = None) -> None:
         """Replace the programme. `basis` is only a hint, and need not be a valid basis."""
         matrix, count = program.matrix, len(program.reward)
-        rewards = np.abs(program.reward[program.reward != 0])
-        self._scale = 1 / float(np.median(rewards)) if len(rewards) else 1.0
+        self._scale = 1 / program.money
         self._constant, self._is_integer = program.constant, program.integers is not None
         kinds = np.zeros(count) if program.integers is None else program.integers
         status = self._highs.passModel(
@@ -84,9 +127,8 @@ class Solver:
         )
         _check(status, "load the model")
         if basis:
-            hint = highspy.HighsBasis()
-            hint.col_status, hint.row_status, hint.alien = basis.columns, basis.rows, True
-            _check(self._highs.setBasis(hint), "take the warm start")
+            basis.native.alien = True
+            _check(self._highs.setBasis(basis.native), "take the warm start")
 
     def fix(self, columns: Array, values: Array) -> None:
         _check(self._highs.changeColsBounds(len(columns), columns, values, values), "fix columns")
@@ -103,7 +145,7 @@ class Solver:
                 self._option(name, value)
             highs.run()
             for name in options:
-                self._option(name, _DEFAULTS[name])
+                self._option(name, self._options[name])
             status = highs.getModelStatus()
             self._solution = highs.getSolution()
             stopped_early = self._is_integer and status == states.kSolutionLimit
@@ -125,9 +167,47 @@ class Solver:
         return np.array(self._solution.col_dual) / self._scale
 
     @property
+    def duals(self) -> Array:
+        """For each row, the optimum's gain for each unit more on its right side."""
+        return np.array(self._solution.row_dual) / self._scale
+
+    @property
     def basis(self) -> Basis:
-        basis = self._highs.getBasis()
-        return Basis(basis.col_status, basis.row_status)
+        return Basis(self._highs.getBasis())
+
+
+class WarmSolver:
+    """Solves programmes that resemble each other, each from the basis of the one before.
+
+    Keys name the columns and rows, so that those that two programmes share keep their status.
+    """
+
+    def __init__(self) -> None:
+        self.solver = Solver(simplex_strategy=4)  # primal: up to twice as fast from such a basis
+        self._keys: tuple[Array, Array] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WarmSolver, ()
+
+    def hint(self, columns: Array, rows: Array) -> Basis | None:
+        """The basis for the programme that is about to be solved."""
+        earlier, self._keys = self._keys, (columns, rows)
+        if earlier is None:
+            return None
+        basis = self.solver.basis
+        if np.array_equal(earlier[0], columns) and np.array_equal(earlier[1], rows):
+            return basis
+        return Basis.of(
+            _matched(basis.columns, earlier[0], columns, AT_BOUND),
+            _matched(basis.rows, earlier[1], rows, BASIC),
+        )
+
+
+def _matched(statuses: list[Any], old: Array, new: Array, fill: Any) -> list[Any]:
+    order = np.argsort(old)
+    places = order[np.minimum(np.searchsorted(old, new, sorter=order), len(old) - 1)]
+    padded = [*statuses, fill]
+    return [padded[place] for place in np.where(old[places] == new, places, -1).tolist()]
 
 
 def _check(status: Any, action: str) -> None:

@@ -40,7 +40,8 @@ class StageModel:
     `outputs` hold named quantities as expressions in x. Of the two rows of a switch, which are
     `outputs["unwanted"]` and `outputs["slack"]`, the simulator always leaves one at zero: a lake
     overflows only when full, fails to evaporate only when empty, and a reach passes water on only
-    when its demands are met.
+    when its demands are met. `outputs["decisions"]` are the controls without what overflows: what
+    must be settled before an unseen inflow.
     """
 
     layout: Layout
@@ -49,6 +50,7 @@ class StageModel:
     lower: Array
     upper: Array
     reward: Array
+    damage: Array  # the part of the reward that is lost to floods, shortages and broken limits
     constant: Array
     rows: Rows
     is_equality: Array
@@ -76,8 +78,11 @@ class StageModel:
 
     def window(self, first: int, count: int) -> "StageModel":
         """A copy of some steps, which may be changed freely."""
-        steps = slice(first, first + count)
-        arrays = ("steps", "links", "lower", "upper", "reward", "constant")
+        return self.take(slice(first, first + count))
+
+    def take(self, steps: slice | Array) -> "StageModel":
+        """A copy of these steps, which may repeat: one for each node of a tree."""
+        arrays = ("steps", "links", "lower", "upper", "reward", "damage", "constant")
         copies = {name: getattr(self, name)[steps].copy() for name in arrays}
         outputs = {name: rows.window(steps) for name, rows in self.outputs.items()}
         rows, dry_lakes = self.rows.window(steps), self.dry_lakes.window(steps)

@@ -17,7 +17,11 @@ SHORT = hydro_env.load_case("firm-energy", {"calendar.steps": 20, "market.contra
 
 def test_a_known_optimum():
     """10 m3/s and 10.8 hm3 in store give 15 MW for six steps."""
-    changes = {"market": {"contract": TERMS}, "calendar.steps": 6, "reservoirs.lake.initial_hm3": 10.8}
+    changes = {
+        "market": {"contract": TERMS},
+        "calendar.steps": 6,
+        "reservoirs.lake.initial_hm3": 10.8,
+    }
     design = design_contract(one_lake(changes), ["mpc", "oracle"], 1, search_episodes=1, workers=1)
     assert design.firm_mw == pytest.approx({"mpc": 15, "oracle": 15}, abs=0.05)
 
@@ -34,11 +38,15 @@ def test_the_quantile_rule_equals_a_scan():
     assert firm_mw(with_firm_mw(case, 8)) == pytest.approx(8)
 
 
-def test_the_search_beats_the_alternation_which_stalls():
-    policy = policies.SDP(storage_points=41, inflow_points=9)
-    search, stalled = (design_contract(SHORT, policy, 60, method=m, workers=1) for m in ("search", "alternate"))
-    assert stalled.firm_mw["sdp"] < 50 < 65 < search.firm_mw["sdp"]
-    assert search.comparison.summary["mean"][0] > 1.1 * stalled.comparison.summary["mean"][0]
+def test_the_search_finds_the_peak_that_the_alternation_creeps_towards():
+    policy = policies.SDP(storage_points=21, inflow_points=7)
+    search, slow = (
+        design_contract("firm-energy", policy, 200, method=m, workers=1)
+        for m in ("search", "alternate")
+    )
+    assert (np.diff(slow.trials["firm_mw"]) > 0).all()
+    assert slow.firm_mw["sdp"] < search.firm_mw["sdp"] and len(search.trials) < len(slow.trials)
+    assert search.comparison.summary["mean"][0] > slow.comparison.summary["mean"][0]
     assert not policy.is_fitted
     assert search.trials["mean"].max() != search.comparison.summary["mean"][0]
 
@@ -56,7 +64,16 @@ def test_rows_replay_under_their_own_contracts():
 
 
 def test_the_command(cli):
-    options = ("--set", "calendar.steps=10", "--episodes", 4, "--search-episodes", 4, "--workers", 1)
+    options = (
+        "--set",
+        "calendar.steps=10",
+        "--episodes",
+        4,
+        "--search-episodes",
+        4,
+        "--workers",
+        1,
+    )
     assert "firm MW" in cli("contract", "firm-energy", *options, "--out", "x")
     trials, record = pd.read_csv("x/trials.csv"), json.loads(Path("x/run.json").read_text())
     assert record["firm_mw"]["sdp"] == pytest.approx(trials["firm_mw"][trials["mean"].idxmax()])

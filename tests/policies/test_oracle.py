@@ -99,7 +99,12 @@ def test_one_reservoir_is_solved_globally(seed):
     """A steep head makes two basins: wait and fill the lake, or generate at once."""
     changes = {"calendar.steps": 6, "reservoirs.lake.initial_hm3": 30, "market.contract": None}
     changes |= {"market.price_per_mwh": np.random.default_rng(seed).uniform(20, 80, 6)}
-    changes |= {"reservoirs.lake.levels": {"storage_hm3": [0, 500, 700, 3110.4], "level_m": [20, 22, 90, 100]}}
+    changes |= {
+        "reservoirs.lake.levels": {
+            "storage_hm3": [0, 500, 700, 3110.4],
+            "level_m": [20, 22, 90, 100],
+        }
+    }
     case = hydro_env.load_case("firm-energy", changes)
     found = differential_evolution(
         lambda x: -scores_of(case, seed, x.T[..., None]),
@@ -111,7 +116,9 @@ def test_one_reservoir_is_solved_globally(seed):
         tol=1e-6,
         rng=0,
     )
-    assert play(case, policies.Oracle().fit(case), seed)[0] >= -found.fun * (1 - 1e-4)
+    for points, error in ((101, 2e-3), (801, 1e-4)):
+        oracle = policies.Oracle(storage_points=points).fit(case)
+        assert play(case, oracle, seed)[0] >= -found.fun * (1 - error)
 
 
 def test_a_finer_grid_changes_next_to_nothing():

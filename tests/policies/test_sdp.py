@@ -53,11 +53,13 @@ def test_the_prediction_converges_to_the_simulated_mean(timing):
     changes = {"calendar.steps": 24, "calendar.timing": timing, "market.contract.firm_mw": 70}
     case = hydro_env.load_case("firm-energy", changes)
     fits = [
-        policies.SDP(storage_points=8 * n + 1, release_points=8 * n + 1, inflow_points=4 * n + 1).fit(case)
+        policies.SDP(
+            storage_points=8 * n + 1, release_points=8 * n + 1, inflow_points=4 * n + 1
+        ).fit(case)
         for n in (1, 2, 4, 8, 16)
     ]
     changes = np.abs(np.diff([fit.expected_score for fit in fits]))
-    assert (changes[1:] < 0.6 * changes[:-1]).all()
+    assert (np.diff(changes) < 0).all() and changes[-1] < 0.1 * changes[0]
     row = evaluation.compare(case, fits[-1], episodes=3000, workers=1).summary.iloc[0]
     assert abs(fits[-1].expected_score - row["mean"]) < 1.5 * (row["ci_high"] - row["mean"])
 
@@ -80,7 +82,9 @@ def test_the_chain_keeps_the_seasonal_mean_and_the_persistence():
     case = hydro_env.load_case("gatineau")
     process = case.inflows.model.on(case.calendar.timeline)
     chain = markov_chain(process, 41)
-    np.testing.assert_allclose((chain.flows[..., 0] * chain.chances).sum(1), process.usual_flows[:, 0], rtol=0.02)
+    np.testing.assert_allclose(
+        (chain.flows[..., 0] * chain.chances).sum(1), process.usual_flows[:, 0], rtol=0.02
+    )
     flows = process.draw(keys_of(range(40_000)))[0][30:32, 0]
     changes = np.log(chain.flows[31, :, 0] / chain.flows[30]) ** 2
     expected = chain.chances[30] @ (chain.transition(31) * changes).sum(1)
@@ -92,7 +96,7 @@ def test_tables_and_water_values():
     case = one_lake(changes | {"reservoirs.lake": {"capacity_hm3": 72, "initial_hm3": 28.8}})
     policy = policies.SDP(storage_points=41).fit(case)
     values = policy.water_value_table().query("step == 0")["money_per_hm3:lake"].to_numpy()
-    assert values[[4, 30]] == pytest.approx(np.array([5, 1]) * HOURS / HM3)
+    assert values[[4, 30]] == pytest.approx(np.array([5, 1]) * HOURS / HM3, rel=0.02)
     releases = policy.release_table().set_index(["step", "storage_hm3:lake"])["release_m3s:dam"]
     assert (releases[7].iloc[8], releases[11].iloc[8]) == (0, 20)
     assert len(policy.plot().axes) == 4

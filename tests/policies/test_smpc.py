@@ -29,7 +29,9 @@ def test_its_value_is_the_ensembles_mean_score(seed):
     case = random_river(seed, variable_head=True)
     policy = first_plan(case, scenarios=7)
     plan = policy.codec.to_action(policy.plan)[None]
-    assert mean_scores(case, policy.ensemble.flows, plan)[0] == pytest.approx(policy.value, 1e-5, 1e-5)
+    assert mean_scores(case, policy.ensemble.flows, plan)[0] == pytest.approx(
+        policy.value, 1e-5, 1e-5
+    )
 
 
 @pytest.mark.parametrize("firm_mw", [50, 70, 90])
@@ -54,7 +56,9 @@ def test_with_certain_inflows_and_a_full_window_it_is_the_oracle(seed):
     case = random_river(seed)
     sites = {site: [[9], [30], [4], [55], [20], [2], [0], [14]] for site in case.inflows.shares}
     case = case.replace({"inflows.model": {"kind": "outcomes", "sites": sites}})
-    ours, best = (play(case, policy.fit(case))[0] for policy in (policies.SMPC(), policies.Oracle()))
+    ours, best = (
+        play(case, policy.fit(case))[0] for policy in (policies.SMPC(), policies.Oracle())
+    )
     assert ours == pytest.approx(best, rel=1e-4, abs=1e-4)
 
 

@@ -1,0 +1,135 @@
+"""The scenario-tree policy, and the solution of one tree for a whole episode."""
+
+import math
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from hydro_env.arrays import Array
+from hydro_env.case import CaseLike
+from hydro_env.inflows.discrete import OutcomeProcess
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.episodes import Future
+from policies.base import with_settings
+from policies.mpc import window_model
+from policies.planning.final_value import case_final_value
+from policies.planning.foresight import Foresight
+from policies.planning.head import Reference, linearise
+from policies.planning.solver import WarmSolver
+from policies.rolling import Outlook, RollingPolicy
+from policies.tree.extensive import ExtensiveForm, TreePlan
+from policies.tree.scenarios import ScenarioTree, check_size
+
+_MOST_LISTED = 256
+Counts = tuple[Annotated[int, Field(ge=1)], ...]
+
+
+@with_settings
+class Tree(RollingPolicy):
+    """Grows a tree over the window in each step, solves it, and applies the first decision.
+
+    `plan` holds the latest `TreePlan`. See `RollingPolicy` for `window`, `final_value` and `model`.
+
+    Args:
+        kind: "sampled" reduces paths from the forecast, or lists every path of a model with few
+            outcomes. "history" joins sections of the model's years. "binary" is wet or dry in each
+            section. The last two take no notice of the flows that have been seen.
+        branches: Into how many each node splits as a section begins. Binary trees split in two.
+        sections: Their lengths, the last taking the rest. By default the window is split evenly,
+            or for a binary tree into parts of 7 steps.
+        samples: The paths that a sampled tree is reduced from.
+        width: How many standard deviations a binary tree's flows lie from the mean.
+        tail: The share of worst outcomes in the risk: 1 is the mean, and 0 the worst case.
+        weight: That of production against damage. One half is the case's own balance.
+    """
+
+    kind: Literal["sampled", "history", "binary"] = "sampled"
+    branches: Counts = Field(default=(4, 2), min_length=1)
+    sections: Counts | None = Field(default=None, min_length=1)
+    samples: int = Field(default=500, ge=1, le=100_000)
+    width: float = Field(default=3.0, ge=0)
+    tail: float = Field(default=1.0, ge=0, le=1)
+    weight: float = Field(default=0.5, ge=0, le=1)
+
+    def prepare(self) -> None:
+        if self.sections and self.kind != "binary" and len(self.sections) != len(self.branches):
+            raise ValueError("sections and branches must be equally many")
+        steps = min(self.window, self.case.calendar.steps)
+        check_size(math.prod(self._shape(steps)[1]), steps)
+        super().prepare()
+
+    def reset(self) -> None:
+        super().reset()
+        self.plan: TreePlan | None = None
+        self._warm, self._planned_step = WarmSolver(), -1
+        self._reference: Reference | None = None
+
+    def act(self, observation: Array) -> Array:
+        outlook = self._look_ahead(observation)
+        tree = self._grow(outlook)
+        last = self._reference if outlook.step == self._planned_step + 1 else None
+        model, reference = window_model(self.codec, outlook, tree.mean_m3s, last)
+        linearise(model, reference)
+        form = ExtensiveForm(model, outlook.state, outlook.final, tree, self.tail, self.weight)
+        self.plan = form.solve(self._warm)
+        self._reference, self._planned_step = self.plan._plan.reference, outlook.step
+        return self.codec.to_action(self.plan.first_settings)
+
+    def _shape(self, steps: int) -> tuple[list[int], list[int]]:
+        """The sections and their branches, for a window that may have been cut short."""
+        lengths, branches = self.sections, self.branches
+        if self.kind == "binary":
+            lengths = lengths or (7,) * max(self.window // 7, 1)
+            branches = (2,) * len(lengths)
+        lengths = lengths or (max(self.window // len(branches), 1),) * len(branches)
+        starts = [start for start in np.cumsum([0, *lengths[:-1]]) if start < steps]
+        return np.diff([*starts, steps]).tolist(), list(branches[: len(starts)])
+
+    def _grow(self, outlook: Outlook) -> ScenarioTree:
+        seen, unseen = outlook.seen, outlook.count - len(outlook.seen)
+        if not unseen:
+            return ScenarioTree.from_paths(seen[None])
+        tree = self._of_the_unseen(outlook, outlook.step + len(seen), unseen)
+        if not len(seen):
+            return tree
+        paths = tree.inflows_m3s[tree.scenarios]
+        paths = np.concatenate([np.tile(seen, (len(paths), 1, 1)), paths], axis=1)
+        return ScenarioTree.from_paths(paths, tree.probabilities[tree.scenarios[:, -1]])
+
+    def _of_the_unseen(self, outlook: Outlook, first: int, steps: int) -> ScenarioTree:
+        sections, branches = self._shape(steps)
+        if self.kind != "sampled":
+            years = self._climate(outlook.timeline)[:, first : first + steps]
+            if self.kind == "binary":
+                return ScenarioTree.binary(years, sections, self.width)
+            return ScenarioTree.from_years(years, sections, branches)
+        process = (self.model or self.case.inflows.model).on(outlook.timeline)
+        if isinstance(process, OutcomeProcess):
+            choices = process.choices[first + 1 : first + 1 + steps]
+            if math.prod(len(choice.flows) for choice in choices) <= _MOST_LISTED:
+                return ScenarioTree.independent(
+                    [(c.flows[:, None], c.probabilities) for c in choices]
+                )
+        random = np.random.default_rng([self.seed, outlook.step])
+        return ScenarioTree.reduced(
+            outlook.forecast.sample(self.samples, random), sections, branches
+        )
+
+
+def solve_tree(
+    case: CaseLike, tree: ScenarioTree, *, tail: float = 1.0, weight: float = 0.5
+) -> TreePlan:
+    """The best plan for a whole episode on a tree. `tail` and `weight` are as for `Tree`.
+
+    Variable head is linearised about the best plan for the tree's mean inflows.
+    """
+    codec = Codec(case)
+    shape = (codec.timeline.steps, len(codec.case.inflows.shares))
+    if tree.mean_m3s.shape != shape:
+        raise ValueError(f"the case has (steps, sites) {shape}, and the tree {tree.mean_m3s.shape}")
+    if not (0 <= tail <= 1 and 0 <= weight <= 1):
+        raise ValueError("tail and weight must be from 0 to 1")
+    state, final = codec.layout.initial_state(), case_final_value(codec.layout)
+    model = Foresight(codec, Future(codec.timeline, state, tree.mean_m3s)).linearised()
+    return ExtensiveForm(model, state, final, tree, tail, weight).solve(WarmSolver())

@@ -1,0 +1,162 @@
+"""Scenario trees, and the ways to grow one."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hydro_env.arrays import Array, finite_array
+from policies.tree import clusters
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_SCENARIO_STEPS = 1_000_000
+
+
+def check_size(scenarios: int, steps: int) -> None:
+    if scenarios * steps > MAX_SCENARIO_STEPS:
+        raise ValueError(
+            f"a tree of {scenarios:,} scenarios and {steps:,} steps is over the limit of "
+            f"{MAX_SCENARIO_STEPS:,} in all"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ScenarioTree:
+    """Possible futures that share a node for as long as their inflows agree.
+
+    Make one with a class method. Nodes are ordered by step, and the first step may have several.
+
+    Attributes:
+        inflows_m3s: Of shape (nodes, sites).
+        probabilities: Of reaching each node.
+        parents: Each node's parent, and -1 in the first step.
+        scenarios: The nodes (scenarios, steps) along each path from the start to a leaf.
+    """
+
+    inflows_m3s: Array
+    probabilities: Array
+    parents: Array
+    scenarios: Array
+
+    @classmethod
+    def from_paths(cls, paths: Any, probabilities: Any = None) -> "ScenarioTree":
+        """The tree of these flows (scenarios, steps, sites), equally likely by default."""
+        paths = _as_paths(paths)
+        count, steps, sites = paths.shape
+        check_size(count, steps)
+        odds = np.full(count, 1 / count)
+        if probabilities is not None:
+            odds = finite_array(probabilities, (count,), "the probabilities")
+        if (odds <= 0).any() or abs(odds.sum() - 1) > 1e-6:
+            raise ValueError("the probabilities must be above 0 and sum to 1")
+        nodes, found = np.full((count, steps + 1), -1), list[Array]()
+        for step in range(steps):
+            pairs = np.column_stack([nodes[:, step], paths[:, step]])
+            distinct, labels = np.unique(pairs, axis=0, return_inverse=True)
+            nodes[:, step + 1] = sum(map(len, found)) + labels.ravel()
+            found.append(distinct)
+        table, nodes = np.vstack(found), nodes[:, 1:]
+        reached = np.bincount(nodes.ravel(), np.repeat(odds / odds.sum(), steps))
+        flows = table[:, 1:].reshape(len(table), sites)
+        return cls(flows, reached, table[:, 0].astype(int), np.unique(nodes, axis=0))
+
+    @classmethod
+    def independent(cls, sections: Sequence[tuple[Any, Any]]) -> "ScenarioTree":
+        """Every combination of the sections' outcomes.
+
+        A section is its flows (outcomes, steps, sites) and their probabilities.
+        """
+        flows = [_as_paths(outcomes) for outcomes, _ in sections]
+        check_size(math.prod(map(len, flows)), sum(part.shape[1] for part in flows))
+        picks = np.array(list(itertools.product(*(range(len(part)) for part in flows)))).T
+        paths = np.concatenate([part[pick] for part, pick in zip(flows, picks, strict=True)], 1)
+        odds = np.prod([np.take(p, pick) for (_, p), pick in zip(sections, picks, strict=True)], 0)
+        return cls.from_paths(paths[odds > 0], odds[odds > 0])
+
+    @classmethod
+    def binary(cls, years: Any, sections: Sequence[int], width: float = 3.0) -> "ScenarioTree":
+        """Each section is wet or dry, at `width` standard deviations from the years' mean.
+
+        This is the tree of Gauvin, Delage and Gendreau 2015. No flow falls below zero.
+        """
+        parts = _split(years, sections, sections)
+        ends = [part.mean(0) + np.multiply.outer([-width, width], part.std(0)) for part in parts]
+        return cls.independent([(np.maximum(pair, 0), [0.5, 0.5]) for pair in ends])
+
+    @classmethod
+    def from_years(
+        cls, years: Any, sections: Sequence[int], branches: Sequence[int]
+    ) -> "ScenarioTree":
+        """Sections of historical years (years, steps, sites), joined in every order.
+
+        In each section the years are ranked by volume and split into `branches` groups. The year
+        nearest to its group's mean stands for the group, with the group's share as probability.
+        """
+        parts = zip(_split(years, sections, branches), branches, strict=True)
+        return cls.independent([clusters.typical_years(part, count) for part, count in parts])
+
+    @classmethod
+    def reduced(
+        cls, paths: Any, sections: Sequence[int], branches: Sequence[int]
+    ) -> "ScenarioTree":
+        """Sampled paths, clustered section by section within each node. The mean is kept."""
+        parts = _split(paths, sections, branches)
+        merged, shares = clusters.nested_means(parts, branches)
+        return cls.from_paths(merged, shares)
+
+    @property
+    def steps(self) -> int:
+        return int(self.scenarios.shape[1])
+
+    @property
+    def depths(self) -> Array:
+        """Each node's step."""
+        return np.searchsorted(self.scenarios[0], np.arange(len(self)), "right") - 1
+
+    @property
+    def mean_m3s(self) -> Array:
+        """The expected flows (steps, sites)."""
+        odds = self.probabilities[self.scenarios[:, -1]]
+        return np.tensordot(odds, self.inflows_m3s[self.scenarios], 1)
+
+    def __len__(self) -> int:
+        return len(self.parents)
+
+    def plot(self) -> "Figure":
+        """The total inflow along each branch, drawn the wider the more likely it is."""
+        from matplotlib.collections import LineCollection
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(10, 3.6), layout="constrained")
+        axes, points = figure.subplots(), np.column_stack([self.depths, self.inflows_m3s.sum(1)])
+        later = self.parents >= 0
+        lines = np.stack([points[self.parents[later]], points[later]], axis=1)
+        widths = 0.3 + 3 * np.sqrt(self.probabilities[later])
+        axes.add_collection(LineCollection(list(lines), linewidths=widths, alpha=0.6))
+        axes.plot(*points[~later].T, "o", markersize=4)
+        title = f"{len(self.scenarios):,} scenarios, {len(self):,} nodes"
+        axes.set(xlabel="step", ylabel="total inflow, m³/s", title=title)
+        axes.autoscale()
+        return figure
+
+
+def _as_paths(paths: Any) -> Array:
+    values = finite_array(paths, np.shape(paths), "the flows")
+    values = values[..., None] if values.ndim == 2 else values
+    if values.ndim != 3 or 0 in values.shape[:2] or (values < 0).any():
+        raise ValueError("the flows must have the shape (paths, steps, sites), none below zero")
+    return values
+
+
+def _split(paths: Any, sections: Sequence[int], branches: Sequence[int]) -> list[Array]:
+    paths = _as_paths(paths)
+    if len(sections) != len(branches) or min((*sections, *branches), default=0) < 1:
+        raise ValueError("sections and branches must be equally many whole numbers from 1 up")
+    if sum(sections) != paths.shape[1]:
+        raise ValueError(f"the sections have {sum(sections)} steps, and the flows {paths.shape[1]}")
+    return np.split(paths, np.cumsum(sections)[:-1], axis=1)
