@@ -6,6 +6,7 @@ The peers are handed the stage model's matrices, and build one block of constrai
 
 import sys
 import time
+import warnings
 
 import cvxpy as cp
 import gymnasium as gym
@@ -20,6 +21,7 @@ from policies.adr.expansion import Expansion
 from policies.planning.interior import InteriorSolver
 from policies.planning.solver import Solver
 
+warnings.filterwarnings("ignore", "invalid value", module="cvxpy")  # from infinite bounds
 HIGH = {"reservoirs.baskatong.initial_hm3": 2750, "reservoirs.cabonga.initial_hm3": 1400}
 case = hydro_env.load_case("gatineau", HIGH | {"calendar.start": "2001-04-15"})
 policy = policies.ADR(weight=0, final_value="case").fit(case)
@@ -51,7 +53,7 @@ def stages(observation):
 def with_cvxpy(problem, model, matrices, lowest, highest, means):
     centre, reach = (highest + lowest) / 2, (highest - lowest) / 2
     equal, state, rows, damage = model.is_equality, problem.state, [], 0
-    slopes_before = np.zeros((len(state), 0))
+    slopes_before = np.zeros((model.state_size, 0))
     for t, (own, earlier, inflow, decisions) in enumerate(matrices):
         x = cp.Variable(model.variables, bounds=[model.lower[t], model.upper[t]])
         flow = centre[t] if t < len(centre) else problem.later[t - len(centre), 0]
@@ -67,10 +69,10 @@ def with_cvxpy(problem, model, matrices, lowest, highest, means):
                 (x - swing)[low] >= model.lower[t, low],
                 (x + swing)[high] <= model.upper[t, high],
             ]
-            mean, slopes_before = x + slopes @ (means - centre)[: t + 1], slopes[: len(state)]
+            mean, slopes_before = x + slopes @ (means - centre)[: t + 1], slopes[: model.state_size]
         rows += [left[equal] == 0, left[~equal] + margin <= 0]
         state, damage = (
-            (x if t + 1 < len(centre) else mean)[: len(state)],
+            (x if t + 1 < len(centre) else mean)[: model.state_size],
             damage + model.damage[t] @ mean,
         )
     return cp.Problem(cp.Minimize(damage), rows).solve(solver="HIGHS")
@@ -93,7 +95,7 @@ def with_rsome(problem, model, matrices, lowest, highest, means):
         if t < len(rules):
             rows.append(decisions @ x.raffine[:, t] == 0)
         state, damage = (
-            (x if t + 1 < len(rules) else mean)[: len(problem.state)],
+            (x if t + 1 < len(rules) else mean)[: model.state_size],
             damage + model.damage[t] @ mean,
         )
     peer.minmax(damage, z >= lowest, z <= highest)
@@ -116,12 +118,14 @@ judge("the faster peer's time over ours", min(each["cvxpy"], each["RSOME"]) / ea
 
 if "--solvers" in sys.argv:
     month = case.replace({"calendar.steps": 30})
-    policy = policies.ADR(mode="fixed", weight=0, breakpoints=("mean",)).fit(month)
+    policy = policies.ADR(mode="fixed", weight=0).fit(month)
     first = gym.make("hydro_env/River-v0", case=month).reset(seed=0)[0]
     problem, reference = policy._problem(policy._look_ahead(first))
     program = Expansion(problem.chain(reference)[0], problem.lifting, 30, None).program
-    print(f"a lifted month: {program.matrix.shape[0]:,} rows, {len(program.reward):,} variables")
-    for name in ("PIQP", "ipm", "simplex"):
+    print(
+        f"affine rules for a month: {program.matrix.shape[0]:,} rows, {len(program.reward):,} variables"
+    )
+    for name in ("ipm", "simplex", "PIQP"):
         began = time.perf_counter()
         if name == "PIQP":
             solver = InteriorSolver(program)

@@ -1,13 +1,16 @@
 """`hydro-env reproduce`."""
 
+import hashlib
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from evaluation.cli.options import Out, Overwrite, Seed, Workers
+from evaluation.cli.options import Out, Overwrite, Reading, Seed, Workers
 from evaluation.cli.printing import print_table
+from evaluation.cli.replay import Scale, read_record
 from evaluation.folder import RunFolder
-from evaluation.studies import STUDIES
+from evaluation.studies import ON_A_RECORD, STUDIES
 from evaluation.studies.study import Request
 from hydro_env.spec import unknown
 
@@ -20,13 +23,26 @@ def reproduce(
     seed: Seed = 0,
     workers: Workers = None,
     overwrite: Overwrite = False,
+    inflows: Annotated[
+        Path | None, Option(metavar="FILE", help="The record for the Gatineau studies.")
+    ] = None,
+    scale: Scale = None,
+    reading: Reading,
 ) -> None:
     """Repeat a paper's study, and set our figures beside its own."""
     if study not in STUDIES:
         raise ValueError(unknown("study", study, STUDIES))
     settings = {"command": "reproduce", "study": study, "quick": quick, "seed": seed}
+    flows = None
+    if inflows and study not in ON_A_RECORD:
+        raise ValueError(f"--inflows is for {', '.join(ON_A_RECORD)}, not {study}")
+    if inflows:
+        flows = read_record(inflows, reading, scale)[0]
+        settings["flows_sha256"] = hashlib.sha256(flows.to_csv().encode()).hexdigest()
+    elif scale or any(vars(reading).values()):
+        raise ValueError("the options for reading a record need --inflows")
     folder = RunFolder(out, settings, overwrite)
-    result = STUDIES[study](Request(quick, seed, workers))
+    result = STUDIES[study](Request(quick, seed, workers, flows))
     findings = [str(finding) for finding in result.findings]
     folder.write(
         {"table": result.table, **result.tables}, result.page.html(), {"findings": findings}

@@ -44,9 +44,14 @@ def elements(layout: Layout, quantity: str) -> list[str]:
     return [name for name in names if name in ranked[:MOST_ROWS]]
 
 
-def fans(layout: Layout, paths: dict[str, dict[str, Array]], quantity: str) -> Figure:
+def fans(
+    layout: Layout,
+    paths: dict[str, dict[str, Array]],
+    quantity: str,
+    shown: list[str] | None = None,
+) -> Figure:
     """A row for each element, and a column for each policy."""
-    timeline, shown = layout.case.calendar.timeline, elements(layout, quantity)
+    timeline, shown = layout.case.calendar.timeline, shown or elements(layout, quantity)
     figure, grid = panels(len(shown), len(paths), 1.5 + 0.8 / len(shown), sharex=True, sharey="row")
     is_storage = quantity == "storage_hm3"
     x = timeline.edges[1:] if is_storage else timeline.edges[:-1]

@@ -2,7 +2,13 @@
 
 from collections.abc import Callable
 
-from evaluation.studies import firm_energy
+from evaluation.studies import firm_energy, flood_forecasts, risk_averse, variable_head
 from evaluation.studies.study import Request, Study
 
-STUDIES: dict[str, Callable[[Request], Study]] = {"firm-energy": firm_energy.run}
+STUDIES: dict[str, Callable[[Request], Study]] = {
+    "firm-energy": firm_energy.run,
+    "risk-averse": risk_averse.run,
+    "flood-forecasts": flood_forecasts.run,
+    "variable-head": variable_head.run,
+}
+ON_A_RECORD = ("risk-averse", "flood-forecasts", "variable-head")

@@ -14,6 +14,7 @@ class Request:
     quick: bool
     seed: int
     workers: int | None
+    flows: pd.DataFrame | None = None  # a record in place of the study's own
 
 
 @dataclass(frozen=True)

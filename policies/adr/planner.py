@@ -17,10 +17,13 @@ from policies.planning.algebra import Linear, Rows
 from policies.planning.chain import Chain, Plan
 from policies.planning.final_value import Cuts
 from policies.planning.head import Reference, factors, linearise
-from policies.planning.interior import LARGE_ROWS, solve_from_cold
 from policies.planning.risk import add_risk
-from policies.planning.solver import Program, WarmSolver, matrix_of
+from policies.planning.solver import Program, Solver, WarmSolver, matrix_of
 from policies.planning.stage import StageModel
+
+# Above this many rows, HiGHS's interior-point method beats even its warm simplex. It also beats
+# PIQP and Clarabel here, whose factorisations fill in.
+_LARGE_ROWS = 8000
 
 
 @dataclass(frozen=True)
@@ -100,15 +103,16 @@ class Problem:
     def _solved(
         self, expansion: Expansion, program: Program, risk: Array, warm: WarmSolver
     ) -> Rules:
-        if len(program.row_upper) > LARGE_ROWS:
-            weights, duals = solve_from_cold(program)
+        if len(program.row_upper) > _LARGE_ROWS:
+            solver, basis = Solver(solver="ipm", run_crossover="choose"), None
         else:
             added = -1 - np.arange(len(program.row_upper) - len(expansion.row_keys))
             basis = warm.hint(expansion.column_keys, np.r_[expansion.row_keys, added])
-            warm.solver.load(program, basis)
-            weights, duals = warm.solver.solve(), warm.solver.duals
+            solver = warm.solver
+        solver.load(program, basis)
+        weights = solver.solve()
         rules, value = expansion.rules(weights), program.reward @ weights + program.constant
-        prices = duals[expansion.constant_rows(self._energy_rows)]
+        prices = solver.duals[expansion.constant_rows(self._energy_rows)]
         bound = max(float(risk @ rules @ self.lifting.mean), 0.0)
         return Rules(expansion.chain, self.lifting, rules, float(value), bound, prices)
 

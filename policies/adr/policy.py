@@ -40,7 +40,8 @@ class ADR(RollingPolicy):
         memory: The latest steps that a rule depends on; by default, all.
         tail: The share of worst outcomes in the risk: 1 is the mean, and 0 the worst case.
         weight: That of production against damage. One half is the case's own balance.
-        head_iterations: Trust-region steps for variable head, after the first programme.
+        head_iterations: Trust-region steps for variable head, from the last rules or else from
+            those for a fixed head. With none, the head is linearised once, about the mean plan.
     """
 
     window: int = Field(default=30, ge=1)
@@ -159,6 +160,8 @@ class ADR(RollingPolicy):
         expected = (lifting.flows @ lifting.mean).reshape(robust, later.shape[1])
         inflows = np.vstack([expected, later])
         model, about = window_model(self.codec, outlook, inflows, self._reference)
+        if self.head_iterations and not self._reference:
+            about = Reference.at_rest(model, outlook.state)
         aims = self.tail, self.weight, self.memory
         return Problem(model, outlook.state, outlook.final, lifting, later, *aims), about
 

@@ -9,19 +9,15 @@ from scipy import sparse
 from hydro_env.arrays import Array
 from policies.planning.solver import Program, Solver, SolverError
 
-# Above this many rows of decision rules, an interior-point solve beats even a warm simplex.
-LARGE_ROWS = 4000
 
-
-def solve_from_cold(program: Program) -> tuple[Array, Array]:
-    """The optimum and its duals. Where PIQP stalls short of it, HiGHS takes the same programme."""
+def solve_from_cold(program: Program) -> Array:
+    """The optimum. Where PIQP stalls short of it, HiGHS takes the same programme."""
     try:
-        solver = InteriorSolver(program)
-        return solver.solve(), solver.duals
+        return InteriorSolver(program).solve()
     except SolverError:
         slower = Solver(solver="ipm")
         slower.load(program)
-        return slower.solve(), slower.duals
+        return slower.solve()
 
 
 class InteriorSolver:
@@ -29,7 +25,7 @@ class InteriorSolver:
 
     def __init__(self, program: Program, tolerance: float = 1e-8) -> None:
         self.program, self._money = program, program.money
-        self._equal = equal = program.row_lower == program.row_upper
+        equal = program.row_lower == program.row_upper
         self._piqp: Any = piqp.SparseSolver()
         settings = self._piqp.settings
         settings.eps_abs = settings.eps_duality_gap_abs = 10 * tolerance
@@ -60,10 +56,3 @@ class InteriorSolver:
         if status != piqp.PIQP_SOLVED:
             raise SolverError(f"PIQP ended with the status {status.name}")
         return np.clip(self._piqp.result.x, self.program.lower, self.program.upper)
-
-    @property
-    def duals(self) -> Array:
-        """For each row, the optimum's gain for each unit more on its right side."""
-        result, duals = self._piqp.result, np.empty(len(self._equal))
-        duals[self._equal], duals[~self._equal] = result.y, result.z_u - result.z_l
-        return duals * self._money

@@ -9,13 +9,14 @@ from hydro_env.arrays import Array
 from policies.base import UnsuitableCaseError
 from policies.planning.chain import Chain, Plan
 from policies.planning.final_value import Cuts
-from policies.planning.interior import LARGE_ROWS, solve_from_cold
+from policies.planning.interior import solve_from_cold
 from policies.planning.risk import add_risk
 from policies.planning.solver import WarmSolver
 from policies.planning.stage import StageModel
 from policies.tree.scenarios import ScenarioTree
 
 MAX_VARIABLES = 5_000_000
+_LARGE_ROWS = 30_000  # from here on, an interior-point solve beats even a warm simplex
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,8 @@ class ExtensiveForm:
 
     def solve(self, warm: WarmSolver) -> TreePlan:
         chain = self.chain
-        if len(chain.program.row_upper) > 4 * LARGE_ROWS:
-            relaxed = plan = Plan(chain, solve_from_cold(chain.program)[0])
+        if len(chain.program.row_upper) > _LARGE_ROWS:
+            relaxed = plan = Plan(chain, solve_from_cold(chain.program))
         else:
             relaxed = plan = chain.solve(warm.solver, warm.hint(*self._keys()), repair=False)
             if plan.broken_switches()[0].any():

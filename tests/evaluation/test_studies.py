@@ -22,3 +22,34 @@ def test_firm_energy(reproduce):
     for setting in ("nominal", "spill-penalty", "long-residence"):
         assert ratios["ours"][setting].idxmax() == "oracle"
     assert ratios["ours"]["long-residence", "sdp"] > ratios["ours"]["nominal", "sdp"]
+
+
+def test_risk_averse(reproduce):
+    table = reproduce("risk-averse")["ours"]
+    bounds = table["risk_bound"].unstack(0)
+    assert (bounds["mean"] <= bounds["cvar-0.5"] + 1e-6).all()
+    assert (bounds["cvar-0.5"] <= bounds["worst"] + 1e-6).all()
+    assert 0 < bounds.loc["lifted-2", "mean"] < bounds.loc["affine", "mean"]
+    damages = table["damage_mean"].unstack(0)
+    assert len(damages.columns) == 4 and (damages >= damages.loc["oracle"] - 1e-4).all(axis=None)
+
+
+def test_flood_forecasts(reproduce):
+    table = reproduce("flood-forecasts")
+    assert table["paper"]["aggregate_violation", "freshet", "naive"] == 180.9
+    damages = table["ours"]["damage"].unstack(0)
+    assert (damages >= damages.loc["oracle"] - 1e-4).all(axis=None)
+
+
+def test_variable_head(reproduce):
+    table = reproduce("variable-head")["ours"]
+    assert table["energy_gain_percent", "summer", "fixed-head"] > 0
+    assert table["production", "trade-off"].idxmax() == "weight-0.99"
+
+
+def test_a_study_says_which_record_it_needs(cli, monkeypatch):
+    monkeypatch.setattr("evaluation.studies.freshets.COULONGE", Path("absent.csv"))
+    assert "--inflows FILE" in cli("reproduce", "risk-averse", "--out", "x", status=2)
+    assert "--inflows is for" in cli(
+        "reproduce", "firm-energy", "--inflows", "a", "--out", "x", status=2
+    )

@@ -1,0 +1,149 @@
+"""Gauvin, Delage and Gendreau 2015: rule families and risk measures against a freshet's floods."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import policies
+from evaluation.report.page import colour, panels
+from evaluation.statistics import cvar
+from evaluation.studies import freshets
+from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
+from evaluation.workers import count_workers, run_all
+from hydro_env import Case, fit_inflows, on_record
+
+TAILS = {"mean": 1.0, "cvar-0.5": 0.5, "worst": 0.0}
+FAMILIES: dict[str, dict[str, Any]] = {
+    "affine": {},
+    "lifted-2": {"breakpoints": ("mean",)},
+    "lifted-3": {"breakpoints": (2 / 6, 5 / 6)},
+    "cumulative-2": {"breakpoints": ("mean",), "cumulative": True},
+}
+# Table 2, in the order of TAILS: the bounds, and then the seconds.
+PAPER = {
+    "affine": ((2780, 5570, 9770), (11.7, 68.6, 537)),
+    "lifted-2": ((1110, 2230, 9770), (3090, 8790, 9950)),
+    "lifted-3": ((326, 652, 9770), (2930, 40_700, 103_000)),
+    "cumulative-2": ((1090, 2180, 3740), (166_000, 243_000, 230_000)),
+}
+GENERATORS = {"normal": "truncated-normal", "log-normal": "log-normal", "sarima": "sarima"}
+
+
+def _fit(case: Case, family: str, risk: str, seed: int) -> policies.ADR:
+    rule = policies.ADR(mode="fixed", uncertainty="static", tail=TAILS[risk], **FAMILIES[family])
+    return rule.fit(case, seed)
+
+
+def run(request: Request) -> Study:
+    flows, origin = freshets.record(request)
+    river = freshets.month(request, freshets.FRESHET, freshets.HIGH, floods_only=True)
+    case = on_record(river, flows, model="years")
+    pairs = [(family, risk) for family in reversed(FAMILIES) for risk in TAILS]
+    calls = [(case, *pair, request.seed) for pair in pairs]
+    rules = dict(zip(pairs, run_all(_fit, calls, count_workers(request.workers)), strict=True))
+
+    named: dict[str, Any] = {f: rules[f, "cvar-0.5"] for f in FAMILIES}
+    named |= {f"affine-{risk}": rules["affine", risk] for risk in ("mean", "worst")}
+    named |= {
+        "rolling": policies.ADR(uncertainty="static", tail=0.5),
+        "tree": policies.Tree(kind="binary", window=30, tail=0.5),
+        "mpc": policies.MPC(window=30),
+        "oracle": policies.Oracle(),
+    }
+    results = {"record": freshets.score(request, case, named)}
+    for name, kind in GENERATORS.items():
+        source = fit_inflows(freshets.fitting_flows(case, flows), kind)
+        driven = case.replace({"inflows.source": source})
+        results[name] = freshets.score(request, driven, named, 3 if request.quick else 100)
+    runs = {name: result.episodes for name, result in results.items()}
+
+    table = pd.DataFrame(_bounds(rules) + _simulated(runs), columns=COLUMNS)
+    findings = _findings({pair: rule.risk_bound for pair, rule in rules.items()}, runs)
+    page = study_page(
+        "Risk-averse flood control, after Gauvin, Delage and Gendreau 2015",
+        request,
+        f"A freshet from reservoirs that are 90% full. {origin} {results['record'].inflows} Damage "
+        "is in million CAD; the paper's bounds are weighted volumes, so compare their ratios. "
+        "Simulated rules and the tree minimise the CVaR of the worst half, unless named otherwise.",
+        findings,
+    )
+    for setting in (*TAILS, *runs):
+        page.heading(f"Bounds: {setting}" if setting in TAILS else f"Simulated: {setting}")
+        page.table(side_by_side(table, setting), "The paper's figures are in brackets.")
+    page.heading("Figures")
+    page.figure(_cvar_curves(runs), "The mean damage of the worst share of the episodes.")
+    steps, years = case.calendar.steps, named["tree"]._climate(case.calendar.timeline)
+    tree = policies.ScenarioTree.binary(years, named["tree"]._shape(steps)[0])
+    page.figure(tree.plot(), "The binary tree on the first day.")
+    episodes = pd.concat(runs, names=["setting"]).reset_index(0)
+    return Study(table, findings, page, {"episodes": episodes})
+
+
+def _bounds(rules: dict[tuple[str, str], policies.ADR]) -> list[list[Any]]:
+    rows = []
+    for index, risk in enumerate(TAILS):
+        affine, theirs = rules["affine", risk].risk_bound, PAPER["affine"][0][index]
+        for family, (bounds, seconds) in PAPER.items():
+            rule = rules[family, risk]
+            lowered = 1 - rule.risk_bound / affine if affine else 0.0
+            rows += [
+                [risk, family, "risk_bound", rule.risk_bound, bounds[index]],
+                [risk, family, "bound_lowered", lowered, round(1 - bounds[index] / theirs, 2)],
+                [risk, family, "solve_seconds", rule.fit_seconds, seconds[index]],
+            ]
+    return rows
+
+
+def _risk(damages: pd.Series, tail: float) -> float:
+    return 0.0 - cvar(-damages.to_numpy(), max(tail, 1e-9))
+
+
+def _simulated(runs: dict[str, pd.DataFrame]) -> list[list[Any]]:
+    return [
+        [setting, name, f"damage_{risk}", _risk(own["damage"], tail), None]
+        for setting, episodes in runs.items()
+        for name, own in episodes.groupby("policy", sort=False)
+        for risk, tail in TAILS.items()
+    ]
+
+
+def _findings(bounds: dict[tuple[str, str], float], runs: dict[str, pd.DataFrame]) -> list[Finding]:
+    found = []
+    for family, other, risk, lowers in (
+        ("lifted-2", "affine", "mean", True),
+        ("lifted-3", "affine", "mean", True),
+        ("lifted-3", "lifted-2", "mean", True),
+        ("lifted-3", "affine", "worst", False),
+        ("cumulative-2", "affine", "worst", True),
+    ):
+        ours, theirs = bounds[family, risk], bounds[other, risk]
+        claim = f"{family} has {'a lower' if lowers else 'the same'} {risk} bound "
+        claim += f"{'than' if lowers else 'as'} {other}"
+        found.append(Finding(claim, (ours < 0.99 * theirs) == lowers, f"{ours:.4g}, {theirs:.4g}"))
+    for setting in ("record", "log-normal"):
+        episodes, where = runs[setting], f" on {setting} inflows"
+        lifted = freshets.floods_less(episodes, "lifted-3", "affine")
+        claim = f"lifting does not lower the simulated damage{where}"
+        found.append(Finding(claim, not lifted.holds, f"lifted-3 is lower {lifted.evidence}"))
+        pairs = (("affine", "tree"), ("affine", "mpc"), ("rolling", "affine"), ("rolling", "tree"))
+        found += [freshets.floods_less(episodes, *pair, where) for pair in pairs]
+    met = _risk(runs["log-normal"].query("policy == 'affine'")["damage"], 0.5)
+    bound = bounds["affine", "cvar-0.5"]
+    evidence = f"a simulated CVaR of {met:.3g} under a bound of {bound:.3g}"
+    return [*found, Finding("the affine bound is loose", met < bound / 2, evidence)]
+
+
+def _cvar_curves(runs: dict[str, pd.DataFrame]) -> Figure:
+    figure, grid = panels(2, 2, 3.0, sharex=True)
+    tails = np.linspace(1, 0, 51)
+    for axes, (setting, episodes) in zip(grid.flat, runs.items(), strict=True):
+        for index, (name, own) in enumerate(episodes.groupby("policy", sort=False)):
+            risks = [_risk(own["damage"], tail) for tail in tails]
+            axes.plot(tails, risks, "-" if index < 8 else "--", color=colour(index), label=name)
+        axes.set(title=setting, xlim=(1, 0), ylabel="damage")
+    for axes in grid[-1]:
+        axes.set_xlabel("share of worst episodes")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    return figure
