@@ -2,6 +2,7 @@
 
 from policies.adr import ADR
 from policies.base import Policy
+from policies.chance import Chance, Gaussian
 from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.planning.readable import cvxpy_model
@@ -20,6 +21,8 @@ __all__ = [
     "SDP",
     "SMPC",
     "SOP",
+    "Chance",
+    "Gaussian",
     "Oracle",
     "Policy",
     "Random",

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from hydro_env.spec import explain, unknown
 from policies.adr import ADR
 from policies.base import Policy
+from policies.chance import Chance
 from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.random import Random
@@ -24,6 +25,7 @@ POLICIES: dict[str, type[Policy]] = {
     "smpc": SMPC,
     "adr": ADR,
     "tree": Tree,
+    "chance": Chance,
     "oracle": Oracle,
 }
 

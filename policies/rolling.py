@@ -87,6 +87,19 @@ class RollingPolicy(Policy):
         """Paths (years, steps, sites) that know the season, and nothing of what has been seen."""
         return _climate((self.model or self.case.inflows.model).on(timeline), self.seed)
 
+    def _at_the_start(self) -> "Outlook":
+        """The whole episode from the case's initial state, after inflows that were all usual."""
+        timeline, state = self.codec.timeline, self.codec.layout.initial_state()
+        process = (self.model or self.case.inflows.model).on(timeline)
+        forecast = process.forecast(np.zeros(process.state_size), 0, timeline.steps)
+        seen = np.zeros((0, process.sites))
+        return Outlook(0, timeline.steps, timeline, state, seen, forecast, self._at_end)
+
+    def _starts_as_fitted(self, outlook: "Outlook") -> bool:
+        days = [t.start.timetuple()[1:5] for t in (outlook.timeline, self.codec.timeline)]
+        usual = np.allclose(outlook.state, self.codec.layout.initial_state(), rtol=1e-6)
+        return usual and days[0] == days[1] and not outlook.step
+
     def _look_ahead(self, observation: Array) -> "Outlook":
         if np.ndim(observation) != 1:
             raise ValueError(f"{type(self).__name__} takes one observation at a time")

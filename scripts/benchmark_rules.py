@@ -122,10 +122,8 @@ if "--solvers" in sys.argv:
     first = gym.make("hydro_env/River-v0", case=month).reset(seed=0)[0]
     problem, reference = policy._problem(policy._look_ahead(first))
     program = Expansion(problem.chain(reference)[0], problem.lifting, 30, None).program
-    print(
-        f"affine rules for a month: {program.matrix.shape[0]:,} rows, {len(program.reward):,} variables"
-    )
-    for name in ("ipm", "simplex", "PIQP"):
+    print(f"a month of rules: {program.matrix.shape[0]:,} rows, {len(program.reward):,} variables")
+    for name in ("ipx", "simplex", "PIQP"):
         began = time.perf_counter()
         if name == "PIQP":
             solver = InteriorSolver(program)

@@ -2,7 +2,13 @@
 
 from collections.abc import Callable
 
-from evaluation.studies import firm_energy, flood_forecasts, risk_averse, variable_head
+from evaluation.studies import (
+    chance_constraints,
+    firm_energy,
+    flood_forecasts,
+    risk_averse,
+    variable_head,
+)
 from evaluation.studies.study import Request, Study
 
 STUDIES: dict[str, Callable[[Request], Study]] = {
@@ -10,5 +16,6 @@ STUDIES: dict[str, Callable[[Request], Study]] = {
     "risk-averse": risk_averse.run,
     "flood-forecasts": flood_forecasts.run,
     "variable-head": variable_head.run,
+    "chance-constraints": chance_constraints.run,
 }
 ON_A_RECORD = ("risk-averse", "flood-forecasts", "variable-head")

@@ -2,7 +2,12 @@
 
 import gymnasium
 
-CASE_IDS = {"FirmEnergy-v0": "firm-energy", "Gatineau-v0": "gatineau", "Folsom-v0": "folsom"}
+CASE_IDS = {
+    "FirmEnergy-v0": "firm-energy",
+    "Gatineau-v0": "gatineau",
+    "Folsom-v0": "folsom",
+    "Ain-v0": "ain",
+}
 
 
 def register() -> None:

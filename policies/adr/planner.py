@@ -104,7 +104,7 @@ class Problem:
         self, expansion: Expansion, program: Program, risk: Array, warm: WarmSolver
     ) -> Rules:
         if len(program.row_upper) > _LARGE_ROWS:
-            solver, basis = Solver(solver="ipm", run_crossover="choose"), None
+            solver, basis = Solver(solver="ipx", run_crossover="choose"), None
         else:
             added = -1 - np.arange(len(program.row_upper) - len(expansion.row_keys))
             basis = warm.hint(expansion.column_keys, np.r_[expansion.row_keys, added])

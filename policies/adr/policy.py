@@ -69,12 +69,7 @@ class ADR(RollingPolicy):
         super().prepare()
         if self.mode == "fixed" and self.uncertainty == "static":
             self.reset()
-            timeline, state = self.codec.timeline, self.codec.layout.initial_state()
-            process = (self.model or self.case.inflows.model).on(timeline)
-            none = process.forecast(np.zeros(process.state_size), 0, 0)
-            seen = np.zeros((0, process.sites))
-            outlook = Outlook(0, timeline.steps, timeline, state, seen, none, self._at_end)
-            self._fitted = Rule.of(self._solve(outlook)), self.risk_bound
+            self._fitted = Rule.of(self._solve(self._at_the_start())), self.risk_bound
 
     def _check_memory(self) -> None:
         if self.memory is None:
@@ -129,18 +124,14 @@ class ADR(RollingPolicy):
             self._seen.append(latest[0])
         if self.mode == "rolling" or not self._rule:
             self._reference = self._reference if elapsed == 1 else None
-            self._rule = self._fitted_for(outlook) or Rule.of(self._solve(outlook))
+            if self._fitted and self._starts_as_fitted(outlook):
+                self._rule = self._fitted[0]
+            else:
+                self._rule = Rule.of(self._solve(outlook))
             self._rule_step, self._seen, elapsed = outlook.step, list(outlook.seen), 0
         if elapsed + lead != len(self._seen):
             raise ValueError("a fixed rule must see every step; call reset() between episodes")
         return self.codec.to_action(self._rule.settings(elapsed, np.array(self._seen)))
-
-    def _fitted_for(self, outlook: Outlook) -> Rule | None:
-        """The rule from fitting, if the episode starts as the case does."""
-        days = [t.start.timetuple()[1:5] for t in (outlook.timeline, self.codec.timeline)]
-        usual = np.allclose(outlook.state, self.codec.layout.initial_state(), rtol=1e-6)
-        applies = usual and days[0] == days[1] and not outlook.step
-        return self._fitted[0] if self._fitted and applies else None
 
     def _problem(self, outlook: Outlook) -> tuple[Problem, Reference]:
         first, robust = outlook.step + len(outlook.seen), self._robust(outlook.count)

@@ -67,8 +67,17 @@ class _Builder:
     def build(self) -> StageModel:
         layout = self.layout
         self.flow = {name: self._link(name) for name in layout.links}
+        first = len(self.rows)
         self._balance_nodes()
         self._carry_flows()
+        balances = [row for row in range(first, len(self.rows)) if self.rows[row][1]]
+        passive = [
+            s
+            for i, s in enumerate(self.state)
+            if not 0 <= i - len(self.case.reservoirs) < len(self.case.ponds)
+        ]
+        passive += [self.overflow[name] for name in layout.target_outlets]
+        passive += [self.flow[name] for name in self.case.reaches]
         violations = self._price_limits()
         self._sell_energy()
         controls, decisions = [], []
@@ -112,6 +121,8 @@ class _Builder:
             uneven_gates=self.uneven_gates,
             dry_lakes=self._matrix(list(self.dry_lakes.values())),
             unevaporated=list(self.dry_lakes),
+            balances=np.array(balances),
+            passive=np.array([variable.column for variable in passive]),
         )
 
     def _matrix(self, expressions: list[Linear]) -> Rows:

@@ -15,7 +15,7 @@ def solve_from_cold(program: Program) -> Array:
     try:
         return InteriorSolver(program).solve()
     except SolverError:
-        slower = Solver(solver="ipm")
+        slower = Solver(solver="ipx")
         slower.load(program)
         return slower.solve()
 

@@ -17,7 +17,7 @@ _DEFAULTS = {"presolve": "choose", "solver": "choose", "simplex_strategy": 1}
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {},
     {"presolve": "off", "simplex_strategy": 1},
-    {"presolve": "off", "solver": "ipm"},
+    {"presolve": "off", "solver": "ipx"},
 )
 
 
@@ -132,6 +132,15 @@ class Solver:
 
     def fix(self, columns: Array, values: Array) -> None:
         _check(self._highs.changeColsBounds(len(columns), columns, values, values), "fix columns")
+
+    def add_rows(self, matrix: Array, lower: Array | float, upper: Array | float) -> None:
+        """Append the rows of a dense matrix."""
+        (rows, columns), zeros = np.nonzero(matrix), np.zeros(len(matrix))
+        starts, values = np.searchsorted(rows, np.arange(len(matrix))), matrix[rows, columns]
+        status = self._highs.addRows(
+            len(matrix), lower + zeros, upper + zeros, len(values), starts, columns, values
+        )
+        _check(status, "add rows")
 
     def set_reward(self, reward: Array) -> None:
         columns = np.arange(len(reward))

@@ -59,6 +59,8 @@ class StageModel:
     uneven_gates: dict[str, int]  # the gate's column, where its curve is not concave
     dry_lakes: Rows  # for each lake that evaporates: the most that could be missing, in s and q
     unevaporated: list[int]
+    balances: Array  # the equations that carry water
+    passive: Array  # the columns that take up an inflow's error if no decision answers it
 
     @property
     def variables(self) -> int:

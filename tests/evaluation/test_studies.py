@@ -53,3 +53,12 @@ def test_a_study_says_which_record_it_needs(cli, monkeypatch):
     assert "--inflows is for" in cli(
         "reproduce", "firm-energy", "--inflows", "a", "--out", "x", status=2
     )
+
+
+def test_chance_constraints(reproduce):
+    table = reproduce("chance-constraints")["ours"]
+    for setting in ("ar1", "ar3"):
+        order = ["individual", "joint", "robust"]
+        assert table["violation_rate", setting][order].is_monotonic_decreasing
+        assert table["cost", setting][order].is_monotonic_increasing
+        assert table["violation_rate", setting, "joint"] == pytest.approx(0.2, abs=0.05)

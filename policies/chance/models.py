@@ -1,0 +1,192 @@
+"""The paper's six models, on a chain and its random limits.
+
+Four of them keep each limit at some number of standard deviations from its mean, and so are linear
+programmes. The probability of keeping all limits is log-concave (Prékopa), so its tangents give the
+other two.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.special import chdtr, chdtri, ndtr, ndtri
+
+from hydro_env.arrays import Array
+from policies.base import UnsuitableCaseError
+from policies.chance.limits import RandomLimits
+from policies.chance.rectangle import Gaussian
+from policies.planning.chain import Chain, Plan
+from policies.planning.solver import Solver
+
+_WIDEST = 40.0  # standard deviations
+_CERTAIN = 8.0
+_PROBABILITY_TOLERANCE = 1e-3
+
+
+class UnreachableLevelError(UnsuitableCaseError):
+    def __init__(self, kind: str, level: float, highest: float) -> None:
+        super().__init__(
+            f"no {kind} schedule reaches the level {level:g}; the highest that one reaches is "
+            f"{np.floor(1e4 * highest) / 1e4:g}"
+        )
+        self.highest = highest
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return UnsuitableCaseError, (str(self),)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a solve ended.
+
+    Attributes:
+        probability: That the schedule keeps every random limit.
+        lower_bound: The schedule's objective: its score for the mean inflows or, for max-p, its
+            probability.
+        upper_bound: What no schedule of this model can beat.
+    """
+
+    probability: float
+    lower_bound: float
+    upper_bound: float
+    iterations: int
+    stop_reason: str
+
+
+class Models:
+    """`gap` is relative to the score less the value of the water at the start."""
+
+    def __init__(
+        self, chain: Chain, limits: RandomLimits, noise: Gaussian, gap: float, iterations: int
+    ) -> None:
+        self.chain, self.limits, self.noise = chain, limits, noise
+        self._gap, self._iterations, self._base = gap, iterations, chain.program
+        self._solver = Solver()
+
+    def solve(self, kind: str, level: float) -> tuple[Plan, Outcome]:
+        if kind == "max-p":
+            return self._most_probable(1.0)
+        if kind == "joint" and len(self.limits.lower):
+            return self._joint(level)
+        margin = self._margin_for(kind, level) if len(self.limits.lower) else 0.0
+        if kind == "expected":
+            margin = min(margin, self._widest)
+        if margin > self._widest:
+            raise UnreachableLevelError(kind, level, self._level_of(kind, self._widest))
+        plan = self._with_margin(margin)
+        return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "optimal")
+
+    def _level_of(self, kind: str, margin: float) -> float:
+        if kind == "individual":
+            return float(ndtr(margin))
+        if kind == "robust":
+            return float(chdtr(self.noise.rank, max(margin, 0) ** 2))
+        sides = (
+            np.where(np.isfinite(s), margin, np.inf) for s in (self.limits.lower, self.limits.upper)
+        )
+        return self.noise.value(-next(sides), next(sides))
+
+    def _margin_for(self, kind: str, level: float) -> float:
+        if kind == "robust":
+            return float(np.sqrt(chdtri(self.noise.rank, 1 - level)))
+        if kind == "calibrated":
+            return float(brentq(lambda k: self._level_of(kind, k) - level, -_CERTAIN, _WIDEST))
+        return float(ndtri(level)) if kind == "individual" else 0.0
+
+    def _value(self, x: Array) -> float:
+        means = self.limits.matrix @ x
+        return self.noise.value(self.limits.lower - means, self.limits.upper - means)
+
+    def _at(self, x: Array) -> tuple[float, Array]:
+        """The probability for a schedule, and its gradient by the limits' mean values."""
+        means = self.limits.matrix @ x
+        found = self.noise.probability(self.limits.lower - means, self.limits.upper - means)
+        return found.value, -found.by_lower - found.by_upper
+
+    @cached_property
+    def _widest(self) -> float:
+        """The most standard deviations that a schedule can keep from every limit."""
+        limits, base = self.limits, replace(self._base, reward=0 * self._base.reward, constant=0.0)
+        program = base.with_columns(np.ones(1), np.array([-np.inf]), np.array([_WIDEST]))
+        ones = np.ones((len(limits.lower), 1))
+        program = program.with_rows(sparse.hstack([limits.matrix, -ones]), limits.lower, np.inf)
+        program = program.with_rows(sparse.hstack([limits.matrix, ones]), -np.inf, limits.upper)
+        self._solver.load(program)
+        widest = float(self._solver.solve()[-1])
+        return widest - 1e-6 * max(abs(widest), 1)
+
+    def _with_margin(self, margin: float) -> Plan:
+        limits = self.limits
+        program = self._base.with_rows(limits.matrix, limits.lower + margin, limits.upper - margin)
+        self.chain.extend(program)
+        return self.chain.solve(self._solver)
+
+    def _most_probable(self, enough: float) -> tuple[Plan, Outcome]:
+        """Kelley's cutting planes on the log probability, from the schedule of widest margin."""
+        best = self._with_margin(min(self._widest, _CERTAIN)).x
+        (probability, slope), point, bound, done = self._at(best), best, 1.0, 0
+        base = replace(self._base, reward=0 * self._base.reward, constant=0.0)
+        self._solver.load(base.with_columns(np.ones(1), np.array([-np.inf]), np.zeros(1)))
+        there, reason = probability, "the gap is closed"
+        while probability < enough and bound - probability > _PROBABILITY_TOLERANCE:
+            if done == self._iterations or not there:
+                reason = (
+                    "the iteration limit" if there else "the probability is too small to estimate"
+                )
+                break
+            row = slope / there @ self.limits.matrix
+            self._solver.add_rows(np.r_[-row, 1.0][None], -np.inf, np.log(there) - row @ point)
+            *x, logarithm = self._solver.solve()
+            bound, done = max(float(np.exp(logarithm)), probability), done + 1
+            for share in 0.3 ** np.arange(1, 9):
+                point = best + share * (np.array(x) - best)
+                there, slope = self._at(point)
+                if there > probability / 10:
+                    break
+            if there > probability:
+                best, probability = point, there
+        return Plan(self.chain, best), Outcome(probability, probability, bound, done, reason)
+
+    def _slater_point(self, level: float) -> Array:
+        """A schedule safely above the level: if possible a good one, with margins to spare."""
+        margin = self._margin_for("calibrated", (1 + level) / 2)
+        if margin <= self._widest:
+            return self._with_margin(margin).x
+        plan, outcome = self._most_probable((1 + level) / 2)
+        if outcome.probability <= level:
+            raise UnreachableLevelError("joint", level, outcome.probability)
+        return plan.x
+
+    def _joint(self, level: float) -> tuple[Plan, Outcome]:
+        """Veinott's supporting hyperplanes, which start from the individual constraints."""
+        best = inner = self._slater_point(level)
+        outer = self._with_margin(min(float(ndtri(level)), self._widest)).x
+        reward, constant = self._base.reward, self._base.constant
+        held = float(self.chain.final.value(self.chain.state))
+        done = 0
+        while done := done + 1:
+            edge = self._edge(inner, outer, level)
+            best = max(best, edge, key=lambda x: float(reward @ x))
+            low, high = float(reward @ best + constant), float(reward @ outer + constant)
+            closed = high - low <= self._gap * abs(high - held) or edge is outer
+            if closed or done == self._iterations:
+                break
+            row = self._at(edge)[1] @ self.limits.matrix
+            row /= np.abs(row).max()
+            self._solver.add_rows(row[None], row @ edge, np.inf)
+            outer = self._solver.solve()
+            # An inner point that follows the best schedule gives cuts nearer to the optimum.
+            nearer = inner + 0.1 * (best - inner)
+            if self._value(nearer) > level + 0.005 * (1 - level):
+                inner = nearer
+        reason = "the gap is closed" if closed else "the iteration limit"
+        return Plan(self.chain, best), Outcome(self._value(best), low, max(high, low), done, reason)
+
+    def _edge(self, inner: Array, outer: Array, level: float) -> Array:
+        """The last schedule on the way from `inner` to `outer` that reaches the level."""
+        if self._value(outer) >= level:
+            return outer
+        share = brentq(lambda s: self._value(inner + s * (outer - inner)) - level, 0, 1, xtol=1e-7)
+        return inner + max(share - 2e-7, 0) * (outer - inner)

@@ -1,0 +1,132 @@
+"""The chance-constrained policy: one schedule, or a new one in each step."""
+
+import json
+from dataclasses import asdict
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from hydro_env.arrays import Array
+from policies.base import with_settings
+from policies.chance.limits import random_limits
+from policies.chance.models import Models, Outcome, UnreachableLevelError
+from policies.chance.rectangle import Gaussian
+from policies.mpc import window_model
+from policies.planning.chain import Chain
+from policies.planning.head import Reference, linearise
+from policies.rolling import Outlook, RollingPolicy
+
+_GAUSSIAN = ("arma", "sarima")
+_SHORT_OF_THE_HIGHEST = 0.95
+
+
+@with_settings
+class Chance(RollingPolicy):
+    """A schedule that keeps the river's limits with a given probability.
+
+    `schedule` holds the latest settings (steps, controls), and `outcome` how their solve ended.
+    `steps_short` counts the episode's plans that could not reach the level, and took 95% of the
+    highest one instead. See `RollingPolicy` for `window`, `final_value` and `model`.
+
+    Args:
+        kind: "joint" keeps all limits together with the probability `level`, and "individual" each
+            on its own. "robust" keeps them on an ellipsoid of that probability, and "calibrated"
+            on a rectangle. "expected" keeps them for the mean inflows. "max-p" is the safest.
+        mode: "fixed" makes one schedule for the episode, and "rolling" a new one in each step. By
+            default it is fixed if the episode is no longer than the window.
+        constrained_steps: The first steps of a rolling window, to which the level applies.
+        gap: Where the joint model stops, relative to the score less the initial water's value.
+        iterations: The most linear programmes in one solve.
+        directions: The lines along which probabilities are integrated.
+    """
+
+    window: int = Field(default=24, ge=1)
+    kind: Literal["joint", "individual", "robust", "calibrated", "expected", "max-p"] = "joint"
+    level: float = Field(default=0.8, gt=0, le=0.9999)
+    mode: Literal["fixed", "rolling"] | None = None
+    constrained_steps: int = Field(default=6, ge=1)
+    gap: float = Field(default=1e-4, gt=0)
+    iterations: int = Field(default=1000, ge=1)
+    directions: int = Field(default=8192, ge=64)
+
+    def __post_init__(self) -> None:
+        self._fitted: tuple[Array, Outcome] | None = None
+
+    @property
+    def _is_fixed(self) -> bool:
+        return self.mode == "fixed" if self.mode else self.case.calendar.steps <= self.window
+
+    @property
+    def _span(self) -> int:
+        return self.case.calendar.steps if self._is_fixed else self.window
+
+    @property
+    def notes(self) -> list[str]:
+        kind = (self.model or self.case.inflows.model).kind
+        notes = [
+            f"the {kind} inflows are taken as Gaussian, with the forecast's mean and covariance"
+        ]
+        notes = [] if kind in _GAUSSIAN else notes
+        if self._fitted and self._fitted[1].stop_reason == "the iteration limit":
+            notes.append("its solve stopped at the iteration limit, before the gap was closed")
+        return notes
+
+    def prepare(self) -> None:
+        super().prepare()
+        if self._is_fixed:
+            self.reset()
+            self._plan(self._at_the_start(), strict=True)
+            self._fitted = self.schedule, self.outcome
+
+    def _arrays(self) -> dict[str, Array]:
+        if not self._fitted:
+            return super()._arrays()
+        outcome = json.dumps(asdict(self._fitted[1])).encode()
+        return {"schedule": self._fitted[0], "outcome": np.frombuffer(outcome, np.uint8)}
+
+    def _restore(self, arrays: dict[str, Array]) -> None:
+        self._fitted = None
+        if "schedule" in arrays:
+            self._fitted = arrays["schedule"], Outcome(**json.loads(arrays["outcome"].tobytes()))
+        super()._restore({} if self._fitted else arrays)
+
+    def reset(self) -> None:
+        super().reset()
+        self.steps_short, self._planned_step = 0, -1
+        self._reference: Reference | None = None
+        if self._fitted:
+            self.schedule, self.outcome = self._fitted
+
+    def act(self, observation: Array) -> Array:
+        outlook = self._look_ahead(observation)
+        if not self._is_fixed or not 0 <= self._planned_step <= outlook.step:
+            is_calm = not len(outlook.seen) and not self.codec.split(observation)[2].any()
+            if not (
+                self._fitted and is_calm and not self.model and self._starts_as_fitted(outlook)
+            ):
+                self._plan(outlook, strict=False)
+            self._planned_step = outlook.step
+        return self.codec.to_action(self.schedule[outlook.step - self._planned_step])
+
+    def _plan(self, outlook: Outlook, strict: bool) -> None:
+        inflows, seen = np.vstack([outlook.seen, outlook.forecast.mean]), len(outlook.seen)
+        last = self._reference if outlook.step == self._planned_step + 1 else None
+        model, reference = window_model(self.codec, outlook, inflows, last)
+        linearise(model, reference)
+        chain = Chain(model, outlook.state, inflows, outlook.final)
+        steps = (
+            outlook.count if self._is_fixed else min(self.constrained_steps + seen, outlook.count)
+        )
+        limits = random_limits(chain, outlook.forecast.head(steps - seen).covariance, seen, steps)
+        noise = Gaussian(limits.correlation, directions=self.directions, seed=self.seed)
+        models = Models(chain, limits, noise, self.gap, self.iterations)
+        try:
+            plan, outcome = models.solve(self.kind, self.level)
+        except UnreachableLevelError as error:
+            if strict:
+                raise
+            self.steps_short += 1
+            kind = self.kind if error.highest > 0.01 else "expected"
+            plan, outcome = models.solve(kind, _SHORT_OF_THE_HIGHEST * error.highest)
+        self.schedule, self.outcome, self._reference = plan["controls"], outcome, plan.reference

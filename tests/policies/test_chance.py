@@ -1,0 +1,117 @@
+import re
+
+import numpy as np
+import pytest
+from rivers import HM3, one_lake, play
+from scipy.optimize import brentq, minimize_scalar
+from scipy.stats import chi2, multivariate_normal, norm
+
+import hydro_env
+from evaluation.studies.chance_constraints import simulate
+from policies import Chance, load
+
+SPREAD = 4 * HM3  # of one step's inflow, in hm3
+
+
+def small(changes=None):
+    """Two steps. Both pay for water, the first more, and the lake must not run dry."""
+    model = {"kind": "arma", "start": "mean", "sites": {"a": {"mean_m3s": 30, "noise": 4}}}
+    return one_lake(
+        {
+            "calendar.steps": 2,
+            "market.price_per_mwh": [3, 2],
+            "reservoirs.lake": {"capacity_hm3": 20, "initial_hm3": 10},
+            "outlets.dam.turbine": {"flow_m3s": 100, "power_mw": 100},
+            "inflows": {"shares": {"a": {"lake": 1}}, "model": model},
+        }
+        | (changes or {})
+    )
+
+
+def storages(policy):
+    return 10 + HM3 * np.cumsum(30 - policy.schedule[:, 0])
+
+
+def inside(means, top=20):
+    covariance = SPREAD**2 * np.array([[1, 1], [1, 2]])
+    return multivariate_normal.cdf([top, top], means, covariance, lower_limit=[0, 0])
+
+
+@pytest.mark.parametrize(
+    ("kind", "margin"),
+    [("expected", 0), ("individual", norm.ppf(0.8)), ("robust", chi2.ppf(0.8, 2) ** 0.5)],
+)
+def test_the_linear_models_keep_their_margins(kind, margin):
+    found = storages(Chance(kind=kind).fit(small()))
+    np.testing.assert_allclose(found, margin * SPREAD * np.sqrt([1, 2]), atol=1e-6)
+
+
+def test_the_calibrated_rectangle_has_the_level():
+    low = storages(Chance(kind="calibrated").fit(small()))
+    covariance = SPREAD**2 * np.array([[1, 1], [1, 2]])
+    assert multivariate_normal.cdf(low, cov=covariance, lower_limit=-low) == pytest.approx(
+        0.8, abs=1e-3
+    )
+
+
+def test_the_joint_optimum_equals_a_search_along_scipys_level_curve():
+    def cost(first):  # the revenue lost to the water held after each step
+        return first + 2 * brentq(lambda second: inside([first, second]) - 0.8, 0, 10)
+
+    best = minimize_scalar(cost, bounds=(1.3, 6))
+    policy = Chance(gap=1e-6).fit(small())
+    assert storages(policy) @ [1, 2] == pytest.approx(best.fun, rel=1e-3)
+    outcome = policy.outcome
+    assert 0 <= outcome.upper_bound - outcome.lower_bound <= 1e-6 * outcome.upper_bound
+    assert outcome.stop_reason == "the gap is closed" and outcome.probability >= 0.8
+    stopped = Chance(gap=1e-9, iterations=2).fit(small())
+    assert stopped.outcome.iterations == 2 and "iteration limit" in stopped.notes[0]
+    assert stopped.outcome.lower_bound <= outcome.lower_bound <= stopped.outcome.upper_bound
+
+
+def test_a_level_out_of_reach_names_the_highest():
+    case = small({"reservoirs.lake": {"capacity_hm3": 4, "initial_hm3": 2}})
+    highest = inside([2, 2], top=4)
+    assert Chance(kind="max-p").fit(case).outcome.probability == pytest.approx(highest, abs=2e-3)
+    for kind in ("joint", "robust", "calibrated"):
+        with pytest.raises(ValueError, match="highest that one reaches is") as refusal:
+            Chance(kind=kind).fit(case)
+        named = float(re.findall(r"[\d.]+$", str(refusal.value))[0])
+        assert Chance(kind=kind, level=named).fit(case).outcome.probability >= named
+        assert kind != "joint" or named == pytest.approx(highest, abs=2e-3)
+    rolling = Chance(mode="rolling").fit(case)
+    play(case, rolling)
+    assert rolling.steps_short == 1
+
+
+def test_max_p_improves_on_the_widest_margin():
+    changes = {"reservoirs.lake": {"capacity_hm3": 6, "initial_hm3": 0}, "calendar.steps": 3}
+    changes |= {"inflows.model.sites.a.mean_m3s": [12, 30, 30], "market.price_per_mwh": 1}
+    limits = {"reservoirs.lake.limits": {"min_hm3": [0, 0, 3], "price_per_hm3": 0}}
+    outcome = Chance(kind="max-p").fit(small(changes | limits)).outcome
+    assert outcome.iterations > 1 and 0 <= outcome.upper_bound - outcome.probability <= 1e-3
+
+
+def test_a_towns_flow_is_kept_by_chance_too():
+    changes = {"outlets.dam.to": "town", "reaches.town.limits": {"max_m3s": 30, "price_per_hm3": 0}}
+    changes |= {"inflows.shares.a": {"town": 1}, "inflows.model.sites.a.mean_m3s": 20}
+    policy = Chance(kind="individual", level=0.9).fit(small(changes))
+    np.testing.assert_allclose(policy.schedule, 10 - 4 * norm.ppf(0.9), atol=1e-4)
+
+
+def test_ain_breaks_its_limits_as_often_as_allowed(tmp_path):
+    case = hydro_env.load_case("ain")
+    Chance().fit(case).save(tmp_path / "joint.npz")
+    policy = load(tmp_path / "joint.npz")
+    met = simulate(case, policy.schedule, range(10_000))
+    assert 0.18 < met.broken.mean() < 0.22 and not policy.notes
+    assert play(case, policy, 7)[0] == pytest.approx(-met.costs[7])
+    play(case, policy, 7, {"storage_hm3": {"saut-mortier": 0.2}})
+    assert policy.outcome != load(tmp_path / "joint.npz").outcome
+
+
+def test_replanning_earns_more_and_other_models_get_a_note():
+    case = small({"calendar.steps": 4, "market.price_per_mwh": 1})
+    fixed, rolling = (Chance(mode=m, kind="individual").fit(case) for m in ("fixed", "rolling"))
+    assert sum(play(case, rolling, s)[0] - play(case, fixed, s)[0] for s in range(40)) > 0
+    assert "taken as Gaussian" in Chance(final_value="case").fit("gatineau").notes[0]
