@@ -73,6 +73,10 @@ class Comparison:
         steps, count = codec.timeline.steps, len(episodes) // len(named)
         oracle = next((name for name, p in named.items() if isinstance(p, Oracle)), None)
         summary = statistics.summarise(episodes, steps, cvar_tail, oracle)
+        bounds = [p.mean_bound for p in named.values() if p.mean_bound is not None]
+        if bounds and case.inflows.source is None:
+            for column, end in (("", "mean"), ("_low", "ci_high"), ("_high", "ci_low")):
+                summary[f"gap_to_optimum{column}"] = min(bounds) - summary[end]
         fitting = {name: np.nan if is_foreign(p) else p.fit_seconds for name, p in named.items()}
         summary["fit_seconds"] = [fitting[name] for name in summary["policy"]]
         summary["decision_ms"] = [

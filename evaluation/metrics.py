@@ -1,8 +1,8 @@
 """What happened in each episode, from the simulator's results.
 
-A step fails if it breaks a limit or misses the firm energy. A spell is a run of failed steps, and
-its severity is the most that one of its steps paid for failing (Hashimoto, Stedinger and Loucks
-1982).
+A step fails if it breaks a limit, or misses the firm energy or the load. A spell is a run of failed
+steps, and its severity is the most that one of its steps paid for failing (Hashimoto, Stedinger and
+Loucks 1982).
 """
 
 import numpy as np
@@ -50,6 +50,10 @@ def measure(codec: Codec, timeline: Timeline, results: Array) -> dict[str, Array
             cost + shortfall * table["shortfall_price"][:, None],
         )
         columns["shortfall_mwh"] = _total(shortfall)
+    if codec.case.grid:
+        unserved = block["unserved_mwh"].sum(1)
+        unserved = unserved * (unserved > _ROUNDING * energy)
+        failed, columns["shortfall_mwh"] = failed | (unserved > 0), _total(unserved)
     columns |= _spells(np.asarray(failed), cost)
     for index, limit in enumerate(layout.limits):
         columns[f"violation_hm3:{limit.name}"] = _total(violations[:, index] * broken[:, index])

@@ -9,20 +9,23 @@ from policies.planning.readable import cvxpy_model
 from policies.random import Random
 from policies.recorded import Recorded
 from policies.registry import make, names
+from policies.sddp import SDDP
 from policies.sdp import SDP
 from policies.smpc import SMPC
 from policies.sop import SOP
 from policies.storage import load
-from policies.tree import ScenarioTree, Tree, solve_tree
+from policies.tree import Hedging, ScenarioTree, Tree, solve_tree
 
 __all__ = [
     "ADR",
     "MPC",
+    "SDDP",
     "SDP",
     "SMPC",
     "SOP",
     "Chance",
     "Gaussian",
+    "Hedging",
     "Oracle",
     "Policy",
     "Random",

@@ -36,6 +36,13 @@ class UnsuitableCaseError(ValueError):
     """A method cannot be applied to a case."""
 
 
+def refuse_grid(case: Case) -> None:
+    if case.grid:
+        raise UnsuitableCaseError(
+            "it tries millions of steps in the compiled kernel, which cannot settle a grid"
+        )
+
+
 class Policy(ABC):
     """A rule from observations to actions, fitted to one case.
 
@@ -74,6 +81,11 @@ class Policy(ABC):
     def notes(self) -> list[str]:
         """What the fitted policy leaves out of its case, or approximates, for reports to show."""
         return []
+
+    @property
+    def mean_bound(self) -> float | None:
+        """A mean score that provably no policy without foresight can beat, if one is known."""
+        return None
 
     @property
     def is_fitted(self) -> bool:

@@ -4,7 +4,13 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.inflows.setup import AnyModel
+from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
+
+
+def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:
+    """The case as a policy with its own inflow model believes it to be."""
+    return codec if model is None else Codec(codec.case.replace({"inflows.model": model}))
 
 
 class Belief:

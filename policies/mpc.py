@@ -87,4 +87,4 @@ def window_model(
 @lru_cache(maxsize=8)
 def stage_model(codec: Codec, timeline: Timeline) -> StageModel:
     """Shared between callers, so change only a `window` of it."""
-    return build_stage_model(codec.layout, codec.tables(timeline))
+    return build_stage_model(codec, timeline)

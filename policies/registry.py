@@ -12,6 +12,7 @@ from policies.chance import Chance
 from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.random import Random
+from policies.sddp import SDDP
 from policies.sdp import SDP
 from policies.smpc import SMPC
 from policies.sop import SOP
@@ -25,6 +26,7 @@ POLICIES: dict[str, type[Policy]] = {
     "smpc": SMPC,
     "adr": ADR,
     "tree": Tree,
+    "sddp": SDDP,
     "chance": Chance,
     "oracle": Oracle,
 }

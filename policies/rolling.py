@@ -12,12 +12,12 @@ from hydro_env.inflows.discrete import YearProcess
 from hydro_env.inflows.noise import fitting_keys
 from hydro_env.inflows.process import Forecast, Process
 from hydro_env.inflows.setup import AnyModel
-from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from policies.base import Policy, with_settings
-from policies.belief import Belief
+from policies.belief import Belief, planning_codec
 from policies.planning.final_value import Cuts, WaterValues, case_final_value
 from policies.planning.water_values import plan_water_values
+from policies.sddp import SDDP
 from policies.sdp import SDP
 
 _CLIMATE_YEARS = 1000
@@ -30,11 +30,6 @@ def _climate(process: Process, seed: int) -> Array:
     return process.draw(fitting_keys(seed, _CLIMATE_YEARS))[0][1:].transpose(2, 0, 1)
 
 
-def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:
-    """The case as a policy with its own inflow model believes it to be."""
-    return codec if model is None else Codec(codec.case.replace({"inflows.model": model}))
-
-
 @with_settings
 class RollingPolicy(Policy):
     """Plans `window` steps ahead, applies the first, and plans again.
@@ -42,14 +37,14 @@ class RollingPolicy(Policy):
     Args:
         window: The steps in each plan.
         final_value: What water is worth at the window's end. "planned" works it out from plans
-            over sampled futures; "sdp" fits an `SDP`; "case" takes the case's final value; or give
-            the `water_values` of a fitted policy.
+            over sampled futures; "sdp" and "sddp" fit that method; "case" takes the case's final
+            value; or give the `water_values` of a fitted policy.
         model: An inflow model to plan with, in place of the case's.
     """
 
     window: int = Field(default=14, ge=1)
     final_value: Annotated[
-        Literal["planned", "sdp", "case", "given"] | WaterValues,
+        Literal["planned", "sdp", "sddp", "case", "given"] | WaterValues,
         PlainSerializer(lambda value: value if isinstance(value, str) else "given"),
     ] = "planned"
     model: AnyModel | None = None
@@ -63,8 +58,9 @@ class RollingPolicy(Policy):
                 raise ValueError("the water values were made for another case")
         elif self.final_value == "given":
             raise ValueError('final_value="given" marks a saved policy; pass the values themselves')
-        elif self.final_value == "sdp":
-            values = SDP(model=self.model).fit(self.case).water_values
+        elif self.final_value in ("sdp", "sddp"):
+            method = SDP if self.final_value == "sdp" else SDDP
+            values = method(model=self.model).fit(self.case, self.seed).water_values
         elif self.final_value == "planned" and self._span < steps:
             values = plan_water_values(believed, self.seed, self.window - 1)
         self._restore({} if values is None else vars(values))
@@ -113,14 +109,11 @@ class RollingPolicy(Policy):
         forecast = process.forecast(model_states[0], step + lead, count - lead)
         final = self._at_end
         if self.water_values and step + count < timeline.steps:
-            worked_out = self.final_value in ("planned", "sdp")
+            worked_out = self.final_value in ("planned", "sdp", "sddp")
             values = (self._for_season(timeline) if worked_out else self).water_values
             assert values
             final = values.after(step + count - 1)
-        # float32 can put a full or an empty lake a hair outside its range.
-        for index, lake in enumerate(self.codec.layout.lakes.values()):
-            top = np.inf if lake.flood else lake.capacity_hm3
-            river[index] = min(max(river[index], lake.minimum_hm3), top)
+        river = self.codec.layout.within_range(river)
         return Outlook(step, count, timeline, river, inflows[:lead], forecast, final)
 
 

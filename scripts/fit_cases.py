@@ -14,8 +14,9 @@ data = Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data")
 out = Path(hydro_env.__file__).parent / "cases" / "models"
 
 
-def save(name, flows, credit):
-    model = hydro_env.fit_inflows(flows.set_axis(["total"], axis=1))
+def save(name, flows, credit, **options):
+    flows = flows.set_axis(["total"], axis=1) if flows.shape[1] == 1 else flows
+    model = hydro_env.fit_inflows(flows, **options)
     model.model_copy(update={"origin": f"{model.origin}: {credit}"}).save(out / f"{name}.toml")
     print(f"wrote {out / name}.toml")
 
@@ -28,3 +29,18 @@ save(
 )
 folsom = hydro_env.read_flows(data / "folsom/folsom_daily_1904_2016.csv", "taf/day", "inflow")
 save("folsom", folsom, "the inflow to Folsom Lake, as compiled by J. Herman (ptreeopt)")
+
+# Each gauge stands for one basin, and is scaled to its assumed mean flow in m3/s.
+BASINS = {
+    "caniapiscau": 1040,
+    "la-grande": 1300,
+    "eastmain": 550,
+    "churchill": 1400,
+    "manicouagan": 1130,
+    "outardes": 370,
+    "saint-maurice": 300,
+}
+gauges = hydro_env.read_flows(data / "records/saguenay_7_gauges_1980_2020.csv", "m3/s")
+basins = (gauges / gauges.mean()).set_axis(list(BASINS), axis=1) * list(BASINS.values())
+credit = "seven Saguenay gauges (Quebec's environment ministry), each scaled to a basin"
+save("quebec", basins, credit, kind="periodic-log-ar", step="1 week", order=(1,))

@@ -21,6 +21,7 @@ QUICK = {
     "adr": {"window": 4, "robust_steps": 2},
     "tree": {"window": 4, "branches": (2, 2), "samples": 30},
     "chance": {"window": 4, "constrained_steps": 2, "directions": 256, "gap": 1e-2},
+    "sddp": {"iterations": 4, "outcomes": 3, "simulations": 2},
     "sdp": {"storage_points": 5, "release_points": 3, "inflow_points": 5},
 }
 

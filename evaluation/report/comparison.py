@@ -96,6 +96,11 @@ def ranking(result: Comparison) -> pd.DataFrame:
     }
     if "gap_to_oracle" in summary:
         table["gap to oracle"] = texts("gap_to_oracle")
+    if "gap_to_optimum" in summary:
+        table["gap to best without foresight"] = [
+            "-" if name in result.yardsticks else gap
+            for name, gap in zip(summary["policy"], texts("gap_to_optimum"), strict=True)
+        ]
     table["energy, GWh"] = [number(value / 1e3) for value in summary["energy_mwh"]]
     table["reliability"] = summary["reliability"].map("{:.1%}".format)
     return pd.DataFrame(table)

@@ -7,6 +7,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from hydro_env.case import checks
 from hydro_env.case.elements import Demand, Link, Outlet, Pump, Reach, Reservoir
+from hydro_env.case.grid import Grid
 from hydro_env.case.market import Calendar, Market
 from hydro_env.files import PathLike, to_toml, write_atomically
 from hydro_env.inflows.setup import KINDS, Inflows
@@ -39,6 +40,7 @@ class Case(Spec):
     outlets: Named[Outlet] = {}
     pumps: Named[Pump] = {}
     demands: Named[Demand] = {}
+    grid: Grid | None = None
     inflows: Inflows = Field(default_factory=Inflows)
 
     _check_format = field_validator("format")(check_format)

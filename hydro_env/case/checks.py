@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from hydro_env.case.elements import FlowLimits, StorageLimits, destination
+from hydro_env.case.grid import Tier
+from hydro_env.case.grid_checks import check_grid
 from hydro_env.schedule import Schedule
 from hydro_env.spec import Spec, unknown
 from hydro_env.timeline import Timeline
@@ -17,6 +19,10 @@ MAX_ELEMENT_STEPS = 10_000_000
 
 def check_case(case: "Case") -> None:
     elements = len(case.lakes) + len(case.links)
+    if grid := case.grid:
+        elements += len(grid.blocks) * (
+            elements + len(grid.zones) + len(grid.links) + len(grid.thermal)
+        )
     if elements * case.calendar.steps > MAX_ELEMENT_STEPS:
         raise ValueError(
             f"{elements} elements times {case.calendar.steps} steps is over the limit of "
@@ -29,10 +35,11 @@ def check_case(case: "Case") -> None:
     _check_heads(case)
     _check_schedules(case)
     case.inflows.check([*case.lakes, *case.reaches], case.calendar.timeline)
+    check_grid(case)
     market = case.market
     has_power = case.pumps or any(outlet.turbine for outlet in case.outlets.values())
-    if has_power and market.price_per_mwh is None and not market.contract:
-        raise ValueError("market: turbines and pumps need price_per_mwh or a contract")
+    if has_power and market.price_per_mwh is None and not market.contract and not case.grid:
+        raise ValueError("market: turbines and pumps need price_per_mwh, a contract or a grid")
 
 
 def downstream_order(case: "Case") -> list[str]:
@@ -135,7 +142,7 @@ def _check_order(place: str, spec: Spec, low: str, high: str, timeline: Timeline
 
 def _walk(part: Any, place: str) -> Iterator[tuple[str, Any]]:
     yield place, part
-    if isinstance(part, tuple) and part and isinstance(part[0], Schedule):
+    if isinstance(part, tuple) and part and isinstance(part[0], Schedule | Tier):
         part = dict(enumerate(part))
     if isinstance(part, Spec | Mapping):
         for key, child in dict(part).items():

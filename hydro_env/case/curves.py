@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from hydro_env.arrays import Array
 from hydro_env.schedule import Amount
@@ -99,8 +99,29 @@ class FloodDamage(Curve):
             raise ValueError("the flood damage is not convex: its slope must never fall")
 
 
+class ByStorage(Spec):
+    """What each hm3 adds, in the lake above a plant and in the one below, at the step's mean."""
+
+    upstream: NonNegative = 0.0
+    downstream: float = Field(default=0.0, le=0)
+
+
+class Plane(ByStorage):
+    """A ceiling on a plant's power: `power_mw`, plus `flow` for each m3/s, and the storages."""
+
+    power_mw: float = 0.0
+    flow: NonNegative
+
+
+class FlowLimit(ByStorage):
+    flow_m3s: float
+
+
 class Turbine(Curve):
-    """Power by flow at the reference head. Without a reference head, the head is fixed."""
+    """Power by flow at the reference head. Without a reference head, the head is fixed.
+
+    On a grid, `planes` may take the curve's place, up to the curve's largest flow and power.
+    """
 
     from_origin: ClassVar[bool] = True
     flow_m3s: tuple[NonNegative, ...]
@@ -110,6 +131,9 @@ class Turbine(Curve):
     tailwater_m: float | None = None
     tailwater: Tailwater | None = None
     tailwater_is_downstream_level: bool = False
+    zone: str | None = None
+    planes: tuple[Plane, ...] = ()
+    flow_limit: FlowLimit | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -124,6 +148,12 @@ class Turbine(Curve):
     def _check_shape(self, x: Array, y: Array) -> None:
         if not is_concave(x, y):
             raise ValueError("the power curve is not concave: its slope must never rise")
+        if (self.planes or self.flow_limit) and self.reference_head_m:
+            raise ValueError("give planes and flow_limit, or reference_head_m, not both")
+        if self.planes and all(p.power_mw or p.upstream or p.downstream for p in self.planes):
+            raise ValueError(
+                "one of the planes must have only `flow`, or no water would make power"
+            )
         given = sum(
             (self.tailwater_m is not None, bool(self.tailwater), self.tailwater_is_downstream_level)
         )

@@ -156,6 +156,7 @@ class Pump(Spec):
     flow_m3s: Positive
     power_mw: NonNegative
     available_m3s: Amount | None = None
+    zone: str | None = None
 
 
 class Demand(Spec):

@@ -7,6 +7,7 @@ CASE_IDS = {
     "Gatineau-v0": "gatineau",
     "Folsom-v0": "folsom",
     "Ain-v0": "ain",
+    "Quebec-v0": "quebec",
 }
 
 

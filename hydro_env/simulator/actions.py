@@ -14,7 +14,10 @@ from hydro_env.simulator.tables import Tables
 
 
 def mean_flows(layout: Layout, tables: Tables) -> dict[str, float]:
-    """Each link's share of the mean inflow, were it passed on. Outlets divide it by their size."""
+    """Each link's share of the mean inflow, were it passed on.
+
+    Outlets divide it by their typical flows if all have one, and else by their size.
+    """
     case = layout.case
     sites = case.inflows.model.on(case.calendar.timeline).usual_flows[1:]
     local = np.einsum("tns,ts->tn", tables.shares, sites) + tables.nodes["inflow_m3s"]
@@ -28,6 +31,9 @@ def mean_flows(layout: Layout, tables: Tables) -> dict[str, float]:
         elif name not in flows:
             sizes[layout.source(name)][name] = link.largest_m3s if isinstance(link, Outlet) else 1
     for node in downstream_order(case):
+        typical = {name: getattr(layout.links[name], "typical_m3s", None) for name in sizes[node]}
+        if all(typical.values()):
+            sizes[node] = {name: flow or 0.0 for name, flow in typical.items()}
         for name, size in sizes[node].items():
             flows[name] = max(arriving[node], 0.0) * size / sum(sizes[node].values())
             if below := destination(layout.links[name]):

@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -17,6 +17,9 @@ from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables, build_tables
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
+
+if TYPE_CHECKING:
+    from hydro_env.simulator.dispatch import Dispatch
 
 # Floods and inflows have no ceiling; this one only keeps the observation space finite.
 _FAR = 1e6
@@ -52,6 +55,7 @@ class Codec:
         self.layout = layout = Layout(self.case)
         self.controls, self.names = layout.controls, layout.names
         self.timeline = self.case.calendar.timeline
+        self._dispatches: dict[Timeline, Dispatch] = {}
         self.mean_flows_m3s = mean_flows(layout, self.tables())
         self.action_scale = action_scale(layout, self.mean_flows_m3s)
 
@@ -161,6 +165,16 @@ class Codec:
     def tables(self, timeline: Timeline | None = None) -> Tables:
         """The case's tables on its own timeline, or on one with another start."""
         return _tables(self.layout, timeline or self.timeline)
+
+    def dispatch(self, timeline: Timeline) -> "Dispatch | None":
+        """What settles the grid after the kernel's step, if the case has one."""
+        if self.case.grid and timeline not in self._dispatches:
+            from hydro_env.simulator.dispatch import Dispatch
+
+            recent = list(self._dispatches.items())[-7:]
+            made = Dispatch(self.layout, self.tables(timeline), timeline)
+            self._dispatches = dict([*recent, (timeline, made)])
+        return self._dispatches.get(timeline)
 
     @staticmethod
     def _batch(values: Any, size: int, what: str) -> Array:

@@ -41,7 +41,7 @@ class Episodes:
         self.codec, self.timeline, self.members = codec, timeline, members
         self.state, self.flows, self.model_states = state, flows, model_states
         self.step, self.steps = 0, timeline.steps
-        self._tables = codec.tables(timeline)
+        self._tables, self._dispatch = codec.tables(timeline), codec.dispatch(timeline)
         self._clock = clock_entries(timeline)
         self._lead = int(codec.case.calendar.sees_inflow)
         self._result_shape = (codec.layout.result_size, len(members))
@@ -59,7 +59,10 @@ class Episodes:
         """Apply requests of shape (controls, episodes), and return the step's results."""
         step, results = self.step, np.empty(self._result_shape)
         inflows = self.flows[step + 1]
+        before = self.state.copy() if self._dispatch else self.state
         simulate_step(*self._tables, step, self.state, inflows, requests, results)
+        if self._dispatch:
+            self._dispatch.settle(step, before, results)
         self.step += 1
         return results
 

@@ -87,6 +87,9 @@ class Layout:
             "violation_hm3": tuple(limit.name for limit in self.limits),
             "adjustment_hm3": self.controls,
         }
+        if grid := case.grid:
+            self.names |= {"thermal_mwh": tuple(grid.thermal), "transfer_mwh": tuple(grid.links)}
+            self.names |= dict.fromkeys(("unserved_mwh", "surplus_mwh"), tuple(grid.zones))
         self.blocks: dict[str, slice] = {}
         self.rows: dict[str, dict[str, int]] = {}
         size = FINAL_VALUE + 1
@@ -106,6 +109,14 @@ class Layout:
         while node is not None and node not in self.lakes:
             node = self.case.reaches[node].to
         return node
+
+    def within_range(self, state: Array) -> Array:
+        """A decoded state: float32 can put a full or an empty lake a hair outside its range."""
+        state = state.copy()
+        for index, lake in enumerate(self.lakes.values()):
+            top = np.inf if lake.flood else lake.capacity_hm3
+            state[index] = min(max(state[index], lake.minimum_hm3), top)
+        return state
 
     def initial_state(self) -> Array:
         """Unless a link lists its water in transit, its initial flow has run steadily until now."""

@@ -89,7 +89,7 @@ class Gaussian:
         flat = hessian.reshape(2 * size, -1) / np.outer(spreads, spreads)
         return (flat + flat.T) / 2
 
-    def _scaled(self, lower: Any, upper: Any) -> tuple[Array, Array]:
+    def _scaled(self, lower: Any, upper: Any) -> Array:
         low, high = (np.asarray(side, dtype=float) for side in (lower, upper))
         if {low.shape, high.shape} - {(), self.mean.shape}:
             raise ValueError(f"the limits must be {len(self.mean)} numbers each")

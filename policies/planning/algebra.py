@@ -47,6 +47,25 @@ class Linear:
         return column
 
 
+class Draft:
+    """A linear programme being written."""
+
+    def __init__(self) -> None:
+        self.bounds: list[tuple[Number, Number]] = []
+        self.rows: list[tuple[Linear, bool]] = []
+        self.reward, self.damage = Linear(), Linear()
+
+    def variable(self, low: Number = 0.0, high: Number = np.inf) -> Linear:
+        self.bounds.append((low, high))
+        return Linear({len(self.bounds) - 1: 1.0})
+
+    def equal(self, left: Linear, right: Linear | Number) -> None:
+        self.rows.append((left - right, True))
+
+    def at_most(self, left: Linear, right: Linear | Number) -> None:
+        self.rows.append((left - right, False))
+
+
 @dataclass
 class Rows:
     """Expressions as a sparse matrix with one pattern and a set of values for each step."""

@@ -5,20 +5,22 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case.curves import Turbine, is_concave
 from hydro_env.case.elements import Demand, Outlet, Pump, Reservoir, destination
-from hydro_env.simulator.layout import Layout
-from hydro_env.simulator.tables import Tables
-from policies.planning.algebra import Linear, Number, Rows, by_step
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.network import Network
+from hydro_env.timeline import Timeline
+from policies.planning.algebra import Draft, Linear, Rows, by_step
 from policies.planning.final_value import upper_hull
+from policies.planning.grid import balance_zones, dispatched_power
 from policies.planning.stage import Plant, StageModel
 
 
-def build_stage_model(layout: Layout, tables: Tables, relax_head: bool = False) -> StageModel:
+def build_stage_model(codec: Codec, timeline: Timeline, relax_head: bool = False) -> StageModel:
     """The stage model of every step.
 
     Variable head must then be linearised with `head.linearise`. With `relax_head` it is replaced
     by a concave overestimate, so that the optimum is a proven upper bound.
     """
-    return _Builder(layout, tables, relax_head).build()
+    return _Builder(codec, timeline, relax_head).build()
 
 
 def curve_points(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
@@ -28,22 +30,23 @@ def curve_points(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
     return storages, np.interp(storages, x, y)
 
 
-class _Builder:
+class _Builder(Draft):
     """Flows are volumes per step, in hm3. Until the end, s and q have negative column numbers."""
 
-    def __init__(self, layout: Layout, tables: Tables, relax_head: bool) -> None:
+    def __init__(self, codec: Codec, timeline: Timeline, relax_head: bool) -> None:
+        super().__init__()
+        layout, tables = codec.layout, codec.tables(timeline)
+        self.network = Network(codec.case, timeline) if codec.case.grid else None
         self.layout, self.case, self.tables = layout, layout.case, tables
         self.relax_head, self.to_hm3 = relax_head, tables.steps["hm3_per_m3s"]
         self.link_tables = dict(zip(layout.links, tables.links.T, strict=True))
-        self.bounds: list[tuple[Number, Number]] = []
-        self.rows: list[tuple[Linear, bool]] = []
         self.switches: list[tuple[Linear, Linear]] = []
-        self.reward, self.damage = Linear(), Linear()
         self.overflow: dict[str, Linear] = {}
         self.plants: list[Plant] = []
         self.uneven_gates: dict[str, int] = {}
         self.dry_lakes: dict[int, Linear] = {}
         self.energy: dict[str, Linear] = {}
+        self.power: dict[str, list[Linear]] = {}
         self.spill: dict[str, Linear] = {}
 
         self.state = [
@@ -53,16 +56,6 @@ class _Builder:
         self.state += [self.variable() for _ in range(layout.state_size - len(self.state))]
         given = [Linear({-1 - i: 1.0}) for i in range(layout.state_size + tables.shares.shape[2])]
         self.before, self.inflows = given[: layout.state_size], given[layout.state_size :]
-
-    def variable(self, low: Number = 0.0, high: Number = np.inf) -> Linear:
-        self.bounds.append((low, high))
-        return Linear({len(self.bounds) - 1: 1.0})
-
-    def equal(self, left: Linear, right: Linear | Number) -> None:
-        self.rows.append((left - right, True))
-
-    def at_most(self, left: Linear, right: Linear | Number) -> None:
-        self.rows.append((left - right, False))
 
     def build(self) -> StageModel:
         layout = self.layout
@@ -165,7 +158,14 @@ class _Builder:
         self.spill[name] = overflow + gates if outlet.turbine else overflow
         self.reward += table["benefit"] * flow - table["spill_price"] * self.spill[name]
         self.energy[name] = Linear()
-        if outlet.turbine:
+        if self.network and name in self.network.dispatched:
+            below = outlet.to if outlet.to in self.layout.lakes else outlet.source
+            storages = self._mean_storage(outlet.source), self._mean_storage(below)
+            turbined = sum(segments, Linear()) * (1 / self.to_hm3)
+            power = dispatched_power(self, self.network, name, turbined, table, storages)
+            self.power[name] = power
+            self.energy[name] = sum(map(Linear.__mul__, power, self.network.hours.T), Linear())
+        elif outlet.turbine:
             self.energy[name] = self._generate(name, outlet.turbine, segments, flow)
         return flow
 
@@ -289,6 +289,9 @@ class _Builder:
 
     def _sell_energy(self) -> None:
         steps, net = self.tables.steps, sum(self.energy.values(), Linear())
+        if self.network:
+            balance_zones(self, self.network, self.power, self.energy)
+            return
         if not self.case.market.contract:
             self.reward += net * steps["surplus_price"]
             return

@@ -10,6 +10,7 @@ from hydro_env.arrays import Array
 from policies.planning.algebra import Rows
 from policies.planning.final_value import Cuts
 from policies.planning.head import Reference
+from policies.planning.interior import LARGE_ROWS, solve_from_cold
 from policies.planning.solver import AT_BOUND, BASIC, Basis, Program, Solver, matrix_of
 from policies.planning.stage import StageModel
 
@@ -48,7 +49,7 @@ class Chain:
         self.discounts = model.layout.case.discount**self.depths
         weights = self.probabilities * self.discounts
         # Final values are counted in what the dearest hm3 is worth, to keep their rows scaled.
-        money = float(np.abs(final.slopes).max()) or 1.0
+        self.money = money = float(np.abs(final.slopes).max()) or 1.0
         at_end = np.repeat(money * weights[self.leaves], final.group_count)
         free = np.full(values, np.inf)
         upper = model.upper.copy()
@@ -115,6 +116,14 @@ class Chain:
         """Take a programme that has further rows or columns after these."""
         self.program, self.width = program, len(program.reward)
 
+    def decide_before_the_inflow(self) -> None:
+        """If the case decides first, each node takes the decisions of the sibling before it."""
+        if not self.model.layout.case.calendar.sees_inflow:
+            decisions, controls = self.output("decisions")[0], len(self.model.layout.controls)
+            later = np.flatnonzero(np.repeat(np.diff(self.parents, prepend=-2) == 0, controls))
+            differences = decisions[later] - decisions[later - controls]
+            self.extend(self.program.with_rows(differences, 0.0, 0.0))
+
     def restrict_storages(self, reference: Reference, radius: float) -> None:
         """Keep each storage within this share of its range from the reference."""
         lakes = self.model.layout.lakes.values()
@@ -124,8 +133,17 @@ class Chain:
         program.lower[columns] = np.maximum(program.lower[columns], centre - reach)
         program.upper[columns] = np.minimum(program.upper[columns], centre + reach)
 
+    @property
+    def is_large(self) -> bool:
+        return len(self.program.row_upper) > LARGE_ROWS
+
     def solve(self, solver: Solver, basis: Basis | None = None, repair: bool = True) -> "Plan":
-        """The best plan. To `repair` is to price out what breaks a switch, and solve again."""
+        """The best plan. To `repair` is to price out what breaks a switch, and solve again.
+
+        A large programme that needs no repair goes to the interior-point method, not to `solver`.
+        """
+        if self.is_large and not repair:
+            return Plan(self, solve_from_cold(self.program))
         solver.load(self.program, basis)
         plan = Plan(self, solver.solve())
         barred = np.zeros(self.model.outputs["slack"].constant.shape, dtype=bool)
@@ -143,7 +161,8 @@ class Chain:
 
     def solve_exactly(self, solver: Solver, basis: Basis | None = None) -> "Plan":
         """Like `solve`, but where the repair costs anything, branch and bound looks for better."""
-        relaxed = self.solve(solver, basis, repair=False)
+        solver.load(self.program, basis)
+        relaxed = Plan(self, solver.solve())
         if not relaxed.broken_switches()[0].any():
             return relaxed
         plan = self.solve(solver, solver.basis)

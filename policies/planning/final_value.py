@@ -30,8 +30,13 @@ class Cuts:
 
     def value(self, states: Array) -> Array:
         """The values of states that lie along the last axis."""
+        return self.by_group(states).sum(-1)
+
+    def by_group(self, states: Array) -> Array:
         planes = states @ self.slopes.T + self.intercepts
-        return np.sum([planes[..., self.groups == g].min(-1) for g in range(self.group_count)], 0)
+        return np.stack(
+            [planes[..., self.groups == g].min(-1) for g in range(self.group_count)], -1
+        )
 
 
 def case_final_value(layout: Layout) -> Cuts:

@@ -39,6 +39,8 @@ def replay(codec: Codec, future: Future, controls: Array) -> Replay:
     results = np.empty((len(actions), layout.result_size, 1))
     for step in range(len(actions)):
         simulate_step(*tables, step, state, inflows[step], requests[step], results[step])
+        if dispatch := codec.dispatch(future.timeline):
+            dispatch.settle(step, states[-1][:, None], results[step])
         states.append(state[:, 0].copy())
     rewards = results[:, REWARD, 0] * codec.case.discount ** np.arange(len(actions))
     storages = np.array(states)[:, : len(layout.lakes)]
@@ -51,8 +53,8 @@ class Foresight:
 
     def __init__(self, codec: Codec, future: Future) -> None:
         self.codec, self.future, self.solver = codec, future, Solver()
-        self._tables, self._final = codec.tables(future.timeline), case_final_value(codec.layout)
-        self.model = build_stage_model(codec.layout, self._tables)
+        self._final = case_final_value(codec.layout)
+        self.model = build_stage_model(codec, future.timeline)
         self.scores: list[float] = []
 
     def _chain(self, reference: Reference) -> Chain:
@@ -70,11 +72,12 @@ class Foresight:
         """
         model = self.model
         if not model.is_linear:
-            model = build_stage_model(self.codec.layout, self._tables, relax_head=True)
+            model = build_stage_model(self.codec, self.future.timeline, relax_head=True)
         chain = Chain(model, self.future.state, self.future.inflows_m3s, self._final)
         plan = chain.solve(self.solver, repair=False)
         bound, best = plan.value, self._replay(plan)
-        if not self.model.is_linear or not plan.broken_switches()[0].any():
+        is_met = best.score >= bound - _ROUNDING * best.turnover
+        if not self.model.is_linear or is_met or not plan.broken_switches()[0].any():
             return bound, best
         best = max(best, self._replay(chain.solve(self.solver)), key=lambda found: found.score)
         if best.score < bound - _ROUNDING * best.turnover:

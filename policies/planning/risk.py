@@ -43,6 +43,16 @@ def add_risk(chain: Chain, tail: float, weight: float) -> Array:
     return risk
 
 
+def settle_risk(chain: Chain, x: Array, tail: float) -> None:
+    """Fill in the columns that `add_risk` added last, for a plan whose other variables are set."""
+    if tail < 1:
+        damages, odds = leaf_damages(chain), chain.probabilities[chain.leaves]
+        totals = damages @ x / (float(damages.max()) or 1.0)
+        order = np.argsort(-totals)
+        threshold = totals[order[min(int((odds[order].cumsum() < tail).sum()), len(odds) - 1)]]
+        x[-len(odds) - 1 :] = threshold, *np.maximum(totals - threshold, 0)
+
+
 def leaf_damages(chain: Chain) -> Any:
     """The discounted damage along each leaf's path, as a matrix (leaves, columns)."""
     paths = [chain.leaves]

@@ -1,5 +1,6 @@
 """Linear programmes, and access to HiGHS with every status checked."""
 
+import time
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -99,6 +100,7 @@ class Solver:
 
     def __init__(self, **options: Any) -> None:
         self._highs, self._options = highspy.Highs(), _DEFAULTS | options
+        self.seconds = 0.0  # spent inside HiGHS's solves
         for name, value in {"output_flag": False, **options}.items():
             self._option(name, value)
         # A node limit, unlike a time limit, gives the same answer on every machine.
@@ -146,20 +148,30 @@ class Solver:
         columns = np.arange(len(reward))
         _check(self._highs.changeColsCost(len(reward), columns, reward * self._scale), "set costs")
 
+    def delete_rows(self, rows: Array) -> None:
+        _check(self._highs.deleteRows(len(rows), rows), "delete rows")
+
     def solve(self) -> Array:
-        """The optimal variables. A numerical failure is retried from cold in other ways."""
+        """The optimal variables."""
+        self.optimise()
+        return np.array(self._solution.col_value if self._solution.value_valid else [])
+
+    def optimise(self) -> None:
+        """A numerical failure is retried from cold in other ways."""
         highs, states = self._highs, highspy.HighsModelStatus
         for options in _ATTEMPTS:
             for name, value in options.items():
                 self._option(name, value)
+            began = time.perf_counter()
             highs.run()
+            self.seconds += time.perf_counter() - began
             for name in options:
                 self._option(name, self._options[name])
             status = highs.getModelStatus()
             self._solution = highs.getSolution()
             stopped_early = self._is_integer and status == states.kSolutionLimit
             if status == states.kOptimal or stopped_early:
-                return np.array(self._solution.col_value if self._solution.value_valid else [])
+                return
             highs.clearSolver()
         raise SolverError(f"HiGHS ended with the status {highs.modelStatusToString(status)!r}")
 
@@ -170,10 +182,10 @@ class Solver:
         value = highs.getInfo().mip_dual_bound if self._is_integer else highs.getObjectiveValue()
         return float(value / self._scale + self._constant)
 
-    @property
-    def reduced_costs(self) -> Array:
-        """For a fixed column, the optimum's gain for each unit more."""
-        return np.array(self._solution.col_dual) / self._scale
+    def slopes(self, columns: Array) -> Array:
+        """For fixed columns, the optimum's gain for each unit more."""
+        costs = self._solution.col_dual
+        return np.array([costs[column] for column in columns.tolist()]) / self._scale
 
     @property
     def duals(self) -> Array:

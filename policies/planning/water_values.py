@@ -52,8 +52,8 @@ def _tangents(solver: Solver, chain: Chain, stage: StageModel, states: Array) ->
     values, slopes = np.empty(len(states)), np.empty(states.shape)
     for index, state in enumerate(states):
         solver.fix(chain.states[0], state)
-        solver.solve()
-        values[index], slopes[index] = solver.bound, solver.reduced_costs[: stage.state_size]
+        solver.optimise()
+        values[index], slopes[index] = solver.bound, solver.slopes(chain.states[0])
     discount = stage.layout.case.discount
     return Cuts.single(discount * (values - (slopes * states).sum(1)), discount * slopes)
 

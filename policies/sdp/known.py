@@ -16,7 +16,7 @@ _MOST_COMBINATIONS = 2000
 
 def grid_for(codec: Codec, storage_points: int) -> Grid | None:
     """The grid of a river whose whole state is one reservoir's storage, and None for any other."""
-    if codec.layout.state_size != 1 or codec.case.ponds:
+    if codec.layout.state_size != 1 or codec.case.ponds or codec.case.grid:
         return None
     is_simple = len(codec.controls) == 1
     grid = Grid(codec, storage_points, storage_points if is_simple else None)

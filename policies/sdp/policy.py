@@ -11,7 +11,7 @@ from hydro_env.arrays import Array
 from hydro_env.inflows.setup import AnyModel
 from hydro_env.simulator.episodes import Future
 from hydro_env.timeline import Timeline
-from policies.base import BatchPolicy, UnsuitableCaseError, with_settings
+from policies.base import BatchPolicy, UnsuitableCaseError, refuse_grid, with_settings
 from policies.belief import Belief
 from policies.planning.final_value import WaterValues
 from policies.planning.foresight import Foresight
@@ -57,6 +57,7 @@ class SDP(BatchPolicy):
         self._solution = solve(self._grid, self._chain, self.codec.timeline)
 
     def _lay_out(self) -> None:
+        refuse_grid(self.case)
         count, timeline = len(self.case.reservoirs), self.codec.timeline
         if not 1 <= count <= MOST_RESERVOIRS:
             need = f", which need {10 ** min(count, 99):.0e} states at 10 storages each" * bool(

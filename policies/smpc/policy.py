@@ -7,7 +7,7 @@ from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
-from policies.base import with_settings
+from policies.base import refuse_grid, with_settings
 from policies.mpc import plan_for
 from policies.planning.solver import Solver
 from policies.rolling import Outlook, RollingPolicy
@@ -32,6 +32,10 @@ class SMPC(RollingPolicy):
     scenarios: int = Field(default=50, ge=1, le=100_000)
     sweeps: int = Field(default=8, ge=1)
     restart_steps: int = Field(default=6, ge=1)
+
+    def prepare(self) -> None:
+        refuse_grid(self.case)
+        super().prepare()
 
     def reset(self) -> None:
         super().reset()

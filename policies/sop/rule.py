@@ -8,8 +8,9 @@ A reservoir releases the largest of:
 3. what would stand in its flood pool, as far as the river below can safely carry it;
 4. what would exceed its capacity.
 
-The target is a multiple of the mean flow or, under a contract, of the flow that yields the firm
-energy. Ramp limits hold unless the lake would overflow. Ponds keep a level, and pumps stay off.
+The target is a multiple of the mean flow or, under a contract or on a grid, of the flow that yields
+the energy owed. Ramp limits hold unless the lake would overflow. Ponds keep a level, and pumps stay
+off.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case.checks import downstream_order
 from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.network import Network
 from hydro_env.timeline import Timeline
 
 Number = float | Array
@@ -52,6 +54,9 @@ class Rule:
         self.tables, self.order = codec.tables(timeline), downstream_order(codec.case)
         self.links = dict(zip(self.layout.links, self.tables.links.T, strict=True))
         self.limits = {(x.element, x.kind): x.bound.on(timeline) for x in self.layout.limits}
+        self.owed_mwh = self.tables.steps["firm_mwh"]
+        if self.case.grid:
+            self.owed_mwh = Network(self.case, timeline).load_mwh
         self.outlets: dict[str, list[str]] = {node: [] for node in self.order}
         self.demands: dict[str, list[str]] = {node: [] for node in self.order}
         for name in self.layout.channels:
@@ -128,8 +133,8 @@ class Rule:
 
     def _targets(self, step: int, river: Array) -> dict[str, Number]:
         """The mean flows; under a contract, scaled to yield the firm energy at today's heads."""
-        means, contract_mwh = self.codec.mean_flows_m3s, self.tables.steps["firm_mwh"][step]
-        if not self.case.market.contract:
+        means, contract_mwh = self.codec.mean_flows_m3s, self.owed_mwh[step]
+        if not self.case.market.contract and not self.case.grid:
             return dict(means)
         power: Number = 1e-12
         for name, outlet in self.case.outlets.items():

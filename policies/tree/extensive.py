@@ -9,14 +9,12 @@ from hydro_env.arrays import Array
 from policies.base import UnsuitableCaseError
 from policies.planning.chain import Chain, Plan
 from policies.planning.final_value import Cuts
-from policies.planning.interior import solve_from_cold
-from policies.planning.risk import add_risk
+from policies.planning.risk import add_risk, settle_risk
 from policies.planning.solver import WarmSolver
 from policies.planning.stage import StageModel
 from policies.tree.scenarios import ScenarioTree
 
 MAX_VARIABLES = 5_000_000
-_LARGE_ROWS = 30_000  # from here on, an interior-point solve beats even a warm simplex
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,45 +46,47 @@ class TreePlan:
         return self["controls"][self.tree.parents < 0].min(0)
 
 
-class ExtensiveForm:
+@dataclass(frozen=True)
+class TreeProblem:
     """`model` has a row for each step, with its head already linearised."""
 
-    def __init__(
-        self,
-        model: StageModel,
-        state: Array,
-        final: Cuts,
-        tree: ScenarioTree,
-        tail: float,
-        weight: float,
-    ) -> None:
+    model: StageModel
+    state: Array
+    final: Cuts
+    tree: ScenarioTree
+    tail: float
+    weight: float
+
+
+class ExtensiveForm:
+    def __init__(self, problem: TreeProblem) -> None:
+        self.problem, self.tree, model = problem, problem.tree, problem.model
+        tree = problem.tree
         if (size := len(tree) * model.variables) > MAX_VARIABLES:
             raise UnsuitableCaseError(
                 f"a tree of {len(tree):,} nodes needs {size:,} variables, over the limit of "
                 f"{MAX_VARIABLES:,}"
             )
-        self.tree, nodes = tree, model.take(tree.depths)
-        self.chain = Chain(nodes, state, tree.inflows_m3s, final, tree.parents, tree.probabilities)
-        self.risk = add_risk(self.chain, tail, weight)
-        if not model.layout.case.calendar.sees_inflow:
-            self._decide_before_the_inflow()
+        nodes, shape = model.take(tree.depths), (tree.parents, tree.probabilities)
+        self.chain = Chain(nodes, problem.state, tree.inflows_m3s, problem.final, *shape)
+        self.risk = add_risk(self.chain, problem.tail, problem.weight)
+        self.chain.decide_before_the_inflow()
 
-    def _decide_before_the_inflow(self) -> None:
-        """Siblings stand next to each other, and each takes the decisions of the one before."""
-        decisions, parents = self.chain.output("decisions")[0], self.tree.parents
-        controls = decisions.shape[0] // len(parents)
-        later = np.flatnonzero(np.repeat(np.diff(parents, prepend=-2) == 0, controls))
-        differences = decisions[later] - decisions[later - controls]
-        self.chain.extend(self.chain.program.with_rows(differences, 0.0, 0.0))
+    def completed(self, variables: Array) -> TreePlan:
+        """The plan with these variables (nodes, variables), and their final values and risk."""
+        chain, x = self.chain, np.zeros(self.chain.width)
+        x[chain.states[0]], x[chain.columns] = chain.state, variables
+        x[chain.finals] = chain.final.by_group(x[chain.states[chain.leaves + 1]]) / chain.money
+        settle_risk(chain, x, self.problem.tail)
+        plan = Plan(chain, x)
+        return TreePlan(self.tree, plan, plan.value, float(self.risk @ x), np.inf)
 
     def solve(self, warm: WarmSolver) -> TreePlan:
         chain = self.chain
-        if len(chain.program.row_upper) > _LARGE_ROWS:
-            relaxed = plan = Plan(chain, solve_from_cold(chain.program))
-        else:
-            relaxed = plan = chain.solve(warm.solver, warm.hint(*self._keys()), repair=False)
-            if plan.broken_switches()[0].any():
-                plan = chain.solve(warm.solver, warm.solver.basis)
+        basis = None if chain.is_large else warm.hint(*self._keys())
+        relaxed = plan = chain.solve(warm.solver, basis, repair=False)
+        if not chain.is_large and plan.broken_switches()[0].any():
+            plan = chain.solve(warm.solver, warm.solver.basis)
         return TreePlan(self.tree, plan, plan.value, float(self.risk @ plan.x), relaxed.value)
 
     def _keys(self) -> tuple[Array, Array]:

@@ -18,7 +18,8 @@ from policies.planning.foresight import Foresight
 from policies.planning.head import Reference, linearise
 from policies.planning.solver import WarmSolver
 from policies.rolling import Outlook, RollingPolicy
-from policies.tree.extensive import ExtensiveForm, TreePlan
+from policies.tree.extensive import ExtensiveForm, TreePlan, TreeProblem
+from policies.tree.hedging import Hedging, hedge
 from policies.tree.scenarios import ScenarioTree, check_size
 
 _MOST_LISTED = 256
@@ -42,6 +43,8 @@ class Tree(RollingPolicy):
         width: How many standard deviations a binary tree's flows lie from the mean.
         tail: The share of worst outcomes in the risk: 1 is the mean, and 0 the worst case.
         weight: That of production against damage. One half is the case's own balance.
+        hedging: Solve by progressive hedging, in one process unless it says otherwise, rather than
+            as one linear programme.
     """
 
     kind: Literal["sampled", "history", "binary"] = "sampled"
@@ -51,6 +54,7 @@ class Tree(RollingPolicy):
     width: float = Field(default=3.0, ge=0)
     tail: float = Field(default=1.0, ge=0, le=1)
     weight: float = Field(default=0.5, ge=0, le=1)
+    hedging: Hedging | None = None
 
     def prepare(self) -> None:
         if self.sections and self.kind != "binary" and len(self.sections) != len(self.branches):
@@ -71,8 +75,12 @@ class Tree(RollingPolicy):
         last = self._reference if outlook.step == self._planned_step + 1 else None
         model, reference = window_model(self.codec, outlook, tree.mean_m3s, last)
         linearise(model, reference)
-        form = ExtensiveForm(model, outlook.state, outlook.final, tree, self.tail, self.weight)
-        self.plan = form.solve(self._warm)
+        problem = TreeProblem(model, outlook.state, outlook.final, tree, self.tail, self.weight)
+        if self.hedging:
+            workers = {"workers": self.hedging.workers or 1}
+            self.plan = hedge(problem, self.hedging.model_copy(update=workers))
+        else:
+            self.plan = ExtensiveForm(problem).solve(self._warm)
         self._reference, self._planned_step = self.plan._plan.reference, outlook.step
         return self.codec.to_action(self.plan.first_settings)
 
@@ -118,9 +126,14 @@ class Tree(RollingPolicy):
 
 
 def solve_tree(
-    case: CaseLike, tree: ScenarioTree, *, tail: float = 1.0, weight: float = 0.5
+    case: CaseLike,
+    tree: ScenarioTree,
+    *,
+    tail: float = 1.0,
+    weight: float = 0.5,
+    hedging: Hedging | None = None,
 ) -> TreePlan:
-    """The best plan for a whole episode on a tree. `tail` and `weight` are as for `Tree`.
+    """The best plan for a whole episode on a tree. The options are those of `Tree`.
 
     Variable head is linearised about the best plan for the tree's mean inflows.
     """
@@ -132,4 +145,5 @@ def solve_tree(
         raise ValueError("tail and weight must be from 0 to 1")
     state, final = codec.layout.initial_state(), case_final_value(codec.layout)
     model = Foresight(codec, Future(codec.timeline, state, tree.mean_m3s)).linearised()
-    return ExtensiveForm(model, state, final, tree, tail, weight).solve(WarmSolver())
+    problem = TreeProblem(model, state, final, tree, tail, weight)
+    return hedge(problem, hedging) if hedging else ExtensiveForm(problem).solve(WarmSolver())

@@ -1,0 +1,75 @@
+"""From scenarios that nearly agree to one plan that is feasible and does not anticipate.
+
+From the root on, the branches that leave each node are solved together, from the state that was
+really reached. Those that branch again are steered to the scenarios' mean state at their end. Under
+a risk other than the mean, each is also held to the scenarios' mean damage along it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from hydro_env.arrays import Array
+from policies.planning.chain import Chain
+from policies.planning.final_value import Cuts
+from policies.planning.interior import solve_from_cold
+from policies.planning.risk import add_risk, leaf_damages
+from policies.tree.extensive import TreeProblem
+
+_STEERING = 3  # times the dearest hm3
+
+
+def repaired(problem: TreeProblem, states: Array, damages: Array, dearest: float) -> Array:
+    """Every node's variables, given the mean states (nodes, state) and damages at the nodes."""
+    tree, model = problem.tree, problem.model
+    forks = [
+        t
+        for t in range(tree.steps)
+        if not t or _count(tree.scenarios, t) > _count(tree.scenarios, t - 1)
+    ]
+    variables = np.zeros((len(tree), model.variables))
+    for first, end in zip(forks, [*forks[1:], tree.steps], strict=True):
+        branches = np.unique(tree.scenarios[:, first:end], axis=0)
+        for parent in np.unique(tree.parents[branches[:, 0]]):
+            own = branches[tree.parents[branches[:, 0]] == parent]
+            start = variables[parent, : model.state_size] if first else problem.state
+            chain = _branches(problem, own, start, is_last=end == tree.steps)
+            if problem.tail < 1:
+                discount = model.layout.case.discount**first
+                _steer(chain, leaf_damages(chain), damages[own].sum(1) / discount, 100, below=False)
+            if end < tree.steps:
+                ends = sparse.eye_array(chain.width, format="csr")[
+                    chain.states[chain.leaves + 1].ravel()
+                ]
+                _steer(chain, ends, states[own[:, -1]].ravel(), _STEERING * dearest, below=True)
+            variables[own.T.ravel()] = solve_from_cold(chain.program)[chain.columns]
+    return variables
+
+
+def _count(scenarios: Array, step: int) -> int:
+    return len(np.unique(scenarios[:, step]))
+
+
+def _branches(problem: TreeProblem, branches: Array, start: Array, is_last: bool) -> Chain:
+    tree, nodes = problem.tree, branches.T.ravel()
+    parents = np.maximum(np.arange(len(nodes)) - len(branches), -1)
+    odds = tree.probabilities[nodes] / tree.probabilities[branches[:, 0]].sum()
+    final = problem.final if is_last else Cuts.single(np.zeros(1), np.zeros((1, len(start))))
+    model = problem.model.take(tree.depths[nodes])
+    chain = Chain(model, start, tree.inflows_m3s[nodes], final, parents, odds)
+    chain.decide_before_the_inflow()
+    if problem.tail < 1:
+        program, damage = chain.program, odds[chain.leaves] @ leaf_damages(chain)
+        chain.extend(replace(program, reward=program.reward + (1 - 1e-6) * damage))
+    else:
+        add_risk(chain, 1.0, problem.weight)
+    return chain
+
+
+def _steer(chain: Chain, rows: Array, targets: Array, price: float, below: bool) -> None:
+    """Charge for each unit by which `rows @ x` lies above its target and, if asked, below it."""
+    count, eye = len(targets), sparse.eye_array(len(targets))
+    prices = np.repeat([-price, -price * below], count)
+    program = chain.program.with_columns(prices, np.zeros(2 * count), np.full(2 * count, np.inf))
+    chain.extend(program.with_rows(sparse.hstack([rows, -eye, eye]), targets, targets))
