@@ -2,9 +2,10 @@
 
 import operator
 import pickle
+from functools import partial
 from typing import Any
 
-from rich.progress import Progress
+from rich.progress import Progress, TaskID
 
 from evaluation.comparison import Comparison
 from evaluation.contenders import Contenders, as_policies
@@ -15,6 +16,7 @@ from hydro_env.inflows.empirical import Record
 from hydro_env.simulator.launcher import Launcher
 from policies import names
 from policies.base import Policy, UnsuitableCaseError
+from policies.progress import listening
 
 MAX_EPISODES = 10_000_000
 DEFAULT_EPISODES = 100
@@ -99,14 +101,19 @@ def fit_policies(
             continue
         bar = bars.add_task(f"fitting {name}", total=None)
         try:
-            policy.fit(case, seed)
+            with listening(partial(_show, bars, bar)):
+                policy.fit(case, seed)
         except UnsuitableCaseError as error:
             if not skip_unsuitable:
-                raise
+                raise UnsuitableCaseError(f"{name}: {error}") from None
             notes.append(f"{name} is left out: {error}")
             del named[name]
         bars.remove_task(bar)
     return notes
+
+
+def _show(bars: Progress, bar: TaskID, share: float) -> None:
+    bars.update(bar, total=1, completed=share)
 
 
 def run_policies(

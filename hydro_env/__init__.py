@@ -4,7 +4,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from hydro_env import envs
+from hydro_env import envs, wrappers
 from hydro_env.case import Case, case_names, load_case
 from hydro_env.simulator.codec import Codec, Observation
 
@@ -21,6 +21,7 @@ __all__ = [
     "load_case",
     "on_record",
     "read_flows",
+    "wrappers",
 ]
 __version__ = version("hydro-env")
 

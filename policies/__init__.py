@@ -3,6 +3,7 @@
 from policies.adr import ADR
 from policies.base import Policy
 from policies.chance import Chance, Gaussian
+from policies.learning import DPS, PPO, SAC, make_vec_env
 from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.planning.readable import cvxpy_model
@@ -18,7 +19,10 @@ from policies.tree import Hedging, ScenarioTree, Tree, solve_tree
 
 __all__ = [
     "ADR",
+    "DPS",
     "MPC",
+    "PPO",
+    "SAC",
     "SDDP",
     "SDP",
     "SMPC",
@@ -35,6 +39,7 @@ __all__ = [
     "cvxpy_model",
     "load",
     "make",
+    "make_vec_env",
     "names",
     "solve_tree",
 ]

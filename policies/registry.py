@@ -9,6 +9,7 @@ from hydro_env.spec import explain, unknown
 from policies.adr import ADR
 from policies.base import Policy
 from policies.chance import Chance
+from policies.learning import DPS, PPO, SAC
 from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.random import Random
@@ -28,6 +29,9 @@ POLICIES: dict[str, type[Policy]] = {
     "tree": Tree,
     "sddp": SDDP,
     "chance": Chance,
+    "dps": DPS,
+    "ppo": PPO,
+    "sac": SAC,
     "oracle": Oracle,
 }
 

@@ -15,38 +15,44 @@ from hydro_env.simulator.layout import REWARD
 # settings (episodes, controls).
 Decide = Callable[[Array, int, Array, Array], Array]
 
-_POPULATION, _EPISODES, _CHECK_EPISODES = 20, 96, 1024
+# The population, and the episodes of a generation and of the final check. Each step on a grid takes
+# a linear programme, a thousand times the kernel's cost.
+_EFFORT, _EFFORT_ON_A_GRID = (20, 96, 1024), (10, 2, 16)
 
 
 def tune(
-    codec: Codec, decide: Decide, start: Array, free: Array, seed: int, generations: int
+    codec: Codec, decide: Decide, start: Array, ties: Array, seed: int, generations: int
 ) -> Array:
-    """The parameters, from 0 to 1, with the best mean score. Only the `free` ones change.
+    """The parameters, from 0 to 1, with the best mean score.
+
+    Parameters with the same number in `ties` move as one, and those with -1 stay as they are.
 
     Each generation meets fresh inflows, the same for all its members. On yet other inflows, the
     result must then beat the start.
     """
-    launcher, count = Launcher(codec.case), int(free.sum())
-    keys = fitting_keys(seed, generations * _EPISODES + _CHECK_EPISODES)
+    launcher, free = Launcher(codec.case), ties >= 0
+    _, leading, places = np.unique(ties[free], return_index=True, return_inverse=True)
+    population, episodes, checked = _EFFORT_ON_A_GRID if codec.case.grid else _EFFORT
+    keys = fitting_keys(seed, generations * episodes + checked)
     # CMA-ES needs two dimensions; a lone parameter gets an idle companion.
-    first = np.resize(np.clip(start[free], 0.02, 0.98), max(count, 2))
-    search = CMA(first, 0.25, seed=seed % 2**32, population_size=_POPULATION)
+    first = np.resize(np.clip(start[free][leading], 0.02, 0.98), max(len(leading), 2))
+    search = CMA(first, 0.25, seed=seed % 2**32, population_size=population)
 
     def complete(points: Array) -> Array:
         candidates = np.tile(start, (len(points), 1))
-        candidates[:, free] = np.clip(points[:, :count], 0, 1)
+        candidates[:, free] = np.clip(points[:, places], 0, 1)
         return candidates
 
     leaders = []
-    for batch in np.split(keys[:-_CHECK_EPISODES], generations):
-        points = np.array([search.ask() for _ in range(_POPULATION)])
+    for batch in np.split(keys[:-checked], generations):
+        points = np.array([search.ask() for _ in range(population)])
         scores = _mean_scores(launcher, decide, complete(points), batch)
         outside = ((points - np.clip(points, 0, 1)) ** 2).sum(1)
         costs = -scores + outside * (np.subtract(*np.quantile(scores, [0.75, 0.25])) or 1.0)
         search.tell(list(zip(points, costs, strict=True)))
         leaders.append(points[scores.argmax()])
     finalists = np.vstack([start, complete(np.array([search.mean, *leaders[-6:]]))])
-    return finalists[_mean_scores(launcher, decide, finalists, keys[-_CHECK_EPISODES:]).argmax()]
+    return finalists[_mean_scores(launcher, decide, finalists, keys[-checked:]).argmax()]
 
 
 def _mean_scores(launcher: Launcher, decide: Decide, candidates: Array, keys: Array) -> Array:

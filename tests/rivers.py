@@ -22,6 +22,9 @@ QUICK = {
     "tree": {"window": 4, "branches": (2, 2), "samples": 30},
     "chance": {"window": 4, "constrained_steps": 2, "directions": 256, "gap": 1e-2},
     "sddp": {"iterations": 4, "outcomes": 3, "simulations": 2},
+    "dps": {"generations": 3, "population": 6, "episodes": 4},
+    "ppo": {"steps": 200, "envs": 2, "layers": (8,)},
+    "sac": {"steps": 64, "envs": 8, "layers": (8,)},
     "sdp": {"storage_points": 5, "release_points": 3, "inflow_points": 5},
 }
 
@@ -101,6 +104,12 @@ def synthetic_record(years=12, seed=0, start="1990-01-01"):
     return pd.DataFrame({"flow_m3s": np.exp(season + 0.4 * scores)}, dates)
 
 
+def random_grid(seed, variable_head=False, steps=8):
+    """A random river whose plants serve a random grid."""
+    river = _RandomRiver(seed, variable_head, steps)
+    return hydro_env.load_case(river.on_a_grid(river.tables()))
+
+
 def random_river(seed, variable_head=False, steps=8):
     """A valid case in which every kind of element has a fair chance to appear and to bind."""
     return hydro_env.load_case(_RandomRiver(seed, variable_head, steps).tables())
@@ -157,6 +166,34 @@ class _RandomRiver:
         if len(self.lakes) > 1 and self.chance(0.5):
             ends = {"from": self.lakes[-1], "to": self.lakes[0]}
             tables["pumps"]["pump"] = ends | {"flow_m3s": 10, "power_mw": self.number(3, 12)}
+        return tables
+
+    def on_a_grid(self, tables):
+        zones, lakes = ["north", "south"], tables["reservoirs"] | tables["ponds"]
+        tables["market"] = {k: tables["market"][k] for k in ("reward_unit", "discount")}
+        shortage = [{"load_share": 0.1, "price_per_mwh": 120}, {"price_per_mwh": 400}]
+        surplus = [{"mw": 3, "price_per_mwh": self.schedule(5, 30)}, {"price_per_mwh": -5}]
+        zone = {"shortage": shortage, "surplus": surplus}
+        line = {"max_mw": self.schedule(1, 9), "loss": 0.05, "price_per_mwh": 1}
+        tables["grid"] = {
+            "blocks": {"peak": {"share": 0.3, "load_factor": 1.7}, "base": {"share": 0.7}},
+            "zones": {name: zone | {"load_mw": self.schedule(1, 15)} for name in zones},
+            "links": {a: line | {"from": a, "to": b} for a, b in (zones, zones[::-1])},
+            "thermal": {"gas": {"zone": "south", "min_mw": 1, "max_mw": 5, "price_per_mwh": 60}},
+        }
+        for machine in [*tables["pumps"].values(), *tables["outlets"].values()]:
+            turbine = machine.get("turbine", machine if "power_mw" in machine else {})
+            turbine |= {"zone": str(self.random.choice(zones))} if turbine else {}
+            if "turbine" in machine and not self.variable_head and self.chance(0.6):
+                above, below = lakes[machine["from"]], lakes.get(machine.get("to"), {"flood": 1})
+                terms = {"upstream": 3 / above["capacity_hm3"]}
+                terms |= {} if "flood" in below else {"downstream": -1 / below["capacity_hm3"]}
+                planes = [
+                    {"flow": 0.7},
+                    {"power_mw": 1, "flow": 0.4, **terms},
+                    {"power_mw": 3, "flow": 0.4},
+                ]
+                turbine |= {"planes": planes, "flow_limit": {"flow_m3s": 12, **terms}}
         return tables
 
     def market(self):

@@ -45,6 +45,8 @@ def number(value: Any, decimals: int | None = None) -> str:
         return "-" if value is None else str(value)
     if not math.isfinite(value):
         return "-"
+    if decimals is None and 1e-12 < abs(value) < 1e-3:
+        return f"{value:.1e}"
     if decimals is None:
         size = math.floor(math.log10(abs(value))) if value else 3
         decimals = min(max(3 - size, 0), 4)

@@ -6,6 +6,7 @@ from evaluation.studies import (
     chance_constraints,
     firm_energy,
     flood_forecasts,
+    progressive_hedging,
     risk_averse,
     variable_head,
 )
@@ -17,5 +18,6 @@ STUDIES: dict[str, Callable[[Request], Study]] = {
     "flood-forecasts": flood_forecasts.run,
     "variable-head": variable_head.run,
     "chance-constraints": chance_constraints.run,
+    "progressive-hedging": progressive_hedging.run,
 }
 ON_A_RECORD = ("risk-averse", "flood-forecasts", "variable-head")

@@ -37,6 +37,7 @@ def _compare(request: Request, river: Case, flows: pd.DataFrame) -> dict[str, Co
         "log-arma": (logs, policies.ADR()),
         "arma": (linear, policies.ADR(uncertainty="residual")),
         "naive": (case.inflows.model, policies.ADR(uncertainty="static")),
+        "sddp": (linear, policies.SDDP(iterations=3 if request.quick else 200)),
         "score-arma": (fit_inflows(past), policies.ADR()),
         "oracle": (case.inflows.model, policies.Oracle()),
     }
@@ -99,7 +100,13 @@ def _metrics(episodes: pd.DataFrame, years: int) -> dict[str, Any]:
 
 
 def _findings(runs: dict[str, pd.DataFrame]) -> list[Finding]:
-    pairs = (("log-arma", "naive"), ("log-arma", "arma"), ("arma", "naive"))
+    pairs = (
+        ("log-arma", "naive"),
+        ("log-arma", "arma"),
+        ("arma", "naive"),
+        ("sddp", "arma"),
+        ("log-arma", "sddp"),
+    )
     found = [freshets.floods_less(runs["freshet"], *pair) for pair in pairs]
     for setting, where in (("freshet", "every freshet"), ("wet-autumn", "the wettest autumn")):
         failed = runs[setting].groupby("policy")["failed_steps"].agg(lambda s: (s > 0).sum())

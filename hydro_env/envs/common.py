@@ -4,6 +4,7 @@ from hydro_env.case import CaseLike
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REVENUE, REWARD_PARTS
 
+Fill = tuple[float, float] | None
 RENDER_MODES = ["ansi", "rgb_array"]
 PART_KEYS = tuple(f"reward_{part}" for part in REWARD_PARTS)
 
@@ -11,13 +12,13 @@ PART_KEYS = tuple(f"reward_{part}" for part in REWARD_PARTS)
 class RiverBase:
     """A case, with the means to start its episodes."""
 
-    def _load(self, case: CaseLike | None, render_mode: str | None) -> None:
+    def _load(self, case: CaseLike | None, render_mode: str | None, initial_fill: Fill) -> None:
         if case is None:
             raise ValueError("River-v0 needs case=: a Case, a built-in name or a path")
         if render_mode not in (None, *RENDER_MODES):
             raise ValueError(f"render_mode must be one of {RENDER_MODES}, not {render_mode!r}")
         self.render_mode = render_mode
-        self._launcher = Launcher(case)
+        self._launcher = Launcher(case, initial_fill)
         self.case, self.codec = self._launcher.case, self._launcher.codec
         self._parts = tuple((key, row) for row, key in enumerate(PART_KEYS, REVENUE))
         self._blocks = tuple(self.codec.layout.blocks.items())

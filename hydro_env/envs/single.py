@@ -7,7 +7,7 @@ from gymnasium.error import ResetNeeded
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
-from hydro_env.envs.common import RENDER_MODES, RiverBase
+from hydro_env.envs.common import RENDER_MODES, Fill, RiverBase
 from hydro_env.inflows.noise import keys_of, next_keys
 from hydro_env.simulator.episodes import Episodes, Future
 from hydro_env.simulator.layout import FINAL_VALUE, REWARD
@@ -39,12 +39,18 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
 
     ## Arguments
     `case` is a `Case`, a built-in name or a path. `render_mode` is "ansi" or "rgb_array".
+    `initial_fill=(low, high)` starts each reservoir at random, between those shares of its range.
     """
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 8}
 
-    def __init__(self, case: CaseLike | None = None, render_mode: str | None = None) -> None:
-        self._load(case, render_mode)
+    def __init__(
+        self,
+        case: CaseLike | None = None,
+        render_mode: str | None = None,
+        initial_fill: Fill = None,
+    ) -> None:
+        self._load(case, render_mode, initial_fill)
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
         self._action_shape = (len(self.codec.controls),)

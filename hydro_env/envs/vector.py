@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
-from hydro_env.envs.common import RENDER_MODES, RiverBase
+from hydro_env.envs.common import RENDER_MODES, Fill, RiverBase
 from hydro_env.inflows.noise import keys_of, next_keys
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.layout import REWARD
@@ -38,10 +38,11 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         case: CaseLike | None = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        initial_fill: Fill = None,
     ) -> None:
         if num_envs < 1:
             raise ValueError(f"num_envs must be at least 1, not {num_envs}")
-        self._load(case, render_mode)
+        self._load(case, render_mode, initial_fill)
         self.num_envs, self.autoreset_mode = num_envs, AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.single_action_space = self.codec.action_space()

@@ -10,6 +10,7 @@ import numpy as np
 from hydro_env.arrays import Array, finite_array
 from hydro_env.case import CaseLike, load_case
 from hydro_env.inflows.empirical import Record
+from hydro_env.inflows.noise import next_keys
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.spec import unknown
@@ -19,9 +20,17 @@ OPTIONS = ("storage_hm3", "start", "inflows_m3s")
 
 
 class Launcher:
-    """Turns episode keys into episodes of one case."""
+    """Turns episode keys into episodes of one case.
 
-    def __init__(self, case: CaseLike) -> None:
+    With `initial_fill`, each reservoir starts between those shares of its live storage.
+    """
+
+    def __init__(self, case: CaseLike, initial_fill: Any = None) -> None:
+        self._fill = (
+            None if initial_fill is None else finite_array(initial_fill, (2,), "initial_fill")
+        )
+        if self._fill is not None and not 0 <= self._fill[0] <= self._fill[1] <= 1:
+            raise ValueError("initial_fill must be a low and a high share, from 0 to 1")
         self.case = load_case(case)
         self.codec = Codec(self.case)
         self._initial = self.codec.layout.initial_state()
@@ -48,10 +57,21 @@ class Launcher:
             raise ValueError("a record has its own dates: `start` needs `inflows_m3s` as well")
         else:
             groups = self._replayed(keys)
-        if "storage_hm3" in options:
-            for group in groups:
+        for group in groups:
+            if self._fill is not None:
+                self._set_storages(group, self._random_storages(keys, *self._fill), len(keys))
+            if "storage_hm3" in options:
                 self._set_storages(group, options["storage_hm3"], len(keys))
         return groups
+
+    def _random_storages(self, keys: Array, low: float, high: float) -> dict[str, Array]:
+        """They come from a stream of their own, and so leave a seed's inflows as they are."""
+        storages, bits = {}, ~keys
+        for name, lake in self.case.reservoirs.items():
+            bits = next_keys(bits)
+            fills, live = low + (high - low) * bits / 2.0**64, lake.capacity_hm3 - lake.minimum_hm3
+            storages[name] = np.minimum(lake.minimum_hm3 + fills * live, lake.capacity_hm3)
+        return storages
 
     def starts(self, keys: Array, options: Mapping[str, Any] | None = None) -> list[dt.datetime]:
         """The real date on which each episode begins."""

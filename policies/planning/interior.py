@@ -42,6 +42,7 @@ class InteriorSolver:
         settings = self._piqp.settings
         settings.eps_abs = settings.eps_duality_gap_abs = 10 * tolerance
         settings.eps_rel = settings.eps_duality_gap_rel = tolerance
+        settings.max_iter = 500
         # Every programme here is feasible and bounded, and these tests raise false alarms.
         settings.eps_primal_inf = settings.eps_dual_inf = 1e-15
         self._piqp.setup(*self._objective(), *self._parts)
@@ -61,7 +62,7 @@ class InteriorSolver:
         program, x = self.program, self.program.lower.copy()
         status, result = self._piqp.solve(), self._piqp.result
         stake = np.abs(self._objective()[1] * result.x).sum() + 1
-        if status == piqp.PIQP_SOLVED and result.info.duality_gap <= 20 * self._tolerance * stake:
+        if status == piqp.PIQP_SOLVED and result.info.duality_gap <= 100 * self._tolerance * stake:
             x[self._free] = result.x
         elif self._curvature.any():
             x[self._free] = self._by_clarabel()

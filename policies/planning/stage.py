@@ -90,6 +90,10 @@ class StageModel:
         rows, dry_lakes = self.rows.window(steps), self.dry_lakes.window(steps)
         return replace(self, **copies, rows=rows, dry_lakes=dry_lakes, outputs=outputs)
 
+    def dearest(self, water_values: Array) -> float:
+        """About the most that one hm3 can earn or cost, in a step or at these final values."""
+        return float(max(np.abs(self.reward).max(), np.abs(water_values).max())) or 1.0
+
     def largest_shortfall(self, inflows: Array) -> Array:
         """Evaporation can go unmet only by as much as it exceeds the lake's own inflow."""
         fullest = np.zeros((len(self), self.variables + self.state_size))

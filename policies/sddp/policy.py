@@ -18,6 +18,7 @@ from policies.planning.builder import build_stage_model
 from policies.planning.final_value import WaterValues, case_final_value
 from policies.planning.foresight import Foresight
 from policies.planning.head import Reference, linearise
+from policies.progress import reporting
 from policies.sddp.cuts import Pool
 from policies.sddp.noise import noise_of
 from policies.sddp.stage import Aversion, Stage
@@ -105,13 +106,15 @@ class SDDP(Policy):
             raise ValueError("train takes a fitted policy, and at least one iteration")
         trainer = Trainer(self._model, self._noise, self._aversion, self._pools)
         bounds, began, reason = [*self.training.bounds], time.perf_counter(), "the iteration limit"
-        for done in range(1, iterations + 1):
-            bound = trainer.iterate(np.random.default_rng([self.seed, len(bounds)]))
-            bounds.append(min([bound, *bounds[-1:]]))
-            earlier = bounds[-1 - self.patience] if done > self.patience else np.inf
-            if earlier - bounds[-1] < self.tolerance * abs(bounds[-1]):
-                reason = "the bound has stalled"
-                break
+        with reporting("training SDDP") as report:
+            for done in range(1, iterations + 1):
+                bound = trainer.iterate(np.random.default_rng([self.seed, len(bounds)]))
+                bounds.append(min([bound, *bounds[-1:]]))
+                report(done / iterations)
+                earlier = bounds[-1 - self.patience] if done > self.patience else np.inf
+                if earlier - bounds[-1] < self.tolerance * abs(bounds[-1]):
+                    reason = "the bound has stalled"
+                    break
         share = trainer.solver_seconds / (time.perf_counter() - began)
         random = np.random.default_rng([self.seed, 2**32])
         scores = np.array([trainer.forward(random)[0] for _ in range(self.simulations)])

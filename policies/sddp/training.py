@@ -11,8 +11,7 @@ from policies.sddp.stage import Aversion, Stage
 
 
 def dearest_hm3(model: StageModel) -> float:
-    final = case_final_value(model.layout)
-    return max(float(np.abs(model.reward).max()), float(np.abs(final.slopes).max())) or 1.0
+    return model.dearest(case_final_value(model.layout).slopes)
 
 
 class Trainer:

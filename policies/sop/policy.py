@@ -14,7 +14,7 @@ from policies.base import BatchPolicy, with_settings
 from policies.sop.rule import Levels, Rule
 from policies.tuning import tune
 
-_KNOTS = 6
+_KNOTS, _FEW_STEPS = 6, 4
 _LARGEST_RELEASE = 3.0
 # A reservoir's parameters, each from 0 to 1. The knots of its rule curve follow them.
 _RELEASE, _HEDGING, _DRAWDOWN, _FLOOD_POOL, _CURVE = range(5)
@@ -53,12 +53,24 @@ class SOP(BatchPolicy):
         one[_DRAWDOWN] *= self.rule == "curves"
         self._restore({"parameters": np.r_[np.tile(one, len(reservoirs)), np.full(ponds, 0.9)]})
         if self.tune:
-            tuned = np.tile(np.arange(len(one)) < _TUNED[self.rule], len(reservoirs))
-            free = np.r_[tuned, np.ones(ponds, dtype=bool)]
+            kinds = np.array([self._kind(name) for name in reservoirs], dtype=int)
+            own = np.arange(len(one))
+            tuned = np.where(own < _TUNED[self.rule], kinds[:, None] * len(one) + own, -1)
+            ties = np.r_[tuned.ravel(), tuned.size + len(one) + np.arange(ponds)]
             decide = partial(self._apply, timeline=self.codec.timeline)
             self._parameters: Array = tune(
-                self.codec, decide, self._parameters, free, self.seed, self.generations
+                self.codec, decide, self._parameters, ties, self.seed, self.generations
             )
+
+    def _kind(self, name: str) -> int:
+        """Reservoirs of one kind share a rule. Few episodes on a grid can settle only two rules."""
+        if not self.case.grid:
+            return list(self.case.reservoirs).index(name)
+        outlets = [outlet for outlet, its in self.case.outlets.items() if its.source == name]
+        passing = sum(map(self.codec.mean_flows_m3s.__getitem__, outlets)) * 0.0864
+        return int(
+            self.case.lakes[name].capacity_hm3 > _FEW_STEPS * passing * self.case.calendar.step.days
+        )
 
     def _arrays(self) -> dict[str, Array]:
         return {"parameters": self._parameters}

@@ -57,6 +57,16 @@ class TreeProblem:
     tail: float
     weight: float
 
+    @property
+    def damage_unit(self) -> float:
+        """The money in which `add_risk` counts its threshold."""
+        discounts = self.model.layout.case.discount ** np.arange(len(self.model))
+        return float((self.model.damage.max(1) * discounts).max()) or 1.0
+
+    @property
+    def dearest_hm3(self) -> float:
+        return self.model.dearest(self.final.slopes)
+
 
 class ExtensiveForm:
     def __init__(self, problem: TreeProblem) -> None:

@@ -62,3 +62,9 @@ def test_chance_constraints(reproduce):
         assert table["violation_rate", setting][order].is_monotonic_decreasing
         assert table["cost", setting][order].is_monotonic_increasing
         assert table["violation_rate", setting, "joint"] == pytest.approx(0.2, abs=0.05)
+
+
+def test_progressive_hedging(reproduce):
+    table = reproduce("progressive-hedging")["ours"].droplevel("policy")
+    gaps, proven = table["relative_gap"], table["proven_gap"]
+    assert gaps["adaptive"] < 1e-4 and (gaps > -1e-6).all() and (proven > gaps - 1e-6).all()

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from rivers import make_env, one_lake, play, quick, random_river
+from rivers import make_env, one_lake, play, quick, random_grid, random_river
 
 import policies
 from policies.base import Clairvoyant, UnsuitableCaseError
@@ -23,7 +23,7 @@ def fitted(name):
     """The method on eight random rivers that suit it, half of them with variable head."""
     found = []
     for seed in range(100):
-        case = random_river(seed, variable_head=len(found) % 2)
+        case = (random_grid if seed == 6 else random_river)(seed, variable_head=len(found) % 2)
         try:
             found.append((case, quick(name).fit(case, seed)))
         except UnsuitableCaseError:

@@ -5,6 +5,7 @@ really reached. Those that branch again are steered to the scenarios' mean state
 a risk other than the mean, each is also held to the scenarios' mean damage along it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,42 +14,41 @@ from scipy import sparse
 from hydro_env.arrays import Array
 from policies.planning.chain import Chain
 from policies.planning.final_value import Cuts
-from policies.planning.interior import solve_from_cold
 from policies.planning.risk import add_risk, leaf_damages
+from policies.planning.solver import Program
 from policies.tree.extensive import TreeProblem
 
 _STEERING = 3  # times the dearest hm3
+_DAMAGE_STEERING = 100  # times the damage itself
 
 
-def repaired(problem: TreeProblem, states: Array, damages: Array, dearest: float) -> Array:
+def repaired(
+    problem: TreeProblem,
+    states: Array,
+    damages: Array,
+    solve: Callable[[list[Program]], list[Array]],
+) -> Array:
     """Every node's variables, given the mean states (nodes, state) and damages at the nodes."""
     tree, model = problem.tree, problem.model
-    forks = [
-        t
-        for t in range(tree.steps)
-        if not t or _count(tree.scenarios, t) > _count(tree.scenarios, t - 1)
-    ]
+    forks = np.flatnonzero(np.diff(np.bincount(tree.depths), prepend=0)).tolist()
     variables = np.zeros((len(tree), model.variables))
     for first, end in zip(forks, [*forks[1:], tree.steps], strict=True):
-        branches = np.unique(tree.scenarios[:, first:end], axis=0)
+        branches, found = np.unique(tree.scenarios[:, first:end], axis=0), []
         for parent in np.unique(tree.parents[branches[:, 0]]):
             own = branches[tree.parents[branches[:, 0]] == parent]
             start = variables[parent, : model.state_size] if first else problem.state
             chain = _branches(problem, own, start, is_last=end == tree.steps)
             if problem.tail < 1:
-                discount = model.layout.case.discount**first
-                _steer(chain, leaf_damages(chain), damages[own].sum(1) / discount, 100, below=False)
+                allowed = damages[own].sum(1) / model.layout.case.discount**first
+                _steer(chain, leaf_damages(chain), allowed, _DAMAGE_STEERING, below=False)
             if end < tree.steps:
-                ends = sparse.eye_array(chain.width, format="csr")[
-                    chain.states[chain.leaves + 1].ravel()
-                ]
-                _steer(chain, ends, states[own[:, -1]].ravel(), _STEERING * dearest, below=True)
-            variables[own.T.ravel()] = solve_from_cold(chain.program)[chain.columns]
+                ends = chain.states[chain.leaves + 1].ravel()
+                rows, price = sparse.eye_array(chain.width, format="csr")[ends], problem.dearest_hm3
+                _steer(chain, rows, states[own[:, -1]].ravel(), _STEERING * price, below=True)
+            found.append((own.T.ravel(), chain))
+        for (nodes, chain), x in zip(found, solve([c.program for _, c in found]), strict=True):
+            variables[nodes] = x[chain.columns]
     return variables
-
-
-def _count(scenarios: Array, step: int) -> int:
-    return len(np.unique(scenarios[:, step]))
 
 
 def _branches(problem: TreeProblem, branches: Array, start: Array, is_last: bool) -> Chain:

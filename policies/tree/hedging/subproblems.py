@@ -1,12 +1,12 @@
 """Each scenario's own programme, kept built in the process that solves it.
 
 Scenarios need agree only on the states at the nodes that they share: between two states, they face
-the same programme. Before an unseen inflow they must also agree on the decisions, and under CVaR on
-its threshold. Those are a scenario's `hedged` variables.
+the same programme. Before an unseen inflow they must also agree on the decisions, and under a risk
+other than the mean, on each step's damage and the risk's threshold. These are the hedged variables.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,29 +15,27 @@ from scipy import sparse
 
 from hydro_env.arrays import Array
 from policies.planning.chain import Chain
-from policies.planning.interior import InteriorSolver
+from policies.planning.interior import InteriorSolver, solve_from_cold
 from policies.planning.risk import add_risk
+from policies.planning.solver import Program, matrix_of
 from policies.tree.extensive import TreeProblem
 
-
-@dataclass(frozen=True)
-class Answer:
-    """A scenario's hedged variables, its objective without prices, and its damage in each step."""
-
-    hedged: Array
-    value: float
-    damages: Array
+Answer = tuple[Array, float]  # a scenario's hedged variables, and its objective without prices
 
 
-def groups_of(problem: TreeProblem) -> Array:
-    """Labels (scenarios, variables): the scenarios with one label must agree on that variable."""
+def groups_of(problem: TreeProblem) -> tuple[Array, Array]:
+    """Labels (scenarios, variables), equal where scenarios must agree; and each variable's kind."""
     tree, layout = problem.tree, problem.model.layout
-    parts = [np.repeat(tree.scenarios, layout.state_size, axis=1)]
+    parts = [(tree.scenarios, layout.state_size)]
     if not layout.case.calendar.sees_inflow:
-        parts.append(np.repeat(tree.parents[tree.scenarios] + 1, len(layout.controls), axis=1))
-    nodes = np.hstack([*parts, np.zeros((len(tree.scenarios), int(problem.tail < 1)), dtype=int)])
-    labels = np.unique(nodes * nodes.shape[1] + np.arange(nodes.shape[1]), return_inverse=True)[1]
-    return labels.reshape(nodes.shape)
+        parts.append((tree.parents[tree.scenarios] + 1, len(layout.controls)))
+    if problem.tail < 1:
+        parts += [(tree.scenarios, 1), (0 * tree.scenarios[:, :1], 1)]
+    nodes, kinds = np.hstack([np.repeat(part, size, axis=1) for part, size in parts]), list[int]()
+    for part, size in parts:
+        kinds += [len(set(kinds)) + kind for kind in range(size)] * part.shape[1]
+    labels = np.unique(nodes * len(kinds) + np.arange(len(kinds)), return_inverse=True)[1]
+    return labels.reshape(nodes.shape), np.array(kinds)
 
 
 class Scenario:
@@ -46,26 +44,35 @@ class Scenario:
         chain = Chain(model, problem.state, tree.inflows_m3s[tree.scenarios[index]], problem.final)
         self._chain, columns = chain, [chain.states[1:].ravel()]
         if not model.layout.case.calendar.sees_inflow:
-            decisions = chain.output("decisions")[0]
-            free = np.full(decisions.shape[0], np.inf)
-            columns.append(chain.width + np.arange(len(free)))
-            program = chain.program.with_columns(np.zeros(len(free)), -free, free)
-            rows = sparse.hstack([decisions, -sparse.eye_array(len(free))])
-            chain.extend(program.with_rows(rows, 0.0, 0.0))
-        columns.append(np.full(int(problem.tail < 1), chain.width))
+            columns.append(self._named(chain.output("decisions")[0]))
+        if problem.tail < 1:
+            steps = np.indices(chain.columns.shape)[0]
+            damages = model.damage * chain.discounts[:, None] / problem.damage_unit
+            columns.append(
+                self._named(matrix_of(steps, chain.columns, damages, (len(model), chain.width)))
+            )
+            columns.append(np.array([chain.width]))
         add_risk(chain, problem.tail, problem.weight)
         self._hedged, self._solver = np.concatenate(columns), InteriorSolver(chain.program, 1e-7)
 
+    def _named(self, rows: Any) -> Array:
+        """New columns that equal these rows, since a penalty must be on single columns."""
+        chain, free = self._chain, np.full(rows.shape[0], np.inf)
+        program = chain.program.with_columns(np.zeros(len(free)), -free, free)
+        chain.extend(
+            program.with_rows(sparse.hstack([rows, -sparse.eye_array(len(free))]), 0.0, 0.0)
+        )
+        return np.arange(chain.width - len(free), chain.width)
+
     def solve(self, prices: Array, penalties: Array, targets: Array) -> Answer:
         """Maximise the objective less `prices @ x` and `penalties @ (x - targets)**2 / 2`."""
-        chain, program = self._chain, self._chain.program
+        program = self._chain.program
         reward, curvature = program.reward.copy(), np.zeros(len(program.reward))
         reward[self._hedged] += penalties * targets - prices
         curvature[self._hedged] = penalties
         self._solver.set_objective(reward, curvature)
         x = self._solver.solve()
-        damages = (chain.model.damage * x[chain.columns]).sum(1) * chain.discounts
-        return Answer(x[self._hedged], float(program.reward @ x + program.constant), damages)
+        return x[self._hedged], float(program.reward @ x + program.constant)
 
 
 _held: list[Scenario] = []  # in a worker process
@@ -94,17 +101,23 @@ class Subproblems:
             w.submit(_hold, problem, s) for w, s in zip(self._workers, self._shares, strict=False)
         ]
 
-    def solve(self, *arrays: Array) -> list[Answer]:
-        """`Scenario.solve` for arrays with a row for each scenario."""
-        if self._own:
-            return list(map(Scenario.solve, self._own, *arrays))
+    def solve(self, *arrays: Array) -> tuple[Array, Array]:
+        """`Scenario.solve`, with a row for each scenario in the arrays and in the answers."""
         jobs = [
             worker.submit(_solve_held, *(array[share] for array in arrays))
-            for worker, share in zip(self._workers, self._shares, strict=True)
+            for worker, share in zip(self._workers, self._shares, strict=False)
         ]
         for built in self._built:
             built.result()
-        return [answer for job in jobs for answer in job.result()]
+        answers = [*map(Scenario.solve, self._own, *arrays), *(a for j in jobs for a in j.result())]
+        return np.array([plan for plan, _ in answers]), np.array([value for _, value in answers])
+
+    def spread(self, programs: list[Program]) -> list[Array]:
+        """The optima of other programmes, solved by the same workers."""
+        if self._own:
+            return list(map(solve_from_cold, programs))
+        jobs = [w.submit(solve_from_cold, p) for w, p in zip(cycle(self._workers), programs)]
+        return [job.result() for job in jobs]
 
     def __enter__(self) -> "Subproblems":
         return self

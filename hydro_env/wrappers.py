@@ -1,0 +1,162 @@
+"""Other views of a single river environment, for research code."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from gymnasium.utils import RecordConstructorArgs
+
+from hydro_env.arrays import Array
+from hydro_env.envs.common import PART_KEYS
+from hydro_env.simulator.codec import Codec
+
+__all__ = [
+    "ConstraintCost",
+    "DiscreteActions",
+    "ForecastObservations",
+    "NamedObservations",
+    "PhysicalActions",
+    "VectorReward",
+]
+Env = gym.Env[Any, Any]
+_FAR = 1e12
+_MOST_ACTIONS = 1_000_000
+
+
+def _codec_of(env: Env, plain: str | None = None) -> Codec:
+    """`plain` names the space that no other wrapper may have changed yet."""
+    codec = getattr(getattr(env, "unwrapped", None), "codec", None)
+    if not isinstance(env, gym.Env) or not isinstance(codec, Codec):
+        raise ValueError("this wrapper takes a single hydro_env environment")
+    if plain and getattr(env, plain) != getattr(codec, plain)():
+        raise ValueError(f"another wrapper has already changed the {plain.replace('_', ' ')}")
+    return codec
+
+
+class PhysicalActions(gym.ActionWrapper[Any, Array, Array], RecordConstructorArgs):
+    """Actions in m3/s, and in hm3 for a pond's target, in the order of `codec.controls`."""
+
+    def __init__(self, env: Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        self._codec = _codec_of(env, "action_space")
+        low, _, high = self._codec.action_scale
+        self.action_space = spaces.Box(low, high, dtype=np.float64)
+
+    def action(self, action: Array) -> Array:
+        return self._codec.to_action(action)
+
+
+class DiscreteActions(gym.ActionWrapper[Any, Any, Array], RecordConstructorArgs):
+    """`levels` even actions for each control: `MultiDiscrete`, or with `flat` one `Discrete`."""
+
+    def __init__(self, env: Env, levels: int = 11, flat: bool = False) -> None:
+        RecordConstructorArgs.__init__(self, levels=levels, flat=flat)
+        super().__init__(env)
+        self._shape = (levels,) * len(_codec_of(env, "action_space").controls)
+        if levels < 2 or (flat and levels ** len(self._shape) > _MOST_ACTIONS):
+            raise ValueError(
+                f"levels must be 2 or more, and make at most {_MOST_ACTIONS:,} actions"
+            )
+        self._flat, self._values = flat, np.linspace(-1, 1, levels, dtype=np.float32)
+        self.action_space = (
+            spaces.Discrete(levels ** len(self._shape))
+            if flat
+            else spaces.MultiDiscrete(list(self._shape))
+        )
+
+    def action(self, action: Any) -> Array:
+        if np.asarray(action) not in self.action_space:
+            raise ValueError(f"the action {action!r} is not in {self.action_space}")
+        return self._values[
+            np.array(np.unravel_index(action, self._shape) if self._flat else action)
+        ]
+
+
+class NamedObservations(
+    gym.ObservationWrapper[dict[str, Array], Any, Array], RecordConstructorArgs
+):
+    """A `Dict` in physical units, with keys such as "time" and "storage_hm3:baskatong"."""
+
+    def __init__(self, env: Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        self._codec = codec = _codec_of(env, "observation_space")
+        box = codec.observation_space()
+        low, high = self.observation(box.low), self.observation(box.high)
+        named: Any = spaces.Dict({key: spaces.Box(low[key], high[key]) for key in low})
+        self.observation_space = named
+
+    def observation(self, observation: Array) -> dict[str, Array]:
+        codec, layout = self._codec, self._codec.layout
+        (river,), (inflows,), (model,) = codec.split(observation)
+        named = {"time": codec.clocks(observation)}
+        named |= {f"storage_hm3:{name}": river[[row]] for row, name in enumerate(layout.lakes)}
+        named |= {f"in_transit_hm3:{name}": river[rows] for name, rows in layout.transit.items()}
+        named |= {f"last_flow_m3s:{name}": river[[row]] for name, row in layout.last_flow.items()}
+        named |= {f"inflow_m3s:{n}": inflows[[i]] for i, n in enumerate(codec.names["inflow_m3s"])}
+        named["inflow_state"] = model
+        return {key: value.astype(np.float32) for key, value in named.items() if len(value)}
+
+
+class ForecastObservations(gym.ObservationWrapper[Array, Any, Array], RecordConstructorArgs):
+    """Appends the model's forecast of the next `horizon` unseen inflows, over their usual means.
+
+    It holds the means (steps, sites), and then each of the `quantiles` likewise. Steps beyond the
+    episode are zero. It is made from the observation alone, so it reveals nothing more.
+    """
+
+    def __init__(self, env: Env, horizon: int = 7, quantiles: tuple[float, ...] = ()) -> None:
+        RecordConstructorArgs.__init__(self, horizon=horizon, quantiles=quantiles)
+        super().__init__(env)
+        self._codec = _codec_of(env, "observation_space")
+        if horizon < 1 or not all(0 < level < 1 for level in quantiles):
+            raise ValueError("the horizon must be at least 1, and quantiles between 0 and 1")
+        self._quantiles, box = tuple(quantiles), self._codec.observation_space()
+        self._shape = (1 + len(quantiles), horizon, len(self._codec.case.inflows.shares))
+        zeros = np.zeros(self._shape, np.float32).ravel()
+        self.observation_space = spaces.Box(np.r_[box.low, zeros], np.r_[box.high, zeros + _FAR])
+
+    def observation(self, observation: Array) -> Array:
+        codec, ahead = self._codec, np.zeros(self._shape, np.float32)
+        step, timeline = codec.locate(observation)
+        first = step + codec.case.calendar.sees_inflow
+        if (count := min(self._shape[1], timeline.steps - first)) > 0:
+            process = codec.case.inflows.model.on(timeline)
+            forecast = process.forecast(codec.split(observation)[2][0], first, count)
+            units = codec.units[codec.layout.state_size :][: process.sites]
+            ahead[:, :count] = [forecast.mean, *map(forecast.quantile, self._quantiles)] / units
+        return np.r_[observation, ahead.ravel()]
+
+
+class VectorReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """The reward as the vector of its parts, as MO-Gymnasium has it. `reward_names` names them."""
+
+    def __init__(self, env: Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        _codec_of(env)
+        self.reward_names = tuple(key.removeprefix("reward_") for key in PART_KEYS)
+        self.reward_dim = len(PART_KEYS)
+        self.reward_space = spaces.Box(-np.inf, np.inf, (self.reward_dim,), np.float64)
+        for name in ("reward_dim", "reward_space"):  # MO-Gymnasium's wrappers look for them there
+            setattr(env.unwrapped, name, getattr(self, name))
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, _, terminated, truncated, info = self.env.step(action)
+        return observation, np.array([info[key] for key in PART_KEYS]), terminated, truncated, info
+
+
+class ConstraintCost(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Moves what floods, shortages and broken limits cost out of the reward, to `info["cost"]`."""
+
+    def __init__(self, env: Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        _codec_of(env)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        cost = 0.0 - info["reward_flood"] - info["reward_shortage"] - info["reward_limits"]
+        return observation, float(reward) + cost, terminated, truncated, info | {"cost": cost}

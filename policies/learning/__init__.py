@@ -1,0 +1,6 @@
+"""Policies that are learned by trial in the simulator."""
+
+from policies.learning.agents import PPO, SAC, make_vec_env
+from policies.learning.dps import DPS
+
+__all__ = ["DPS", "PPO", "SAC", "make_vec_env"]

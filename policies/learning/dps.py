@@ -1,0 +1,160 @@
+"""Direct policy search with Gaussian radial basis functions (Giuliani and others 2016).
+
+    action = clip(a + B x + sum_j w_j exp(-|d_j * (x - c_j)|^2), -1, 1)
+
+The inputs x are the observation, standardised, with inflows as logarithms. Ponds' storages and
+water in transit are left out, which keeps the search small.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from cmaes import CMA
+from pydantic import Field
+
+from hydro_env.arrays import Array, compiled
+from hydro_env.inflows.noise import fitting_keys
+from hydro_env.simulator.launcher import Launcher
+from policies.base import UnsuitableCaseError, refuse_grid, with_settings
+from policies.learning.learner import CHECKPOINTS, Learner, Weights, scores_of
+from policies.progress import Report
+
+MAX_PARAMETERS = 3000
+_FIRST_STEP = 0.1
+_DRY = 0.05  # added to an inflow, as a share of its mean, before its logarithm is taken
+# How far a unit of the search moves a slope, a centre and the log of a sharpness.
+_SLOPE, _CENTRE, _SHARPNESS = 0.5, 4.0, 3.0
+
+
+@with_settings
+class DPS(Learner):
+    """Searches the weights of a smooth rule by CMA-ES, on the vector simulator. No torch.
+
+    Args:
+        bases: The number of radial basis functions.
+        generations: The length of the search.
+        population: The rules tried in each generation.
+        episodes: The fresh episodes that all rules of a generation meet.
+    """
+
+    bases: int = Field(default=6, ge=1)
+    generations: int = Field(default=800, ge=1)
+    population: int = Field(default=32, ge=4, le=1024)
+    episodes: int = Field(default=64, ge=1, le=4096)
+
+    def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None:
+        refuse_grid(self.case)
+        launcher, steps = Launcher(self.case), self.case.calendar.steps
+        scaling = self._scaling(launcher)
+        inputs, controls = len(scaling["inputs"]), len(self.codec.controls)
+        size = controls * (1 + inputs + self.bases) + 2 * self.bases * inputs
+        if size > MAX_PARAMETERS:
+            raise UnsuitableCaseError(
+                f"its {size:,} weights are over the limit of {MAX_PARAMETERS:,}"
+            )
+        centres = np.random.default_rng(self.seed).normal(size=(self.bases, inputs))
+
+        def rules(points: Array) -> Weights:
+            outputs, moves, sharpness = np.split(points, size - np.array([2, 1]) * centres.size, 1)
+            units = np.r_[1, np.full(inputs, _SLOPE), np.full(self.bases, 2.0)]
+            shape = (len(points), *centres.shape)
+            return scaling | {
+                "outputs": outputs.reshape(len(points), controls, -1) * units,
+                "centres": centres + _CENTRE * moves.reshape(shape),
+                "sharpness": np.exp(_SHARPNESS * sharpness.reshape(shape).clip(-5, 2))
+                / (2 * inputs) ** 0.5,
+            }
+
+        search = CMA(
+            np.zeros(size), _FIRST_STEP, seed=self.seed % 2**32, population_size=self.population
+        )
+        keys = fitting_keys(self.seed, self.generations * self.episodes).reshape(
+            self.generations, -1
+        )
+        copies, means = np.tile(np.arange(self.episodes), self.population), []
+        for done, batch in enumerate(keys, 1):
+            points = np.array([search.ask() for _ in range(self.population)])
+            episodes = launcher.launch(batch)[0].select(copies)
+            scores = scores_of(episodes, partial(self._apply, rules(points)))
+            search.tell(list(zip(points, -scores.reshape(len(points), -1).mean(1), strict=True)))
+            means.append(search.mean.copy())
+            report(done / self.generations)
+            if done == 1 or (done * CHECKPOINTS) % self.generations < CHECKPOINTS:
+                # The mean of the search wanders with the inflows; its recent average is steadier.
+                checkpoint(done * len(copies) * steps, rules(np.mean(means, 0, keepdims=True)))
+                means = []
+
+    def _scaling(self, launcher: Launcher) -> Weights:
+        """Which entries of an observation are inputs, and how they are standardised."""
+        (episodes,), layout = launcher.launch(fitting_keys(self.seed, 256)), self.codec.layout
+        seen = []
+        for step in range(episodes.steps):
+            episodes.step = step  # time and inflows need no simulation
+            seen.append(episodes.observe())
+        values = np.vstack(seen).astype(float)
+        clock = self.codec.clocks(values).shape[1]
+        first, lakes = clock + layout.state_size, clock + np.arange(len(self.case.reservoirs))
+        is_log = np.isin(
+            np.arange(values.shape[1]), first + np.arange(len(self.case.inflows.shares))
+        )
+        values[:, is_log] = np.log(values[:, is_log] + _DRY)
+        means, spreads = values.mean(0), values.std(0)
+        flows = clock + np.array([*layout.last_flow.values()], dtype=int)
+        means[lakes], spreads[lakes], means[flows], spreads[flows] = 0.6, 0.25, 1.0, 1.0
+        is_used = spreads > 1e-6
+        is_used[clock:first] = np.isin(np.arange(clock, first), np.r_[lakes, flows])
+        inputs = np.flatnonzero(is_used)
+        return {
+            "inputs": inputs,
+            "is_log": is_log[inputs],
+            "means": means[inputs],
+            "spreads": spreads[inputs],
+        }
+
+    def _apply(self, weights: Weights, observations: Array) -> Array:
+        """The observations are split evenly among the rules that `weights` holds."""
+        parts = ("inputs", "is_log", "means", "spreads", "outputs", "centres", "sharpness")
+        return _radial(np.ascontiguousarray(observations.T), *(weights[part] for part in parts)).T
+
+
+@compiled
+def _radial(
+    observations: Array,
+    inputs: Array,
+    is_log: Array,
+    means: Array,
+    spreads: Array,
+    outputs: Array,
+    centres: Array,
+    sharpness: Array,
+) -> Array:
+    rules, controls, count = len(outputs), outputs.shape[1], observations.shape[1] // len(outputs)
+    actions, features = np.empty((controls, rules * count)), np.ones((outputs.shape[2], count))
+    total = np.empty(count)
+    for rule in range(rules):
+        for k in range(len(inputs)):
+            row, mean, factor = observations[inputs[k], rule * count :], means[k], 1 / spreads[k]
+            if is_log[k]:
+                for i in range(count):
+                    features[1 + k, i] = (np.log(row[i] + _DRY) - mean) * factor
+            else:
+                for i in range(count):
+                    features[1 + k, i] = (row[i] - mean) * factor
+        for j in range(centres.shape[1]):
+            total[:] = 0.0
+            for k in range(len(inputs)):
+                centre, sharp = centres[rule, j, k], sharpness[rule, j, k]
+                for i in range(count):
+                    total[i] += (sharp * (features[1 + k, i] - centre)) ** 2
+            for i in range(count):
+                features[1 + len(inputs) + j, i] = np.exp(-total[i])
+        for control in range(controls):
+            total[:] = 0.0
+            for k in range(len(features)):
+                weight = outputs[rule, control, k]
+                for i in range(count):
+                    total[i] += weight * features[k, i]
+            for i in range(count):
+                actions[control, rule * count + i] = min(max(total[i], -1.0), 1.0)
+    return actions

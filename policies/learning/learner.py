@@ -1,0 +1,93 @@
+"""What learners share: a learning curve on common episodes, and the choice of a checkpoint."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.case import Case
+from hydro_env.inflows.noise import fitting_keys, keys_of
+from hydro_env.simulator.episodes import Episodes
+from hydro_env.simulator.launcher import Launcher
+from hydro_env.simulator.layout import REWARD
+from policies.base import Policy
+from policies.progress import Report, reporting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Weights = dict[str, Array]
+CHECKPOINTS = 20
+_FINALISTS = 8
+
+
+def curve_seeds(case: Case) -> range:
+    """The episodes of every learning curve. No learner trains on them, and no run scores them."""
+    return range(2**61, 2**61 + (8 if case.grid else 200))
+
+
+def scores_of(episodes: Episodes, act: Callable[[Array], Array]) -> Array:
+    """Play a batch to its end."""
+    codec, scores = episodes.codec, np.zeros(len(episodes.members))
+    shape = (len(scores), len(codec.controls))
+    for step in range(episodes.steps):
+        requests = codec.requests(act(episodes.observe()), shape)
+        scores += codec.case.discount**step * episodes.advance(requests)[REWARD]
+    return scores
+
+
+class Learner(Policy):
+    """A function of the observation alone, with learned weights.
+
+    Of the last checkpoints of training, it keeps the one that does best on further episodes.
+    """
+
+    acts_on_batches: ClassVar[bool] = True
+
+    def prepare(self) -> None:
+        launcher, saved, curve = Launcher(self.case), list[Weights](), []
+        shown = keys_of(curve_seeds(self.case))
+
+        def mean_score(weights: Weights, keys: Array) -> float:
+            return float(
+                scores_of(launcher.launch(keys)[0], lambda o: self._apply(weights, o)).mean()
+            )
+
+        def checkpoint(steps: int, weights: Weights) -> None:
+            saved.append(weights)
+            curve.append((steps, mean_score(weights, shown)))
+
+        with reporting(f"training {type(self).__name__}") as report:
+            self._train(checkpoint, report)
+        count = min(20 * len(shown), 1 + curve[-1][0] // self.case.calendar.steps // 10)
+        keys = fitting_keys(self.seed + 2**32, count)
+        best = max(saved[-_FINALISTS:], key=lambda weights: mean_score(weights, keys))
+        self._restore(best | {"curve": np.array(curve)})
+
+    @abstractmethod
+    def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None: ...
+
+    @abstractmethod
+    def _apply(self, weights: Weights, observations: Array) -> Array: ...
+
+    @property
+    def learning_curve(self) -> "pd.DataFrame":
+        """The mean `score` on 200 episodes, after so many `steps` of training."""
+        import pandas as pd
+
+        return pd.DataFrame(self._weights["curve"], columns=["steps", "score"]).astype(
+            {"steps": int}
+        )
+
+    def _arrays(self) -> Weights:
+        return self._weights
+
+    def _restore(self, arrays: Weights) -> None:
+        self._weights = arrays
+
+    def act(self, observation: Array) -> Array:
+        self.codec.split(observation)
+        actions = self._apply(self._weights, np.atleast_2d(observation)).astype(np.float32)
+        return actions if np.ndim(observation) == 2 else actions[0]

@@ -1,0 +1,33 @@
+"""How far a long fit has come: told to whoever listens, or else shown in a terminal."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+Report = Callable[[float], None]
+_listener: ContextVar[Report | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(report: Report) -> Iterator[None]:
+    token = _listener.set(report)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
+def reporting(what: str) -> Iterator[Report]:
+    """A function to call with the share that is done."""
+    if listener := _listener.get():
+        yield listener
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    hidden = not (console.is_terminal or console.is_jupyter)
+    with Progress(console=console, transient=True, disable=hidden) as bars:
+        bar = bars.add_task(what, total=1)
+        yield lambda share: bars.update(bar, completed=share)

@@ -1,0 +1,145 @@
+"""Progressive hedging against mpi-sppy, and SDDP's share of time in the solver, on `quebec`.
+
+Both hedge the storages of the same programmes in one process. mpi-sppy runs with HiGHS and
+linearised proximal terms, at each of three penalties, and its best time counts. Our repair turns
+its consensus into a feasible plan after each iteration, off the clock. Our own time includes the
+checks that prove our gap.
+
+`--sizes` also sets hedging against the extensive form as the tree grows, each in a fresh process.
+"""
+
+import contextlib
+import io
+import resource
+import sys
+import time
+
+import numpy as np
+import pyomo.environ as pyo
+from joblib.externals.loky import ProcessPoolExecutor
+from mpisppy.extensions.extension import Extension
+from mpisppy.opt.ph import PH
+from mpisppy.scenario_tree import ScenarioNode
+from timing import judge
+
+import policies
+from evaluation.studies.progressive_hedging import SECTIONS, quebec_tree
+from hydro_env import Codec
+from policies.planning.builder import build_stage_model
+from policies.planning.chain import Chain
+from policies.planning.final_value import case_final_value
+from policies.planning.interior import solve_from_cold
+from policies.tree.extensive import ExtensiveForm, TreeProblem
+from policies.tree.hedging.repair import repaired
+
+GAP, MOST_SECONDS, SMALL = 1e-4, 120, ((11, 8, 8), (1, 2, 2))
+
+
+def scenario(name, problem):
+    index, tree = int(name[4:]), problem.tree
+    chain = Chain(
+        problem.model, problem.state, tree.inflows_m3s[tree.scenarios[index]], problem.final
+    )
+    program, model = chain.program, pyo.ConcreteModel()
+    model.x = x = pyo.Var(
+        range(chain.width), bounds=lambda _, j: (program.lower[j], program.upper[j])
+    )
+    model.rows, matrix = pyo.ConstraintList(), program.matrix
+    for i, (low, high) in enumerate(zip(program.row_lower, program.row_upper, strict=True)):
+        own = slice(matrix.indptr[i], matrix.indptr[i + 1])
+        left = pyo.quicksum(
+            a * x[j] for a, j in zip(matrix.data[own], matrix.indices[own], strict=True)
+        )
+        model.rows.add(left == high if low == high else left <= high)
+    costs = -program.reward / program.money
+    model.cost = pyo.Objective(expr=pyo.quicksum(costs[j] * x[j] for j in np.flatnonzero(costs)))
+    model.states = chain.states[1:]
+    first, second = (
+        model.states[part].ravel() for part in np.split(np.arange(sum(SMALL[0][:2])), SMALL[0][:1])
+    )
+    odds = tree.probabilities[tree.scenarios[index]]
+    model._mpisppy_probability = odds[-1]
+    model._mpisppy_node_list = [
+        ScenarioNode("ROOT", 1.0, 1, 0, [x[j] for j in first], model),
+        ScenarioNode(
+            f"ROOT_{index // 2}",
+            odds[SMALL[0][0]],
+            2,
+            0,
+            [x[j] for j in second],
+            model,
+            parent_name="ROOT",
+        ),
+    ]
+    return model
+
+
+def with_mpisppy(problem, optimum, rho):
+    """The seconds until its consensus is within the gap, or until its time is up."""
+    tree, form, clock = problem.tree, ExtensiveForm(problem), {"off": 0.0, "gap": np.inf}
+
+    class Judge(Extension):
+        def miditer(self):
+            paused, states = time.perf_counter(), np.zeros((len(tree), len(problem.state)))
+            for nodes, model in zip(tree.scenarios, self.opt.local_scenarios.values(), strict=True):
+                shares = tree.probabilities[nodes[-1]] / tree.probabilities[nodes]
+                states[nodes] += shares[:, None] * [
+                    [model.x[j].value for j in row] for row in model.states
+                ]
+            plan = repaired(problem, states, np.zeros(0), lambda all: [*map(solve_from_cold, all)])
+            clock["gap"] = 1 - form.completed(plan).value / optimum
+            clock["seconds"] = paused - began - clock["off"]
+            clock["off"] += time.perf_counter() - paused
+            if clock["gap"] <= GAP or clock["seconds"] > MOST_SECONDS:
+                self.opt.options["convthresh"] = np.inf
+
+    options = {
+        "solver_name": "appsi_highs",
+        "PHIterLimit": 1000,
+        "defaultPHrho": rho,
+        "convthresh": 0,
+    }
+    options |= dict.fromkeys(("verbose", "display_progress", "display_timing"), False)
+    options |= {"iter0_solver_options": {}, "iterk_solver_options": {}}
+    options |= {"linearize_proximal_terms": True, "proximal_linearization_tolerance": 0.1}
+    nodes = ["ROOT", "ROOT_0", "ROOT_1", *(f"ROOT_{i // 2}_{i % 2}" for i in range(4))]
+    began = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        PH(
+            options,
+            [f"scen{i}" for i in range(4)],
+            scenario,
+            all_nodenames=nodes,
+            scenario_creator_kwargs={"problem": problem},
+            extensions=Judge,
+        ).ph_main(finalize=False)
+    print(f"  mpi-sppy, rho {rho:g}: {clock['seconds']:.1f} s to a gap of {clock['gap']:.1e}")
+    return clock["seconds"]
+
+
+def measured(branches, hedging):
+    case, tree = quebec_tree(0, SECTIONS, branches)
+    began = time.perf_counter()
+    policies.solve_tree(case, tree, hedging=hedging)
+    whose = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN, resource.RUSAGE_CHILDREN)
+    gigabytes = sum(resource.getrusage(who).ru_maxrss for who in whose) / 1e6
+    return f"{len(tree):,} nodes, {time.perf_counter() - began:.0f} s, {gigabytes:.1f} GB"
+
+
+if __name__ == "__main__":
+    case, tree = quebec_tree(0, *SMALL)
+    codec, optimum = Codec(case), policies.solve_tree(case, tree).value
+    parts = codec.layout.initial_state(), case_final_value(codec.layout), tree, 1.0, 0.5
+    problem = TreeProblem(build_stage_model(codec, codec.timeline), *parts)
+    began = time.perf_counter()
+    plan = policies.solve_tree(case, tree, hedging=policies.Hedging(workers=1, check_every=2))
+    ours = time.perf_counter() - began
+    print(f"{len(tree)} nodes\n  ours: {ours:.1f} s to a gap of {1 - plan.value / optimum:.1e}")
+    theirs = min(with_mpisppy(problem, optimum, rho) for rho in (1e-4, 1e-3, 1e-2))
+    judge("mpi-sppy's time over ours", theirs / ours, 5)
+    training = policies.SDDP(iterations=20, simulations=2).fit("quebec").training
+    judge("SDDP's share of time in the solver", training.solver_share, 0.7)
+    for branches in ((1, 2, 2, 1), (1, 4, 2, 2), (1, 4, 4, 4)) * ("--sizes" in sys.argv):
+        for name, hedging in (("extensive", None), ("hedging", policies.Hedging(workers=2))):
+            with ProcessPoolExecutor(1) as process:
+                print(f"{name}: {process.submit(measured, branches, hedging).result()}", flush=True)

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from rivers import expected_score, random_grid, random_river, textbook
+
+import policies
+from policies import Hedging, ScenarioTree, solve_tree
+
+
+def instance(seed):
+    case = (random_river if seed % 3 else random_grid)(seed, steps=6)
+    paths = case.inflows.model.sample(case.calendar.start, 6, 40, step=str(case.calendar.step))
+    return case, ScenarioTree.reduced(paths, (2, 2, 2), (1 + seed % 2, 3, 2))
+
+
+@pytest.mark.parametrize(
+    ("seed", "aims"),
+    [*((seed, {}) for seed in range(6)), (7, {"tail": 0.3}), (9, {"tail": 0, "weight": 0.3})],
+)
+def test_it_closes_in_on_the_extensive_form_with_a_feasible_plan(seed, aims):
+    case, tree = instance(seed)
+    assert np.ptp(tree.probabilities[tree.scenarios[:, -1]]) > 0
+    optimum = solve_tree(case, tree, **aims).bound
+    settings = Hedging(workers=1, gap=1e-3, disagreement=0)
+    plan, slack = solve_tree(case, tree, **aims, hedging=settings), 1e-5 * abs(optimum)
+    assert plan.stop_reason == "the gap is closed"
+    assert optimum - 1.01e-3 * abs(optimum) < plan.value < optimum + slack < plan.bound + 2 * slack
+    program, x = plan._plan.chain.program, plan._plan.x
+    rows, room = program.matrix @ x, 1e-6 * np.abs(x).max()
+    assert (rows < program.row_upper + room).all() and (rows > program.row_lower - room).all()
+    assert (x <= program.upper + room).all() and (x >= program.lower - room).all()
+
+
+def test_given_penalties_and_the_papers_tests():
+    case, tree = (
+        textbook("first-steps"),
+        ScenarioTree.from_paths([[0, 0, 0], [0, 900, 0], [0, 900, 900]]),
+    )
+    settings = {"workers": 1, "gap": 0, "disagreement": 1e-4, "iterations": 20, "penalty": 0.01}
+    constant, growing = (
+        solve_tree(case, tree, hedging=Hedging(**settings, growth=g)) for g in (1, 2)
+    )
+    assert (constant.stop_reason, growing.stop_reason) == (
+        "the iteration limit",
+        "the scenarios agree",
+    )
+    assert [row["penalty"] for row in growing.history[:3]] == [0.01, 0.02, 0.04]
+    assert growing.history[-1]["disagreement"] < 1e-4 and growing.history[-1]["change"] < 1e-5
+
+
+def test_neither_units_nor_workers_change_the_course():
+    case, tree = instance(2)
+    dearer = case.replace({"market.reward_unit": case.market.reward_unit / 1000})
+    one, two, scaled = (
+        solve_tree(river, tree, hedging=Hedging(workers=workers, iterations=8, gap=0))
+        for river, workers in ((case, 1), (case, 2), (dearer, 1))
+    )
+    assert one.value == two.value == pytest.approx(scaled.value / 1000, rel=1e-5)
+    assert [row["penalty"] for row in one.history] == pytest.approx(
+        [r["penalty"] for r in scaled.history], rel=1e-3
+    )
+
+
+def test_the_rolling_policy_can_hedge():
+    case = textbook("fast-hydro-thermal")
+    policy = policies.make("tree", hedging={"gap": 1e-6, "disagreement": 0}).fit(case)
+    assert expected_score(case, policy) == pytest.approx(-10, abs=1e-3)
