@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 .PHONY: demo test lint bench
 
 demo: .venv/.base
-	$(BIN)/hydro-env compare gatineau --episodes 40 --out runs/demo --overwrite
+	$(BIN)/hydro-env compare gatineau --policies sop,sdp,mpc,oracle --episodes 40 --out runs/demo --overwrite
 
 test: lint
 	$(BIN)/pytest -n 2

@@ -1,7 +1,17 @@
 """Scoring policies on common inflows."""
 
+from evaluation.assessment import Assessment, assess
 from evaluation.comparison import Comparison
 from evaluation.contract import ContractDesign, design_contract
 from evaluation.harness import compare
+from evaluation.offline import export_minari
 
-__all__ = ["Comparison", "ContractDesign", "compare", "design_contract"]
+__all__ = [
+    "Assessment",
+    "Comparison",
+    "ContractDesign",
+    "assess",
+    "compare",
+    "design_contract",
+    "export_minari",
+]

@@ -36,6 +36,12 @@ class _Predictor(_Foreign):
         self._known = inspect.signature(agent.predict).parameters
         self._takes_any = any(p.kind is p.VAR_KEYWORD for p in self._known.values())
 
+    def prepare(self) -> None:
+        for name in ("observation_space", "action_space"):
+            theirs, ours = getattr(self.agent, name, None), getattr(self.codec, name)()
+            if theirs is not None and theirs.shape != ours.shape:
+                raise ValueError(f"its {name} has the shape {theirs.shape}, not {ours.shape}")
+
     def reset(self) -> None:
         super().reset()
         self._state = None
@@ -60,7 +66,7 @@ def as_policies(contenders: Contenders) -> dict[str, Policy]:
     for name, given in pairs:
         if name in named:
             raise ValueError(f"two policies are named {name!r}")
-        named[name] = _as_policy(name, given)
+        named[name] = as_policy(name, given)
     if not named:
         raise ValueError("there is no policy to compare")
     return named
@@ -72,7 +78,7 @@ def _own_name(given: Any) -> str:
     return name_of(given) or getattr(given, "__name__", type(given).__name__)
 
 
-def _as_policy(name: str, given: Any) -> Policy:
+def as_policy(name: str, given: Any) -> Policy:
     if isinstance(given, Policy):
         return given
     if isinstance(given, str):
@@ -95,7 +101,8 @@ def is_foreign(policy: Policy) -> bool:
 
 def describe(policy: Policy) -> dict[str, Any]:
     """What a run's record says of a policy: its settings if it is built in, or else its name."""
+    file = {"file_sha256": policy.file_sha256} if policy.file_sha256 else {}
     if name := name_of(policy):
-        return {"method": name, "settings": settings_of(policy)}
+        return {"method": name, "settings": settings_of(policy), **file}
     code = policy.agent if isinstance(policy, _Foreign) else policy
-    return {"code": getattr(code, "__qualname__", type(code).__qualname__)}
+    return {"code": getattr(code, "__qualname__", type(code).__qualname__), **file}

@@ -22,14 +22,18 @@ def case_digest(case: Case) -> str:
     return hashlib.sha256(json.dumps(case.to_dict()).encode()).hexdigest()
 
 
+def check_writable(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(f"{folder}: cannot be written: {nearest} is not a writable folder")
+
+
 class RunFolder:
     """A folder that may take this run: one without results, or with those of the same settings."""
 
     def __init__(self, path: PathLike, settings: dict[str, Any], overwrite: bool = False) -> None:
         self.path, self.settings = Path(path), json.loads(json.dumps(settings))
-        nearest = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise ValueError(f"{path}: cannot be written: {nearest} is not a writable folder")
+        check_writable(self.path)
         taken = [name for name in _WRITTEN if (self.path / name).exists()]
         if taken and not overwrite and not self._holds_this_run():
             raise ValueError(

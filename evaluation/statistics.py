@@ -22,6 +22,21 @@ def mean_interval(values: Any) -> dict[str, float]:
     return {"mean": mean, "ci_low": mean - half, "ci_high": mean + half}
 
 
+def crossed_interval(scores: Array) -> dict[str, float]:
+    """The mean of scores (training seeds, episodes), with a 95% interval that covers both.
+
+    Its variance is that of the seeds' means plus that of the episodes' means, each over their
+    number, with Welch and Satterthwaite's degrees of freedom.
+    """
+    if min(scores.shape) == 1:
+        return mean_interval(scores.ravel())
+    counts, mean = np.array(scores.shape), float(scores.mean())
+    parts = np.array([scores.mean(1).var(ddof=1), scores.mean(0).var(ddof=1)]) / counts
+    freedom = parts.sum() ** 2 / (parts**2 / (counts - 1)).sum() if parts.any() else 1
+    half = float(stdtrit(freedom, (1 + CONFIDENCE) / 2) * parts.sum() ** 0.5)
+    return {"mean": mean, "ci_low": mean - half, "ci_high": mean + half}
+
+
 def cvar(scores: Array, tail: float) -> float:
     """The mean of the worst share `tail` of the scores. The one on the border counts in part."""
     weights = np.clip(tail * len(scores) - np.arange(len(scores)), 0, 1)

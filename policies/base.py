@@ -51,6 +51,7 @@ class Policy(ABC):
 
     acts_on_batches: ClassVar[bool] = False
     fit_seconds = math.nan
+    file_sha256 = ""  # of the file that a command took it from
     _codec: Codec | None = None
     _moved: "Policy | None" = None
 
@@ -137,6 +138,19 @@ class Policy(ABC):
         self.prepare()
 
 
+def moments(codec: Codec, batch: Array) -> Iterator[tuple[Any, int, Timeline]]:
+    """The rows of a batch of observations that stand at each step of each timeline."""
+    clocks = codec.clocks(batch)
+    groups: list[Any] = [slice(None)]
+    if (clocks != clocks[0]).any():
+        labels = np.unique(clocks, axis=0, return_inverse=True)[1].ravel()
+        groups = [labels == label for label in range(labels.max() + 1)]
+    for rows in groups:
+        step, timeline = codec.locate(batch[rows][0])
+        # A vector environment asks once more after the end, and ignores the answer.
+        yield rows, min(step, timeline.steps - 1), timeline
+
+
 class BatchPolicy(Policy):
     """A policy that decides for many episodes at once, wherever each of them stands."""
 
@@ -146,20 +160,9 @@ class BatchPolicy(Policy):
         parts = self.codec.split(observation)
         batch = np.atleast_2d(observation)
         settings = np.empty((len(batch), len(self.codec.controls)))
-        for rows, step, timeline in self._moments(batch):
+        for rows, step, timeline in moments(self.codec, batch):
             settings[rows] = self._decide(step, timeline, *(part[rows] for part in parts))
         return self.codec.to_action(settings if np.ndim(observation) == 2 else settings[0])
-
-    def _moments(self, batch: Array) -> Iterator[tuple[Any, int, Timeline]]:
-        clocks = self.codec.clocks(batch)
-        groups: list[Any] = [slice(None)]
-        if (clocks != clocks[0]).any():
-            labels = np.unique(clocks, axis=0, return_inverse=True)[1].ravel()
-            groups = [labels == label for label in range(labels.max() + 1)]
-        for rows in groups:
-            step, timeline = self.codec.locate(batch[rows][0])
-            # A vector environment asks once more after the end, and ignores the answer.
-            yield rows, min(step, timeline.steps - 1), timeline
 
     @abstractmethod
     def _decide(

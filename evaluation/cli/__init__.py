@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from evaluation.cli import cases, compare, contract, records, reproduce
+from evaluation.cli import cases, compare, contract, learning, records, reproduce
 from evaluation.cli.options import with_groups
 from policies.planning.solver import SolverError
 
@@ -20,6 +20,8 @@ app = typer.Typer(
 for command in (
     compare.compare,
     contract.contract,
+    learning.train,
+    learning.assess,
     reproduce.reproduce,
     cases.cases,
     cases.init,

@@ -1,6 +1,5 @@
 """`hydro-env compare`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -8,6 +7,7 @@ from typer import Option
 import evaluation
 import hydro_env
 import policies as methods
+from evaluation.agent_files import is_file, load_agent
 from evaluation.cli.options import CaseName, Changes, Out, Overwrite, Seed, Workers, changes_of
 from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Replay
@@ -28,7 +28,10 @@ def compare(
     out: Out,
     policies: Annotated[
         str | None,
-        Option(metavar="A,B", help="Methods or saved policies. [default: all that suit the case]"),
+        Option(
+            metavar="A,B",
+            help="Methods, saved policies, SB3 zips or FILE.py:NAME. [default: all that suit]",
+        ),
     ] = None,
     episodes: Annotated[int | None, Option(help="[default: 100, or every scored year]")] = None,
     seed: Seed = 0,
@@ -75,11 +78,9 @@ def case_and_policies(
             of_case[key] = value
     named = {}
     for name in names:
-        is_file = name not in settings and bool(Path(name).suffix or Path(name).is_file())
-        label = Path(name).stem if is_file else name
+        made = None if is_file(name) else methods.make(name, **settings.get(name, {}))
+        label, policy = (name, made) if made else load_agent(name)
         if label in named:
             raise ValueError(f"two policies are named {label!r}")
-        named[label] = (
-            methods.load(name) if is_file else methods.make(name, **settings.get(name, {}))
-        )
+        named[label] = policy
     return hydro_env.load_case(case, of_case), named

@@ -1,13 +1,16 @@
 """Direct policy search with Gaussian radial basis functions (Giuliani and others 2016).
 
-    action = clip(a + B x + sum_j w_j exp(-|d_j * (x - c_j)|^2), -1, 1)
+    action = clip(max(a + B x + sum_j w_j exp(-|d_j * (x - c_j)|^2), e + F x), -1, 1)
+
+The second plane gives the rule a corner, as between meeting a demand and drawing down a flood.
 
 The inputs x are the observation, standardised, with inflows as logarithms. Ponds' storages and
-water in transit are left out, which keeps the search small.
+water in transit are left out, which keeps the search small. The step's demands, limits and price
+are inputs too where the case varies them, as a smooth function of the season cannot follow them.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from cmaes import CMA
@@ -15,16 +18,20 @@ from pydantic import Field
 
 from hydro_env.arrays import Array, compiled
 from hydro_env.inflows.noise import fitting_keys
+from hydro_env.simulator.clock import clock_size
+from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
-from policies.base import UnsuitableCaseError, refuse_grid, with_settings
+from hydro_env.timeline import Timeline
+from policies.base import UnsuitableCaseError, moments, refuse_grid, with_settings
 from policies.learning.learner import CHECKPOINTS, Learner, Weights, scores_of
 from policies.progress import Report
 
 MAX_PARAMETERS = 3000
-_FIRST_STEP = 0.1
+_FIRST_STEP = 0.04
 _DRY = 0.05  # added to an inflow, as a share of its mean, before its logarithm is taken
-# How far a unit of the search moves a slope, a centre and the log of a sharpness.
-_SLOPE, _CENTRE, _SHARPNESS = 0.5, 4.0, 3.0
+# How far a unit of the search moves a slope, the second plane, and a basis's height, centre and
+# log sharpness.
+_SLOPE, _CORNER, _HEIGHT, _CENTRE, _SHARPNESS = 0.5, 3.0, 1.0, 4.0, 3.0
 
 
 @with_settings
@@ -48,19 +55,22 @@ class DPS(Learner):
         launcher, steps = Launcher(self.case), self.case.calendar.steps
         scaling = self._scaling(launcher)
         inputs, controls = len(scaling["inputs"]), len(self.codec.controls)
-        size = controls * (1 + inputs + self.bases) + 2 * self.bases * inputs
+        size = controls * (2 * (1 + inputs) + self.bases) + 2 * self.bases * inputs
         if size > MAX_PARAMETERS:
             raise UnsuitableCaseError(
                 f"its {size:,} weights are over the limit of {MAX_PARAMETERS:,}"
             )
         centres = np.random.default_rng(self.seed).normal(size=(self.bases, inputs))
 
+        first = self._first_outputs(scaling["inputs"])
+
         def rules(points: Array) -> Weights:
             outputs, moves, sharpness = np.split(points, size - np.array([2, 1]) * centres.size, 1)
-            units = np.r_[1, np.full(inputs, _SLOPE), np.full(self.bases, 2.0)]
+            plane = np.r_[1, np.full(inputs, _SLOPE)]
+            units = np.r_[plane, np.full(self.bases, _HEIGHT), _CORNER * plane]
             shape = (len(points), *centres.shape)
             return scaling | {
-                "outputs": outputs.reshape(len(points), controls, -1) * units,
+                "outputs": outputs.reshape(len(points), controls, -1) * units + first,
                 "centres": centres + _CENTRE * moves.reshape(shape),
                 "sharpness": np.exp(_SHARPNESS * sharpness.reshape(shape).clip(-5, 2))
                 / (2 * inputs) ** 0.5,
@@ -85,15 +95,27 @@ class DPS(Learner):
                 checkpoint(done * len(copies) * steps, rules(np.mean(means, 0, keepdims=True)))
                 means = []
 
+    def _first_outputs(self, inputs: Array) -> Array:
+        """Typical settings, but more than that from a reservoir that is nearly full."""
+        layout, clock = self.codec.layout, clock_size(self.case.calendar.step)
+        first = np.zeros((len(layout.controls), 2 * (1 + len(inputs)) + self.bases))
+        first[:, -1 - len(inputs)] = -0.5
+        for control, outlet in enumerate(self.case.outlets.values()):
+            if outlet.source in self.case.reservoirs:
+                first[control, -len(inputs) :] = 0.5 * (
+                    inputs == clock + layout.nodes[outlet.source]
+                )
+        return first
+
     def _scaling(self, launcher: Launcher) -> Weights:
         """Which entries of an observation are inputs, and how they are standardised."""
         (episodes,), layout = launcher.launch(fitting_keys(self.seed, 256)), self.codec.layout
         seen = []
         for step in range(episodes.steps):
             episodes.step = step  # time and inflows need no simulation
-            seen.append(episodes.observe())
+            seen.append(self._extended(episodes.observe()).T)
         values = np.vstack(seen).astype(float)
-        clock = self.codec.clocks(values).shape[1]
+        clock = clock_size(self.case.calendar.step)
         first, lakes = clock + layout.state_size, clock + np.arange(len(self.case.reservoirs))
         is_log = np.isin(
             np.arange(values.shape[1]), first + np.arange(len(self.case.inflows.shares))
@@ -102,7 +124,7 @@ class DPS(Learner):
         means, spreads = values.mean(0), values.std(0)
         flows = clock + np.array([*layout.last_flow.values()], dtype=int)
         means[lakes], spreads[lakes], means[flows], spreads[flows] = 0.6, 0.25, 1.0, 1.0
-        is_used = spreads > 1e-6
+        is_used = spreads > 1e-6 * np.maximum(np.abs(means), 1)
         is_used[clock:first] = np.isin(np.arange(clock, first), np.r_[lakes, flows])
         inputs = np.flatnonzero(is_used)
         return {
@@ -112,10 +134,30 @@ class DPS(Learner):
             "spreads": spreads[inputs],
         }
 
+    def _extended(self, observations: Array) -> Array:
+        """Each observation as a column, with what the case says of its step below it."""
+        size, count = observations.shape[1], _schedules(self.codec, self.codec.timeline).shape[1]
+        extended = np.empty((size + count, len(observations)))
+        extended[:size] = observations.T
+        for rows, step, timeline in moments(self.codec, observations):
+            extended[size:, rows] = _schedules(self.codec, timeline)[step, :, None]
+        return extended
+
     def _apply(self, weights: Weights, observations: Array) -> Array:
         """The observations are split evenly among the rules that `weights` holds."""
         parts = ("inputs", "is_log", "means", "spreads", "outputs", "centres", "sharpness")
-        return _radial(np.ascontiguousarray(observations.T), *(weights[part] for part in parts)).T
+        return _radial(self._extended(observations), *(weights[part] for part in parts)).T
+
+
+@lru_cache(maxsize=16)
+def _schedules(codec: Codec, timeline: Timeline) -> Array:
+    tables = codec.tables(timeline)
+    hours = tables.steps["hours"]
+    market = (
+        tables.steps["surplus_price"] * codec.case.market.reward_unit,
+        tables.steps["firm_mwh"] / hours,
+    )
+    return np.column_stack([tables.limits["bound"], *market])
 
 
 @compiled
@@ -130,8 +172,11 @@ def _radial(
     sharpness: Array,
 ) -> Array:
     rules, controls, count = len(outputs), outputs.shape[1], observations.shape[1] // len(outputs)
-    actions, features = np.empty((controls, rules * count)), np.ones((outputs.shape[2], count))
-    total = np.empty(count)
+    actions, features = (
+        np.empty((controls, rules * count)),
+        np.ones((outputs.shape[2] - 1 - len(inputs), count)),
+    )
+    total, other = np.empty(count), np.empty(count)
     for rule in range(rules):
         for k in range(len(inputs)):
             row, mean, factor = observations[inputs[k], rule * count :], means[k], 1 / spreads[k]
@@ -155,6 +200,11 @@ def _radial(
                 weight = outputs[rule, control, k]
                 for i in range(count):
                     total[i] += weight * features[k, i]
+            other[:] = 0.0
+            for k in range(1 + len(inputs)):
+                weight = outputs[rule, control, len(features) + k]
+                for i in range(count):
+                    other[i] += weight * features[k, i]
             for i in range(count):
-                actions[control, rule * count + i] = min(max(total[i], -1.0), 1.0)
+                actions[control, rule * count + i] = min(max(total[i], other[i], -1.0), 1.0)
     return actions

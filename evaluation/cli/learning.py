@@ -1,0 +1,97 @@
+"""`hydro-env train` and `assess`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import evaluation
+from evaluation.assessment import BASELINES, assessment_settings
+from evaluation.cli.compare import case_and_policies
+from evaluation.cli.options import CaseName, Changes, Out, Overwrite, Seed, Workers, keep_existing
+from evaluation.cli.printing import print_table
+from evaluation.cli.replay import Replay
+from evaluation.folder import RunFolder, check_writable
+from evaluation.harness import fit_policies
+from evaluation.report.assessment import verdict, wide
+from evaluation.workers import progress_bars
+from hydro_env.spec import unknown
+from policies import names
+from policies.learning.learner import Learner
+
+Method = Annotated[str, Option(metavar="NAME", help="dps, ppo, sac, or any other method.")]
+
+
+def _check_method(name: str) -> None:
+    if name not in names():
+        raise ValueError(unknown("policy", name, names()))
+
+
+def train(
+    case: CaseName,
+    *,
+    policy: Method,
+    out: Annotated[Path, Option(metavar="FILE", help="Where to save the policy.")],
+    seed: Seed = 0,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+    replay: Replay,
+) -> None:
+    """Fit one policy, and save it for `compare --policies FILE`."""
+    _check_method(policy)
+    keep_existing(out, overwrite)
+    check_writable(out.parent)
+    river, named = case_and_policies(case, policy, changes)
+    river, notes = replay.apply(river)
+    with progress_bars(True) as bars:
+        fit_policies(river, named, seed, bars, skip_unsuitable=False)
+    fitted = named[policy]
+    fitted.save(out)
+    if isinstance(fitted, Learner):
+        print_table(fitted.learning_curve)
+    print(*notes, *fitted.notes, f"Fitted in {fitted.fit_seconds:,.0f} s. Wrote {out}", sep="\n")
+
+
+def assess(
+    case: CaseName,
+    *,
+    policy: Method,
+    out: Out,
+    baselines: Annotated[
+        str | None,
+        Option(metavar="A,B", help=f"[default: those of {', '.join(BASELINES)} that suit]"),
+    ] = None,
+    training_seeds: Annotated[int, Option(help="How often to train.")] = 3,
+    episodes: Annotated[int, Option(help="For each kind of sampled inflows.")] = 200,
+    stress: Annotated[bool, Option(help="Also score on wet, dry and shifted inflows.")] = True,
+    seed: Seed = 0,
+    changes: Changes = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    replay: Replay,
+) -> None:
+    """Train a learner from several seeds, and score it beside baselines and under stress."""
+    _check_method(policy)
+    river, named = case_and_policies(case, f"{policy},{baselines or ','.join(BASELINES)}", changes)
+    river, notes = replay.apply(river)
+    settings = assessment_settings(river, named, training_seeds, episodes, seed, stress)
+    RunFolder(out, settings, overwrite)  # refuses now, not after the work
+    learner = named.pop(policy)
+    with progress_bars(True) as bars:
+        notes += fit_policies(river, named, seed, bars, skip_unsuitable=not baselines)
+    result = evaluation.assess(
+        river,
+        learner,
+        named,
+        episodes,
+        seed,
+        training_seeds=training_seeds,
+        stress=stress,
+        workers=workers,
+    )
+    result.notes, result.settings = notes + result.notes, settings
+    result.save(out, overwrite)
+    print_table(wide(result.summary, "policy"))
+    print(f"\n{policy} less each baseline:")
+    print_table(wide(result.differences, "other"))
+    print("", *result.notes, verdict(result), f"Report: {out / 'report.html'}", sep="\n")
