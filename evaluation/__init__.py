@@ -3,6 +3,7 @@
 from evaluation.assessment import Assessment, assess
 from evaluation.comparison import Comparison
 from evaluation.contract import ContractDesign, design_contract
+from evaluation.experiment import Experiment, run_experiment
 from evaluation.harness import compare
 from evaluation.offline import export_minari
 
@@ -10,8 +11,10 @@ __all__ = [
     "Assessment",
     "Comparison",
     "ContractDesign",
+    "Experiment",
     "assess",
     "compare",
     "design_contract",
     "export_minari",
+    "run_experiment",
 ]

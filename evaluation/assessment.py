@@ -11,7 +11,8 @@ from evaluation import statistics
 from evaluation.comparison import run_settings
 from evaluation.contenders import Contenders, as_policies
 from evaluation.folder import RunFolder
-from evaluation.harness import compare, episode_seeds, fit_policies, run_policies
+from evaluation.harness import compare, episode_seeds
+from evaluation.playing import Playing
 from evaluation.workers import Parcel, count_workers, progress_bars, run_all
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
@@ -102,9 +103,10 @@ def assess(
     settings = assessment_settings(
         case, {name: blank} | named, training_seeds, episodes, seed, stress
     )
-    seeds = range(seed, seed + training_seeds)
+    seeds, notes = range(seed, seed + training_seeds), list[str]()
     with progress_bars(progress) as bars:
-        notes = fit_policies(case, named, seed, bars, skip_unsuitable=baselines is None)
+        playing = Playing(bars, workers, notes)
+        playing.fit(case, named, seed, optional=baselines is None)
         fits = run_all(_fit, [(Parcel(blank), case, s) for s in seeds], workers)
         learners = dict(zip(seeds, bars.track(fits, len(seeds), description=name), strict=True))
         curves = [
@@ -113,7 +115,7 @@ def assess(
             if isinstance(own, Learner)
         ]
         shown = curve_seeds(case)
-        lines = run_policies(Launcher(case.without_source()), named, shown, workers, bars, notes)
+        lines = playing.play(Launcher(case.without_source()), named, shown)
     curves.append(
         pd.DataFrame({"policy": n, "score": r.rows["score"].mean()} for n, r in lines.items())
     )
@@ -122,6 +124,8 @@ def assess(
     for label, driven in _inflows(case, stress, notes).items():
         count = None if isinstance(driven.inflows.source, Record) else episodes
         rows = compare(driven, everyone, count, seed, workers=workers, progress=progress).episodes
+        for failed in rows[rows["score"].isna()].itertuples():
+            raise ValueError(f"{failed.policy} failed on the {label} inflows at seed {failed.seed}")
         rows["training_seed"] = (
             rows["policy"].map({f"{name} {s}": s for s in seeds}).astype("Int64")
         )

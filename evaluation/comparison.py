@@ -1,6 +1,8 @@
 """The result of a comparison."""
 
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,15 @@ import pandas as pd
 from evaluation import statistics
 from evaluation.contenders import describe, is_foreign
 from evaluation.folder import RunFolder, case_digest
-from evaluation.rollout import Rollout
+from evaluation.rollout import Failure, Rollout
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.files import PathLike
 from hydro_env.simulator.codec import Codec
 from policies import Oracle, Policy
 from policies.base import Clairvoyant
+
+TABLES = ("summary", "episodes", "differences", "violations", "failures")
 
 
 def run_settings(
@@ -26,7 +30,7 @@ def run_settings(
         "command": "compare",
         "case": case.name,
         "case_sha256": case_digest(case),
-        "policies": {name: describe(policy) for name, policy in named.items()},
+        "policies": {name: describe(policy, seed) for name, policy in named.items()},
         "episodes": episodes,
         "seed": int(seed),
         "cvar_tail": cvar_tail,
@@ -42,6 +46,8 @@ class Comparison:
         episodes: A row for each policy and episode. `env.reset(seed=row.seed)` replays it.
         differences: The paired difference of every two policies, with its interval.
         violations: How often, and how far, each policy breaks each limit.
+        failures: For each failed episode, the policy, the seed and step that replay it, and why.
+            Such a policy's summary has no figures.
         paths: For each policy, each array of `info` as (episodes, steps, entries), for up to the
             first 200 episodes.
         notes: What a reader of the results should know.
@@ -52,6 +58,7 @@ class Comparison:
     episodes: pd.DataFrame
     differences: pd.DataFrame
     violations: pd.DataFrame
+    failures: pd.DataFrame
     paths: dict[str, dict[str, Array]]
     settings: dict[str, Any]
     notes: list[str]
@@ -64,13 +71,22 @@ class Comparison:
         case: Case,
         named: dict[str, Policy],
         rollouts: dict[str, Rollout],
-        seed: int,
-        cvar_tail: float,
+        settings: dict[str, Any],
         notes: list[str],
+        failures: Sequence[Failure] = (),
     ) -> "Comparison":
+        counts = Counter(failure.policy for failure in failures)
+        notes = notes + [
+            f"{next(f for f in failures if f.policy == name)}. It is not ranked"
+            + (f"; {count:,} of its episodes failed." if name in rollouts else ".")
+            for name, count in counts.items()
+        ]
         frames = {name: rollout.rows for name, rollout in rollouts.items()}
-        episodes = pd.concat(frames, names=["policy", "episode"]).reset_index()
-        steps, count = codec.timeline.steps, len(episodes) // len(named)
+        every = episodes = pd.concat(frames, names=["policy", "episode"]).reset_index()
+        named = {name: policy for name, policy in named.items() if name not in counts}
+        if counts:
+            episodes = every[every["policy"].isin(named)]
+        steps, count, cvar_tail = codec.timeline.steps, settings["episodes"], settings["cvar_tail"]
         oracle = next((name for name, p in named.items() if isinstance(p, Oracle)), None)
         summary = statistics.summarise(episodes, steps, cvar_tail, oracle)
         bounds = [p.mean_bound for p in named.values() if p.mean_bound is not None]
@@ -82,18 +98,25 @@ class Comparison:
         summary["decision_ms"] = [
             1e3 * rollouts[n].seconds / steps / count for n in summary["policy"]
         ]
+        summary = summary.reindex(range(len(named) + len(counts)))
+        summary["policy"] = [*summary["policy"][: len(named)], *counts]
+        summary["failures"] = [counts[name] for name in summary["policy"]]
         paths = {
             name: {q: rollout.results[..., rows] for q, rows in codec.layout.blocks.items()}
             for name, rollout in rollouts.items()
+            if name in named
         }
         return cls(
             case=case,
             summary=summary,
-            episodes=episodes,
+            episodes=every,
             differences=statistics.paired_differences(episodes),
             violations=statistics.violations(episodes, codec.names["violation_hm3"], steps),
             paths=paths,
-            settings=run_settings(case, named, count, seed, cvar_tail),
+            failures=pd.DataFrame(failures, columns=Failure._fields).astype(
+                {"seed": "Int64", "step": "Int64"}
+            ),
+            settings=settings,
             notes=notes + [f"{name}: {note}" for name, p in named.items() for note in p.notes],
             yardsticks=[name for name, p in named.items() if isinstance(p, Clairvoyant)],
         )
@@ -115,17 +138,26 @@ class Comparison:
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
         """Write the tables, the case, the run's record and the report."""
+        self._write(RunFolder(folder, self.settings, overwrite))
+
+    def _write(self, folder: RunFolder) -> None:
         from evaluation.report.comparison import comparison_page
 
-        tables = {n: getattr(self, n) for n in ("summary", "episodes", "differences", "violations")}
+        tables = {name: getattr(self, name) for name in TABLES}
         seeds = self.episodes["seed"].agg(["min", "max"]).tolist()
         facts = {"episode_seeds": dict(zip(("first", "last"), seeds, strict=True))}
         facts |= {"inflows": self.inflows, "notes": self.notes}  # type: ignore[dict-item]
-        run = RunFolder(folder, self.settings, overwrite)
-        run.write(tables, comparison_page(self).html(), facts, self.case)
+        folder.write(tables, comparison_page(self._ranked).html(), facts, self.case)
+
+    @property
+    def _ranked(self) -> "Comparison":
+        """The result without the policies that failed."""
+        failed = set(self.failures["policy"])
+        summary, episodes = (t[~t["policy"].isin(failed)] for t in (self.summary, self.episodes))
+        return replace(self, summary=summary, episodes=episodes) if failed else self
 
     def __repr__(self) -> str:
         shown = ["policy", "mean", "ci_low", "ci_high", "cvar", "gap_to_oracle"]
-        return (
-            f"{self.case.name}. {self.inflows}\n{self.summary.filter(shown).to_string(index=False)}"
-        )
+        table = self.summary.filter(shown).to_string(index=False)
+        failed = [note for note in self.notes if "It is not ranked" in note]
+        return "\n".join([f"{self.case.name}. {self.inflows}", table, *failed])

@@ -6,7 +6,7 @@ from typing import Any
 
 import policies
 from hydro_env.arrays import Array
-from policies.base import Policy
+from policies.base import Policy, UnsuitableCaseError
 from policies.registry import name_of
 from policies.storage import settings_of
 
@@ -40,7 +40,9 @@ class _Predictor(_Foreign):
         for name in ("observation_space", "action_space"):
             theirs, ours = getattr(self.agent, name, None), getattr(self.codec, name)()
             if theirs is not None and theirs.shape != ours.shape:
-                raise ValueError(f"its {name} has the shape {theirs.shape}, not {ours.shape}")
+                raise UnsuitableCaseError(
+                    f"its {name} has the shape {theirs.shape}, not {ours.shape}"
+                )
 
     def reset(self) -> None:
         super().reset()
@@ -99,10 +101,11 @@ def is_foreign(policy: Policy) -> bool:
     return isinstance(policy, _Foreign)
 
 
-def describe(policy: Policy) -> dict[str, Any]:
+def describe(policy: Policy, seed: int) -> dict[str, Any]:
     """What a run's record says of a policy: its settings if it is built in, or else its name."""
     file = {"file_sha256": policy.file_sha256} if policy.file_sha256 else {}
     if name := name_of(policy):
-        return {"method": name, "settings": settings_of(policy), **file}
+        fitted = int(policy.seed if policy.is_fitted else seed)
+        return {"method": name, "settings": settings_of(policy), "seed": fitted, **file}
     code = policy.agent if isinstance(policy, _Foreign) else policy
     return {"code": getattr(code, "__qualname__", type(code).__qualname__), **file}

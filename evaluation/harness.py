@@ -1,28 +1,26 @@
 """`compare`: every policy on the same inflows."""
 
+import math
 import operator
-import pickle
-from functools import partial
+from pathlib import Path
 from typing import Any
 
-from rich.progress import Progress, TaskID
-
-from evaluation.comparison import Comparison
+from evaluation.comparison import Comparison, run_settings
 from evaluation.contenders import Contenders, as_policies
-from evaluation.rollout import Rollout, join, roll_out
-from evaluation.workers import Parcel, count_workers, progress_bars, run_all
+from evaluation.folder import RunFolder
+from evaluation.journal import Journal
+from evaluation.playing import Playing
+from evaluation.rollout import PolicyError
+from evaluation.workers import count_workers, progress_bars
 from hydro_env.case import Case, CaseLike
+from hydro_env.files import PathLike
 from hydro_env.inflows.empirical import Record
 from hydro_env.simulator.launcher import Launcher
-from policies import names
-from policies.base import Policy, UnsuitableCaseError
-from policies.progress import listening
+from policies import Policy, names
 
 MAX_EPISODES = 10_000_000
+MAX_ROWS = 20_000_000
 DEFAULT_EPISODES = 100
-_BATCH, _SINGLES, KEPT_EPISODES = 1024, 4, 200
-# The most numbers in the results of one batch, or in the paths kept for one policy.
-_MOST_NUMBERS = 8_000_000
 
 
 def compare(
@@ -32,10 +30,17 @@ def compare(
     seed: int = 0,
     *,
     cvar_tail: float = 0.1,
+    time_limit: float | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
     workers: int | None = None,
+    client: Any = None,
     progress: bool = True,
 ) -> Comparison:
     """Score policies on common inflows.
+
+    A policy that fails is listed in the result's `failures` and is not ranked; the others finish.
+    If none does, the first failure is raised.
 
     Args:
         case: A `Case`, a built-in name or a path.
@@ -45,24 +50,85 @@ def compare(
         episodes: By default 100; on a record, each scored year once.
         seed: Fixes the fitting and the episodes. Two seeds share no sampled episode.
         cvar_tail: The share of worst episodes that `cvar` averages.
+        time_limit: The most seconds for one decision.
+        out: A folder for the results. Work is stored there as it ends, and the same call resumes.
+        overwrite: Whether that folder may hold another run.
         workers: The number of processes; by default one for each core. With 1, nothing is copied.
+        client: A Dask client, whose workers then play the episodes.
         progress: Whether to show progress bars in a terminal.
     """
-    launcher = Launcher(case)
-    seeds = episode_seeds(launcher.case, episodes, seed)
-    if not 0 < cvar_tail <= 1:
-        raise ValueError(f"cvar_tail must be above 0 and at most 1, not {cvar_tail}")
-    named, workers = as_policies(names() if policies is None else policies), count_workers(workers)
-    for name, policy in named.items():
-        if policy.is_fitted:
-            try:
-                policy.check_case(launcher.case)
-            except ValueError as error:
-                raise ValueError(f"{name}: {error}") from None
-    with progress_bars(progress) as bars:
-        notes = fit_policies(launcher.case, named, seed, bars, skip_unsuitable=policies is None)
-        rollouts = run_policies(launcher, named, seeds, workers, bars, notes)
-    return Comparison.of(launcher.codec, launcher.case, named, rollouts, seed, cvar_tail, notes)
+    named = as_policies(names() if policies is None else policies)
+    run = Run(case, named, episodes, seed, cvar_tail, time_limit, out, overwrite)
+    return run.finish(run.play(pool_of(workers, client), progress, optional=policies is None))
+
+
+def pool_of(workers: int | None, client: Any) -> Any:
+    if client is not None and (workers is not None or not hasattr(client, "nthreads")):
+        raise ValueError("give a number of workers or a Dask client, not both or anything else")
+    return count_workers(workers) if client is None else client
+
+
+class Run:
+    """One comparison. Whatever can be refused is refused here, before any work."""
+
+    def __init__(
+        self,
+        case: CaseLike,
+        named: dict[str, Policy],
+        episodes: int | None,
+        seed: int,
+        cvar_tail: float = 0.1,
+        time_limit: float | None = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        self.launcher, self.named = Launcher(case), named
+        self.case, self.out, self.overwrite = self.launcher.case, out, overwrite
+        self.seeds = episode_seeds(self.case, episodes, seed)
+        if (rows := len(self.seeds) * len(named)) > MAX_ROWS:
+            raise ValueError(
+                f"{rows:,} episodes of all policies are over the limit of {MAX_ROWS:,}"
+            )
+        if not 0 < cvar_tail <= 1:
+            raise ValueError(f"cvar_tail must be above 0 and at most 1, not {cvar_tail}")
+        if time_limit is not None and not 0 < time_limit < math.inf:
+            raise ValueError(f"time_limit must be a number of seconds above 0, not {time_limit}")
+        for name, policy in named.items():
+            if policy.is_fitted:
+                try:
+                    policy.check_case(self.case)
+                except ValueError as error:
+                    raise ValueError(f"{name}: {error}") from None
+        self.settings = run_settings(self.case, named, len(self.seeds), seed, cvar_tail)
+        self.settings["time_limit"] = time_limit
+        self.folder = (
+            None if out is None else RunFolder(out, self.settings, overwrite, resumes=True)
+        )
+        self.journal = Journal(None if out is None else Path(out), self.settings, overwrite)
+
+    def play(self, pool: Any, progress: bool, optional: bool) -> Comparison:
+        named, settings = dict(self.named), self.settings
+        with progress_bars(progress) as bars:
+            playing = Playing(
+                bars, pool, failures=[], journal=self.journal, time_limit=settings["time_limit"]
+            )
+            playing.fit(self.case, named, settings["seed"], optional)
+            rollouts = playing.play(self.launcher, named, self.seeds)
+        self.left_out, failures = playing.left_out, playing.failures or []
+        if not named:
+            raise ValueError(f"no policy suits the case: {'; '.join(playing.notes)}")
+        if named.keys() == {failure.policy for failure in failures}:
+            self.journal.close()
+            raise PolicyError(str(failures[0]))
+        return Comparison.of(
+            self.launcher.codec, self.case, named, rollouts, settings, playing.notes, failures
+        )
+
+    def finish(self, result: Comparison) -> Comparison:
+        if self.folder:
+            result._write(self.folder)
+            self.journal.close()
+        return result
 
 
 def episode_seeds(case: Case, episodes: int | None, seed: int) -> range:
@@ -89,70 +155,3 @@ def _whole(name: str, value: Any) -> int:
         return operator.index(value)
     except TypeError:
         raise ValueError(f"{name} must be a whole number, not {value!r}") from None
-
-
-def fit_policies(
-    case: Case, named: dict[str, Policy], seed: int, bars: Progress, skip_unsuitable: bool
-) -> list[str]:
-    """Fit the unfitted. Those that are skipped leave `named`, and the notes say why."""
-    notes = []
-    for name, policy in list(named.items()):
-        if policy.is_fitted:
-            continue
-        bar = bars.add_task(f"fitting {name}", total=None)
-        try:
-            with listening(partial(_show, bars, bar)):
-                policy.fit(case, seed)
-        except UnsuitableCaseError as error:
-            if not skip_unsuitable:
-                raise UnsuitableCaseError(f"{name}: {error}") from None
-            notes.append(f"{name} is left out: {error}")
-            del named[name]
-        bars.remove_task(bar)
-    return notes
-
-
-def _show(bars: Progress, bar: TaskID, share: float) -> None:
-    bars.update(bar, total=1, completed=share)
-
-
-def run_policies(
-    launcher: Launcher,
-    named: dict[str, Policy],
-    seeds: range,
-    workers: int,
-    bars: Progress,
-    notes: list[str],
-) -> dict[str, Rollout]:
-    """How episodes are grouped does not depend on the workers, so neither do the results."""
-    codec, shared = launcher.codec, Parcel(launcher)
-    affordable = max(_MOST_NUMBERS // (codec.timeline.steps * codec.layout.result_size), 1)
-    keep = min(KEPT_EPISODES, affordable)
-    calls: dict[bool, list[tuple[Any, ...]]] = {True: [], False: []}
-    for name, policy in named.items():
-        parcel, size = (
-            Parcel(policy),
-            min(_BATCH if policy.acts_on_batches else _SINGLES, affordable),
-        )
-        size = max(size, min(len(seeds) // 256, affordable, _BATCH))
-        sent = workers > 1 and len(seeds) > size and _can_send(name, parcel, notes)
-        calls[sent] += [
-            (shared, name, parcel, seeds[i : i + size], max(keep - i, 0))
-            for i in range(0, len(seeds), size)
-        ]
-    tasks = {name: bars.add_task(name, total=len(seeds)) for name in named}
-    parts: dict[str, list[Rollout]] = {name: [] for name in named}
-    for group, count in ((calls[False], 1), (calls[True], workers)):
-        for rollout, (_, name, *_) in zip(run_all(roll_out, group, count), group, strict=True):
-            parts[name].append(rollout)
-            bars.advance(tasks[name], len(rollout.rows))
-    return {name: join(its) for name, its in parts.items()}
-
-
-def _can_send(name: str, parcel: Parcel, notes: list[str]) -> bool:
-    try:
-        parcel.pack()
-    except (pickle.PicklingError, TypeError, AttributeError, RuntimeError) as error:
-        notes.append(f"{name} ran on one core, as it cannot be copied to a worker: {error}")
-        return False
-    return True

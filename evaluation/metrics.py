@@ -1,4 +1,4 @@
-"""What happened in each episode, from the simulator's results.
+"""What happened in each episode, added up step by step from the simulator's results.
 
 A step fails if it breaks a limit, or misses the firm energy or the load. A spell is a run of failed
 steps, and its severity is the most that one of its steps paid for failing (Hashimoto, Stedinger and
@@ -7,79 +7,112 @@ Loucks 1982).
 
 import numpy as np
 
-from hydro_env.arrays import Array
+from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.layout import FLOOD, LIMITS, REVENUE, REWARD, REWARD_PARTS, SHORTAGE
+from hydro_env.simulator.layout import FLOOD, LIMITS, REWARD_PARTS, SHORTAGE
 from hydro_env.timeline import Timeline
 
 # Actions are float32, so a plan that just meets a limit can miss it by rounding. Less than this
 # share of the limit, or of the usual flow if that is larger, is paid for but not counted.
 _ROUNDING = 1e-5
+_SUMMED = ("inflow_m3s", "energy_mwh", "spill_hm3", "adjustment_hm3", "unserved_mwh")
+_TOTALS = (
+    *("inflow_hm3", "energy_mwh", "spill_hm3", "spill_frequency", "flood_hm3", "adjustment_hm3"),
+    *("shortfall_mwh", "failed_steps", "failure_spells", "failure_severity"),
+)
+_INFLOW, _ENERGY, _SPILL, _SPILLS, _FLOOD, _ADJUSTED, _SHORT, _FAILED, _SPELLS, _SEVERITY = range(
+    10
+)
 
 
-def measure(codec: Codec, timeline: Timeline, results: Array) -> dict[str, Array]:
-    """Columns with an entry per episode, from results of shape (steps, rows, episodes)."""
-    layout, table = codec.layout, codec.tables(timeline).steps
-    block = {quantity: results[:, rows] for quantity, rows in layout.blocks.items()}
-    discounts = codec.case.discount ** np.arange(len(results))[:, None]
-    columns = {"score": _total(results[:, REWARD] * discounts)}
-    for row, part in enumerate(REWARD_PARTS, REVENUE):
-        columns[f"score_{part}"] = _total(results[:, row] * discounts)
+class Tally:
+    """The running totals of a batch of episodes. No step's results are kept."""
 
-    inflow, energy, spill = (block[q].sum(1) for q in ("inflow_m3s", "energy_mwh", "spill_hm3"))
-    to_hm3 = table["hm3_per_m3s"][:, None]
-    violations = block["violation_hm3"]
-    broken = violations > _tolerances(codec, timeline)[..., None]
-    floods = [limit.kind == "flood" for limit in layout.limits]
-    columns |= {
-        "inflow_hm3": _total(inflow * to_hm3),
-        "energy_mwh": _total(energy),
-        "spill_hm3": _total(spill),
-        "spill_frequency": (spill > _ROUNDING * max(codec.mean_flows_m3s.values()) * to_hm3).mean(
-            0
-        ),
-        "flood_hm3": (violations * broken)[:, floods].sum(1).max(0),
-        "adjustment_hm3": _total(np.abs(block["adjustment_hm3"]).sum(1)),
-    }
-    failed, cost = broken.any(1), -(results[:, FLOOD] + results[:, SHORTAGE] + results[:, LIMITS])
-    if codec.case.market.contract:
-        firm = table["firm_mwh"][:, None]
-        shortfall = np.where(firm - energy > _ROUNDING * firm, firm - energy, 0)
-        failed, cost = (
-            failed | (shortfall > 0),
-            cost + shortfall * table["shortfall_price"][:, None],
-        )
-        columns["shortfall_mwh"] = _total(shortfall)
-    if codec.case.grid:
-        unserved = block["unserved_mwh"].sum(1)
-        unserved = unserved * (unserved > _ROUNDING * energy)
-        failed, columns["shortfall_mwh"] = failed | (unserved > 0), _total(unserved)
-    columns |= _spells(np.asarray(failed), cost)
-    for index, limit in enumerate(layout.limits):
-        columns[f"violation_hm3:{limit.name}"] = _total(violations[:, index] * broken[:, index])
-        columns[f"violation_steps:{limit.name}"] = broken[:, index].sum(0)
-    return columns
+    def __init__(self, codec: Codec, timeline: Timeline, count: int) -> None:
+        self._case, self._layout, layout = codec.case, codec.layout, codec.layout
+        self._steps, limits = codec.tables(timeline).steps, codec.tables(timeline).limits
+        blocks = [layout.blocks.get(name, slice(0, 0)) for name in (*_SUMMED, "violation_hm3")]
+        self._spans = np.array([(block.start, block.stop) for block in blocks])
+        usual = [
+            layout.lakes[x.element].capacity_hm3
+            if x.on_storage
+            else codec.mean_flows_m3s[x.element]
+            for x in layout.limits
+        ]
+        self._tolerances = _ROUNDING * np.maximum(np.abs(limits["bound"]), usual) * limits["to_hm3"]
+        self._least_spill = _ROUNDING * max(codec.mean_flows_m3s.values())
+        self._is_flood = np.array([limit.kind == "flood" for limit in layout.limits], dtype=bool)
+        self._scores = np.zeros((1 + len(REWARD_PARTS), count))
+        self._totals, self._spell = np.zeros((len(_TOTALS), count)), np.zeros((2, count))
+        self._by_limit = np.zeros((2, len(layout.limits), count))
+
+    def add(self, step: int, results: Array) -> None:
+        """Take a step's results (rows, episodes)."""
+        facts = self._steps, self._spans, self._tolerances[step], self._is_flood, self._least_spill
+        totals = self._scores, self._totals, self._spell, self._by_limit
+        _add(results, step, self._case.discount**step, *facts, *totals)
+
+    def columns(self) -> dict[str, Array]:
+        names = ["score", *(f"score_{part}" for part in REWARD_PARTS), *_TOTALS]
+        columns = dict(zip(names, [*self._scores, *self._totals], strict=True))
+        columns["spill_frequency"] = columns["spill_frequency"] / len(self._steps)
+        if not self._case.market.contract and not self._case.grid:
+            del columns["shortfall_mwh"]
+        for limit, volumes, counts in zip(self._layout.limits, *self._by_limit, strict=True):
+            columns[f"violation_hm3:{limit.name}"] = volumes
+            columns[f"violation_steps:{limit.name}"] = counts
+        is_count = ("failed_steps", "failure_spells", "violation_steps:")
+        return {n: v.astype(int) if n.startswith(is_count) else v for n, v in columns.items()}
 
 
-def _total(by_step: Array) -> Array:
-    """A sum in the order of the steps. NumPy's would round differently for a single episode."""
-    return by_step.cumsum(0)[-1]
-
-
-def _tolerances(codec: Codec, timeline: Timeline) -> Array:
-    layout, table = codec.layout, codec.tables(timeline).limits
-    usual = [
-        layout.lakes[x.element].capacity_hm3 if x.on_storage else codec.mean_flows_m3s[x.element]
-        for x in layout.limits
-    ]
-    return _ROUNDING * np.maximum(np.abs(table["bound"]), usual) * table["to_hm3"]
-
-
-def _spells(failed: Array, cost: Array) -> dict[str, Array]:
-    worst, severity = np.zeros((2, failed.shape[1]))
-    for step in range(len(failed)):
-        worse = np.maximum(worst, cost[step])
-        severity += (worse - worst) * failed[step]
-        worst = worse * failed[step]
-    spells = failed[0] + (failed[1:] & ~failed[:-1]).sum(0)
-    return {"failed_steps": failed.sum(0), "failure_spells": spells, "failure_severity": severity}
+@compiled
+def _add(
+    results: Array,
+    t: int,
+    discount: float,
+    steps: Array,
+    spans: Array,
+    tolerances: Array,
+    is_flood: Array,
+    least_spill: float,
+    scores: Array,
+    totals: Array,
+    spell: Array,
+    by_limit: Array,
+) -> None:
+    """`spell` holds whether the last step failed, and the worst cost of its spell so far."""
+    count, to_hm3 = results.shape[1], steps[t].hm3_per_m3s
+    firm, price = steps[t].firm_mwh, steps[t].shortfall_price
+    for row in range(len(scores)):
+        for i in range(count):
+            scores[row, i] += discount * results[row, i]
+    sums, flood, broken = np.zeros((5, count)), np.zeros(count), np.zeros(count)
+    inflow, energy, spill, adjusted, unserved = sums[0], sums[1], sums[2], sums[3], sums[4]
+    for k in range(len(spans) - 1):
+        for row in range(spans[k, 0], spans[k, 1]):
+            for i in range(count):
+                sums[k, i] += results[row, i] if k == 1 else abs(results[row, i])
+    for k in range(len(tolerances)):
+        row, tolerance, floods = results[spans[-1, 0] + k], tolerances[k], is_flood[k]
+        for i in range(count):
+            counts = 1.0 if row[i] > tolerance else 0.0
+            by_limit[0, k, i] += counts * row[i]
+            by_limit[1, k, i] += counts
+            broken[i] += counts
+            flood[i] += counts * floods * row[i]
+    for i in range(count):
+        totals[_INFLOW, i] += inflow[i] * to_hm3
+        totals[_ENERGY, i] += energy[i]
+        totals[_SPILL, i] += spill[i]
+        totals[_SPILLS, i] += spill[i] > least_spill * to_hm3
+        totals[_FLOOD, i] = max(totals[_FLOOD, i], flood[i])
+        totals[_ADJUSTED, i] += adjusted[i]
+        short = firm - energy[i] if firm - energy[i] > _ROUNDING * firm > 0 else 0.0
+        cost = short * price - results[FLOOD, i] - results[SHORTAGE, i] - results[LIMITS, i]
+        short += unserved[i] if unserved[i] > _ROUNDING * abs(energy[i]) else 0.0
+        failed, worst = 1.0 if broken[i] + short > 0 else 0.0, max(spell[1, i], cost)
+        totals[_SHORT, i] += short
+        totals[_FAILED, i] += failed
+        totals[_SPELLS, i] += failed * (1 - spell[0, i])
+        totals[_SEVERITY, i] += failed * (worst - spell[1, i])
+        spell[0, i], spell[1, i] = failed, failed * worst

@@ -1,7 +1,12 @@
-"""Spreading calls over the machine's cores."""
+"""Spreading calls over the machine's cores, or over a Dask cluster."""
 
+import itertools
+import threading
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -11,6 +16,29 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 _Result = TypeVar("_Result")
+Calls = Sequence[tuple[Any, ...]]
+_MOST_RESTARTS = 2
+
+
+class WorkerError(RuntimeError):
+    """Workers kept dying."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Sealed:
+    """The token keeps one run from meeting an object that another has changed."""
+
+    token: str
+    content: bytes
+
+    def open(self) -> Any:
+        return _unsealed(self.token, threading.get_ident(), self.content)
+
+
+@lru_cache(maxsize=32)
+def _unsealed(token: str, thread: int, content: bytes) -> Any:
+    """Each thread gets a copy of its own, as policies and solvers have state."""
+    return cloudpickle.loads(content)
 
 
 class Parcel:
@@ -28,13 +56,7 @@ class Parcel:
         return self._value
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, self.pack()
-
-
-@lru_cache(maxsize=4)
-def _unpack(token: str, content: bytes) -> Parcel:
-    """The token keeps one run from meeting an object that another has changed."""
-    return Parcel(cloudpickle.loads(content))
+        return _Sealed, self.pack()
 
 
 def count_workers(workers: int | None) -> int:
@@ -43,16 +65,91 @@ def count_workers(workers: int | None) -> int:
     return workers or int(joblib.cpu_count())
 
 
-def run_all(
-    function: Callable[..., _Result], calls: Sequence[tuple[Any, ...]], workers: int
-) -> Iterator[_Result]:
+def connect(address: str) -> Any:
+    """A client of the Dask scheduler at this address."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('a cluster needs Dask: pip install "hydro-env[cluster]"') from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except OSError:
+        raise ValueError(f"no Dask scheduler answers at {address}") from None
+
+
+def run_all(function: Callable[..., _Result], calls: Calls, workers: int) -> Iterator[_Result]:
     """The results in the order of the calls, as they come. Parcels arrive opened."""
-    pool = joblib.Parallel(workers if len(calls) > 1 else 1, return_as="generator", batch_size=1)
-    return iter(pool(joblib.delayed(_call)(function, call) for call in calls))
+    waiting, due = {}, 0
+    for index, result in as_they_end(function, calls, workers):
+        waiting[index] = result
+        while due in waiting:
+            yield waiting.pop(due)
+            due += 1
 
 
-def _call(function: Callable[..., _Result], arguments: tuple[Any, ...]) -> _Result:
-    return function(*(a.open() if isinstance(a, Parcel) else a for a in arguments))
+def as_they_end(
+    function: Callable[..., _Result], calls: Calls, pool: Any
+) -> Iterator[tuple[int, _Result]]:
+    """Each call's number and result. `pool` is a number of processes, or a Dask client."""
+    return (_locally if isinstance(pool, int) else _on_cluster)(function, calls, pool)
+
+
+def _call(function: Callable[..., _Result], index: int, *arguments: Any) -> tuple[int, _Result]:
+    return index, function(*(a.open() if isinstance(a, Parcel | _Sealed) else a for a in arguments))
+
+
+def _locally(function: Callable[..., Any], calls: Calls, workers: int) -> Iterator[Any]:
+    left = dict(enumerate(calls))
+    for _ in range(1 + _MOST_RESTARTS):
+        count = workers if len(calls) > 1 else 1
+        pool = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
+        try:
+            for index, result in pool(
+                [joblib.delayed(_call)(function, i, *c) for i, c in left.items()]
+            ):
+                del left[index]
+                yield index, result
+            return
+        except BrokenProcessPool as error:
+            cause = str(error).splitlines()[0]
+    raise WorkerError(f"workers were lost {1 + _MOST_RESTARTS} times. {cause}")
+
+
+def _on_cluster(function: Callable[..., Any], calls: Calls, client: Any) -> Iterator[Any]:
+    """Parcels are tasks too, so that the scheduler can make them again after losing a worker."""
+    from distributed import KilledWorker, as_completed
+
+    shared: dict[Parcel, Any] = {}
+
+    def submit(index: int, call: tuple[Any, ...]) -> Any:
+        for parcel in (a for a in call if isinstance(a, Parcel) and a not in shared):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                shared[parcel] = client.submit(_Sealed, *parcel.pack(), pure=False)
+        arguments = (shared[a] if isinstance(a, Parcel) else a for a in call)
+        return client.submit(_call, function, index, *arguments, pure=False)
+
+    coming, running, count = (
+        itertools.starmap(submit, enumerate(calls)),
+        as_completed(loop=client.loop),
+        0,
+    )
+    try:
+        while True:
+            # Few enough that their results fit in memory, and enough for workers that join later.
+            room = 64 + 4 * sum(client.nthreads().values()) - count
+            for future in itertools.islice(coming, max(room, 0)):
+                running.add(future)
+                count += 1
+            if not count:
+                return
+            for future in running.next_batch():
+                count -= 1
+                yield future.result()
+    except KilledWorker as error:
+        raise WorkerError(str(error)) from None
+    finally:
+        running.clear()
 
 
 def progress_bars(shown: bool) -> Progress:

@@ -31,6 +31,7 @@ def save(policy: Policy, path: PathLike) -> None:
         raise ValueError(f"only built-in policies can be saved, not {type(policy).__name__}")
     header = {"kind": _MARK, "format": FORMAT, "policy": name, "case": policy.case.to_dict()}
     header |= {"settings": settings_of(policy), "seed": int(policy.seed)}
+    header["fit_seconds"] = policy.fit_seconds
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     content = io.BytesIO()
     np.savez_compressed(content, allow_pickle=False, **arrays, **policy._arrays())
@@ -47,6 +48,7 @@ def load(path: PathLike, case: CaseLike | None = None) -> Policy:
         policy._codec, policy.seed = Codec(load_case(dict(header["case"]))), header["seed"]
         policy._restore(arrays)
         policy.reset()
+        policy.fit_seconds = header["fit_seconds"]
         if case is not None:
             policy.check_case(case)
     except KeyError as error:

@@ -6,6 +6,7 @@ its consensus into a feasible plan after each iteration, off the clock. Our own 
 checks that prove our gap.
 
 `--sizes` also sets hedging against the extensive form as the tree grows, each in a fresh process.
+Hedging then makes one iteration and one check, which shows all of its memory.
 """
 
 import contextlib
@@ -140,6 +141,9 @@ if __name__ == "__main__":
     training = policies.SDDP(iterations=20, simulations=2).fit("quebec").training
     judge("SDDP's share of time in the solver", training.solver_share, 0.7)
     for branches in ((1, 2, 2, 1), (1, 4, 2, 2), (1, 4, 4, 4)) * ("--sizes" in sys.argv):
-        for name, hedging in (("extensive", None), ("hedging", policies.Hedging(workers=2))):
+        for name, hedging in (
+            ("extensive", None),
+            ("hedging", policies.Hedging(workers=2, iterations=1)),
+        ):
             with ProcessPoolExecutor(1) as process:
                 print(f"{name}: {process.submit(measured, branches, hedging).result()}", flush=True)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import typer
 
-from evaluation.cli import cases, compare, contract, learning, records, reproduce
+from evaluation.cli import cases, compare, contract, experiment, learning, plan, records, reproduce
 from evaluation.cli.options import with_groups
+from evaluation.workers import WorkerError
 from policies.planning.solver import SolverError
 
 app = typer.Typer(
@@ -19,6 +20,9 @@ app = typer.Typer(
 )
 for command in (
     compare.compare,
+    experiment.experiment,
+    experiment.leaderboard,
+    plan.plan,
     contract.contract,
     learning.train,
     learning.assess,
@@ -33,11 +37,11 @@ for command in (
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Bad input ends with its message and the status 2, and a solver's failure with 1."""
+    """Bad input ends with its message and the status 2, and any other failure with 1."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not end a finished run
     try:
         app(arguments, prog_name="hydro-env")
-    except (ValueError, SolverError) as error:
+    except (ValueError, SolverError, WorkerError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, ValueError) else 1)

@@ -2,21 +2,26 @@
 
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
-import evaluation
 import hydro_env
 import policies as methods
 from evaluation.agent_files import is_file, load_agent
-from evaluation.cli.options import CaseName, Changes, Out, Overwrite, Seed, Workers, changes_of
+from evaluation.cli.options import (
+    CaseName,
+    Changes,
+    Out,
+    Overwrite,
+    Seed,
+    TimeLimit,
+    Where,
+    changes_of,
+)
 from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Replay
-from evaluation.comparison import run_settings
-from evaluation.folder import RunFolder
-from evaluation.harness import episode_seeds, fit_policies
+from evaluation.harness import Run
 from evaluation.operators import describe_storage_errors
 from evaluation.report.comparison import ranking, verdict
-from evaluation.workers import progress_bars
 from hydro_env.case import Case
 
 OPERATORS = "operators"
@@ -37,7 +42,8 @@ def compare(
     seed: Seed = 0,
     changes: Changes = None,
     cvar_tail: Annotated[float, Option(help="The share of worst episodes in the CVaR.")] = 0.1,
-    workers: Workers = None,
+    time_limit: TimeLimit = None,
+    where: Where,
     overwrite: Overwrite = False,
     replay: Replay,
 ) -> None:
@@ -45,20 +51,21 @@ def compare(
     river, named = case_and_policies(case, policies or ",".join(methods.names()), changes)
     river, notes = replay.apply(river)
     if (releases := replay.releases_m3s(river)) is not None:
+        if OPERATORS in named:
+            raise ValueError(f"two policies are named {OPERATORS!r}")
         named[OPERATORS] = methods.Recorded(releases)
-    count = len(episode_seeds(river, episodes, seed))
-    settings = run_settings(river, named, count, seed, cvar_tail)
-    RunFolder(out, settings, overwrite)  # refuses now, not after the work
-    with progress_bars(True) as bars:
-        notes += fit_policies(river, named, seed, bars, skip_unsuitable=not policies)
-    result = evaluation.compare(river, named, count, seed, cvar_tail=cvar_tail, workers=workers)
-    if releases is not None and (storages := replay.storages_hm3(river)) is not None:
+    run = Run(river, named, episodes, seed, cvar_tail, time_limit, out, overwrite)
+    with where.pool() as pool:
+        result = run.play(pool, progress=True, optional=not policies)
+    if OPERATORS in result.paths and (storages := replay.storages_hm3(river)) is not None:
         notes += describe_storage_errors(result, OPERATORS, storages)
-    result.notes, result.settings = notes + result.notes, settings
-    result.save(out, overwrite)
+    result.notes = notes + result.notes
+    run.finish(result)
     print(result.inflows, *result.notes, "", sep="\n")
-    print_table(ranking(result))
-    print(f"\n{verdict(result)}\nReport: {out / 'report.html'}")
+    print_table(ranking(result._ranked))
+    print(f"\n{verdict(result._ranked)}\nReport: {out / 'report.html'}")
+    if len(result.failures):
+        raise Exit(1)
 
 
 def case_and_policies(

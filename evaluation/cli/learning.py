@@ -12,7 +12,7 @@ from evaluation.cli.options import CaseName, Changes, Out, Overwrite, Seed, Work
 from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Replay
 from evaluation.folder import RunFolder, check_writable
-from evaluation.harness import fit_policies
+from evaluation.playing import Playing
 from evaluation.report.assessment import verdict, wide
 from evaluation.workers import progress_bars
 from hydro_env.spec import unknown
@@ -44,7 +44,7 @@ def train(
     river, named = case_and_policies(case, policy, changes)
     river, notes = replay.apply(river)
     with progress_bars(True) as bars:
-        fit_policies(river, named, seed, bars, skip_unsuitable=False)
+        Playing(bars).fit(river, named, seed)
     fitted = named[policy]
     fitted.save(out)
     if isinstance(fitted, Learner):
@@ -78,7 +78,7 @@ def assess(
     RunFolder(out, settings, overwrite)  # refuses now, not after the work
     learner = named.pop(policy)
     with progress_bars(True) as bars:
-        notes += fit_policies(river, named, seed, bars, skip_unsuitable=not baselines)
+        Playing(bars, notes=notes).fit(river, named, seed, optional=not baselines)
     result = evaluation.assess(
         river,
         learner,

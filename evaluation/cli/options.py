@@ -4,14 +4,17 @@ import dataclasses
 import functools
 import inspect
 import re
+import sys
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from evaluation.workers import WorkerError, connect, count_workers
 from hydro_env.records.options import Options
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A built-in name, or a TOML file.")]
@@ -27,6 +30,33 @@ Changes = Annotated[
         help="Change the case (calendar.steps=30) or a policy (mpc.window=7). Repeatable.",
     ),
 ]
+
+
+TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="The most for one decision.")]
+
+
+@dataclass
+class Where:
+    """Where episodes run."""
+
+    workers: Workers = None
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of local cores.")
+    ] = None
+
+    @contextmanager
+    def pool(self) -> Iterator[Any]:
+        try:
+            if self.scheduler is None:
+                yield count_workers(self.workers)
+            elif self.workers is not None:
+                raise ValueError("give --workers or --scheduler, not both")
+            else:
+                with connect(self.scheduler) as client:
+                    yield client
+        except (KeyboardInterrupt, WorkerError):
+            print("Stopped. What is finished is kept; the same command resumes.", file=sys.stderr)
+            raise
 
 
 @dataclass

@@ -12,7 +12,8 @@ from evaluation.contenders import Contenders, as_policies
 from evaluation.contract import search
 from evaluation.contract.terms import contract_of, with_firm_mw
 from evaluation.folder import RunFolder
-from evaluation.harness import KEPT_EPISODES, episode_seeds, run_policies
+from evaluation.harness import episode_seeds
+from evaluation.playing import KEPT_EPISODES, Playing
 from evaluation.rollout import Rollout, join
 from evaluation.workers import Parcel, count_workers, progress_bars, run_all
 from hydro_env.case import Case, CaseLike, load_case
@@ -104,10 +105,10 @@ def design_contract(
             bars.remove_task(bar)
             rows += [{"policy": name, "firm_mw": t.firm_mw, **t.figures} for t in trials]
             fitted[name], launcher = best.policy, Launcher(with_firm_mw(case, best.firm_mw))
-            rollouts |= run_policies(launcher, {name: best.policy}, seeds, workers, bars, notes)
+            rollouts |= Playing(bars, workers, notes).play(launcher, {name: best.policy}, seeds)
             rollouts[name].rows["firm_mw"] = best.firm_mw
-    result = Comparison.of(Codec(case), case, fitted, rollouts, seed, 0.1, notes)
-    result.settings = contract_settings(case, named, method, len(seeds), search_episodes, seed)
+    settings = contract_settings(case, named, method, len(seeds), search_episodes, seed)
+    result = Comparison.of(Codec(case), case, fitted, rollouts, settings, notes)
     chosen = {name: float(rollout.rows["firm_mw"].mean()) for name, rollout in rollouts.items()}
     result.summary.insert(1, "firm_mw", result.summary["policy"].map(chosen))
     columns = ["policy", "firm_mw", "mean", "ci_low", "ci_high", "cvar", "reliability"]

@@ -39,7 +39,7 @@ def try_contract(
     case = with_firm_mw(case.without_source(), power)
     fitted, launcher = copy.copy(policy).fit(case, seed), Launcher(case)
     batches = [seeds[i : i + _BATCH] for i in range(0, len(seeds), _BATCH)]
-    rollout = join([roll_out(launcher, name, fitted, batch, _BATCH) for batch in batches])
+    rollout = join([roll_out(launcher, name, fitted, batch, _BATCH) for batch in batches]).checked()
     scores, steps = rollout.rows["score"].to_numpy(), case.calendar.steps
     figures = statistics.mean_interval(scores) | {"cvar": statistics.cvar(scores, 0.1)}
     figures["reliability"] = 1 - rollout.rows["failed_steps"].mean() / steps
@@ -110,7 +110,7 @@ def oracle_episode(case: Case, name: str, oracle: Policy, seeds: range, keep: in
     if not found.success:
         raise RuntimeError(f"the search for the oracle's contract failed: {found.message}")
     case = with_firm_mw(case, found.x)
-    rollout = roll_out(Launcher(case), name, copy.copy(oracle).fit(case), seeds, keep)
+    rollout = roll_out(Launcher(case), name, copy.copy(oracle).fit(case), seeds, keep).checked()
     rollout.rows["firm_mw"] = found.x
     del rollout.rows["bound"]  # it holds for this contract only
     return rollout

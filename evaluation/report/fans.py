@@ -10,6 +10,7 @@ from evaluation.report.page import LIMIT_COLOUR, colour, panels
 from hydro_env.arrays import Array
 from hydro_env.drawing import plain
 from hydro_env.simulator.layout import Layout
+from hydro_env.timeline import Timeline
 
 MOST_ROWS = 8
 _DRAWN = {
@@ -49,9 +50,10 @@ def fans(
     paths: dict[str, dict[str, Array]],
     quantity: str,
     shown: list[str] | None = None,
+    timeline: Timeline | None = None,
 ) -> Figure:
     """A row for each element, and a column for each policy."""
-    timeline, shown = layout.case.calendar.timeline, shown or elements(layout, quantity)
+    timeline, shown = timeline or layout.case.calendar.timeline, shown or elements(layout, quantity)
     figure, grid = panels(len(shown), len(paths), 1.5 + 0.8 / len(shown), sharex=True, sharey="row")
     is_storage = quantity == "storage_hm3"
     x = timeline.edges[1:] if is_storage else timeline.edges[:-1]

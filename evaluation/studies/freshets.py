@@ -8,6 +8,7 @@ import pandas as pd
 
 import evaluation
 import hydro_env
+from evaluation.rollout import Failure, PolicyError
 from evaluation.statistics import mean_interval
 from evaluation.studies.study import Finding, Request
 from hydro_env import Case
@@ -71,6 +72,8 @@ def score(
 ) -> evaluation.Comparison:
     """A comparison whose episodes also hold their `damage`."""
     result = evaluation.compare(case, named, episodes, request.seed, workers=request.workers)
+    for failure in result.failures.itertuples(index=False):
+        raise PolicyError(str(Failure(*failure)))
     parts = result.episodes[["score_flood", "score_shortage", "score_limits"]]
     result.episodes["damage"] = 0.0 - parts.sum(axis=1)
     return result

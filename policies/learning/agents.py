@@ -137,7 +137,7 @@ class PPO(Agent):
     """Proximal policy optimisation. See `Agent` for the settings."""
 
     _is_squashed: ClassVar[bool] = False
-    steps: int = Field(default=8_000_000, ge=1)
+    steps: int = Field(default=4_000_000, ge=1)
     envs: int = Field(default=256, ge=2, le=65_536)
 
     def _algorithm(self, envs: Any, **options: Any) -> tuple[Any, list[Any]]:
@@ -161,7 +161,7 @@ class SAC(Agent):
     """Soft actor-critic. See `Agent` for the settings."""
 
     _is_squashed: ClassVar[bool] = True
-    steps: int = Field(default=1_200_000, ge=1)
+    steps: int = Field(default=500_000, ge=1)
     envs: int = Field(default=32, ge=1, le=65_536)
 
     def _algorithm(self, envs: Any, **options: Any) -> tuple[Any, list[Any]]:

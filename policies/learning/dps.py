@@ -1,8 +1,10 @@
 """Direct policy search with Gaussian radial basis functions (Giuliani and others 2016).
 
-    action = clip(max(a + B x + sum_j w_j exp(-|d_j * (x - c_j)|^2), e + F x), -1, 1)
+    action = g(max(a + B x + sum_j w_j exp(-|d_j * (x - c_j)|^2), e + F x))
 
-The second plane gives the rule a corner, as between meeting a demand and drawing down a flood.
+The second plane gives the rule a corner, as between meeting a demand and drawing down a flood. The
+map g rises evenly from -1 to 1, but pauses at a full turbine and at the flow needed below. A smooth
+function could otherwise never stay exactly there.
 
 The inputs x are the observation, standardised, with inflows as logarithms. Ponds' storages and
 water in transit are left out, which keeps the search small. The step's demands, limits and price
@@ -11,6 +13,7 @@ are inputs too where the case varies them, as a smooth function of the season ca
 
 from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from cmaes import CMA
@@ -23,11 +26,12 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.timeline import Timeline
 from policies.base import UnsuitableCaseError, moments, refuse_grid, with_settings
+from policies.kinks import kinks
 from policies.learning.learner import CHECKPOINTS, Learner, Weights, scores_of
 from policies.progress import Report
 
 MAX_PARAMETERS = 3000
-_FIRST_STEP = 0.04
+_FIRST_STEP, _PAUSE = 0.04, 0.3
 _DRY = 0.05  # added to an inflow, as a share of its mean, before its logarithm is taken
 # How far a unit of the search moves a slope, the second plane, and a basis's height, centre and
 # log sharpness.
@@ -46,7 +50,7 @@ class DPS(Learner):
     """
 
     bases: int = Field(default=6, ge=1)
-    generations: int = Field(default=800, ge=1)
+    generations: int = Field(default=1000, ge=1)
     population: int = Field(default=32, ge=4, le=1024)
     episodes: int = Field(default=64, ge=1, le=4096)
 
@@ -113,7 +117,9 @@ class DPS(Learner):
         seen = []
         for step in range(episodes.steps):
             episodes.step = step  # time and inflows need no simulation
-            seen.append(self._extended(episodes.observe()).T)
+            seen.append(
+                self._extended(episodes.observe(), [(slice(None), step, episodes.timeline)]).T
+            )
         values = np.vstack(seen).astype(float)
         clock = clock_size(self.case.calendar.step)
         first, lakes = clock + layout.state_size, clock + np.arange(len(self.case.reservoirs))
@@ -134,19 +140,27 @@ class DPS(Learner):
             "spreads": spreads[inputs],
         }
 
-    def _extended(self, observations: Array) -> Array:
+    def _extended(self, observations: Array, groups: list[tuple[Any, int, Timeline]]) -> Array:
         """Each observation as a column, with what the case says of its step below it."""
         size, count = observations.shape[1], _schedules(self.codec, self.codec.timeline).shape[1]
         extended = np.empty((size + count, len(observations)))
         extended[:size] = observations.T
-        for rows, step, timeline in moments(self.codec, observations):
+        for rows, step, timeline in groups:
             extended[size:, rows] = _schedules(self.codec, timeline)[step, :, None]
         return extended
 
     def _apply(self, weights: Weights, observations: Array) -> Array:
         """The observations are split evenly among the rules that `weights` holds."""
         parts = ("inputs", "is_log", "means", "spreads", "outputs", "centres", "sharpness")
-        return _radial(self._extended(observations), *(weights[part] for part in parts)).T
+        groups = list(moments(self.codec, observations))
+        actions = _radial(self._extended(observations, groups), *(weights[part] for part in parts))
+        for rows, step, timeline in groups:
+            for control, stops in _pauses(self.codec, timeline):
+                own = actions[control, rows]
+                for stop in stops[step]:
+                    own = own - np.sign(stop) * np.clip(np.sign(stop) * (own - stop), 0, _PAUSE)
+                actions[control, rows] = own
+        return actions.clip(-1, 1).T
 
 
 @lru_cache(maxsize=16)
@@ -158,6 +172,21 @@ def _schedules(codec: Codec, timeline: Timeline) -> Array:
         tables.steps["firm_mwh"] / hours,
     )
     return np.column_stack([tables.limits["bound"], *market])
+
+
+@lru_cache(maxsize=16)
+def _pauses(codec: Codec, timeline: Timeline) -> list[tuple[int, Array]]:
+    """For each flow with kinks, their actions (steps, kinks), from the typical one outward."""
+    found = []
+    for control, name in enumerate(codec.controls):
+        flows = kinks(codec.layout, codec.tables(timeline), control, slice(None))
+        if len(flows) and name not in codec.layout.target_outlets:
+            settings = np.repeat(flows.reshape(-1, 1), len(codec.controls), axis=1)
+            stops = (
+                codec.to_action(settings)[:, control].reshape(flows.shape).T.astype(float) + 1e-12
+            )
+            found.append((control, np.take_along_axis(stops, np.abs(stops).argsort(1), 1)))
+    return found
 
 
 @compiled
@@ -206,5 +235,5 @@ def _radial(
                 for i in range(count):
                     other[i] += weight * features[k, i]
             for i in range(count):
-                actions[control, rule * count + i] = min(max(total[i], other[i], -1.0), 1.0)
+                actions[control, rule * count + i] = max(total[i], other[i])
     return actions

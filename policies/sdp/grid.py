@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.elements import Outlet
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.tables import Tables
 from hydro_env.timeline import Timeline
+from policies.kinks import kinks
 
 # By the number of reservoirs: about how many storages, and combinations of releases, are tried.
 _STORAGES = {1: 201, 2: 600, 3: 700}
@@ -54,7 +54,7 @@ class Grid:
     @property
     def combinations(self) -> int:
         return math.prod(
-            n + len(self._kinks(i, self.codec.tables(), 0))
+            n + len(kinks(self.codec.layout, self.codec.tables(), i, 0))
             for i, n in zip(self.free, self.points, strict=True)
         )
 
@@ -90,25 +90,11 @@ class Grid:
                 [list(codec.case.ponds).index(pond)]
             ]
         for control, count in zip(self.free, self.points, strict=True):
-            kinks = np.clip(self._kinks(control, tables, step), 0, codec.action_scale[2, control])
-            choices[control] = np.unique(np.r_[_even_settings(codec, control, count), kinks])
+            bends = np.clip(
+                kinks(codec.layout, tables, control, step), 0, codec.action_scale[2, control]
+            )
+            choices[control] = np.unique(np.r_[_even_settings(codec, control, count), bends])
         return np.column_stack([axis.ravel() for axis in np.meshgrid(*choices, indexing="ij")])
-
-    def _kinks(self, control: int, tables: Tables, step: int) -> list[float]:
-        """Flows at which the reward bends: a full turbine, and what is needed just below."""
-        layout, name = self.codec.layout, self.codec.controls[control]
-        outlet = layout.links[name]
-        if not isinstance(outlet, Outlet):
-            return []
-        kinks = [tables.links["turbine_m3s"][step, control]] * bool(outlet.turbine)
-        below = [outlet.to] * (outlet.to in layout.case.reaches)
-        needs = [
-            -tables.limits["bound"][step, index]
-            for index, limit in enumerate(layout.limits)
-            if limit.kind in ("min_flow", "shortage")
-            and (limit.element == name or layout.source(limit.element) in below)
-        ]
-        return kinks + [sum(needs)] * bool(needs)
 
 
 @lru_cache(maxsize=64)

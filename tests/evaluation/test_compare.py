@@ -98,6 +98,8 @@ def test_a_record_scores_each_year_once():
         ({"policies": {"mine": policies.Random().fit(CASE)}}, "mine: .*another case"),
         ({"policies": ["sop", "sop"]}, "two policies"),
         ({"policies": []}, "no policy"),
+        ({"episodes": 10**7, "policies": ["sop", "mpc", "sdp"]}, "over the limit"),
+        ({"time_limit": 0}, "time_limit must be"),
         ({"episodes": 0}, "episodes must be"),
         ({"seed": -1}, "seed must be"),
     ],

@@ -1,0 +1,116 @@
+"""`hydro-env plan`."""
+
+import hashlib
+from pathlib import Path
+from typing import Annotated
+
+import pandas as pd
+from typer import Option
+
+from evaluation import today
+from evaluation.cli.compare import case_and_policies
+from evaluation.cli.options import CaseName, Changes, Overwrite, Reading, Seed, Workers, pairs
+from evaluation.cli.printing import print_table
+from evaluation.cli.replay import Scale, read_record
+from evaluation.comparison import run_settings
+from evaluation.folder import RunFolder
+from evaluation.playing import Playing
+from evaluation.report.fans import fans
+from evaluation.report.page import Page
+from evaluation.workers import count_workers, progress_bars
+from hydro_env import Codec
+from hydro_env.timeline import parse_instant
+from policies.base import Clairvoyant
+
+
+def plan(
+    case: CaseName,
+    *,
+    policy: Annotated[str, Option(metavar="NAME", help="A method, or a file as for compare.")],
+    date: Annotated[str, Option(help="When the coming step begins, such as 2024-04-20.")],
+    storage: Annotated[
+        list[str] | None, Option(metavar="LAKE=HM3", help="For every reservoir. Repeatable.")
+    ] = None,
+    flow: Annotated[
+        list[str] | None,
+        Option(metavar="LINK=M3S", help="The last flow of a link with a delay or ramp."),
+    ] = None,
+    inflows: Annotated[
+        Path | None, Option(metavar="FILE", help="The flows up to the date.")
+    ] = None,
+    scale: Scale = None,
+    steps: Annotated[int | None, Option(help="How far to look. [default: four weeks]")] = None,
+    scenarios: Annotated[int, Option(help="The futures behind the fans and chances.")] = 100,
+    out: Annotated[Path | None, Option(metavar="DIR", help="[default: plan-DATE]")] = None,
+    seed: Seed = 0,
+    changes: Changes = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    reading: Reading,
+) -> None:
+    """Give the releases to make now, and the chance of breaking each limit in the coming weeks."""
+    river, named = case_and_policies(case, policy, changes)
+    if len(named) != 1 or isinstance(chosen := next(iter(named.values())), Clairvoyant):
+        raise ValueError("--policy takes one policy, and one that does not need the future")
+    now, storages, flows = (
+        parse_instant(date),
+        _numbers(storage, "--storage"),
+        _numbers(flow, "--flow"),
+    )
+    timeline, step = today.place_in_season(river, now)
+    if chosen.is_fitted:
+        chosen.check_case(river)
+    else:
+        river = river.replace({"calendar.start": timeline.start})
+    record, notes = read_record(inflows, reading, scale) if inflows else (None, [])
+    state, assumed = today.river_state(river, storages, flows)
+    codec = Codec(river)
+    episodes, said = today.futures(codec, timeline, step, state, record, scenarios, seed)
+    settings = run_settings(river, named, scenarios, seed, 0.1) | {
+        "command": "plan",
+        "date": str(now),
+    }
+    settings |= {"storages_hm3": storages, "flows_m3s": flows, "steps": steps}
+    settings["futures_sha256"] = hashlib.sha256(episodes.flows.tobytes()).hexdigest()
+    folder = RunFolder(out or f"plan-{now:%Y-%m-%d}", settings, overwrite)
+    with progress_bars(True) as bars:
+        Playing(bars).fit(river, named, seed)
+    ahead = today.look_ahead(chosen, episodes, steps, count_workers(workers))
+
+    (name,), until = named, ahead.timeline.edges[-1].astype("datetime64[m]").item()
+    notes += [*assumed, *said, *(f"{name}: {note}" for note in chosen.notes)]
+    releases = _headed(ahead.releases.dropna(axis=1, how="all"))
+    risks = _headed(ahead.risks.assign(chance=ahead.risks["chance"].map("{:.0%}".format)))
+    outlook = (
+        f"Following {name} until {until:%Y-%m-%d %H:%M}, in {scenarios} futures of the inflow model"
+    )
+    page = Page(
+        f"{river.name} on {now:%d %B %Y}", f"What {name} does in the coming {timeline.step}."
+    )
+    page.table(releases, "A pond's outlet holds a target storage, so its flow follows the inflow.")
+    page.table(risks, f"{outlook}: the chance of breaking each limit, and the mean excess.")
+    for quantity in ("storage_hm3", "flow_m3s"):
+        paths = {name: {quantity: ahead.paths[..., codec.layout.blocks[quantity]]}}
+        figure = fans(codec.layout, paths, quantity, timeline=ahead.timeline)
+        page.figure(figure, "The median, the middle half and 90% of the futures, and the limits.")
+    page.text(*notes)
+    folder.write({"releases": ahead.releases, "risks": ahead.risks}, page.html(), {"notes": notes})
+    print(*notes, "", sep="\n")
+    print_table(releases)
+    if len(risks):
+        print(f"\n{outlook}:")
+        print_table(risks)
+    print(f"\nReport: {folder.path / 'report.html'}")
+
+
+def _headed(table: pd.DataFrame) -> pd.DataFrame:
+    units = {"_m3s": ", m3/s", "_hm3": ", hm3"}
+    return table.rename(columns=lambda c: (c[:-4] + units.get(c[-4:], c[-4:])).replace("_", " "))
+
+
+def _numbers(items: list[str] | None, flag: str) -> dict[str, float]:
+    given = pairs(items, flag)
+    try:
+        return {name: float(text) for name, text in given.items()}
+    except ValueError:
+        raise ValueError(f"{flag} takes NAME=NUMBER, not {' '.join(items or ())}") from None
