@@ -28,8 +28,14 @@ error = np.std([ours(seed)[0] for seed in range(20)], ddof=1)
 
 
 def genz(mean, matrix, low, high, seed):
-    """scipy's tolerance is three standard errors."""
-    return multivariate_normal.cdf(high, mean, matrix, abseps=3 * error, lower_limit=low, rng=seed)
+    return multivariate_normal.cdf(high, mean, matrix, abseps=tolerance, lower_limit=low, rng=seed)
+
+
+# scipy overshoots its tolerance, so it gets the loosest at which it is about as accurate as we are.
+for tolerance in error * np.array([24, 12, 6, 3]):  # noqa: B007
+    values = [genz(np.zeros(48), covariance, lower, upper, seed) for seed in range(20)]
+    if (their_error := np.std(values, ddof=1)) <= 1.2 * error:
+        break
 
 
 def paper(seed=0):
@@ -44,7 +50,6 @@ def paper(seed=0):
 
 
 (value, gradient), (theirs, their_gradient) = ours(), paper()
-their_error = np.std([genz(np.zeros(48), covariance, lower, upper, s) for s in range(20)], ddof=1)
 apart = np.linalg.norm(gradient - their_gradient) / np.linalg.norm(their_gradient)
 print(f"value {value:.4f} (sd {error:.1e}), scipy {theirs:.4f} (sd {their_error:.1e})")
 print(f"the gradients differ by {apart:.1%} of their length")
