@@ -76,7 +76,7 @@ def scenario(name, problem):
 
 
 def with_mpisppy(problem, optimum, rho):
-    """The seconds until its consensus is within the gap, or until its time is up."""
+    """The seconds until its consensus is within the gap, or infinity if its time runs out."""
     tree, form, clock = problem.tree, ExtensiveForm(problem), {"off": 0.0, "gap": np.inf}
 
     class Judge(Extension):
@@ -115,7 +115,7 @@ def with_mpisppy(problem, optimum, rho):
             extensions=Judge,
         ).ph_main(finalize=False)
     print(f"  mpi-sppy, rho {rho:g}: {clock['seconds']:.1f} s to a gap of {clock['gap']:.1e}")
-    return clock["seconds"]
+    return clock["seconds"] if clock["gap"] <= GAP else np.inf
 
 
 def measured(branches, hedging):
@@ -137,7 +137,10 @@ if __name__ == "__main__":
     ours = time.perf_counter() - began
     print(f"{len(tree)} nodes\n  ours: {ours:.1f} s to a gap of {1 - plan.value / optimum:.1e}")
     theirs = min(with_mpisppy(problem, optimum, rho) for rho in (1e-4, 1e-3, 1e-2))
-    judge("mpi-sppy's time over ours", theirs / ours, 5)
+    if np.isfinite(theirs):
+        judge("mpi-sppy's time over ours", theirs / ours, 5)
+    else:
+        print(f"mpi-sppy did not reach the gap in {MOST_SECONDS} s, so there is no ratio.")
     training = policies.SDDP(iterations=20, simulations=2).fit("quebec").training
     judge("SDDP's share of time in the solver", training.solver_share, 0.7)
     for branches in ((1, 2, 2, 1), (1, 4, 2, 2), (1, 4, 4, 4)) * ("--sizes" in sys.argv):

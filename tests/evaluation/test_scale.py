@@ -133,7 +133,16 @@ def test_a_killed_command_resumes(cli, blow):
         "--workers",
         "1",
     ]
-    code = [sys.executable, "-c", "from evaluation.cli import main; main()", *command, "--out", "x"]
+    code = [
+        sys.executable,
+        "-c",
+        # A shell makes its background jobs ignore Ctrl-C.
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "from evaluation.cli import main; main()",
+        *command,
+        "--out",
+        "x",
+    ]
     with subprocess.Popen(
         code, env=os.environ | {"PAUSE": "0.004"}, stderr=subprocess.PIPE
     ) as process:

@@ -205,12 +205,12 @@ def test_successive_lp_raises_the_expected_product_of_power_and_head():
     changes["reservoirs.lake.levels"] = {"storage_hm3": [0, 3110.4], "level_m": [10, 100]}
     case = hydro_env.load_case("firm-energy", changes | {"reservoirs.lake.initial_hm3": 900})
     policy, problem, first = solved(case, uncertainty="static", width=1)
-    best, values = problem.improve(first, 10, WarmSolver())
+    values = problem.improve(first, 10, WarmSolver())[1]
     assert (np.diff(values) >= 0).all() and values[-1] > values[0]
     policy = ADR(mode="fixed", uncertainty="static", width=1, head_iterations=10).fit(case)
     traces = problem.lifting.set.samples
     earned = np.mean([play(case, policy, 0, {"inflows_m3s": trace})[0] for trace in traces])
-    assert earned == pytest.approx(best.value, rel=1e-5)
+    assert earned == pytest.approx(policy.objectives[-1], rel=1e-5)
 
 
 def test_what_cannot_work_is_refused():
