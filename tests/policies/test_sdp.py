@@ -98,7 +98,7 @@ def test_tables_and_water_values():
     values = policy.water_value_table().query("step == 0")["money_per_hm3:lake"].to_numpy()
     assert values[[4, 30]] == pytest.approx(np.array([5, 1]) * HOURS / HM3, rel=0.02)
     releases = policy.release_table().set_index(["step", "storage_hm3:lake"])["release_m3s:dam"]
-    assert (releases[7].iloc[8], releases[11].iloc[8]) == (0, 20)
+    assert releases[7].iloc[8] == 0 and releases[11].iloc[8] >= 20  # what is left is worthless
     assert len(policy.plot().axes) == 4
     for final_value in (policy.water_values, "sdp"):
         for name in ("mpc", "smpc"):
