@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow.csv
 
 from hydro_env.case import Case
 from hydro_env.files import PathLike, to_toml, write_atomically
@@ -87,7 +88,11 @@ class RunFolder:
         """One of the run's tables, with these policies' names as they were given."""
         path = self.path / f"{table}.csv"
         try:
-            rows = pd.read_csv(path, converters={"policy": str}, float_precision="round_trip")
+            # pandas 2 rounds the last digit of a float, and Arrow does not.
+            options = pyarrow.csv.ConvertOptions(column_types={"policy": pyarrow.string()})
+            quoted = pyarrow.csv.ParseOptions(newlines_in_values=True)
+            rows = pyarrow.csv.read_csv(path, None, quoted, options).to_pandas()
+            rows = rows.astype({column: float for column in rows if rows[column].isna().all()})
             names = {re.sub(_FORMULA, "'", name): name for name in policies}
             return rows.assign(policy=[names[name] for name in rows["policy"]])
         except (OSError, ValueError, KeyError) as error:

@@ -100,7 +100,7 @@ def synthetic_record(years=12, seed=0, start="1990-01-01"):
     scores = np.random.default_rng(seed).normal(size=len(dates)) * 0.19**0.5
     for day in range(1, len(dates)):
         scores[day] += 0.9 * scores[day - 1]
-    season = 3.5 + np.cos(2 * np.pi * (dates.dayofyear.to_numpy() - 120) / 365.25)
+    season = 3.5 + np.cos(2 * np.pi * (dates.day_of_year.to_numpy() - 120) / 365.25)
     return pd.DataFrame({"flow_m3s": np.exp(season + 0.4 * scores)}, dates)
 
 

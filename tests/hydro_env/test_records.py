@@ -46,7 +46,7 @@ SPELLINGS = {
         "Date,Flow (cms),Stage (m)", lambda d, q: f"{d.month}/{d.day}/{d.year},{q},1.5"
     ),
     "split": lines("Year,Month,Day,Q (m3/s)", lambda d, q: f"{d.year},{d.month},{d.day},{q}"),
-    "day of year": lines("year,doy,flow_m3s", lambda d, q: f"{d.year},{d.dayofyear},{q}"),
+    "day of year": lines("year,doy,flow_m3s", lambda d, q: f"{d.year},{d.day_of_year},{q}"),
     "fixed width": lines(
         "DATE         FLOW (m3/s)  FLAG",
         lambda d, q: f"{d:%d-%b-%Y}  {q:11.2f}  {'B' * (d.day % 2)}",
