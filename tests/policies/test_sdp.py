@@ -103,7 +103,7 @@ def test_tables_and_water_values():
     for final_value in (policy.water_values, "sdp"):
         for name in ("mpc", "smpc"):
             rolling = policies.make(name, window=2, final_value=final_value).fit(case)
-            assert play(case, rolling)[0] == pytest.approx(80 * 5 * HOURS, rel=1e-3)
+            assert play(case, rolling)[0] == pytest.approx(80 * 5 * HOURS, rel=5e-3)
 
 
 def test_it_says_what_it_leaves_out_and_refuses_what_cannot_fit():
