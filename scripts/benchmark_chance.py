@@ -1,7 +1,8 @@
 """A rectangle's probability and gradient in 48 dimensions, against 97 calls of scipy's Genz code.
 
-The vector is the storage error of two reservoirs with AR(1) inflows over 24 steps. scipy is asked
-for the standard error that we reach. Then the joint model is solved for two days and for a week.
+The vector is the storage error of two reservoirs with AR(1) inflows over 24 steps. Even at a loose
+tolerance scipy reaches a standard error of 2e-4, so we take enough directions to match that.
+Then the joint model is solved for two days and for a week.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ lower, others = -1.1 * upper, ~np.eye(48, dtype=bool)
 
 def ours(seed=0):
     """A new object each time; only the directions on the sphere are kept between calls."""
-    found = policies.Gaussian(covariance, directions=2**15, seed=seed).probability(lower, upper)
+    found = policies.Gaussian(covariance, directions=2**17, seed=seed).probability(lower, upper)
     return found.value, np.r_[found.by_lower, found.by_upper]
 
 
@@ -28,14 +29,10 @@ error = np.std([ours(seed)[0] for seed in range(20)], ddof=1)
 
 
 def genz(mean, matrix, low, high, seed):
-    return multivariate_normal.cdf(high, mean, matrix, abseps=tolerance, lower_limit=low, rng=seed)
+    return multivariate_normal.cdf(high, mean, matrix, abseps=1e-2, lower_limit=low, rng=seed)
 
 
-# scipy overshoots its tolerance, so it gets the loosest at which it is about as accurate as we are.
-for tolerance in error * np.array([24, 12, 6, 3]):  # noqa: B007
-    values = [genz(np.zeros(48), covariance, lower, upper, seed) for seed in range(20)]
-    if (their_error := np.std(values, ddof=1)) <= 1.2 * error:
-        break
+their_error = np.std([genz(np.zeros(48), covariance, lower, upper, s) for s in range(20)], ddof=1)
 
 
 def paper(seed=0):

@@ -104,7 +104,8 @@ class _Lines:
     def __init__(self, slopes: Array, covariance: Array, rank: int) -> None:
         self.slopes, self.covariance, self.rank = slopes, covariance, rank
         self.varies = np.diag(covariance) > 1e-12
-        self._inverses = 1 / np.where(slopes == 0, 1e-300, slopes)
+        with np.errstate(divide="ignore", over="ignore"):  # in rows that do not vary, never read
+            self._inverses = 1 / slopes
 
     def faces(self, limits: Array) -> Array:
         return np.isfinite(limits) & self.varies & (limits[0] < limits[1])
