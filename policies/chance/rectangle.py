@@ -7,6 +7,7 @@ interval depends on one limit alone, so the same pass gives the whole gradient.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -19,6 +20,7 @@ from hydro_env.arrays import Array, compiled, finite_array
 _REPLICATES = 8
 _KNOTS = 4096
 _NEAR = 0.5  # standard deviations
+_BLOCK, _MOST_KEPT = 512, 2_000_000  # lines that stay in the cache; numbers kept between calls
 MAX_NUMBERS = 50_000_000
 
 
@@ -58,8 +60,7 @@ class Gaussian:
         kept = np.flatnonzero(values > 1e-13 * size)[::-1]
         self.rank = len(kept)
         sphere = _sphere(self.rank, math.ceil(math.log2(max(directions / _REPLICATES, 1))), seed)
-        slopes = (vectors[:, kept] * np.sqrt(values[kept])) @ sphere
-        self._lines = _Lines(slopes, correlation, self.rank)
+        self._lines = _Lines(vectors[:, kept] * np.sqrt(values[kept]), sphere, correlation)
 
     def probability(self, lower: Any, upper: Any) -> Probability:
         """The probability of `lower <= x <= upper`."""
@@ -99,13 +100,18 @@ class Gaussian:
 
 
 class _Lines:
-    """A centred Gaussian vector as its slopes (entries, lines). Limits are (2, entries)."""
+    """A centred Gaussian vector along the lines `factor @ sphere`. Limits are (2, entries)."""
 
-    def __init__(self, slopes: Array, covariance: Array, rank: int) -> None:
-        self.slopes, self.covariance, self.rank = slopes, covariance, rank
-        self.varies = np.diag(covariance) > 1e-12
-        with np.errstate(divide="ignore", over="ignore"):  # in rows that do not vary, never read
-            self._inverses = 1 / slopes
+    def __init__(self, factor: Array, sphere: Array, covariance: Array) -> None:
+        self.factor, self.sphere, self.covariance = factor, sphere, covariance
+        self.varies, self.rank = np.diag(covariance) > 1e-12, factor.shape[1]
+        is_small = len(sphere) * sphere.shape[2] * len(factor) <= _MOST_KEPT
+        self._kept = list(self._inverse_slopes()) if is_small else None
+
+    def _inverse_slopes(self) -> Iterator[Array]:
+        """Block by block: for many lines, fresh memory would cost more than the arithmetic."""
+        for block in self.sphere:
+            yield _inverted(self.factor @ block)
 
     def faces(self, limits: Array) -> Array:
         return np.isfinite(limits) & self.varies & (limits[0] < limits[1])
@@ -117,9 +123,9 @@ class _Lines:
         given = limits - weights * face
         given[:, i] = -np.inf, np.inf
         rest = _Lines(
-            self.slopes - np.outer(weights, self.slopes[i]),
+            self.factor - np.outer(weights, self.factor[i]),
+            self.sphere,
             self.covariance - np.outer(weights, self.covariance[i]),
-            self.rank,
         )
         density = math.exp(-(face**2) / variance / 2) / math.sqrt(2 * math.pi * variance)
         return (2 * side - 1) * density, rest, given
@@ -140,24 +146,26 @@ class _Lines:
         rows = np.flatnonzero(self.varies & np.isfinite(limits).any(0))
         if not len(rows):
             return 1.0, 0.0, gradient
-        masses = _sweep(self._inverses, rows, low, high, *_radial_table(self.rank), gradient)
-        means = masses.reshape(_REPLICATES, -1).mean(1)
+        table, blocks = _radial_table(self.rank), self._kept or self._inverse_slopes()
+        masses = np.array([_sweep(block, rows, low, high, *table, gradient) for block in blocks])
+        count = self.sphere.shape[2]
+        means, gradient = masses.reshape(_REPLICATES, -1).mean(1) / count, gradient / masses.size / count
         return float(means.mean()), float(means.std(ddof=1)) / _REPLICATES**0.5, gradient
 
 
 @lru_cache(maxsize=8)
 def _sphere(rank: int, power: int, seed: int) -> Array:
-    """Unit vectors (rank, directions), in independent replicates of 2**power."""
+    """Unit vectors (blocks, rank, directions), in independent replicates of 2**power."""
     from scipy.stats import qmc
 
     if not rank:
-        return np.zeros((0, _REPLICATES))
+        return np.zeros((_REPLICATES, 0, 1))
     random = np.random.default_rng(seed)
     points = np.vstack(
         [qmc.Sobol(rank, rng=random).random_base2(power) for _ in range(_REPLICATES)]
     )
-    normals = ndtri(points + 2.0**-31).T
-    return normals / np.linalg.norm(normals, axis=0)
+    normals = ndtri(points + 2.0**-31).reshape(-1, min(2**power, _BLOCK), rank).mT
+    return np.ascontiguousarray(normals / np.linalg.norm(normals, axis=1, keepdims=True))
 
 
 @lru_cache(maxsize=64)
@@ -167,6 +175,12 @@ def _radial_table(rank: int) -> tuple[Array, Array, float]:
     logs = (rank - 1) * np.log(np.maximum(radii, 1e-300)) - radii**2 / 2
     density = np.exp(logs - (rank / 2 - 1) * math.log(2) - gammaln(rank / 2))
     return chdtr(rank, radii**2) / 2, density / 2, float(spacing)
+
+
+@compiled
+def _inverted(slopes: Array) -> Array:
+    """In place. Rows that do not vary become infinite, and are never read."""
+    return np.divide(1.0, slopes, slopes)
 
 
 @compiled
@@ -193,8 +207,8 @@ def _sweep(
     densities: Array,
     spacing: float,
     gradient: Array,
-) -> Array:
-    """Each line's probability within the rectangle. Fills `gradient` (2, entries)."""
+) -> float:
+    """The lines' summed probability within the rectangle. Adds to `gradient` (2, entries)."""
     count = inverses.shape[1]
     entry, leave = np.full(count, -np.inf), np.full(count, np.inf)
     entered, left = np.full(count, rows[0]), np.full(count, rows[0])
@@ -207,12 +221,12 @@ def _sweep(
             entry[n] = first if first > entry[n] else entry[n]
             left[n] = i if last < leave[n] else left[n]
             leave[n] = last if last < leave[n] else leave[n]
-    inside = np.zeros(count)
+    inside = 0.0
     for n in range(count):
         if entry[n] < leave[n]:
             for r, i, sign in ((entry[n], entered[n], -1.0), (leave[n], left[n], 1.0)):
                 mass, density = _radial(r, masses, densities, spacing)
-                inside[n] += sign * mass
+                inside += sign * mass
                 slope = sign * inverses[i, n]
-                gradient[int(slope > 0), i] += slope * density / count
+                gradient[int(slope > 0), i] += slope * density
     return inside
