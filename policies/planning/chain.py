@@ -10,7 +10,7 @@ from hydro_env.arrays import Array
 from policies.planning.algebra import Rows
 from policies.planning.final_value import Cuts
 from policies.planning.head import Reference
-from policies.planning.interior import LARGE_ROWS, solve_from_cold
+from policies.planning.interior import LARGE_ROWS, InteriorSolver
 from policies.planning.solver import AT_BOUND, BASIC, Basis, Program, Solver, matrix_of
 from policies.planning.stage import StageModel
 
@@ -140,12 +140,12 @@ class Chain:
     def solve(self, solver: Solver, basis: Basis | None = None, repair: bool = True) -> "Plan":
         """The best plan. To `repair` is to price out what breaks a switch, and solve again.
 
-        A large programme that needs no repair goes to the interior-point method, not to `solver`.
+        A large programme goes to the interior-point method, not to `solver`.
         """
-        if self.is_large and not repair:
-            return Plan(self, solve_from_cold(self.program))
-        solver.load(self.program, basis)
-        plan = Plan(self, solver.solve())
+        chosen: Solver | InteriorSolver = InteriorSolver(self.program) if self.is_large else solver
+        if chosen is solver:
+            solver.load(self.program, basis)
+        plan = Plan(self, chosen.solve())
         barred = np.zeros(self.model.outputs["slack"].constant.shape, dtype=bool)
         for _ in range(_REPAIR_ROUNDS if repair else 0):
             broken, has_slack = plan.broken_switches()
@@ -153,10 +153,10 @@ class Chain:
                 break
             barred |= has_slack & broken.any(0)
             price = _REPAIR_PRICE * (np.abs(self.program.reward).max() or 1.0)
-            solver.set_reward(
+            chosen.set_reward(
                 self.program.reward - price * (barred.ravel() @ self.output("unwanted")[0])
             )
-            plan = Plan(self, solver.solve())
+            plan = Plan(self, chosen.solve())
         return plan
 
     def solve_exactly(self, solver: Solver, basis: Basis | None = None) -> "Plan":

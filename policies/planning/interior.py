@@ -58,6 +58,9 @@ class InteriorSolver:
         self._reward, self._curvature = reward, curvature
         self._piqp.update(*self._objective())
 
+    def set_reward(self, reward: Array) -> None:
+        self.set_objective(reward, self._curvature)
+
     def solve(self) -> Array:
         program, x = self.program, self.program.lower.copy()
         status, result = self._piqp.solve(), self._piqp.result
