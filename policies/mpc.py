@@ -63,7 +63,8 @@ def plan_for(
         reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
         linearise(model, reference)
         chain = Chain(model, outlook.state, inflows, outlook.final)
-        basis = chain.shifted_basis(last.chain, solver.basis) if last else None
+        is_warm = last and not (last.chain.is_large or chain.is_large)
+        basis = chain.shifted_basis(last.chain, solver.basis) if last and is_warm else None
         plan = chain.solve_exactly(solver, basis)
         reference = plan.reference
     return plan

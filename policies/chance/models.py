@@ -121,7 +121,8 @@ class Models:
         limits = self.limits
         program = self._base.with_rows(limits.matrix, limits.lower + margin, limits.upper - margin)
         self.chain.extend(program)
-        return self.chain.solve(self._solver)
+        self._solver.load(program)
+        return self.chain.solve_in(self._solver)
 
     def _most_probable(self, enough: float) -> tuple[Plan, Outcome]:
         """Kelley's cutting planes on the log probability, from the schedule of widest margin."""

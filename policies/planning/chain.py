@@ -10,7 +10,7 @@ from hydro_env.arrays import Array
 from policies.planning.algebra import Rows
 from policies.planning.final_value import Cuts
 from policies.planning.head import Reference
-from policies.planning.interior import LARGE_ROWS, InteriorSolver
+from policies.planning.interior import LARGE_ROWS, LARGE_ROWS_ON_A_GRID, InteriorSolver
 from policies.planning.solver import AT_BOUND, BASIC, Basis, Program, Solver, matrix_of
 from policies.planning.stage import StageModel
 
@@ -135,17 +135,19 @@ class Chain:
 
     @property
     def is_large(self) -> bool:
-        return len(self.program.row_upper) > LARGE_ROWS
+        most = LARGE_ROWS_ON_A_GRID if self.model.layout.case.grid else LARGE_ROWS
+        return len(self.program.row_upper) > most
 
     def solve(self, solver: Solver, basis: Basis | None = None, repair: bool = True) -> "Plan":
-        """The best plan. To `repair` is to price out what breaks a switch, and solve again.
+        """The best plan. A large programme goes to the interior-point method, not to `solver`."""
+        if self.is_large:
+            return self.solve_in(InteriorSolver(self.program), repair)
+        solver.load(self.program, basis)
+        return self.solve_in(solver, repair)
 
-        A large programme goes to the interior-point method, not to `solver`.
-        """
-        chosen: Solver | InteriorSolver = InteriorSolver(self.program) if self.is_large else solver
-        if chosen is solver:
-            solver.load(self.program, basis)
-        plan = Plan(self, chosen.solve())
+    def solve_in(self, loaded: Solver | InteriorSolver, repair: bool = True) -> "Plan":
+        """To `repair` is to price out what breaks a switch, and solve again."""
+        plan = Plan(self, loaded.solve())
         barred = np.zeros(self.model.outputs["slack"].constant.shape, dtype=bool)
         for _ in range(_REPAIR_ROUNDS if repair else 0):
             broken, has_slack = plan.broken_switches()
@@ -153,14 +155,16 @@ class Chain:
                 break
             barred |= has_slack & broken.any(0)
             price = _REPAIR_PRICE * (np.abs(self.program.reward).max() or 1.0)
-            chosen.set_reward(
+            loaded.set_reward(
                 self.program.reward - price * (barred.ravel() @ self.output("unwanted")[0])
             )
-            plan = Plan(self, chosen.solve())
+            plan = Plan(self, loaded.solve())
         return plan
 
     def solve_exactly(self, solver: Solver, basis: Basis | None = None) -> "Plan":
         """Like `solve`, but where the repair costs anything, branch and bound looks for better."""
+        if self.is_large:
+            return self.solve(solver)
         solver.load(self.program, basis)
         relaxed = Plan(self, solver.solve())
         if not relaxed.broken_switches()[0].any():

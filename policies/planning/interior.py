@@ -9,7 +9,9 @@ from scipy import sparse
 from hydro_env.arrays import Array
 from policies.planning.solver import Program, Solver, SolverError
 
-LARGE_ROWS = 12_000  # from here on, a chain is solved faster in this way than by a warm simplex
+# From here on, a chain is solved faster in this way than by a warm simplex. On a grid, plants that
+# stand in for each other make ties, and a basis is of little use one step later.
+LARGE_ROWS, LARGE_ROWS_ON_A_GRID = 12_000, 1000
 
 
 def solve_from_cold(program: Program) -> Array:
