@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints-dev.txt
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-release lint bench
 
 demo: .venv/.base
 	$(BIN)/hydro-env compare gatineau --policies sop,sdp,mpc,oracle --episodes 40 --out runs/demo --overwrite
 
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --ignore tests/release
+
+test-release: .venv/.dev
+	$(BIN)/pytest -n 2 tests/release
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

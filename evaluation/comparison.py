@@ -1,7 +1,7 @@
 """The result of a comparison."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -37,6 +37,17 @@ def run_settings(
     }
 
 
+def _why_unranked(failures: Iterable[Failure]) -> dict[str, str]:
+    found: dict[str, list[Failure]] = {}
+    for failure in failures:
+        found.setdefault(failure.policy, []).append(failure)
+    return {
+        name: f"{own[0].account}. It is not ranked"
+        + ("." if pd.isna(own[0].seed) else f"; {len(own):,} of its episodes failed.")
+        for name, own in found.items()
+    }
+
+
 @dataclass(repr=False)
 class Comparison:
     """Policies scored on common inflows. docs/comparing.md defines every column.
@@ -51,6 +62,7 @@ class Comparison:
         paths: For each policy, each array of `info` as (episodes, steps, entries), for up to the
             first 200 episodes.
         notes: What a reader of the results should know.
+        left_out: By name, why a policy did not suit the case.
     """
 
     case: Case
@@ -63,6 +75,7 @@ class Comparison:
     settings: dict[str, Any]
     notes: list[str]
     yardsticks: list[str] = field(default_factory=list)  # the policies that knew the future
+    left_out: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -76,11 +89,7 @@ class Comparison:
         failures: Sequence[Failure] = (),
     ) -> "Comparison":
         counts = Counter(failure.policy for failure in failures)
-        notes = notes + [
-            f"{next(f for f in failures if f.policy == name)}. It is not ranked"
-            + (f"; {count:,} of its episodes failed." if name in rollouts else ".")
-            for name, count in counts.items()
-        ]
+        notes = notes + [f"{name} {why}" for name, why in _why_unranked(failures).items()]
         frames = {name: rollout.rows for name, rollout in rollouts.items()}
         every = episodes = pd.concat(frames, names=["policy", "episode"]).reset_index()
         named = {name: policy for name, policy in named.items() if name not in counts}
@@ -145,9 +154,18 @@ class Comparison:
 
         tables = {name: getattr(self, name) for name in TABLES}
         seeds = self.episodes["seed"].agg(["min", "max"]).tolist()
-        facts = {"episode_seeds": dict(zip(("first", "last"), seeds, strict=True))}
-        facts |= {"inflows": self.inflows, "notes": self.notes}  # type: ignore[dict-item]
+        facts = {"episode_seeds": dict(zip(("first", "last"), seeds, strict=True))} | self._facts
         folder.write(tables, comparison_page(self._ranked).html(), facts, self.case)
+
+    @property
+    def _unranked(self) -> dict[str, str]:
+        return _why_unranked(map(Failure._make, self.failures.itertuples(index=False)))
+
+    @property
+    def _facts(self) -> dict[str, Any]:
+        """What the tables do not say. `reasons` has the policies without a score."""
+        reasons = self.left_out | self._unranked
+        return {"inflows": self.inflows, "notes": self.notes, "reasons": reasons}
 
     @property
     def _ranked(self) -> "Comparison":
@@ -159,5 +177,5 @@ class Comparison:
     def __repr__(self) -> str:
         shown = ["policy", "mean", "ci_low", "ci_high", "cvar", "gap_to_oracle"]
         table = self.summary.filter(shown).to_string(index=False)
-        failed = [note for note in self.notes if "It is not ranked" in note]
+        failed = [f"{name} {why}" for name, why in self._unranked.items()]
         return "\n".join([f"{self.case.name}. {self.inflows}", table, *failed])

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -114,15 +115,16 @@ class Run:
             )
             playing.fit(self.case, named, settings["seed"], optional)
             rollouts = playing.play(self.launcher, named, self.seeds)
-        self.left_out, failures = playing.left_out, playing.failures or []
+        failures = playing.failures or []
         if not named:
             raise ValueError(f"no policy suits the case: {'; '.join(playing.notes)}")
         if named.keys() == {failure.policy for failure in failures}:
             self.journal.close()
             raise PolicyError(str(failures[0]))
-        return Comparison.of(
+        result = Comparison.of(
             self.launcher.codec, self.case, named, rollouts, settings, playing.notes, failures
         )
+        return replace(result, left_out=playing.left_out)
 
     def finish(self, result: Comparison) -> Comparison:
         if self.folder:

@@ -30,9 +30,13 @@ class Failure(NamedTuple):
     step: int | None
     cause: str
 
+    @property
+    def account(self) -> str:
+        where = "in fitting" if pd.isna(self.seed) else f"at seed {self.seed}, step {self.step}"
+        return f"failed {where}: {self.cause}"
+
     def __str__(self) -> str:
-        where = "in fitting" if self.seed is None else f"at seed {self.seed}, step {self.step}"
-        return f"{self.policy} failed {where}: {self.cause}"
+        return f"{self.policy} {self.account}"
 
 
 def cause_of(error: Exception) -> str:

@@ -1,25 +1,15 @@
 """Means with intervals, tail risk, and the tables that rank policies."""
 
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from hydro_env.arrays import Array
+from policies.intervals import CONFIDENCE, mean_interval
 
-CONFIDENCE = 0.95
 _AVERAGED = ("energy_mwh", "shortfall_mwh", "spill_hm3", "spill_frequency", "flood_hm3")
-
-
-def mean_interval(values: Any) -> dict[str, float]:
-    """The mean and Student's 95% interval, which one value alone does not have."""
-    values = np.asarray(values, dtype=float)
-    mean, count, half = float(values.mean()), len(values), np.nan
-    if count > 1:
-        half = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * values.std(ddof=1) / count**0.5)
-    return {"mean": mean, "ci_low": mean - half, "ci_high": mean + half}
 
 
 def crossed_interval(scores: Array) -> dict[str, float]:

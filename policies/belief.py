@@ -1,4 +1,4 @@
-"""Planning with another inflow model than the case's."""
+"""What a planner reads from an observation, under the case's inflow model or under its own."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from hydro_env.arrays import Array
 from hydro_env.inflows.setup import AnyModel
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
+from policies.base import Policy
 
 
 def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:
@@ -37,3 +38,18 @@ class Belief:
             )
         self._step = step
         return self._state.T
+
+
+def situation_of(
+    policy: Policy, observation: Array, belief: Belief | None
+) -> tuple[int, Timeline, Array, Array, Array]:
+    """The step, the timeline, the river's state, the latest inflows and the model's state."""
+    if np.ndim(observation) != 1:
+        raise ValueError(f"{type(policy).__name__} takes one observation at a time")
+    codec = policy.codec
+    (river,), inflows, model_states = codec.split(observation)
+    step, timeline = codec.locate(observation)
+    step = min(step, timeline.steps - 1)
+    if belief:
+        model_states = belief.after(inflows, step + codec.case.calendar.sees_inflow - 1, timeline)
+    return step, timeline, codec.layout.within_range(river), inflows[0], model_states[0]

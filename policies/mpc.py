@@ -71,15 +71,15 @@ def plan_for(
 
 
 def window_model(
-    codec: Codec, outlook: Outlook, inflows: Array, last: Reference | None
+    codec: Codec, outlook: Outlook, inflows: Array | None, last: Reference | None
 ) -> tuple[StageModel, Reference]:
-    """A window's model, and the trajectory for its head: the last one, or that for `inflows`."""
+    """A window's model, and a trajectory for its head: the last, that for `inflows`, or rest."""
     model = stage_model(codec, outlook.timeline).window(outlook.step, outlook.count)
-    if model.is_linear:
-        return model, Reference.at_rest(model, outlook.state)
-    if last:
+    if last and not model.is_linear:
         reference = last.window(1, outlook.count)
         reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
+    elif inflows is None or model.is_linear:
+        reference = Reference.at_rest(model, outlook.state)
     else:
         reference = plan_for(codec, outlook, inflows, Solver(), passes=_FIRST_PASSES).reference
     return model, reference

@@ -14,7 +14,7 @@ from hydro_env.inflows.process import Forecast, Process
 from hydro_env.inflows.setup import AnyModel
 from hydro_env.timeline import Timeline
 from policies.base import Policy, with_settings
-from policies.belief import Belief, planning_codec
+from policies.belief import Belief, planning_codec, situation_of
 from policies.planning.final_value import Cuts, WaterValues, case_final_value
 from policies.planning.water_values import plan_water_values
 from policies.sddp import SDDP
@@ -97,24 +97,17 @@ class RollingPolicy(Policy):
         return usual and days[0] == days[1] and not outlook.step
 
     def _look_ahead(self, observation: Array) -> "Outlook":
-        if np.ndim(observation) != 1:
-            raise ValueError(f"{type(self).__name__} takes one observation at a time")
-        (river,), inflows, model_states = self.codec.split(observation)
-        step, timeline = self.codec.locate(observation)
-        step = min(step, timeline.steps - 1)
+        step, timeline, river, inflows, model_state = situation_of(self, observation, self._belief)
         count, lead = min(self._span, timeline.steps - step), int(self.case.calendar.sees_inflow)
-        if self._belief:
-            model_states = self._belief.after(inflows, step + lead - 1, timeline)
         process = (self.model or self.case.inflows.model).on(timeline)
-        forecast = process.forecast(model_states[0], step + lead, count - lead)
+        forecast = process.forecast(model_state, step + lead, count - lead)
         final = self._at_end
         if self.water_values and step + count < timeline.steps:
             worked_out = self.final_value in ("planned", "sdp", "sddp")
             values = (self._for_season(timeline) if worked_out else self).water_values
             assert values
             final = values.after(step + count - 1)
-        river = self.codec.layout.within_range(river)
-        return Outlook(step, count, timeline, river, inflows[:lead], forecast, final)
+        return Outlook(step, count, timeline, river, inflows[None][:lead], forecast, final)
 
 
 @dataclass(frozen=True)

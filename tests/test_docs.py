@@ -13,6 +13,9 @@ import pytest
 import typer
 from rivers import synthetic_record
 
+import evaluation
+import hydro_env
+import policies
 from evaluation.cli import app
 
 ROOT = Path(__file__).parents[1]
@@ -40,3 +43,9 @@ def test_a_page(page, cli):
                 cli(*words)
             else:
                 typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
+
+
+def test_the_api_page_has_every_public_name():
+    words = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
+    public = {*hydro_env.__all__, *policies.__all__, *evaluation.__all__}
+    assert not (public | set(typer.main.get_command(app).commands)) - words

@@ -45,6 +45,12 @@ def leaderboard(
     tables["by_case"] = {
         case: own for case, own in tables["by_case"].items() if case in tables["cases"]
     }
+    for own in tables["by_case"].values():
+        own["changes"] = {
+            key: value
+            for key, value in own.get("changes", {}).items()
+            if key.partition(".")[0] in tables["policies"] and key not in tables["changes"]
+        }
     if episodes is not None:
         for own in (tables, *tables["by_case"].values()):
             own["episodes"] = episodes

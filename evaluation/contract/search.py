@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from evaluation import statistics
 from evaluation.contract.terms import best_for_energy, firm_mw, power_range, with_firm_mw
 from evaluation.rollout import Rollout, join, roll_out
+from evaluation.statistics import cvar
 from hydro_env.case import Case
 from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from policies.base import Policy
+from policies.intervals import mean_interval
 from policies.planning.foresight import Foresight, replay
 
 # Contracts are tried in shares of the mean flow's power.
@@ -41,7 +42,7 @@ def try_contract(
     batches = [seeds[i : i + _BATCH] for i in range(0, len(seeds), _BATCH)]
     rollout = join([roll_out(launcher, name, fitted, batch, _BATCH) for batch in batches]).checked()
     scores, steps = rollout.rows["score"].to_numpy(), case.calendar.steps
-    figures = statistics.mean_interval(scores) | {"cvar": statistics.cvar(scores, 0.1)}
+    figures = mean_interval(scores) | {"cvar": cvar(scores, 0.1)}
     figures["reliability"] = 1 - rollout.rows["failed_steps"].mean() / steps
     energy = rollout.results[..., launcher.codec.layout.blocks["energy_mwh"]].sum(2)
     return Trial(power, fitted, figures, best_for_energy(case, energy))

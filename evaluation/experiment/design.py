@@ -45,6 +45,7 @@ class Cell:
     episodes: int | None
     named: dict[str, policies.Policy]
     labels: dict[str, dict[str, Any]]
+    changes: list[str]
 
 
 def read_design(source: PathLike | Mapping[str, Any]) -> tuple[Design, Path]:
@@ -119,9 +120,8 @@ def cells(design: Design, folder: Path) -> Iterator[Cell]:
                     )
                     named[label] = _make(policy, given | settings, folder)
                     labels[label] = {"case": name, "policy": policy} | _shown(point | variant)
-            yield Cell(
-                case, design.episodes if own.episodes is None else own.episodes, named, labels
-            )
+            episodes = design.episodes if own.episodes is None else own.episodes
+            yield Cell(case, episodes, named, labels, [f"{k}={v}" for k, v in changes.items()])
 
 
 def _make(name: str, settings: dict[str, Any], folder: Path) -> policies.Policy:

@@ -77,6 +77,7 @@ def run_design(
             own = labels.loc[table.pop("policy")].reset_index(drop=True)
             found.append(pd.concat([own.assign(run=number), table], axis=1))
         case = labels["case"].iloc[0]
+        said[0] += f" Changed: {', '.join(cell.changes)}." * bool(cell.changes)
         notes[case] = list(dict.fromkeys([*notes.get(case, []), *said]))
     first = ["case", "policy", *design.sweep]
     summary, rows = (
@@ -96,31 +97,12 @@ def _ordered(table: pd.DataFrame, first: list[str]) -> pd.DataFrame:
 
 
 def _results(run: Run, pool: Any, progress: bool) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    if run.folder and (record := run.folder.record()).get("complete"):
+    if run.folder and (facts := run.folder.record()).get("complete"):
         summary, rows = (run.folder.read(name, list(run.named)) for name in ("summary", "episodes"))
-        inflows, notes = record["inflows"], record["notes"]
     else:
         result = run.finish(run.play(pool, progress, optional=True))
-        summary, rows, inflows, notes = (
-            result.summary,
-            result.episodes,
-            result.inflows,
-            result.notes,
-        )
+        summary, rows, facts = result.summary, result.episodes, result._facts
     absent = [name for name in run.named if name not in set(summary["policy"])]
     summary = summary.set_index("policy").reindex([*summary["policy"], *absent]).reset_index()
-    summary["reason"] = [
-        next(
-            (
-                n.removeprefix(start)
-                for start in (f"{name} is left out: ", f"{name} failed")
-                for n in notes
-                if n.startswith(start)
-            ),
-            None,
-        )
-        for name in summary["policy"]
-    ]
-    is_failure = summary["failures"] > 0
-    summary.loc[is_failure, "reason"] = [f"failed{text}" for text in summary["reason"][is_failure]]
-    return summary, rows, [inflows, *notes]
+    summary["reason"] = [facts["reasons"].get(name) for name in summary["policy"]]
+    return summary, rows, [facts["inflows"], *facts["notes"]]

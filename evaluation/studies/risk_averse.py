@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import gymnasium
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -74,9 +75,9 @@ def run(request: Request) -> Study:
         page.table(side_by_side(table, setting), "The paper's figures are in brackets.")
     page.heading("Figures")
     page.figure(_cvar_curves(runs), "The mean damage of the worst share of the episodes.")
-    steps, years = case.calendar.steps, named["tree"]._climate(case.calendar.timeline)
-    tree = policies.ScenarioTree.binary(years, named["tree"]._shape(steps)[0])
-    page.figure(tree.plot(), "The binary tree on the first day.")
+    named["tree"].reset()
+    named["tree"].act(gymnasium.make("hydro_env/River-v0", case=case).reset(seed=0)[0])
+    page.figure(named["tree"].plan.tree.plot(), "The binary tree on the first day.")
     episodes = pd.concat(runs, names=["setting"]).reset_index(0)
     return Study(table, findings, page, {"episodes": episodes})
 

@@ -133,9 +133,9 @@ def _figure(climbs: Array, trade: pd.DataFrame) -> Figure:
     figure, ((left, right),) = panels(1, 2)
     left.plot(climbs.T, color=colour(0), alpha=0.35)
     left.set(xlabel="iteration", ylabel="share of the gain")
-    right.plot(trade["damage"], trade["production"], "o-", color=colour(1))
-    for weight, row in trade.iterrows():
-        place = row["damage"], row["production"]
-        right.annotate(weight, place, xytext=(6, -10), textcoords="offset points")
+    right.plot(trade["damage"], trade["production"], color="grey", linewidth=1)
+    for index, (weight, row) in enumerate(trade.iterrows()):
+        right.plot(row["damage"], row["production"], "o", color=colour(index), label=weight)
+    right.legend(title="weight")
     right.set(xlabel="damage", ylabel="revenue and final water value")
     return figure

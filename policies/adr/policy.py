@@ -150,9 +150,8 @@ class ADR(RollingPolicy):
         lifting = Lifting(given.after(outlook.seen), self.breakpoints, self.cumulative)
         expected = (lifting.flows @ lifting.mean).reshape(robust, later.shape[1])
         inflows = np.vstack([expected, later])
-        model, about = window_model(self.codec, outlook, inflows, self._reference)
-        if self.head_iterations and not self._reference:
-            about = Reference.at_rest(model, outlook.state)
+        planned = None if self.head_iterations else inflows
+        model, about = window_model(self.codec, outlook, planned, self._reference)
         aims = self.tail, self.weight, self.memory
         return Problem(model, outlook.state, outlook.final, lifting, later, *aims), about
 

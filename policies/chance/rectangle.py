@@ -149,7 +149,10 @@ class _Lines:
         table, blocks = _radial_table(self.rank), self._kept or self._inverse_slopes()
         masses = np.array([_sweep(block, rows, low, high, *table, gradient) for block in blocks])
         count = self.sphere.shape[2]
-        means, gradient = masses.reshape(_REPLICATES, -1).mean(1) / count, gradient / masses.size / count
+        means, gradient = (
+            masses.reshape(_REPLICATES, -1).mean(1) / count,
+            gradient / masses.size / count,
+        )
         return float(means.mean()), float(means.std(ddof=1)) / _REPLICATES**0.5, gradient
 
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from pydantic import Field
-from scipy.special import stdtrit
 
 from hydro_env.arrays import Array
 from hydro_env.inflows.setup import AnyModel
 from hydro_env.simulator.episodes import Future
 from policies.base import Policy, with_settings
-from policies.belief import Belief, planning_codec
+from policies.belief import Belief, planning_codec, situation_of
+from policies.intervals import mean_interval
 from policies.planning.builder import build_stage_model
 from policies.planning.final_value import WaterValues, case_final_value
 from policies.planning.foresight import Foresight
@@ -117,13 +117,9 @@ class SDDP(Policy):
                     break
         share = trainer.solver_seconds / (time.perf_counter() - began)
         random = np.random.default_rng([self.seed, 2**32])
-        scores = np.array([trainer.forward(random)[0] for _ in range(self.simulations)])
-        mean, count = float(scores.mean()), len(scores)
-        half = float(stdtrit(count - 1, 0.975) * scores.std(ddof=1) / count**0.5)
-        self.training, self._moved = (
-            Training(bounds, mean, mean - half, mean + half, reason, share),
-            None,
-        )
+        scored = mean_interval([trainer.forward(random)[0] for _ in range(self.simulations)])
+        self.training = Training(bounds, stop_reason=reason, solver_share=share, **scored)
+        self._moved = None
         return self
 
     @property
@@ -188,20 +184,14 @@ class SDDP(Policy):
         self._belief = None if self.model is None else Belief(self.model)
 
     def act(self, observation: Array) -> Array:
-        if np.ndim(observation) != 1:
-            raise ValueError("SDDP takes one observation at a time")
-        (river,), inflows, model_states = self.codec.split(observation)
-        step, timeline = self.codec.locate(observation)
-        step, lead = min(step, timeline.steps - 1), int(self.case.calendar.sees_inflow)
-        if self._belief:
-            model_states = self._belief.after(inflows, step + lead - 1, timeline)
-        settings = self._for_season(timeline)._decide(step, river, inflows[0], model_states[0])
+        step, timeline, *state = situation_of(self, observation, self._belief)
+        settings = self._for_season(timeline)._decide(step, *state)
         return self.codec.to_action(settings)
 
     def _decide(self, step: int, river: Array, inflows: Array, model_state: Array) -> Array:
         """A fresh programme, with this step's head taken at the storages as they are."""
         layout, outcomes = self.codec.layout, self._noise.steps[step]
-        river, state = layout.within_range(river), self._noise.state(inflows, model_state)
+        state = self._noise.state(inflows, model_state)
         given = np.r_[inflows, state] if self.case.calendar.sees_inflow else outcomes.at(state)
         model, usual = self._model.window(step, 1), self._reference.window(step, 1)
         storages = usual.storages_hm3 - usual.storages_hm3[0] + river[: len(layout.lakes)]

@@ -10,7 +10,8 @@ from scipy import stats
 import hydro_env
 import policies
 from evaluation import compare
-from evaluation.statistics import cvar, mean_interval
+from evaluation.statistics import cvar
+from policies.intervals import mean_interval
 
 CASE = random_river(1, variable_head=True)
 

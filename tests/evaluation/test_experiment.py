@@ -74,6 +74,7 @@ def test_the_leaderboard_covers_everything_and_gives_reasons(cli):
     options = ("--cases", "ain,quebec", "--policies", "random,sdp,oracle", "--episodes", 2)
     cli("leaderboard", *options, "--set", "calendar.steps=3", "--out", "x")
     text = Path("x/leaderboard.md").read_text()
+    assert "Changed: calendar.steps=3." in text
     assert text.count("| oracle |") == 2 and "- sdp: " in text and "to its bound" in text
 
 
