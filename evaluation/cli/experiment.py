@@ -31,7 +31,7 @@ def leaderboard(
     out: Out,
     cases: Annotated[str | None, Option(metavar="A,B", help="[default: all built in]")] = None,
     policies: Annotated[str | None, Option(metavar="A,B", help="[default: all]")] = None,
-    episodes: Annotated[int | None, Option(help="[default: 100, and 10 for quebec]")] = None,
+    episodes: Annotated[int | None, Option(help="[default: 100, or fewer on a slow case]")] = None,
     seed: Seed = 0,
     changes: Changes = None,
     overwrite: Overwrite = False,

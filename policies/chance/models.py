@@ -64,6 +64,7 @@ class Models:
         self.chain, self.limits, self.noise = chain, limits, noise
         self._gap, self._iterations, self._base = gap, iterations, chain.program
         self._solver = Solver()
+        self._safest: tuple[Plan, Outcome] | None = None
 
     def solve(self, kind: str, level: float) -> tuple[Plan, Outcome]:
         if kind == "max-p":
@@ -77,6 +78,11 @@ class Models:
             raise UnreachableLevelError(kind, level, self._level_of(kind, self._widest))
         plan = self._with_margin(margin)
         return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "optimal")
+
+    def priced(self, chain: Chain) -> tuple[Plan, Outcome]:
+        """The plan of a chain that has only its prices, for when the limits will break anyway."""
+        plan = chain.solve(self._solver)
+        return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "no level is left")
 
     def _level_of(self, kind: str, margin: float) -> float:
         if kind == "individual":
@@ -155,8 +161,9 @@ class Models:
         margin = self._margin_for("calibrated", (1 + level) / 2)
         if margin <= self._widest:
             return self._with_margin(margin).x
-        plan, outcome = self._most_probable((1 + level) / 2)
+        plan, outcome = self._safest or self._most_probable((1 + level) / 2)
         if outcome.probability <= level:
+            self._safest = plan, outcome
             raise UnreachableLevelError("joint", level, outcome.probability)
         return plan.x
 

@@ -18,7 +18,7 @@ from policies.planning.head import Reference, linearise
 from policies.rolling import Outlook, RollingPolicy
 
 _GAUSSIAN = ("arma", "sarima")
-_SHORT_OF_THE_HIGHEST = 0.95
+_SHORT_OF_THE_HIGHEST, _HOPELESS = 0.95, 0.1
 
 
 @with_settings
@@ -27,7 +27,8 @@ class Chance(RollingPolicy):
 
     `schedule` holds the latest settings (steps, controls), and `outcome` how their solve ended.
     `steps_short` counts the episode's plans that could not reach the level, and took 95% of the
-    highest one instead. See `RollingPolicy` for `window`, `final_value` and `model`.
+    highest one instead or, where that is under 0.1, the limits' prices alone. See
+    `RollingPolicy` for `window`, `final_value` and `model`.
 
     Args:
         kind: "joint" keeps all limits together with the probability `level`, and "individual" each
@@ -127,6 +128,8 @@ class Chance(RollingPolicy):
             if strict:
                 raise
             self.steps_short += 1
-            kind = self.kind if error.highest > 0.01 else "expected"
-            plan, outcome = models.solve(kind, _SHORT_OF_THE_HIGHEST * error.highest)
+            if error.highest > _HOPELESS:
+                plan, outcome = models.solve(self.kind, _SHORT_OF_THE_HIGHEST * error.highest)
+            else:
+                plan, outcome = models.priced(Chain(model, outlook.state, inflows, outlook.final))
         self.schedule, self.outcome, self._reference = plan["controls"], outcome, plan.reference

@@ -8,7 +8,7 @@ from scipy.stats import chi2, multivariate_normal, norm
 
 import hydro_env
 from evaluation.studies.chance_constraints import simulate
-from policies import Chance, load
+from policies import MPC, Chance, load
 
 SPREAD = 4 * HM3  # of one step's inflow, in hm3
 
@@ -82,6 +82,21 @@ def test_a_level_out_of_reach_names_the_highest():
     rolling = Chance(mode="rolling").fit(case)
     play(case, rolling)
     assert rolling.steps_short == 1
+
+
+def test_where_a_limit_must_break_it_is_the_cheap_one():
+    lake = {"capacity_hm3": 4, "initial_hm3": 4, "flood": {"volume_hm3": [1], "damage": [1e6]}}
+    case = small(
+        {
+            "reservoirs.lake": lake,
+            "outlets.dam.to": "town",
+            "reaches.town.limits": {"max_m3s": 5, "price_per_hm3": 1e4},
+            "inflows.shares.a": {"lake": 0.9, "town": 0.1},
+        }
+    )
+    rolling = Chance(mode="rolling").fit(case)
+    assert play(case, rolling)[0] == pytest.approx(play(case, MPC().fit(case))[0])
+    assert rolling.steps_short == 2
 
 
 def test_max_p_improves_on_the_widest_margin():
