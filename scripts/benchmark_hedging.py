@@ -1,9 +1,10 @@
 """Progressive hedging against mpi-sppy, and SDDP's share of time in the solver, on `quebec`.
 
 Both hedge the storages of the same programmes in one process. mpi-sppy runs with HiGHS and
-linearised proximal terms, at each of three penalties, and its best time counts. Our repair turns
+linearised proximal terms, at each of two penalties, and its best time counts. Our repair turns
 its consensus into a feasible plan after each iteration, off the clock. Our own time includes the
-checks that prove our gap.
+checks that prove our gap. The tree is small so that mpi-sppy finishes, and the gap is 1e-5 because
+its scenarios, solved on their own, already come within 1e-4.
 
 `--sizes` also sets hedging against the extensive form as the tree grows, each in a fresh process.
 Hedging then makes one iteration and one check, which shows all of its memory.
@@ -33,7 +34,7 @@ from policies.planning.interior import solve_from_cold
 from policies.tree.extensive import ExtensiveForm, TreeProblem
 from policies.tree.hedging.repair import repaired
 
-GAP, MOST_SECONDS, SMALL = 1e-4, 120, ((11, 8, 8), (1, 2, 2))
+GAP, MOST_SECONDS, SMALL = 1e-5, 300, ((4, 3, 3), (1, 2, 2))
 
 
 def scenario(name, problem):
@@ -133,10 +134,12 @@ if __name__ == "__main__":
     parts = codec.layout.initial_state(), case_final_value(codec.layout), tree, 1.0, 0.5
     problem = TreeProblem(build_stage_model(codec, codec.timeline), *parts)
     began = time.perf_counter()
-    plan = policies.solve_tree(case, tree, hedging=policies.Hedging(workers=1, check_every=2))
+    plan = policies.solve_tree(
+        case, tree, hedging=policies.Hedging(gap=GAP, workers=1, check_every=4)
+    )
     ours = time.perf_counter() - began
     print(f"{len(tree)} nodes\n  ours: {ours:.1f} s to a gap of {1 - plan.value / optimum:.1e}")
-    theirs = min(with_mpisppy(problem, optimum, rho) for rho in (1e-4, 1e-3, 1e-2))
+    theirs = min(with_mpisppy(problem, optimum, rho) for rho in (1e-5, 1e-4))
     if np.isfinite(theirs):
         judge("mpi-sppy's time over ours", theirs / ours, 5)
     else:

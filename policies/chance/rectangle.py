@@ -7,9 +7,9 @@ interval depends on one limit alone, so the same pass gives the whole gradient.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from hydro_env.arrays import Array, compiled, finite_array
 _REPLICATES = 8
 _KNOTS = 4096
 _NEAR = 0.5  # standard deviations
-_BLOCK, _MOST_KEPT = 512, 2_000_000  # lines that stay in the cache; numbers kept between calls
+_BLOCK = 512  # lines, few enough to stay in the cache
 MAX_NUMBERS = 50_000_000
 
 
@@ -60,7 +60,8 @@ class Gaussian:
         kept = np.flatnonzero(values > 1e-13 * size)[::-1]
         self.rank = len(kept)
         sphere = _sphere(self.rank, math.ceil(math.log2(max(directions / _REPLICATES, 1))), seed)
-        self._lines = _Lines(vectors[:, kept] * np.sqrt(values[kept]), sphere, correlation)
+        slopes = _Slopes(vectors[:, kept] * np.sqrt(values[kept]), sphere)
+        self._lines = _Lines(slopes, correlation, self.rank)
 
     def probability(self, lower: Any, upper: Any) -> Probability:
         """The probability of `lower <= x <= upper`."""
@@ -99,19 +100,27 @@ class Gaussian:
         return np.array([low - self.mean, high - self.mean]) / self._spreads
 
 
+class _Slopes:
+    """Kept only from the second pass on: for one, the memory costs more than the arithmetic."""
+
+    def __init__(self, factor: Array, sphere: Array) -> None:
+        self._factor, self._sphere, self._passes = factor, sphere, 0
+
+    @cached_property
+    def _kept(self) -> Array:
+        return self._factor @ self._sphere
+
+    def __iter__(self) -> Iterator[Array]:
+        self._passes += 1
+        return iter(self._kept) if self._passes > 1 else (self._factor @ b for b in self._sphere)
+
+
 class _Lines:
-    """A centred Gaussian vector along the lines `factor @ sphere`. Limits are (2, entries)."""
+    """A centred Gaussian vector as blocks of slopes (entries, lines). Limits are (2, entries)."""
 
-    def __init__(self, factor: Array, sphere: Array, covariance: Array) -> None:
-        self.factor, self.sphere, self.covariance = factor, sphere, covariance
-        self.varies, self.rank = np.diag(covariance) > 1e-12, factor.shape[1]
-        is_small = len(sphere) * sphere.shape[2] * len(factor) <= _MOST_KEPT
-        self._kept = list(self._inverse_slopes()) if is_small else None
-
-    def _inverse_slopes(self) -> Iterator[Array]:
-        """Block by block: for many lines, fresh memory would cost more than the arithmetic."""
-        for block in self.sphere:
-            yield _inverted(self.factor @ block)
+    def __init__(self, slopes: Iterable[Array], covariance: Array, rank: int) -> None:
+        self.slopes, self.covariance, self.rank = slopes, covariance, rank
+        self.varies = np.diag(covariance) > 1e-12
 
     def faces(self, limits: Array) -> Array:
         return np.isfinite(limits) & self.varies & (limits[0] < limits[1])
@@ -123,9 +132,9 @@ class _Lines:
         given = limits - weights * face
         given[:, i] = -np.inf, np.inf
         rest = _Lines(
-            self.factor - np.outer(weights, self.factor[i]),
-            self.sphere,
+            [_without(block, weights, i) for block in self.slopes],
             self.covariance - np.outer(weights, self.covariance[i]),
+            self.rank,
         )
         density = math.exp(-(face**2) / variance / 2) / math.sqrt(2 * math.pi * variance)
         return (2 * side - 1) * density, rest, given
@@ -146,13 +155,11 @@ class _Lines:
         rows = np.flatnonzero(self.varies & np.isfinite(limits).any(0))
         if not len(rows):
             return 1.0, 0.0, gradient
-        table, blocks = _radial_table(self.rank), self._kept or self._inverse_slopes()
-        masses = np.array([_sweep(block, rows, low, high, *table, gradient) for block in blocks])
-        count = self.sphere.shape[2]
-        means, gradient = (
-            masses.reshape(_REPLICATES, -1).mean(1) / count,
-            gradient / masses.size / count,
+        table = _radial_table(self.rank)
+        masses = np.array(
+            [_sweep(block, rows, low, high, *table, gradient) for block in self.slopes]
         )
+        means, gradient = masses.reshape(_REPLICATES, -1).mean(1), gradient / len(masses)
         return float(means.mean()), float(means.std(ddof=1)) / _REPLICATES**0.5, gradient
 
 
@@ -181,9 +188,13 @@ def _radial_table(rank: int) -> tuple[Array, Array, float]:
 
 
 @compiled
-def _inverted(slopes: Array) -> Array:
-    """In place. Rows that do not vary become infinite, and are never read."""
-    return np.divide(1.0, slopes, slopes)
+def _without(slopes: Array, weights: Array, i: int) -> Array:
+    """What is left of each entry once entry i is given."""
+    rest = np.empty_like(slopes)
+    for j in range(len(slopes)):
+        for n in range(slopes.shape[1]):
+            rest[j, n] = slopes[j, n] - weights[j] * slopes[i, n]
+    return rest
 
 
 @compiled
@@ -202,7 +213,7 @@ def _radial(r: float, masses: Array, densities: Array, spacing: float) -> tuple[
 
 @compiled
 def _sweep(
-    inverses: Array,
+    slopes: Array,
     rows: Array,
     low: Array,
     high: Array,
@@ -211,14 +222,15 @@ def _sweep(
     spacing: float,
     gradient: Array,
 ) -> float:
-    """The lines' summed probability within the rectangle. Adds to `gradient` (2, entries)."""
-    count = inverses.shape[1]
+    """The lines' mean probability within the rectangle. Adds its `gradient` (2, entries)."""
+    count = slopes.shape[1]
     entry, leave = np.full(count, -np.inf), np.full(count, np.inf)
     entered, left = np.full(count, rows[0]), np.full(count, rows[0])
     for i in rows:
-        row, lower, upper = inverses[i], low[i], high[i]
+        row, lower, upper = slopes[i], low[i], high[i]
         for n in range(count):
-            a, b = lower * row[n], upper * row[n]
+            inverse = 1 / row[n]
+            a, b = lower * inverse, upper * inverse
             first, last = (a if a < b else b), (b if a < b else a)
             entered[n] = i if first > entry[n] else entered[n]
             entry[n] = first if first > entry[n] else entry[n]
@@ -230,6 +242,6 @@ def _sweep(
             for r, i, sign in ((entry[n], entered[n], -1.0), (leave[n], left[n], 1.0)):
                 mass, density = _radial(r, masses, densities, spacing)
                 inside += sign * mass
-                slope = sign * inverses[i, n]
-                gradient[int(slope > 0), i] += slope * density
-    return inside
+                slope = sign / slopes[i, n]
+                gradient[int(slope > 0), i] += slope * density / count
+    return inside / count
