@@ -46,6 +46,7 @@ def leaderboard(
         case: own for case, own in tables["by_case"].items() if case in tables["cases"]
     }
     for own in tables["by_case"].values():
+        own["leave_out"] = {} if policies else own.get("leave_out", {})
         own["changes"] = {
             key: value
             for key, value in own.get("changes", {}).items()

@@ -19,12 +19,16 @@ from hydro_env.spec import Spec, explain, unknown
 MAX_RUNS = 10_000
 
 
-class _ForCase(Spec):
+class _Shared(Spec):
     episodes: int | None = None
     changes: dict[str, Any] = {}
 
 
-class Design(_ForCase):
+class _ForCase(_Shared):
+    leave_out: dict[str, str] = {}
+
+
+class Design(_Shared):
     """docs/experiments.md describes the keys."""
 
     name: str = "experiment"
@@ -46,6 +50,7 @@ class Cell:
     named: dict[str, policies.Policy]
     labels: dict[str, dict[str, Any]]
     changes: list[str]
+    left_out: dict[str, str]
 
 
 def read_design(source: PathLike | Mapping[str, Any]) -> tuple[Design, Path]:
@@ -68,6 +73,12 @@ def read_design(source: PathLike | Mapping[str, Any]) -> tuple[Design, Path]:
         raise ValueError(f"{origin}: {explain(error)}") from None
     for name in design.by_case.keys() - set(design.cases):
         raise ValueError(f"{origin}: by_case: {unknown('case', name, design.cases)}")
+    for case, own in design.by_case.items():
+        place = f"{origin}: by_case.{case}.leave_out"
+        for name in own.leave_out.keys() - design.policies.keys():
+            raise ValueError(f"{place}: {unknown('policy', name, design.policies)}")
+        if len(own.leave_out) == len(design.policies):
+            raise ValueError(f"{place}: no policy is left")
     if len(set(design.cases)) < len(design.cases):
         raise ValueError(f"{origin}: a case is named twice")
     runs = len(design.cases) * len(design.policies) * math.prod(map(len, design.sweep.values()))
@@ -111,6 +122,9 @@ def cells(design: Design, folder: Path) -> Iterator[Cell]:
         for point in _points(part(design.sweep, None)):
             case, named, labels = load_case(source, part(changes, None) | point), {}, {}
             for policy, given in design.policies.items():
+                if policy in own.leave_out:
+                    labels[policy] = {"case": name, "policy": policy} | _shown(point)
+                    continue
                 for variant in _points(part(design.sweep, policy)):
                     settings = {
                         k.partition(".")[2]: v for k, v in (part(changes, policy) | variant).items()
@@ -121,7 +135,8 @@ def cells(design: Design, folder: Path) -> Iterator[Cell]:
                     named[label] = _make(policy, given | settings, folder)
                     labels[label] = {"case": name, "policy": policy} | _shown(point | variant)
             episodes = design.episodes if own.episodes is None else own.episodes
-            yield Cell(case, episodes, named, labels, [f"{k}={v}" for k, v in changes.items()])
+            changed = [f"{key}={value}" for key, value in changes.items()]
+            yield Cell(case, episodes, named, labels, changed, own.leave_out)
 
 
 def _make(name: str, settings: dict[str, Any], folder: Path) -> policies.Policy:

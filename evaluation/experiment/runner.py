@@ -71,13 +71,12 @@ def run_design(
     whole = None if out is None else RunFolder(out, settings, overwrite)
     summaries, episodes, notes = list[Any](), list[Any](), dict[str, list[str]]()
     for number, cell in enumerate(cells(design, folder), 1):
-        summary, rows, said = _results(prepared(number, cell), pool, progress)
+        summary, rows, said = _results(prepared(number, cell), cell, pool, progress)
         labels = pd.DataFrame.from_dict(cell.labels, orient="index")
         for found, table in ((summaries, summary), (episodes, rows)):
             own = labels.loc[table.pop("policy")].reset_index(drop=True)
             found.append(pd.concat([own.assign(run=number), table], axis=1))
         case = labels["case"].iloc[0]
-        said[0] += f" Changed: {', '.join(cell.changes)}." * bool(cell.changes)
         notes[case] = list(dict.fromkeys([*notes.get(case, []), *said]))
     first = ["case", "policy", *design.sweep]
     summary, rows = (
@@ -96,13 +95,16 @@ def _ordered(table: pd.DataFrame, first: list[str]) -> pd.DataFrame:
     return table[[*first, *(column for column in table if column not in first)]]
 
 
-def _results(run: Run, pool: Any, progress: bool) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+def _results(
+    run: Run, cell: Cell, pool: Any, progress: bool
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     if run.folder and (facts := run.folder.record()).get("complete"):
         summary, rows = (run.folder.read(name, list(run.named)) for name in ("summary", "episodes"))
     else:
         result = run.finish(run.play(pool, progress, optional=True))
         summary, rows, facts = result.summary, result.episodes, result._facts
-    absent = [name for name in run.named if name not in set(summary["policy"])]
+    absent = [name for name in cell.labels if name not in set(summary["policy"])]
     summary = summary.set_index("policy").reindex([*summary["policy"], *absent]).reset_index()
-    summary["reason"] = [facts["reasons"].get(name) for name in summary["policy"]]
-    return summary, rows, [facts["inflows"], *facts["notes"]]
+    summary["reason"] = [(cell.left_out | facts["reasons"]).get(name) for name in summary["policy"]]
+    changed = f" Changed: {', '.join(cell.changes)}." * bool(cell.changes)
+    return summary, rows, [facts["inflows"] + changed, *facts["notes"]]

@@ -16,6 +16,7 @@ cases = ["firm-energy", "gatineau"]
 episodes = 3
 changes.calendar.steps = 4
 by_case.gatineau = { episodes = 2, changes = { "sdp.storage_points" = 100_000 } }
+by_case.firm-energy.leave_out.sdp = "not today"
 
 [policies]
 short = { method = "mpc", final_value = "case" }
@@ -42,7 +43,8 @@ def test_an_experiment_is_its_comparisons_and_is_not_run_twice(cli, monkeypatch)
     assert Path("x/summary.csv").read_text() == first and len(result.summary) == 16
     chosen = "case == 'firm-energy' and `short.window` == 3 and `inflows.model.scale` == 0.5"
     assert result.episodes.query(chosen)["score"].tolist() == alone.episodes["score"].tolist()
-    assert "=../a<b>" in set(result.summary["policy"]) and result.summary["reason"].count() == 2
+    assert "=../a<b>" in set(result.summary["policy"]) and result.summary["reason"].count() == 4
+    assert "sdp: not today." in Path("x/report.html").read_text("utf-8")
     Path("sweep.toml").write_text(SWEEP.replace("[1, 3]", "[1, 2]"))
     assert "another run" in cli("experiment", "sweep.toml", "--out", "x", status=2)
 
@@ -55,10 +57,11 @@ def test_an_experiment_is_its_comparisons_and_is_not_run_twice(cli, monkeypatch)
         ("[0.5, 1]", "[0.5, -1]", "inflows.model.scale"),
         ("[0.5, 1]", "0.5", "sweep.inflows.model.scale"),
         ("by_case.gatineau", "by_case.folsom", "by_case: unknown case"),
+        ("leave_out.sdp", "leave_out.spd", "leave_out: unknown policy 'spd'"),
         ("format = 1", "format = 9", "reads format 1"),
         ("[1, 3]", str(list(range(1, 999))), "over the limit"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_bad_experiment_is_refused_before_any_work(cli, old, new, message):
     Path("sweep.toml").write_text(SWEEP.replace(old, new))
