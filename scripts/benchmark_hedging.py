@@ -1,12 +1,12 @@
 """Progressive hedging against mpi-sppy, and SDDP's share of time in the solver, on `quebec`.
 
 Both hedge the storages of the same programmes in one process. mpi-sppy runs with HiGHS and
-linearised proximal terms, at each of two penalties, and its best time counts. Our repair turns
+linearised proximal terms, at each of three penalties, and its best time counts. Our repair turns
 its consensus into a feasible plan after each iteration, off the clock. Our own time includes the
 checks that prove our gap. The tree is small so that mpi-sppy finishes, and the gap is 1e-5 because
 its scenarios, solved on their own, already come within 1e-4.
 
-`--sizes` also sets hedging against the extensive form as the tree grows, each in a fresh process.
+`--sizes` instead sets hedging against the extensive form as the tree grows, in fresh processes.
 Hedging then makes one iteration and one check, which shows all of its memory.
 """
 
@@ -76,7 +76,7 @@ def scenario(name, problem):
     return model
 
 
-def with_mpisppy(problem, optimum, rho):
+def with_mpisppy(problem, optimum, rho, most_seconds):
     """The seconds until its consensus is within the gap, or infinity if its time runs out."""
     tree, form, clock = problem.tree, ExtensiveForm(problem), {"off": 0.0, "gap": np.inf}
 
@@ -92,7 +92,7 @@ def with_mpisppy(problem, optimum, rho):
             clock["gap"] = 1 - form.completed(plan).value / optimum
             clock["seconds"] = paused - began - clock["off"]
             clock["off"] += time.perf_counter() - paused
-            if clock["gap"] <= GAP or clock["seconds"] > MOST_SECONDS:
+            if clock["gap"] <= GAP or clock["seconds"] > most_seconds:
                 self.opt.options["convthresh"] = np.inf
 
     options = {
@@ -128,7 +128,7 @@ def measured(branches, hedging):
     return f"{len(tree):,} nodes, {time.perf_counter() - began:.0f} s, {gigabytes:.1f} GB"
 
 
-if __name__ == "__main__":
+def against_peers():
     case, tree = quebec_tree(0, *SMALL)
     codec, optimum = Codec(case), policies.solve_tree(case, tree).value
     parts = codec.layout.initial_state(), case_final_value(codec.layout), tree, 1.0, 0.5
@@ -137,19 +137,27 @@ if __name__ == "__main__":
     plan = policies.solve_tree(
         case, tree, hedging=policies.Hedging(gap=GAP, workers=1, check_every=4)
     )
-    ours = time.perf_counter() - began
+    ours, theirs = time.perf_counter() - began, np.inf
     print(f"{len(tree)} nodes\n  ours: {ours:.1f} s to a gap of {1 - plan.value / optimum:.1e}")
-    theirs = min(with_mpisppy(problem, optimum, rho) for rho in (1e-5, 1e-4))
+    for rho in (1e-4, 1e-3, 1e-5):
+        theirs = min(theirs, with_mpisppy(problem, optimum, rho, min(theirs, MOST_SECONDS)))
     if np.isfinite(theirs):
         judge("mpi-sppy's time over ours", theirs / ours, 5)
     else:
         print(f"mpi-sppy did not reach the gap in {MOST_SECONDS} s, so there is no ratio.")
     training = policies.SDDP(iterations=20, simulations=2).fit("quebec").training
     judge("SDDP's share of time in the solver", training.solver_share, 0.7)
-    for branches in ((1, 2, 2, 1), (1, 4, 2, 2), (1, 4, 4, 4)) * ("--sizes" in sys.argv):
+
+
+def by_size():
+    for branches in ((1, 2, 2, 1), (1, 4, 2, 2), (1, 4, 4, 4)):
         for name, hedging in (
             ("extensive", None),
             ("hedging", policies.Hedging(workers=2, iterations=1)),
         ):
             with ProcessPoolExecutor(1) as process:
                 print(f"{name}: {process.submit(measured, branches, hedging).result()}", flush=True)
+
+
+if __name__ == "__main__":
+    by_size() if "--sizes" in sys.argv else against_peers()
