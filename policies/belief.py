@@ -6,7 +6,6 @@ from hydro_env.arrays import Array
 from hydro_env.inflows.setup import AnyModel
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
-from policies.base import Policy
 
 
 def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:
@@ -41,12 +40,11 @@ class Belief:
 
 
 def situation_of(
-    policy: Policy, observation: Array, belief: Belief | None
+    codec: Codec, observation: Array, belief: Belief | None
 ) -> tuple[int, Timeline, Array, Array, Array]:
     """The step, the timeline, the river's state, the latest inflows and the model's state."""
     if np.ndim(observation) != 1:
-        raise ValueError(f"{type(policy).__name__} takes one observation at a time")
-    codec = policy.codec
+        raise ValueError("this policy takes one observation at a time")
     (river,), inflows, model_states = codec.split(observation)
     step, timeline = codec.locate(observation)
     step = min(step, timeline.steps - 1)

@@ -97,7 +97,9 @@ class RollingPolicy(Policy):
         return usual and days[0] == days[1] and not outlook.step
 
     def _look_ahead(self, observation: Array) -> "Outlook":
-        step, timeline, river, inflows, model_state = situation_of(self, observation, self._belief)
+        step, timeline, river, inflows, model_state = situation_of(
+            self.codec, observation, self._belief
+        )
         count, lead = min(self._span, timeline.steps - step), int(self.case.calendar.sees_inflow)
         process = (self.model or self.case.inflows.model).on(timeline)
         forecast = process.forecast(model_state, step + lead, count - lead)

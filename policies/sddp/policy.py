@@ -184,7 +184,7 @@ class SDDP(Policy):
         self._belief = None if self.model is None else Belief(self.model)
 
     def act(self, observation: Array) -> Array:
-        step, timeline, *state = situation_of(self, observation, self._belief)
+        step, timeline, *state = situation_of(self.codec, observation, self._belief)
         settings = self._for_season(timeline)._decide(step, *state)
         return self.codec.to_action(settings)
 
