@@ -54,7 +54,7 @@ def test_a_comparison_gives_its_result_on_the_first_screen(opened, tmp_path):
     [
         "leaderboard --cases ain --policies sop,sdp,oracle --episodes 2 --workers 1 --out x",
         "reproduce chance-constraints --quick --workers 1 --out x",
-        "plan firm-energy --policy sdp --storage lake=2000 --inflows gauge.csv --date 2003-01-01"
+        "plan firm-energy --policy sdp --storage lake=2000 --inflows gauge.csv --date 2002-01-01"
         " --workers 1 --out x",
     ],
     ids=lambda command: command.split()[0],
