@@ -134,7 +134,7 @@ class Comparison:
     def inflows(self) -> str:
         """In words, what the policies were fitted on and scored on."""
         model, source = self.case.inflows.model, self.case.inflows.source
-        known = f"a {model.kind} inflow model" + f" ({model.origin})" * bool(model.origin)
+        known = f"the {model.kind} inflow model" + f" ({model.origin})" * bool(model.origin)
         count = self.settings["episodes"]
         if "year" in self.episodes:
             from hydro_env.fitting.replay import describe_years
@@ -142,7 +142,9 @@ class Comparison:
             years = describe_years(set(self.episodes["year"]))
             return f"Scored on {count} recorded years: {years}. Policies know only {known}."
         if source:
-            return f"Scored on {count} episodes from a {source.kind} source; policies know {known}."
+            return (
+                f"Scored on {count} episodes from the {source.kind} source; policies know {known}."
+            )
         return f"Scored on {count} episodes sampled from {known}, none of them used in fitting."
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:

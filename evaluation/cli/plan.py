@@ -39,7 +39,9 @@ def plan(
         Path | None, Option(metavar="FILE", help="The flows up to the date.")
     ] = None,
     scale: Scale = None,
-    steps: Annotated[int | None, Option(help="How far to look. [default: four weeks]")] = None,
+    steps: Annotated[
+        int | None, Option(help="How far to look. [default: 4 weeks, or 6 steps]")
+    ] = None,
     scenarios: Annotated[int, Option(help="The futures behind the fans and chances.")] = 100,
     out: Annotated[Path | None, Option(metavar="DIR", help="[default: plan-DATE]")] = None,
     seed: Seed = 0,
@@ -87,7 +89,8 @@ def plan(
     page = Page(
         f"{river.name} on {now:%d %B %Y}", f"What {name} does in the coming {timeline.step}."
     )
-    page.table(releases, "A pond's outlet holds a target storage, so its flow follows the inflow.")
+    ponds = "A pond's outlet holds a target storage, so its flow follows the inflow."
+    page.table(releases, ponds if codec.layout.target_outlets else "")
     page.table(risks, f"{outlook}: the chance of breaking each limit, and the mean excess.")
     for quantity in ("storage_hm3", "flow_m3s"):
         paths = {name: {quantity: ahead.paths[..., codec.layout.blocks[quantity]]}}

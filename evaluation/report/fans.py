@@ -30,7 +30,7 @@ def fan(axes: Any, x: Array, paths: Array, shade: str, label: str | None = None)
 def date_axis(axes: Any, days: float) -> None:
     """Episodes of different years share the axis, so it shows a year only where they span many."""
     axes.xaxis.set_major_locator(dates.AutoDateLocator(minticks=2, maxticks=5))
-    form = "%Y" if days > 1100 else "%b" if days > 80 else "%d %b" if days > 3 else "%Hh"
+    form = "%Y" if days > 1100 else "%b" if days > 80 else "%d %b" if days > 3 else "%d, %Hh"
     axes.xaxis.set_major_formatter(dates.DateFormatter(form))
 
 

@@ -60,9 +60,7 @@ class SDP(BatchPolicy):
         refuse_grid(self.case)
         count, timeline = len(self.case.reservoirs), self.codec.timeline
         if not 1 <= count <= MOST_RESERVOIRS:
-            need = f", which need {10 ** min(count, 99):.0e} states at 10 storages each" * bool(
-                count
-            )
+            need = f", which need 10^{count} states at 10 storages each" if count else ""
             raise UnsuitableCaseError(
                 f"sdp takes 1 to {MOST_RESERVOIRS} reservoirs, and the case has {count}{need}"
             )
