@@ -100,13 +100,15 @@ def _add(
             by_limit[1, k, i] += counts
             broken[i] += counts
             flood[i] += counts * floods * row[i]
-    for i in range(count):
+    for i in range(count):  # in short loops, which vectorise
         totals[_INFLOW, i] += inflow[i] * to_hm3
         totals[_ENERGY, i] += energy[i]
+        totals[_ADJUSTED, i] += adjusted[i]
+    for i in range(count):
         totals[_SPILL, i] += spill[i]
         totals[_SPILLS, i] += spill[i] > least_spill * to_hm3
         totals[_FLOOD, i] = max(totals[_FLOOD, i], flood[i])
-        totals[_ADJUSTED, i] += adjusted[i]
+    for i in range(count):
         short = firm - energy[i] if firm - energy[i] > _ROUNDING * firm > 0 else 0.0
         cost = short * price - results[FLOOD, i] - results[SHORTAGE, i] - results[LIMITS, i]
         short += unserved[i] if unserved[i] > _ROUNDING * abs(energy[i]) else 0.0

@@ -159,7 +159,7 @@ class BatchPolicy(Policy):
     def act(self, observation: Array) -> Array:
         parts = self.codec.split(observation)
         batch = np.atleast_2d(observation)
-        settings = np.empty((len(batch), len(self.codec.controls)))
+        settings = np.empty((len(batch), len(self.codec.controls)), order="F")
         for rows, step, timeline in moments(self.codec, batch):
             settings[rows] = self._decide(step, timeline, *(part[rows] for part in parts))
         return self.codec.to_action(settings if np.ndim(observation) == 2 else settings[0])

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from cmaes import CMA
 
 from hydro_env.arrays import Array
 from hydro_env.inflows.noise import fitting_keys
@@ -30,6 +29,8 @@ def tune(
     Each generation meets fresh inflows, the same for all its members. On yet other inflows, the
     result must then beat the start.
     """
+    from cmaes import CMA  # it loads scipy.stats, which workers can do without
+
     launcher, free = Launcher(codec.case), ties >= 0
     _, leading, places = np.unique(ties[free], return_index=True, return_inverse=True)
     population, episodes, checked = _EFFORT_ON_A_GRID if codec.case.grid else _EFFORT

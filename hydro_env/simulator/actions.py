@@ -80,17 +80,15 @@ def to_requests(scale: Array, actions: Array, requests: Array) -> bool:
 @compiled
 def to_actions(scale: Array, requests: Array) -> Array:
     """The actions (episodes, controls) that come nearest to requests of the same shape."""
-    actions = np.zeros(requests.shape, dtype=np.float32)
+    actions = np.empty(requests.shape[::-1], dtype=np.float32)
     for c in range(scale.shape[1]):
         typical, below, above = scale[1, c], scale[1, c] - scale[0, c], scale[2, c] - scale[1, c]
         slope = min(below, above) if below > 0 else above
-        for i in range(len(requests)):
+        for i in range(len(requests)):  # both sides are worked out, so that the loop vectorises
             more = requests[i, c] - typical
-            if np.isnan(more):
-                actions[i, c] = np.nan
-            elif more < 0 and below > 0:
-                actions[i, c] = max(more / below, -1.0)
-            elif more > 0 and above > 0:
-                more = min(more, above)
-                actions[i, c] = 2 * more / (slope + np.sqrt(slope**2 + 4 * (above - slope) * more))
-    return actions
+            gain = min(more, above)
+            up = 2 * gain / (slope + np.sqrt(slope**2 + 4 * (above - slope) * gain))
+            up = up if (more > 0) & (above > 0) else 0.0
+            down = max(more / below, -1.0)
+            actions[c, i] = more if more != more else down if (more < 0) & (below > 0) else up
+    return np.ascontiguousarray(actions.T)

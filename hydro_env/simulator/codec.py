@@ -181,7 +181,7 @@ class Codec:
         array = np.asarray(values, dtype=float)
         if array.ndim not in (1, 2) or array.shape[-1] != size:
             raise ValueError(f"{what} of this case has {size} entries, not shape {array.shape}")
-        return np.ascontiguousarray(array.reshape(-1, size))
+        return np.asfortranarray(array.reshape(-1, size))  # each entry's episodes side by side
 
 
 _tables = lru_cache(maxsize=16)(build_tables)

@@ -17,27 +17,32 @@ from hydro_env.timeline import Timeline
 RELEASE, HOLD_TARGET, PASS_ALL, SERVE_FIRST, SUPPLY, PUMP = range(6)
 
 
-def _record(integers: str, floats: str) -> np.dtype[Any]:
+def record(integers: str, floats: str) -> np.dtype[Any]:
     fields = [(name, "f8") for name in floats.split()] + [(name, "i4") for name in integers.split()]
     return np.dtype(fields, align=True)
 
 
-NODE = _record(
+def blank(dtype: np.dtype[Any], *shape: int) -> Array:
+    nothing = tuple(-1 if dtype[name].kind == "i" else 0 for name in dtype.names or ())
+    return np.full(shape, np.array(nothing, dtype=dtype))
+
+
+NODE = record(
     "next_in_order first_link main_link storage_row evaporation_row levels final_value",
     "minimum overflow_above inflow_m3s evaporation_hm3 evaporation_per_hm3",
 )
-LINK = _record(
+LINK = record(
     "mode source to next_link control flow_row spill_row energy_row adjustment_row spillway "
     "power tailwater tailwater_node transit_row lags fractions last_flow_row valued_at",
     "turbine_m3s gates_m3s spill_price benefit reference_head_m tailwater_m pump_mw_per_m3s",
 )
-LIMIT = _record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
-STEP = _record(
+LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
+STEP = record(
     "first_node inflow_row is_last",
     "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price",
 )
 # A curve is `count` consecutive segments: y = y0 + sum of slope * clip(x - x0, low, high).
-SEGMENT = _record("count", "x0 y0 low high slope")
+SEGMENT = record("count", "x0 y0 low high slope")
 
 
 class Tables(NamedTuple):
@@ -82,8 +87,7 @@ class _Builder:
         return Tables(steps, nodes, links, limits, shares, segments, np.array(self.fractions))
 
     def _blank(self, dtype: np.dtype[Any], *shape: int) -> Array:
-        blank = tuple(-1 if dtype[name].kind == "i" else 0 for name in dtype.names or ())
-        return np.full((self.timeline.steps, *shape), np.array(blank, dtype=dtype))
+        return blank(dtype, self.timeline.steps, *shape)
 
     def _curve(self, points: tuple[Array, Array], continued: bool = False) -> int:
         x, y = points

@@ -16,7 +16,6 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from cmaes import CMA
 from pydantic import Field
 
 from hydro_env.arrays import Array, compiled
@@ -56,6 +55,8 @@ class DPS(Learner):
 
     def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None:
         refuse_grid(self.case)
+        from cmaes import CMA  # see `tune`
+
         launcher, steps = Launcher(self.case), self.case.calendar.steps
         scaling = self._scaling(launcher)
         inputs, controls = len(scaling["inputs"]), len(self.codec.controls)

@@ -11,14 +11,14 @@ from hydro_env.schedule import Amount
 from hydro_env.spec import unknown
 from hydro_env.timeline import YEAR_DAYS, Timeline
 from policies.base import BatchPolicy, with_settings
-from policies.sop.rule import Levels, Rule
+from policies.sop.kernel import DRAWDOWN, HEDGING, RELEASE, RULE_CURVE
+from policies.sop.rule import Rule
 from policies.tuning import tune
 
 _KNOTS, _FEW_STEPS = 6, 4
 _LARGEST_RELEASE = 3.0
-# A reservoir's parameters, each from 0 to 1. The knots of its rule curve follow them.
-_RELEASE, _HEDGING, _DRAWDOWN, _FLOOD_POOL, _CURVE = range(5)
-_TUNED = {"plain": 1, "hedged": 2, "curves": _CURVE + _KNOTS}
+# A reservoir's parameters run from 0 to 1, in the kernel's order. Its rule curve has several knots.
+_TUNED = {"plain": 1, "hedged": 2, "curves": RULE_CURVE + _KNOTS}
 
 
 @with_settings
@@ -49,8 +49,8 @@ class SOP(BatchPolicy):
         if self.rule_curves_hm3 and self.rule != "curves":
             raise ValueError('rule_curves_hm3 needs rule="curves"')
         one = np.r_[self.release / _LARGEST_RELEASE, self.hedging, 0.5, 1.0, np.full(_KNOTS, 0.8)]
-        one[_HEDGING] *= self.rule != "plain"
-        one[_DRAWDOWN] *= self.rule == "curves"
+        one[HEDGING] *= self.rule != "plain"
+        one[DRAWDOWN] *= self.rule == "curves"
         self._restore({"parameters": np.r_[np.tile(one, len(reservoirs)), np.full(ponds, 0.9)]})
         if self.tune:
             kinds = np.array([self._kind(name) for name in reservoirs], dtype=int)
@@ -93,20 +93,19 @@ class SOP(BatchPolicy):
             self._rules[timeline] = Rule(self.codec, timeline), self._knot_places(timeline), given
         rule, places, given = self._rules[timeline]
         knot, onward = int(places[step]), places[step] % 1
-        levels, size = {}, _CURVE + _KNOTS
-        for index, (name, lake) in enumerate(self.case.reservoirs.items()):
-            own = parameters[index * size : (index + 1) * size]
-            curve = own[_CURVE + knot] * (1 - onward) + own[_CURVE + (knot + 1) % _KNOTS] * onward
+        lakes, size = self.case.reservoirs, RULE_CURVE + _KNOTS
+        own = parameters[: len(lakes) * size].reshape(len(lakes), size, parameters.shape[1])
+        levels, knots = own[:, : RULE_CURVE + 1].copy(), own[:, RULE_CURVE:]
+        levels[:, RELEASE] *= _LARGEST_RELEASE
+        levels[:, DRAWDOWN] **= 2
+        levels[:, RULE_CURVE] = (
+            knots[:, knot] * (1 - onward) + knots[:, (knot + 1) % _KNOTS] * onward
+        )
+        for level, (name, lake) in zip(levels[:, RULE_CURVE], lakes.items(), strict=True):
             if name in given:
-                curve = (given[name][step] - lake.minimum_hm3) / (
-                    lake.capacity_hm3 - lake.minimum_hm3
-                )
-            release = own[_RELEASE] * _LARGEST_RELEASE
-            levels[name] = Levels(
-                release, own[_HEDGING], curve, own[_DRAWDOWN] ** 2, own[_FLOOD_POOL]
-            )
-        ponds = dict(zip(self.case.ponds, parameters[len(levels) * size :], strict=True))
-        return rule.decide(step, river, inflows, levels, ponds)
+                live = lake.capacity_hm3 - lake.minimum_hm3
+                level[:] = (given[name][step] - lake.minimum_hm3) / live
+        return rule.decide(step, river, inflows, levels, parameters[len(lakes) * size :])
 
     def _knot_places(self, timeline: Timeline) -> Array:
         """Knots span the case's season, or go round the year where an episode is longer."""

@@ -13,137 +13,110 @@ the energy owed. Ramp limits hold unless the lake would overflow. Ponds keep a l
 off.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case.checks import downstream_order
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.network import Network
+from hydro_env.simulator.tables import blank
 from hydro_env.timeline import Timeline
+from policies.sop import kernel
 
 Number = float | Array
 
 
-@dataclass(frozen=True)
-class Levels:
-    """One reservoir's rule in one step. Levels are shares of its live storage."""
-
-    release: Number
-    hedging: Number
-    rule_curve: Number
-    drawdown: Number
-    flood_pool: Number
-
-
-@dataclass(frozen=True)
-class _Reach:
-    """What a link's flow should be at least and at most, and how much of it turbines can use."""
-
-    needed: Number
-    safe: Number
-    useful: Number
-
-
 class Rule:
-    """Applies the rule on one timeline."""
+    """The rule on one timeline, as the tables that its kernel reads."""
 
     def __init__(self, codec: Codec, timeline: Timeline) -> None:
         self.codec, self.layout, self.case = codec, codec.layout, codec.case
-        self.tables, self.order = codec.tables(timeline), downstream_order(codec.case)
-        self.links = dict(zip(self.layout.links, self.tables.links.T, strict=True))
-        self.limits = {(x.element, x.kind): x.bound.on(timeline) for x in self.layout.limits}
-        self.owed_mwh = self.tables.steps["firm_mwh"]
+        self.tables, layout = codec.tables(timeline), codec.layout
+        self._order = list(downstream_order(codec.case))
+        self._channels = sorted(layout.channels, key=lambda c: self._order.index(layout.source(c)))
+        self._links = dict(zip(layout.links, self.tables.links.T, strict=True))
+        self._limits = {(x.element, x.kind): x.bound.on(timeline) for x in layout.limits}
+        self._owed_mwh = self.tables.steps["firm_mwh"]
         if self.case.grid:
-            self.owed_mwh = Network(self.case, timeline).load_mwh
-        self.outlets: dict[str, list[str]] = {node: [] for node in self.order}
-        self.demands: dict[str, list[str]] = {node: [] for node in self.order}
-        for name in self.layout.channels:
-            self.outlets[self.layout.source(name)].append(name)
+            self._owed_mwh = Network(self.case, timeline).load_mwh
+        self._usual = np.array([[codec.mean_flows_m3s[name]] for name in self._channels])
+        self._fixed = np.zeros((timeline.steps, len(layout.controls), 1))
+        for index, name in enumerate(layout.controls):
+            if name in self.case.demands:
+                self._fixed[:, index, 0] = self._links[name]["gates_m3s"]
+        self._nodes = self._node_table()
+        self._outlets, self._curves = self._outlet_table()
+        self._shares = np.ascontiguousarray(self.tables.shares[:, self._nodes["row"][0]])
+
+    def _node_table(self) -> Array:
+        table = blank(kernel.NODE, len(self._fixed), len(self._order))
+        sources = [self._order.index(self.layout.source(name)) for name in self._channels]
+        table["first"] = np.searchsorted(sources, range(len(self._order)))
+        table["end"] = np.searchsorted(sources, range(len(self._order)), side="right")
+        nodes = dict(zip(self._order, table.T, strict=True))
+        for name, node in nodes.items():
+            node["row"] = row = self.layout.nodes[name]
+            node["inflow"] = self.tables.nodes["inflow_m3s"][:, row]
         for name, demand in self.case.demands.items():
-            self.demands[demand.source].append(name)
+            nodes[demand.source]["demand"] += self._links[name]["gates_m3s"]
+        for kind, lakes in (("reservoir", self.case.reservoirs), ("pond", self.case.ponds)):
+            for index, (name, lake) in enumerate(lakes.items()):
+                node = nodes[name]
+                node[kind], node["minimum"] = index, lake.minimum_hm3
+                node["capacity"] = lake.capacity_hm3
+                node["floor"] = self._limits.get((name, "min_storage"), lake.minimum_hm3)
+                node["ceiling"] = self._limits.get((name, "max_storage"), np.inf)
+        return table
 
-    def _limit(self, element: str, kind: str, step: int, default: float) -> float:
-        return self.limits[element, kind][step] if (element, kind) in self.limits else default
+    def _outlet_table(self) -> tuple[Array, Array]:
+        table, points = blank(kernel.OUTLET, len(self._fixed), len(self._channels)), list[Array]()
+        for name, outlet in reversed([*zip(self._channels, table.T, strict=True)]):
+            link, channel = self._links[name], self.layout.channels[name]
+            for field in ("control", "transit_row", "last_flow_row"):
+                outlet[field] = link[field]
+            outlet["needed"] = self._limits.get((name, "min_flow"), 0.0)
+            outlet["safe"] = self._limits.get((name, "max_flow"), np.inf)
+            for ramp in ("ramp_up", "ramp_down"):
+                outlet[ramp] = self._limits.get((name, ramp), np.inf)
+            outlet["turbine"], outlet["gates"] = link["turbine_m3s"], link["gates_m3s"]
+            outlet["useful"] = link["turbine_m3s"] + link["gates_m3s"] * (link["benefit"] > 0)
+            outlet["has_use"] = outlet["useful"] > 0
+            if channel.to:
+                outlet["below"] = below = self._order.index(channel.to)
+                outlet["prompt_share"] = channel.travel_fractions[0]
+                outlet["has_use"] |= table["has_use"][:, self._nodes["first"][0, below]]
+            outlet["curve"] = len(points)
+            if spillway := getattr(channel, "spillway", None):
+                points.extend(np.transpose(spillway.points))
+            outlet["curve_end"] = len(points)
+        return table, np.array(points, dtype=float).reshape(-1, 2)
 
-    def _demand(self, node: str, step: int) -> float:
-        return sum(self.links[name]["gates_m3s"][step] for name in self.demands[node])
+    def decide(self, step: int, river: Array, inflows: Array, levels: Array, ponds: Array) -> Array:
+        """Settings (episodes, controls). The latest inflows stand in for the coming ones.
 
-    def decide(
-        self,
-        step: int,
-        river: Array,
-        inflows: Array,
-        levels: dict[str, Levels],
-        ponds: dict[str, Number],
-    ) -> Array:
-        """Settings (episodes, controls). The latest inflows stand in for the coming ones."""
-        layout, to_hm3 = self.layout, self.tables.steps["hm3_per_m3s"][step]
-        local = {}
-        for node, index in layout.nodes.items():
-            shares = self.tables.shares[step, index]
-            local[node] = (inflows * shares).sum(1) + self.tables.nodes["inflow_m3s"][step, index]
-        reaches, targets = self._reaches(step, local), self._targets(step, river)
-        arriving = dict(local)
-        settings: dict[str, Number] = dict.fromkeys(self.case.pumps, 0.0)
-        for name, rows in layout.transit.items():
-            below = layout.channels[name].to or ""
-            arriving[below] = arriving[below] + river[:, rows.start] / to_hm3
-        for node in self.order:
-            settings |= {name: self.links[name]["gates_m3s"][step] for name in self.demands[node]}
-            net = arriving[node] - self._demand(node, step)
-            if node in levels:
-                flows = self._release(node, step, river, net, levels[node], reaches, targets)
-                settings |= flows
-            else:
-                main, *others = self.outlets[node]
-                settings |= (flows := {name: reaches[name].needed for name in others})
-                flows[main] = np.maximum(net - sum(flows.values()), 0)
-                if pond := self.case.ponds.get(node):
-                    live = pond.capacity_hm3 - pond.minimum_hm3
-                    settings[main] = pond.minimum_hm3 + ponds[node] * live
-            for name, flow in flows.items():
-                channel = layout.channels[name]
-                if channel.to:
-                    arriving[channel.to] = arriving[channel.to] + channel.travel_fractions[0] * flow
-        return np.column_stack([np.broadcast_to(settings[c], len(river)) for c in layout.controls])
+        `levels` is (reservoirs, the kernel's five parameters, episodes or 1), and `ponds` is
+        (ponds, episodes or 1).
+        """
+        settings = self._fixed[step].repeat(len(river), axis=1)
+        tables = self._nodes[step], self._outlets[step], self._shares[step], self._curves
+        targets = self._targets(step, river)
+        state, seen, levels, ponds = map(np.ascontiguousarray, (river.T, inflows.T, levels, ponds))
+        to_hm3 = self.tables.steps["hm3_per_m3s"][step]
+        kernel.decide(*tables, to_hm3, state, seen, levels, ponds, targets, settings)
+        return settings.T
 
-    def _reaches(self, step: int, local: dict[str, Array]) -> dict[str, _Reach]:
-        reaches: dict[str, _Reach] = {}
-        for node in reversed(self.order):
-            for name in self.outlets[node]:
-                needed: Number = self._limit(name, "min_flow", step, 0.0)
-                safe: Number = self._limit(name, "max_flow", step, np.inf)
-                link = self.links[name][step]
-                useful: Number = link["turbine_m3s"] + link["gates_m3s"] * (link["benefit"] > 0)
-                if below := self.layout.channels[name].to:
-                    main, *others = (reaches[outlet] for outlet in self.outlets[below])
-                    if below in self.case.reservoirs:
-                        useful = np.where(useful > 0, useful, main.useful)
-                    else:
-                        taken = (
-                            self._demand(below, step) + sum(o.needed for o in others) - local[below]
-                        )
-                        needed = np.maximum(needed, main.needed + taken)
-                        safe = np.minimum(safe, np.maximum(main.safe + taken, 0))
-                        useful = np.maximum(useful, (main.useful + taken) * (main.useful > 0))
-                reaches[name] = _Reach(needed, safe, useful)
-        return reaches
-
-    def _targets(self, step: int, river: Array) -> dict[str, Number]:
+    def _targets(self, step: int, river: Array) -> Array:
         """The mean flows; under a contract, scaled to yield the firm energy at today's heads."""
-        means, contract_mwh = self.codec.mean_flows_m3s, self.owed_mwh[step]
+        means, usual = self.codec.mean_flows_m3s, self._usual
         if not self.case.market.contract and not self.case.grid:
-            return dict(means)
+            return usual
         power: Number = 1e-12
         for name, outlet in self.case.outlets.items():
             if turbine := outlet.turbine:
                 x, y = turbine.points
                 per_m3s = np.interp(flow := min(means[name], x[-1]), x, y) / (flow or 1)
                 power = power + means[name] * per_m3s * self._relative_head(name, river)
-        factor = contract_mwh / self.tables.steps["hours"][step] / power
-        return {name: means[name] * factor for name in self.case.outlets}
+        return usual * (self._owed_mwh[step] / self.tables.steps["hours"][step] / power)
 
     def _relative_head(self, name: str, river: Array) -> Number:
         outlet = self.case.outlets[name]
@@ -161,52 +134,3 @@ class Rule:
         )
         below = level(outlet.to or "") if turbine.tailwater_is_downstream_level else below
         return np.maximum(level(outlet.source) - below, 0) / turbine.reference_head_m
-
-    def _release(
-        self,
-        node: str,
-        step: int,
-        river: Array,
-        net: Array,
-        levels: Levels,
-        reaches: dict[str, _Reach],
-        targets: dict[str, Number],
-    ) -> dict[str, Number]:
-        """Volumes are held as the flow that would move them in this step."""
-        lake, to_hm3 = self.layout.lakes[node], self.tables.steps["hm3_per_m3s"][step]
-        storage, live = river[:, self.layout.nodes[node]], lake.capacity_hm3 - lake.minimum_hm3
-        fill, full = (storage - lake.minimum_hm3) / live, live / to_hm3
-        water = fill * full + net
-        floor, ceiling = (
-            (self._limit(node, kind, step, default) - lake.minimum_hm3) / to_hm3
-            for kind, default in (("min_storage", lake.minimum_hm3), ("max_storage", np.inf))
-        )
-        ceiling = np.minimum(ceiling, levels.flood_pool * full)
-        hedged = levels.release * np.minimum(fill / np.maximum(levels.hedging, 1e-9), 1)
-        hedged = np.where(levels.hedging > 0, hedged, levels.release)
-        above_curve = levels.drawdown * np.maximum(fill - levels.rule_curve, 0) * full
-        flows: dict[str, Number] = {}
-        for name in self.outlets[node]:
-            reach = reaches[name]
-            wanted = np.minimum(hedged * targets[name] + above_curve, reach.useful)
-            if name == self.layout.main_outlet[node] and not np.any(reach.useful):
-                wanted = hedged * targets[name] + above_curve
-            flow = np.maximum(np.minimum(wanted, water - floor), water - ceiling)
-            flow = np.maximum(np.minimum(flow, reach.safe), reach.needed)
-            if name in self.layout.last_flow:
-                last = river[:, self.layout.last_flow[name]]
-                flow = np.minimum(flow, last + self._limit(name, "ramp_up", step, np.inf))
-                flow = np.maximum(flow, last - self._limit(name, "ramp_down", step, np.inf))
-            flows[name] = np.minimum(
-                np.minimum(flow, np.maximum(water, 0)), self._most(name, step, storage)
-            )
-            water, above_curve = water - flows[name], np.maximum(above_curve - flows[name], 0)
-        main = self.layout.main_outlet[node]
-        flows[main] = flows[main] + np.maximum(water - full, 0)
-        return flows
-
-    def _most(self, name: str, step: int, storage: Array) -> Number:
-        link, curve = self.links[name][step], self.case.outlets[name].spillway
-        return link["turbine_m3s"] + (
-            np.interp(storage, *curve.points) if curve else link["gates_m3s"]
-        )

@@ -28,6 +28,16 @@ def test_rules_worked_by_hand(storage, settings, expected):
     assert first_release(storage, **settings) == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_lake_holds_back_what_the_turbines_below_cannot_use():
+    plant = {"from": "pond", "spillway_m3s": 100, "turbine": {"flow_m3s": 8, "power_mw": 8}}
+    for local, expected in ((5, 3), (9, 0)):
+        pond = {"capacity_hm3": 1, "initial_hm3": 0.5, "inflow_m3s": local}
+        changes = {"outlets.dam.turbine": None, "outlets.dam.to": "pond"}
+        case = one_lake(changes | {"ponds.pond": pond, "outlets.plant": plant})
+        infos = play(case, policies.SOP(tune=False).fit(case))[2]
+        assert infos[0]["flow_m3s"][0] == pytest.approx(expected, abs=1e-4)
+
+
 def test_tuning_pays_on_a_cascade_and_on_unseen_inflows():
     contenders = {
         "tuned": policies.SOP(generations=15),

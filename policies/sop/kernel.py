@@ -1,0 +1,179 @@
+"""One step of the rule in `rule.py`, for a batch of episodes that lie along the last axis."""
+
+import numpy as np
+
+from hydro_env.arrays import Array, compiled
+from hydro_env.simulator.tables import record
+
+# Nodes are listed from upstream down, and outlets node by node, the main one first. `reservoir` and
+# `pond` are rows of their parameters. `curve` and `curve_end` span a spillway's points.
+NODE = record("row reservoir pond first end", "minimum capacity inflow demand floor ceiling")
+OUTLET = record(
+    "control below transit_row last_flow_row curve curve_end has_use",
+    "needed safe useful ramp_up ramp_down turbine gates prompt_share",
+)
+# A reservoir's parameters in one step. Levels are shares of its live storage.
+RELEASE, HEDGING, DRAWDOWN, FLOOD_POOL, RULE_CURVE = range(5)
+_NEEDED, _SAFE, _USEFUL = range(3)
+
+
+@compiled
+def decide(
+    nodes: Array,
+    outlets: Array,
+    shares: Array,
+    curves: Array,
+    to_hm3: float,
+    river: Array,
+    inflows: Array,
+    levels: Array,
+    ponds: Array,
+    targets: Array,
+    settings: Array,
+) -> None:
+    """Fill the outlets' `settings`. Parameters have a column for each episode, or one for all."""
+    count = river.shape[1]
+    arriving, flows = np.zeros((len(nodes), count)), np.empty((len(outlets), count))
+    for n, node in enumerate(nodes):
+        for site in range(len(inflows)):
+            _add(arriving[n], shares[n, site], inflows[site])
+        arriving[n] += node.inflow
+    reaches = _reaches(nodes, outlets, arriving)
+    for outlet in outlets:
+        if outlet.transit_row >= 0:
+            below, due = arriving[outlet.below], river[outlet.transit_row]
+            for i in range(count):
+                below[i] += due[i] / to_hm3
+    for n, node in enumerate(nodes):
+        net, own = arriving[n], slice(node.first, node.end)
+        net -= node.demand
+        if node.reservoir >= 0:
+            rules = levels[node.reservoir], targets[own], reaches[own]
+            _release(node, outlets[own], curves, to_hm3, river, net, *rules, flows[own])
+        else:
+            for k in range(node.first + 1, node.end):
+                _copy(flows[k], reaches[k, _NEEDED])
+                _add(net, -1.0, flows[k])
+            for i in range(count):
+                flows[node.first, i] = max(net[i], 0.0)
+        for k in range(node.first, node.end):
+            if outlets[k].control >= 0:
+                _copy(settings[outlets[k].control], flows[k])
+            if outlets[k].below >= 0:
+                _add(arriving[outlets[k].below], outlets[k].prompt_share, flows[k])
+        if node.pond >= 0:
+            held = node.minimum + ponds[node.pond] * (node.capacity - node.minimum)
+            _copy(settings[outlets[node.first].control], held)
+
+
+@compiled
+def _add(total: Array, factor: float, values: Array) -> None:
+    for i in range(len(total) if factor else 0):
+        total[i] += factor * values[i]
+
+
+@compiled
+def _copy(row: Array, values: Array) -> None:
+    """One value stands for all."""
+    if len(values) == 1:
+        row[:] = values[0]
+    else:
+        for i in range(len(row)):
+            row[i] = values[i]
+
+
+@compiled
+def _reaches(nodes: Array, outlets: Array, local: Array) -> Array:
+    """What each outlet's flow should be at least and at most, and how much turbines can use."""
+    count = local.shape[1]
+    reaches, taken = np.empty((len(outlets), 3, count)), np.empty(count)
+    for k in range(len(outlets) - 1, -1, -1):
+        outlet, (needed, safe, useful) = outlets[k], _rows(reaches[k])
+        needed[:], safe[:], useful[:] = outlet.needed, outlet.safe, outlet.useful
+        if outlet.below < 0:
+            continue
+        below = nodes[outlet.below]
+        its_needed, its_safe, its_useful = _rows(reaches[below.first])
+        if below.reservoir >= 0:
+            if outlet.useful <= 0:
+                _copy(useful, its_useful)
+            continue
+        taken[:] = below.demand
+        for other in range(below.first + 1, below.end):
+            _add(taken, 1.0, reaches[other, _NEEDED])
+        _add(taken, -1.0, local[outlet.below])
+        for i in range(count):
+            needed[i] = max(needed[i], its_needed[i] + taken[i])
+            safe[i] = min(safe[i], max(its_safe[i] + taken[i], 0.0))
+        for i in range(count):
+            useful[i] = max(useful[i], its_useful[i] + taken[i] if its_useful[i] > 0 else 0.0)
+    return reaches
+
+
+@compiled
+def _rows(reach: Array) -> tuple[Array, Array, Array]:
+    return reach[_NEEDED], reach[_SAFE], reach[_USEFUL]
+
+
+@compiled
+def _release(
+    lake: np.void,
+    outlets: Array,
+    curves: Array,
+    to_hm3: float,
+    river: Array,
+    water: Array,
+    levels: Array,
+    targets: Array,
+    reaches: Array,
+    flows: Array,
+) -> None:
+    """`water` comes as the net inflow. Volumes are held as the flow that moves them in a step."""
+    count, storage, minimum = len(water), river[lake["row"]], lake["minimum"]
+    live = lake["capacity"] - minimum
+    full, floor = live / to_hm3, (lake["floor"] - minimum) / to_hm3
+    highest, rows = (lake["ceiling"] - minimum) / to_hm3, np.empty((len(levels) + 1, count))
+    for row in range(len(levels)):
+        _copy(rows[row], levels[row])
+    hedged, above, ceiling, spare = rows[RELEASE], rows[DRAWDOWN], rows[FLOOD_POOL], rows[-1]
+    hedging, curve = rows[HEDGING], rows[RULE_CURVE]
+    for i in range(count):
+        spare[i] = (storage[i] - minimum) / live
+        water[i] += spare[i] * full
+        ceiling[i] = min(highest, ceiling[i] * full)
+    for i in range(count):
+        cut = min(spare[i] / max(hedging[i], 1e-9), 1.0)
+        hedged[i] *= cut if hedging[i] > 0 else 1.0
+        above[i] = above[i] * max(spare[i] - curve[i], 0.0) * full
+    for k, outlet in enumerate(outlets):
+        flow, (needed, safe, useful) = flows[k], _rows(reaches[k])
+        uncapped = np.inf if k == 0 and not outlet.has_use else -np.inf
+        _copy(flow, targets[k])
+        for i in range(count):
+            wanted = min(hedged[i] * flow[i] + above[i], max(useful[i], uncapped))
+            wanted = max(min(wanted, water[i] - floor), water[i] - ceiling[i])
+            flow[i] = max(min(wanted, safe[i]), needed[i])
+        if outlet.last_flow_row >= 0:
+            last, up, down = river[outlet.last_flow_row], outlet.ramp_up, outlet.ramp_down
+            for i in range(count):
+                flow[i] = max(min(flow[i], last[i] + up), last[i] - down)
+        spare[:], turbine = outlet.gates, outlet.turbine
+        _interpolate(curves[outlet.curve : outlet.curve_end], storage, spare)
+        for i in range(count):
+            flow[i] = min(min(flow[i], max(water[i], 0.0)), turbine + spare[i])
+            water[i], above[i] = water[i] - flow[i], max(above[i] - flow[i], 0.0)
+    for i in range(count):
+        flows[0, i] += max(water[i] - full, 0.0)
+
+
+@compiled
+def _interpolate(points: Array, at: Array, values: Array) -> None:
+    """Like `np.interp`, but a pass for each point, which vectorises. No points change nothing."""
+    if len(points):
+        values[:] = points[0, 1]
+    for k in range(len(points)):
+        x, y, slope = points[k, 0], points[k, 1], 0.0
+        if k + 1 < len(points):
+            slope = (points[k + 1, 1] - y) / (points[k + 1, 0] - x)
+        for i in range(len(at)):
+            values[i] = slope * (at[i] - x) + y if at[i] >= x else values[i]
