@@ -1,6 +1,11 @@
-"""What the harness adds to the bare environment, and what a second worker gains."""
+"""What the harness adds to the bare environment, and what a second worker gains.
 
-import resource
+Memory is the sum of each process's peak, which counts shared libraries again in each. It is read
+from Linux's /proc, since a worker's `ru_maxrss` starts at that of its parent.
+"""
+
+import re
+from pathlib import Path
 
 import gymnasium as gym
 import joblib
@@ -31,7 +36,7 @@ for name, taken in seconds.items():
 
 
 def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-9
 
 
 workers = joblib.Parallel(-1)([joblib.delayed(peak_gigabytes)()] * 8)

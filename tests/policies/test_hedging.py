@@ -1,9 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 from rivers import expected_score, random_grid, random_river, textbook
 
 import policies
 from policies import Hedging, ScenarioTree, solve_tree
+from policies.tree.hedging.subproblems import Subproblems
 
 
 def instance(seed):
@@ -58,6 +61,23 @@ def test_neither_units_nor_workers_change_the_course():
     assert [row["penalty"] for row in one.history] == pytest.approx(
         [r["penalty"] for r in scaled.history], rel=1e-3
     )
+
+
+def test_a_worker_that_is_replaced_for_its_memory_builds_its_scenarios_again(monkeypatch):
+    case, tree = instance(2)
+    expected = solve_tree(case, tree, hedging=Hedging(workers=1, iterations=4, gap=0)).value
+    solve, calls = Subproblems.solve, itertools.count()
+
+    def swelling(self, *arrays):
+        if next(calls) == 1:  # loky looks at a worker's memory once a second
+            swell = "import sys, time; sys.ballast = b'1' * 400_000_000; time.sleep(1.1)"
+            self._workers[0].submit(exec, swell)
+        return solve(self, *arrays)
+
+    monkeypatch.setattr(Subproblems, "solve", swelling)
+    with pytest.warns(UserWarning, match="A worker stopped"):
+        plan = solve_tree(case, tree, hedging=Hedging(workers=2, iterations=4, gap=0))
+    assert plan.value == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_rolling_policy_can_hedge():

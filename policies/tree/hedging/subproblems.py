@@ -75,15 +75,18 @@ class Scenario:
         return x[self._hedged], float(program.reward @ x + program.constant)
 
 
-_held: list[Scenario] = []  # in a worker process
+_assigned: list[tuple[TreeProblem, int]] = []  # in a worker process
+_held: list[Scenario] = []
 
 
-def _hold(problem: TreeProblem, indices: Sequence[int]) -> None:
-    _held[:] = [Scenario(problem, index) for index in indices]
+def _assign(problem: TreeProblem, indices: Sequence[int]) -> None:
+    """Run as each worker starts: loky replaces one whose memory has grown by 300 MB."""
+    _assigned[:] = [(problem, index) for index in indices]
 
 
 def _solve_held(*arrays: Array) -> list[Answer]:
-    return list(map(Scenario.solve, _held, *arrays))
+    _held[:] = _held or [Scenario(*assigned) for assigned in _assigned]
+    return [scenario.solve(*own) for scenario, *own in zip(_held, *arrays, strict=True)]
 
 
 class Subproblems:
@@ -94,11 +97,9 @@ class Subproblems:
         self._shares = np.array_split(np.arange(count), min(workers, count))
         self._own = [Scenario(problem, index) for index in range(count)] if workers == 1 else []
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-        self._workers = (
-            [] if self._own else [ProcessPoolExecutor(1, env=threads) for _ in self._shares]
-        )
-        self._built = [
-            w.submit(_hold, problem, s) for w, s in zip(self._workers, self._shares, strict=False)
+        self._workers = [
+            ProcessPoolExecutor(1, initializer=_assign, initargs=(problem, share), env=threads)
+            for share in ([] if self._own else self._shares)
         ]
 
     def solve(self, *arrays: Array) -> tuple[Array, Array]:
@@ -107,8 +108,6 @@ class Subproblems:
             worker.submit(_solve_held, *(array[share] for array in arrays))
             for worker, share in zip(self._workers, self._shares, strict=False)
         ]
-        for built in self._built:
-            built.result()
         answers = [*map(Scenario.solve, self._own, *arrays), *(a for j in jobs for a in j.result())]
         return np.array([plan for plan, _ in answers]), np.array([value for _, value in answers])
 
