@@ -1,10 +1,12 @@
 """What the harness adds to the bare environment, and what a second worker gains.
 
-Memory is the sum of each process's peak, which counts shared libraries again in each. It is read
-from Linux's /proc, since a worker's `ru_maxrss` starts at that of its parent.
+Memory is the sum of the processes' peaks, with the libraries that they share counted once. It is
+read from Linux's /proc, since a worker's `ru_maxrss` starts at that of its parent.
 """
 
+import os
 import re
+import time
 from pathlib import Path
 
 import gymnasium as gym
@@ -35,13 +37,18 @@ for name, taken in seconds.items():
     )
 
 
-def peak_gigabytes():
-    return int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-9
+def gigabytes():
+    """This process's peak, and how much of it the other processes' peaks count too."""
+    text = "".join(Path("/proc/self", name).read_text() for name in ("status", "smaps_rollup"))
+    size = {key: int(kb) * 1024e-9 for key, kb in re.findall(r"(\w+):\s+(\d+) kB", text)}
+    time.sleep(0.2)  # so that every worker gets a call
+    return os.getpid(), (size["VmHWM"], size["Rss"] - size["Pss"])
 
 
-workers = joblib.Parallel(-1)([joblib.delayed(peak_gigabytes)()] * 8)
-print(f"  {peak_gigabytes():.2f} GB here, and {max(workers):.2f} GB in a worker")
-judge("GB in all processes", peak_gigabytes() + joblib.cpu_count() * max(workers), most=1)
+calls = [joblib.delayed(gigabytes)()] * 4 * joblib.cpu_count()
+peaks, shared = np.transpose([*dict([gigabytes(), *joblib.Parallel(-1)(calls)]).values()])
+print(f"  peaks of {peaks.round(2).tolist()} GB, here and in the workers")
+judge("GB in all processes", peaks.sum() - shared.sum(), most=1)
 
 jobs = {n: lambda n=n: evaluation.compare("gatineau", mpc, 32, workers=n) for n in (1, 2)}
 seconds = best_seconds(jobs, 1)

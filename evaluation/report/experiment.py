@@ -16,9 +16,8 @@ def board(rows: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
     """One case's policies that ran, as text."""
     rows = rows.dropna(subset="mean").dropna(axis=1, how="all")
     halves = rows.get("ci_high", rows["mean"]) - rows["mean"]
-    decimals = decimals_for(
-        pd.concat([halves, rows.get("gap_ci_high", halves) - rows.get("gap_to_oracle", 0)])
-    )
+    paired = rows.get("gap_ci_high", halves) - rows.get("gap_to_oracle", 0)
+    decimals, finer = decimals_for(halves), min(decimals_for(paired), decimals_for(halves) + 1)
     table: dict[str, Any] = {
         key: rows[key].map(_label) for key in ("policy", *swept) if key in rows
     }
@@ -31,7 +30,7 @@ def board(rows: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
         "gap_to_optimum": "to SDDP's bound",
     }
     table |= {
-        label: rows[c].map(lambda v: number(v, decimals)) for c, label in gaps.items() if c in rows
+        label: rows[c].map(lambda v: number(v, finer)) for c, label in gaps.items() if c in rows
     }
     table["failed steps"] = (1 - rows["reliability"]).map("{:.1%}".format)
     times = {"fit_seconds": "fitting, s", "decision_ms": "decision, ms"}
