@@ -76,8 +76,8 @@ def simulate_step(
 
 
 @_inlined
-def _evaluate(segments: Array, curve: int, work: Array) -> None:
-    """Set row Y to a curve's value at row X."""
+def evaluate(segments: Array, curve: int, work: Array) -> None:
+    """Set the second row of `work`, Y, to a curve's value at the first, X."""
     start = segments[curve].y0
     for k in range(curve, curve + segments[curve].count):
         x0, low, high, slope = segments[k].x0, segments[k].low, segments[k].high, segments[k].slope
@@ -177,7 +177,7 @@ def _release(
     if link.spillway >= 0:
         for i in range(count):
             work[_X, i] = before[n, i]
-        _evaluate(segments, link.spillway, work)
+        evaluate(segments, link.spillway, work)
     else:
         fixed = np.inf if link.mode == PASS_ALL else gates
         for i in range(count):
@@ -242,7 +242,7 @@ def _level(n: int, nodes: Array, segments: Array, state: Array, before: Array, w
     """Set row Y to a lake's level at its mean storage over the step."""
     for i in range(state.shape[1]):
         work[_X, i] = 0.5 * (before[n, i] + state[n, i])
-    _evaluate(segments, nodes[n].levels, work)
+    evaluate(segments, nodes[n].levels, work)
 
 
 @_inlined
@@ -266,7 +266,7 @@ def _generate(
         if link.tailwater >= 0:
             for i in range(count):
                 work[_X, i] = results[flow, i]
-            _evaluate(segments, link.tailwater, work)
+            evaluate(segments, link.tailwater, work)
         elif link.tailwater_node >= 0:
             _level(link.tailwater_node, nodes, segments, state, before, work)
         if link.tailwater >= 0 or link.tailwater_node >= 0:
@@ -274,7 +274,7 @@ def _generate(
                 work[_HEAD, i] -= work[_Y, i]
     for i in range(count):
         work[_X, i] = results[flow, i] - results[spill, i] * to_m3s
-    _evaluate(segments, link.power, work)
+    evaluate(segments, link.power, work)
     if variable:
         hours /= link.reference_head_m
         for i in range(count):
@@ -312,7 +312,7 @@ def _settle(
             results[row, i] = work[_X, i]
         priced = _X
         if limit.damage >= 0:
-            _evaluate(segments, limit.damage, work)
+            evaluate(segments, limit.damage, work)
             priced = _Y
         for i in range(count):
             results[part, i] -= price * work[priced, i]
@@ -352,6 +352,6 @@ def _value_water(
         if nodes[n].final_value >= 0:
             for i in range(count):
                 work[_X, i] = state[n, i] + water[n, i]
-            _evaluate(segments, nodes[n].final_value, work)
+            evaluate(segments, nodes[n].final_value, work)
             for i in range(count):
                 results[FINAL_VALUE, i] += work[_Y, i]

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from hydro_env.arrays import Array, compiled
+from hydro_env.arrays import Array, compiled, compiled_over
+from hydro_env.simulator.kernel import evaluate
 from hydro_env.simulator.tables import record
 
 # Nodes are listed from upstream down, and outlets node by node, the main one first. `reservoir` and
-# `pond` are rows of their parameters. `curve` and `curve_end` span a spillway's points.
+# `pond` are rows of their parameters. `spillway` is a curve in the simulator's segments.
 NODE = record("row reservoir pond first end", "minimum capacity inflow demand floor ceiling")
 OUTLET = record(
-    "control below transit_row last_flow_row curve curve_end has_use",
+    "control below transit_row last_flow_row spillway has_use",
     "needed safe useful ramp_up ramp_down turbine gates prompt_share",
 )
 # A reservoir's parameters in one step. Levels are shares of its live storage.
@@ -17,12 +18,12 @@ RELEASE, HEDGING, DRAWDOWN, FLOOD_POOL, RULE_CURVE = range(5)
 _NEEDED, _SAFE, _USEFUL = range(3)
 
 
-@compiled
+@compiled_over(evaluate)
 def decide(
     nodes: Array,
     outlets: Array,
     shares: Array,
-    curves: Array,
+    segments: Array,
     to_hm3: float,
     river: Array,
     inflows: Array,
@@ -49,7 +50,7 @@ def decide(
         net -= node.demand
         if node.reservoir >= 0:
             rules = levels[node.reservoir], targets[own], reaches[own]
-            _release(node, outlets[own], curves, to_hm3, river, net, *rules, flows[own])
+            _release(node, outlets[own], segments, to_hm3, river, net, *rules, flows[own])
         else:
             for k in range(node.first + 1, node.end):
                 _copy(flows[k], reaches[k, _NEEDED])
@@ -115,11 +116,11 @@ def _rows(reach: Array) -> tuple[Array, Array, Array]:
     return reach[_NEEDED], reach[_SAFE], reach[_USEFUL]
 
 
-@compiled
+@compiled_over(evaluate)
 def _release(
     lake: np.void,
     outlets: Array,
-    curves: Array,
+    segments: Array,
     to_hm3: float,
     river: Array,
     water: Array,
@@ -132,19 +133,21 @@ def _release(
     count, storage, minimum = len(water), river[lake["row"]], lake["minimum"]
     live = lake["capacity"] - minimum
     full, floor = live / to_hm3, (lake["floor"] - minimum) / to_hm3
-    highest, rows = (lake["ceiling"] - minimum) / to_hm3, np.empty((len(levels) + 1, count))
+    highest, rows = (lake["ceiling"] - minimum) / to_hm3, np.empty((len(levels), count))
     for row in range(len(levels)):
         _copy(rows[row], levels[row])
-    hedged, above, ceiling, spare = rows[RELEASE], rows[DRAWDOWN], rows[FLOOD_POOL], rows[-1]
+    hedged, above, ceiling = rows[RELEASE], rows[DRAWDOWN], rows[FLOOD_POOL]
     hedging, curve = rows[HEDGING], rows[RULE_CURVE]
+    fill, work = np.empty(count), np.empty((2, count))
+    _copy(work[0], storage)
     for i in range(count):
-        spare[i] = (storage[i] - minimum) / live
-        water[i] += spare[i] * full
+        fill[i] = (storage[i] - minimum) / live
+        water[i] += fill[i] * full
         ceiling[i] = min(highest, ceiling[i] * full)
     for i in range(count):
-        cut = min(spare[i] / max(hedging[i], 1e-9), 1.0)
+        cut = min(fill[i] / max(hedging[i], 1e-9), 1.0)
         hedged[i] *= cut if hedging[i] > 0 else 1.0
-        above[i] = above[i] * max(spare[i] - curve[i], 0.0) * full
+        above[i] = above[i] * max(fill[i] - curve[i], 0.0) * full
     for k, outlet in enumerate(outlets):
         flow, (needed, safe, useful) = flows[k], _rows(reaches[k])
         uncapped = np.inf if k == 0 and not outlet.has_use else -np.inf
@@ -157,23 +160,13 @@ def _release(
             last, up, down = river[outlet.last_flow_row], outlet.ramp_up, outlet.ramp_down
             for i in range(count):
                 flow[i] = max(min(flow[i], last[i] + up), last[i] - down)
-        spare[:], turbine = outlet.gates, outlet.turbine
-        _interpolate(curves[outlet.curve : outlet.curve_end], storage, spare)
+        gates, turbine = work[1], outlet.turbine
+        if outlet.spillway >= 0:
+            evaluate(segments, outlet.spillway, work)
+        else:
+            gates[:] = outlet.gates
         for i in range(count):
-            flow[i] = min(min(flow[i], max(water[i], 0.0)), turbine + spare[i])
+            flow[i] = min(min(flow[i], max(water[i], 0.0)), turbine + gates[i])
             water[i], above[i] = water[i] - flow[i], max(above[i] - flow[i], 0.0)
     for i in range(count):
         flows[0, i] += max(water[i] - full, 0.0)
-
-
-@compiled
-def _interpolate(points: Array, at: Array, values: Array) -> None:
-    """Like `np.interp`, but a pass for each point, which vectorises. No points change nothing."""
-    if len(points):
-        values[:] = points[0, 1]
-    for k in range(len(points)):
-        x, y, slope = points[k, 0], points[k, 1], 0.0
-        if k + 1 < len(points):
-            slope = (points[k + 1, 1] - y) / (points[k + 1, 0] - x)
-        for i in range(len(at)):
-            values[i] = slope * (at[i] - x) + y if at[i] >= x else values[i]

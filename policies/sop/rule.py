@@ -45,7 +45,7 @@ class Rule:
             if name in self.case.demands:
                 self._fixed[:, index, 0] = self._links[name]["gates_m3s"]
         self._nodes = self._node_table()
-        self._outlets, self._curves = self._outlet_table()
+        self._outlets = self._outlet_table()
         self._shares = np.ascontiguousarray(self.tables.shares[:, self._nodes["row"][0]])
 
     def _node_table(self) -> Array:
@@ -68,11 +68,11 @@ class Rule:
                 node["ceiling"] = self._limits.get((name, "max_storage"), np.inf)
         return table
 
-    def _outlet_table(self) -> tuple[Array, Array]:
-        table, points = blank(kernel.OUTLET, len(self._fixed), len(self._channels)), list[Array]()
+    def _outlet_table(self) -> Array:
+        table = blank(kernel.OUTLET, len(self._fixed), len(self._channels))
         for name, outlet in reversed([*zip(self._channels, table.T, strict=True)]):
             link, channel = self._links[name], self.layout.channels[name]
-            for field in ("control", "transit_row", "last_flow_row"):
+            for field in ("control", "transit_row", "last_flow_row", "spillway"):
                 outlet[field] = link[field]
             outlet["needed"] = self._limits.get((name, "min_flow"), 0.0)
             outlet["safe"] = self._limits.get((name, "max_flow"), np.inf)
@@ -85,11 +85,7 @@ class Rule:
                 outlet["below"] = below = self._order.index(channel.to)
                 outlet["prompt_share"] = channel.travel_fractions[0]
                 outlet["has_use"] |= table["has_use"][:, self._nodes["first"][0, below]]
-            outlet["curve"] = len(points)
-            if spillway := getattr(channel, "spillway", None):
-                points.extend(np.transpose(spillway.points))
-            outlet["curve_end"] = len(points)
-        return table, np.array(points, dtype=float).reshape(-1, 2)
+        return table
 
     def decide(self, step: int, river: Array, inflows: Array, levels: Array, ponds: Array) -> Array:
         """Settings (episodes, controls). The latest inflows stand in for the coming ones.
@@ -98,7 +94,7 @@ class Rule:
         (ponds, episodes or 1).
         """
         settings = self._fixed[step].repeat(len(river), axis=1)
-        tables = self._nodes[step], self._outlets[step], self._shares[step], self._curves
+        tables = self._nodes[step], self._outlets[step], self._shares[step], self.tables.segments
         targets = self._targets(step, river)
         state, seen, levels, ponds = map(np.ascontiguousarray, (river.T, inflows.T, levels, ponds))
         to_hm3 = self.tables.steps["hm3_per_m3s"][step]
