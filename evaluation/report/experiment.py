@@ -17,7 +17,8 @@ def board(rows: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
     rows = rows.dropna(subset="mean").dropna(axis=1, how="all")
     halves = rows.get("ci_high", rows["mean"]) - rows["mean"]
     paired = rows.get("gap_ci_high", halves) - rows.get("gap_to_oracle", 0)
-    decimals, finer = decimals_for(halves), min(decimals_for(paired), decimals_for(halves) + 1)
+    decimals = decimals_for(halves)
+    finer = min(decimals_for(paired), decimals + 1)
     table: dict[str, Any] = {
         key: rows[key].map(_label) for key in ("policy", *swept) if key in rows
     }

@@ -51,7 +51,7 @@ def side_by_side(table: pd.DataFrame, setting: str) -> pd.DataFrame:
     own = table[table["setting"] == setting]
     cells = [
         number(float(row.ours), 0 if row.metric == "iterations" else None)
-        + f" ({row.paper:.5g})" * pd.notna(row.paper)
+        + f" ({row.paper:g})" * pd.notna(row.paper)
         for row in own.itertuples()
     ]
     wide = own.assign(cell=cells).pivot_table("cell", "policy", "metric", "first", sort=False)

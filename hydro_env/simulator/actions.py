@@ -90,5 +90,5 @@ def to_actions(scale: Array, requests: Array) -> Array:
             up = 2 * gain / (slope + np.sqrt(slope**2 + 4 * (above - slope) * gain))
             up = up if (more > 0) & (above > 0) else 0.0
             down = max(more / below, -1.0)
-            actions[c, i] = more if more != more else down if (more < 0) & (below > 0) else up
+            actions[c, i] = more if np.isnan(more) else down if (more < 0) & (below > 0) else up
     return np.ascontiguousarray(actions.T)
