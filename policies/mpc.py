@@ -7,26 +7,88 @@ In each step t, from the state s_t and with the mean forecast q for a window of 
 
 V is the value of the water left at the window's end. Only x_0 is carried out. This is the
 deterministic rolling horizon that Gauvin, Delage and Gendreau 2015 compare their rules with.
+Unless it is the `textbook` one, its limits and contract keep the margins of `planning/margins.py`.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
+from pydantic import Field
 
 from hydro_env.arrays import Array
 from policies.core.settings import with_settings
 from policies.planning.chain import Plan
 from policies.planning.hard_limits import falls_back
+from policies.planning.margins import margins_for, useful_margins
 from policies.planning.rolling import RollingPolicy
 from policies.planning.solver import Solver
-from policies.planning.window import FIRST_PASSES, plan_for
+from policies.planning.window import FIRST_PASSES, Outlook, plan_for, stage_model
+
+_CHOICES = {
+    "flood_quantile": (0.5, 0.8, 0.97),
+    "shortage_quantile": (0.5, 0.2, 0.03),
+    "reserve": (0.0, 0.005, 0.02),
+}
+# A decision's work is its variables, and a fixed part. All of the tuning takes under a minute.
+_TUNING_WORK, _OVERHEAD, _MOST_EPISODES = 5e6, 500, 60
 
 
 @with_settings
 class MPC(RollingPolicy):
     """Solves the stage model over the window for the mean forecast. `plan` holds the latest plan.
 
-    Each solve starts from the last one's basis, and linearises the head about its trajectory. The
-    settings are those of `RollingPolicy`.
+    Each solve starts from the last one's basis, and linearises the head about its trajectory. It
+    also has the settings of `RollingPolicy`. A margin that is not given is chosen by simulation,
+    and `tuned` holds the choice; not so with the "case" or "planned" values. A quantile of one
+    half stands for no margin.
+
+    Args:
+        flood_quantile: Of the forecast, for which limits on too much water must still hold.
+        shortage_quantile: The same for limits on too little.
+        reserve: The share by which it aims above the contract, and inside the limits.
+        effort: The length of the tuning, as a multiple of the usual one. 0 is none.
     """
+
+    flood_quantile: float | None = Field(default=None, ge=0.5, lt=1)
+    shortage_quantile: float | None = Field(default=None, gt=0, le=0.5)
+    reserve: float | None = Field(default=None, ge=0, le=1)
+    effort: float | None = Field(default=None, ge=0, le=1000)
+
+    def _margin_choices(self) -> dict[str, tuple[float, ...]]:
+        if self.effort == 0 or not self._meets_uncertainty:
+            return {}
+        useful = useful_margins(self.codec)
+        short = self.tuned.get("window")
+        windows: dict[str, tuple[float, ...]] = (
+            {"window": (short, short - 1, 2 * short)} if short else {}
+        )
+        return windows | {
+            n: x for n, x in _CHOICES.items() if useful[n] and getattr(self, n) is None
+        }
+
+    def shorter_fit(self, share: float) -> dict[str, Any]:
+        return (
+            {} if self.textbook else {"effort": share * (1 if self.effort is None else self.effort)}
+        )
+
+    def _tuning_decisions(self) -> int:
+        size = (
+            min(self._window, self.case.calendar.steps)
+            * stage_model(self.codec, self.codec.timeline).variables
+        )
+        work = min(_TUNING_WORK / (_OVERHEAD + size), _MOST_EPISODES * self.case.calendar.steps)
+        return round(work * (1 if self.effort is None else self.effort))
+
+    def _with_margins(self, outlook: Outlook) -> Outlook:
+        given = {name: getattr(self, name) for name in _CHOICES}
+        flood, shortage, reserve = (self.tuned.get(name, value) for name, value in given.items())
+        flood, shortage = (None if level == 0.5 else level for level in (flood, shortage))
+        if flood is None and shortage is None and not reserve:
+            return outlook
+        return replace(
+            outlook, margins=margins_for(self.codec, outlook, flood, shortage, reserve or 0)
+        )
 
     def reset(self) -> None:
         super().reset()
@@ -35,11 +97,12 @@ class MPC(RollingPolicy):
 
     @property
     def depends_on_seed(self) -> bool:
-        """Only the water values that it works out come from sampled inflows."""
-        return self.final_value in ("planned", "sdp", "sddp")
+        """Only its margins, and the water values that it works out, come from sampled inflows."""
+        is_given = self.final_value not in (None, "planned", "sdp", "sddp")
+        return not is_given or not (self.textbook or self.final_value == "case")
 
     def act(self, observation: Array) -> Array:
-        outlook = self._look_ahead(observation)
+        outlook = self._with_margins(self._look_ahead(observation))
         inflows = np.vstack([outlook.seen, outlook.forecast.mean])
         last = self.plan if outlook.step == self._planned_step + 1 else None
         passes = 1 if last else FIRST_PASSES

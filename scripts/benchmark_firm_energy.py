@@ -55,7 +55,9 @@ def quantecon_value() -> float:
 
 
 def our_value() -> float:
-    policy = policies.SDP(storage_points=STORAGES, release_points=RELEASES, inflow_points=NODES)
+    policy = policies.SDP(
+        textbook=True, storage_points=STORAGES, release_points=RELEASES, inflow_points=NODES
+    )
     return policy.fit(CASE).table_score
 
 
@@ -69,7 +71,10 @@ def rollout(plan: Any, ensemble: Any) -> float:
 
 
 def compare_smpc(seeds: int = 3, steps: int = 48) -> None:
-    env, policy = gym.make("hydro_env/FirmEnergy-v0"), policies.SMPC().fit(CASE)
+    env, policy = (
+        gym.make("hydro_env/FirmEnergy-v0"),
+        policies.SMPC(window=12, textbook=True).fit(CASE),
+    )
     episodes, problems, ours, theirs = [], [], [], []
     for seed in range(seeds):
         episodes.append([env.reset(seed=seed)[0]])

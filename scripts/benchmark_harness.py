@@ -20,7 +20,7 @@ import policies
 EPISODES, ENVS, STEPS = 100_000, 1024, 91
 envs, actions = gym.make_vec("hydro_env/Gatineau-v0", ENVS), np.zeros((ENVS, 6), np.float32)
 envs.reset(seed=0)
-sop, mpc = policies.SOP().fit("gatineau"), policies.MPC().fit("gatineau")
+sop, mpc = policies.SOP().fit("gatineau"), policies.MPC(textbook=True).fit("gatineau")
 batches = EPISODES // ENVS
 seconds = best_seconds(
     {

@@ -145,7 +145,7 @@ def against_peers():
         judge("mpi-sppy's time over ours", theirs / ours, 5)
     else:
         print(f"mpi-sppy did not reach the gap in {MOST_SECONDS} s, so there is no ratio.")
-    training = policies.SDDP(iterations=20, simulations=2).fit("quebec").training
+    training = policies.SDDP(textbook=True, iterations=20, simulations=2).fit("quebec").training
     judge("SDDP's share of time in the solver", training.solver_share, 0.7)
 
 

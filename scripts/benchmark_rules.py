@@ -24,7 +24,7 @@ from policies.planning.solver import Solver
 warnings.filterwarnings("ignore", "invalid value", module="cvxpy")  # from infinite bounds
 HIGH = {"reservoirs.baskatong.initial_hm3": 2750, "reservoirs.cabonga.initial_hm3": 1400}
 case = hydro_env.load_case("gatineau", HIGH | {"calendar.start": "2001-04-15"})
-policy = policies.ADR(weight=0, final_value="case").fit(case)
+policy = policies.ADR(textbook=True, weight=0, final_value="case").fit(case)
 env = gym.make("hydro_env/River-v0", case=case)
 observations = [env.reset(seed=0)[0]]
 for _ in range(19):

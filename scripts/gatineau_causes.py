@@ -56,7 +56,12 @@ def worst_case(case, flows):
         {"inflows": {"shares": case.to_dict()["inflows"]["shares"], "model": model}}
     )
     print(f"the affine rule's worst-case bound: {rule.risk_bound:.3f}")
-    report("the wettest month", known, policies.MPC(window=30, hard_limits=freshets.HARD_LIMITS), 1)
+    report(
+        "the wettest month",
+        known,
+        policies.MPC(textbook=True, window=30, hard_limits=freshets.HARD_LIMITS),
+        1,
+    )
 
 
 def wet_autumn(_, flows):

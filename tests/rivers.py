@@ -18,13 +18,14 @@ STEP, HM3, HOURS = "100 hours", 0.36, 100
 # Settings that keep a method quick. One that is not listed is tested with its defaults.
 QUICK = {
     "sop": {"generations": 2},
-    "mpc": {"window": 4},
+    "mpc": {"window": 4, "effort": 0.3},
     "smpc": {"window": 4, "scenarios": 6},
-    "adr": {"window": 4, "robust_steps": 2},
+    "adr": {"window": 4, "robust_steps": 2, "effort": 0.4},
     "tree": {"window": 4, "branches": (2, 2), "samples": 30},
     "chance": {"window": 4, "constrained_steps": 2, "directions": 256, "gap": 1e-2},
     "sddp": {"iterations": 4, "outcomes": 3, "simulations": 2},
     "dps": {"generations": 3, "population": 6, "episodes": 4},
+    "gradient": {"iterations": 3, "episodes": 4, "layers": (8,)},
     "ppo": {"steps": 200, "envs": 2, "layers": (8,)},
     "sac": {"steps": 64, "envs": 8, "layers": (8,)},
     "sdp": {"storage_points": 5, "release_points": 3, "inflow_points": 5},
@@ -64,6 +65,21 @@ def flood_river():
             "outlets.dam.limits": {"max_m3s": 25, "price_per_hm3": 50},
         }
     )
+
+
+def spell_river(changes=None):
+    """One lake and a supply for 24 steps, whose inflows remember wet and dry spells."""
+    site = {"log_mean": 2.2, "log_spread": 0.5, "ar": [0.15, 0.3, 0.45], "noise": 0.55}
+    tables = {
+        "calendar.steps": 24,
+        "inflows": {
+            "shares": {"a": {"lake": 1}},
+            "model": {"kind": "log-arma", "sites": {"a": site}},
+        },
+        "reservoirs.lake": {"capacity_hm3": 30, "initial_hm3": 15, "final_value_per_hm3": 300},
+        "outlets.dam.limits": {"min_m3s": 7, "max_m3s": 22, "price_per_hm3": 1500},
+    }
+    return one_lake(tables | (changes or {}))
 
 
 def textbook(name, changes=None):

@@ -52,5 +52,15 @@ def test_a_comparison_goes_on_in_its_folder(folder, tmp_path, monkeypatch):
         monkeypatch.setattr(policies.SOP, "prepare", None)
     out = shutil.copytree(FIRST / folder, tmp_path / "run")
     evaluation.compare(FIRST / "case.toml", ["sop", "mpc", "oracle"], 3, 1, out=out, workers=1)
-    assert pd.read_csv(out / "episodes.csv")["score"].tolist() == scores_in(FIRST / "comparison")
+    now, then = (pd.read_csv(place / "episodes.csv") for place in (out, FIRST / "comparison"))
+    # The defaults of mpc and sop are stronger now, but a rule that was fitted stays.
+    is_same = then["policy"].isin(["oracle", *["sop"] * (folder == "interrupted")])
+    assert now["score"][is_same].tolist() == pytest.approx(then["score"][is_same].tolist())
+    assert now["score"].notna().all() and len(now) == len(then)
     assert not (out / "unfinished").exists()
+
+
+@pytest.mark.parametrize("name", ["mpc", "smpc", "tree", "adr", "sdp"])
+def test_a_saved_policy_is_the_textbook_one(name):
+    stored = policies.load(FIRST / f"{name}.npz")
+    assert stored.textbook and not policies.make(name).textbook

@@ -5,6 +5,7 @@ episodes. `fingerprints` add the code, files and fits behind the policies' names
 stands for hydro-env's own code.
 """
 
+import copy
 import hashlib
 import json
 import platform
@@ -18,10 +19,12 @@ from evaluation.running.fingerprints import changed_part, fingerprint
 from hydro_env.case import Case
 from policies import Policy
 from policies.core.method_names import is_built_in, name_of
-from policies.core.settings import settings_of
+from policies.core.registry import built_in_names, method_class
+from policies.core.settings import setting_names, settings_of
 
 # Raise this in any release that changes a result: by a method, the simulator or an inflow model.
-METHODS_VERSION = 2
+METHODS_VERSION = 3
+_NEW_DEFAULTS = 3  # the version from which a setting that is left out has today's default
 FINGERPRINTS = "fingerprints"
 _PACKAGES = ("hydro-env", "gymnasium", "numpy", "numba", "scipy", "pandas", "highspy")
 _REMARKS = ("failed_checks", "left_out")  # of an inflow model; they decide no result
@@ -95,12 +98,28 @@ def asked_for(settings: Mapping[str, Any]) -> Settings:
     return dict(json.loads(json.dumps(asked)))
 
 
+def as_first_recorded(asked: Settings) -> Settings:
+    """What the first release recorded for the same call: it wrote out the defaults that it had."""
+    asked = copy.deepcopy(asked)
+    for described in asked.get("policies", {}).values():
+        if isinstance(described, dict) and described.get("method") in built_in_names():
+            cls, given = method_class(described["method"]), described["settings"]
+            former = {key: value for key, value in cls.first_defaults.items() if key != "textbook"}
+            described["settings"] = {
+                k: (former | given)[k] for k in setting_names(cls) if k in former | given
+            }
+    return asked
+
+
 def difference(record: Mapping[str, Any], settings: Mapping[str, Any]) -> str | None:
     """How a folder's record differs from this run, to follow "a run"; None if it does not."""
     for key, how in _ONLY_IF_USED.items():
         if record.get(key) != settings.get(key):
             return how
-    for key, value in asked_for(settings).items():
+    asked = asked_for(settings)
+    for key, value in (
+        as_first_recorded(asked) if methods_version(record) < _NEW_DEFAULTS else asked
+    ).items():
         if key not in record or record[key] != value:
             return "with other settings"
     for name, now in settings.get(FINGERPRINTS, {}).items():

@@ -55,7 +55,7 @@ def simulate(case: Case, schedule: Array, seeds: range) -> Simulated:
 
 def _fit(case: Case, request: Request, **settings: Any) -> policies.Chance:
     rough: dict[str, Any] = {"gap": 1e-3, "directions": 1024} if request.quick else {}
-    return policies.Chance(**settings | rough).fit(case, request.seed)
+    return policies.Chance(textbook=True, **settings | rough).fit(case, request.seed)
 
 
 def run(request: Request) -> Study:

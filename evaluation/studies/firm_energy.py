@@ -61,8 +61,10 @@ def settings(quick: bool) -> dict[str, Case]:
 def _design(case: Case, request: Request) -> ContractDesign:
     contenders = {
         "oracle": policies.Oracle(),
-        "sdp": policies.SDP(storage_points=31 if request.quick else None),
-        "smpc": policies.SMPC(window=4, scenarios=10) if request.quick else policies.SMPC(),
+        "sdp": policies.SDP(textbook=True, storage_points=31 if request.quick else None),
+        "smpc": policies.SMPC(textbook=True, window=4, scenarios=10)
+        if request.quick
+        else policies.SMPC(textbook=True),
         "sop": policies.SOP(generations=1) if request.quick else policies.SOP(),
         "sop-plain": policies.SOP(rule="plain", tune=False),
     }

@@ -41,7 +41,9 @@ def contenders(request: Request, case: Case, flows: pd.DataFrame) -> dict[str, t
         for kind, order in (("arma", (1, 1)), ("log-arma", (4, 0)), ("score-arma", None))
     )
     iterations = 3 if request.quick else 200
-    sddp = policies.SDDP(iterations=iterations, simulations=2, hard_limits=freshets.HARD_LIMITS)
+    sddp = policies.SDDP(
+        textbook=True, iterations=iterations, simulations=2, hard_limits=freshets.HARD_LIMITS
+    )
     return {
         "log-arma": (logs, policies.ADR(**freshets.ROLLING)),
         "arma": (linear, policies.ADR(uncertainty="residual", **freshets.ROLLING)),

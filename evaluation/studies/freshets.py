@@ -20,7 +20,12 @@ AREA_RATIO = 23_820 / 5_170
 FRESHET, HIGH = "2001-04-15", 0.9
 # The papers soften only the upper storage limits. The town's flows and the dam's ramps are hard.
 HARD_LIMITS = ("maniwaki", "mercier")
-ROLLING: dict[str, Any] = {"window": 30, "full_window": True, "hard_limits": HARD_LIMITS}
+ROLLING: dict[str, Any] = {
+    "window": 30,
+    "full_window": True,
+    "hard_limits": HARD_LIMITS,
+    "textbook": True,
+}
 _FILLS = (1.0, 0.98, *(percent / 100 for percent in range(95, 0, -5)))
 
 

@@ -32,7 +32,7 @@ class _AtFixedHead:
             for name, outlet in case.outlets.items()
             if outlet.turbine
         }
-        self.rules = policies.ADR().fit(case.replace(curves), seed)
+        self.rules = policies.ADR(textbook=True).fit(case.replace(curves), seed)
         layout = self.rules.codec.layout
         self.held = np.isin(layout.controls, list(layout.target_outlets)) & hold_ponds
 
@@ -47,7 +47,7 @@ def run(request: Request) -> Study:
     flows, origin = freshets.record(request)
     summer = on_record(freshets.month(request, SUMMER, SUMMER_FILL), flows, model="log-arma")
     named = {
-        "variable-head": policies.ADR(head_iterations=PAPER_ITERATIONS),
+        "variable-head": policies.ADR(textbook=True, head_iterations=PAPER_ITERATIONS),
         "fixed-head": _AtFixedHead(summer, request.seed, hold_ponds=False),
         "fixed-levels": _AtFixedHead(summer, request.seed, hold_ponds=True),
         "oracle": policies.Oracle(),
@@ -60,7 +60,10 @@ def run(request: Request) -> Study:
     spring = on_record(
         freshets.month(request, freshets.FRESHET, freshets.HIGH), flows, model="log-arma"
     )
-    weighted = {f"{w:g}": policies.ADR(weight=w) for w in WEIGHTS[:: 4 if request.quick else 1]}
+    weighted = {
+        f"{w:g}": policies.ADR(textbook=True, weight=w)
+        for w in WEIGHTS[:: 4 if request.quick else 1]
+    }
     springs = freshets.score(request, spring, weighted).episodes
     trade = springs.assign(production=springs["score"] + springs["damage"])
     trade = trade.groupby("policy", sort=False)[["damage", "energy_mwh", "production"]].mean()
@@ -119,7 +122,7 @@ def _with_equal_water(case: Case, episodes: pd.DataFrame, paths: dict[str, Any])
 
 def _climbs(case: Case, years: int, iterations: int = 10) -> Array:
     """For each year's first decision, the share of the final gain after each iteration."""
-    policy = policies.ADR(head_iterations=iterations).fit(case)
+    policy = policies.ADR(textbook=True, head_iterations=iterations).fit(case)
     env, found = gymnasium.make("hydro_env/River-v0", case=case), []
     for year in range(years):
         policy.reset()

@@ -48,6 +48,9 @@ class OutcomeProcess(Process):
         flows = np.array([c.pick(row).T for c, row in zip(self.choices, scores, strict=True)])
         return flows, self.filter(flows, -1)
 
+    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        return self.choices[step + 1].pick(shocks[0]).T, states
+
     def _forecast(self, state: Array, step: int, horizon: int) -> Forecast:
         return _OutcomeForecast(self.choices[step + 1 : step + 1 + horizon], self.floors)
 

@@ -37,6 +37,11 @@ class GaussianProcess(ScoredProcess):
         scores, states = self.recursion.run(multiply(self.noise, steps), state)
         return self.flows(scores, -1), states
 
+    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        residuals = multiply(self.noise[step + 1][None], np.ascontiguousarray(shocks[None]))
+        scores, following = self.recursion.rows(step + 1, 1).run(residuals, states)
+        return self.flows(scores, step)[0], following[0]
+
     def _forecast(self, state: Array, step: int, horizon: int) -> "GaussianForecast":
         return GaussianForecast(self, state, step, horizon)
 

@@ -138,6 +138,14 @@ class Process(ABC):
         """The state after each row of flows, from `state` or else from an average past."""
         return np.zeros((len(flows), 0, flows.shape[2]))
 
+    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        """A step's flows (sites, episodes) and the state after them.
+
+        `states` are those before the step. Independent standard normal `shocks` (sites, episodes)
+        give the flows exactly the law that they have after those states.
+        """
+        raise NotImplementedError("whole years cannot be drawn step by step")
+
     def first_guess(self, flows: Array, step: int) -> Array:
         """The expected state (state, episodes) when only this step's flows have been seen."""
         return np.zeros((0, flows.shape[1]))

@@ -74,6 +74,13 @@ class StormProcess(ScoredProcess):
         scores = run_sites(self.storms, self.mixing, shocks, start)[0]
         return self.flows(scores, -1), self.recursion.invert(scores, start)[1]
 
+    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        storms = [site.rows(step + 1, 1) for site in self.storms]
+        scores, following = run_sites(
+            storms, self.mixing, np.ascontiguousarray(shocks[None]), states
+        )
+        return self.flows(scores, step)[0], following
+
     def following(self, states: Array, shocks: Array, step: int) -> Array:
         """The flows from `step` on, for unit shocks (steps, sites, episodes) after these states."""
         storms = [site.rows(step + 1, len(shocks)) for site in self.storms]

@@ -8,7 +8,7 @@ Gendreau 2015 and 2017). A fixed rule is solved once and followed; a rolling one
 """
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -26,8 +26,11 @@ from policies.planning.hard_limits import falls_back
 from policies.planning.head import Reference
 from policies.planning.rolling import RollingPolicy
 from policies.planning.solver import WarmSolver
-from policies.planning.window import Outlook, window_model
+from policies.planning.window import Outlook, stage_model, window_model
 
+_PAPER_WIDTH, _WIDTHS = 3.0, (2.0, 1.0, 3.0)
+# A decision's work is its rules' coefficients, and a fixed part. Tuning takes under a minute.
+_TUNING_WORK, _OVERHEAD, _MOST_EPISODES = 1.5e6, 100, 30
 _SAMPLES = 1000  # paths behind the means in a programme
 _FRESH_SAMPLES = 10_000  # paths behind what the policy states about itself
 _STARTS = 500  # where each path needs a set of its own
@@ -48,7 +51,8 @@ class ADR(RollingPolicy):
         robust_steps: The first steps of a rolling window; the others follow the mean forecast.
         uncertainty: "dynamic" is a box around the forecast, in normal scores; "residual" is a
             polytope of the residuals of a linear model; "static" is a box around the seasonal mean.
-        width: The set's size, in standard deviations.
+        width: The set's size, in standard deviations. Unless it is given, rolling rules choose it
+            by simulation, and `tuned` holds the choice. Fixed and `textbook` ones take 3.
         breakpoints: Where rules may bend: at these quantiles of each variable, or at its "mean".
         cumulative: Whether the variables are sums over the past, rather than single inflows.
         memory: The latest steps that a rule depends on; by default, all.
@@ -56,19 +60,25 @@ class ADR(RollingPolicy):
         weight: That of production against damage. One half is the case's own balance.
         head_iterations: Trust-region steps for variable head, from the last rules or else from
             those for a fixed head. With none, the head is linearised once, about the mean plan.
+        effort: The length of the tuning, as a multiple of the usual one.
     """
 
-    window: int = Field(default=30, ge=1)
+    first_defaults: ClassVar[dict[str, Any]] = RollingPolicy.first_defaults | {
+        "window": 30,
+        "width": 3.0,
+    }
+
     mode: Literal["rolling", "fixed"] = "rolling"
     robust_steps: int = Field(default=7, ge=1, le=1000)
     uncertainty: Literal["dynamic", "residual", "static"] = "dynamic"
-    width: float = Field(default=3.0, ge=0, le=8)
+    width: float | None = Field(default=None, ge=0, le=8)
     breakpoints: tuple[Annotated[float, Field(gt=0, lt=1)] | Literal["mean"], ...] = ()
     cumulative: bool = False
     memory: int | None = Field(default=None, ge=1)
     tail: float = Field(default=1.0, ge=0, le=1)
     weight: float = Field(default=0.5, ge=0, le=1)
     head_iterations: int = Field(default=0, ge=0)
+    effort: float | None = Field(default=None, ge=0, le=1000)
 
     def __post_init__(self) -> None:
         self._fitted: tuple[Rule, float] | None = None
@@ -78,6 +88,35 @@ class ADR(RollingPolicy):
     @property
     def _is_fixed(self) -> bool:
         return self.mode == "fixed"
+
+    @property
+    def _width(self) -> float:
+        return self.tuned.get("width", _PAPER_WIDTH) if self.width is None else self.width
+
+    @property
+    def _chooses_width(self) -> bool:
+        return self.width is None and not (self.textbook or self._is_fixed)
+
+    def _margin_choices(self) -> dict[str, tuple[float, ...]]:
+        return {"width": _WIDTHS} if self._chooses_width and self._meets_uncertainty else {}
+
+    def _tuning_decisions(self) -> int:
+        steps, sites = self.case.calendar.steps, len(self.case.inflows.shares)
+        features = 1 + self._robust(steps) * sites * (1 + len(self.breakpoints))
+        size = (
+            stage_model(self.codec, self.codec.timeline).variables * self._robust(steps) * features
+        )
+        work = min(
+            _TUNING_WORK / (_OVERHEAD + size) / (1 + self.head_iterations), _MOST_EPISODES * steps
+        )
+        return round(work * (1 if self.effort is None else self.effort))
+
+    def shorter_fit(self, share: float) -> dict[str, Any]:
+        return (
+            {"effort": share * (1 if self.effort is None else self.effort)}
+            if self._chooses_width
+            else {}
+        )
 
     def prepare(self) -> None:
         self._check_memory()
@@ -148,10 +187,10 @@ class ADR(RollingPolicy):
         size = (self._robust(outlook.count) - len(outlook.seen)) * outlook.seen.shape[1]
         if not size:
             return {"any_law": 1.0, "gaussian": 1.0}
-        any_law = claims.by_markov(size, self.width)
+        any_law = claims.by_markov(size, self._width)
         has_exact_quantiles = not isinstance(outlook.forecast, EnsembleForecast)
         if self.uncertainty == "dynamic" and has_exact_quantiles:
-            as_it_is = claims.by_quantiles(size, self.width)
+            as_it_is = claims.by_quantiles(size, self._width)
         elif self.uncertainty != "static" and not self._outlook:
             as_it_is = claims.by_sampling(self._stays_inside_from_each_start())
         else:
@@ -170,7 +209,7 @@ class ADR(RollingPolicy):
             later = near.sample(_FRESH_SAMPLES, np.random.default_rng([self.seed, outlook.step, 1]))
             paths = np.hstack([np.broadcast_to(seen, (len(later), *seen.shape)), later])
             if self.uncertainty == "residual":
-                return sets.residual_polytope(near, later, self.width).after(seen), paths
+                return sets.residual_polytope(near, later, self._width).after(seen), paths
         else:
             paths = self._fresh_episodes(_FRESH_SAMPLES)[0][1 : robust + 1].transpose(2, 0, 1)
         extremes = self._uncertainty(outlook)[0].extremes
@@ -186,7 +225,7 @@ class ADR(RollingPolicy):
         for path, state in zip(flows.transpose(2, 0, 1), states[lead].T, strict=True):
             unseen = path[None, 1 + lead : 1 + robust]
             forecast = process.forecast(state, lead, robust - lead)
-            given = sets.AROUND_A_FORECAST[self.uncertainty](forecast, unseen, self.width)
+            given = sets.AROUND_A_FORECAST[self.uncertainty](forecast, unseen, self._width)
             inside.append(claims.are_inside(given, unseen)[0])
         return np.array(inside)
 
@@ -194,7 +233,7 @@ class ADR(RollingPolicy):
         return self._process(self._at_the_start().timeline).draw(fitting_keys(self.seed + 1, count))
 
     def _robust(self, count: int) -> int:
-        return count if self.mode == "fixed" else min(self.robust_steps, self.window, count)
+        return count if self.mode == "fixed" else min(self.robust_steps, self._window, count)
 
     def act(self, observation: Array) -> Array:
         outlook, latest = self._look_ahead(observation), self.codec.split(observation)[1][0]
@@ -232,11 +271,11 @@ class ADR(RollingPolicy):
         if self.uncertainty == "static":
             steps = slice(outlook.step + len(seen), outlook.step + outlook.count)
             climate = self._climate(outlook.timeline)[:, steps]
-            given = sets.static_box(climate[:, :unseen], forecast.floors, self.width)
+            given = sets.static_box(climate[:, :unseen], forecast.floors, self._width)
             return given.after(seen), climate.mean(0)[unseen:]
         near = forecast.head(unseen)
         paths = near.sample(_SAMPLES, np.random.default_rng([self.seed, outlook.step]))
-        given = sets.AROUND_A_FORECAST[self.uncertainty](near, paths, self.width)
+        given = sets.AROUND_A_FORECAST[self.uncertainty](near, paths, self._width)
         return given.after(seen), forecast.mean[unseen:]
 
     def _problem(self, outlook: Outlook) -> tuple[Problem, Reference]:

@@ -31,11 +31,14 @@ class RandomLimits:
     steps: int  # the first steps of the chain, in which the limits lie
 
 
-def random_limits(chain: Chain, covariance: Array, first: int, steps: int) -> RandomLimits:
+def random_limits(
+    chain: Chain, covariance: Array, first: int, steps: int, contract: bool = False
+) -> RandomLimits:
     """The limits of the chain's first steps. `covariance` is that of the inflows from `first` on.
 
     The chain's own lakes then neither overflow nor stop at their capacity in those steps: whether
-    they stay below it is for these limits to say.
+    they stay below it is for these limits to say. With `contract`, delivering the firm energy
+    is a limit too.
     """
     model, program = chain.model, chain.program
     storages = chain.states[1 : steps + 1, : len(model.layout.case.reservoirs)].ravel()
@@ -46,13 +49,18 @@ def random_limits(chain: Chain, covariance: Array, first: int, steps: int) -> Ra
             f"{size:,} random limits or inflows are over {MAX_LIMITS:,}; "
             'use mode="rolling" with fewer `constrained_steps`'
         )
-    is_not_violation = np.ones(chain.width)
+    is_not_violation, owed = np.ones(chain.width), np.zeros(0, dtype=int)
+    if contract and len(model.guarded_rows) > len(model.layout.limits):
+        owed = _in_each_step(chain, model.guarded_rows[-1:], steps)
+        is_not_violation[chain.columns[:, _surplus_and_shortfall(chain)]] = 0
     is_not_violation[chain.columns[:, model.outputs["violation_hm3"].column]] = 0
     storage_rows = sparse.eye_array(chain.width, format="csr")[storages]
-    strict_rows = program.matrix[inequalities] * is_not_violation
+    strict_rows = program.matrix[np.r_[inequalities, owed]] * is_not_violation
     matrix = sparse.vstack([storage_rows, strict_rows], format="csr")
-    lower = np.r_[program.lower[storages], program.row_lower[inequalities]]
-    upper = np.r_[program.upper[storages], program.row_upper[inequalities]]
+    lower = np.r_[program.lower[storages], program.row_lower[inequalities], program.row_lower[owed]]
+    upper = np.r_[
+        program.upper[storages], program.row_upper[inequalities], np.full(len(owed), np.inf)
+    ]
 
     response = _response_to_inflows(chain, matrix, first, steps)
     noise = response @ covariance @ response.T
@@ -71,6 +79,12 @@ def random_limits(chain: Chain, covariance: Array, first: int, steps: int) -> Ra
     )
 
 
+def _surplus_and_shortfall(chain: Chain) -> Array:
+    """The contract's own two columns, which were made last of those in its row."""
+    rows = chain.model.rows
+    return np.sort(rows.column[rows.row == chain.model.guarded_rows[-1]])[-2:]
+
+
 def _in_each_step(chain: Chain, rows: Array, steps: int) -> Array:
     """Where these rows of the stage model stand in the chain's first steps."""
     return (len(chain.model.is_equality) * np.arange(steps)[:, None] + rows).ravel()
@@ -78,8 +92,12 @@ def _in_each_step(chain: Chain, rows: Array, steps: int) -> Array:
 
 def _response_to_inflows(chain: Chain, matrix: Any, first: int, steps: int) -> Array:
     """How `matrix @ x` moves with each unseen inflow, when only the passive variables answer it."""
-    balances, sites = _in_each_step(chain, chain.model.balances, steps), chain.inflows.shape[1]
-    passive = chain.columns[:steps, chain.model.passive].ravel()
+    model, sites = chain.model, chain.inflows.shape[1]
+    heads = np.array([(plant.row, plant.energy) for plant in model.plants], dtype=int).reshape(
+        -1, 2
+    )
+    balances = _in_each_step(chain, np.r_[model.balances, heads[:, 0]], steps)
+    passive = chain.columns[:steps, np.r_[model.passive, heads[:, 1]]].ravel()
     entering = chain.inflow_matrix()[balances][:, first * sites : steps * sites].toarray()
     passive_moves = splu(chain.program.matrix[balances][:, passive].tocsc()).solve(-entering)
     return np.asarray(matrix[:, passive] @ passive_moves)

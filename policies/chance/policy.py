@@ -9,7 +9,7 @@ holds the answer to the level under the inflow model's own law.
 
 import json
 from dataclasses import asdict
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -50,9 +50,11 @@ class Chance(RollingPolicy):
         gap: Where the joint model stops, relative to the score less the initial water's value.
         iterations: The most linear programmes in one solve.
         directions: The lines along which probabilities are integrated.
+        guard_contract: Whether delivering the firm energy is one of the limits.
     """
 
-    window: int = Field(default=24, ge=1)
+    first_defaults: ClassVar[dict[str, Any]] = RollingPolicy.first_defaults | {"window": 24}
+
     kind: Literal["joint", "individual", "robust", "calibrated", "expected", "max-p"] = "joint"
     level: float = Field(default=0.8, gt=0, le=0.9999)
     mode: Literal["fixed", "rolling"] | None = None
@@ -60,6 +62,7 @@ class Chance(RollingPolicy):
     gap: float = Field(default=1e-4, gt=0)
     iterations: int = Field(default=1000, ge=1)
     directions: int = Field(default=8192, ge=64)
+    guard_contract: bool | None = None
 
     def __post_init__(self) -> None:
         self._fitted: tuple[Array, Outcome] | None = None
@@ -67,7 +70,7 @@ class Chance(RollingPolicy):
 
     @property
     def _is_fixed(self) -> bool:
-        return self.mode == "fixed" if self.mode else self.case.calendar.steps <= self.window
+        return self.mode == "fixed" if self.mode else self.case.calendar.steps <= self._paper_window
 
     @property
     def _is_gaussian(self) -> bool:
@@ -86,6 +89,8 @@ class Chance(RollingPolicy):
         return notes
 
     def prepare(self) -> None:
+        if self.guard_contract and (self.case.grid or not self.case.market.contract):
+            raise ValueError("guard_contract needs a case with a market.contract")
         super().prepare()
         if self._is_fixed:
             self.reset()
@@ -141,7 +146,7 @@ class Chance(RollingPolicy):
             outlook.count if self._is_fixed else min(self.constrained_steps + seen, outlook.count)
         )
         near = outlook.forecast.head(steps - seen)
-        limits = random_limits(chain, near.covariance, seen, steps)
+        limits = random_limits(chain, near.covariance, seen, steps, bool(self.guard_contract))
         noise = Gaussian(limits.correlation, directions=self.directions, seed=self.seed)
         models = Models(chain, limits, noise, self.gap, self.iterations)
         try:

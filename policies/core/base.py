@@ -41,6 +41,7 @@ class Policy(ABC):
     """
 
     acts_on_batches: ClassVar[bool] = False
+    first_defaults: ClassVar[dict[str, Any]] = {}  # the settings that give the first release's way
     fit_seconds = math.nan
     file_sha256 = ""  # of the file that a command took it from
     _codec: Codec | None = None
@@ -156,6 +157,9 @@ class Policy(ABC):
         self.from_arrays(arrays)
         self.reset()
 
+    def _copy_to_refit(self) -> Self:
+        return copy.copy(self)
+
     def _for_season(self, timeline: Timeline) -> Self:
         """This policy, or a refitted copy for an episode with another season or dated prices."""
         if self._moved is not None and self._moved.codec.timeline == timeline:
@@ -164,7 +168,7 @@ class Policy(ABC):
             same_day = timeline.start.timetuple()[1:5] == self.codec.timeline.start.timetuple()[1:5]
             if not same_day or self.case.differs_on(timeline):
                 moved = self.case.replace({"calendar.start": timeline.start})
-                self._moved = copy.copy(self).fit(moved, self.seed)
+                self._moved = self._copy_to_refit().fit(moved, self.seed)
                 return cast(Self, self._moved)
             self._same_season = timeline
         return self

@@ -1,4 +1,7 @@
-"""A saved policy's file: a NumPy zip of plain arrays with a JSON header. Nothing is pickled."""
+"""A saved policy's file: a NumPy zip of plain arrays with a JSON header. Nothing is pickled.
+
+Formats 1 and 2 have one layout. In format 1, a setting that is missing has its `first_defaults`.
+"""
 
 import io
 import json
@@ -12,7 +15,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.files import PathLike, read_bytes, write_atomically
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 2_000_000_000
 _MARK = "hydro-env policy"
 
@@ -47,6 +50,6 @@ def read_policy_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
         is_ours = False
     if not is_ours:
         raise ValueError("is not a policy saved by hydro-env, or is damaged or cut short")
-    if header["format"] != FORMAT:
-        raise ValueError(f"has format {header['format']!r}, and this version reads {FORMAT}")
+    if header["format"] not in range(1, FORMAT + 1):
+        raise ValueError(f"has format {header['format']!r}, and this version reads 1 to {FORMAT}")
     return header, arrays

@@ -58,13 +58,17 @@ def built_in_names() -> list[str]:
     return [name for name, cls in registered.items() if is_built_in(cls)]
 
 
-def make(name: str, **settings: Any) -> Policy:
-    """An unfitted policy, with these keyword arguments of its class."""
+def method_class(name: str) -> type[Policy]:
     if name not in names():
         raise ValueError(unknown("policy", name, names()))
     if name not in registered:
         register(name, load_installed(name))
-    known = setting_names(registered[name])
+    return registered[name]
+
+
+def make(name: str, **settings: Any) -> Policy:
+    """An unfitted policy, with these keyword arguments of its class."""
+    known = setting_names(method_class(name))
     for key in settings.keys() - set(known):
         raise ValueError(f"{name}: {unknown('setting', key, known)}")
     try:
@@ -82,7 +86,8 @@ def load(path: PathLike, case: CaseLike | None = None) -> Policy:
                 f"its method {header['policy']!r} is not registered; install the package that "
                 "has it, or call policies.register before loading"
             )
-        policy = make(header["policy"], **header["settings"])
+        former = method_class(header["policy"]).first_defaults if header["format"] == 1 else {}
+        policy = make(header["policy"], **former | header["settings"])
         policy.restore(load_case(dict(header["case"])), header["seed"], arrays)
         policy.fit_seconds = header["fit_seconds"]
         if case is not None:

@@ -135,6 +135,8 @@ class _Builder(RiverDraft):
             low_terms=self._matrix(self.low_terms),
             balances=np.array(balances),
             passive=self._passive_columns(),
+            guarded_rows=np.array(self.guarded_rows, dtype=int),
+            energy_per_unit=self.energy_per_unit,
             has_margins=self.has_margins,
         )
 

@@ -65,10 +65,12 @@ class Chain:
         is_equality = np.zeros(len(right), dtype=bool)
         is_equality[: model.rows.constant.size] = np.tile(model.is_equality, nodes)
         self.program = Program(
-            reward=np.r_[np.zeros(size), (model.reward * weights[:, None]).ravel(), at_end],
+            reward=np.concatenate(
+                [np.zeros(size), (model.reward * weights[:, None]).ravel(), at_end]
+            ),
             constant=float(model.constant @ weights),
-            lower=np.r_[state, model.lower.ravel(), -free],
-            upper=np.r_[state, upper.ravel(), free],
+            lower=np.concatenate([state, model.lower.ravel(), -free]),
+            upper=np.concatenate([state, upper.ravel(), free]),
             matrix=matrix,
             row_lower=np.where(is_equality, right, -np.inf),
             row_upper=right,
@@ -76,21 +78,20 @@ class Chain:
 
     def _constraints(self, money: float) -> tuple[Any, Array]:
         rows, final, leaves = self.model.rows, self.final, len(self.leaves)
-        right = -rows.constant.ravel() - self.inflow_matrix() @ self.inflows.ravel()
+        right = -self.model.at_inflows(rows, self.inflows).ravel()
         row, column, values = self._entries(rows)
-        cut, entry = np.nonzero(final.slopes)
+        slopes = np.broadcast_to(final.slopes, (leaves, *final.slopes.shape[-2:]))
+        cut, entry = np.nonzero(slopes.any(0))
         cuts = right.size + np.arange(leaves * len(final.groups)).reshape(leaves, -1)
+        held, valued = self.states[self.leaves + 1][:, entry], self.finals[:, final.groups]
         matrix = matrix_of(
-            np.r_[row, cuts[:, cut].ravel(), cuts.ravel()],
-            np.r_[
-                column,
-                self.states[self.leaves + 1][:, entry].ravel(),
-                self.finals[:, final.groups].ravel(),
-            ],
-            np.r_[values, np.tile(-final.slopes[cut, entry] / money, leaves), np.ones(cuts.size)],
+            np.concatenate([row, cuts[:, cut], cuts], axis=None),
+            np.concatenate([column, held, valued], axis=None),
+            np.concatenate([values, -slopes[:, cut, entry] / money, np.ones(cuts.size)], axis=None),
             (right.size + cuts.size, self.width),
         )
-        return matrix, np.r_[right, np.tile(final.intercepts / money, leaves)]
+        heights = np.broadcast_to(final.intercepts / money, cuts.shape)
+        return matrix, np.concatenate([right, heights], axis=None)
 
     def _entries(self, rows: Rows) -> tuple[Array, Array, Array]:
         places = np.hstack([self.columns, self.states[self.parents + 1]])

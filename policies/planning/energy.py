@@ -94,7 +94,9 @@ class Turbines:
             lakes = [outlet.source, *[outlet.to or ""] * turbine.tailwater_is_downstream_level]
             storages = sum((self.storages[lake] for lake in lakes), Linear())
             columns = [segment.column for segment in segments]
-            self.plants.append(Plant(name, len(self.draft.rows), columns, [*flow.terms], unit))
+            self.plants.append(
+                Plant(name, len(self.draft.rows), energy.column, columns, [*flow.terms], unit)
+            )
             self.draft.equal(energy, at_reference * (1 / unit) + _reserved(flow + storages))
         return energy * unit
 

@@ -1,12 +1,13 @@
 """What a state is worth at the end of a plan, as concave piecewise-linear functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.inflows.process import Process
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import final_value_points
 
@@ -17,7 +18,8 @@ _WIDEST_RATIO = 1e3  # a solver drops a slope that is too small beside the unit 
 class Cuts:
     """The sum, over groups, of the least `intercept + slope @ state` in each group.
 
-    It is in the money of the plan's last step, like the final value in the last reward.
+    It is in the money of the plan's last step, like the final value in the last reward. Where
+    each of a tree's leaves has cuts of its own, intercepts and slopes have a first axis for them.
     """
 
     intercepts: Array
@@ -27,7 +29,12 @@ class Cuts:
 
     @classmethod
     def single(cls, intercepts: Array, slopes: Array) -> "Cuts":
-        return cls(intercepts, slopes, np.zeros(len(intercepts), dtype=int))
+        return cls(intercepts, slopes, np.zeros(intercepts.shape[-1], dtype=int))
+
+    def of_leaves(self, leaves: int | Array) -> "Cuts":
+        if self.intercepts.ndim == 1:
+            return self
+        return replace(self, intercepts=self.intercepts[leaves], slopes=self.slopes[leaves])
 
     @property
     def group_count(self) -> int:
@@ -38,7 +45,7 @@ class Cuts:
         return self.by_group(states).sum(-1)
 
     def by_group(self, states: Array) -> Array:
-        planes = states @ self.slopes.T + self.intercepts
+        planes = (self.slopes @ states[..., None])[..., 0] + self.intercepts
         return np.stack(
             [planes[..., self.groups == g].min(-1) for g in range(self.group_count)], -1
         )
@@ -87,7 +94,42 @@ class WaterValues:
     slopes: Array  # (steps, cuts, state)
 
     def after(self, step: int) -> Cuts:
+        """The values after a step, whatever the inflows have been."""
         return Cuts.single(self.intercepts[step], self.slopes[step])
+
+    def given(self, step: int, river: Array, process: Process, flows: Array, states: Array) -> Cuts:
+        """The values after a step in futures with these flows and inflow states (futures, entries).
+
+        They are finest around the state `river`. This class knows the season alone.
+        """
+        return self.after(step)
+
+    def worth(
+        self, step: int, rivers: Array, process: Process, flows: Array, states: Array
+    ) -> Array:
+        """The value after a step of each future's own state of the river."""
+        return self.given(step, rivers[0], process, flows, states).value(rivers)
+
+    def to_arrays(self) -> dict[str, Array]:
+        return dict(vars(self))
+
+
+@dataclass(frozen=True, eq=False)
+class ValuesWithInflows(WaterValues):
+    """Cuts that also have slopes (steps, cuts, entries) on an inflow state, from its `means`.
+
+    That state is each site's last flow above its floor, in `units`; or, without any, the model's.
+    """
+
+    on_inflows: Array
+    means: Array
+    units: Array
+
+    def given(self, step: int, river: Array, process: Process, flows: Array, states: Array) -> Cuts:
+        known = (flows - process.floors) / self.units if self.units.size else states
+        shifts = (known - self.means[step]) @ self.on_inflows[step].T
+        slopes = np.broadcast_to(self.slopes[step], (len(states), *self.slopes.shape[1:]))
+        return Cuts.single(self.intercepts[step] + shifts, slopes)
 
 
 class ValuesWater(Protocol):

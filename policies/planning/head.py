@@ -24,18 +24,31 @@ _LEAST_HEAD_M = 1e-3
 class Reference:
     """Storages at the steps' edges (steps + 1, lakes), and flows (steps, links).
 
-    Turbines take the water first, unless the stage model's `variables` say what they take.
+    Turbines take the water first, unless the stage model's `variables` say what they take. Steps
+    that do not follow one another give their mean storages as `means_hm3`.
     """
 
     storages_hm3: Array
     flows_m3s: Array
     variables: Array | None = None
+    means_hm3: Array | None = None
+
+    @property
+    def mean_storages_hm3(self) -> Array:
+        if self.means_hm3 is not None:
+            return self.means_hm3
+        return np.asarray((self.storages_hm3[:-1] + self.storages_hm3[1:]) / 2)
 
     @classmethod
     def at_rest(cls, model: StageModel, state: Array) -> "Reference":
         """The present storages and no flow, which holds the head fixed."""
         storages = np.tile(state[: len(model.layout.lakes)], (len(model) + 1, 1))
         return cls(storages, np.zeros((len(model), len(model.layout.links))))
+
+    def moved_to(self, state: Array) -> "Reference":
+        """The same flows and changes of storage, from the storages of another state."""
+        storages = self.storages_hm3 - self.storages_hm3[0] + state[: self.storages_hm3.shape[1]]
+        return Reference(np.maximum(storages, 0), self.flows_m3s)
 
     def window(self, first: int, count: int) -> "Reference":
         """Some steps of the trajectory; past its end, the last one repeats."""
@@ -92,7 +105,7 @@ def factors(model: StageModel, plant: Plant, reference: Reference) -> Factors:
     for lake, sign in ((outlet.source, 1), (outlet.to, -turbine.tailwater_is_downstream_level)):
         if lake and sign:
             index = layout.nodes[lake]
-            mean = (reference.storages_hm3[:-1, index] + reference.storages_hm3[1:, index]) / 2
+            mean = reference.mean_storages_hm3[:, index]
             level, slope = _tangent(layout.lakes[lake].levels, mean)
             head, offset = head + sign * level, offset + sign * slope * mean
             gradient[index] = gradient[model.variables + index] = sign * slope / 2

@@ -23,6 +23,7 @@ def price_limits(river: RiverDraft) -> dict[str, Linear]:
         for tier, slope in zip(tiers, np.diff(y) / np.diff(x), strict=True):
             river.damage += tier * (table["price"] * slope)
         violations[limit.name] = total(tiers)
+        river.guarded_rows.append(len(river.rows))
         river.at_most(limit.sign * value - table["bound"] * table["to_hm3"], total(tiers))
     return violations
 
@@ -54,6 +55,8 @@ def sell_energy(river: RiverDraft, net_mwh: Linear) -> None:
     # Energy is counted in the most that one hm3 yields, which keeps these columns scaled.
     unit = max((float(np.abs(mwh).max()) for mwh in net_mwh.terms.values()), default=0) or 1.0
     surplus, shortfall = river.variable(), river.variable()
+    river.guarded_rows.append(len(river.rows))
+    river.energy_per_unit = unit
     river.equal((net_mwh - steps["firm_mwh"]) * (1 / unit), surplus - shortfall)
     river.reward += (surplus * steps["surplus_price"] - shortfall * steps["shortfall_price"]) * unit
     river.reward += steps["firm_revenue"]

@@ -28,6 +28,7 @@ class Plant:
 
     name: str
     row: int
+    energy: int  # the column of its energy
     segments: list[int]  # columns of the turbine's segments, in hm3
     flow: list[int]  # columns that add up to the outlet's flow
     mwh_per_unit: float
@@ -71,6 +72,8 @@ class StageModel:
     low_terms: Rows  # for each of them, its own inflow and then its most evaporation, in q
     balances: Array  # the equations that carry water
     passive: Array  # the columns that take up an inflow's error if no decision answers it
+    guarded_rows: Array  # each limit's row, and then the contract's if there is one
+    energy_per_unit: float  # MWh in a unit of the contract's row
     has_margins: bool  # whether it keeps away from dear limits: see dear_prices.py
 
     @property
@@ -113,14 +116,15 @@ class StageModel:
         """
         upper = self.upper.copy()
         # Evaporation can go unmet only by as much as it exceeds the lake's own inflow.
-        upper[:, self.unevaporated] = np.maximum(self._at_inflows(self.dry_lakes, inflows), 0)
+        upper[:, self.unevaporated] = np.maximum(self.at_inflows(self.dry_lakes, inflows), 0)
         if self.low_nodes:
             parents = np.arange(len(self)) - 1 if parents is None else parents
-            terms = self._at_inflows(self.low_terms, inflows).T.reshape(-1, 2, len(self))
+            terms = self.at_inflows(self.low_terms, inflows).T.reshape(-1, 2, len(self))
             for node, (local, evaporation) in zip(self.low_nodes, terms, strict=True):
                 node.tighten(upper, state, local, evaporation, parents)
         return upper
 
-    def _at_inflows(self, rows: Rows, inflows: Array) -> Array:
+    def at_inflows(self, rows: Rows, inflows: Array) -> Array:
+        """The rows' values (steps, rows) where all but the inflows is zero."""
         unused = np.zeros((len(self), self.variables + self.state_size))
         return rows.at(np.hstack([unused, inflows]))

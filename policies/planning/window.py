@@ -1,5 +1,6 @@
 """One window of a rolling policy: what it knows, its stage model, and its plan."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -25,7 +26,13 @@ DECIDES_BLINDLY = (
 
 @dataclass(frozen=True)
 class Outlook:
-    """One window. `seen` holds its first inflows where they are known; `forecast`, the others."""
+    """One window. `seen` holds its first inflows where they are known; `forecast`, the others.
+
+    Attributes:
+        final: The value at its end, after the mean forecast.
+        values_after: Where that depends on the inflows, it gives it for paths of the unseen ones.
+        margins: What the plan adds to the left side of the stage model's `guarded_rows`.
+    """
 
     step: int
     count: int
@@ -35,6 +42,12 @@ class Outlook:
     forecast: Forecast
     final: Cuts
     hard_limits: tuple[str, ...] | None = None
+    values_after: Callable[[Array], Cuts] | None = None
+    margins: Array | None = None
+
+    def final_for(self, paths: Array) -> Cuts:
+        """The value at the end of each path (paths, steps, sites) through the whole window."""
+        return self.values_after(paths[:, len(self.seen) :]) if self.values_after else self.final
 
 
 def plan_for(
@@ -79,7 +92,10 @@ def window_model(
 def _model_of(codec: Codec, outlook: Outlook) -> StageModel:
     drought = is_drought(codec, outlook.timeline, outlook.state, outlook.seen)
     whole = stage_model(codec, outlook.timeline, outlook.hard_limits, drought)
-    return whole.window(outlook.step, outlook.count)
+    model = whole.window(outlook.step, outlook.count)
+    if outlook.margins is not None:
+        model.rows.constant[:, model.guarded_rows] += outlook.margins
+    return model
 
 
 @lru_cache(maxsize=8)

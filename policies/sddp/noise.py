@@ -18,10 +18,9 @@ from hydro_env.arrays import Array
 from hydro_env.inflows.discrete import OutcomeProcess
 from hydro_env.inflows.gaussian import GaussianProcess
 from hydro_env.inflows.marginals import Linear
-from hydro_env.inflows.noise import fitting_keys
 from hydro_env.inflows.process import Process
+from policies.planning.wetness import sampled_episodes
 
-_SAMPLES, _MOST_NUMBERS = 4000, 20_000_000
 _REACH = 2.5  # the outermost outcomes stand for what lies beyond so many standard deviations
 
 
@@ -74,8 +73,8 @@ def noise_of(process: Process, count: int, seed: int) -> Noise:
             for c in process.choices[1:]
         ]
         return Noise("listed", listed, np.zeros((1, 0)), np.zeros((steps, 0)))
-    samples = int(np.clip(_MOST_NUMBERS / steps / (sites + process.state_size), 200, _SAMPLES))
-    flows, states = process.draw(fitting_keys(seed, samples))
+    flows, states = sampled_episodes(process, seed)
+    samples = flows.shape[2]
     if isinstance(process, GaussianProcess) and all(
         isinstance(m, Linear) for m in process.marginals
     ):

@@ -4,7 +4,7 @@ import json
 import math
 import time
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -12,6 +12,8 @@ from pydantic import Field
 from hydro_env.arrays import Array
 from hydro_env.envs.common import numbers_per_episode
 from hydro_env.inflows.noise import fitting_keys
+from hydro_env.inflows.process import Process
+from hydro_env.inflows.scored import ScoredProcess
 from hydro_env.inflows.setup import AnyModel
 from hydro_env.memory import check_memory
 from hydro_env.simulator.episodes import Future
@@ -21,10 +23,11 @@ from policies.core.belief import Belief, planning_codec, situation_of
 from policies.core.intervals import mean_interval
 from policies.core.settings import with_settings
 from policies.core.simulation import simulated_scores
+from policies.core.threads import on_one_thread
 from policies.planning.builder import build_stage_model
 from policies.planning.chain import Plan
 from policies.planning.dear_prices import keeps_margins, safe_final_value, with_capped_prices
-from policies.planning.final_value import WaterValues
+from policies.planning.final_value import ValuesWithInflows, WaterValues
 from policies.planning.foresight import Foresight
 from policies.planning.hard_limits import falls_back, harden
 from policies.planning.head import Reference, linearise
@@ -33,9 +36,16 @@ from policies.planning.priced_switches import switch_prices
 from policies.planning.water_values import dry_to_wet
 from policies.planning.window import DECIDES_BLINDLY, spillway_notes
 from policies.sddp.cuts import Pool
+from policies.sddp.effort import (
+    TEXTBOOK_ITERATIONS,
+    improvement_check,
+    usual_iterations,
+    usual_simulations,
+)
+from policies.sddp.markov import MarkovCuts, MarkovTrainer
 from policies.sddp.noise import noise_of
 from policies.sddp.problem import Aversion, Problem
-from policies.sddp.training import Trainer, Training, empty_pools
+from policies.sddp.training import Trainer, Training, empty_pools, train
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,30 +62,42 @@ class SDDP(Policy):
     """Learns the value of every step's future as cuts, and acts on them. See `training`.
 
     Args:
-        iterations: The most forward and backward passes when it is fitted.
+        iterations: The most forward and backward passes when it is fitted. By default they are
+            as many as take a good minute.
+        effort: A multiple of that default.
         tolerance: It stops sooner if the bound moves by less than this share over `patience`
-            iterations.
+            iterations, or if three times that many have not improved the policy in the simulator.
         outcomes: For each step of an inflow model that does not list its own.
         aversion: The weight of CVaR against the mean, in every step.
         tail: The share of worst outcomes in that CVaR.
-        simulations: The episodes behind the simulated interval.
+        simulations: The episodes behind the simulated interval. By default 30, or fewer if long.
         model: An inflow model to plan with, in place of the case's.
         hard_limits: Limits to keep whatever their price, as for `RollingPolicy`.
+        textbook: Whether to keep to one lag of inflows, one linearisation of the head, the case's
+            own start and at most 100 iterations.
     """
 
-    iterations: int = Field(default=100, ge=1)
+    first_defaults: ClassVar[dict[str, Any]] = {
+        "iterations": 100,
+        "simulations": 30,
+        "textbook": True,
+    }
+
+    iterations: int | None = Field(default=None, ge=1)
+    effort: float | None = Field(default=None, gt=0, le=1000)
     tolerance: float = Field(default=1e-6, ge=0)
     patience: int = Field(default=30, ge=1)
     outcomes: int = Field(default=10, ge=1, le=1000)
     aversion: float = Field(default=0.0, ge=0, le=1)
     tail: float = Field(default=0.2, gt=0, le=1)
-    simulations: int = Field(default=30, ge=2)
+    simulations: int | None = Field(default=None, ge=2)
     model: AnyModel | None = None
     hard_limits: tuple[str, ...] | None = None
+    textbook: bool | None = None
 
     def prepare(self) -> None:
-        numbers = self.simulations * numbers_per_episode(Launcher(self.case))
-        check_memory(numbers, f"{self.simulations:,} simulations", "ask for fewer")
+        numbers = self._simulations * numbers_per_episode(Launcher(self.case))
+        check_memory(numbers, f"{self._simulations:,} simulations", "ask for fewer")
         believed = planning_codec(self.codec, self.model)
         timeline, layout = believed.timeline, believed.layout
         process = believed.case.inflows.model.on(timeline)
@@ -90,15 +112,47 @@ class SDDP(Policy):
         futures = dry_to_wet(process, _PRICING_FUTURES, self.seed)
         self._switch_prices = switch_prices(relaxed.model, relaxed.final, futures, relaxed.upper)
         self._problem = relaxed.priced(self._switch_prices)
-        self._pools = empty_pools(self._problem)
+        self._markov = self._markov_cuts(process)
+        self._pools = [] if self._markov else empty_pools(self._problem)
         needs_own_cuts = self._can_prove_a_bound and not self._policy_cuts_are_a_bound
         self._bound_pools = empty_pools(self._problem) if needs_own_cuts else None
         self.training = Training([], np.nan, np.nan, np.nan, "", np.nan)
-        self.train(self.iterations)
+        self.train(self.iterations or self._usual_iterations())
+
+    @property
+    def _simulations(self) -> int:
+        return self.simulations or usual_simulations(self.case.calendar.steps)
+
+    def _markov_cuts(self, process: Process) -> MarkovCuts | None:
+        """Empty cuts by node, if the inflows remember more than their last flows."""
+        remembers = self._noise.kind == "multiplicative" and process.state_size > process.sites
+        if not (remembers and self._explores) or self.aversion:
+            return None
+        assert isinstance(process, ScoredProcess)
+        return MarkovCuts(self._problem, process, self.seed)
+
+    def _usual_iterations(self) -> int:
+        nodes = self._markov.planes.shape[1] if self._markov else None
+        usual = usual_iterations(self._problem, nodes) if self._explores else TEXTBOOK_ITERATIONS
+        return math.ceil(usual * (self.effort or 1))
+
+    @property
+    def _explores(self) -> bool:
+        """Listed outcomes are the case's own, and need nothing beyond the textbook."""
+        is_random = any(len(step.probabilities) > 1 for step in self._noise.steps)
+        return is_random and not self.textbook and self._noise.kind != "listed"
+
+    @property
+    def _follows_the_head(self) -> bool:
+        """A pond's level moves too little to be worth it."""
+        sources = [self.case.outlets[plant.name].source for plant in self._problem.model.plants]
+        return self._explores and any(name in self.case.reservoirs for name in sources)
 
     def shorter_fit(self, share: float) -> dict[str, Any]:
         """The simulations only serve its own interval, so they go first."""
-        return {"iterations": math.ceil(share * self.iterations), "simulations": 2}
+        if self.iterations:
+            return {"iterations": math.ceil(share * self.iterations), "simulations": 2}
+        return {"effort": share * (self.effort or 1), "simulations": 2}
 
     def _formulate(self, for_the_bound: bool = False, drought: bool = False) -> Problem:
         """The problem with its switches relaxed. See `build_stage_model` for the options."""
@@ -114,23 +168,33 @@ class SDDP(Policy):
         """Go on training a fitted or loaded policy, for at most this many iterations more."""
         if not self.is_fitted or iterations < 1:
             raise ValueError("train takes a fitted policy, and at least one iteration")
-        limits = iterations, self.patience, self.tolerance, self.seed
-        earlier, trainer = self.training.bounds, Trainer(self._problem, self._pools)
+        limits, earlier = (iterations, self.patience, self.tolerance), self.training.bounds
+        trainer, check = self._trainer(), improvement_check(self) if self._explores else None
         began = time.perf_counter()
-        bounds, reason = trainer.run(earlier if self._bound_pools is None else [], *limits)
+        with on_one_thread():
+            own = earlier if self._bound_pools is None else []
+            bounds, reason = train(trainer.iterate, own, *limits, check)
         share = trainer.solver_seconds / (time.perf_counter() - began)
         if self._bound_pools is not None:
-            relaxed = Trainer(self._formulate(for_the_bound=True), self._bound_pools)
-            bounds, _ = relaxed.run(earlier, *limits)
+            relaxed = Trainer(self._formulate(for_the_bound=True), self._bound_pools, self.seed)
+            bounds, _ = train(relaxed.iterate, earlier, *limits)
+        if self._markov:
+            self._markov.lattice.forget_sample()
         self._moved = None
         self.training = Training(bounds, stop_reason=reason, solver_share=share, **self._simulate())
         return self
+
+    def _trainer(self) -> Trainer | MarkovTrainer:
+        if self._markov:
+            return MarkovTrainer(self._markov, self._reference)
+        heads = self._reference if self._follows_the_head else None
+        return Trainer(self._problem, self._pools, self.seed, self._explores, heads)
 
     def _simulate(self) -> dict[str, float]:
         """The mean score in the simulator, with its interval. Certain inflows need one episode."""
         process, keys = (
             self.case.inflows.model.on(self.codec.timeline),
-            fitting_keys(self.seed, self.simulations),
+            fitting_keys(self.seed, self._simulations),
         )
         if len(dry_to_wet(process, 2, self.seed)) == 1:
             return mean_interval(simulated_scores(self, keys[:1]).repeat(2))
@@ -167,7 +231,15 @@ class SDDP(Policy):
     def notes(self) -> list[str]:
         kind, done, model = self._noise.kind, self.training, self._problem.model
         notes = [_APPROXIMATIONS[kind].format(self.outcomes)] if kind in _APPROXIMATIONS else []
-        if model.plants:
+        if self._markov:
+            nodes = self._markov.planes.shape[1]
+            early = ", and see each step's flow before its decision" * self._decides_blindly
+            notes = [f"its cuts take the inflows as a Markov chain of {nodes} states{early}"]
+        if self._follows_the_head:
+            notes.append(
+                "its cuts are tangents at each visited head, and may cut too deep elsewhere"
+            )
+        elif model.plants:
             notes.append(
                 "its cuts take the head as linear about the best plan for the mean inflows"
             )
@@ -187,21 +259,28 @@ class SDDP(Policy):
 
     @property
     def water_values(self) -> WaterValues:
-        """The cuts at the mean inflow state, as a rolling policy's `final_value`."""
-        size = self.codec.layout.state_size
+        """The cuts, as a rolling policy's `final_value`. Their intercepts are for mean inflows."""
+        if self._markov:
+            return self._markov.values
+        size, noise = self.codec.layout.state_size, self._noise
         chosen = [pool.for_acting for pool in self._pools]
-        cuts = np.zeros((len(chosen) + 1, max(map(len, chosen), default=1), size + 1))
+        shape = len(chosen) + 1, max(map(len, chosen), default=1), 1 + size + noise.means.shape[1]
+        cuts = np.zeros(shape)
         for step, own in enumerate(chosen):
-            own = own[np.arange(cuts.shape[1]) % len(own)]
-            cuts[step] = own[:, : size + 1]
-            cuts[step, :, 0] += own[:, size + 1 :] @ self._noise.means[step]
-        return WaterValues(cuts[..., 0], cuts[..., 1:])
+            cuts[step] = own[np.arange(shape[1]) % len(own)]
+        heights, slopes, on_inflows = np.split(cuts, [1, 1 + size], axis=2)
+        intercepts = (heights + on_inflows @ noise.means[..., None])[..., 0]
+        if self.textbook or not on_inflows.size:
+            return WaterValues(intercepts, slopes)
+        units = np.zeros(0) if noise.units is None else noise.units
+        return ValuesWithInflows(intercepts, slopes, on_inflows, noise.means, units)
 
     def plot(self) -> "Figure":
         """The bound by iteration, and the water values of the largest reservoirs."""
         from policies.sddp.plot import plot_training
 
-        visited = np.array([pool.points[len(pool.points) // 2 :].mean(0) for pool in self._pools])
+        by_step = self._markov.points[:-1] if self._markov else [p.points for p in self._pools]
+        visited = np.array([points[len(points) // 2 :].mean(0) for points in by_step])
         return plot_training(self.case, self.training, self.water_values, visited)
 
     def to_arrays(self) -> dict[str, Array]:
@@ -214,6 +293,8 @@ class SDDP(Policy):
             if pools is not None:
                 arrays[f"{prefix}cuts"] = np.array([pool.cuts for pool in pools])
                 arrays[f"{prefix}points"] = np.array([pool.points for pool in pools])
+        if self._markov:
+            arrays |= {"node_cuts": self._markov.planes, "node_points": self._markov.points}
         if self._switch_prices is not None:
             arrays["switch_prices"] = self._switch_prices
         return arrays
@@ -225,6 +306,9 @@ class SDDP(Policy):
         self._switch_prices, relaxed = arrays.get("switch_prices"), self._formulate()
         self._problem = relaxed.priced(self._switch_prices)
         self._pools, self._bound_pools = list(map(Pool, arrays["cuts"], arrays["points"])), None
+        self._markov = self._markov_cuts(process)
+        if self._markov:
+            self._markov.take(arrays["node_cuts"], arrays["node_points"])
         if "bound_cuts" in arrays:
             self._bound_pools = list(map(Pool, arrays["bound_cuts"], arrays["bound_points"]))
         self.training = Training(**json.loads(arrays["training"].tobytes()))
@@ -239,21 +323,24 @@ class SDDP(Policy):
         plan = self._for_season(timeline)._decide(step, *state)
         self.fallbacks += falls_back(plan)
         # The outcomes' settings differ only in overflow, which comes about by itself.
-        return self.codec.to_action(plan["controls"].min(0))
+        return self.codec.to_action(plan["controls"][plan.chain.parents < 0].min(0))
 
     def _decide(self, step: int, river: Array, inflows: Array, model_state: Array) -> Plan:
         """This step's plan, with its head taken at the storages as they are."""
-        state = self._noise.state(inflows, model_state)
-        if self.case.calendar.sees_inflow:
-            given = np.r_[inflows, state][None]
+        if self._markov:
+            outcomes = self._markov.outcomes(step, inflows, model_state)
+            given = outcomes[0]
+        elif self.case.calendar.sees_inflow:
+            given = np.r_[inflows, self._noise.state(inflows, model_state)][None]
         else:
-            given = self._noise.steps[step].at(state)
+            given = self._noise.steps[step].at(self._noise.state(inflows, model_state))
         problem, flows = self._problem, given[:, : len(inflows)]
         if is_drought(self.codec, self.codec.timeline, river, flows):
             problem = self._in_a_drought = self._in_a_drought or self._formulate(drought=True)
-        model, usual = problem.model.window(step, 1), self._reference.window(step, 1)
-        storages = usual.storages_hm3 - usual.storages_hm3[0] + river[: len(self.case.lakes)]
-        linearise(model, Reference(np.maximum(storages, 0), usual.flows_m3s))
+        model = problem.model.window(step, self._markov.steps_ahead if self._markov else 1)
+        linearise(model, self._reference.window(step, len(model)).moved_to(river))
+        if self._markov:
+            return self._markov.decide(step, model, river, *outcomes)
         cuts = np.zeros((0, 0))
         if step < len(self._pools):
             cuts = self._pools[step].for_acting

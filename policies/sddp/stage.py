@@ -9,6 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from hydro_env.arrays import Array
+from policies.planning.chain import Plan
+from policies.planning.head import Reference, linearise_head
 from policies.planning.solver import Solver, matrix_of
 from policies.sddp.cuts import Pool
 from policies.sddp.problem import Problem, cut_rows
@@ -19,6 +21,7 @@ class Stage:
         self.outcomes = outcomes = problem.noise.steps[step]
         self._aversion, self._money = problem.aversion, problem.money
         model, size = problem.model.window(step, 1), problem.model.state_size
+        self._model = model
         self._one_by_one = model.layout.case.calendar.sees_inflow
         dry = np.zeros((len(problem.odds(step)), outcomes.sites))
         self.chain = chain = problem.chain(step, model, np.zeros(size), dry)
@@ -55,6 +58,20 @@ class Stage:
             self.solver.add_rows(rows, -np.inf, np.repeat(cuts[:, 0], nodes))
             self._loaded = np.concatenate([self._loaded, new])
 
+    def take_head_at(self, reference: Reference) -> None:
+        """Linearise the plants' energy anew, about one step's storages and flows."""
+        chain, rows = self.chain, self._model.rows
+        linearise_head(self._model, reference)
+        own = np.array([plant.row for plant in self._model.plants])
+        firsts = rows.constant.shape[1] * np.arange(len(chain.model))[:, None]
+        entries = np.flatnonzero(np.isin(rows.row, own))
+        columns = np.hstack([chain.columns, chain.states[chain.parents + 1]])[
+            :, rows.column[entries]
+        ]
+        values = np.tile(rows.values[0, entries], len(firsts))
+        self.solver.set_entries((firsts + rows.row[entries]).ravel(), columns.ravel(), values)
+        self.solver.fix_rows((firsts + own).ravel(), np.tile(-rows.constant[0, own], len(firsts)))
+
     def _fix(self, state: Array, given: Array) -> None:
         river = state[: self.chain.model.state_size]
         self.solver.fix(self._fixed, np.concatenate([river, given.ravel()]))
@@ -63,7 +80,13 @@ class Stage:
         """The next state, when the best decision meets this outcome."""
         given = self.outcomes.at(state[self.chain.model.state_size :])
         self._fix(state, given[outcome] if self._one_by_one else given)
-        return self.solver.solve(self._ties)[self._next[0 if self._one_by_one else outcome]]
+        self._x = self.solver.solve(self._ties)
+        return self._x[self._next[0 if self._one_by_one else outcome]]
+
+    @property
+    def trajectory(self) -> Reference:
+        """The mean storages and flows of the latest `step`."""
+        return Plan(self.chain, self._x).reference
 
     def value(self, state: Array) -> tuple[float, Array]:
         """The value of the rest of the episode from before the inflow, and its gradient."""

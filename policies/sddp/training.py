@@ -6,13 +6,15 @@ step's programme give a new cut (Pereira and Pinto 1991):
     V(s) <= v + g @ (s - s')
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.simulator.layout import Layout
 from policies.core.progress import reporting
+from policies.planning.head import Reference
 from policies.sddp.cuts import Pool
 from policies.sddp.problem import Problem
 from policies.sddp.stage import Stage
@@ -41,15 +43,70 @@ class Training:
         return self.bounds[-1]
 
 
+def train(
+    iterate: Callable[[int], list[float]],
+    earlier: Sequence[float],
+    iterations: int,
+    patience: int,
+    tolerance: float,
+    has_improved: Callable[[], bool] | None = None,
+) -> tuple[list[float], str]:
+    """The bounds, after the `earlier` ones, and why it stopped.
+
+    Args:
+        iterate: Makes at most so many iterations, and gives the bound after each.
+        has_improved: Tries the policy, after every three times `patience` iterations.
+    """
+    bounds, between = list(earlier), 3 * patience
+    with reporting("training SDDP") as report:
+        while (before := len(bounds) - len(earlier)) < iterations:
+            bounds += [min([bound, *bounds[-1:]]) for bound in iterate(iterations - before)]
+            report((done := len(bounds) - len(earlier)) / iterations)
+            if done > patience and bounds[-1 - patience] - bounds[-1] <= tolerance * abs(
+                bounds[-1]
+            ):
+                return bounds, "the bound has stalled"
+            is_due = done // between > before // between and iterations > max(done, 2 * between)
+            if has_improved and is_due and not has_improved():
+                return bounds, "the policy has stopped improving"
+    return bounds, "the iteration limit"
+
+
+def with_random_storages(layout: Layout, state: Array, random: np.random.Generator) -> Array:
+    """The state with all reservoirs about equally full, at a random level.
+
+    Cuts are exact only where they were made, and passes that all start alike leave them rough.
+    """
+    state, common = state.copy(), random.random()
+    for index, lake in enumerate(layout.case.reservoirs.values()):
+        fill = np.clip(common + random.normal(0, 0.15), 0.05, 1)
+        state[index] = lake.minimum_hm3 + fill * (lake.capacity_hm3 - lake.minimum_hm3)
+    return state
+
+
 def empty_pools(problem: Problem) -> list[Pool]:
     size = problem.model.state_size + problem.noise.starts.shape[1]
     return [Pool(np.zeros((0, size + 1)), np.zeros((0, size))) for _ in problem.noise.steps[1:]]
 
 
 class Trainer:
-    """`pools[t]` holds the cuts on what follows step t, in the money of that step."""
+    """`pools[t]` holds the cuts on what follows step t, in the money of that step.
 
-    def __init__(self, problem: Problem, pools: list[Pool]) -> None:
+    Args:
+        explores: Whether some forward passes start from other storages than the case's.
+        heads: A trajectory to begin with, if the head is to follow each forward pass.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        pools: list[Pool],
+        seed: int,
+        explores: bool = False,
+        heads: Reference | None = None,
+    ) -> None:
+        self._seed, self._explores, self._layout = seed, explores, problem.model.layout
+        self._heads = heads and [heads.window(step, 1) for step in range(len(problem.model))]
         self.noise, self.pools, layout = problem.noise, pools, problem.model.layout
         self._discount, self._river = layout.case.discount, layout.initial_state()
         # A lake that starts below its minimum may have to rise, so the first cuts are made there.
@@ -63,26 +120,9 @@ class Trainer:
         for stage, pool in zip(self.stages, pools, strict=False):
             stage.load_cuts(pool)
 
-    def run(
-        self, earlier: Sequence[float], iterations: int, patience: int, tolerance: float, seed: int
-    ) -> tuple[list[float], str]:
-        """The bounds, after the `earlier` ones, and why it stopped."""
-        bounds = list(earlier)
-        with reporting("training SDDP") as report:
-            for done in range(1, iterations + 1):
-                cuts = len(self.pools[0].cuts) if self.pools else 0
-                bounds.append(
-                    min([self._iterate(np.random.default_rng([seed, cuts])), *bounds[-1:]])
-                )
-                report(done / iterations)
-                if done > patience and bounds[-1 - patience] - bounds[-1] <= tolerance * abs(
-                    bounds[-1]
-                ):
-                    return bounds, "the bound has stalled"
-        return bounds, "the iteration limit"
-
-    def _iterate(self, random: np.random.Generator) -> float:
-        """Add a cut to every step, and return the new bound."""
+    def iterate(self, most: int) -> list[float]:
+        """Add one cut to every step, and return the new bound."""
+        random = np.random.default_rng([self._seed, len(self.pools[0].cuts) if self.pools else 0])
         cuts = min((len(pool.cuts) for pool in self.pools), default=len(self._first_trials))
         if cuts < len(self._first_trials):
             states = [np.concatenate([self._first_trials[cuts], mean]) for mean in self.noise.means]
@@ -93,16 +133,24 @@ class Trainer:
             cut = self._discount * np.concatenate([[value - slopes @ states[step]], slopes])
             self.pools[step].add(cut, states[step])
             self.stages[step].load_cuts(self.pools[step])
-        return self.stages[0].value(np.concatenate([self._river, self.noise.starts.mean(0)]))[0]
+        return [self.stages[0].value(np.concatenate([self._river, self.noise.starts.mean(0)]))[0]]
 
     def _forward(self, random: np.random.Generator) -> list[Array]:
-        """The state after each step but the last, in one episode of SDDP's own model."""
-        start = self.noise.starts[random.integers(len(self.noise.starts))]
-        states = [np.concatenate([self._river, start])]
-        for stage, draw in zip(self.stages[:-1], random.random(len(self.stages)), strict=False):
+        """The state after each step but the last, in one episode."""
+        river, start = self._river, self.noise.starts[random.integers(len(self.noise.starts))]
+        draws = random.random(len(self.stages))
+        if self._explores and random.random() < 0.25:
+            river = with_random_storages(self._layout, river, random)
+        states = [np.concatenate([river, start])]
+        for step, stage in enumerate(self.stages if self._heads else self.stages[:-1]):
+            if self._heads:
+                stage.take_head_at(self._heads[step].moved_to(states[-1]))
             odds = stage.outcomes.probabilities
-            outcome = min(int((odds.cumsum() < draw).sum()), len(odds) - 1)
+            outcome = min(int((odds.cumsum() < draws[step]).sum()), len(odds) - 1)
             states.append(stage.step(states[-1], outcome))
+            if self._heads:
+                self._heads[step] = stage.trajectory
+                stage.take_head_at(self._heads[step])
         return states[1:]
 
     @property

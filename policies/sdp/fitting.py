@@ -20,6 +20,7 @@ from hydro_env.inflows.process import Process
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
 from policies.planning.foresight import Foresight
+from policies.planning.steep_prices import has_steep_prices
 from policies.planning.tabular.extent import Extent, find_extent
 from policies.planning.tabular.grid import Axis, Grid, Route
 from policies.planning.tabular.markov import Independent, MarkovChain
@@ -27,7 +28,6 @@ from policies.planning.tabular.recursion import solve
 from policies.planning.tabular.simplified import SimplifiedRiver, features
 from policies.planning.tabular.spacing import even_grid, points_around, release_settings, through
 from policies.sdp.paths import Act, Futures, choose_futures, play
-from policies.sdp.rounding import has_steep_prices
 from policies.sdp.rule import Rule
 from policies.sdp.sizing import SMALL_WORK, Size, largest_size, work_of_even_grid
 
@@ -62,8 +62,16 @@ class Fitting:
     act_by: Callable[[Rule], Act]
     seed: int
 
+    @cached_property
+    def even_work(self) -> int:
+        """The first grid's trials. One that is over the limits is refused."""
+        return work_of_even_grid(
+            self._simplest, self.chain, self.storage_points, self.release_points
+        )
+
     def even_rule(self) -> Rule:
         """The rule of the first grid."""
+        self.even_work  # noqa: B018 (refuses a grid that is too large)
         river = self._simplest
         if self.codec.case.ponds:
             river = replace(river, pond_targets=self._usual_pond_storages())
@@ -72,7 +80,7 @@ class Fitting:
 
     def best_rule(self) -> Rule:
         chain, given = self.chain, (self.storage_points, self.release_points)
-        even_work = work_of_even_grid(self._simplest, chain.flows.shape[1], *given)
+        even_work = self.even_work
         even, is_small = self.even_rule(), even_work <= SMALL_WORK
         has_few_outcomes = isinstance(chain, Independent) and not chain.left_out
         is_certain = has_few_outcomes and chain.flows.shape[1] == 1 and not any(given)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from hydro_env.arrays import Array
 from hydro_env.drawing import plain
+from policies.planning.tabular.lattice import Lattice
 from policies.sdp.rule import Rule
 from policies.sdp.tables import money_per_hm3
 
@@ -20,16 +21,21 @@ def plot_tables(rule: Rule) -> Figure:
     for axis, (name, (left, right)) in enumerate(zip(case.reservoirs, panels, strict=True)):
         own = [outlet is not None and outlet.source == name for outlet in outlets]
         released, storages = rule.solution.releases[..., own].sum(-1), rule.grid.axes[axis].points
-        _draw(figure, left, storages[:-1], _along(released, axis), "release, m³/s")
-        _draw(figure, right, storages[:-1], _along(money_per_hm3(rule, axis), axis), money)
+        _draw(figure, left, storages[:-1], _along(rule, released, axis), "release, m³/s")
+        _draw(figure, right, storages[:-1], _along(rule, money_per_hm3(rule, axis), axis), money)
         left.set_ylabel(f"{plain(name)}, hm³")
     return figure
 
 
-def _along(table: Array, axis: int) -> Array:
+def _along(rule: Rule, table: Array, axis: int) -> Array:
     """From a table (steps, nodes, *grid.shape), the slice (steps, points) along one axis."""
     moved = np.moveaxis(table, 2 + axis, 1)
-    return np.asarray(moved[:, :, *(size // 2 for size in moved.shape[2:])])
+    usual = (
+        int(rule.chain.chances[0].argmax())
+        if isinstance(rule.chain, Lattice)
+        else moved.shape[2] // 2
+    )
+    return np.asarray(moved[:, :, usual, *(size // 2 for size in moved.shape[3:])])
 
 
 def _draw(figure: Figure, panel: Axes, storages: Array, image: Array, label: str) -> None:

@@ -2,32 +2,38 @@
 
     V_t(s, j) = max over a of  E[reward_t(s, a, k) + discount * V_t+1(s', k) | j]
 
-for the river's state s, the last inflow j, a request a and the step's inflow k. `planning/tabular`
+for the river's state s, the inflows' node j, a request a and the next node k. `planning/tabular`
 solves it on a grid, `fitting.py` chooses that grid, and `rule.py` acts on the result.
 """
 
 import copy
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.inflows.process import Process
+from hydro_env.inflows.scored import ScoredProcess
 from hydro_env.inflows.setup import AnyModel
+from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from policies.core.base import BatchPolicy
 from policies.core.belief import Belief, believed_states
 from policies.core.settings import with_settings
 from policies.core.threads import on_one_thread
 from policies.planning.final_value import WaterValues
+from policies.planning.tabular.lattice import Lattice
 from policies.planning.tabular.markov import MarkovChain, markov_chain
 from policies.planning.tabular.simplified import features
+from policies.planning.wetness import has_memory
 from policies.sdp import saving, tables
 from policies.sdp.cuts import MOST_AXES, as_cuts
 from policies.sdp.fitting import Fitting
 from policies.sdp.paths import Act
 from policies.sdp.rule import Rule
+from policies.sdp.run_of_river import RunOfRiver
 from policies.sdp.scoring import Estimate, estimate_score
 from policies.sdp.sizing import check_inflow_points, check_reservoirs
 
@@ -36,13 +42,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _INFLOW_POINTS = {1: 21, 2: 15, 3: 9}  # by the number of reservoirs
+_CLASSES, _ROUGH_CLASSES = {1: 30, 2: 20, 3: 12}, {1: 20, 2: 16, 3: 9}  # of a lattice
+_ROUGH_STORAGES = {1: 101, 2: 15, 3: 6}
 _COARSE = 9  # points on an axis
 _ROUNDING = 1e-6  # of a score, from actions that are float32
 
 
 @with_settings
 class SDP(BatchPolicy):
-    """Stochastic dynamic programming over the river's state and one inflow state.
+    """Stochastic dynamic programming over the river's state and two indices of the inflows.
 
     It acts by a one-step search against its value tables, from the observed state and with the
     inflow model's own forecast. `notes` says what of the case the tables leave out.
@@ -51,31 +59,61 @@ class SDP(BatchPolicy):
         storage_points: Even storages for each reservoir. By default there are 201 for one and
             fewer for two or three, and on a small case they move to where the river goes.
         release_points: For each controlled flow. By default 121 for one, and fewer for several.
-        inflow_points: By default 21, 15 or 9 for one, two or three reservoirs.
+        inflow_points: Classes of the latest inflow: 30, 20 or 12 for one, two or three reservoirs.
+        wetness_points: Levels of the wetness to come, if the inflow model remembers more than its
+            latest flow. By default 3.
         model: An inflow model to plan with, in place of the case's.
+        coarse: Whether to solve one grid with fewer points, in about a quarter of the time.
+        textbook: Whether to hold the latest inflow alone, in 21, 15 or 9 classes.
     """
+
+    first_defaults: ClassVar[dict[str, Any]] = {"textbook": True}
 
     storage_points: int | None = Field(default=None, ge=2)
     release_points: int | None = Field(default=None, ge=2)
     inflow_points: int | None = Field(default=None, ge=2)
+    wetness_points: Literal[1, 3, 5, 7, 9] | None = None
     model: AnyModel | None = None
+    coarse: bool | None = None
+    textbook: bool | None = None
 
     def prepare(self) -> None:
+        self._small = RunOfRiver.of(self.codec)
         with on_one_thread():
-            self._adopt(self._fitting().best_rule())
+            fitting = self._fitting()
+            self._adopt(fitting.even_rule() if self.coarse else fitting.best_rule())
+        fitting.chain.forget_sample()
+
+    @property
+    def _tabled(self) -> Codec:
+        """The case as the tables have it."""
+        return self._small.twin if self._small else self.codec
+
+    def trials_on(self, codec: Codec) -> int:
+        """How many steps the first grid would simulate for a case."""
+        twin = copy.copy(self)
+        twin._codec, twin._small, twin.seed = codec, None, 0
+        return twin._fitting().even_work
 
     def _fitting(self) -> Fitting:
-        sizes = (self.storage_points, self.release_points)
-        return Fitting(self.codec, *self._inflows(), *sizes, self._act_by, self.seed)
+        inflows, rough = self._inflows(), _ROUGH_STORAGES[len(self._tabled.case.reservoirs)]
+        sizes = (self.storage_points or (rough if self.coarse else None), self.release_points)
+        return Fitting(self._tabled, *inflows, *sizes, self._act_by, self.seed)
 
     def _inflows(self) -> tuple[Process, MarkovChain]:
-        check_reservoirs(self.codec)
+        check_reservoirs(self._tabled)
         process = (self.model or self.case.inflows.model).on(self.codec.timeline)
         if process.sites != len(self.case.inflows.shares):
             raise ValueError(f"model must have the case's sites, {list(self.case.inflows.shares)}")
-        nodes = self.inflow_points or _INFLOW_POINTS[len(self.case.reservoirs)]
+        is_plain = self.textbook or not has_memory(process)
+        usual = _INFLOW_POINTS if is_plain else _ROUGH_CLASSES if self.coarse else _CLASSES
+        nodes = self.inflow_points or usual[len(self._tabled.case.reservoirs)]
         check_inflow_points(self.codec, nodes)
-        return process, markov_chain(process, nodes)
+        if is_plain:
+            return process, markov_chain(process, nodes)
+        assert isinstance(process, ScoredProcess)
+        levels = self.wetness_points or 3
+        return process, Lattice(process, self.codec.layout, nodes, levels, self.seed)
 
     def _adopt(self, rule: Rule) -> None:
         self._rule = rule
@@ -84,6 +122,7 @@ class SDP(BatchPolicy):
     def _act_by(self, rule: Rule) -> Act:
         """`act` with another rule, and with no memory of an episode in progress."""
         twin = copy.copy(self)
+        twin._codec, twin._small = rule.grid.river.codec, None
         twin._adopt(rule)
         twin.reset()
         return twin.act
@@ -97,9 +136,10 @@ class SDP(BatchPolicy):
         return saving.rule_to_arrays(self._fitted)
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
+        self._small = RunOfRiver.of(self.codec)
         chain, sizes = self._inflows()[1], (self.storage_points, self.release_points)
         if "version" in arrays:
-            self._adopt(saving.rule_from_arrays(self.codec, chain, arrays))
+            self._adopt(saving.rule_from_arrays(self._tabled, chain, arrays))
         else:
             self._adopt(saving.rule_of_first_format(self.codec, chain, arrays, *sizes))
 
@@ -110,7 +150,16 @@ class SDP(BatchPolicy):
         self, step: int, timeline: Timeline, river: Array, inflows: Array, model_states: Array
     ) -> Array:
         believed = believed_states(self.codec, self._belief, step, timeline, inflows, model_states)
-        return self._for_season(timeline)._rule.decide(step, timeline, river, inflows, believed)
+        rule = self._for_season(timeline)._rule
+        if not self._small:
+            return rule.decide(step, timeline, river, inflows, believed)
+        river = river[:, self._small.rows]
+        requests = rule.decide(step, timeline, river, inflows, believed)
+        if not self.case.calendar.sees_inflow:
+            flows, chances = rule.chain.outcomes(step + 1, believed)
+            expected = (flows * chances[:, None]).cumsum(1)[:, -1]
+            inflows = np.broadcast_to(expected, inflows.shape)
+        return self._small.as_flows(step, timeline, river, inflows, requests)
 
     @property
     def notes(self) -> list[str]:
@@ -118,7 +167,11 @@ class SDP(BatchPolicy):
         river = rule.grid.river
         if left_out := [*river.left_out, *rule.chain.left_out]:
             notes.append(f"its tables leave out {'; '.join(left_out)}.")
-        held = [feature for feature in features(self.codec.layout) if feature not in river.left_out]
+        if self._small:
+            notes.append(f"it runs {' and '.join(self._small.names)} as ponds.")
+        held = [
+            feature for feature in features(self._tabled.layout) if feature not in river.left_out
+        ]
         if held and min(rule.grid.shape) < _COARSE and not rule.grid.route:
             notes.append(
                 f"to hold {' and '.join(held)}, its grid has as few as {min(rule.grid.shape)} "
@@ -143,7 +196,10 @@ class SDP(BatchPolicy):
         It is exact where the inflows have few paths. The first use runs the simulation.
         """
         rule = self._fitted
-        self._estimate = self._estimate or estimate_score(rule, self._act_by(rule), self.seed)
+        if not self._estimate:
+            twin = copy.copy(self)
+            twin.reset()
+            self._estimate = estimate_score(self.codec, rule, twin.act, self.seed)
         return self._estimate
 
     @property
@@ -157,12 +213,13 @@ class SDP(BatchPolicy):
 
     @property
     def water_values(self) -> WaterValues:
-        """The tables, averaged over inflows, as a `final_value` for a rolling policy.
+        """The tables, as a `final_value` for a rolling policy.
 
         Tables with more than three axes give no cuts, so those of the reservoirs alone are solved.
         """
         rule = self._fitted
-        return as_cuts(rule if len(rule.grid.axes) <= MOST_AXES else self._fitting().even_rule())
+        rule = rule if len(rule.grid.axes) <= MOST_AXES else self._fitting().even_rule()
+        return as_cuts(rule, np.argsort(self._small.rows) if self._small else slice(None))
 
     def release_table(self) -> "pd.DataFrame":
         """The best settings by step, latest inflow seen and state."""

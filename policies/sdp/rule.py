@@ -14,12 +14,13 @@ from scipy.interpolate import interpn
 
 from hydro_env.arrays import Array
 from hydro_env.timeline import Timeline
+from policies.planning.steep_prices import has_steep_prices
 from policies.planning.tabular.grid import Grid, Route
 from policies.planning.tabular.lookahead import Lookahead, TieRule
 from policies.planning.tabular.markov import MarkovChain
 from policies.planning.tabular.recursion import Solution
 from policies.planning.tabular.search import best_request
-from policies.sdp.rounding import ROUNDING, clear_of_limits, has_steep_prices
+from policies.sdp.rounding import ROUNDING, clear_of_limits
 
 _BATCH = 256
 _PRECISION = 1e-5  # of the spacing of the grid's settings
@@ -66,7 +67,9 @@ class Rule:
             flows, chances = inflows[rows, None], np.ones(1)
             if not sees_inflow:
                 flows, chances = self.chain.outcomes(step + 1, model_states[rows])
-            ahead = self.look_ahead(step, timeline, states[rows], flows, chances)
+            beside = (None, model_states[rows]) if sees_inflow else (model_states[rows], None)
+            levels = self.chain.level(step + 1, flows, *beside)
+            ahead = self.look_ahead(step, timeline, states[rows], flows, chances, levels)
             found = best_request(ahead, self._precision)
             requests.append(clear_of_limits(ahead, found) if self._minds_rounding else found)
         chosen = np.vstack(requests)
@@ -78,13 +81,26 @@ class Rule:
         return chosen
 
     def look_ahead(
-        self, step: int, timeline: Timeline, states: Array, flows: Array, chances: Array
+        self,
+        step: int,
+        timeline: Timeline,
+        states: Array,
+        flows: Array,
+        chances: Array,
+        levels: Array | None = None,
     ) -> Lookahead:
-        """The step from real states (n, state), with these outcomes (n or 1, k, sites)."""
+        """The step from real states (n, state), with these outcomes (n or 1, k, sites).
+
+        Without their `levels` on a lattice, they are taken to end at the middle one.
+        """
         grid, later = _on_timeline(self.grid, timeline), self.solution.values[step + 1]
         tables, nodes = grid.river.present_physics, self.chain.place(step + 1, flows)
         states = grid.river.simplify(states)
-        return Lookahead(grid, tables, self._ties, step, later, states, flows, nodes, chances)
+        classes = self.chain.flows.shape[1]
+        if levels is None:
+            nodes = nodes + self.chain.levels // 2 * classes
+        outcomes = flows, nodes, chances, levels, classes
+        return Lookahead(grid, tables, self._ties, step, later, states, *outcomes)
 
     def predicted_score(self) -> float:
         """The mean score that the tables predict from the case's initial state."""

@@ -9,6 +9,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from policies.planning.tabular.grid import Axis, Grid, Route
+from policies.planning.tabular.lattice import Axes, Lattice
 from policies.planning.tabular.markov import MarkovChain
 from policies.planning.tabular.recursion import Solution
 from policies.planning.tabular.simplified import SimplifiedRiver, features
@@ -18,9 +19,11 @@ from policies.planning.tabular.spacing import (
     setting_counts,
     storage_counts,
 )
+from policies.planning.wetness import Indices
 from policies.sdp.rule import Rule
 
 VERSION = 2
+_LATTICE = ("index_weights", "scores", "levels")
 _MISFIT = "its tables do not fit its settings"
 
 
@@ -37,6 +40,8 @@ def rule_to_arrays(rule: Rule) -> dict[str, Array]:
     }
     arrays |= {f"axis_{index}": axis.points for index, axis in enumerate(grid.axes)}
     arrays |= {f"settings_{index}": settings for index, settings in enumerate(grid.settings)}
+    if isinstance(rule.chain, Lattice):
+        arrays |= dict(zip(_LATTICE, rule.chain.axes.arrays, strict=True))
     for name, route in {"route": grid.route, "plan": rule.plan}.items():
         if route:
             arrays |= {f"{name}_states": route.states, f"{name}_requests": route.requests}
@@ -46,6 +51,9 @@ def rule_to_arrays(rule: Rule) -> dict[str, Array]:
 def rule_from_arrays(codec: Codec, chain: MarkovChain, arrays: dict[str, Array]) -> Rule:
     if (version := int(arrays["version"])) != VERSION:
         raise ValueError(f"its tables have version {version}, and this release reads {VERSION}")
+    if isinstance(chain, Lattice):
+        weights, scores, levels = (arrays[name] for name in _LATTICE)
+        chain.axes = Axes(Indices(weights), scores, levels)
     flags = zip(features(codec.layout), arrays["left_out"], strict=True)
     left_out = tuple(feature for feature, is_left_out in flags if is_left_out)
     river = SimplifiedRiver(codec, codec.timeline, left_out, arrays["pond_targets"])

@@ -14,11 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.discrete import OutcomeProcess, YearProcess
-from hydro_env.inflows.gaussian import GaussianProcess
+from hydro_env.inflows.discrete import YearProcess
 from hydro_env.inflows.noise import fitting_keys
 from hydro_env.inflows.process import Process
-from hydro_env.inflows.storm_process import StormProcess
+from hydro_env.simulator.codec import Codec
 from policies.core.intervals import mean_interval
 from policies.sdp.paths import Act, Futures, Played, choose_futures, play
 from policies.sdp.rule import Rule
@@ -37,9 +36,8 @@ class Estimate:
     ci_high: float
 
 
-def estimate_score(rule: Rule, act: Act, seed: int) -> Estimate:
+def estimate_score(codec: Codec, rule: Rule, act: Act, seed: int) -> Estimate:
     """The mean score under the case's own inflow model."""
-    codec = rule.grid.river.codec
     process, steps = codec.case.inflows.model.on(codec.timeline), codec.timeline.steps
     episodes = min(max(_DECISIONS // steps, _FEWEST_EPISODES), _MOST_EPISODES)
     futures = choose_futures(process, rule.chain, seed + 1, _MOST_PATHS, episodes)  # not the fit's
@@ -47,7 +45,8 @@ def estimate_score(rule: Rule, act: Act, seed: int) -> Estimate:
     if futures.is_exact:
         mean = float(played.scores @ futures.chances)
         return Estimate(mean, mean, mean)
-    if isinstance(process, YearProcess):  # it does not forecast from what it has seen
+    # Whole years are not forecast from what was seen, and a twin case has another state.
+    if isinstance(process, YearProcess) or rule.grid.river.codec is not codec:
         return Estimate(**mean_interval(played.scores))
     scores = played.scores - _luck_of_the_start(rule, process, futures, seed + 2)
     random = np.random.default_rng(seed)
@@ -61,7 +60,7 @@ def _luck_of_the_start(rule: Rule, process: Process, futures: Futures, seed: int
     """For each path, the worth of the inflow before the episode, less that of others."""
     paths = len(futures.chances)
     others = process.draw(fitting_keys(seed, paths * _DRAWS_OF_THE_START))[0][0]
-    by_node = rule.values_at_start()
+    by_node = rule.values_at_start().reshape(rule.chain.levels, -1)[rule.chain.levels // 2]
     real, other = (
         np.interp(rule.chain.place(0, flows.T), np.arange(len(by_node)), by_node)
         for flows in (futures.flows[0], others)
@@ -92,14 +91,7 @@ def _other_inflows(
 ) -> Array:
     """Total inflows (paths, draws) that a step might have, after model states (state, paths)."""
     states = states.repeat(_DRAWS, axis=1)
-    shocks = random.standard_normal((1, process.sites, states.shape[1]))
-    if isinstance(process, StormProcess):
-        flows = process.following(states, shocks, step)[0]
-    elif isinstance(process, GaussianProcess):
-        residuals = process.noise[step + 1] @ shocks
-        scores = process.recursion.rows(step + 1, 1).run(residuals, states)[0]
-        flows = process.flows(scores, step)[0]
-    else:
-        assert isinstance(process, OutcomeProcess)
-        flows = process.choices[step + 1].pick(shocks[0, 0]).T
+    flows = process.one_step(
+        states, random.standard_normal((process.sites, states.shape[1])), step
+    )[0]
     return np.asarray(flows.sum(0).reshape(-1, _DRAWS))

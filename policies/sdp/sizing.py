@@ -70,15 +70,19 @@ def even_counts(codec: Codec, storage_points: int | None) -> list[int]:
 
 
 def work_of_even_grid(
-    river: SimplifiedRiver, nodes: int, storage_points: int | None, release_points: int | None
+    river: SimplifiedRiver,
+    chain: MarkovChain,
+    storage_points: int | None,
+    release_points: int | None,
 ) -> int:
     """The trials for the reservoirs alone, which must be within the limits."""
+    nodes = chain.flows.shape[1]
     states, steps = (
         math.prod(even_counts(river.codec, storage_points)) * nodes,
         river.timeline.steps,
     )
     requests = combinations(river, setting_counts(river, release_points))
-    tables = 8 * (1 + len(river.free_controls)) * states * steps
+    tables = 8 * (1 + len(river.free_controls)) * states * chain.levels * steps
     size = tables + 8 * (2 * len(river.codec.controls) + 8 * nodes) * requests + 64 * nodes**2
     if size > MOST_BYTES or states * requests * steps > MOST_TRANSITIONS:
         raise UnsuitableCaseError(
@@ -112,7 +116,7 @@ def largest_size(
         settings, precision, trials = _search_effort(river, chain, release_points)
         if precision and not is_small:
             trials *= _COST_OF_REFINING
-        states = work / (river.timeline.steps * chain.flows.shape[1] * trials)
+        states = work / (river.timeline.steps * chain.chances.shape[1] * trials)
         if points := _points(river, states, most_states, fewest, storage_points):
             return Size(river, points, settings, precision)
     return None

@@ -6,7 +6,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
-from policies.planning.tabular.grid import Grid
+from policies.planning.tabular.lattice import Lattice
 from policies.sdp.rule import Rule
 
 if TYPE_CHECKING:
@@ -21,13 +21,13 @@ def releases(rule: Rule) -> "pd.DataFrame":
         quantity = "target_hm3" if name in river.codec.layout.target_outlets else "release_m3s"
         columns[f"{quantity}:{name}"] = rule.solution.releases[..., index]
     seen = flows[1:] if river.codec.case.calendar.sees_inflow else flows[:-1]
-    return _frame(rule.grid, seen, columns)
+    return _frame(rule, seen, columns)
 
 
 def water_values(rule: Rule) -> "pd.DataFrame":
     names = rule.grid.river.codec.case.reservoirs
     slopes = {f"money_per_hm3:{name}": money_per_hm3(rule, axis) for axis, name in enumerate(names)}
-    return _frame(rule.grid, rule.chain.flows[:-1], {"value": rule.solution.values[:-1], **slopes})
+    return _frame(rule, rule.chain.flows[:-1], {"value": rule.solution.values[:-1], **slopes})
 
 
 def money_per_hm3(rule: Rule, axis: int) -> Array:
@@ -37,13 +37,16 @@ def money_per_hm3(rule: Rule, axis: int) -> Array:
     return rule.grid.river.codec.case.market.reward_unit * np.array(slopes)
 
 
-def _frame(grid: Grid, flows: Array, columns: dict[str, Array]) -> "pd.DataFrame":
-    """Columns of shape (steps, nodes, *grid.shape), with flows (steps, nodes, sites)."""
+def _frame(rule: Rule, flows: Array, columns: dict[str, Array]) -> "pd.DataFrame":
+    """Columns of shape (steps, nodes, *grid.shape), with flows (steps, classes, sites)."""
     import pandas as pd
 
+    grid, classes, flows = rule.grid, flows.shape[1], np.tile(flows, (1, rule.chain.levels, 1))
     shape, names = (*flows.shape[:2], *grid.shape), _state_names(grid.river.codec.layout)
     steps, nodes, *places = np.indices(shape).reshape(len(shape), -1)
     table = {"step": steps, "inflow_node": nodes, "inflow_m3s": flows.sum(2)[steps, nodes]}
+    if isinstance(rule.chain, Lattice) and rule.chain.levels > 1:
+        table["wetness"] = rule.chain.axes.levels[nodes // classes]
     for row, axis, place in zip(grid.river.rows, grid.axes, places, strict=True):
         table[names[row]] = axis.points[steps, place]
     return pd.DataFrame(table | {name: values.ravel() for name, values in columns.items()})

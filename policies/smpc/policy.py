@@ -1,6 +1,7 @@
 """The SMPC policy: its ensemble, its warm start and its moves."""
 
 from functools import lru_cache
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -10,10 +11,13 @@ from hydro_env.memory import check_memory
 from hydro_env.simulator.layout import Layout
 from policies.core.base import refuse_grid
 from policies.core.settings import with_settings
+from policies.core.wet_years import wet_strata
 from policies.planning.rolling import RollingPolicy
 from policies.planning.solver import Solver
 from policies.planning.window import Outlook, plan_for
 from policies.smpc.search import Ensemble, improve, mean_value
+
+_DRAWN = 1000  # futures from which the ensemble is chosen
 
 
 @with_settings
@@ -30,7 +34,8 @@ class SMPC(RollingPolicy):
             the linear programme's plan for the ensemble's mean, which keeps it out of dead ends.
     """
 
-    window: int = Field(default=12, ge=1)
+    first_defaults: ClassVar[dict[str, Any]] = RollingPolicy.first_defaults | {"window": 12}
+
     scenarios: int = Field(default=50, ge=1, le=100_000)
     sweeps: int = Field(default=8, ge=1)
     restart_steps: int = Field(default=6, ge=1)
@@ -47,7 +52,7 @@ class SMPC(RollingPolicy):
 
     def _check_size(self) -> None:
         """The search holds the futures, and a copy of them and of their states for each trial."""
-        layout, steps = self.codec.layout, min(self.window, self.case.calendar.steps)
+        layout, steps = self.codec.layout, min(self._paper_window, self.case.calendar.steps)
         flows = (steps + 1) * len(self.case.inflows.shares)
         per_future = 12 * flows + 5 * (layout.state_size + layout.result_size)
         what = f"smpc with {self.scenarios:,} scenarios of {steps:,} steps"
@@ -71,7 +76,7 @@ class SMPC(RollingPolicy):
             one_step_on = np.minimum(np.arange(outlook.count) + 1, len(self.plan) - 1)
             starts.append(self.plan[one_step_on])
         if not starts or outlook.step % self.restart_steps == 0:
-            linear = plan_for(self.codec, outlook, ensemble.flows.mean(2), Solver())
+            linear = plan_for(self.codec, outlook, ensemble.flows @ ensemble.weights, Solver())
             starts.append(np.clip(linear["controls"], scale[0], scale[2]))
         plan = starts[0] if len(starts) == 1 else max(starts, key=lambda p: mean_value(ensemble, p))
         self.value = improve(
@@ -81,14 +86,12 @@ class SMPC(RollingPolicy):
         return self.codec.to_action(plan[0])
 
     def _ensemble(self, outlook: Outlook) -> Ensemble:
-        random = np.random.default_rng([self.seed, outlook.step])
-        seen = np.broadcast_to(outlook.seen, (self.scenarios, *outlook.seen.shape))
-        paths = np.hstack([seen, outlook.forecast.sample(self.scenarios, random)])
-        if (paths == paths[0]).all():  # the inflows are known
-            paths = paths[:1]
+        paths, weights = self._futures(outlook)
         # The simulator's last reward holds the episode's own final value already.
         cuts = slice(0 if outlook.step + outlook.count == outlook.timeline.steps else None)
-        final = outlook.final
+        final = outlook.final_for(paths)
+        intercepts = np.broadcast_to(final.intercepts, (len(paths), len(final.groups)))
+        slopes = np.broadcast_to(final.slopes, (*intercepts.shape, len(outlook.state)))
         return Ensemble(
             tuple(self.codec.tables(outlook.timeline)),
             self.codec.layout.result_size,
@@ -96,8 +99,25 @@ class SMPC(RollingPolicy):
             float(self.case.discount),
             outlook.state.copy(),
             paths.transpose(1, 2, 0).copy(),
-            *(array[cuts].copy() for array in (final.intercepts, final.slopes, final.groups)),
+            weights,
+            intercepts.T[cuts].copy(),
+            slopes.transpose(1, 2, 0)[cuts].copy(),
+            final.groups[cuts].copy(),
         )
+
+    def _futures(self, outlook: Outlook) -> tuple[Array, Array]:
+        """Paths (members, steps, sites) and their weights. Each stands for a stratum by volume."""
+        random = np.random.default_rng([self.seed, outlook.step])
+        count = self.scenarios if self.textbook else max(_DRAWN, 2 * self.scenarios)
+        paths, weights = outlook.forecast.sample(count, random), np.full(count, 1 / count)
+        if not self.textbook:
+            strata = wet_strata(count, self.scenarios)
+            paths = paths[np.argsort(paths.sum((1, 2)))[[r[len(r) // 2] for r in strata]]]
+            weights = np.array([len(ranks) / count for ranks in strata])
+        if (paths == paths[0]).all():  # the inflows are known
+            paths, weights = paths[:1], np.ones(1)
+        seen = np.broadcast_to(outlook.seen, (len(paths), *outlook.seen.shape))
+        return np.hstack([seen, paths]), weights
 
 
 @lru_cache(maxsize=64)

@@ -32,8 +32,9 @@ class Ensemble(NamedTuple):
     discount: float
     state: Array
     flows: Array  # (steps, sites, members)
-    intercepts: Array
-    slopes: Array
+    weights: Array  # (members,)
+    intercepts: Array  # (cuts, members)
+    slopes: Array  # (cuts, state, members)
     groups: Array
 
 
@@ -69,19 +70,23 @@ def _advance(
             gains[i] += weight * results[REWARD, i]
     if end == len(flows):
         _add_final_value(ensemble, state, ensemble.discount ** (end - 1), gains)
-    return np.asarray(gains.reshape(len(plans), members).sum(1) / members)
+    return np.asarray((gains.reshape(len(plans), members) * ensemble.weights).sum(1))
 
 
 @compiled_over(simulate_step)
 def _add_final_value(ensemble: Ensemble, state: Array, weight: float, gains: Array) -> None:
     """Each group of cuts adds the lowest of its planes."""
     least, plane, groups = np.full(len(gains), np.inf), np.empty(len(gains)), ensemble.groups
+    members = len(ensemble.weights)
     for cut in range(len(groups)):
-        plane[:] = ensemble.intercepts[cut]
-        for row in range(len(state)):
-            slope = ensemble.slopes[cut, row]
-            for i in range(len(gains) if slope else 0):
-                plane[i] += slope * state[row, i]
+        for first in range(0, len(gains), members):
+            own = plane[first : first + members]
+            for i in range(members):
+                own[i] = ensemble.intercepts[cut, i]
+            for row in range(len(state)):
+                slopes, held = ensemble.slopes[cut, row], state[row, first : first + members]
+                for i in range(members):
+                    own[i] += slopes[i] * held[i]
         for i in range(len(gains)):
             least[i] = min(least[i], plane[i])
         if cut + 1 == len(groups) or groups[cut + 1] != groups[cut]:

@@ -34,6 +34,7 @@ def decide(
     levels: Array,
     ponds: Array,
     targets: Array,
+    priced: Array,
     settings: Array,
 ) -> None:
     """Fill the outlets' `settings`. Parameters have a column for each episode, or one for all."""
@@ -55,7 +56,7 @@ def decide(
         if node.first == node.end:
             continue
         if node.reservoir >= 0:
-            rules = levels[node.reservoir], targets[own], ranges[own]
+            rules = levels[node.reservoir], targets[own], priced[own], ranges[own]
             _release(node, outlets[own], segments, to_hm3, river, net, *rules, flows[own])
         else:
             for k in range(node.first + 1, node.end):
@@ -174,6 +175,7 @@ def _release(
     water: Array,
     levels: Array,
     targets: Array,
+    priced: Array,
     ranges: Array,
     flows: Array,
 ) -> None:
@@ -203,8 +205,9 @@ def _release(
             _stop_at_intake(outlet, (outlet.intake - minimum) / to_hm3, water, turbine, useful)
         uncapped = np.inf if k == 0 and not outlet.has_use else -np.inf
         _copy(flow, targets[k])
+        _copy(work[1], priced[k])
         for i in range(count):
-            wanted = min(hedged[i] * flow[i] + above[i], max(useful[i], uncapped))
+            wanted = min(max(hedged[i] * flow[i] + above[i], work[1, i]), max(useful[i], uncapped))
             wanted = max(min(wanted, water[i] - floor), water[i] - ceiling[i])
             flow[i] = max(min(wanted, safe[i]), needed[i])
         if outlet.last_flow_row >= 0:

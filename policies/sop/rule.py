@@ -12,8 +12,10 @@ The target is a multiple of the mean flow or, under a contract or on a grid, of 
 the energy owed. Ramp limits hold unless the lake would overflow. A licence's cap limits 2 and 3,
 and what is missing from its floor is spread over the time left. Ponds keep a level. An offtake, or
 a pump that fills a lake beside the river, takes what it can use and the reach can spare. Other
-pumps stay off.
+pumps stay off, but for the thresholds of `prices.py`, which can also raise 2.
 """
+
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -120,18 +122,32 @@ class Rule:
         for step in reversed(range(len(outlet))):
             later = outlet["until_due"][step] = to_hm3[step] + later * carried_over[step]
 
-    def decide(self, step: int, river: Array, inflows: Array, levels: Array, ponds: Array) -> Array:
+    def decide(
+        self,
+        step: int,
+        river: Array,
+        inflows: Array,
+        levels: Array,
+        ponds: Array,
+        priced: Mapping[str, Array],
+    ) -> Array:
         """Settings (episodes, controls). The latest inflows stand in for the coming ones.
 
         `levels` is (reservoirs, the kernel's five parameters, episodes or 1), and `ponds` is
-        (ponds, episodes or 1).
+        (ponds, episodes or 1). `priced` has the flows that price thresholds ask for, by link.
         """
         settings = self._fixed[step].repeat(len(river), axis=1)
         tables = self._nodes[step], self._outlets[step], self._shares[step], self.tables.segments
-        targets = self._targets(step, river)
+        targets = self._targets(step, river) if levels[:, kernel.RELEASE].any() else self._usual
         state, seen, levels, ponds = map(np.ascontiguousarray, (river.T, inflows.T, levels, ponds))
         to_hm3 = self.tables.steps["hm3_per_m3s"][step]
-        kernel.decide(*tables, to_hm3, state, seen, levels, ponds, targets, settings)
+        asked = np.zeros((len(self._channels), len(river) if priced else 1))
+        for name, flows in priced.items():
+            if name in self.case.pumps:
+                settings[self.layout.controls.index(name)] = flows
+            else:
+                asked[self._channels.index(name)] = flows
+        kernel.decide(*tables, to_hm3, state, seen, levels, ponds, targets, asked, settings)
         for name, licence in self.layout.volume_limits.items():
             # A supply stops at its cap, unless the excess costs less than the shortage.
             is_supply = name in self.case.demands and name in self.layout.controls

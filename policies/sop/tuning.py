@@ -1,5 +1,6 @@
 """Tuning a rule's parameters by simulation, with CMA-ES."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
 from policies.core.progress import reporting
+from policies.core.wet_years import wet_strata
 
 # From parameters (parameters, episodes), the step, the river's state and the latest inflows to
 # settings (episodes, controls).
@@ -19,7 +21,8 @@ Decide = Callable[[Array, int, Array, Array], Array]
 
 # The population, and the episodes of a generation and of the final check. Each step on a grid takes
 # a linear programme, a thousand times the kernel's cost.
-_EFFORT, _EFFORT_ON_A_GRID = (20, 96, 1024), (10, 2, 16)
+_EFFORT, _EFFORT_ON_A_GRID = (20, 96, 1024), (8, 4, 12)
+_SHARE_ON_A_GRID, _DRAWN_FOR_EACH = 0.35, 25
 _LAST_LEADERS = 6  # of as many generations, which meet the start and the mean in the final check
 
 
@@ -38,16 +41,19 @@ def tune(
     launcher, free = Launcher(codec.case), ties >= 0
     _, leading, places = np.unique(ties[free], return_index=True, return_inverse=True)
     population, episodes, checked = _EFFORT_ON_A_GRID if codec.case.grid else _EFFORT
+    generations = math.ceil(generations * _SHARE_ON_A_GRID) if codec.case.grid else generations
     at_once = max(population * episodes, (2 + _LAST_LEADERS) * checked)
     check_memory(  # the candidates' copies of an episode need no new draw
         at_once * numbers_per_episode(launcher) // 3 + generations * (episodes + len(start)),
         f"tuning sop for {generations:,} generations on {launcher.codec.timeline.steps:,} steps",
         "lower generations, shorten the calendar, or set tune=false",
     )
+    spare = _DRAWN_FOR_EACH if codec.case.grid else 1
+    episodes, checked = spare * episodes, spare * checked
     keys = fitting_keys(seed, generations * episodes + checked)
     # CMA-ES needs two dimensions; a lone parameter gets an idle companion.
     first = np.resize(np.clip(start[free][leading], 0.02, 0.98), max(len(leading), 2))
-    search = CMA(first, 0.25, seed=seed % 2**32, population_size=population)
+    search = CMA(first, 0.25, seed=seed % (2**32 - 1), population_size=population)
 
     def complete(points: Array) -> Array:
         candidates = np.tile(start, (len(points), 1))
@@ -71,12 +77,17 @@ def tune(
 def _mean_scores(launcher: Launcher, decide: Decide, candidates: Array, keys: Array) -> Array:
     codec = launcher.codec
     (episodes,) = launcher.launch(keys)
-    episodes = episodes.select(np.tile(np.arange(len(keys)), len(candidates)))
-    parameters = np.repeat(candidates.T, len(keys), axis=1)
+    chosen, weights = np.arange(len(keys)), None
+    if codec.case.grid:  # its few episodes must hold the droughts, which cost most
+        wet_to_dry = np.argsort(-episodes.flows.sum((0, 1)))
+        strata = wet_strata(len(keys), len(keys) // _DRAWN_FOR_EACH)
+        chosen, weights = wet_to_dry[[r[len(r) // 2] for r in strata]], list(map(len, strata))
+    episodes = episodes.select(np.tile(chosen, len(candidates)))
+    parameters = np.repeat(candidates.T, len(chosen), axis=1)
     low, _, high = codec.action_scale[..., None]
     scores, lead = np.zeros(parameters.shape[1]), int(codec.case.calendar.sees_inflow)
     for step in range(episodes.steps):
         settings = decide(parameters, step, episodes.state.T, episodes.flows[step + lead].T)
         requests = np.ascontiguousarray(np.clip(settings.T, low, high))
         scores += codec.case.discount**step * episodes.advance(requests)[REWARD]
-    return scores.reshape(len(candidates), -1).mean(1)
+    return np.asarray(np.average(scores.reshape(len(candidates), -1), 1, weights))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from hydro_env.arrays import Array
+from policies.core.wet_years import wet_strata
 
 _MOST_ROUNDS = 20
 
@@ -33,15 +34,22 @@ def _k_means(paths: Array, count: int) -> list[Array]:
     return groups
 
 
-def nested_means(sections: list[Array], branches: Sequence[int]) -> tuple[Array, Array]:
+def _towards_floods(paths: Array, count: int) -> list[Array]:
+    order = np.argsort(paths.sum((1, 2)), kind="stable")
+    return [order[ranks] for ranks in wet_strata(len(paths), count)]
+
+
+def nested_means(
+    sections: list[Array], branches: Sequence[int], tails: bool = False
+) -> tuple[Array, Array]:
     """The paths of the leaves and their shares, when each node splits its own paths further."""
-    total = len(sections[0])
+    total, split = len(sections[0]), _towards_floods if tails else _k_means
     leaves: list[tuple[Array, list[Array]]] = [(np.arange(total), [])]
     for section, count in zip(sections, branches, strict=True):
         leaves = [
             (members[group], [*past, section[members[group]].mean(0)])
             for members, past in leaves
-            for group in _k_means(section[members], count)
+            for group in split(section[members], count)
         ]
     paths = np.array([np.vstack(parts) for _, parts in leaves])
     return paths, np.array([len(members) / total for members, _ in leaves])

@@ -60,7 +60,7 @@ class Tree(RollingPolicy):
     def prepare(self) -> None:
         if self.sections and self.kind != "binary" and len(self.sections) != len(self.branches):
             raise ValueError("sections and branches must be equally many")
-        steps = min(self.window, self.case.calendar.steps)
+        self.tuned, steps = {}, min(self._paper_window, self.case.calendar.steps)
         check_size(math.prod(self._shape(steps)[1]), steps)
         super().prepare()
 
@@ -81,7 +81,8 @@ class Tree(RollingPolicy):
         last = self._reference if outlook.step == self._planned_step + 1 else None
         model, reference = window_model(self.codec, outlook, tree.mean_m3s, last)
         linearise(model, reference)
-        problem = TreeProblem(model, outlook.state, outlook.final, tree, self.tail, self.weight)
+        final = outlook.final_for(tree.inflows_m3s[tree.scenarios])
+        problem = TreeProblem(model, outlook.state, final, tree, self.tail, self.weight)
         if self.hedging:
             workers = {"workers": self.hedging.workers or 1}
             self.plan = hedge(problem, self.hedging.model_copy(update=workers))
@@ -95,9 +96,9 @@ class Tree(RollingPolicy):
         """The sections and their branches, for a window that may have been cut short."""
         lengths, branches = self.sections, self.branches
         if self.kind == "binary":
-            lengths = lengths or (7,) * max(self.window // 7, 1)
+            lengths = lengths or (7,) * max(self._window // 7, 1)
             branches = (2,) * len(lengths)
-        lengths = lengths or (max(self.window // len(branches), 1),) * len(branches)
+        lengths = lengths or (max(self._window // len(branches), 1),) * len(branches)
         starts = [start for start in np.cumsum([0, *lengths[:-1]]) if start < steps]
         return np.diff([*starts, steps]).tolist(), list(branches[: len(starts)])
 
@@ -127,9 +128,8 @@ class Tree(RollingPolicy):
                     [(c.flows[:, None], c.probabilities) for c in choices]
                 )
         random = np.random.default_rng([self.seed, outlook.step])
-        return ScenarioTree.reduced(
-            outlook.forecast.sample(self.samples, random), sections, branches
-        )
+        paths = outlook.forecast.sample(self.samples, random)
+        return ScenarioTree.reduced(paths, sections, branches, tails=not self.textbook)
 
 
 def solve_tree(

@@ -104,11 +104,14 @@ class ScenarioTree:
 
     @classmethod
     def reduced(
-        cls, paths: Any, sections: Sequence[int], branches: Sequence[int]
+        cls, paths: Any, sections: Sequence[int], branches: Sequence[int], tails: bool = False
     ) -> "ScenarioTree":
-        """Sampled paths, clustered section by section within each node. The mean is kept."""
+        """Sampled paths, clustered section by section within each node. The mean is kept.
+
+        With `tails` they are grouped by volume instead, in ever smaller groups towards the wettest.
+        """
         parts = _split(paths, sections, branches)
-        merged, shares = clusters.nested_means(parts, branches)
+        merged, shares = clusters.nested_means(parts, branches, tails)
         return cls.from_paths(merged, shares)
 
     @property

@@ -21,7 +21,7 @@ OPERABLE = [name for name in NAMES if not isinstance(policies.make(name), Clairv
 def fitted(name):
     """The method on four random rivers that suit it, half of them with variable head."""
     found = []
-    for seed in range(100):
+    for seed in range(name == "sdp", 100):  # the first has ten controls, and would take it minutes
         case = (random_grid if seed == 2 else random_river)(seed, len(found) % 2, steps=5)
         try:
             found.append((case, quick(name).fit(case, seed)))

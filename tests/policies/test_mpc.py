@@ -19,7 +19,10 @@ def test_with_certain_inflows_and_a_full_window_it_is_the_oracle(seed):
 
 
 def test_a_warm_start_finds_the_cold_optimum():
-    env, policy = make_env("gatineau"), policies.MPC(window=8, final_value="case").fit("gatineau")
+    env, policy = (
+        make_env("gatineau"),
+        policies.MPC(window=8, final_value="case").fit("gatineau"),
+    )
     observation, _ = env.reset(seed=0)
     for _ in range(40):
         observation = env.step(policy.act(observation))[0]
@@ -45,6 +48,8 @@ def test_water_values_keep_a_short_window_from_emptying_the_lake():
 def test_a_policy_with_its_own_model_filters_its_own_state():
     case = hydro_env.load_case("firm-energy", {"calendar.steps": 12})
     models = (None, case.inflows.model, case.inflows.model.variant(scale=0.3))
-    known, same, dry = (play(case, policies.MPC(model=model).fit(case))[1] for model in models)
+    known, same, dry = (
+        play(case, policies.MPC(model=model, effort=0).fit(case))[1] for model in models
+    )
     np.testing.assert_allclose(same, known, atol=1e-4)
     assert np.abs(dry - known).max() > 0.05

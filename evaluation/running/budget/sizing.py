@@ -61,7 +61,7 @@ class Sizing:
         settings = {}
         for name, share in self._shares(affordable).items():
             policy = self._refits.fits[name].policy
-            shorter = policy.shorter_fit(share).items()
+            shorter = policy.shorter_fit(share).items() if share < 1 else ()
             settings[name] = {key: value for key, value in shorter if value != getattr(policy, key)}
         return settings
 

@@ -7,8 +7,14 @@ from typing import Any
 
 from evaluation.results.experiment import Experiment
 from evaluation.running.checkpoints import Checkpoints, start_afresh
-from evaluation.running.identity import asked_for, digest_of, methods_version, other_methods
-from evaluation.running.run_folder import RunFolder
+from evaluation.running.identity import (
+    as_first_recorded,
+    asked_for,
+    digest_of,
+    methods_version,
+    other_methods,
+)
+from evaluation.running.run_folder import UNFINISHED, RunFolder, read_record
 from evaluation.running.sizes import check_results
 from evaluation.running.workers import Pool, pool_of
 from evaluation.workflows.experiment.design import Heading, read_design
@@ -55,6 +61,9 @@ class ExperimentRun:
         self._is_finished = all(finished) and len(set(map(methods_version, finished))) == 1
         self._made_by = _made_by(finished[0]) if self._is_finished else {}
         name, digest = self._design.name, digest_of(asked)
+        as_at_first = digest_of([as_first_recorded(settings) for settings in asked])
+        if out is not None and not overwrite and as_at_first in recorded_digests(Path(out)):
+            digest = as_at_first  # each comparison's own folder still checks its settings
         settings = {"command": "experiment", "name": name, "runs_sha256": digest}
         self._folder = None if out is None else RunFolder(out, settings, overwrite, resumes=True)
 
@@ -113,3 +122,8 @@ class ExperimentRun:
 def _made_by(record: Mapping[str, Any]) -> dict[str, Any]:
     """Results that are only read keep the versions that computed them."""
     return {"methods_version": methods_version(record), "versions": record.get("versions")}
+
+
+def recorded_digests(folder: Path) -> list[Any]:
+    """Those of the experiment that a folder holds, whether finished or not."""
+    return [read_record(place).get("runs_sha256") for place in (folder, folder / UNFINISHED)]

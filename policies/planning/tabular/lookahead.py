@@ -59,11 +59,14 @@ class Lookahead:
     flows: Array  # (n or 1, k, sites)
     nodes: Array  # (n or 1, k): the flows' places on the inflow axis
     chances: Array  # (k,)
+    levels: Array | None = None  # like `nodes`, on a lattice's second axis
+    classes: int = 0  # the nodes of each level
 
     def select(self, rows: Array) -> Self:
         """The same step for some of the states."""
         flows, nodes = (x if len(x) == 1 else x[rows] for x in (self.flows, self.nodes))
-        return replace(self, states=self.states[rows], flows=flows, nodes=nodes)
+        levels = None if self.levels is None else self.levels[rows]
+        return replace(self, states=self.states[rows], flows=flows, nodes=nodes, levels=levels)
 
     def simulate(self, requests: Array) -> Trials:
         """Try requests (n or 1, a, controls)."""
@@ -79,8 +82,17 @@ class Lookahead:
 
     def worth(self, trials: Trials) -> Array:
         """W, of shape (n, a, k)."""
+        if self.levels is None:
+            return self.worth_at(trials, self.nodes)
+        below = np.clip(np.floor(self.levels), 0, len(self.later) // self.classes - 2)
+        low, high = (
+            self.worth_at(trials, self.nodes + (below + up) * self.classes) for up in (0, 1)
+        )
+        return np.asarray(low + (self.levels - below)[:, None] * (high - low))
+
+    def worth_at(self, trials: Trials, nodes: Array) -> Array:
         later, discount = self.later, self.grid.river.codec.case.discount
-        found = (trials.rewards, trials.places, self.nodes)
+        found = (trials.rewards, trials.places, nodes)
         if later.ndim <= 4:
             three_axes = later.reshape(*later.shape, *[1] * (4 - later.ndim))
             return kernels.totals(*found, three_axes, discount)

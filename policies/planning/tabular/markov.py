@@ -31,6 +31,7 @@ class MarkovChain(ABC):
     flows: Array
     chances: Array
     left_out: list[str]
+    levels = 1  # of a second axis: see lattice.py
 
     @abstractmethod
     def transition(self, row: int) -> Array:
@@ -44,12 +45,27 @@ class MarkovChain(ABC):
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
         """A row's flows (episodes or 1, k, sites) and their k weights, given the states before."""
 
+    def forget_sample(self) -> None:  # noqa: B027
+        """Free what only solving needs."""
+
+    def level(
+        self, row: int, flows: Array, before: Array | None, after: Array | None
+    ) -> Array | None:
+        """Where flows (episodes, k, sites) lead on a second axis, by a model state beside them."""
+        return None
+
+
+def score_chain(process: Process, grid: Array) -> "_Scores":
+    """The chain of a model of scores, on these even normal scores."""
+    if isinstance(process, StormProcess):
+        return _Storms(process, grid)
+    assert isinstance(process, GaussianProcess)
+    return _Scores(process, grid)
+
 
 def markov_chain(process: Process, nodes: int) -> MarkovChain:
-    if isinstance(process, GaussianProcess):
-        return _Scores(process, nodes)
-    if isinstance(process, StormProcess):
-        return _Storms(process, nodes)
+    if isinstance(process, GaussianProcess | StormProcess):
+        return score_chain(process, np.linspace(-_REACH, _REACH, nodes))
     if isinstance(process, OutcomeProcess):
         return Independent(process.choices, nodes)
     assert isinstance(process, YearProcess)
@@ -91,16 +107,16 @@ class _Scores(MarkovChain):
     It keeps the model's distribution in each step, and its correlation from one step to the next.
     """
 
-    def __init__(self, process: GaussianProcess, nodes: int) -> None:
-        self._process, self._grid = process, np.linspace(-_REACH, _REACH, nodes)
-        self._mix = np.zeros((len(process.noise), process.sites))
+    def __init__(self, process: GaussianProcess, grid: Array) -> None:
+        self._process, self._grid = process, grid
+        self.mix = np.zeros((len(process.noise), process.sites))
         self._correlation, flows = np.zeros(len(process.noise)), []
         covariance, with_last = process.initial @ process.initial.T, np.zeros(process.state_size)
         for row, noise in enumerate(process.noise):
             weights = self._weights(row)
             scores = weights @ covariance @ weights.T + noise @ noise.T
             mix = 1 / np.where(np.diag(scores) > 0, np.sqrt(np.diag(scores)), np.inf)
-            self._mix[row] = mix = mix / (np.sqrt(max(mix @ scores @ mix, 0)) or np.inf)
+            self.mix[row] = mix = mix / (np.sqrt(max(mix @ scores @ mix, 0)) or np.inf)
             self._correlation[row] = mix @ weights @ with_last
             flows.append(self._given(row, np.outer(scores @ mix, self._grid), scores, mix))
             carry, entry = process.recursion.linear_form(row)
@@ -142,7 +158,7 @@ class _Scores(MarkovChain):
 
     def place(self, row: int, flows: Array) -> Array:
         scores = self._process.scores(flows.reshape(-1, flows.shape[-1]).T[None], row - 1)[0]
-        mixed: Any = sum(weight * site for weight, site in zip(self._mix[row], scores, strict=True))
+        mixed: Any = sum(weight * site for weight, site in zip(self.mix[row], scores, strict=True))
         return np.reshape(
             np.interp(mixed, self._grid, np.arange(len(self._grid))), flows.shape[:-1]
         )
@@ -150,8 +166,8 @@ class _Scores(MarkovChain):
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
         """The model's own forecast, with all its lags, along the direction of the mix."""
         process, count = self._process, len(model_states)
-        together = process.noise[row] @ process.noise[row].T @ self._mix[row]
-        direction = together / (np.sqrt(max(self._mix[row] @ together, 0)) or np.inf)
+        together = process.noise[row] @ process.noise[row].T @ self.mix[row]
+        direction = together / (np.sqrt(max(self.mix[row] @ together, 0)) or np.inf)
         residuals = np.outer(direction, np.tile(_NODES, count))[None]
         states = np.repeat(model_states.T, len(_NODES), axis=1)
         scores = process.recursion.rows(row, 1).run(residuals, states)[0]
@@ -161,14 +177,14 @@ class _Scores(MarkovChain):
 class _Storms(_Scores):
     """The chain of the model's Gaussian likeness. Decisions meet the model's own forecast."""
 
-    def __init__(self, process: StormProcess, nodes: int) -> None:
-        super().__init__(process.gaussian_likeness, nodes)
+    def __init__(self, process: StormProcess, grid: Array) -> None:
+        super().__init__(process.gaussian_likeness, grid)
         self._storms = process
         self.left_out += ["inflow lags beyond the first", "the suddenness of storms"]
 
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
         process, count = self._storms, len(model_states)
-        together = process.mixing.T @ self._mix[row]
+        together = process.mixing.T @ self.mix[row]
         direction = together / (np.linalg.norm(together) or np.inf)
         shocks = np.outer(direction, np.tile(_NODES, count))[None]
         flows = process.following(np.repeat(model_states.T, len(_NODES), axis=1), shocks, row - 1)

@@ -20,7 +20,7 @@ from policies.planning.tabular.lookahead import Lookahead, TieRule, Trials
 from policies.planning.tabular.markov import MarkovChain
 from policies.planning.tabular.search import refine
 
-_BLOCK = 1_000_000  # trials simulated at once, which bounds the memory
+_BLOCK = 200_000  # trials simulated at once, which bounds the memory
 _MOST_KEPT = 20_000_000  # trials kept for the next step, where it has the same physics
 
 
@@ -37,11 +37,11 @@ class Solution:
 
 def solve(grid: Grid, chain: MarkovChain, precision: float | None = None) -> Solution:
     """With a `precision`, every state's request is refined between the grid's settings."""
-    river, nodes, points = grid.river, chain.flows.shape[1], math.prod(grid.shape)
+    river, nodes, points = grid.river, chain.chances.shape[1], math.prod(grid.shape)
     tables, ties, steps = river.future_physics, TieRule.of(river.codec.layout), len(chain.flows) - 1
     values = np.zeros((steps + 1, nodes, points))
     releases = np.zeros((steps, nodes, points, len(river.free_controls)))
-    on_nodes, kept = np.arange(nodes, dtype=float)[None], dict[int, Trials]()
+    on_nodes, kept = np.arange(chain.flows.shape[1], dtype=float)[None], dict[int, Trials]()
     for step in reversed(range(steps)):
         if not (grid.is_even and not grid.route and _repeats_next_step(tables, chain, step)):
             states, requests, kept = grid.states(step), grid.requests(step), {}
@@ -69,19 +69,24 @@ def _back_up(
 ) -> tuple[Array, Array]:
     """V (states, nodes), and the best requests (states, nodes, controls)."""
     sees_inflow = ahead.grid.river.codec.case.calendar.sees_inflow
-    worth = ahead.worth(trials)
+    classes = ahead.flows.shape[1]  # a lattice's levels share the simulated flows
+    by_level = [
+        ahead.worth_at(trials, ahead.nodes + first) for first in range(0, len(transition), classes)
+    ]
+    worth = np.concatenate(by_level, axis=2) if len(by_level) > 1 else by_level[0]
     if not sees_inflow:
         worth = (worth.reshape(-1, len(transition)) @ transition.T).reshape(worth.shape)
     found, best = best_requests(worth, trials.preference, ahead.ties.tolerance)
     chosen = requests[best]
     for node in range(len(transition) if precision else 0):
         if sees_inflow:
-            flows, place = ahead.flows[:, [node]], ahead.nodes[:, [node]]
+            flows, place = ahead.flows[:, [node % classes]], np.full((1, 1), float(node))
             given = replace(ahead, flows=flows, nodes=place, chances=np.ones(1))
         elif node and np.array_equal(transition[node], transition[0]):  # independent inflows
             found[:, node], chosen[:, node] = found[:, 0], chosen[:, 0]
             continue
         else:
+            assert classes == len(transition)
             given = replace(ahead, chances=transition[node])
         chosen[:, node] = refine(given, chosen[:, node], precision)
         found[:, node] = given.expected(chosen[:, [node]])[0][:, 0]

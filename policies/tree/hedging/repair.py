@@ -56,7 +56,9 @@ def _branches(problem: TreeProblem, branches: Array, start: Array, is_last: bool
     tree, nodes = problem.tree, branches.T.ravel()
     parents = np.maximum(np.arange(len(nodes)) - len(branches), -1)
     odds = tree.probabilities[nodes] / tree.probabilities[branches[:, 0]].sum()
-    final = problem.final if is_last else Cuts.single(np.zeros(1), np.zeros((1, len(start))))
+    final = Cuts.single(np.zeros(1), np.zeros((1, len(start))))
+    if is_last:
+        final = problem.final.of_leaves(np.searchsorted(tree.scenarios[:, -1], branches[:, -1]))
     model = problem.model.take(tree.depths[nodes])
     chain = Chain(model, start, tree.inflows_m3s[nodes], final, parents, odds)
     chain.decide_before_the_inflow()

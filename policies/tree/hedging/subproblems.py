@@ -54,7 +54,8 @@ class Scenario:
 
     def __init__(self, problem: TreeProblem, index: int, solver: QuadraticSolver) -> None:
         tree, model = problem.tree, problem.model
-        chain = Chain(model, problem.state, tree.inflows_m3s[tree.scenarios[index]], problem.final)
+        flows, final = tree.inflows_m3s[tree.scenarios[index]], problem.final.of_leaves(index)
+        chain = Chain(model, problem.state, flows, final)
         self._chain, columns = chain, [chain.states[1:].ravel()]
         if not model.layout.case.calendar.sees_inflow:
             columns.append(self._add_columns_for(chain.output("decisions")[0]))

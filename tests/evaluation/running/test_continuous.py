@@ -122,7 +122,9 @@ def test_no_policy_beats_the_oracle_though_the_case_discounts_and_lists_its_pric
     case = run_of(river(**{"market.discount": 0.9, "market.price_per_mwh": prices}))
     named = {"mpc": policies.MPC(window=12), "sop": policies.SOP(tune=False), "oracle": "oracle"}
     result = compare(case, named)
-    assert result.summary["policy"][0] == "oracle" and (result.summary["gap_to_bound"] > -1).all()
+    assert (result.summary["gap_to_oracle"] > -1).all() and (
+        result.summary["gap_to_bound"] > -1
+    ).all()
     energy = result.history("mpc", "energy_mwh").sum(axis=1).to_numpy().reshape(3, 12)
     revenue = result.episodes.query("policy == 'mpc'")["score_revenue"]
     np.testing.assert_allclose(energy @ prices, revenue)

@@ -103,7 +103,7 @@ def test_a_rolling_rule_states_no_bound_as_its_later_sets_reach_further():
         f"reservoirs.{n}.initial_hm3": 0.97 * x.capacity_hm3 for n, x in case.reservoirs.items()
     }
     case = case.replace(full)
-    policy, env = ADR(tail=0).fit(case), make_env(case)
+    policy, env = ADR(tail=0, width=3).fit(case), make_env(case)
     assert math.isnan(policy.risk_bound)
     process = case.inflows.model.on(case.calendar.timeline)
     wet = np.zeros((7, 1))

@@ -95,7 +95,7 @@ def test_where_a_limit_must_break_it_is_the_cheap_one():
         }
     )
     rolling = Chance(mode="rolling").fit(case)
-    assert play(case, rolling)[0] == pytest.approx(play(case, MPC().fit(case))[0])
+    assert play(case, rolling)[0] == pytest.approx(play(case, MPC(textbook=True).fit(case))[0])
     assert rolling.steps_short == 2
 
 

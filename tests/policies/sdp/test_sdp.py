@@ -108,7 +108,7 @@ def test_tables_and_water_values():
 
 def test_it_says_what_it_leaves_out_and_refuses_what_cannot_fit():
     (note,) = quick("sdp").fit("gatineau").notes
-    assert all(part in note for part in ("travel times", "ramps", "ponds", "lags"))
+    assert all(part in note for part in ("travel times", "ramps", "ponds", "two indices"))
     assert not quick("sdp").fit("firm-energy").notes
     with pytest.raises(UnsuitableCaseError, match=r"would take [\d,.]+ GB"):
         policies.SDP(storage_points=100_000).fit("gatineau")
@@ -131,3 +131,22 @@ def test_it_runs_on_a_record_with_any_kind_of_model(model):
     contenders = [policies.SDP(storage_points=61), quick("smpc"), "random", "oracle"]
     means = evaluation.compare(case, contenders, workers=1).summary.set_index("policy")["mean"]
     assert means["oracle"] > means["sdp"] > means["random"] < means["smpc"] < means["oracle"]
+
+
+def test_small_reservoirs_beyond_three_are_run_as_ponds(tmp_path):
+    plant = {"spillway_m3s": 100, "turbine": {"flow_m3s": 20, "power_mw": 10}}
+    changes = {"outlets.dam.to": "a", "calendar.steps": 4, "market.price_per_mwh": [1, 3, 1, 2]}
+    for name, below, size in (("a", "b", 0.1), ("b", "c", 0.3), ("c", "d", 0.1), ("d", None, 0.3)):
+        changes[f"reservoirs.{name}"] = {"capacity_hm3": size, "initial_hm3": size / 2}
+        changes[f"outlets.{name}"] = plant | {"from": name, "to": below}
+    case = one_lake(changes)
+    policy = policies.SDP(coarse=True).fit(case)
+    assert "it runs a and c as ponds." in policy.notes
+    policy.save(tmp_path / "sdp.npz")
+    score, best = (
+        play(case, p)[0] for p in (policies.load(tmp_path / "sdp.npz"), policies.Oracle().fit(case))
+    )
+    assert score == pytest.approx(best, rel=0.02) and policy.expected_score == pytest.approx(
+        score, rel=1e-5
+    )
+    policies.check_policy(policy)

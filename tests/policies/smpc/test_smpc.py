@@ -15,13 +15,16 @@ def first_plan(case, **settings):
     return policy
 
 
-def mean_scores(case, futures, plans):
-    """Plans (plans, steps, controls) of actions, on futures (steps, sites, members)."""
+def mean_scores(case, ensemble, plans):
+    """Plans (plans, steps, controls) of actions, on the weighted futures."""
+    futures = ensemble.flows
     traces = np.tile(futures.transpose(2, 0, 1), (len(plans), 1, 1))
     (episodes,) = Launcher(case).launch(keys_of(range(len(traces))), {"inflows_m3s": traces})
     steps = np.repeat(plans, futures.shape[2], axis=0).transpose(1, 0, 2)
     rewards = [episodes.advance(episodes.codec.requests(a, a.shape))[0] for a in steps]
-    return (case.discount ** np.arange(len(steps)) @ rewards).reshape(len(plans), -1).mean(1)
+    return (case.discount ** np.arange(len(steps)) @ rewards).reshape(
+        len(plans), -1
+    ) @ ensemble.weights
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -29,9 +32,7 @@ def test_its_value_is_the_ensembles_mean_score(seed):
     case = random_river(seed, variable_head=True)
     policy = first_plan(case, scenarios=7)
     plan = policy.codec.to_action(policy.plan)[None]
-    assert mean_scores(case, policy.ensemble.flows, plan)[0] == pytest.approx(
-        policy.value, 1e-5, 1e-5
-    )
+    assert mean_scores(case, policy.ensemble, plan)[0] == pytest.approx(policy.value, 1e-5, 1e-5)
 
 
 @pytest.mark.parametrize("firm_mw", [50, 70, 90])
@@ -40,7 +41,7 @@ def test_a_global_search_finds_no_better_sequence(firm_mw):
     case = hydro_env.load_case("firm-energy", changes | {"reservoirs.lake.initial_hm3": 400})
     policy = first_plan(case, scenarios=20)
     found = differential_evolution(
-        lambda x: -mean_scores(case, policy.ensemble.flows, x.T[..., None]),
+        lambda x: -mean_scores(case, policy.ensemble, x.T[..., None]),
         [(-1, 1)] * 5,
         vectorized=True,
         updating="deferred",
@@ -74,7 +75,21 @@ def test_a_warm_start_is_as_good_as_a_cold_one():
 
 
 def test_the_ensemble_never_holds_the_true_future():
-    policy, env = first_plan("firm-energy"), make_env("firm-energy")
+    policy, env = first_plan("firm-energy", window=12), make_env("firm-energy")
     env.reset(seed=0)  # the same number as the fitting seed
     truth = env.unwrapped.reveal_future().inflows_m3s[:12]
     assert np.abs(policy.ensemble.flows - truth[..., None]).max(0).min() > 1
+
+
+def test_the_ensemble_holds_rare_floods_with_their_weights():
+    weighted, plain = (
+        first_plan("firm-energy", window=3, textbook=t).ensemble for t in (None, True)
+    )
+    case = hydro_env.load_case("firm-energy")
+    state = hydro_env.Codec(case).split(make_env(case).reset(seed=0)[0])[2][0]
+    truth = case.inflows.model.on(case.calendar.timeline).forecast(state, 0, 3).sample(100_000)
+    volumes, true_volumes = weighted.flows.sum((0, 1)), truth.sum((1, 2))
+    assert volumes @ weighted.weights == pytest.approx(true_volumes.mean(), rel=0.03)
+    rare = np.quantile(true_volumes, 0.99)
+    assert (volumes > rare).sum() > 3 >= (plain.flows.sum((0, 1)) > rare).sum()
+    assert weighted.weights[volumes > rare].sum() == pytest.approx(0.01, abs=0.007)

@@ -58,3 +58,31 @@ def test_recorded_releases_are_replayed_on_their_own_dates():
     np.testing.assert_allclose(released, releases["dam"]["1999-10-01":][:365], rtol=1e-5)
     with pytest.raises(ValueError, match="no release is recorded for 2000-01-01"):
         play(case, policies.Recorded(releases[:"1999"]).fit(case))
+
+
+def test_it_generates_when_the_price_is_high_and_pumps_when_it_is_low():
+    pump = {"from": "lower", "to": "lake", "flow_m3s": 5, "power_mw": 6}
+    lower = {"capacity_hm3": 100, "initial_hm3": 50}
+    changes = {"market.price_per_mwh": [1, 19, 10], "reservoirs.lower": lower, "pumps.pump": pump}
+    case = one_lake(changes | {"outlets.dam.to": "lower", "reservoirs.lake.inflow_m3s": 0})
+    flows = [info["flow_m3s"] for info in play(case, policies.SOP(tune=False).fit(case))[2]]
+    np.testing.assert_allclose(flows[:2], [[0, 5], [20, 0]], atol=1e-4)
+    blind = play(case, policies.SOP(rule="curves", tune=False).fit(case))[2]
+    assert not any(info["flow_m3s"][1] for info in blind)
+
+
+def test_thresholds_bring_the_ain_within_a_twentieth_of_the_oracle():
+    summary = evaluation.compare("ain", ["sop", "oracle"], 5, workers=1).summary
+    assert summary["mean"][1] > 0.95 * summary["mean"][0]
+
+
+def test_on_a_grid_the_large_lakes_follow_the_load_and_sink_together():
+    case = hydro_env.load_case("quebec", {"calendar.steps": 8})
+    policy = policies.SOP(tune=False).fit(case)
+    infos = play(case, policy)[2]
+    made, spare = (sum(info[key].sum() for info in infos) for key in ("energy_mwh", "surplus_mwh"))
+    assert not any(info["unserved_mwh"].any() for info in infos) and spare < 0.02 * made
+    names = list(case.lakes)
+    heads = ("caniapiscau", "smallwood", "manicouagan")
+    fills = [infos[-1]["storage_hm3"][names.index(n)] / case.lakes[n].capacity_hm3 for n in heads]
+    assert max(fills) < 0.5 and np.ptp(fills) < 0.15

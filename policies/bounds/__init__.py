@@ -1,0 +1,1 @@
+"""What no policy without foresight can beat, and the luck in any policy's score."""
