@@ -1,5 +1,6 @@
 """Scoring policies on common inflows."""
 
+from evaluation.running.contenders import as_trained
 from evaluation.workflows.assess import Assessment, assess
 from evaluation.workflows.compare import compare
 from evaluation.workflows.comparison import Comparison
@@ -12,6 +13,7 @@ __all__ = [
     "Comparison",
     "ContractDesign",
     "Experiment",
+    "as_trained",
     "assess",
     "compare",
     "design_contract",

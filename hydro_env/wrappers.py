@@ -1,5 +1,6 @@
-"""Other views of a single river environment, for research code."""
+"""Other views of a river environment, for research code."""
 
+import copy
 import math
 from typing import Any
 
@@ -7,10 +8,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
 
 from hydro_env.arrays import Array
 from hydro_env.envs.common import PART_KEYS
 from hydro_env.memory import check_memory
+from hydro_env.scaling import scaling_of
 from hydro_env.simulator.codec import Codec
 
 __all__ = [
@@ -20,6 +24,7 @@ __all__ = [
     "NamedObservations",
     "PhysicalActions",
     "VectorReward",
+    "scaled",
 ]
 Env = gym.Env[Any, Any]
 _FAR = 1e12
@@ -167,3 +172,69 @@ class ConstraintCost(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         observation, reward, terminated, truncated, info = self.env.step(action)
         cost = 0.0 - info["reward_flood"] - info["reward_shortage"] - info["reward_limits"]
         return observation, float(reward) + cost, terminated, truncated, info | {"cost": cost}
+
+
+def scaled(env: Any) -> Any:
+    """A single or a vector environment of any case, on scales that suit a neural network.
+
+    Observations are standardised, with inflows as logarithms. Actions are in quarters of a usual
+    flow. Rewards are in usual rewards of a step, and hold the step's change in the final value of
+    the water, which changes no ranking of policies. `info` keeps the case's own figures.
+    """
+    return ScaledVector(env) if isinstance(env, VectorEnv) else Scaled(env)
+
+
+class Scaled(gym.Wrapper[Array, Array, Array, Array], RecordConstructorArgs):
+    """See `scaled`."""
+
+    def __init__(self, env: Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        _codec_of(env, "action_space")
+        self.scaling = scaling_of(_codec_of(env, "observation_space"))
+        self.observation_space = self.scaling.observation_space
+        self.action_space = copy.deepcopy(self.scaling.action_space)
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, dict[str, Any]]:
+        self._seen, info = self.env.reset(seed=seed, options=options)
+        return self.scaling.observation(self._seen), info
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        after, reward, ended, cut, info = self.env.step(self.scaling.action(action))
+        shaped, self._seen = self.scaling.reward(float(reward), self._seen, after, ended), after
+        return self.scaling.observation(after), float(shaped), ended, cut, info
+
+
+class ScaledVector(VectorWrapper):
+    """See `scaled`."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        codec = getattr(env.unwrapped, "codec", None)
+        if (
+            not isinstance(codec, Codec)
+            or env.single_observation_space != codec.observation_space()
+        ):
+            raise ValueError(
+                "scaled takes hydro_env's own vector environment, as make_vec gives it"
+            )
+        self.scaling = scaling = scaling_of(codec)
+        self.single_observation_space = scaling.observation_space
+        self.single_action_space = copy.deepcopy(scaling.action_space)
+        self.observation_space = batch_space(scaling.observation_space, env.num_envs)
+        self.action_space = batch_space(scaling.action_space, env.num_envs)
+        self._waits = np.zeros(env.num_envs, dtype=bool)  # for the next step's automatic reset
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, dict[str, Any]]:
+        self._seen, info = self.env.reset(seed=seed, options=options)
+        self._waits &= ~info["_start"]
+        return self.scaling.observation(self._seen), info
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        after, rewards, ended, cut, info = self.env.step(self.scaling.action(actions))
+        shaped = self.scaling.reward(rewards, self._seen, after, ended) * ~self._waits
+        self._seen = after
+        self._waits = ended & (self.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP)
+        for member in np.flatnonzero(info.get("_final_obs", ())):
+            info["final_obs"][member] = self.scaling.observation(info["final_obs"][member])
+        return self.scaling.observation(after), shaped, ended, cut, info

@@ -13,8 +13,8 @@ from typing import Any
 
 import policies
 from evaluation.running.agent_sources import watched
-from evaluation.running.contenders import as_policy
-from evaluation.running.fingerprints import FILES_READ
+from evaluation.running.contenders import as_policy, as_trained, users_code
+from evaluation.running.fingerprints import FILES_READ, file_digest
 from hydro_env.files import read_bytes
 from hydro_env.memory import check_memory
 from hydro_env.spec import unknown
@@ -27,8 +27,10 @@ def is_file(text: str) -> bool:
 
 
 def load_agent(text: str, folder: Path = Path()) -> tuple[str, policies.Policy]:
-    """A name for the policy in `FILE` or `FILE.py:NAME`, and the policy."""
+    """A name for the policy in `FILE`, `FILE.py:NAME` or `FILE.zip:STATISTICS`, and the policy."""
     file, colon, name = text.rpartition(":")
+    if colon and file.endswith(".zip"):
+        return _with_statistics(file, name, folder)
     if not (colon and file.endswith(".py")):
         file, name = text, ""
     path, files_read = folder / file, dict[str, str]()
@@ -45,6 +47,14 @@ def load_agent(text: str, folder: Path = Path()) -> tuple[str, policies.Policy]:
     policy.file_sha256 = digest
     setattr(policy, FILES_READ, files_read)
     return name or path.stem, policy
+
+
+def _with_statistics(file: str, statistics: str, folder: Path) -> tuple[str, policies.Policy]:
+    name, plain = load_agent(file, folder)
+    policy = as_trained(users_code(plain), statistics=folder / statistics)
+    policy.file_sha256 = plain.file_sha256
+    setattr(policy, FILES_READ, {f"file {statistics}": file_digest(folder / statistics)})
+    return name, policy
 
 
 def _from_python(path: Path, name: str) -> Any:
@@ -87,8 +97,6 @@ def _from_zip(path: Path, record: dict[str, Any]) -> Any:
     import stable_baselines3
 
     advice = "load it in a Python file of your own, and name that as FILE.py:NAME"
-    if record.get("_last_original_obs"):
-        raise ValueError(f"was trained under VecNormalize, whose statistics it lacks; {advice}")
     # The zip names its network's module, such as stable_baselines3.sac.policies, not its algorithm.
     package, family, *_ = f"{record.get('policy_class', {}).get('__module__')}.".split(".")
     kind = family.upper()

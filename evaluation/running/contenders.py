@@ -4,9 +4,14 @@ import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 import policies
+from evaluation.running.agent_checks import checked_view, read_statistics
+from evaluation.running.trained_view import View, view_of
 from hydro_env.arrays import Array
-from policies.core.base import Policy, UnsuitableCaseError
+from hydro_env.files import PathLike
+from policies.core.base import Policy
 from policies.core.method_names import name_of
 
 Contenders = Mapping[str, Any] | Iterable[Any]
@@ -32,31 +37,58 @@ class _Foreign(Policy):
 
 
 class _Predictor(_Foreign):
-    """An agent with Stable-Baselines3's `predict`: deterministic, and recurrent if it wishes."""
+    """An agent with Stable-Baselines3's `predict`: deterministic, and recurrent if it wishes.
 
-    def __init__(self, agent: Any) -> None:
+    It is scored behind what it was trained behind: `env`, or else the environment that it holds.
+    """
+
+    def __init__(self, agent: Any, env: Any = None, normaliser: Any = None) -> None:
         super().__init__(agent)
         self._known = inspect.signature(agent.predict).parameters
         self._takes_any = any(p.kind is p.VAR_KEYWORD for p in self._known.values())
+        if env is None and callable(getattr(agent, "get_env", None)):
+            env = agent.get_env()
+        self._trained = None if env is None else view_of(env)
+        self._added = View()
+        if normaliser is not None and not (self._trained and self._trained.is_normalised):
+            self._added.add_statistics(normaliser)
+        elif normaliser is not None:
+            raise ValueError("its environment has statistics of its own; give one or the other")
 
     def prepare(self) -> None:
-        for name in ("observation_space", "action_space"):
-            theirs, ours = getattr(self.agent, name, None), getattr(self.codec, name)()
-            if theirs is not None and theirs.shape != ours.shape:
-                raise UnsuitableCaseError(
-                    f"its {name} has the shape {theirs.shape}, not {ours.shape}"
-                )
+        self._view = checked_view(self.agent, self.codec, self._trained, self._added)
 
     def reset(self) -> None:
         super().reset()
-        self._state = None
+        self._view.reset()
+        self._state, self._is_first = None, True
 
     def act(self, observation: Array) -> Array:
-        offered = {"deterministic": True, "state": self._state}
-        options = {k: v for k, v in offered.items() if self._takes_any or k in self._known}
-        answer = self.agent.predict(observation, **options)
+        starts, self._is_first = np.array([self._is_first]), False
+        offered = {"deterministic": True, "state": self._state, "episode_start": starts}
+        options = {
+            k: v
+            for k, v in offered.items()
+            if k in self._known or (self._takes_any and k != "episode_start")
+        }
+        answer = self.agent.predict(self._view.observation(observation), **options)
         action, self._state = answer if isinstance(answer, tuple) else (answer, None)
-        return action
+        result: Array = self._view.action(action)
+        return result
+
+
+def as_trained(agent: Any, env: Any = None, statistics: PathLike | None = None) -> Policy:
+    """An agent with `predict`, as a policy that sees and acts as it did in training.
+
+    Args:
+        env: An environment with the wrappers of training, single or a Stable-Baselines3 `VecEnv`.
+            A model that holds its own needs none.
+        statistics: The file that `VecNormalize.save` wrote, if that was the outermost wrapper. It
+            is a pickle, so give only a file that you trust.
+    """
+    if not hasattr(agent, "predict"):
+        raise ValueError(f"as_trained takes an agent with `predict`, not a {type(agent).__name__}")
+    return _Predictor(agent, env, None if statistics is None else read_statistics(statistics))
 
 
 def as_policies(contenders: Contenders) -> dict[str, Policy]:
@@ -91,7 +123,10 @@ def as_policy(name: str, given: Any) -> Policy:
     if isinstance(given, type):
         raise ValueError(f"{name}: give an instance, {given.__name__}(), not the class")
     if hasattr(given, "predict"):
-        return _Predictor(given)
+        try:
+            return _Predictor(given)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
     if callable(given) or hasattr(given, "act"):
         return _Foreign(given)
     raise ValueError(

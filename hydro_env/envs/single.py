@@ -1,8 +1,10 @@
 """The Gymnasium environment of a river."""
 
+import copy
 from typing import Any
 
 import gymnasium
+import numpy as np
 from gymnasium.error import ResetNeeded
 
 from hydro_env.arrays import Array
@@ -83,6 +85,21 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         for key, rows in self._blocks:
             info[key] = results[rows]
         return episode.observe()[0], scalars[REWARD], episode.step == episode.steps, False, info
+
+    def fork(self, seed: int) -> "RiverEnv":
+        """A copy with the same past and state, whose future is drawn anew from the inflow model.
+
+        Use it for a search. A `deepcopy` carries the true future with it. The copy has no wrappers,
+        and that of a continuous record ends with the present year.
+        """
+        if self._episode is None:
+            raise ResetNeeded("call reset() before fork()")
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise ValueError(f"fork takes a seed, a whole number from 0 up, not {seed!r}")
+        fork = copy.copy(self)
+        fork._episode, fork._key = self._episode.with_new_future(int(seed)), keys_of([seed])
+        fork._np_random = fork._np_random_seed = None
+        return fork
 
     def reveal_future(self) -> Future:
         """The whole of the episode just reset. This is the oracle's door: no other policy's."""

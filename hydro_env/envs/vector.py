@@ -102,6 +102,11 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
             info = self._reset_at_once(terminated, results)
         return self._observe(), results[REWARD].copy(), terminated, np.zeros_like(ended), info
 
+    def copy_of_episodes(self) -> Episodes:
+        """Those in progress, with their true futures, if they all move in step."""
+        (group,) = self._groups
+        return group.select(np.arange(self.num_envs))
+
     def render(self) -> Any:
         if self.render_mode is None:
             gymnasium.logger.warn("render() needs a render_mode when the environment is made")

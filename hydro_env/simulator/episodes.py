@@ -79,6 +79,16 @@ class Episodes:
         inflows = self.flows[1:, :, index].copy()
         return Future(self.timeline, self.state[:, index].copy(), inflows, start)
 
+    def with_new_future(self, seed: int) -> "Episodes":
+        """A copy of one episode, whose unseen inflows are drawn anew from the case's model."""
+        fork, seen = self.select(np.zeros(1, dtype=int)), min(self.step + self._lead, self.steps)
+        if seen < self.steps:
+            process = self.codec.case.inflows.model.on(self.timeline)
+            forecast = process.forecast(self.model_states[seen, :, 0], seen, self.steps - seen)
+            fork.flows[seen + 1 :] = flows = forecast.sample(1, seed).transpose(1, 2, 0)
+            fork.model_states[seen + 1 :] = process.filter(flows, seen, self.model_states[seen])
+        return fork
+
     def select(self, chosen: Array) -> "Episodes":
         """An independent copy of the episodes at these indices, which may repeat."""
         part = copy.copy(self)

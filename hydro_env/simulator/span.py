@@ -88,6 +88,18 @@ class _YearByYear(Episodes):
         """Keep the long case's physics, but observe and act through this codec and clock."""
         self.codec, self._clock = codec, clock
 
+    def with_new_future(self, seed: int) -> Episodes:
+        """The rest of the present year, as an episode of the yearly case with a drawn future."""
+        step, timeline = self.codec.locate(self.observe()[0])
+        step = timeline.steps if self.finished else step
+        seen = min(self.step + self._lead, self.steps)
+        flows, states = (
+            np.repeat(x[[seen]], timeline.steps + 1, 0) for x in (self.flows, self.model_states)
+        )
+        year = Episodes(self.codec, timeline, self.members, self.state, flows, states)
+        year.step = step
+        return year.with_new_future(seed)
+
     def future(self, index: int, start: Any = None) -> Future:
         raise ValueError(
             "the future of a continuous record spans all its years, which a policy fitted for one "

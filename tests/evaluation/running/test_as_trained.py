@@ -1,0 +1,136 @@
+"""Each agent's score in the harness must be what it earns in its own training environment."""
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+import stable_baselines3 as sb3
+from gymnasium import wrappers as theirs
+from rivers import make_env, play
+from stable_baselines3.common import vec_env
+
+import evaluation
+import hydro_env
+import policies
+from hydro_env import wrappers as ours
+
+CASE = hydro_env.load_case("firm-energy", {"calendar.steps": 6})
+PARTS = ("revenue", "flood", "shortage", "spill", "limits", "final_value")
+
+
+def plain(env):
+    return env
+
+
+def stacked_and_normalised(envs):
+    return vec_env.VecNormalize(vec_env.VecFrameStack(envs, 3))
+
+
+WRAPPERS = {
+    "physical": (ours.PhysicalActions, plain),
+    "discrete": (lambda env: ours.DiscreteActions(env, flat=True), plain),
+    "forecast": (lambda env: ours.ForecastObservations(env, 2), vec_env.VecNormalize),
+    "named": (ours.NamedObservations, stacked_and_normalised),
+    "scaled": (ours.scaled, plain),
+    "frames": (lambda env: theirs.FlattenObservation(theirs.FrameStackObservation(env, 2)), plain),
+    "running": (lambda env: theirs.RescaleAction(theirs.NormalizeObservation(env), 0, 1), plain),
+    "normalised": (plain, vec_env.VecNormalize),
+    "stacked": (plain, stacked_and_normalised),
+}
+
+
+def trained(name, algorithm=sb3.A2C, **options):
+    single, vector = WRAPPERS[name]
+    envs = vector(vec_env.DummyVecEnv([lambda: single(make_env(CASE))]))
+    network = "MultiInputPolicy" if name == "named" else "MlpPolicy"
+    agent = algorithm(network, envs, seed=0, learning_rate=0.03, **options).learn(15)
+    envs.training = False
+    if name == "running":
+        envs.envs[0].env.update_running_mean = False
+    return agent
+
+
+def own_score(agent, seed):
+    envs, score = agent.get_env(), 0.0
+    envs.seed(seed)
+    seen = envs.reset()
+    for step in range(6):
+        seen, _, _, (info,) = envs.step(agent.predict(seen, deterministic=True)[0])
+        score += CASE.discount**step * sum(info[f"reward_{part}"] for part in PARTS)
+    return score
+
+
+def scores(agent):
+    return evaluation.compare(CASE, {"it": agent}, 2, workers=1).episodes["score"].tolist()
+
+
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_an_agent_is_scored_behind_its_wrappers(name, tmp_path):
+    agent = trained(name)
+    expected = pytest.approx([own_score(agent, seed) for seed in (0, 1)], rel=1e-5)
+    assert scores(agent) == expected
+    agent.save(tmp_path / "agent.zip")
+    loaded = sb3.A2C.load(tmp_path / "agent.zip")
+    assert scores(evaluation.as_trained(loaded, agent.get_env())) == expected
+    if name == "scaled":
+        assert scores(loaded) == expected
+    else:
+        with pytest.raises(ValueError, match="as_trained"):
+            scores(loaded)
+
+
+@pytest.mark.parametrize("algorithm", [sb3.A2C, sb3.SAC])
+def test_a_file_is_scored_with_its_statistics(algorithm, cli):
+    agent = trained("normalised", algorithm)
+    agent.save("agent.zip")
+    agent.get_env().save("stats.pkl")
+    command = ("compare", "firm-energy", "--set", "calendar.steps=6", "--episodes", 1, "--out", "x")
+    assert "AGENT.zip:FILE.pkl" in cli(*command, "--policies", "agent.zip", status=2)
+    assert "not saved by VecNormalize" in cli(
+        *command, "--policies", "agent.zip:agent.zip", status=2
+    )
+    cli(*command, "--policies", "agent.zip:stats.pkl")
+    assert pd.read_csv("x/episodes.csv")["score"][0] == pytest.approx(own_score(agent, 0), rel=1e-5)
+
+
+def test_an_off_policy_agent_without_statistics_needs_none(tmp_path):
+    agent = sb3.SAC("MlpPolicy", make_env(CASE), seed=0).learn(15)
+    agent.save(tmp_path / "agent.zip")
+    assert scores(sb3.SAC.load(tmp_path / "agent.zip"))[0] == pytest.approx(own_score(agent, 0))
+
+
+def test_our_vector_environment_is_seen_through():
+    envs = vec_env.VecNormalize(policies.make_vec_env(CASE, 2))
+    agent = sb3.A2C("MlpPolicy", envs, seed=0, learning_rate=0.03).learn(20)
+    by_hand = play(
+        CASE, lambda seen: agent.predict(envs.normalize_obs(seen), deterministic=True)[0]
+    )
+    assert scores(agent)[0] == pytest.approx(by_hand[0])
+
+
+def test_a_recurrent_agent_keeps_its_state_within_an_episode():
+    class Counter:
+        def predict(self, observation, state=None, episode_start=None, deterministic=False):
+            assert episode_start[0] == (state is None)
+            return np.array([0.1 * (state or 0) - 0.3]), (state or 0) + 1
+
+    actions = iter([[0.1 * step - 0.3] for step in range(6)])
+    assert scores(Counter())[1] == pytest.approx(play(CASE, lambda _: next(actions), 1)[0])
+
+
+class Repeats(gym.Wrapper):
+    def step(self, action):
+        return self.env.step(action / 2)
+
+
+class Peeks(gym.ObservationWrapper):
+    def observation(self, observation):
+        return observation * (1 + self.unwrapped._episode.step)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "words"), [(Repeats, "behind Repeats"), (Peeks, "reads `_episode`")]
+)
+def test_a_wrapper_that_cannot_be_repeated_is_refused(wrapper, words):
+    with pytest.raises(ValueError, match=words):
+        scores(sb3.A2C("MlpPolicy", wrapper(make_env(CASE))))

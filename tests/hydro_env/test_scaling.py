@@ -1,0 +1,64 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from rivers import make_env, random_river
+
+import evaluation
+import hydro_env
+from hydro_env.wrappers import scaled
+
+
+@pytest.mark.parametrize("name", hydro_env.case_names())
+def test_every_case_has_ordinary_scales_and_its_whole_range(name):
+    env = scaled(make_env(name))
+    seen = [env.reset(seed=0)[0]]
+    steps = [env.step(np.zeros(env.action_space.shape)) for _ in range(20)]
+    assert np.abs(seen + [step[0] for step in steps]).mean() < 2
+    assert 1e-3 < np.median([abs(step[1]) for step in steps]) < 30
+    ends = [env.scaling.action(side) for side in (env.action_space.low, env.action_space.high)]
+    least, _, most = env.unwrapped.codec.action_scale
+    np.testing.assert_allclose(
+        env.unwrapped.codec.from_action(ends), [least, most], rtol=1e-5, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_the_vector_form_equals_single_ones_through_a_reset(mode):
+    case = random_river(2, steps=3)
+    envs = scaled(gym.make_vec("hydro_env/River-v0", 2, case=case, autoreset_mode=mode))
+    singles = gym.vector.SyncVectorEnv([lambda: scaled(make_env(case))] * 2, autoreset_mode=mode)
+    np.testing.assert_array_equal(envs.reset(seed=5)[0], singles.reset(seed=5)[0])
+    for actions in np.random.default_rng(0).normal(size=(9, *envs.action_space.shape)):
+        for ours, theirs in zip(envs.step(actions)[:3], singles.step(actions), strict=False):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+def test_shaping_moves_every_score_by_one_constant():
+    case, gaps = random_river(2), []
+    env = scaled(make_env(case))
+    for seed in range(3):
+        env.reset(seed=seed)
+        env.action_space.seed(seed)
+        steps = [env.step(env.action_space.sample()) for _ in range(8)]
+        own = [sum(v for k, v in step[4].items() if k.startswith("reward_")) for step in steps]
+        shaped = np.array([step[1] for step in steps]) * env.scaling._unit
+        gaps.append(case.discount ** np.arange(8) @ (shaped - own))
+    assert gaps == pytest.approx([gaps[0]] * 3, rel=1e-4) and gaps[0] < 0
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_it_passes_gymnasiums_checks():
+    check_env(scaled(gym.make("hydro_env/Ain-v0")), skip_render_check=True)
+    with pytest.raises(ValueError, match="already changed"):
+        scaled(scaled(gym.make("hydro_env/Ain-v0")))
+
+
+@pytest.mark.slow
+def test_a_default_ppo_learns_on_it():
+    from stable_baselines3 import PPO
+
+    agents = [PPO("MlpPolicy", scaled(gym.make("hydro_env/Ain-v0")), seed=0) for _ in range(2)]
+    contenders = {"trained": agents[0].learn(20_000), "untrained": agents[1]}
+    lead = evaluation.compare("ain", contenders, 10, workers=1).differences.iloc[0]
+    assert lead["policy"] == "trained" and lead["ci_low"] > 0
