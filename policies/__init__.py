@@ -6,7 +6,7 @@ from policies.checks import check_policy
 from policies.core.base import Policy
 from policies.core.registry import load, make, names, register
 from policies.core.settings import with_settings
-from policies.learning import DPS, PPO, SAC, make_vec_env
+from policies.learning import DPS, PPO, SAC, Gradient, make_vec_env
 from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.planning.readable import cvxpy_model
@@ -30,6 +30,7 @@ __all__ = [
     "SOP",
     "Chance",
     "Gaussian",
+    "Gradient",
     "Hedging",
     "Oracle",
     "Policy",
@@ -58,6 +59,7 @@ register("tree", Tree)
 register("sddp", SDDP)
 register("chance", Chance)
 register("dps", DPS)
+register("gradient", Gradient)
 register("ppo", PPO)
 register("sac", SAC)
 register("oracle", Oracle)

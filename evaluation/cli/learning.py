@@ -28,7 +28,9 @@ from hydro_env.spec import unknown
 from policies import names
 from policies.learning.learner import Learner
 
-Method = Annotated[str, Option(metavar="NAME", help="dps, ppo, sac, or any other method.")]
+Method = Annotated[
+    str, Option(metavar="NAME", help="gradient, dps, ppo, sac, or any other method.")
+]
 
 
 def _check_method(name: str) -> None:

@@ -2,5 +2,6 @@
 
 from policies.learning.agents import PPO, SAC, make_vec_env
 from policies.learning.dps import DPS
+from policies.learning.gradient import Gradient
 
-__all__ = ["DPS", "PPO", "SAC", "make_vec_env"]
+__all__ = ["DPS", "PPO", "SAC", "Gradient", "make_vec_env"]

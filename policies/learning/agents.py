@@ -10,16 +10,25 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from hydro_env.arrays import Array, compiled
+from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
 from hydro_env.envs.common import numbers_per_episode
+from hydro_env.inflows.noise import fitting_keys
 from hydro_env.memory import check_memory
 from hydro_env.simulator.launcher import Launcher
 from policies.core.base import UnsuitableCaseError
-from policies.core.progress import Report
+from policies.core.progress import Report, listening
+from policies.core.registry import make
 from policies.core.settings import with_settings
+from policies.learning.correction import WIDEST, corrected
+from policies.learning.features import scaled_inputs, scaling_for
+from policies.learning.layers import dense
 from policies.learning.learner import CHECKPOINTS, Learner, Weights
+from policies.planning.water_values import plan_water_values
 
+_HORIZON, _ROLLOUT, _LEAST_ROLLOUT_STEPS, _BATCHES = 20, 12_000, 16, 16
+_STEPS, _SAC_ENVS = 1_000_000, 160
+_STEPS_PER_GENERATION = 4000  # so that a short training also tunes its rule briefly
 _CLIP = 10.0  # standard deviations of an observation
 
 
@@ -50,22 +59,36 @@ def make_vec_env(
 
 @with_settings
 class Agent(Learner):
-    """Trains on shaped rewards, with the case's discount. Rewards and observations are normalised.
+    """Trains on the environment of `recipe.py`, with normalised rewards.
 
     Args:
-        steps: The environment steps of training.
-        envs: The episodes that run side by side.
+        steps: The environment steps of training. For `ppo`, by default a million.
+        envs: The episodes that run side by side. By default 160 for `sac`, and for `ppo` as many as
+            make a rollout of 12,000 steps.
         layers: The sizes of the hidden layers, of the actor and the critic.
         learning_rate: At the start. It falls evenly to zero.
         initial_fill: Train from random storages, between these shares of the live storage.
+        horizon: About how many steps ahead the learner counts rewards; the water values stand for
+            the rest. By default 20.
     """
 
     _is_squashed: ClassVar[bool]
-    steps: int = Field(default=1, ge=1)
-    envs: int = Field(default=1, ge=1, le=65_536)
+    steps: int | None = Field(default=None, ge=1)
+    envs: int | None = Field(default=None, ge=1, le=65_536)
     layers: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(default=(64, 64), min_length=1)
     learning_rate: float = Field(default=1e-3, gt=0)
     initial_fill: tuple[float, float] | None = None
+    horizon: float | None = Field(default=None, ge=1)
+
+    @property
+    def _steps(self) -> int:
+        return self.steps or _STEPS
+
+    @property
+    def _envs(self) -> int:
+        return self.envs or _BATCHES * min(
+            max(_ROLLOUT // self.case.calendar.steps // _BATCHES, 1), 16
+        )
 
     @abstractmethod
     def _algorithm(self, envs: Any, **options: Any) -> tuple[Any, list[Any]]:
@@ -76,7 +99,7 @@ class Agent(Learner):
         """How many transitions the algorithm stores, and how many it learns from at once."""
 
     def shorter_fit(self, share: float) -> dict[str, Any]:
-        return {"steps": math.ceil(share * self.steps)}
+        return {"steps": math.ceil(share * self._steps)}
 
     def _check_memory(self) -> None:
         inputs, controls = self.codec.observation_space().shape[0], len(self.codec.controls)
@@ -85,32 +108,35 @@ class Agent(Learner):
         stored, batch = self._transitions()
         # Up to five networks with their gradients and Adam's moments, and the actor's checkpoints.
         networks = (8 + CHECKPOINTS) * weights + 3 * batch * sum(widths)
-        episodes = self.envs * numbers_per_episode(Launcher(self.case))
+        episodes = self._envs * numbers_per_episode(Launcher(self.case))
         check_memory(
             networks + episodes + stored * (inputs + controls + 4),
-            f"training {weights:,} weights in {self.envs:,} environments",
+            f"training {weights:,} weights in {self._envs:,} environments",
             "lower envs or layers",
         )
 
     def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None:
         require_rl()
         self._check_memory()
-        plain = make_vec_env(
-            self.case, self.envs, self.seed, shaped=True, initial_fill=self.initial_fill
-        )
+        plain = make_vec_env(self.case, self._envs, self.seed, initial_fill=self.initial_fill)
+        scaling = scaling_for(Launcher(self.case).launch(fitting_keys(self.seed, 256))[0])
+        generations = min(math.ceil(self._steps / _STEPS_PER_GENERATION), 60)
+        with listening(lambda share: None):
+            self._rule = make("sop", generations=generations).fit(self.case, self.seed)
+        scaling["rule"] = self._rule.to_arrays()["parameters"]
+        gamma = self.case.discount * (1 - 1 / (self.horizon or _HORIZON))
         import torch
         from stable_baselines3.common.logger import Logger
         from stable_baselines3.common.vec_env import VecNormalize
 
-        envs = VecNormalize(plain, gamma=self.case.discount, clip_obs=_CLIP, clip_reward=np.inf)
+        from policies.learning.recipe import Recipe
+
+        shaped = Recipe(plain, self._rule, scaling, plan_water_values(self.codec, self.seed, 0))
+        envs = VecNormalize(shaped, norm_obs=False, gamma=gamma, clip_reward=np.inf)
         rate, done = self.learning_rate, 0
 
         def save(steps: int) -> None:
-            statistics: Any = envs.obs_rms
-            weights = {
-                "means": statistics.mean.copy(),
-                "spreads": np.sqrt(statistics.var + envs.epsilon),
-            }
+            weights = dict(scaling)
             for index, layer in enumerate(part for part in actor if hasattr(part, "weight")):
                 joined = torch.column_stack([layer.bias, layer.weight])
                 weights[f"layer_{index}"] = joined.detach().numpy().astype(float)
@@ -118,9 +144,9 @@ class Agent(Learner):
 
         def on_step(*_: Any) -> bool:
             nonlocal done
-            report(min(model.num_timesteps / self.steps, 1))
-            if done < CHECKPOINTS and model.num_timesteps * CHECKPOINTS >= done * self.steps:
-                done = model.num_timesteps * CHECKPOINTS // self.steps + 1
+            report(min(model.num_timesteps / self._steps, 1))
+            if done < CHECKPOINTS and model.num_timesteps * CHECKPOINTS >= done * self._steps:
+                done = model.num_timesteps * CHECKPOINTS // self._steps + 1
                 save(model.num_timesteps)
             return True
 
@@ -130,35 +156,37 @@ class Agent(Learner):
             model, actor = self._algorithm(
                 envs,
                 learning_rate=lambda left: rate * max(left, 0),
-                gamma=self.case.discount,
+                gamma=gamma,
                 seed=self.seed % 2**32,
                 device="cpu",
             )
             model.set_logger(Logger(None, []))
-            save(model.learn(self.steps, on_step).num_timesteps)
+            save(model.learn(self._steps, on_step).num_timesteps)
         finally:
             torch.set_num_threads(threads)
 
     def _apply(self, weights: Weights, observations: Array) -> Array:
-        values = np.clip((observations - weights["means"]) / weights["spreads"], -_CLIP, _CLIP).T
+        is_first_format = "spreads" in weights  # it read the bare observation, and gave actions
+        if is_first_format:
+            values = np.clip(
+                (observations - weights["means"]) / weights["spreads"], -_CLIP, _CLIP
+            ).T
+        else:
+            values = scaled_inputs(self.codec, weights, observations)
         for index in range(len(self.layers)):
-            values = _layer(weights[f"layer_{index}"], np.ascontiguousarray(values))
+            values = dense(weights[f"layer_{index}"], np.ascontiguousarray(values))
             values = np.maximum(values, 0) if self._is_squashed else np.tanh(values)
-        values = _layer(weights[f"layer_{len(self.layers)}"], values).T
-        return np.tanh(values) if self._is_squashed else np.clip(values, -1, 1)
+        values = dense(weights[f"layer_{len(self.layers)}"], values)
+        if is_first_format:
+            return np.tanh(values.T) if self._is_squashed else np.clip(values.T, -1, 1)
+        outputs = WIDEST * np.tanh(values) if self._is_squashed else values
+        return corrected(self._rule, outputs.T, observations)
 
-
-@compiled
-def _layer(weights: Array, inputs: Array) -> Array:
-    """The first column is the bias. BLAS would round differently for each size of batch."""
-    outputs = np.empty((len(weights), inputs.shape[1]))
-    for j in range(len(weights)):
-        outputs[j] = weights[j, 0]
-        for k in range(len(inputs)):
-            weight = weights[j, k + 1]
-            for i in range(inputs.shape[1]):
-                outputs[j, i] += weight * inputs[k, i]
-    return outputs
+    def from_arrays(self, arrays: Weights) -> None:
+        super().from_arrays(arrays)
+        if "rule" in arrays:
+            self._rule = make("sop")
+            self._rule.restore(self.case, self.seed, {"parameters": arrays["rule"]})
 
 
 @with_settings
@@ -166,11 +194,16 @@ class PPO(Agent):
     """Proximal policy optimisation. See `Agent` for the settings."""
 
     _is_squashed: ClassVar[bool] = False
-    steps: int = Field(default=4_000_000, ge=1)
-    envs: int = Field(default=256, ge=2, le=65_536)
+    first_defaults: ClassVar[dict[str, Any]] = {"steps": 4_000_000, "envs": 256}
+    envs: int | None = Field(default=None, ge=2, le=65_536)
 
     def _transitions(self) -> tuple[int, int]:
-        return 64 * self.envs, 8 * self.envs
+        """A rollout holds whole episodes: one of a single season would unlearn the others."""
+        steps = self.case.calendar.steps
+        stored = self._envs * steps * math.ceil(_LEAST_ROLLOUT_STEPS / steps)
+        return stored, stored // max(
+            n for n in range(1, _BATCHES + 1) if not stored % n and stored > n
+        )
 
     def _algorithm(self, envs: Any, **options: Any) -> tuple[Any, list[Any]]:
         import stable_baselines3
@@ -179,11 +212,11 @@ class PPO(Agent):
         model = stable_baselines3.PPO(
             "MlpPolicy",
             envs,
-            n_steps=stored // self.envs,
+            n_steps=stored // self._envs,
             batch_size=batch,
             n_epochs=5,
             gae_lambda=0.9,
-            policy_kwargs={"net_arch": list(self.layers), "log_std_init": -1.5},
+            policy_kwargs={"net_arch": list(self.layers), "log_std_init": -2.3},
             **options,
         )
         return model, [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
@@ -194,11 +227,15 @@ class SAC(Agent):
     """Soft actor-critic. See `Agent` for the settings."""
 
     _is_squashed: ClassVar[bool] = True
-    steps: int = Field(default=500_000, ge=1)
-    envs: int = Field(default=32, ge=1, le=65_536)
+    first_defaults: ClassVar[dict[str, Any]] = {"envs": 32}
+    steps: int | None = Field(default=500_000, ge=1)
+
+    @property
+    def _envs(self) -> int:
+        return self.envs or _SAC_ENVS
 
     def _transitions(self) -> tuple[int, int]:
-        return min(self.steps, 1_000_000) + self.envs, 256
+        return min(self._steps, 1_000_000) + self._envs, 256
 
     def _algorithm(self, envs: Any, **options: Any) -> tuple[Any, list[Any]]:
         import stable_baselines3
@@ -209,11 +246,15 @@ class SAC(Agent):
             envs,
             buffer_size=stored,
             batch_size=batch,
-            learning_starts=min(self.envs * self.case.calendar.steps, self.steps // 4),
+            learning_starts=0,  # its steps before that would be uniform over the whole range
             tau=0.02,
             ent_coef="auto_0.02",
             target_entropy=-2.0 * len(self.codec.controls),
             policy_kwargs={"net_arch": list(self.layers)},
             **options,
         )
-        return model, [*model.actor.latent_pi, model.actor.mu]
+        actor: Any = model.actor
+        for layer, bias in ((actor.mu, 0.0), (actor.log_std, -3.0)):
+            layer.weight.data.zero_()  # so that it starts as the rule, with a little noise
+            layer.bias.data.fill_(bias)
+        return model, [*actor.latent_pi, actor.mu]

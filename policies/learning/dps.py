@@ -3,8 +3,7 @@
     action = g(max(a + B x + sum_j w_j exp(-|d_j * (x - c_j)|^2), e + F x))
 
 The second plane gives the rule a corner, as between meeting a demand and drawing down a flood. The
-map g rises evenly from -1 to 1, but pauses at a full turbine and at the flow needed below. A smooth
-function could otherwise never stay exactly there.
+map g is that of `pauses.py`.
 
 The inputs x are the observation, standardised, with inflows as logarithms; a negative net inflow
 counts as zero. Ponds' storages and water in transit are left out, which keeps the search small. The
@@ -14,7 +13,7 @@ the season cannot follow them.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,19 +23,18 @@ from hydro_env.arrays import Array, compiled
 from hydro_env.envs.common import numbers_per_episode
 from hydro_env.inflows.noise import fitting_keys
 from hydro_env.memory import check_memory
+from hydro_env.scaling import DRY
 from hydro_env.simulator.clock import clock_size
-from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
-from hydro_env.timeline import Timeline
 from policies.core.base import UnsuitableCaseError, moments, refuse_grid
-from policies.core.kinks import kinks
 from policies.core.progress import Report
 from policies.core.settings import with_settings
+from policies.learning.inputs import with_schedules
 from policies.learning.learner import CHECKPOINTS, Learner, Weights, scores_of
+from policies.learning.pauses import to_actions
 
 MAX_PARAMETERS = 3000
-_FIRST_STEP, _PAUSE = 0.04, 0.3
-_DRY = 0.05  # added to an inflow, as a share of its mean, before its logarithm is taken
+_FIRST_STEP = 0.04
 # How far a unit of the search moves a slope, the second plane, and a basis's height, centre and
 # log sharpness.
 _SLOPE, _CORNER, _HEIGHT, _CENTRE, _SHARPNESS = 0.5, 3.0, 1.0, 4.0, 3.0
@@ -138,7 +136,9 @@ class DPS(Learner):
         for step in range(episodes.steps):
             episodes.step = step  # time and inflows need no simulation
             seen.append(
-                self._extended(episodes.observe(), [(slice(None), step, episodes.timeline)]).T
+                with_schedules(
+                    self.codec, episodes.observe(), [(slice(None), step, episodes.timeline)]
+                ).T
             )
         values = np.vstack(seen).astype(float)
         clock = clock_size(self.case.calendar.step)
@@ -146,7 +146,7 @@ class DPS(Learner):
         is_log = np.isin(
             np.arange(values.shape[1]), first + np.arange(len(self.case.inflows.shares))
         )
-        values[:, is_log] = np.log(values[:, is_log].clip(0) + _DRY)
+        values[:, is_log] = np.log(values[:, is_log].clip(0) + DRY)
         means, spreads = values.mean(0), values.std(0)
         flows = clock + np.array([*layout.last_flow.values()], dtype=int)
         # Storages and last flows depend on the policy, so typical values stand in for them.
@@ -162,53 +162,12 @@ class DPS(Learner):
             "spreads": spreads[inputs],
         }
 
-    def _extended(self, observations: Array, groups: list[tuple[Any, int, Timeline]]) -> Array:
-        """Each observation as a column, with what the case says of its step below it."""
-        size, count = observations.shape[1], _schedules(self.codec, self.codec.timeline).shape[1]
-        extended = np.empty((size + count, len(observations)))
-        extended[:size] = observations.T
-        for rows, step, timeline in groups:
-            extended[size:, rows] = _schedules(self.codec, timeline)[step, :, None]
-        return extended
-
     def _apply(self, weights: Weights, observations: Array) -> Array:
         """The observations are split evenly among the rules that `weights` holds."""
         parts = ("inputs", "is_log", "means", "spreads", "outputs", "centres", "sharpness")
-        groups = list(moments(self.codec, observations))
-        actions = _radial(self._extended(observations, groups), *(weights[part] for part in parts))
-        for rows, step, timeline in groups:
-            for control, stops in _pauses(self.codec, timeline):
-                own = actions[control, rows]
-                for stop in stops[step]:
-                    own = own - np.sign(stop) * np.clip(np.sign(stop) * (own - stop), 0, _PAUSE)
-                actions[control, rows] = own
-        return actions.clip(-1, 1).T
-
-
-@lru_cache(maxsize=16)
-def _schedules(codec: Codec, timeline: Timeline) -> Array:
-    tables = codec.tables(timeline)
-    hours = tables.steps["hours"]
-    market = (
-        tables.steps["surplus_price"] * codec.case.market.reward_unit,
-        tables.steps["firm_mwh"] / hours,
-    )
-    return np.column_stack([tables.limits["bound"], *market])
-
-
-@lru_cache(maxsize=16)
-def _pauses(codec: Codec, timeline: Timeline) -> list[tuple[int, Array]]:
-    """For each flow with kinks, their actions (steps, kinks), from the typical one outward."""
-    found = []
-    for control, name in enumerate(codec.controls):
-        flows = kinks(codec.layout, codec.tables(timeline), control, slice(None))
-        if len(flows) and name not in codec.layout.target_outlets:
-            settings = np.repeat(flows.reshape(-1, 1), len(codec.controls), axis=1)
-            stops = (
-                codec.to_action(settings)[:, control].reshape(flows.shape).T.astype(float) + 1e-12
-            )
-            found.append((control, np.take_along_axis(stops, np.abs(stops).argsort(1), 1)))
-    return found
+        extended = with_schedules(self.codec, observations, list(moments(self.codec, observations)))
+        outputs = _radial(extended, *(weights[part] for part in parts))
+        return to_actions(self.codec, outputs, observations)
 
 
 @compiled
@@ -234,7 +193,7 @@ def _radial(
             row, mean, factor = observations[inputs[k], rule * count :], means[k], 1 / spreads[k]
             if is_log[k]:
                 for i in range(count):
-                    features[1 + k, i] = (np.log(max(row[i], 0.0) + _DRY) - mean) * factor
+                    features[1 + k, i] = (np.log(max(row[i], 0.0) + DRY) - mean) * factor
             else:
                 for i in range(count):
                     features[1 + k, i] = (row[i] - mean) * factor

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 Weights = dict[str, Array]
 CHECKPOINTS = 20
-_FINALISTS = 8
+_FINALISTS, _UNTRAINED = 8, 1  # the last checkpoints, and the first
 
 
 def curve_seeds(case: Case) -> range:
@@ -42,7 +42,7 @@ def scores_of(episodes: Episodes, act: Callable[[Array], Array]) -> Array:
 class Learner(Policy):
     """A function of the observation alone, with learned weights.
 
-    Of the last checkpoints of training, it keeps the one that does best on further episodes.
+    Of the last checkpoints of training and the first, it keeps the best on further episodes.
     """
 
     acts_on_batches: ClassVar[bool] = True
@@ -65,7 +65,8 @@ class Learner(Policy):
         # The finalists meet a tenth as many episodes as training took, from a seed of their own.
         trained_episodes = curve[-1][0] // self.case.calendar.steps
         keys = fitting_keys(self.seed + 2**32, min(20 * len(shown), 1 + trained_episodes // 10))
-        best = max(saved[-_FINALISTS:], key=lambda weights: mean_score(weights, keys))
+        finalists = [*saved[-_FINALISTS:], *saved[:_UNTRAINED]]
+        best = max(finalists, key=lambda weights: mean_score(weights, keys))
         self.from_arrays(best | {"curve": np.array(curve)})
 
     @abstractmethod

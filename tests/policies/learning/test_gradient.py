@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from rivers import one_lake, play, quick, random_river, spell_river
+
+import evaluation
+import policies
+from hydro_env.inflows.noise import keys_of
+from hydro_env.simulator.launcher import Launcher
+from policies.learning.features import scaling_for
+from policies.learning.gradient import backpropagation
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_gradient_is_that_of_whole_episodes(seed):
+    launcher, random = (
+        Launcher(random_river(seed, variable_head=seed % 2)),
+        np.random.default_rng(0),
+    )
+    keys, weights = keys_of(range(6)), random.random(6)
+    scaling = scaling_for(launcher.launch(keys)[0])
+    inputs, controls = 1 + len(scaling["means"]), len(launcher.codec.controls)
+    shapes = [(5, inputs), (4, 6), (controls, 5), (controls, inputs)]
+    matrices, direction = ([0.1 * random.normal(size=s) for s in shapes] for _ in range(2))
+    _, slopes = backpropagation.gradient(
+        matrices, scaling, launcher.launch(keys)[0], weights, False
+    )
+
+    def score(step):
+        moved = [matrix + step * change for matrix, change in zip(matrices, direction, strict=True)]
+        return backpropagation.play(moved, scaling, launcher.launch(keys)[0]).scores @ weights
+
+    along = sum((slope * change).sum() for slope, change in zip(slopes, direction, strict=True))
+    assert along == pytest.approx((score(1e-6) - score(-1e-6)) / 2e-6, rel=2e-3, abs=1e-6)
+
+
+def test_it_acts_as_it_was_trained():
+    case = random_river(3, variable_head=True)
+    policy = quick("gradient").fit(case)
+    weights = policy.to_arrays()
+    matrices = [weights[f"layer_{index}"] for index in range(3)]
+    trained = backpropagation.play(matrices, weights, Launcher(case).launch(keys_of([0]))[0])
+    assert play(case, policy)[0] == pytest.approx(trained.scores[0], rel=1e-4)
+
+
+def test_it_leaves_flat_regions_and_finds_the_best_plan():
+    """The first policy asks an empty lake for water, and the best one runs at a full turbine."""
+    changes = {"calendar.steps": 6, "market.price_per_mwh": [1, 1, 1, 5, 5, 1]}
+    case = one_lake(changes | {"reservoirs.lake.initial_hm3": 0, "outlets.dam.typical_m3s": 18})
+    learned, best = (
+        play(case, p.fit(case))[0]
+        for p in (policies.Gradient(iterations=400, episodes=1), policies.Oracle())
+    )
+    assert learned == pytest.approx(best, rel=5e-3)
+
+
+def test_it_comes_near_dynamic_programming():
+    contenders = {"gradient": policies.Gradient(iterations=500, layers=(32, 32)), "sdp": "sdp"}
+    means = evaluation.compare(spell_river(), contenders, 300, workers=1).summary.set_index(
+        "policy"
+    )["mean"]
+    assert means["gradient"] == pytest.approx(means["sdp"], rel=0.015)
