@@ -60,7 +60,7 @@ def main():
                 share = curve["steps"] / curve["steps"].max()
                 axes.plot(share, curve["score"], color=f"C{colour}", linewidth=1, label=label)
                 shown += curve["score"][1:].tolist()
-        low, high = np.quantile(shown, [0.02, 1])
+        low, high = np.quantile(shown, [0.2, 1])
         margin = 0.2 * (high - low)
         axes.set(
             title=Path(case).stem, xlabel="share of training", ylim=(low - margin, high + margin)

@@ -15,13 +15,14 @@ import pytest
 import evaluation
 import hydro_env
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("hydro_env", "policies", "evaluation")
 CLEAN = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
 SCRIPT = """
 import gymnasium, hydro_env, sys
 
-pytestmark = pytest.mark.slow
 assert hydro_env.__file__.startswith(sys.prefix)
 print(*(hydro_env.load_case(name).name for name in hydro_env.case_names()))
 gymnasium.make("hydro_env/Gatineau-v0")
