@@ -32,7 +32,6 @@ class WetYears:
         by_rank = (1 / (ranks + 1 + _ALIKE * len(keys))).sum(0)
         chances = _PLAIN_SHARE / len(keys) + (1 - _PLAIN_SHARE) * by_rank / by_rank.sum()
         order = np.argsort(chances)
-        self.is_certain = not np.ptp(signs, axis=1).any()
         self._keys, self._chances = keys[order], chances[order]
         self._below = np.cumsum(self._chances)
 

@@ -15,7 +15,7 @@ from hydro_env.case import Case
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 
-PARAMETERS = 3  # level, own and below, for each plant and then each pump; all from 0 to 1
+# Three parameters for each plant and then each pump: level, own and below, all from 0 to 1.
 _PLANT_START, _PUMP_START = (0.5, 0.3, 0.1), (0.35, 0.3, 0.1)
 _HIGHEST_LEVEL, _STEEPEST = 2.0, 4.0
 _RAMP = 0.05  # of the mean price: the range over which a segment goes from off to full
