@@ -54,7 +54,7 @@ def _draw_nodes(
             corner, colour = (x - half, y - 0.2), "#c0392b" if fill > 1 + 1e-6 else _WATER
             axes.add_patch(Rectangle(corner, 2 * half, 0.4 * min(fill, 1), color=colour))
             axes.add_patch(Rectangle(corner, 2 * half, 0.4, fill=False, edgecolor=_INK))
-            label += f"\n{storage:,.4g} of {lake.capacity_hm3:,.4g} hm³"
+            label += f"\n{float(f'{storage:.4g}'):,g} of {float(f'{lake.capacity_hm3:.4g}'):,g} hm³"
             label += "\nbelow its minimum" * bool(storage < lake.minimum_hm3 * (1 - 1e-6))
         else:
             axes.plot([x, x], [y - 0.2, y + 0.2], "-", [x], [y], "o", color=_WATER)

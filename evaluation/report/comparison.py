@@ -1,30 +1,33 @@
 """The report of a comparison: the result first, then how each policy came by it."""
 
-from dataclasses import replace
-
 import pandas as pd
 
-from evaluation.report import fans, years
+from evaluation.report import years
+from evaluation.report.contrasts import add_contrasts
+from evaluation.report.courses import add_courses
 from evaluation.report.details import add_details
 from evaluation.report.page import Page, interval, number
-from evaluation.report.scores import score_decimals, scores_figure
+from evaluation.report.scores import contenders, score_decimals, scores_figure
 from evaluation.report.verdict import verdict
 from evaluation.results.comparison import ComparisonResult
 from hydro_env.drawing import draw_river
 from hydro_env.simulator.layout import Layout
 
 _MOST_DRAWN_NODES = 60
+_LEADERS_SHOWN = 3
 
 
 def comparison_page(result: ComparisonResult) -> Page:
     layout = Layout(result.case)
     page = Page(f"Operating policies on {result.case.name}", verdict(result))
+    page.switches(result.summary["policy"].tolist(), _shown_at_first(result))
     _add_result(page, result)
     if result.is_continuous:
         years.add_run(page, result, layout)
     if result.replay:
         years.add_replay(page, result, result.replay)
-    _add_fans(page, result, layout)
+    add_contrasts(page, result, layout)
+    add_courses(page, result, layout)
     add_details(page, result)
     _add_river(page, layout)
     return page
@@ -68,20 +71,9 @@ def _add_result(page: Page, result: ComparisonResult) -> None:
     page.text(*(note for note in result.notes if note not in shown))
 
 
-def _add_fans(page: Page, result: ComparisonResult, layout: Layout) -> None:
-    page.heading("Storages and flows")
-    paths = {name: result.paths[name] for name in result.summary["policy"]}
-    count, steps, _ = max(own["storage_hm3"].shape for own in paths.values())
-    counted = f"{'up to ' * (not result.has_equal_episodes)}{count}"
-    played = replace(result.case.calendar.timeline, steps=steps)
-    for quantity, what in (("storage_hm3", "Storages"), ("flow_m3s", "Flows")):
-        total, shown = len(layout.names[quantity]), len(fans.elements(layout, quantity))
-        selection = f" ({shown} of {total})" if shown < total else ""
-        page.figure(
-            fans.fans(layout, paths, quantity, timeline=played, weights=result.path_weights),
-            f"{what}{selection}: the median, the middle half and 90% of {counted} episodes. Dashed "
-            "red lines are operating limits and demands.",
-        )
+def _shown_at_first(result: ComparisonResult) -> list[str]:
+    """More bands than these would hide each other."""
+    return contenders(result)[:_LEADERS_SHOWN] + result.yardsticks
 
 
 def _add_river(page: Page, layout: Layout) -> None:

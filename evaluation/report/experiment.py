@@ -5,12 +5,12 @@ import re
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from evaluation.report.page import Page, colour, decimals_for, interval, number, panels
+from evaluation.report.charts import Chart, colour, escaped, line_style, rounded
+from evaluation.report.page import Page, decimals_for, interval, number
 from evaluation.results.experiment import Experiment
-from hydro_env.drawing import plain
 
+_DIGITS = 7  # so that close scores stay apart when the reader zooms in
 # An underscore inside a word is no emphasis. GitHub makes links of bare addresses.
 _MARKUP = re.compile(r"[\\`*\[\]|~#$@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
 
@@ -89,6 +89,9 @@ def experiment_page(result: Experiment) -> Page:
     page = Page(
         result.name, f"{ran.sum()} of {len(ran)} runs of a policy have a score; higher is better."
     )
+    names = result.summary["policy"][ran].unique().tolist()
+    # The floor lies so far below the others that it would squeeze them together.
+    page.switches(names, [name for name in names if name != "random"] or names)
     for case, rows in result.summary.groupby("case", sort=False):
         page.heading(case)
         page.box("Read with care", result.cautions[case])
@@ -99,39 +102,71 @@ def experiment_page(result: Experiment) -> Page:
         for key in result.swept:
             if scored[key].notna().any():
                 caption = f"Mean scores by {key}, with 95% intervals."
-                page.figure(_sweep(scored, key, result.swept), caption)
+                page.chart(_sweep(scored, key, result.swept, names), caption)
         if len(scored):
-            caption = "Trade-offs. Each point is one run; up and right is better."
-            page.figure(_trade_offs(scored), caption)
+            _add_trade_offs(page, scored, result.swept, names)
     return page
 
 
-def _sweep(rows: pd.DataFrame, key: str, swept: list[str]) -> Figure:
-    figure, ((axes,),) = panels(1, 1, 3.4)
-    others = ["policy", *(other for other in swept if other != key)]
-    for index, (values, own) in enumerate(rows.groupby(others, sort=False, dropna=False)):
-        named = [f"{k}={_label(v)}" for k, v in zip(others, values, strict=True) if pd.notna(v)]
-        style = {"color": colour(index), "label": plain(" ".join(named).removeprefix("policy="))}
+def _run_name(policy: str, values: dict[str, Any]) -> str:
+    given = {key.removeprefix(f"{policy}."): v for key, v in values.items() if pd.notna(v)}
+    swept = [f"{key}={_label(value)}" for key, value in given.items()]
+    return escaped(" ".join([policy, *swept]))
+
+
+def _sweep(rows: pd.DataFrame, key: str, swept: list[str], names: list[str]) -> Chart:
+    """A line for each policy and each value of the other keys, with its name at its end."""
+    chart, is_numeric = Chart.of_points(key, "mean score"), rows[key].dtype.kind in "if"
+    rows = rows.sort_values(key, kind="stable") if is_numeric else rows
+    chart.layout["xaxis"]["type"] = "linear" if is_numeric else "category"
+    others = [other for other in swept if other != key]
+
+    def positions(values: pd.Series) -> list[Any]:
+        return list(values.tolist() if is_numeric else values.map(_label).map(escaped))
+
+    for (policy, *values), own in rows.groupby(["policy", *others], sort=False, dropna=False):
+        name, index = _run_name(policy, dict(zip(others, values, strict=True))), names.index(policy)
+        trace = {"name": name, "meta": policy, "marker": {"color": colour(index)}}
         if own[key].isna().all():  # a policy that this key does not change
-            axes.axhline(own["mean"].iloc[0], linestyle="--", **style)
-            continue
-        is_numeric = own[key].dtype.kind in "if"
-        own = own.sort_values(key) if is_numeric else own.assign(**{key: own[key].map(plain)})
-        errors = (own["ci_high"] - own["mean"]).fillna(0)
-        axes.errorbar(own[key], own["mean"], errors, marker="o", capsize=3, **style)
-    axes.set(xlabel=plain(key), ylabel="mean score")
-    figure.legend(loc="outside right upper", fontsize=8)
-    return figure
+            x = positions(rows[key].dropna().drop_duplicates())
+            trace |= {"y": rounded([own["mean"].iloc[0]] * len(x), _DIGITS), "mode": "lines"}
+            trace["line"] = line_style(index) | {"dash": "dash"}
+        else:
+            x, errors = (
+                positions(own[key]),
+                (own["ci_high"] - own["mean"], own["mean"] - own["ci_low"]),
+            )
+            trace |= {"y": rounded(own["mean"], _DIGITS), "mode": "lines+markers"}
+            trace["error_y"] = {"array": rounded(errors[0]), "arrayminus": rounded(errors[1])}
+            trace["line"] = line_style(index)
+        chart.data.append(trace | {"x": x, "labels": [""] * (len(x) - 1) + [name]})
+    return chart
 
 
-def _trade_offs(rows: pd.DataFrame) -> Figure:
-    figure, ((left, right),) = panels(1, 2)
-    shown = rows if (rows["policy"] == "random").all() else rows[rows["policy"] != "random"]
-    for index, (policy, own) in enumerate(shown.groupby("policy", sort=False)):
-        style = {"color": colour(index), "marker": "os"[index // 8 % 2], "linestyle": ""}
-        left.plot(own["cvar"], own["mean"], label=plain(policy), **style)
-        right.plot(100 * own["reliability"], own["energy_mwh"] / 1e3, **style)
-    left.set(xlabel="mean of the worst episodes", ylabel="mean score")
-    right.set(xlabel="reliability, %", ylabel="energy, GWh")
-    figure.legend(loc="outside right upper", fontsize=8)
-    return figure
+def _add_trade_offs(page: Page, rows: pd.DataFrame, swept: list[str], names: list[str]) -> None:
+    columns = {
+        "mean of the worst episodes": rows["cvar"],
+        "mean score": rows["mean"],
+        "reliability, %": 100 * rows["reliability"],
+        "energy, GWh": rows["energy_mwh"] / 1e3,
+    }
+    rows = rows.assign(
+        label=[_run_name(r["policy"], r[swept].to_dict()) for _, r in rows.iterrows()]
+    )
+    for x, y in (list(columns)[:2], list(columns)[2:]):
+        chart = Chart.of_points(x, y)
+        for policy, own in rows.groupby("policy", sort=False):
+            labels = own["label"].tolist()
+            chart.data.append(
+                {
+                    "x": rounded(columns[x][own.index], _DIGITS),
+                    "y": rounded(columns[y][own.index], _DIGITS),
+                    "mode": "markers",
+                    "marker": {"color": colour(names.index(policy)), "size": 9},
+                    "meta": policy,
+                    "labels": labels,
+                    "text": labels,
+                    "hovertemplate": f"%{{text}}<br>{x}: %{{x}}<br>{y}: %{{y}}<extra></extra>",
+                }
+            )
+        page.chart(chart, "A trade-off. Each point is one run; up and to the right is better.")

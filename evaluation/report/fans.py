@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from evaluation.report.page import LIMIT_COLOUR, colour, panels
 from hydro_env.arrays import Array
 from hydro_env.drawing import plain
-from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.layout import Layout, Limit
 from hydro_env.timeline import Timeline
 
 MOST_ROWS = 8
@@ -32,10 +32,9 @@ def fan(
     paths: Array,
     shade: str,
     label: str | None = None,
-    weights: Array | None = None,
 ) -> None:
     """The median, the middle half and 90% of paths of shape (episodes, steps)."""
-    least, low, median, high, most = quantiles(paths, [0.05, 0.25, 0.5, 0.75, 0.95], weights)
+    least, low, median, high, most = quantiles(paths, [0.05, 0.25, 0.5, 0.75, 0.95])
     axes.fill_between(x, least, most, color=shade, alpha=0.18, linewidth=0)
     axes.fill_between(x, low, high, color=shade, alpha=0.3, linewidth=0)
     axes.plot(x, median, color=shade, linewidth=1.2, label=label)
@@ -48,7 +47,7 @@ def date_axis(axes: Any, days: float) -> None:
     axes.xaxis.set_major_formatter(dates.DateFormatter(form))
 
 
-def elements(layout: Layout, quantity: str) -> list[str]:
+def elements(layout: Layout, quantity: str, most: int = MOST_ROWS) -> list[str]:
     """The elements worth a row: the largest lakes, and the links with limits or plants."""
     limited = {limit.element for limit in layout.limits if not limit.on_storage}
     names = list(layout.names[quantity])
@@ -56,7 +55,11 @@ def elements(layout: Layout, quantity: str) -> list[str]:
         ranked = sorted(names, key=lambda name: -layout.lakes[name].capacity_hm3)
     else:
         ranked = sorted(names, key=lambda name: name not in limited)
-    return [name for name in names if name in ranked[:MOST_ROWS]]
+    return [name for name in names if name in ranked[:most]]
+
+
+def drawn_limits(layout: Layout, quantity: str, element: str) -> list[Limit]:
+    return [x for x in layout.limits if x.element == element and x.kind in _DRAWN[quantity]]
 
 
 def fans(
@@ -65,7 +68,6 @@ def fans(
     quantity: str,
     shown: list[str] | None = None,
     timeline: Timeline | None = None,
-    weights: dict[str, Array] | None = None,
 ) -> Figure:
     """A row for each element, and a column for each policy."""
     timeline, shown = timeline or layout.case.calendar.timeline, shown or elements(layout, quantity)
@@ -73,11 +75,10 @@ def fans(
     is_storage = quantity == "storage_hm3"
     x = dates.date2num(timeline.edges[1:] if is_storage else timeline.edges[:-1])
     for row, name in zip(grid, shown, strict=True):
-        own = [x for x in layout.limits if x.element == name and x.kind in _DRAWN[quantity]]
+        own = drawn_limits(layout, quantity, name)
         entry = layout.names[quantity].index(name)
         for index, (axes, policy) in enumerate(zip(row, paths, strict=True)):
-            own_weights = (weights or {}).get(policy)
-            fan(axes, x, paths[policy][quantity][..., entry], colour(index), weights=own_weights)
+            fan(axes, x, paths[policy][quantity][..., entry], colour(index))
         top = row[0].get_ylim()[1]
         for axes in row:
             for limit in own:

@@ -1,10 +1,17 @@
-"""A page of text, tables and figures in one HTML file."""
+"""A page of text, tables, figures and charts in one HTML file, which needs no network.
+
+A figure is a picture from matplotlib. A chart can be explored, and brings plotly.js into the page.
+"""
 
 import base64
+import gzip
 import io
+import json
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -14,15 +21,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import hydro_env
+from evaluation.report.charts import LIMIT_COLOUR as LIMIT_COLOUR
+from evaluation.report.charts import Chart, line_style
+from evaluation.report.charts import colour as colour
 
 _DPI = 130
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b", "#8c6d31")
-LIMIT_COLOUR = "#b3261e"
-
-
-def colour(index: int) -> str:
-    return _COLOURS[index % len(_COLOURS)]
 
 
 def panels(
@@ -69,6 +72,8 @@ class Page:
     title: str
     lead: str
     _blocks: list[dict[str, Any]] = field(default_factory=list)
+    _charts: list[dict[str, Any]] = field(default_factory=list)
+    _switches: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def heading(self, text: str) -> None:
         self._blocks.append({"heading": text})
@@ -90,10 +95,50 @@ class Page:
         width = round(100 * figure.get_figwidth())
         self._blocks.append({"image": image, "width": width, "caption": caption})
 
+    def switches(self, policies: Sequence[str], at_first: Sequence[str]) -> None:
+        """The policies in charts, in the order of their colours, and those that start as on."""
+        self._switches = {
+            name: {"name": name, "is_on": name in at_first, **line_style(index)}
+            for index, name in enumerate(policies)
+        }
+
+    def chart(self, chart: Chart, caption: str) -> None:
+        drawn = {trace.get("meta") for trace in chart.data}
+        switches = [own for name, own in self._switches.items() if name in drawn]
+        self._charts.append({"chart": vars(chart)})
+        self._blocks.append({"chart": chart.layout, "switches": switches, "caption": caption})
+
+    def contrasts(self, chart: Chart, contrasts: dict[str, Any], caption: str) -> None:
+        """A chart that shows the two policies and the episode that the reader chooses."""
+        self._charts.append({"chart": vars(chart), "contrasts": contrasts})
+        self._blocks.append({"chart": chart.layout, "has_choices": True, "caption": caption})
+
     def html(self) -> str:
-        source = files("evaluation.report").joinpath("page.html").read_text(encoding="utf-8")
-        template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-        return template.render(page=self, blocks=self._blocks, version=hydro_env.__version__)
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True)
+        scripts = self._charts and {
+            "plotly": _packed_plotly(),
+            "charts": _packed(json.dumps(self._charts, allow_nan=False, separators=(",", ":"))),
+            "page": _source("page.js"),
+        }
+        return environment.from_string(_source("page.html")).render(
+            page=self, blocks=self._blocks, scripts=scripts, version=hydro_env.__version__
+        )
+
+
+def _source(name: str) -> str:
+    return files("evaluation.report").joinpath(name).read_text(encoding="utf-8")
+
+
+def _packed(text: str) -> str:
+    """Gzip in base64: under half the size, and no name in it can close its HTML element."""
+    return base64.b64encode(gzip.compress(text.encode(), compresslevel=6, mtime=0)).decode()
+
+
+@cache
+def _packed_plotly() -> str:
+    from plotly.offline import get_plotlyjs
+
+    return _packed(get_plotlyjs())
 
 
 def png(figure: Figure) -> bytes:

@@ -1,54 +1,175 @@
-"""Reports in real Chromium: they draw, log nothing, fetch nothing, and keep names as text."""
+"""Reports in real Chromium: they draw, respond, log and fetch nothing, and keep names as text."""
 
 import os
+import re
 import shutil
+from itertools import combinations
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 from rivers import synthetic_record
 
 import evaluation
+import hydro_env
+import policies
 
 pytestmark = pytest.mark.slow
 
-NAME = "<img src=x onerror=alert(1)>$\\oops$"
+NAME = "<img src=x onerror=alert(1)></script><b>%{y}$\\oops$"
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
+PHONE = {"viewport": {"width": 375, "height": 700}, "has_touch": True, "is_mobile": True}
 
 
 @pytest.fixture
 def opened():
-    """Open a report, and return its page once the checks common to all have passed."""
+    """Open a file, and return its page. At the end, nothing may have been logged or fetched."""
     found = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
     assert found, "install Chromium, or name it in the variable CHROMIUM"
+    events = []
 
-    def open_report(path):
-        page, address, events = browser.new_page(), Path(path).absolute().as_uri(), []
+    def open_file(path, within=None, **screen):
+        page, address = browser.new_page(**screen), Path(path).absolute().as_uri()
+        allowed = Path(within).as_uri() if within else address
+
+        def fetch(route):
+            if route.request.url.startswith(allowed):
+                return route.continue_()
+            events.append(route.request.url)
+            return route.abort()
+
         for kind in ("console", "pageerror", "dialog"):
             page.on(kind, lambda event: events.append(str(event)))
-        page.route("**", lambda r: r.continue_() if r.request.url == address else r.abort())
-        page.on("request", lambda request: events.append(request.url))
+        page.route("**", fetch)
         page.goto(address)
-        assert [event for event in events if not event.startswith("data:")] == [address]
+        if page.locator(".chart").count():
+            page.wait_for_selector("body[data-drawn]")
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert widths and all(widths)
-        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        assert all(widths) and (widths or page.locator(".chart .trace").count())
+        assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
         return page
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=found)
-        yield open_report
+        browser = playwright.chromium.launch(executable_path=found, args=OFFLINE)
+        yield open_file
         browser.close()
+    assert not events
 
 
-def test_a_comparison_gives_its_result_on_the_first_screen(opened, tmp_path):
-    evaluation.compare(
-        "firm-energy", {"sdp": "sdp", NAME: lambda _: [0.0]}, 8, workers=1, out=tmp_path
+@pytest.fixture(scope="module")
+def compared(tmp_path_factory):
+    out = tmp_path_factory.mktemp("compared")
+    named = {"sop": policies.SOP(tune=False), NAME: lambda _: [0.0], "random": "random"}
+    return evaluation.compare("folsom", named, 8, workers=1, out=out), out / "report.html"
+
+
+def middle_of_first_panel(chart):
+    (panel := chart.locator(".nsewdrag").first).scroll_into_view_if_needed()
+    panel.evaluate("element => element.scrollIntoView({block: 'center'})")
+    box = panel.bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+def days_shown(chart):
+    """For each panel."""
+    return chart.evaluate(
+        """chart => Object.keys(chart.layout).filter(key => key.startsWith("xaxis"))
+        .map(key => chart._fullLayout[key].range.map(Date.parse))
+        .map(([a, b]) => (b - a) / 864e5)"""
     )
-    page = opened(tmp_path / "report.html")
+
+
+def test_a_comparison_gives_its_result_on_the_first_screen(opened, compared):
+    page = opened(compared[1])
     table = page.locator("table").first
-    assert NAME in table.inner_text() and "sdp" in table.inner_text()
+    assert NAME in table.inner_text() and "sop" in table.inner_text()
     box = table.bounding_box()
     assert box["y"] + box["height"] < page.viewport_size["height"]
+
+
+def test_pointing_gives_values_and_a_switch_hides_a_policy_everywhere(opened, compared):
+    page = opened(compared[1])
+    storages, flows = page.locator(".switches + .chart").all()
+    page.mouse.move(*middle_of_first_panel(storages))
+    hover = storages.locator(".hoverlayer")
+    expect(hover).to_contain_text(NAME)
+    assert re.search(r"sop : [\d,.]+ \([\d,.]+ to [\d,.]+\)", hover.text_content())
+
+    before = [chart.locator(".scatterlayer .trace").count() for chart in (storages, flows)]
+    page.get_by_label("sop", exact=True).first.uncheck()
+    expect(page.get_by_label("sop", exact=True).last).not_to_be_checked()
+    expect(storages.locator(".scatterlayer .trace")).to_have_count(before[0] - 3)
+    expect(flows.locator(".scatterlayer .trace")).to_have_count(before[1] - 9)
+    page.get_by_label("sop", exact=True).last.check()
+    expect(storages.locator(".scatterlayer .trace")).to_have_count(before[0])
+
+
+def test_dragging_zooms_every_panel_in_time(opened, compared):
+    page = opened(compared[1])
+    flows = page.locator(".chart").last
+    x, y = middle_of_first_panel(flows)
+    page.mouse.move(x, y)
+    page.mouse.down()
+    page.mouse.move(x + 150, y, steps=5)
+    page.mouse.up()
+    page.wait_for_function("chart => !chart.layout.xaxis.autorange", arg=flows.element_handle())
+    assert len(days_shown(flows)) == 3 and all(40 < days < 80 for days in days_shown(flows))
+    flows.locator("[data-title=Autoscale]").click()
+    page.wait_for_function("chart => chart.layout.xaxis.autorange", arg=flows.element_handle())
+    assert all(days > 360 for days in days_shown(flows))
+
+
+@pytest.mark.parametrize("screen", [{}, PHONE], ids=["desk", "phone"])
+def test_the_episodes_in_which_two_policies_differ_most(opened, compared, screen):
+    result, page = compared[0], opened(compared[1], **screen)
+    scores = result.episodes.pivot(index="seed", columns="policy", values="score")
+    page.get_by_label("one policy").select_option(label="sop")
+    page.get_by_label("another policy").select_option(label=NAME)
+    page.get_by_label("episode").select_option(index=1)
+    seed = (scores["sop"] - scores[NAME]).abs().nlargest(2).index[1]
+    expect(page.get_by_label("episode").locator(":checked")).to_contain_text(f"seed {seed}:")
+    expect(page.locator(".cause")).to_contain_text(f"{NAME} scores")
+    drawn = page.locator(".chart").first.evaluate(
+        "chart => chart.data.find(trace => trace.name == 'sop' && trace.yaxis == 'y2').y"
+    )
+    assert drawn == pytest.approx(result.paths["sop"]["storage_hm3"][seed, :, 0], abs=0.06)
+    box = page.locator(".cause + div table").bounding_box()
+    assert box["x"] + box["width"] <= page.viewport_size["width"]
+
+    page.get_by_label("another policy").select_option(label="sop")  # the first one gives way
+    expect(page.get_by_label("one policy").locator(":checked")).not_to_have_text("sop")
+
+
+@pytest.mark.parametrize("screen", [{}, PHONE], ids=["desk", "phone"])
+def test_trade_offs_have_labels_that_do_not_overlap(opened, tmp_path, screen):
+    rules = {name: {"method": "sop", "tune": False} for name in ("a", "twin", "<i>")}
+    design = {"cases": ["firm-energy"], "episodes": 4, "policies": rules | {"random": {}}}
+    evaluation.run_experiment(design | {"sweep": {"a.release": [0.9, 1]}}, out=tmp_path, workers=1)
+    page = opened(tmp_path / "report.html", **screen)
+    labels = page.locator(".chart").nth(1).locator(".annotation-text")
+    assert set(labels.all_text_contents()) == {"a release=0.9", "a release=1", "twin", "<i>"}
+    for one, other in combinations([label.bounding_box() for label in labels.all()], 2):
+        assert any(
+            first[start] + first[size] <= second[start]
+            for start, size in (("x", "width"), ("y", "height"))
+            for first, second in ((one, other), (other, one))
+        )
+    page.get_by_label("random").first.check()
+    expect(labels.filter(has_text="random")).to_have_count(1)
+
+
+def test_a_continuous_run_is_drawn_through_all_its_years(opened, tmp_path):
+    case = hydro_env.on_record("folsom", synthetic_record(), continuous=True, model="case")
+    named = {"sop": policies.SOP(tune=False), "random": "random"}
+    result = evaluation.compare(case, named, workers=1, out=tmp_path)
+    run = opened(tmp_path / "report.html").locator(".chart").first
+    assert days_shown(run)[0] > 364 * result.episode_count
 
 
 @pytest.mark.parametrize(
