@@ -14,12 +14,12 @@ Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, **options: Any) -> _Function:
     """Compile with numba, and cache on disk if any of numba's cache folders is writable.
 
     Fast-math stays off: it would let results depend on the size of a batch.
     """
-    kernel = numba.njit(error_model="numpy")(function)
+    kernel = numba.njit(error_model="numpy", **options)(function)
     # numba raises this where it finds no folder, as in a read-only container. Each process then
     # compiles afresh. Under NUMBA_DISABLE_JIT the kernel is the plain function.
     if kernel is not function:
@@ -41,15 +41,24 @@ def finite_array(values: Any, shape: tuple[int, ...], what: str) -> Array:
     return array
 
 
-def compiled_over(callee: Any) -> Callable[[_Function], _Function]:
-    """Like `compiled`, for a function that calls a compiled one from another file.
+def compiled_in_place(function: _Function) -> _Function:
+    """Like `compiled`, for a function that makes no array, and so need not count references."""
+    return compiled(function, _nrt=False)
 
-    numba's cache would miss a change to that file, so its digest becomes part of the cached name.
+
+def compiled_over(*callees: Any) -> Callable[[_Function], _Function]:
+    """Like `compiled`, for a function that calls compiled ones from other files.
+
+    numba's cache would miss a change to those files, so their digest becomes part of the cached
+    name. A callee's own name holds the digest of what it calls in turn.
     """
-    digest = hashlib.sha256(Path(callee.py_func.__code__.co_filename).read_bytes()).hexdigest()
+    digest = hashlib.sha256()
+    for callee in callees:
+        digest.update(Path(callee.py_func.__code__.co_filename).read_bytes())
+        digest.update(callee.py_func.__qualname__.encode())
 
     def decorate(function: _Function) -> _Function:
-        function.__qualname__ += f"_{digest[:12]}"
+        function.__qualname__ += f"_{digest.hexdigest()[:12]}"
         return compiled(function)
 
     return decorate

@@ -1,175 +1,143 @@
-"""Settling the grid after a step's water has moved: one exact linear programme for each episode.
+"""A grid's step as a network with gains, which `settlement.py` solves after the water has moved.
 
-At the step's mean storages, a plant's planes become segments of falling efficiency. The programme
-shares each plant's turbined water among the blocks, and trades so that every zone meets its load.
-
-Every solve of a step starts from the same basis, so that ties are always broken in the same way,
-whatever was solved before.
+Each zone in each block is a bus. A plant is a node that holds the step's turbined water, with an
+arc to each of its zone's buses for each segment of its power curve, and one for water that makes no
+power. Lines join buses, and all other trades join a bus to the ground. Flows are means over the
+whole step: a block's MW or m3/s, times its share of the hours.
 """
 
 from typing import Any
 
-import highspy
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.simulator.layout import REVENUE, REWARD, SHORTAGE, Layout
-from hydro_env.simulator.network import Network, power_planes
+from hydro_env.simulator.layout import REVENUE, SHORTAGE, Layout
+from hydro_env.simulator.network import Network, Trade
+from hydro_env.simulator.plants import describe_plants
+from hydro_env.simulator.settlement import EVEN, ROLE, STARTS, STEP, TRADE, GridTables, settle
+from hydro_env.simulator.simplex import ARC, GROUP
 from hydro_env.simulator.tables import Tables
 from hydro_env.timeline import Timeline
 
-# Far below any real price, so that power which nobody pays for is not made.
-_RELUCTANCE = 1e-6
-_ROWWISE, _MINIMISE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+# Costs that break ties, as shares of a step's least price. Power that nobody pays for is not made,
+# and then not traded. They differ a little from arc to arc, so that one optimum is the best.
+_RELUCTANCE, _RELUCTANCE_TO_TRADE, _VARIETY = 1e-6, 1e-9, 1e-3
+_TOLERANCE = 1e-11  # of a flow beyond its bound, as a share of the step's loads and turbines
+_BYTES_OF_STARTS = 2**24
 
 
 class Dispatch:
-    """Columns are by block: the plants' segments in m3/s, the zones' unused power, and the trades.
-
-    Rows are each block's zones, and then each plant's water.
-    """
+    """The grid of a case on one timeline. Compiled code passes `tables` to `settle` itself."""
 
     def __init__(self, layout: Layout, tables: Tables, timeline: Timeline) -> None:
         self._arguments = layout, tables, timeline
-        self.layout, self.network = layout, Network(layout.case, timeline)
-        self._describe_plants(tables)
-        self._describe_columns()
-        self._bases: dict[int, Any] = {}
-        self._highs = highspy.Highs()
-        for name, value in {"output_flag": False, "presolve": "off"}.items():
-            _check(self._highs.setOptionValue(name, value))
+        self.tables = _Builder(layout, tables, Network(layout.case, timeline)).tables()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Dispatch, self._arguments
 
-    def _describe_plants(self, tables: Tables) -> None:
-        layout, plants = self.layout, self.network.dispatched
-        planes = [np.vstack([power_planes(t), [t.power_mw[-1], 0, 0, 0]]) for t in plants.values()]
-        most = max(map(len, planes), default=2)
-        padded = [np.pad(own, ((0, most - len(own)), (0, 0)), "edge") for own in planes]
-        self._planes = np.reshape(padded, (len(plants), most, 4))
-        limits = [
-            (t.flow_limit.flow_m3s, t.flow_limit.upstream, t.flow_limit.downstream)
-            if t.flow_limit
-            else (np.inf, 0, 0)
-            for t in plants.values()
-        ]
-        self._limits = np.reshape(limits, (len(plants), 3))
-        outlets, links = [layout.case.outlets[name] for name in plants], list(layout.links)
-        # Where a plant has no lake above or below it, its planes have no term for one.
-        lakes = {name: index for index, name in enumerate(layout.lakes)}
-        self._upper = [lakes.get(outlet.source, 0) for outlet in outlets]
-        self._lower = [lakes.get(outlet.to or "", 0) for outlet in outlets]
-        self._minimum = np.array([[lake.minimum_hm3] for lake in layout.lakes.values()])
-        self._available = tables.links["turbine_m3s"][:, [links.index(name) for name in plants]]
-        self._to_hm3 = tables.steps["hm3_per_m3s"]
-        self._rows = {
-            q: [layout.rows[q][n] for n in plants] for q in ("flow_m3s", "spill_hm3", "energy_mwh")
-        }
-
-    def _describe_columns(self) -> None:
-        layout, network = self.layout, self.network
-        zones, slopes = list(network.loads), self._planes[:, :-1, 1]
-        placed = np.zeros((len(zones), layout.result_size))
-        for name, zone in network.zone_of.items():
-            placed[zones.index(zone), layout.rows["energy_mwh"][name]] = 1
-        plant_zones = placed[:, self._rows["energy_mwh"]]
-        placed[:, self._rows["energy_mwh"]] = 0
-        self._steady = placed
-        generated = (plant_zones[..., None] * slopes).reshape(len(zones), -1)
-        traded = [[trade.zones.get(zone, 0) for trade in network.trades] for zone in zones]
-        block = np.hstack([generated, -np.eye(len(zones)), traded])
-        water = np.zeros((len(slopes), block.shape[1]))
-        water[:, : slopes.size] = np.repeat(np.eye(len(slopes)), slopes.shape[1], axis=1)
-        matrix = np.vstack(
-            [np.kron(np.eye(len(network.shares)), block), np.kron(network.shares, water)]
-        )
-        rows, self._indices = np.nonzero(matrix)
-        self._starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
-        self._values = matrix[rows, self._indices]
-        self._low, self._high, self._cost = (
-            np.stack([getattr(trade, part) for trade in network.trades], axis=2)
-            for part in ("low", "high", "cost")
-        )
-        self._loads = np.stack(list(network.loads.values()), axis=2)
-        self._reported = np.array([layout.rows[t.quantity][t.name] for t in network.trades])
-        self._is_shortage = np.array([t.quantity == "unserved_mwh" for t in network.trades])
-
-    def _widths(self, step: int, storages: Array) -> Array:
-        """The segments' lengths (plants, segments). Each ends where a flatter plane is lower."""
-        upper, lower, planes = storages[self._upper], storages[self._lower], self._planes
-        heights = planes[..., 0] + planes[..., 2] * upper[:, None] + planes[..., 3] * lower[:, None]
-        falls = np.maximum(planes[:, :, None, 1] - planes[:, None, :, 1], 1e-12)
-        crossings = np.maximum.accumulate((heights[:, None] - heights[..., None]) / falls, axis=1)
-        is_flatter = ~np.tri(planes.shape[1], dtype=bool)
-        ends = np.where(is_flatter, crossings, np.inf).min(2)[:, :-1]
-        most = self._limits[:, 0] + self._limits[:, 1] * upper + self._limits[:, 2] * lower
-        most = np.clip(most, 0, self._available[step])
-        return np.diff(np.clip(ends, 0, most[:, None]), prepend=0).clip(0)
-
     def settle(self, step: int, before: Array, results: Array) -> None:
         """Complete the kernel's results (rows, episodes). `before` is the state before the step."""
-        layout, rows, hours = self.layout, self._rows, self.network.hours[step]
-        edges = before[: len(layout.lakes)], results[layout.blocks["storage_hm3"]]
-        means = np.maximum(edges, self._minimum).mean(0)
-        start = self._prepare(step)
-        for storages, column in zip(means.T, results.T, strict=True):
-            water = column[rows["flow_m3s"]] - column[rows["spill_hm3"]] / self._to_hm3[step]
-            steady = (self._steady * column).sum(1) / hours.sum()
-            made = (self._steady * column.clip(0)).sum(1) / hours.sum()
-            widths = self._widths(step, storages)
-            mwh = self._solve(step, start, widths, water.clip(0), steady, made) * hours[:, None]
-            turbined = mwh[:, : widths.size].sum(0).reshape(widths.shape)
-            column[rows["energy_mwh"]] = (turbined * self._planes[:, :-1, 1]).sum(1)
-            traded = mwh[:, -len(self._reported) :]
-            np.add.at(column, self._reported, traded.sum(0))
-            costs = (traded * self._cost[step]).sum(0)
-            column[SHORTAGE] -= costs[self._is_shortage].sum()
-            column[REVENUE] -= costs[~self._is_shortage].sum()
-            column[REWARD] -= costs.sum()
+        settle(*self.tables, step, np.ascontiguousarray(before), results)
 
-    def _prepare(self, step: int) -> tuple[Array, Array, Array, Any]:
-        """A step's costs and bounds, and the optimal basis for full lakes and half the flows."""
-        if step not in self._bases:
-            cost, segments = self._cost[step], self._planes[:, :-1, 1].size
-            prices, own = np.abs(cost[cost != 0]), ((0, 0), (segments + len(self._steady), 0))
-            costs = np.pad(cost / (np.median(prices) if len(prices) else 1), own)
-            costs[:, :segments] = _RELUCTANCE
-            costs *= self.network.shares[:, None]
-            start = costs.ravel(), np.pad(self._low[step], own), np.pad(self._high[step], own)
-            full = np.array([lake.capacity_hm3 for lake in self.layout.lakes.values()])
-            widths, none = self._widths(step, full), np.zeros(len(self._steady))
-            self._solve(step, (*start, None), widths, widths.sum(1) / 2, none, none)
-            self._bases[step] = (*start, self._highs.getBasis())
-        found: tuple[Array, Array, Array, Any] = self._bases[step]
-        return found
 
-    def _solve(
-        self, step: int, start: Any, widths: Array, water: Array, steady_mw: Array, made_mw: Array
-    ) -> Array:
-        """The optimum (blocks, columns). What runs evenly adds `steady_mw`, and makes `made_mw`."""
-        (costs, lower, upper, basis), highs = start, self._highs
-        upper = upper.copy()
-        upper[:, : widths.size] = widths.ravel()
-        upper[:, widths.size : widths.size + len(made_mw)] = made_mw
-        loads = (self._loads[step] - steady_mw).ravel()
-        sides = np.concatenate([loads, water - np.inf]), np.concatenate([loads, water])
-        status = highs.passModel(
-            *(len(costs), len(sides[0]), len(self._values), _ROWWISE, _MINIMISE, 0.0),
-            *(costs, lower.ravel(), upper.ravel(), *sides),
-            *(self._starts, self._indices, self._values, np.zeros(len(costs), np.int32)),
+class _Builder:
+    """Arcs are listed group by group: each plant's, each bus's own trades, and each line's."""
+
+    def __init__(self, layout: Layout, tables: Tables, network: Network) -> None:
+        self._layout, self._network, self._to_hm3 = layout, network, tables.steps["hm3_per_m3s"]
+        self._plants = describe_plants(layout, tables, list(network.dispatched))
+        self._blocks = len(network.shares)
+        self._first_bus = {zone: n * self._blocks for n, zone in enumerate(network.loads)}
+        self._buses = self._blocks * len(network.loads)
+        self._ground = self._buses + len(network.dispatched)
+        self._arcs: list[dict[str, float]] = []
+        self._groups: list[dict[str, float]] = []
+        self._trades: list[tuple[Array, Array, Array]] = []  # low, high and cost, by step
+
+    def tables(self) -> GridTables:
+        layout, network = self._layout, self._network
+        self._add_plants()
+        self._add_trades()
+        arcs, steps = _filled(ARC, self._arcs), np.zeros(len(network.hours), STEP)
+        trades = np.zeros((len(steps), len(self._trades)), TRADE)
+        for name, columns in zip(TRADE.names or (), zip(*self._trades, strict=True), strict=True):
+            trades[name] = np.column_stack(columns)
+        roles = _filled(ROLE, self._arcs)
+        sizes = np.where(roles["plane"] >= 0, _RELUCTANCE, _RELUCTANCE_TO_TRADE)
+        variety = 1 + _VARIETY * (np.sqrt(np.arange(len(arcs)) + 0.5) * 1e3 % 1)
+        roles["reluctance"] = np.where(roles["row"] >= 0, sizes * variety, 0)
+
+        loads = np.hstack([load * network.shares for load in network.loads.values()])
+        least = np.where(trades["cost"] != 0, np.abs(trades["cost"]), np.inf).min(1)
+        steps["least_price"] = np.where(least < np.inf, least, 1)
+        steps["hours"], steps["hm3_per_m3s"] = network.hours.sum(1), self._to_hm3
+        steps["tolerance"] = _TOLERANCE * (1 + loads.sum(1) + self._plants.available_m3s.sum(1))
+        steps["storage_row"] = layout.blocks["storage_hm3"].start
+        even = [
+            {"row": layout.rows["energy_mwh"][name], "zone": self._first_bus[zone] // self._blocks}
+            for name, zone in network.zone_of.items()
+            if name not in network.dispatched
+        ]
+        lakes = np.array([(x.minimum_hm3, x.capacity_hm3) for x in layout.lakes.values()])
+        width = 1 + self._ground + len(arcs)
+        starts = np.zeros(
+            (min(STARTS * len(steps), _BYTES_OF_STARTS // (4 * width) + 1), width), "i4"
         )
-        _check(status)
-        if basis is not None:
-            _check(highs.setBasis(basis))
-        _check(highs.run())
-        if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-            raise RuntimeError(
-                f"the grid of step {step} ended as {highs.modelStatusToString(status)}"
-            )
-        return np.clip(np.reshape(highs.getSolution().col_value, upper.shape), lower, upper)
+        return GridTables(
+            *(steps, arcs, roles, _filled(GROUP, self._groups), trades, loads, network.shares),
+            *(_filled(EVEN, even), lakes, *self._plants, starts),
+        )
+
+    def _add_plants(self) -> None:
+        names, (plants, planes, _) = self._network.dispatched, self._plants
+        for node, (name, plant) in enumerate(zip(names, plants, strict=True), self._buses):
+            first_bus = self._first_bus[self._network.zone_of[name]]
+            arcs = [_arc(node, self._ground, high=np.inf)]
+            for plane in range(plant["first"], plant["end"]):
+                own = {"gain": planes["slope"][plane], "plane": plane, "row": plant["energy_row"]}
+                for bus, share in enumerate(self._network.shares, first_bus):
+                    arcs.append(_arc(node, bus, share=share, **own))
+            self._add_group(arcs, node, first_bus, first_bus + self._blocks)
+
+    def _add_trades(self) -> None:
+        """A bus's first arc takes the power of plants that run evenly, if it is left unused."""
+        network, none = self._network, np.zeros(len(self._to_hm3))
+        for number, (zone, first_bus) in enumerate(self._first_bus.items()):
+            own = [trade for trade in network.trades if list(trade.zones) == [zone]]
+            for block, share in enumerate(network.shares):
+                bus = first_bus + block
+                self._trades.append((none, none, none))
+                arcs = [_arc(bus, self._ground, zone=number, share=share)]
+                arcs += [self._trade(trade, block) for trade in own]
+                self._add_group(arcs, self._ground, bus, bus + 1)
+        lines = [trade for trade in network.trades if len(trade.zones) > 1]
+        for block in range(self._blocks if lines else 0):
+            arcs = [self._trade(line, block) for line in lines]
+            self._add_group(arcs, self._ground, 0, self._buses)
+
+    def _trade(self, trade: Trade, block: int) -> dict[str, float]:
+        share = self._network.shares[block]
+        low, high, cost = trade.low[:, block], trade.high[:, block], trade.cost[:, block]
+        self._trades.append((share * low, share * high, cost))
+        arc = _arc(self._ground, self._ground, row=self._layout.rows[trade.quantity][trade.name])
+        for zone, part in trade.zones.items():
+            bus = self._first_bus[zone] + block
+            arc |= {"tail": bus} if part < 0 else {"head": bus, "gain": part}
+        return arc | {"part_row": SHORTAGE if trade.quantity == "unserved_mwh" else REVENUE}
+
+    def _add_group(
+        self, arcs: list[dict[str, float]], plant: int, first_bus: int, end_bus: int
+    ) -> None:
+        span = {"first": len(self._arcs), "end": len(self._arcs) + len(arcs)}
+        self._groups.append(span | {"plant": plant, "first_bus": first_bus, "end_bus": end_bus})
+        self._arcs += arcs
 
 
-def _check(status: Any) -> None:
-    if status == highspy.HighsStatus.kError:
-        raise RuntimeError("HiGHS could not settle the grid")
+def _arc(tail: int, head: int, **others: float) -> dict[str, float]:
+    """The fields of both an arc and its role."""
+    return {"tail": tail, "head": head, "gain": 1, "plane": -1, "zone": -1, "row": -1} | others
+
+
+def _filled(dtype: np.dtype[Any], rows: list[Any]) -> Array:
+    return np.array([tuple(row.get(name, 0) for name in dtype.names or ()) for row in rows], dtype)
