@@ -3,10 +3,13 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints-dev.txt
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
-.PHONY: demo test test-release lint bench
+.PHONY: demo docs test test-release lint bench
 
 demo: .venv/.base
 	$(BIN)/hydro-env compare gatineau --policies sop,sdp,mpc,oracle --episodes 40 --out runs/demo --overwrite
+
+docs: .venv/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 test: lint
 	$(PYTEST) --ignore tests/release -m "not slow"

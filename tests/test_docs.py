@@ -9,6 +9,7 @@ import re
 import shlex
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 import typer
 from rivers import synthetic_record
@@ -30,7 +31,8 @@ def commands(block):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_page(page, cli):
     text, names = page.read_text("utf-8"), {}
-    synthetic_record().round(2).to_csv("gauge.csv")
+    if page.parent.name != "tutorials":  # which must run with nothing but the package
+        synthetic_record().round(2).to_csv("gauge.csv")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
@@ -43,6 +45,19 @@ def test_a_page(page, cli):
                 cli(*words)
             else:
                 typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
+
+
+@pytest.mark.parametrize("name", hydro_env.case_names())
+def test_a_cases_page_has_its_spaces(name):
+    text = (ROOT / f"docs/cases/{name}.md").read_text("utf-8")
+    env = gym.make(re.search(r'gym.make\("(.*?)"', text)[1])
+    assert env.unwrapped.codec.case.name == name
+    assert f"`Box(-1, 1, {env.action_space.shape})`" in text
+    assert f"of shape `{env.observation_space.shape}`" in text
+
+
+def test_the_pictures_are_small():
+    assert max(picture.stat().st_size for picture in (ROOT / "docs/pictures").iterdir()) < 100_000
 
 
 def test_the_api_page_has_every_public_name():

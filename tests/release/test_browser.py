@@ -3,6 +3,8 @@
 import os
 import re
 import shutil
+import subprocess
+import sys
 from itertools import combinations
 from pathlib import Path
 
@@ -67,6 +69,14 @@ def compared(tmp_path_factory):
     out = tmp_path_factory.mktemp("compared")
     named = {"sop": policies.SOP(tune=False), NAME: lambda _: [0.0], "random": "random"}
     return evaluation.compare("folsom", named, 8, workers=1, out=out), out / "report.html"
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    out = tmp_path_factory.mktemp("site")
+    build = [sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", out]
+    subprocess.run(build, cwd=Path(__file__).parents[2], check=True)
+    return out
 
 
 def middle_of_first_panel(chart):
@@ -186,3 +196,14 @@ def test_the_other_reports(opened, cli, command):
     synthetic_record().to_csv("gauge.csv")
     cli(*command.split())
     assert opened("x/report.html").locator("table tr").count() > 1
+
+
+@pytest.mark.parametrize("screen", [{}, PHONE], ids=["desk", "phone"])
+def test_the_manual_shows_its_equations_with_no_network(opened, site, screen):
+    page = opened(site / "methods/sdp.html", within=site, **screen)
+    equation = page.locator(".equation math").first
+    assert equation.bounding_box()["height"] > 10 and "\\" not in equation.text_content()
+    for file in site.rglob("*.html"):
+        assert not re.search(r'<(script|link|img)[^>]*="(https?:)?//', file.read_text("utf-8")), (
+            file
+        )

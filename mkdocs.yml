@@ -1,0 +1,99 @@
+site_name: hydro-env
+site_dir: build/site
+strict: true
+use_directory_urls: false  # so that the site can be read from its files, with no server
+
+theme:
+  name: material
+  font: false  # web fonts need a network
+  palette: { primary: blue grey, accent: blue }
+  features: [navigation.sections, navigation.footer]
+extra: { generator: false }
+extra_css: [style.css]
+
+hooks: [scripts/manual_hooks.py]
+
+plugins:  # no search, which needs a server
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            docstring_section_style: list
+            members_order: source
+            filters: ["!^_"]
+            # A method's settings become arguments only when `with_settings` runs.
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true, toc_depth: 3 }
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Rivers and agents: concepts.md
+  - Tutorials:
+      - From a gauge file to a verdict: tutorials/gauge.md
+      - Train an agent and compare it: tutorials/agent.md
+      - Write and register a method: tutorials/method.md
+      - Reproduce a paper: tutorials/paper.md
+  - Results:
+      - Leaderboard: leaderboard.md
+      - Baselines: baselines.md
+      - Real rivers: real-rivers.md
+      - Performance: performance.md
+  - Cases:
+      - firm-energy: cases/firm-energy.md
+      - gatineau: cases/gatineau.md
+      - folsom: cases/folsom.md
+      - folsom-v1: cases/folsom-v1.md
+      - ain: cases/ain.md
+      - quebec: cases/quebec.md
+  - Methods:
+      - Choosing a method: methods/choosing.md
+      - Operating rules: methods/sop.md
+      - Dynamic programming: methods/sdp.md
+      - Dual dynamic programming: methods/sddp.md
+      - Model predictive control: methods/mpc.md
+      - Stochastic MPC: methods/smpc.md
+      - Scenario trees: methods/tree.md
+      - Decision rules: methods/adr.md
+      - Chance constraints: methods/chance.md
+      - Learned policies: methods/learners.md
+      - The oracle: methods/oracle.md
+  - Your river:
+      - Case format: case-format.md
+      - Power grids: grid.md
+      - Reading records: records.md
+      - Inflow models: inflows.md
+  - Your policy:
+      - The environment: environment.md
+      - Writing a policy: writing-a-policy.md
+      - Learning: learning.md
+  - Scoring:
+      - Comparing policies: comparing.md
+      - The verdict: verdict.md
+      - Experiments: experiments.md
+  - Studies:
+      - Firm energy: studies/firm-energy.md
+      - Gatineau floods: studies/gatineau.md
+      - Chance constraints: studies/chance-constraints.md
+      - Power systems: studies/power-systems.md
+  - Reference:
+      - The public names: api.md
+      - hydro_env: reference/hydro_env.md
+      - policies: reference/policies.md
+      - evaluation: reference/evaluation.md
+      - Architecture: architecture.md
