@@ -6,6 +6,7 @@ from evaluation.workflows.compare import compare
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.contract import ContractDesign, design_contract
 from evaluation.workflows.experiment import Experiment, run_experiment
+from evaluation.workflows.leaderboard import Standings, place
 from evaluation.workflows.minari_export import export_minari
 
 __all__ = [
@@ -13,10 +14,12 @@ __all__ = [
     "Comparison",
     "ContractDesign",
     "Experiment",
+    "Standings",
     "as_trained",
     "assess",
     "compare",
     "design_contract",
     "export_minari",
+    "place",
     "run_experiment",
 ]

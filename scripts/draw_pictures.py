@@ -20,6 +20,9 @@ import hydro_env
 import policies
 from evaluation.report.fans import fan
 from evaluation.report.page import LIMIT_COLOUR, colour, panels
+from evaluation.report.standings import CAPTION, standings_figure, standings_markdown
+from evaluation.workflows.leaderboard.board import SHIPPED
+from evaluation.workflows.leaderboard.protocol import leaderboard_design
 from hydro_env.drawing import draw_river
 from hydro_env.files import write_atomically
 
@@ -235,7 +238,25 @@ def inflows(name):
     return figure
 
 
-DRAWN = (result, sop, sdp, sddp, tree, mpc, smpc, adr, chance, learners, oracle)
+def leaderboard():
+    """Also write the stored results into the leaderboard's page. With none, there is no picture."""
+    stored = [evaluation.Standings.stored(name, SHIPPED) for name in leaderboard_design()["cases"]]
+    summaries = {own.case: own.summary for own in stored if len(own.summary)}
+    opening = (
+        "**No results are stored yet.** The command under [Running it](#running-it) makes them."
+    )
+    if summaries:
+        opening = f"![The leaderboard](pictures/leaderboard.png)\n\n{CAPTION}"
+    tables = "\n".join(standings_markdown(own.case, own.summary, own.notes) for own in stored)
+    text = (DOCS / "leaderboard.md").read_text("utf-8")
+    for name, content in {"picture": opening, "tables": tables.strip()}.items():
+        before, start, rest = text.partition(f"<!-- {name} -->")
+        text = f"{before}{start}\n\n{content}\n\n{rest[rest.index('<!-- end -->') :]}"
+    write_atomically(DOCS / "leaderboard.md", text)
+    return standings_figure(summaries) if summaries else None
+
+
+DRAWN = (leaderboard, result, sop, sdp, sddp, tree, mpc, smpc, adr, chance, learners, oracle)
 PICTURES = {draw.__name__: draw for draw in DRAWN}
 for case_name in hydro_env.case_names():
     PICTURES[f"{case_name}-inflows"] = partial(inflows, case_name)
@@ -257,4 +278,5 @@ if __name__ == "__main__":
     if strangers := set(sys.argv[1:]) - set(PICTURES):
         sys.exit(f"unknown pictures: {', '.join(strangers)}; known: {', '.join(PICTURES)}")
     for picture in sys.argv[1:] or PICTURES:
-        save(PICTURES[picture](), picture)
+        if drawn := PICTURES[picture]():
+            save(drawn, picture)

@@ -18,6 +18,8 @@ import evaluation
 import hydro_env
 import policies
 from evaluation.cli import app
+from evaluation.report.standings import standings_markdown
+from evaluation.workflows.leaderboard.board import SHIPPED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -54,6 +56,14 @@ def test_a_cases_page_has_its_spaces(name):
     assert env.unwrapped.codec.case.name == name
     assert f"`Box(-1, 1, {env.action_space.shape})`" in text
     assert f"of shape `{env.observation_space.shape}`" in text
+
+
+@pytest.mark.parametrize("name", hydro_env.case_names())
+def test_the_leaderboards_page_has_the_stored_results(name):
+    """If not, run `python scripts/draw_pictures.py leaderboard`."""
+    stored = evaluation.Standings.stored(name, SHIPPED)
+    page = (ROOT / "docs/leaderboard.md").read_text("utf-8")
+    assert standings_markdown(name, stored.summary, stored.notes) in page
 
 
 def test_the_pictures_are_small():

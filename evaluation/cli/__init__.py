@@ -9,7 +9,17 @@ from typing import Any
 
 import typer
 
-from evaluation.cli import cases, compare, contract, experiment, learning, plan, records, reproduce
+from evaluation.cli import (
+    cases,
+    compare,
+    contract,
+    experiment,
+    leaderboard,
+    learning,
+    plan,
+    records,
+    reproduce,
+)
 from evaluation.cli.options import with_groups
 from evaluation.running.rollout import PolicyError, cause_of
 from evaluation.running.workers import WorkerError
@@ -39,7 +49,8 @@ app = typer.Typer(
 for command in (
     compare.compare,
     experiment.experiment,
-    experiment.leaderboard,
+    leaderboard.leaderboard,
+    leaderboard.place,
     plan.plan,
     contract.contract,
     learning.train,

@@ -40,7 +40,7 @@ def board(rows: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
     table["failed steps"] = (1 - rows["reliability"]).map("{:.1%}".format)
     times = {"fit_seconds": "fitting, s", "decision_ms": "decision, ms"}
     return pd.DataFrame(
-        table | {label: rows[c].map(_rough) for c, label in times.items() if c in rows}
+        table | {label: rows[c].map(rough) for c, label in times.items() if c in rows}
     )
 
 
@@ -48,7 +48,7 @@ def _label(value: Any) -> str:
     return "-" if pd.isna(value) else f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def _rough(value: float) -> str:
+def rough(value: float) -> str:
     """A time, to two digits."""
     return "-" if pd.isna(value) else "<0.01" if value < 0.01 else f"{float(f'{value:.2g}'):,g}"
 
@@ -65,13 +65,20 @@ def markdown(result: Experiment) -> str:
     for case, rows in result.summary.groupby("case", sort=False):
         blocks += [f"## {literal(case)}", literal(result.inflows[case])]
         if rows["mean"].notna().any():
-            table = board(rows, result.swept)
-            lines = [[*map(literal, row)] for row in (list(table), *table.to_numpy().tolist())]
-            lines.insert(1, ["---"] * table.shape[1])
-            blocks.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
+            blocks.append(markdown_table(board(rows, result.swept)))
         if said := [*result.cautions[case], *remarks(result, case, rows)]:
-            blocks.append("\n".join(f"- {_not_a_block(literal(remark))}" for remark in said))
+            blocks.append(markdown_list(said))
     return "\n\n".join(blocks) + "\n"
+
+
+def markdown_table(table: pd.DataFrame) -> str:
+    lines = [[*map(literal, row)] for row in (list(table), *table.to_numpy().tolist())]
+    lines.insert(1, ["---"] * table.shape[1])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def markdown_list(items: list[str]) -> str:
+    return "\n".join(f"- {_not_a_block(literal(item))}" for item in items)
 
 
 def literal(text: str) -> str:
