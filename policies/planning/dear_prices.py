@@ -31,12 +31,17 @@ def ordinary_price(rewards: Array, layout: Layout) -> float:
     """The most that one hm3 earns in a step or in a full lake.
 
     Where nothing earns, the best score can be zero. It is then the least that one hm3 costs, or a
-    thousand units of reward if that is less.
+    thousand units of reward if that is less. On a grid water saves fuel, so costs below that of the
+    median thermal unit are passed over.
     """
     final = case_final_value(layout)
     slopes = np.abs(final.slopes).max(1)
     flattest = [slopes[final.groups == lake].min() for lake in range(final.group_count)]
     costs = np.r_[-rewards[rewards < 0], slopes[slopes > 0]]
+    if (grid := layout.case.grid) and grid.thermal:
+        fuel = np.median([np.mean(unit.price_per_mwh.values) for unit in grid.thermal.values()])
+        hours = 24 * layout.case.calendar.step.days
+        costs = costs[costs >= fuel * hours / layout.case.market.reward_unit]
     return float(
         max(rewards.max(initial=0), *flattest) or (costs.min(initial=DEAR) if len(costs) else 1)
     )
