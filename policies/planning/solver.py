@@ -165,19 +165,12 @@ class Solver:
         )
         _check(status, "add rows")
 
-    def set_entries(self, rows: Array, columns: Array, values: Array) -> None:
-        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
-            _check(self._highs.changeCoeff(*entry), "change an entry")
-
     def fix_rows(self, rows: Array, values: Array) -> None:
         _check(self._highs.changeRowsBounds(len(rows), rows, values, values), "fix rows")
 
     def set_reward(self, reward: Array) -> None:
         columns = np.arange(len(reward))
         _check(self._highs.changeColsCost(len(reward), columns, reward * self._scale), "set costs")
-
-    def delete_rows(self, rows: Array) -> None:
-        _check(self._highs.deleteRows(len(rows), rows), "delete rows")
 
     def solve(self, ties: Array | None = None) -> Array:
         """The optimal variables. Of several optima, the one with the largest `ties @ x`."""

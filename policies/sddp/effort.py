@@ -10,26 +10,31 @@ import numpy as np
 from policies.core.base import Policy
 from policies.core.simulation import simulated_scores
 from policies.core.wet_years import WetYears
-from policies.sddp.problem import Problem
+from policies.planning.stage import StageModel
 
 TEXTBOOK_ITERATIONS = 100
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FOR_A_STEP = 24, 300, 6
 # An iteration's work is its programmes' variables, and a fixed part for each step.
-_WORK, _OVERHEAD, _WORK_ON_A_CHAIN = 7e6, 150, 1.1e7
+_WORK, _OVERHEAD, _WORK_ON_A_CHAIN = 7e6, 150, 1e8
+_MOST_ON_A_CHAIN = 144  # a decision meets every cut, in each of its outcomes
 _SIMULATED_STEPS, _TRIED_STEPS, _LEAST_GAIN = 1500, 500, 1e-4
 
 
-def usual_iterations(problem: Problem, nodes: int | None) -> int:
-    """As many as take a good minute on one core. `nodes` are those of a Markov chain."""
-    steps, variables = len(problem.model), problem.model.variables
-    outcomes = np.mean([len(step.probabilities) for step in problem.noise.steps])
-    each = (
-        nodes * variables / _WORK_ON_A_CHAIN
-        if nodes
-        else (_OVERHEAD + outcomes * variables) / _WORK
-    )
+def iterations_on_outcomes(model: StageModel, outcomes: float) -> int:
+    """As many as take a good minute on one core."""
+    return _within_limits(_WORK / (_OVERHEAD + outcomes * model.variables), len(model))
+
+
+def iterations_on_a_chain(model: StageModel, outcomes: int, passes: int) -> int:
+    """The same for a Markov chain with so many outcomes in all, in whole rounds of passes."""
+    count = _within_limits(_WORK_ON_A_CHAIN / (outcomes * model.variables), len(model))
+    count = min(count, _MOST_ON_A_CHAIN)
+    return count - count % passes or count
+
+
+def _within_limits(step_iterations: float, steps: int) -> int:
     most = min(_MOST_ITERATIONS, _MOST_FOR_A_STEP * steps)
-    return int(max(min(1 / (steps * each), most), _FEWEST_ITERATIONS))
+    return int(max(min(step_iterations / steps, most), _FEWEST_ITERATIONS))
 
 
 def usual_simulations(steps: int) -> int:
@@ -37,14 +42,17 @@ def usual_simulations(steps: int) -> int:
 
 
 def improvement_check(policy: Policy) -> Callable[[], bool]:
-    """Tells whether the policy earns more than at its last trial, on the same few episodes."""
-    count, scores = max(_TRIED_STEPS // policy.case.calendar.steps, 2), list[float]()
+    """Tries the policy on the same few episodes. Tells whether the last two trials gained."""
+    count, scores = min(max(_TRIED_STEPS // policy.case.calendar.steps, 2), 10), list[float]()
     process = policy.case.inflows.model.on(policy.codec.timeline)
     years = WetYears(process, policy.seed + 1, 50 * count)
     keys, weights = years.sample(count, np.random.default_rng(policy.seed))
 
-    def has_improved() -> bool:
+    def is_improving() -> bool:
         scores.append(float(simulated_scores(policy, keys) @ weights))
-        return len(scores) == 1 or scores[-1] > scores[-2] + _LEAST_GAIN * abs(scores[-2])
+        if len(scores) < 3:
+            return True
+        best_before = max(scores[:-2])
+        return max(scores[-2:]) > best_before + _LEAST_GAIN * abs(best_before)
 
-    return has_improved
+    return is_improving

@@ -65,6 +65,16 @@ class Noise:
         return model_state if self.kind == "linear" else np.zeros(0)
 
 
+def kind_of(process: Process) -> str:
+    """The `kind` of the model's `Noise`."""
+    if isinstance(process, OutcomeProcess):
+        return "listed"
+    is_linear = isinstance(process, GaussianProcess) and all(
+        isinstance(marginal, Linear) for marginal in process.marginals
+    )
+    return "linear" if is_linear else "multiplicative"
+
+
 def noise_of(process: Process, count: int, seed: int) -> Noise:
     steps, sites = process.timeline.steps, process.sites
     if isinstance(process, OutcomeProcess):
@@ -75,9 +85,8 @@ def noise_of(process: Process, count: int, seed: int) -> Noise:
         return Noise("listed", listed, np.zeros((1, 0)), np.zeros((steps, 0)))
     flows, states = sampled_episodes(process, seed)
     samples = flows.shape[2]
-    if isinstance(process, GaussianProcess) and all(
-        isinstance(m, Linear) for m in process.marginals
-    ):
+    if kind_of(process) == "linear":
+        assert isinstance(process, GaussianProcess)
         shocks = np.random.default_rng(seed).standard_normal((steps, samples, sites))
         linear = [_linear(process, step, shocks[step], count) for step in range(steps)]
         return Noise("linear", linear, states[0].T, np.zeros((steps, process.state_size)))

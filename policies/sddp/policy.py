@@ -27,7 +27,7 @@ from policies.core.threads import on_one_thread
 from policies.planning.builder import build_stage_model
 from policies.planning.chain import Plan
 from policies.planning.dear_prices import keeps_margins, safe_final_value, with_capped_prices
-from policies.planning.final_value import ValuesWithInflows, WaterValues
+from policies.planning.final_value import WaterValues
 from policies.planning.foresight import Foresight
 from policies.planning.hard_limits import falls_back, harden
 from policies.planning.head import Reference, linearise
@@ -35,26 +35,19 @@ from policies.planning.low_water import is_drought
 from policies.planning.priced_switches import switch_prices
 from policies.planning.water_values import dry_to_wet
 from policies.planning.window import DECIDES_BLINDLY, spillway_notes
-from policies.sddp.cuts import Pool
-from policies.sddp.effort import (
-    TEXTBOOK_ITERATIONS,
-    improvement_check,
-    usual_iterations,
-    usual_simulations,
-)
-from policies.sddp.markov import MarkovCuts, MarkovTrainer
-from policies.sddp.noise import noise_of
+from policies.sddp.backend import Backend
+from policies.sddp.effort import improvement_check, usual_simulations
+from policies.sddp.markov import MarkovCuts
+from policies.sddp.noise import kind_of, noise_of
+from policies.sddp.pooled import PooledCuts
 from policies.sddp.problem import Aversion, Problem
-from policies.sddp.training import Trainer, Training, empty_pools, train
+from policies.sddp.training import Training, train
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PRICING_FUTURES = 4
-_APPROXIMATIONS = {
-    "linear": "the residuals of its inflows are reduced to {} outcomes in each step",
-    "multiplicative": "each site's flow is taken as linear in the last, times one of {} outcomes",
-}
+_BOUND = ("bound_cuts", "bound_points")
 
 
 @with_settings
@@ -66,7 +59,7 @@ class SDDP(Policy):
             as many as take a good minute.
         effort: A multiple of that default.
         tolerance: It stops sooner if the bound moves by less than this share over `patience`
-            iterations, or if three times that many have not improved the policy in the simulator.
+            iterations, or if two trials in the simulator, at least that far apart, gain nothing.
         outcomes: For each step of an inflow model that does not list its own.
         aversion: The weight of CVaR against the mean, in every step.
         tail: The share of worst outcomes in that CVaR.
@@ -107,40 +100,41 @@ class SDDP(Policy):
         reference = Reference.at_rest(planner.model, planner.future.state)
         if not planner.model.is_linear:
             reference = planner.improve(planner.at_fixed_head(), 10).reference
-        self._noise, self._reference = noise_of(process, self.outcomes, self.seed), reference
+        self._reference = reference
+        self._begin(process)
         relaxed = self._formulate()
         futures = dry_to_wet(process, _PRICING_FUTURES, self.seed)
         self._switch_prices = switch_prices(relaxed.model, relaxed.final, futures, relaxed.upper)
         self._problem = relaxed.priced(self._switch_prices)
-        self._markov = self._markov_cuts(process)
-        self._pools = [] if self._markov else empty_pools(self._problem)
-        needs_own_cuts = self._can_prove_a_bound and not self._policy_cuts_are_a_bound
-        self._bound_pools = empty_pools(self._problem) if needs_own_cuts else None
+        if self._can_prove_a_bound and not self._policy_cuts_are_a_bound:
+            self._bound_cuts: Backend | None = self._pooled_cuts(process)
         self.training = Training([], np.nan, np.nan, np.nan, "", np.nan)
-        self.train(self.iterations or self._usual_iterations())
+        usual = self._cuts.usual_iterations(relaxed.model) * (self.effort or 1)
+        self.train(self.iterations or math.ceil(usual))
 
     @property
     def _simulations(self) -> int:
         return self.simulations or usual_simulations(self.case.calendar.steps)
 
-    def _markov_cuts(self, process: Process) -> MarkovCuts | None:
-        """Empty cuts by node, if the inflows remember more than their last flows."""
-        remembers = self._noise.kind == "multiplicative" and process.state_size > process.sites
-        if not (remembers and self._explores) or self.aversion:
-            return None
-        assert isinstance(process, ScoredProcess)
-        return MarkovCuts(self._problem, process, self.seed)
+    def _begin(self, process: Process) -> None:
+        """No cuts yet. They are kept by node if the inflows remember more than their last flows."""
+        self._is_listed, layout = kind_of(process) == "listed", self.codec.layout
+        remembers = kind_of(process) == "multiplicative" and process.state_size > process.sites
+        if remembers and not (self.textbook or self.aversion) and _is_random(process, self.seed):
+            assert isinstance(process, ScoredProcess)
+            self._cuts: Backend = MarkovCuts(process, layout, self.seed)
+        else:
+            self._cuts = self._pooled_cuts(process)
+        self._bound_cuts = None
 
-    def _usual_iterations(self) -> int:
-        nodes = self._markov.planes.shape[1] if self._markov else None
-        usual = usual_iterations(self._problem, nodes) if self._explores else TEXTBOOK_ITERATIONS
-        return math.ceil(usual * (self.effort or 1))
+    def _pooled_cuts(self, process: Process) -> PooledCuts:
+        noise = noise_of(process, self.outcomes, self.seed)
+        return PooledCuts(noise, self.codec.layout, self.seed, bool(self.textbook))
 
     @property
     def _explores(self) -> bool:
         """Listed outcomes are the case's own, and need nothing beyond the textbook."""
-        is_random = any(len(step.probabilities) > 1 for step in self._noise.steps)
-        return is_random and not self.textbook and self._noise.kind != "listed"
+        return self._cuts.is_random and not (self.textbook or self._is_listed)
 
     @property
     def _follows_the_head(self) -> bool:
@@ -162,33 +156,26 @@ class SDDP(Policy):
         model, final = with_capped_prices(model)
         final = final if for_the_bound else safe_final_value(model, final)
         aversion = Aversion(self.aversion, self.tail)
-        return Problem(harden(model, self.hard_limits), final, self._noise, aversion)
+        return Problem(harden(model, self.hard_limits), final, self._cuts.lowest_flows, aversion)
 
     def train(self, iterations: int) -> Self:
         """Go on training a fitted or loaded policy, for at most this many iterations more."""
         if not self.is_fitted or iterations < 1:
             raise ValueError("train takes a fitted policy, and at least one iteration")
         limits, earlier = (iterations, self.patience, self.tolerance), self.training.bounds
-        trainer, check = self._trainer(), improvement_check(self) if self._explores else None
-        began = time.perf_counter()
+        check = improvement_check(self) if self._explores else None
         with on_one_thread():
-            own = earlier if self._bound_pools is None else []
+            trainer = self._cuts.trainer(self._problem, self._reference, self._follows_the_head)
+            began, own = time.perf_counter(), [] if self._bound_cuts else earlier
             bounds, reason = train(trainer.iterate, own, *limits, check)
-        share = trainer.solver_seconds / (time.perf_counter() - began)
-        if self._bound_pools is not None:
-            relaxed = Trainer(self._formulate(for_the_bound=True), self._bound_pools, self.seed)
-            bounds, _ = train(relaxed.iterate, earlier, *limits)
-        if self._markov:
-            self._markov.lattice.forget_sample()
+            share = trainer.solver_seconds / (time.perf_counter() - began)
+            if self._bound_cuts:
+                relaxed = self._formulate(for_the_bound=True)
+                trainer = self._bound_cuts.trainer(relaxed, self._reference, False)
+                bounds, _ = train(trainer.iterate, earlier, *limits)
         self._moved = None
         self.training = Training(bounds, stop_reason=reason, solver_share=share, **self._simulate())
         return self
-
-    def _trainer(self) -> Trainer | MarkovTrainer:
-        if self._markov:
-            return MarkovTrainer(self._markov, self._reference)
-        heads = self._reference if self._follows_the_head else None
-        return Trainer(self._problem, self._pools, self.seed, self._explores, heads)
 
     def _simulate(self) -> dict[str, float]:
         """The mean score in the simulator, with its interval. Certain inflows need one episode."""
@@ -196,20 +183,19 @@ class SDDP(Policy):
             self.case.inflows.model.on(self.codec.timeline),
             fitting_keys(self.seed, self._simulations),
         )
-        if len(dry_to_wet(process, 2, self.seed)) == 1:
+        if not _is_random(process, self.seed):
             return mean_interval(simulated_scores(self, keys[:1]).repeat(2))
         return mean_interval(simulated_scores(self, keys))
 
     @property
     def _can_prove_a_bound(self) -> bool:
         """Whether SDDP's inflows, timing and objective are the case's own."""
-        is_exact = self._noise.kind == "listed" and not self._decides_blindly
+        is_exact = self._is_listed and not self._decides_blindly
         return is_exact and not (self.aversion or self.model or self.hard_limits)
 
     @property
     def _decides_blindly(self) -> bool:
-        is_random = any(len(step.probabilities) > 1 for step in self._noise.steps)
-        return is_random and not self.case.calendar.sees_inflow
+        return self._cuts.is_random and not self.case.calendar.sees_inflow
 
     @property
     def _policy_cuts_are_a_bound(self) -> bool:
@@ -220,7 +206,7 @@ class SDDP(Policy):
     @property
     def mean_bound(self) -> float | None:
         """The bound, where its model is the case itself, or allows more than the case."""
-        is_relaxed = self._bound_pools is not None or self._policy_cuts_are_a_bound
+        is_relaxed = self._bound_cuts is not None or self._policy_cuts_are_a_bound
         return self.training.bound if self._can_prove_a_bound and is_relaxed else None
 
     @property
@@ -229,12 +215,7 @@ class SDDP(Policy):
 
     @property
     def notes(self) -> list[str]:
-        kind, done, model = self._noise.kind, self.training, self._problem.model
-        notes = [_APPROXIMATIONS[kind].format(self.outcomes)] if kind in _APPROXIMATIONS else []
-        if self._markov:
-            nodes = self._markov.planes.shape[1]
-            early = ", and see each step's flow before its decision" * self._decides_blindly
-            notes = [f"its cuts take the inflows as a Markov chain of {nodes} states{early}"]
+        notes, done, model = self._cuts.approximations, self.training, self._problem.model
         if self._follows_the_head:
             notes.append(
                 "its cuts are tangents at each visited head, and may cut too deep elsewhere"
@@ -260,27 +241,13 @@ class SDDP(Policy):
     @property
     def water_values(self) -> WaterValues:
         """The cuts, as a rolling policy's `final_value`. Their intercepts are for mean inflows."""
-        if self._markov:
-            return self._markov.values
-        size, noise = self.codec.layout.state_size, self._noise
-        chosen = [pool.for_acting for pool in self._pools]
-        shape = len(chosen) + 1, max(map(len, chosen), default=1), 1 + size + noise.means.shape[1]
-        cuts = np.zeros(shape)
-        for step, own in enumerate(chosen):
-            cuts[step] = own[np.arange(shape[1]) % len(own)]
-        heights, slopes, on_inflows = np.split(cuts, [1, 1 + size], axis=2)
-        intercepts = (heights + on_inflows @ noise.means[..., None])[..., 0]
-        if self.textbook or not on_inflows.size:
-            return WaterValues(intercepts, slopes)
-        units = np.zeros(0) if noise.units is None else noise.units
-        return ValuesWithInflows(intercepts, slopes, on_inflows, noise.means, units)
+        return self._cuts.water_values
 
     def plot(self) -> "Figure":
         """The bound by iteration, and the water values of the largest reservoirs."""
         from policies.sddp.plot import plot_training
 
-        by_step = self._markov.points[:-1] if self._markov else [p.points for p in self._pools]
-        visited = np.array([points[len(points) // 2 :].mean(0) for points in by_step])
+        visited = np.array([points[len(points) // 2 :].mean(0) for points in self._cuts.points])
         return plot_training(self.case, self.training, self.water_values, visited)
 
     def to_arrays(self) -> dict[str, Array]:
@@ -289,28 +256,23 @@ class SDDP(Policy):
             "flows_m3s": self._reference.flows_m3s,
             "training": np.frombuffer(json.dumps(asdict(self.training)).encode(), np.uint8),
         }
-        for prefix, pools in (("", self._pools), ("bound_", self._bound_pools)):
-            if pools is not None:
-                arrays[f"{prefix}cuts"] = np.array([pool.cuts for pool in pools])
-                arrays[f"{prefix}points"] = np.array([pool.points for pool in pools])
-        if self._markov:
-            arrays |= {"node_cuts": self._markov.planes, "node_points": self._markov.points}
+        arrays |= self._cuts.to_arrays()
+        if self._bound_cuts:
+            arrays |= {f"bound_{name}": x for name, x in self._bound_cuts.to_arrays().items()}
         if self._switch_prices is not None:
             arrays["switch_prices"] = self._switch_prices
         return arrays
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
         process = (self.model or self.case.inflows.model).on(self.codec.timeline)
-        self._noise = noise_of(process, self.outcomes, self.seed)
+        self._begin(process)
         self._reference = Reference(arrays["storages_hm3"], arrays["flows_m3s"])
         self._switch_prices, relaxed = arrays.get("switch_prices"), self._formulate()
         self._problem = relaxed.priced(self._switch_prices)
-        self._pools, self._bound_pools = list(map(Pool, arrays["cuts"], arrays["points"])), None
-        self._markov = self._markov_cuts(process)
-        if self._markov:
-            self._markov.take(arrays["node_cuts"], arrays["node_points"])
+        self._cuts.from_arrays(arrays)
         if "bound_cuts" in arrays:
-            self._bound_pools = list(map(Pool, arrays["bound_cuts"], arrays["bound_points"]))
+            self._bound_cuts = self._pooled_cuts(process)
+            self._bound_cuts.from_arrays({n.removeprefix("bound_"): arrays[n] for n in _BOUND})
         self.training = Training(**json.loads(arrays["training"].tobytes()))
 
     def reset(self) -> None:
@@ -327,21 +289,13 @@ class SDDP(Policy):
 
     def _decide(self, step: int, river: Array, inflows: Array, model_state: Array) -> Plan:
         """This step's plan, with its head taken at the storages as they are."""
-        if self._markov:
-            outcomes = self._markov.outcomes(step, inflows, model_state)
-            given = outcomes[0]
-        elif self.case.calendar.sees_inflow:
-            given = np.r_[inflows, self._noise.state(inflows, model_state)][None]
-        else:
-            given = self._noise.steps[step].at(self._noise.state(inflows, model_state))
-        problem, flows = self._problem, given[:, : len(inflows)]
-        if is_drought(self.codec, self.codec.timeline, river, flows):
+        problem, prospects = self._problem, self._cuts.prospects(step, inflows, model_state)
+        if is_drought(self.codec, self.codec.timeline, river, prospects.flows):
             problem = self._in_a_drought = self._in_a_drought or self._formulate(drought=True)
-        model = problem.model.window(step, self._markov.steps_ahead if self._markov else 1)
+        model = problem.model.window(step, self._cuts.steps_ahead)
         linearise(model, self._reference.window(step, len(model)).moved_to(river))
-        if self._markov:
-            return self._markov.decide(step, model, river, *outcomes)
-        cuts = np.zeros((0, 0))
-        if step < len(self._pools):
-            cuts = self._pools[step].for_acting
-        return problem.decide(step, model, river, given, cuts)
+        return self._cuts.decide(problem, step, model, river, prospects)
+
+
+def _is_random(process: Process, seed: int) -> bool:
+    return len(dry_to_wet(process, 2, seed)) > 1

@@ -13,13 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.planning.chain import Chain, Plan
+from policies.planning.chain import Chain
 from policies.planning.dear_prices import DEAR, ordinary_price
 from policies.planning.final_value import Cuts
 from policies.planning.priced_switches import charged
-from policies.planning.solver import Solver, matrix_of
+from policies.planning.solver import matrix_of
 from policies.planning.stage import StageModel
-from policies.sddp.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -39,11 +38,11 @@ class Aversion:
 
 @dataclass(frozen=True)
 class Problem:
-    """The stage model of every step, the final value, the inflows and the attitude to risk."""
+    """Every step's stage model, the final value, the least inflows and the attitude to risk."""
 
     model: StageModel
     final: Cuts
-    noise: Noise
+    lowest_flows: Array
     aversion: Aversion
 
     @cached_property
@@ -55,20 +54,19 @@ class Problem:
     @cached_property
     def upper(self) -> Array:
         """Bounds on the variables that hold in every state and outcome that training can reach."""
-        return self.model.upper_bounds(self.model.layout.initial_state(), self.noise.lowest)
+        return self.model.upper_bounds(self.model.layout.initial_state(), self.lowest_flows)
 
     def priced(self, prices: Array | None) -> "Problem":
         """The problem with these prices on its switches."""
         return replace(self, model=charged(self.model, prices))
 
-    def odds(self, step: int) -> Array:
-        """The probabilities of the nodes in a step's programme."""
-        sees_inflow = self.model.layout.case.calendar.sees_inflow
-        return np.ones(1) if sees_inflow else self.noise.steps[step].probabilities
+    def nodes_for(self, probabilities: Array) -> Array:
+        """The odds of the nodes in the programme of a step whose outcomes have these."""
+        return np.ones(1) if self.model.layout.case.calendar.sees_inflow else probabilities
 
-    def chain(self, step: int, model: StageModel, river: Array, flows: Array) -> Chain:
+    def chain(self, step: int, model: StageModel, river: Array, flows: Array, odds: Array) -> Chain:
         """A step's programme without its cuts. `model` is of that step, and `flows` by node."""
-        odds, final = self.odds(step), self.final
+        final = self.final
         if step + 1 < len(self.model):
             final = Cuts.single(np.array([np.inf]), self.money * np.eye(1, len(river)))
         nodes = model.take(np.zeros(len(odds), dtype=int))
@@ -92,28 +90,3 @@ class Problem:
         )
         rows = sparse.hstack([-values, np.ones((len(odds), 1)), -sparse.eye_array(len(odds))])
         chain.extend(program.with_rows(rows, -np.inf, 0.0))
-
-    def decide(self, step: int, model: StageModel, river: Array, given: Array, cuts: Array) -> Plan:
-        """The step that the simulator carries out, from a fresh programme that keeps the switches.
-
-        `given` holds each node's flows and next inflow state, and `cuts` those on what follows.
-        """
-        sites = self.noise.steps[step].sites
-        chain = self.chain(step, model, river, given[:, :sites])
-        if len(cuts):
-            on_river, on_inflows = np.split(cuts[:, 1:] / self.money, [len(river)], axis=1)
-            rows = cut_rows(chain, chain.states[1:], on_river)
-            heights = cuts[:, :1] / self.money + on_inflows @ given[:, sites:].T
-            chain.extend(chain.program.with_rows(rows, -np.inf, heights.ravel()))
-        solver = Solver(presolve="off")
-        solver.load(chain.program)
-        return chain.mended(Plan(chain, solver.solve(chain.ties)), solver)
-
-
-def cut_rows(chain: Chain, states: Array, slopes: Array) -> Array:
-    """`future value - slope @ state`, for each cut and node. `states` are columns by node."""
-    nodes = np.arange(len(states))
-    rows = np.zeros((len(slopes), len(nodes), chain.width))
-    rows[:, nodes[:, None], states] = -slopes[:, None]
-    rows[:, nodes, chain.finals[:, 0]] = 1
-    return rows.reshape(-1, chain.width)

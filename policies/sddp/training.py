@@ -16,8 +16,11 @@ from hydro_env.simulator.layout import Layout
 from policies.core.progress import reporting
 from policies.planning.head import Reference
 from policies.sddp.cuts import Pool
+from policies.sddp.noise import Noise
 from policies.sddp.problem import Problem
 from policies.sddp.stage import Stage
+
+_TRIALS = 6
 
 
 @dataclass(frozen=True)
@@ -49,25 +52,26 @@ def train(
     iterations: int,
     patience: int,
     tolerance: float,
-    has_improved: Callable[[], bool] | None = None,
+    is_improving: Callable[[], bool] | None = None,
 ) -> tuple[list[float], str]:
     """The bounds, after the `earlier` ones, and why it stopped.
 
     Args:
         iterate: Makes at most so many iterations, and gives the bound after each.
-        has_improved: Tries the policy, after every three times `patience` iterations.
+        is_improving: Tries the policy, after each sixth of the iterations but no more often than
+            `patience`. Its third answer is the first that can be no.
     """
-    bounds, between = list(earlier), 3 * patience
+    bounds, between, done = list(earlier), max(patience, iterations // _TRIALS), 0
     with reporting("training SDDP") as report:
-        while (before := len(bounds) - len(earlier)) < iterations:
-            bounds += [min([bound, *bounds[-1:]]) for bound in iterate(iterations - before)]
-            report((done := len(bounds) - len(earlier)) / iterations)
-            if done > patience and bounds[-1 - patience] - bounds[-1] <= tolerance * abs(
-                bounds[-1]
-            ):
+        while done < iterations:
+            new = iterate(iterations - done)
+            bounds += np.minimum.accumulate(bounds[-1:] + new)[-len(new) :].tolist()
+            done, back = done + len(new), max(patience, len(new))
+            report(done / iterations)
+            if done > back and abs(bounds[-1 - back] - new[-1]) <= tolerance * abs(new[-1]):
                 return bounds, "the bound has stalled"
-            is_due = done // between > before // between and iterations > max(done, 2 * between)
-            if has_improved and is_due and not has_improved():
+            is_due = done % between < len(new) and iterations > max(done, 3 * between)
+            if is_improving and is_due and not is_improving():
                 return bounds, "the policy has stopped improving"
     return bounds, "the iteration limit"
 
@@ -84,11 +88,6 @@ def with_random_storages(layout: Layout, state: Array, random: np.random.Generat
     return state
 
 
-def empty_pools(problem: Problem) -> list[Pool]:
-    size = problem.model.state_size + problem.noise.starts.shape[1]
-    return [Pool(np.zeros((0, size + 1)), np.zeros((0, size))) for _ in problem.noise.steps[1:]]
-
-
 class Trainer:
     """`pools[t]` holds the cuts on what follows step t, in the money of that step.
 
@@ -100,6 +99,7 @@ class Trainer:
     def __init__(
         self,
         problem: Problem,
+        noise: Noise,
         pools: list[Pool],
         seed: int,
         explores: bool = False,
@@ -107,7 +107,7 @@ class Trainer:
     ) -> None:
         self._seed, self._explores, self._layout = seed, explores, problem.model.layout
         self._heads = heads and [heads.window(step, 1) for step in range(len(problem.model))]
-        self.noise, self.pools, layout = problem.noise, pools, problem.model.layout
+        self.noise, self.pools, layout = noise, pools, problem.model.layout
         self._discount, self._river = layout.case.discount, layout.initial_state()
         # A lake that starts below its minimum may have to rise, so the first cuts are made there.
         start, lowest = self._river.copy(), self._river.copy()
@@ -116,7 +116,7 @@ class Trainer:
         # Certain inflows give one path. Off it, as after another start, water would seem as cheap.
         is_certain = all(len(step.probabilities) == 1 for step in self.noise.steps)
         self._first_trials = [start, lowest] if is_certain else [start]
-        self.stages = [Stage(problem, step) for step in range(len(problem.model))]
+        self.stages = [Stage(problem, *step) for step in enumerate(self.noise.steps)]
         for stage, pool in zip(self.stages, pools, strict=False):
             stage.load_cuts(pool)
 

@@ -58,7 +58,7 @@ def test_sdp_predicts_its_score_and_beats_one_inflow_state():
 
 def test_sddp_on_the_chain_comes_near_sdp(tmp_path):
     policy = policies.SDDP(iterations=18, simulations=2).fit(spell_river())
-    assert "Markov chain of 48 states" in policy.notes[0]
+    assert "Markov chain of 90 states" in policy.notes[0]
     assert gain_on_sdp(policy, 15)[0] > -0.01
     policy.save(tmp_path / "sddp.npz")
     loaded, seen = policies.load(tmp_path / "sddp.npz"), make_env(spell_river()).reset(seed=1)[0]

@@ -6,10 +6,13 @@ import pytest
 from rivers import OPTIMA, expected_score, one_lake, random_grid, random_river, textbook
 
 import evaluation
+import hydro_env
 import policies
 from policies import SDDP, ScenarioTree, solve_tree
+from policies.planning.dear_prices import keeps_margins
 from policies.sddp.cuts import Pool
 from policies.sddp.noise import noise_of
+from policies.sddp.training import train
 
 
 @pytest.mark.parametrize(("name", "changes", "optimum"), OPTIMA)
@@ -56,7 +59,7 @@ def test_the_bound_reaches_the_optimum_of_the_whole_tree(seed, monkeypatch):
     case = case.replace({"inflows.model.start": "mean"})
     policy = SDDP(outcomes=2, iterations=150, patience=40).fit(case)
     assert policy.training.bound == pytest.approx(
-        solve_tree(case, tree_of(policy._noise)).bound, rel=1e-5
+        solve_tree(case, tree_of(policy._cuts.noise)).bound, rel=1e-5
     )
     assert policy.mean_bound is None and "2 outcomes" in policy.notes[0]
 
@@ -139,3 +142,58 @@ def test_on_gaussian_and_skewed_inflows_it_states_a_simulated_score_and_no_bound
     scored = evaluation.compare(case, [policy], 100, workers=1).summary["mean"][0]
     assert policy.training.ci_low < scored < policy.training.ci_high
     assert policy.mean_bound is None and "no policy can earn" not in str(policy.notes)
+
+
+def test_large_steps_go_to_highs_and_reach_the_same_optimum(monkeypatch):
+    monkeypatch.setattr("policies.sddp.copies.MOST_COMPILED_COLUMNS", 0)
+    name, changes, optimum = OPTIMA[0]
+    assert SDDP().fit(textbook(name, changes)).mean_bound == pytest.approx(optimum, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("scores", "iterations", "reason"),
+    [
+        ([1, 2, 3, 3, 2], 150, "the policy has stopped improving"),
+        ([3, 2, 3], 90, "the policy has stopped improving"),
+        ([1, 0, 2, 1, 3], 180, "the iteration limit"),
+    ],
+)
+def test_it_stops_after_two_trials_without_a_gain(scores, iterations, reason, monkeypatch):
+    model = {"kind": "log-arma", "sites": {"a": {"log_mean": 2, "log_spread": 1}}}
+    case = one_lake({"inflows": {"shares": {"a": {"lake": 1}}, "model": model}})
+    trials, bounds = iter(scores), iter(range(1000, 0, -1))
+    monkeypatch.setattr(
+        "policies.sddp.effort.simulated_scores", lambda _, keys: np.full(len(keys), next(trials))
+    )
+    monkeypatch.setattr("policies.sddp.training.Trainer.iterate", lambda *_: [next(bounds)])
+    monkeypatch.setattr(SDDP, "_simulate", lambda _: {"mean": 0, "ci_low": 0, "ci_high": 0})
+    done = SDDP(iterations=180).fit(case).training
+    assert (len(done.bounds), done.stop_reason) == (iterations, reason)
+
+
+def test_a_round_of_many_passes_is_no_stall():
+    rounds = iter([9.0, 8.0, 8.5, 8.0])
+    bounds, reason = train(lambda _: [next(rounds)] * 40, [], 400, 30, 1e-6)
+    assert (bounds[::40], reason) == ([9, 8, 8, 8], "the bound has stalled")
+
+
+def test_fuel_is_no_dear_price_so_one_set_of_cuts_is_the_bound():
+    thermal = {
+        name: {"zone": "all", "max_mw": 20, "price_per_mwh": price}
+        for name, price in (("coal", 30), ("gas", 60))
+    }
+    zone = {"load_mw": 30, "shortage": [{"price_per_mwh": 900}]}
+    case = hydro_env.Case(
+        name="thermal",
+        calendar={"start": "2001-01-01", "step": "1 day", "steps": 3},
+        reservoirs={"lake": {"capacity_hm3": 5, "initial_hm3": 2}},
+        outlets={
+            "dam": {
+                "from": "lake",
+                "turbine": {"flow_m3s": 20, "power_mw": 20, "zone": "all"},
+                "spill_price_per_hm3": 0.001,
+            }
+        },
+        grid={"zones": {"all": zone}, "thermal": thermal},
+    )
+    assert not keeps_margins(SDDP(iterations=2).fit(case)._problem.model)

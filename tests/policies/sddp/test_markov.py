@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from rivers import make_env, random_river, spell_river
+
+import hydro_env
+import policies
+from policies.planning.builder import build_stage_model
+from policies.planning.chain import Chain
+from policies.planning.final_value import case_final_value
+from policies.planning.solver import Solver
+from policies.planning.switches import UNWANTED
+from policies.sddp.markov_training import grouped
+from policies.sddp.overflow import bar_overflow
+
+
+def test_groups_of_successors_run_from_dry_to_wet_and_lose_nothing():
+    transition, odds = (
+        np.random.default_rng(0).dirichlet(np.ones(15), 15),
+        np.array([0.5, 0.4, 0.1]),
+    )
+    shares = grouped(transition, 3, odds)
+    np.testing.assert_allclose(shares.sum(2), 1)
+    np.testing.assert_allclose(odds @ shares, transition)
+    assert (np.diff(shares @ np.tile(np.arange(5), 3)) >= 0).all()
+    by_hand = grouped(np.array([[0.6, 0.4]]), 1, np.array([0.5, 0.5]))
+    np.testing.assert_allclose(by_hand, [[[1, 0], [0.2, 0.8]]])
+
+
+def test_only_an_overflow_that_cannot_happen_is_barred():
+    """A barred overflow cannot be had with its lake full, whatever else the plan does."""
+    barred = 0
+    for seed in range(12):
+        codec, random = hydro_env.Codec(random_river(seed, steps=4)), np.random.default_rng(seed)
+        model, state = (
+            build_stage_model(codec, codec.timeline).window(0, 1),
+            codec.layout.initial_state(),
+        )
+        lakes = list(codec.layout.lakes.values())
+        state[: len(lakes)] = [random.uniform(x.minimum_hm3, x.capacity_hm3) for x in lakes]
+        inflows = random.uniform(0, 60, (1, len(codec.case.inflows.shares)))
+        upper = model.upper.copy()
+        bar_overflow(model, upper, state[None], inflows)
+        chain = Chain(model, state, inflows, case_final_value(codec.layout))
+        unwanted, slack = (chain.matrix(model.outputs[n]).toarray() for n in ("unwanted", "slack"))
+        for column in chain.columns[0, (upper < model.upper)[0]]:
+            (switch,), solver = np.flatnonzero(unwanted[:, column]), Solver()
+            solver.load(chain.program)
+            solver.set_reward(-slack[switch] * chain.program.money)
+            assert chain.switches.sides(solver.solve())[1 - UNWANTED, 0, switch] > 0
+            barred += 1
+    assert barred >= 5
+
+
+def test_one_lakes_cuts_know_that_the_decision_comes_first():
+    """Only a lake that sees its inflow first can stay in a narrow band. `sdp` knows the cost."""
+    band, values = {"min_hm3": 14.5, "max_hm3": 15.5, "price_per_hm3": 200}, []
+    lake = {"capacity_hm3": 100, "initial_hm3": 15, "final_value_per_hm3": 300, "limits": band}
+    for timing in ("inflow-first", "decision-first"):
+        changes = {"calendar.timing": timing, "calendar.steps": 6, "reservoirs.lake": lake}
+        case = spell_river(changes | {"outlets.dam.limits": None})
+        cuts = policies.SDDP(iterations=128, simulations=2).fit(case)
+        values.append([cuts.training.bound, policies.SDP(storage_points=401).fit(case).table_score])
+    by_cuts, by_tables = np.subtract(*values)
+    assert by_tables > 0.02 * values[0][1] and by_cuts == pytest.approx(by_tables, rel=0.35)
+
+
+def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkeypatch):
+    case = spell_river({"calendar.steps": 6})
+    policy = policies.SDDP(iterations=8, simulations=2).fit(case)
+    policy.save(tmp_path / "sddp.npz")
+    monkeypatch.setattr("policies.planning.tabular.lattice._DRIEST", -2.0)
+    monkeypatch.setattr("policies.sddp.markov._SIZES", {1: (9, 8)})
+    loaded, seen = policies.load(tmp_path / "sddp.npz"), make_env(case).reset(seed=1)[0]
+    np.testing.assert_array_equal(loaded.water_values.scores, policy.water_values.scores)
+    assert loaded.act(seen) == policy.act(seen)
