@@ -8,6 +8,7 @@ MW-months. Here a month has 730 hours and 1 m3/s makes 1 MW.
 
 import json
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,12 @@ import pandas as pd
 
 import hydro_env
 import policies
+from hydro_env.inflows.noise import keys_of
+from policies.core.simulation import simulated_scores
 
 REGIONS, HUB = ["southeast", "south", "northeast", "north"], "imperatriz"
 HOURS, HM3 = 730, 730 * 3600 / 1e6
+DATA, EPISODES, CHECKED = Path("../shared/data/benchmarks/brazil"), 5000, 5
 
 
 def grid(read, months):
@@ -73,14 +77,43 @@ def brazil(folder, stages):
     )
 
 
+def scores_in_the_model(sddp, keys):
+    """Each episode's score, with all episodes going through the step's programme together.
+
+    The model is the case itself here, and this is far quicker than a call of `act` for each step.
+    """
+    case, layout = sddp.case, sddp.codec.layout
+    flows = case.inflows.model.on(case.calendar.timeline).draw(keys)[0][1:]
+    states, scores = np.tile(layout.initial_state(), (len(keys), 1)), np.zeros(len(keys))
+    stages = sddp._cuts.trainer(sddp._problem, sddp._reference, False).stages
+    for step, stage in enumerate(stages):
+        x = stage.decide(np.hstack([states, flows[step].T]))
+        earned = x[:, stage.chain.columns[0]] @ stage.model.reward[0] + stage.model.constant[0]
+        states, scores = x[:, stage.next_states[0]], scores + case.discount**step * earned
+    return scores
+
+
+def report(data, stages, iterations):
+    began = time.process_time()
+    sddp = policies.SDDP(iterations=iterations, patience=100, simulations=2)
+    done = sddp.fit(brazil(data, stages)).training
+    seconds, keys = time.process_time() - began, keys_of(range(EPISODES))
+    costs = -scores_in_the_model(sddp, keys)
+    error, bound = 1.96 * costs.std(ddof=1) / np.sqrt(len(costs)), -sddp.mean_bound
+    apart = np.abs(simulated_scores(sddp, keys[:CHECKED]) / costs[:CHECKED] + 1).max()
+    print(
+        f"{stages} stages, {len(done.bounds)} iterations in {seconds:.0f} s of CPU time "
+        f"({done.solver_share:.0%} in the solver; {done.stop_reason}).\n"
+        f"  The cost is at least {bound:,.1f}. The policy's is {costs.mean():,.0f} +- {error:,.0f} "
+        f"(95%): a gap of {1 - bound / costs.mean():.1%}, and at most "
+        f"{1 - bound / (costs.mean() + error):.1%}.\n"
+        f"  On {CHECKED} of these {EPISODES:,} episodes, the simulator differs by {apart:.0e}.",
+        flush=True,
+    )
+
+
 if __name__ == "__main__":
-    data = Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data/benchmarks/brazil")
-    for stages, iterations in ((3, 500), (120, int(sys.argv[2]) if len(sys.argv) > 2 else 100)):
-        sddp = policies.SDDP(iterations=iterations, patience=100, simulations=1000)
-        done = sddp.fit(brazil(data, stages)).training
-        print(
-            f"{stages} stages: the cost is at least {-done.bound:,.1f}; the policy's is from "
-            f"{-done.ci_high:,.0f} to {-done.ci_low:,.0f} (95%). {len(done.bounds)} iterations in "
-            f"{sddp.fit_seconds:.0f} s, {done.solver_share:.0%} in the solver; {done.stop_reason}."
-        )
-    print("The published optimum for 3 stages is 782,309.1.")
+    data = Path(sys.argv[1]) if len(sys.argv) > 1 else DATA
+    report(data, 3, 500)
+    print("  The published optimum is 782,309.1.")
+    report(data, 120, int(sys.argv[2]) if len(sys.argv) > 2 else 1500)
