@@ -85,6 +85,7 @@ nav:
   - Scoring:
       - Comparing policies: comparing.md
       - The verdict: verdict.md
+      - The certificate: certificate.md
       - Experiments: experiments.md
   - Studies:
       - Firm energy: studies/firm-energy.md

@@ -60,6 +60,9 @@ def compare(
     fitting_seeds: Annotated[
         int, Option(help="Fit each method so many times, and count the luck of fitting.")
     ] = 1,
+    bound: Annotated[
+        bool, Option("--bound", help="Certify how far each policy is from the best one possible.")
+    ] = False,
     seed: Seed = 0,
     changes: Changes = None,
     cvar_tail: Annotated[float, Option(help="The share of worst episodes in the CVaR.")] = 0.1,
@@ -76,6 +79,7 @@ def compare(
         minutes=minutes,
         repeat=repeat,
         fitting_seeds=fitting_seeds,
+        bound=bound,
         cvar_tail=cvar_tail,
         time_limit=time_limit,
     )

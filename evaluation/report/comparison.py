@@ -3,6 +3,7 @@
 import pandas as pd
 
 from evaluation.report import years
+from evaluation.report.certificate import add_certificate
 from evaluation.report.contrasts import add_contrasts
 from evaluation.report.courses import add_courses
 from evaluation.report.details import add_details
@@ -22,6 +23,7 @@ def comparison_page(result: ComparisonResult) -> Page:
     page = Page(f"Operating policies on {result.case.name}", verdict(result))
     page.switches(result.summary["policy"].tolist(), _shown_at_first(result))
     _add_result(page, result)
+    add_certificate(page, result)
     if result.is_continuous:
         years.add_run(page, result, layout)
     if result.replay:

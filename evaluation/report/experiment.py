@@ -32,7 +32,7 @@ def board(rows: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
     gaps = {
         "gap_to_oracle": "gap to oracle",
         "gap_to_bound": "to its bound",
-        "gap_to_optimum": "to SDDP's bound",
+        "gap_to_optimum": "to the best without foresight",
     }
     table |= {
         label: rows[c].map(lambda v: number(v, finer)) for c, label in gaps.items() if c in rows

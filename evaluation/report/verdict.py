@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 
+from evaluation.report.certificate import certificate_in_words
 from evaluation.report.page import interval, number
 from evaluation.report.scores import contenders, score_decimals
 from evaluation.results.comparison import ComparisonResult
@@ -17,7 +18,7 @@ def verdict(result: ComparisonResult) -> str:
     """Who is best, by how much, how sure that is, who ties, and what would settle it."""
     rows = by_policy(result.episodes)
     sentences = [_lead(result), _ties(result, rows), _skew(result, rows), _foresight(result)]
-    return " ".join(filter(None, [*sentences, _luck(result)]))
+    return " ".join(filter(None, [*sentences, certificate_in_words(result), _luck(result)]))
 
 
 def _lead(result: ComparisonResult) -> str:

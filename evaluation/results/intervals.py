@@ -35,10 +35,17 @@ def paired(own: Array, less: Array) -> Array:
     return np.asarray(own[:, :count] - less[:, :count])
 
 
+def luck_of(rows: pd.DataFrame) -> Array:
+    """The part of each score that is known to be luck. Its mean is zero."""
+    return by_fit(
+        rows, rows["luck"].fillna(0).to_numpy() if "luck" in rows else np.zeros(len(rows))
+    )
+
+
 def score_values(own: pd.DataFrame, less: pd.DataFrame | None = None) -> Array:
-    """A policy's scores, or their lead over another's."""
+    """A policy's scores, or their lead over another's. Any `luck` is taken off."""
     column = "score_with_storage" if is_continuous(own) else "score"
-    scores = by_fit(own, own[column].to_numpy())
+    scores = by_fit(own, own[column].to_numpy()) - luck_of(own)
     return scores if less is None else paired(scores, score_values(less))
 
 

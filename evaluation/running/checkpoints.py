@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from evaluation.running.identity import FINGERPRINTS, METHODS_VERSION, other_met
 from evaluation.running.rollout import Rollout
 from evaluation.running.run_folder import FORMAT, UNFINISHED, RunFolder
 from evaluation.running.seeds import Seeds
+from hydro_env.arrays import Array
 from hydro_env.files import write_atomically
 from policies.core.method_names import is_built_in
 
@@ -54,6 +56,8 @@ class Checkpoints:
 
     def _forget_other_methods(self, methods: str) -> None:
         """A correction may change only a few episodes, so no replay could vouch for the others."""
+        for file in [*self._path.glob("bound-*.npz"), *self._path.glob("penalty.npz")]:
+            file.unlink()
         for name in self._places:
             self.forget_episodes(name, f"the stored ones came from {methods}")
             if self._file(name, _FIT).is_file():
@@ -105,23 +109,39 @@ class Checkpoints:
         """Store a part as plain arrays, one for each column, so that reading it runs no code."""
         header = {"columns": list(rollout.rows), "seconds": rollout.seconds}
         text = json.dumps(header | {"failures": rollout.failures}).encode()
-        columns, content = [column.to_numpy() for _, column in rollout.rows.items()], io.BytesIO()
-        np.savez(content, *columns, results=rollout.results, header=np.frombuffer(text, np.uint8))
-        write_atomically(self._new_file(name, _part(seeds)), content.getvalue())
+        arrays = {f"arr_{i}": own.to_numpy() for i, (_, own) in enumerate(rollout.rows.items())}
+        arrays |= {"results": rollout.results, "requests": rollout.requests}
+        self.keep_arrays(
+            self._file(name, _part(seeds)).stem, arrays | {"header": np.frombuffer(text, np.uint8)}
+        )
 
     def kept(self, name: str, seeds: Seeds) -> Rollout | None:
         """What `keep` stored for these seeds; None if it is absent or damaged."""
         try:
-            content = self._file(name, _part(seeds)).read_bytes()
-            arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+            arrays = self.kept_arrays(self._file(name, _part(seeds)).stem)
             header = json.loads(arrays["header"].tobytes())
             rows = pd.DataFrame({c: arrays[f"arr_{i}"] for i, c in enumerate(header["columns"])})
             failures = [Failure(*failure) for failure in header["failures"]]
             if not np.array_equal(rows["seed"], seeds):
                 return None
-            return Rollout(rows, arrays["results"], header["seconds"], failures)
-        except (OSError, zipfile.BadZipFile, EOFError, KeyError, ValueError):
+            rollout = Rollout(rows, arrays["results"], header["seconds"], failures)
+            return replace(rollout, requests=arrays.get("requests", rollout.requests))
+        except (KeyError, ValueError):
             return None
+
+    def keep_arrays(self, stem: str, arrays: dict[str, Any]) -> None:
+        if not (self._path / "run.json").exists():
+            self._claim()
+        np.savez(content := io.BytesIO(), **arrays)
+        write_atomically(self._path / f"{stem}.npz", content.getvalue())
+
+    def kept_arrays(self, stem: str) -> dict[str, Array]:
+        """What `keep_arrays` stored; nothing if it is absent or damaged."""
+        try:
+            content = (self._path / f"{stem}.npz").read_bytes()
+            return dict(np.load(io.BytesIO(content), allow_pickle=False))
+        except (OSError, zipfile.BadZipFile, EOFError, ValueError):
+            return {}
 
     def forget_episodes(self, name: str, reason: str) -> None:
         files = set(self._path.glob(f"{self._places[name]}-*.npz")) - {self._file(name, _FIT)}

@@ -14,6 +14,8 @@ from policies.core.base import Clairvoyant, Policy
 class Player:
     """A policy at work. `seconds` adds up the time that it has taken."""
 
+    requests: Array  # those of the latest step: (controls, episodes)
+
     def __init__(self, policy: Policy, time_limit: float | None) -> None:
         self.policy, self.time_limit, self.seconds = policy, time_limit, 0.0
 
@@ -32,7 +34,8 @@ class Player:
             observations = observations[0]
         action = self._timed(count, self.policy.act, observations)
         shape = (*observations.shape[:-1], controls)
-        results = episodes.advance(episodes.codec.requests(action, shape))
+        self.requests = episodes.codec.requests(action, shape)
+        results = episodes.advance(self.requests)
         tally.add(step, results)
         return results
 

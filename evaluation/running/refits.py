@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from evaluation.results.failures import Failure
@@ -71,5 +72,8 @@ class Refits:
             if len(labels) > 1:
                 rows = [rollouts[n].rows.assign(fitting_seed=self.fits[n].seed) for n in labels]
                 seconds = sum(rollouts[label].seconds for label in labels)
-                found[name] = replace(rollouts[name], rows=pd.concat(rows), seconds=seconds)
+                requests = np.concatenate([rollouts[label].requests for label in labels], axis=1)
+                found[name] = replace(
+                    rollouts[name], rows=pd.concat(rows), seconds=seconds, requests=requests
+                )
         return found

@@ -16,6 +16,8 @@ from hydro_env.arrays import Array
 from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
+from policies.bounds.luck import Luck
+from policies.bounds.relaxation import played as replayed
 from policies.core.base import Clairvoyant, Policy
 
 
@@ -38,6 +40,7 @@ class Rollout:
     Attributes:
         seconds: The time that the policy took.
         elapsed: The same with the simulator's time, or zero where the episodes were only read.
+        requests: For a certificate, those of the first episodes: (episodes, fits, steps, controls).
     """
 
     rows: pd.DataFrame
@@ -45,6 +48,7 @@ class Rollout:
     seconds: float
     failures: list[Failure] = field(default_factory=list)
     elapsed: float = 0.0
+    requests: Array = field(default_factory=lambda: np.zeros((0, 1, 0, 0)))
 
     def checked(self) -> "Rollout":
         """Itself, unless an episode failed: then the first failure is raised."""
@@ -58,7 +62,8 @@ def join(parts: list[Rollout]) -> Rollout:
     results = np.concatenate([part.results for part in parts])
     failures = [failure for part in parts for failure in part.failures]
     seconds, elapsed = sum(part.seconds for part in parts), sum(part.elapsed for part in parts)
-    return Rollout(rows, results, seconds, failures, elapsed)
+    requests = [part.requests for part in parts if len(part.requests)] or [parts[0].requests]
+    return Rollout(rows, results, seconds, failures, elapsed, np.concatenate(requests))
 
 
 def roll_out(
@@ -68,8 +73,12 @@ def roll_out(
     seeds: Seeds,
     keep: int,
     time_limit: float | None = None,
+    keep_requests: int = 0,
+    luck: Luck | None = None,
 ) -> Rollout:
-    """Play the episodes of these seeds, and keep every step of the first `keep`.
+    """Play the episodes of these seeds, and keep every step of the first few.
+
+    With `luck`, the rows also say how lucky each episode was.
 
     On a continuous record, play as many years as there are seeds, and keep them all.
     """
@@ -80,13 +89,15 @@ def roll_out(
     if not policy.acts_on_batches:
         waiting = [single for group in waiting for single in _singles(group)]
     kept = np.full((min(keep, len(seeds)), codec.timeline.steps, codec.layout.result_size), np.nan)
+    noted = len(seeds) if luck else keep_requests
+    asked = np.full((noted, codec.timeline.steps, len(codec.controls)), np.nan)
     player, played, failures = Player(policy, time_limit), [], []
     waiting.reverse()
     while waiting:
         group = waiting.pop()
         attempt, first = group.select(np.arange(len(group.members))), group.members[0]
         try:
-            played.append((group.members, _play(player, attempt, starts[first], kept)))
+            played.append((group.members, _play(player, attempt, starts[first], kept, asked)))
         except (Exception, SystemExit) as error:
             if len(group.members) > 1:  # played one by one, each failure has its own seed
                 waiting += reversed(_singles(group))
@@ -94,7 +105,14 @@ def roll_out(
                 failures.append(Failure(name, seeds[first], attempt.step, cause_of(error)))
     years = [start.year for start in starts] if launcher.record else None
     rows = _labelled(_table(played), seeds, years)
-    return Rollout(rows, kept, player.seconds, sorted(failures), time.perf_counter() - began)
+    if luck and not failures:
+        (group,), is_oracle = launcher.launch(keys), isinstance(policy, Clairvoyant)
+        paths = replayed(group, luck.guide if is_oracle else asked.transpose(1, 2, 0))
+        rows["luck"] = luck.of(group, keys, paths)
+    elapsed = time.perf_counter() - began
+    return Rollout(
+        rows, kept, player.seconds, sorted(failures), elapsed, asked[:keep_requests, None].copy()
+    )
 
 
 def first_score(
@@ -108,11 +126,13 @@ def first_score(
     return float(rollout.rows["score"][0])
 
 
-def _play(player: Player, episodes: Episodes, start: dt.datetime, kept: Array) -> dict[str, Array]:
-    """Play a group to its end, and write the steps of those with a place in `kept` there."""
+def _play(
+    player: Player, episodes: Episodes, start: dt.datetime, kept: Array, asked: Array
+) -> dict[str, Array]:
+    """Play a group to its end, and write the steps of those with a place in `kept` or `asked`."""
     count = len(episodes.members)
     tally = Tally(episodes.codec, episodes.timeline, count)
-    shown = np.flatnonzero(episodes.members < len(kept))
+    shown, noted = (np.flatnonzero(episodes.members < len(array)) for array in (kept, asked))
     player.reset(count)
     if isinstance(player.policy, Clairvoyant):
         player.foresee(episodes.future(0, start))
@@ -120,6 +140,8 @@ def _play(player: Player, episodes: Episodes, start: dt.datetime, kept: Array) -
         results = player.step(episodes, tally)
         if len(shown):
             kept[episodes.members[shown], step] = results[:, shown].T
+        if len(noted):
+            asked[episodes.members[noted], step] = player.requests[:, noted].T
     own = player.counts | ({} if player.bound is None else {"bound": player.bound})
     return tally.columns() | {column: np.array([value]) for column, value in own.items()}
 

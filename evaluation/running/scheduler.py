@@ -38,6 +38,8 @@ class _Call(NamedTuple):
     seeds: Seeds
     keep: int
     time_limit: float | None
+    keep_requests: int
+    luck: Parcel
 
 
 @dataclass
@@ -48,6 +50,8 @@ class Scheduler:
         left_out: By name, why a policy did not suit the case.
         failures: A list to which policies' errors are added. Without one, the first is raised.
         forecast: It is told how long episodes take, so that it can say how long the rest will.
+        certified: Of so many first episodes the requests are kept, for a certificate.
+        luck: It holds the measure of each episode's luck, or None.
     """
 
     bars: Progress
@@ -58,6 +62,8 @@ class Scheduler:
     checkpoints: Checkpoints | None = None
     time_limit: float | None = None
     forecast: Forecast | None = None
+    certified: int = 0
+    luck: Parcel = field(default_factory=lambda: Parcel(None))
 
     def fit(
         self, case: Case, named: dict[str, Policy], seed: int, skip_unsuitable: bool = False
@@ -152,6 +158,7 @@ class Scheduler:
         Each policy's first two parts come before any others, so that its speed is soon known.
         """
         shared, kept = Parcel(launcher), set(seeds[: kept_episodes(launcher.codec)])
+        certified = set(seeds[: self.certified])
         here, on_workers = list[tuple[bool, _Call]](), list[tuple[bool, _Call]]()
         for name, policy in named.items():
             parcel = Parcel(policy)
@@ -161,7 +168,9 @@ class Scheduler:
             calls = on_workers if gains and self._can_send(name, parcel) else here
             for place, part in enumerate(_unplayed(parts[name])):
                 keep = len(kept.intersection(part[: len(kept)]))
-                calls.append((place > 1, _Call(shared, name, parcel, part, keep, self.time_limit)))
+                noted = len(certified.intersection(part[: self.certified]))
+                call = _Call(shared, name, parcel, part, keep, self.time_limit, noted, self.luck)
+                calls.append((place > 1, call))
         return [
             ([call for _, call in sorted(calls, key=itemgetter(0))], pool)
             for calls, pool in ((here, 1), (on_workers, self.pool))

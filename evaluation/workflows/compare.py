@@ -23,6 +23,7 @@ def compare(
     minutes: float | None = None,
     repeat: PathLike | None = None,
     fitting_seeds: int = 1,
+    bound: bool = False,
     cvar_tail: float = 0.1,
     time_limit: float | None = None,
     out: PathLike | None = None,
@@ -53,6 +54,9 @@ def compare(
             the same choices and gets the same results, however long that takes here.
         fitting_seeds: Fit each method that draws random numbers with so many seeds, from `seed` on.
             Every fit plays every episode, and the intervals count the luck of fitting.
+        bound: Certify how much more any policy without foresight could earn under the case's inflow
+            model: `gap_to_optimum`, `_low` and `_high` in `summary`. It takes a few minutes, or 30%
+            of `minutes`.
         cvar_tail: The share of worst episodes that `cvar` averages.
         time_limit: The most seconds for one decision.
         out: A folder for the results. Work is stored there as it ends, and the same call resumes.
@@ -68,6 +72,7 @@ def compare(
         minutes=minutes,
         repeat=repeat,
         fitting_seeds=fitting_seeds,
+        bound=bound,
         cvar_tail=cvar_tail,
         time_limit=time_limit,
     )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from evaluation.results import statistics
 from evaluation.results.cautions import cautions, remarks_on_record
+from evaluation.results.certificate import GAPS, Certificate, gaps
 from evaluation.results.comparison import ComparisonResult
 from evaluation.results.estimates import Sample
 from evaluation.results.failures import Failure, why_unranked
@@ -28,6 +29,7 @@ from policies import Oracle, Policy
 from policies.core.base import Clairvoyant
 
 TABLES = ("summary", "episodes", "differences", "violations", "failures")
+_LUCK = "An estimate of each episode's `luck`, whose mean is zero, narrows the intervals."
 
 
 class Comparison(ComparisonResult):
@@ -45,6 +47,7 @@ class Comparison(ComparisonResult):
         failures: Sequence[Failure] = (),
         left_out: dict[str, str] | None = None,
         design: Design | None = None,
+        certificate: Certificate | None = None,
     ) -> "Comparison":
         """Without a `design`, all played the same equally likely episodes."""
         failed = Counter(failure.policy for failure in failures)
@@ -54,6 +57,8 @@ class Comparison(ComparisonResult):
         frames = {name: design.weighted(rollout.rows) for name, rollout in rollouts.items()}
         controls = [name for name in finished if name not in yardsticks]
         frames |= matched({name: frames[name] for name in finished}, controls)
+        if certificate:
+            frames |= certificate.added_to({name: frames[name] for name in finished})
         every = pd.concat(frames, names=["policy", "episode"]).reset_index()
         if "fitting_seed" in every:
             every["fitting_seed"] = every["fitting_seed"].astype("Int64")
@@ -64,6 +69,12 @@ class Comparison(ComparisonResult):
         steps = float(lengths.mean())
 
         summary = _summary(case, finished, ranked, steps, settings["cvar_tail"])
+        if certificate:
+            summary[list(GAPS)] = [
+                gaps(frames[name], design.weighted) for name in summary["policy"]
+            ]
+            notes = [*notes, certificate.note]
+        notes = notes + [_LUCK] * ("luck" in every)
         seconds = summary["policy"].map(lambda name: rollouts[name].seconds / len(frames[name]))
         summary["decision_ms"] = 1e3 * seconds / steps
         results = {name: rollouts[name].results for name in rollouts if name in finished}

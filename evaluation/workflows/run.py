@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from evaluation.results.certificate import Certificate, why_no_certificate
 from evaluation.results.failures import Failure
 from evaluation.results.notes import left_out_notes
 from evaluation.running.budget.choices import Choices, Clock
 from evaluation.running.budget.run import MOST_EPISODES, BudgetRun
+from evaluation.running.certifying import BUDGET_SHARE, MOST_IN_A_BUDGET, Certifying
 from evaluation.running.checkpoints import Checkpoints
 from evaluation.running.designs import Design, StratifiedDesign, pool_size
 from evaluation.running.fingerprints import fit_of
@@ -33,6 +35,7 @@ from hydro_env.case import CaseLike
 from hydro_env.files import PathLike
 from hydro_env.simulator.launcher import Launcher
 from policies import Policy
+from policies.core.base import Clairvoyant
 from policies.core.method_names import is_built_in
 
 
@@ -68,6 +71,9 @@ class Run:
         check_sampling(self.case, self._sampling, len(self._seeds))
         self._refits = Refits(named, options.seed, options.fitting_seeds)
         self.count, self.fit_count = len(self._seeds), len(self._refits.fits)
+        self._certified = 0  # the most episodes of the certificate
+        if options.bound and not self.case.inflows.source:
+            self._certified = self.count if self._minutes is None else MOST_IN_A_BUDGET
         check_results(self.launcher.codec, self.fit_count, self.count, is_written=out is not None)
         for name, policy in named.items():
             if policy.is_fitted:
@@ -99,6 +105,8 @@ class Run:
             settings["minutes"] = float(self._minutes)
         if options.fitting_seeds > 1:
             settings["fitting_seeds"] = options.fitting_seeds
+        if options.bound:
+            settings["bound"] = True
         return settings
 
     @cached_property
@@ -141,7 +149,10 @@ class Run:
                 checkpoints.notes.append(f"These results replace those of {methods}.")
             with progress_bars(progress) as bars:
                 scheduler = Scheduler(bars, pool, failures=[], checkpoints=checkpoints)
-                scheduler.time_limit = self._options.time_limit
+                scheduler.time_limit, scheduler.certified = (
+                    self._options.time_limit,
+                    self._certified,
+                )
                 if self._minutes is not None:
                     result = self._within_budget(scheduler, skip_unsuitable, finished)
                 else:
@@ -166,7 +177,21 @@ class Run:
         names = self._fitted(scheduler)
         due = {n: policy for n, policy in self._refits.policies(names).items() if n not in played}
         played = played | scheduler.play(self.launcher, due, self._design.seeds(self.count))
-        return self._result(scheduler, self._refits.merged(played), self._design)
+        rollouts = self._refits.merged(played)
+        certifying = self._certifying(scheduler, rollouts, self._design)
+        certificate = certifying.in_full() if certifying else None
+        return self._result(scheduler, rollouts, self._design, certificate)
+
+    def _certifying(
+        self, scheduler: Scheduler, rollouts: dict[str, Rollout], design: Design
+    ) -> Certifying | None:
+        """None if no certificate is due, or no policy has finished."""
+        failed = {failure.policy for failure in self._refits.failures(scheduler.failures or [])}
+        if not self._certified or rollouts.keys() <= failed:
+            return None
+        unfit = failed | {n for n, policy in self.named.items() if isinstance(policy, Clairvoyant)}
+        sound = {name: rollout for name, rollout in rollouts.items() if name not in unfit}
+        return Certifying(scheduler, self.launcher, sound, design, self._options.seed)
 
     def _within_budget(
         self, scheduler: Scheduler, skip_unsuitable: bool, finished: dict[str, Any]
@@ -182,6 +207,7 @@ class Run:
         if choices.plays:
             store(choices)
         clock = Clock(self._minutes, options.began, choices, store)
+        clock.reserved = BUDGET_SHARE * clock.budget * bool(self._certified)
         is_stratified = self._sampling == "stratified"
         budget = BudgetRun(
             self.launcher, self._refits, self._seeds, options.seed, is_stratified, choices, clock
@@ -198,7 +224,9 @@ class Run:
         if finished:
             self._refuse_other_scores(rollouts, checkpoints)
         scheduler.notes[:] = [*budget.notes(design), *dict.fromkeys(scheduler.notes)]
-        result = self._result(scheduler, rollouts, design)
+        certifying, clock.reserved = self._certifying(scheduler, rollouts, design), 0.0
+        certificate = certifying.within(clock, choices) if certifying else None
+        result = self._result(scheduler, rollouts, design, certificate)
         result.choices = choices.model_dump()
         return result
 
@@ -231,7 +259,11 @@ class Run:
         return names
 
     def _result(
-        self, scheduler: Scheduler, rollouts: dict[str, Rollout], design: Design
+        self,
+        scheduler: Scheduler,
+        rollouts: dict[str, Rollout],
+        design: Design,
+        certificate: Certificate | None,
     ) -> Comparison:
         checkpoints, reasons = scheduler.checkpoints, self._refits.by_name(scheduler.left_out)
         left_out = {name: reasons[name] for name in self.named if name in reasons}
@@ -244,9 +276,20 @@ class Run:
                 checkpoints.remove()
             raise AllFailedError(failures, left_out)
         notes = scheduler.notes + self._refits.notes + (checkpoints.notes if checkpoints else [])
+        if self._options.bound and not self._certified:
+            notes.append(why_no_certificate(self.case))
         codec, settings = self.launcher.codec, self.settings
         result = Comparison.of(
-            codec, self.case, named, rollouts, settings, notes, failures, left_out, design
+            codec,
+            self.case,
+            named,
+            rollouts,
+            settings,
+            notes,
+            failures,
+            left_out,
+            design,
+            certificate,
         )
         if self._sampling == "plain":
             fewest = int(result.summary["episodes"].min())
@@ -266,6 +309,7 @@ class Run:
             return {}
         with progress_bars(progress) as bars:
             scheduler = Scheduler(bars, pool, failures=[], time_limit=self._options.time_limit)
+            scheduler.certified = self._certified
             fits = {label: self._refits.fits[label] for label in theirs}
             scheduler.fit_each(self.case, fits, skip_unsuitable=True)
             rollouts = scheduler.play(self.launcher, theirs, self._design.seeds(self.count))

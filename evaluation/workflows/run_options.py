@@ -21,6 +21,7 @@ class Options:
     minutes: float | None = None
     repeat: PathLike | None = None
     fitting_seeds: int = 1
+    bound: bool = False
     cvar_tail: float = 0.1
     time_limit: float | None = None
     began: float = field(default_factory=lambda: time.monotonic())
@@ -32,6 +33,8 @@ class Options:
             raise ValueError(
                 f"time_limit must be a number of seconds above 0, not {self.time_limit}"
             )
+        if not isinstance(self.bound, bool):
+            raise ValueError(f"bound must be True or False, not {self.bound!r}")
         if self.minutes is not None:
             check_minutes(self.minutes)
 

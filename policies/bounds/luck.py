@@ -9,40 +9,67 @@ mean and, the better V is, the less of its variance (Henderson and Glynn 2002). 
 the step's inflow before it decides, the request of the step before stands in for a_t.
 """
 
+from contextlib import suppress
+from dataclasses import dataclass
+
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.inflows.discrete import YearProcess
+from hydro_env.inflows.noise import fitting_keys
+from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
 from policies.bounds.draws import Draws
+from policies.bounds.relaxation import Paths, played
+from policies.core.base import Policy, UnsuitableCaseError
 from policies.planning.final_value import WaterValues
+from policies.planning.lent_values import quick_tables
 
-_DRAWS = 48
+_DRAWS, _TRIALS = 48, 48
+_MOST_LEFT = 0.8  # of the variance of a score, for the luck to be worth its time
 
 
-def luck_of(
-    values: WaterValues, episodes: Episodes, keys: Array, states: Array, requests: Array
-) -> Array:
-    """For episodes with these `states` and `requests`, both (steps, entries, episodes)."""
-    codec, timeline = episodes.codec, episodes.timeline
-    process, tables = codec.case.inflows.model.on(timeline), codec.tables(timeline)
-    draws, luck = Draws(process, keys, _DRAWS), np.zeros(len(keys))
-    results = np.empty((codec.layout.result_size, len(keys) * (1 + _DRAWS)))
-    if codec.case.calendar.sees_inflow:
-        typical = np.broadcast_to(codec.action_scale[1, :, None], requests.shape[1:])
-        requests = np.concatenate([typical[None], requests[:-1]])
-    for step in range(timeline.steps):
-        real = episodes.flows[step + 1], episodes.model_states[step + 1]
-        flows, after = (
-            np.concatenate([own[..., None], other], axis=2).reshape(len(own), results.shape[1])
-            for own, other in zip(real, draws.at(step, episodes.model_states[step]), strict=True)
-        )
-        rivers, asked = (x[step].repeat(1 + _DRAWS, axis=1) for x in (states, requests))
-        simulate_step(*tables, step, rivers, flows, asked, results)
-        worth = results[REWARD].copy()
-        if step + 1 < timeline.steps:
-            worth += values.worth(step, rivers.T, process, flows.T, after.T)
-        surprises = worth.reshape(len(keys), -1) * np.r_[1, -draws.weights]
-        luck += codec.case.discount**step * surprises.cumsum(1)[:, -1]
-    return luck
+@dataclass(frozen=True)
+class Luck:
+    """By the water values of `guide`, whose luck also stands in for that of an oracle."""
+
+    guide: Policy
+    values: WaterValues
+
+    @classmethod
+    def fitted(cls, codec: Codec, seed: int) -> "Luck | None":
+        """None unless quick tables suit the case, and explain most of their own policy's scores."""
+        if codec.case.grid or isinstance(codec.case.inflows.model.on(codec.timeline), YearProcess):
+            return None
+        with suppress(UnsuitableCaseError):
+            luck, keys = cls(*quick_tables(codec, seed)), fitting_keys(seed + 1, _TRIALS)
+            (episodes,) = Launcher(codec.case).launch(keys)
+            paths = played(episodes, luck.guide)
+            left = paths.scores - luck.of(episodes, keys, paths)
+            return luck if left.var() < _MOST_LEFT * paths.scores.var() else None
+        return None
+
+    def of(self, episodes: Episodes, keys: Array, paths: Paths) -> Array:
+        """Each episode's luck, along its own path."""
+        codec, timeline, requests = episodes.codec, episodes.timeline, paths.requests
+        process, tables = codec.case.inflows.model.on(timeline), codec.tables(timeline)
+        draws, luck = Draws(process, keys, _DRAWS), np.zeros(len(keys))
+        if codec.case.calendar.sees_inflow:
+            typical = np.broadcast_to(codec.action_scale[1, :, None], requests.shape[1:])
+            requests = np.concatenate([typical[None], requests[:-1]])
+        for step in range(timeline.steps):
+            *drawn, signs = draws.after_the_real(step, episodes)
+            flows, after = (own.reshape(len(own), len(keys) * len(signs)) for own in drawn)
+            rivers, asked = (x[step].repeat(len(signs), axis=1) for x in (paths.states, requests))
+            results = np.empty((codec.layout.result_size, flows.shape[1]))
+            simulate_step(*tables, step, rivers, np.ascontiguousarray(flows), asked, results)
+            worth = results[REWARD]
+            if step + 1 < timeline.steps:
+                worth += self.values.worth(step, rivers.T, process, flows.T, after.T)
+            # Unlike a matrix product, this adds in one order whatever the size of the batch.
+            surprises = (worth.reshape(len(keys), -1) * signs).cumsum(1)[:, -1]
+            luck += codec.case.discount**step * surprises
+        return luck

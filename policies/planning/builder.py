@@ -14,7 +14,8 @@ from hydro_env.timeline import Timeline
 from policies.planning.algebra import Linear, Rows, by_step, total
 from policies.planning.balances import RiverDraft
 from policies.planning.dear_prices import keep_margins
-from policies.planning.energy import Turbines, curve_points
+from policies.planning.energy import Turbines
+from policies.planning.envelope import Envelopes, curve_points
 from policies.planning.final_value import upper_hull
 from policies.planning.grid import balance_zones, dispatched_power
 from policies.planning.pricing import count_licences, price_limits, sell_energy
@@ -22,20 +23,31 @@ from policies.planning.stage import Plant, StageModel
 
 
 def build_stage_model(
-    codec: Codec, timeline: Timeline, for_a_bound: bool = False, drought: bool = False
+    codec: Codec,
+    timeline: Timeline,
+    for_a_bound: bool = False,
+    drought: bool = False,
+    largest_flows_m3s: dict[str, float] | None = None,
 ) -> StageModel:
     """The stage model of every step.
 
     Variable head must then be linearised with `head.linearise`. With `for_a_bound` it is replaced
     by a concave overestimate, and dear limits get no margins, so that the optimum is a proven upper
     bound. With `drought`, any lake may stand below its minimum and any site's inflow may be
-    negative, whatever the case says.
+    negative, whatever the case says. `largest_flows_m3s`, by link, tighten the overestimate.
     """
-    return _Builder(codec, timeline, for_a_bound, drought).build()
+    return _Builder(codec, timeline, for_a_bound, drought, largest_flows_m3s).build()
 
 
 class _Builder(RiverDraft):
-    def __init__(self, codec: Codec, timeline: Timeline, for_a_bound: bool, drought: bool) -> None:
+    def __init__(
+        self,
+        codec: Codec,
+        timeline: Timeline,
+        for_a_bound: bool,
+        drought: bool,
+        largest_flows_m3s: dict[str, float] | None,
+    ) -> None:
         super().__init__(codec, timeline, drought)
         self.codec, self.for_a_bound = codec, for_a_bound
         self.network = Network(codec.case, timeline) if codec.case.grid else None
@@ -49,7 +61,10 @@ class _Builder(RiverDraft):
         self.turbined: dict[str, Linear] = {}
         self.storages = {name: self.mean_storage(name) for name in self.layout.lakes}
         steps = self.tables.steps
-        self.turbines = Turbines(self, self.layout, steps, self.storages, for_a_bound, self.plants)
+        envelopes = (
+            Envelopes(self, self.layout, self.storages, largest_flows_m3s) if for_a_bound else None
+        )
+        self.turbines = Turbines(self, self.layout, steps, self.storages, envelopes, self.plants)
 
     def build(self) -> StageModel:
         self.flow = {name: self._link(name) for name in self.layout.links}

@@ -3,7 +3,7 @@
     energy = hours * power(turbined flow) * head / reference head
 
 The power curve is concave, so it is a sum of segments that fill in their order. At fixed head that
-is all. Variable head gets a row whose coefficients head.py sets, or for a bound, an overestimate.
+is all. Variable head gets a row whose coefficients head.py sets, or the rows of envelope.py.
 """
 
 from dataclasses import dataclass
@@ -12,20 +12,12 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case.curves import Turbine
-from hydro_env.case.elements import Reservoir
 from hydro_env.simulator.layout import Layout
 from policies.planning.algebra import Draft, Linear
-from policies.planning.final_value import upper_hull
+from policies.planning.envelope import Envelopes
 from policies.planning.stage import Plant
 
 _TAILWATER_ERROR = 5e-4
-
-
-def curve_points(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
-    """A curve of storage over the lake's range, with a level tail if the lake can flood."""
-    top = 2 * max(lake.capacity_hm3, x[-1]) if lake.flood else lake.capacity_hm3
-    storages = np.unique(np.clip(np.r_[0, x, top], lake.minimum_hm3, top))
-    return storages, np.interp(storages, x, y)
 
 
 def flow_knots(turbine: Turbine) -> Array:
@@ -63,7 +55,7 @@ class Turbines:
     layout: Layout
     steps: Array  # the simulator's table of steps
     storages: dict[str, Linear]
-    relax_head: bool
+    envelopes: Envelopes | None  # for a bound
     plants: list[Plant]
 
     def segments(self, turbine: Turbine, table: Array) -> list[Linear]:
@@ -78,17 +70,18 @@ class Turbines:
         x = flow_knots(turbine)
         y = np.interp(x, *turbine.points)
         efficiencies = np.diff(y) / np.diff(x)
-        to_mwh = self.steps["generating_hours"] / self.steps["hm3_per_m3s"]
+        to_hm3 = self.steps["hm3_per_m3s"]
+        to_mwh = self.steps["generating_hours"] / to_hm3
         parts = zip(segments, efficiencies, strict=True)
         at_reference = sum((segment * (slope * to_mwh) for segment, slope in parts), Linear())
         if turbine.reference_head_m is None:
             return at_reference
         # Energy is counted in what one hm3 yields, which keeps its column scaled like the others.
         unit = float(efficiencies[0] * 1e6 / 3600) or 1.0
-        energy = self.draft.variable(0.0 if self.relax_head else -np.inf)
-        if self.relax_head:
-            most = y[-1] * self.steps["generating_hours"] / unit
-            self._bound_energy(name, turbine, table, energy, at_reference * (1 / unit), most)
+        energy = self.draft.variable(0.0 if self.envelopes else -np.inf)
+        if self.envelopes:
+            per_mw, flow_m3s = self.steps["generating_hours"] / unit, flow * (1 / to_hm3)
+            self.envelopes.add(name, table, energy, at_reference * (1 / unit), per_mw, flow_m3s)
         else:
             outlet = self.layout.case.outlets[name]
             lakes = [outlet.source, *[outlet.to or ""] * turbine.tailwater_is_downstream_level]
@@ -99,26 +92,3 @@ class Turbines:
             )
             self.draft.equal(energy, at_reference * (1 / unit) + _reserved(flow + storages))
         return energy * unit
-
-    def _bound_energy(
-        self,
-        name: str,
-        turbine: Turbine,
-        table: Array,
-        energy: Linear,
-        at_reference: Linear,
-        most: Array,
-    ) -> None:
-        """McCormick's overestimate of power times head, over the lowest possible tailwater."""
-        outlet = self.layout.case.outlets[name]
-        lake, below = self.layout.lakes[outlet.source], self.layout.lakes.get(outlet.to or "")
-        tailwater = below.levels if below and turbine.tailwater_is_downstream_level else None
-        tailwater = tailwater or turbine.tailwater  # type: ignore[assignment]
-        lowest = tailwater.level_m[0] if tailwater else table["tailwater_m"].min()
-        assert lake.levels and turbine.reference_head_m
-        storages, levels = curve_points(*lake.levels.points, lake)
-        heads = np.maximum(levels - lowest, 0) / turbine.reference_head_m
-        self.draft.at_most(energy, heads[-1] * at_reference)
-        for intercept, slope in zip(*upper_hull(storages, heads), strict=True):
-            head = intercept + slope * self.storages[outlet.source]
-            self.draft.at_most(energy, heads[0] * at_reference + most * (head - heads[0]))

@@ -38,15 +38,24 @@ def lent_by(method: str, codec: Codec, seed: int, **settings: Any) -> tuple[Poli
     return found
 
 
+def quick_tables(
+    codec: Codec, seed: int, model: AnyModel | None = None
+) -> tuple[Policy, WaterValues]:
+    """A coarse `sdp`. The case is unsuitable unless that is quick, and holds what matters."""
+    tables: Any = make("sdp", model=model, coarse=True)
+    most = min(_MOST_TRIALS, _MOST_TRIALS_IN_A_STEP * codec.timeline.steps)
+    if not _tables_hold_enough(codec) or tables.trials_on(codec) > most:
+        raise UnsuitableCaseError("coarse tables are too slow here, or leave out too much")
+    return lent_by("sdp", codec, seed, model=model, coarse=True)
+
+
 def best_lender(
     codec: Codec, seed: int, model: AnyModel | None, hard_limits: tuple[str, ...] | None
 ) -> tuple[Policy, WaterValues]:
     """A coarse `sdp` where that suits the case and is quick, and else a short run of `sddp`."""
-    tables: Any = make("sdp", model=model, coarse=True)
-    most = min(_MOST_TRIALS, _MOST_TRIALS_IN_A_STEP * codec.timeline.steps)
     with suppress(UnsuitableCaseError):
-        if not hard_limits and _tables_hold_enough(codec) and tables.trials_on(codec) <= most:
-            return lent_by("sdp", codec, seed, model=model, coarse=True)
+        if not hard_limits:
+            return quick_tables(codec, seed, model)
     short = {"effort": 0.5, "simulations": 2}
     return lent_by("sddp", codec, seed, model=model, hard_limits=hard_limits, **short)
 

@@ -24,6 +24,8 @@ class Choices(BaseModel):
         plays: For each turn, how many episodes each policy in it had played by its end.
         rounds: How many have ended.
         stopped: The clear losers, when the latest round began.
+        bound_effort: The share of a full fit that the certificate got. None until it is sized.
+        bound_episodes: How many episodes the certificate has, once it has ended.
         seconds: The time used, once the latest choice is carried out.
     """
 
@@ -35,6 +37,8 @@ class Choices(BaseModel):
     plays: list[dict[str, int]] = []
     rounds: int = Field(default=0, ge=0)
     stopped: list[str] = []
+    bound_effort: float | None = Field(default=None, ge=0, le=1)
+    bound_episodes: int = Field(default=0, ge=0)
     seconds: float = Field(default=0.0, ge=0)
 
     @classmethod
@@ -60,6 +64,8 @@ class Choices(BaseModel):
 class Clock:
     """The time left of a budget. It also stores the choices, with the time used."""
 
+    reserved = 0.0  # seconds that are set aside for later, and do not count as left
+
     def __init__(
         self, minutes: float, began: float, choices: Choices, store: Callable[[Choices], None]
     ) -> None:
@@ -68,7 +74,7 @@ class Clock:
 
     @property
     def left(self) -> float:
-        return self.budget - (time.monotonic() - self._began)
+        return self.budget - self.reserved - (time.monotonic() - self._began)
 
     def after_catching_up(self) -> None:
         """What an interrupted run had done is not charged twice."""
@@ -76,7 +82,7 @@ class Clock:
 
     def store(self, ahead: float = 0.0) -> None:
         """`ahead` is the time that the latest choice will take."""
-        self._choices.seconds = self.budget - self.left + ahead
+        self._choices.seconds = self.budget - self.reserved - self.left + ahead
         self._store(self._choices)
 
     def __str__(self) -> str:

@@ -19,19 +19,17 @@ from hydro_env.envs.common import numbers_per_episode
 from hydro_env.memory import check_memory
 from hydro_env.simulator.launcher import Launcher
 from policies.core.base import refuse_grid
+from policies.core.optimiser import Descent
 from policies.core.progress import Report
 from policies.core.settings import with_settings
 from policies.core.wet_years import WetYears
 from policies.learning.features import scaled_inputs, scaling_for
 from policies.learning.gradient.backpropagation import gradient
-from policies.learning.gradient.optimiser import Soap
 from policies.learning.layers import dense
 from policies.learning.learner import CHECKPOINTS, Learner, Weights
 from policies.learning.pauses import to_actions
 
 _STEPS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 400_000, 100, 4500  # steps of all iterations
-_WARM_UP = 0.02  # the share of training in which the learning rate rises
-_LONGEST = 3.0  # of a gradient, in usual lengths
 
 
 @with_settings
@@ -70,24 +68,14 @@ class Gradient(Learner):
         pool = WetYears(process, self.seed, max(self._iterations * self.episodes, 256))
         scaling = scaling_for(launcher.launch(pool.sample(256, random)[0])[0])
         matrices = self._first_matrices(len(scaling["means"]), random)
-        optimisers, usual = [Soap(matrix.shape) for matrix in matrices], math.inf
+        descent = Descent(matrices, self._iterations, self.learning_rate)
         for done in range(1, self._iterations + 1):
             keys, weights = pool.sample(self.episodes, random)
-            slopes = gradient(matrices, scaling, launcher.launch(keys)[0], weights)[1]
-            length = math.hypot(*(np.linalg.norm(slope.astype(float)) for slope in slopes))
-            if 0 < length < math.inf:  # a rule that swings from step to step can overflow
-                kept = min(length, _LONGEST * usual)
-                usual = kept if math.isinf(usual) else 0.95 * usual + 0.05 * kept
-                for matrix, optimiser, slope in zip(matrices, optimisers, slopes, strict=True):
-                    matrix += self._rate(done) * optimiser.direction(slope * (kept / length))
+            descent.step(gradient(matrices, scaling, launcher.launch(keys)[0], weights)[1])
             report(done / self._iterations)
             if done == 1 or (done * CHECKPOINTS) % self._iterations < CHECKPOINTS:
                 named = {f"layer_{index}": m.astype(float) for index, m in enumerate(matrices)}
                 checkpoint(done * self.episodes * self.case.calendar.steps, scaling | named)
-
-    def _rate(self, done: int) -> float:
-        share = (done - 0.5) / self._iterations
-        return self.learning_rate * min(share / _WARM_UP, (1 + math.cos(math.pi * share)) / 2)
 
     def _check_memory(self, launcher: Launcher) -> None:
         """A batch keeps every layer of every step, and probes each state and action."""

@@ -87,6 +87,10 @@ class TabulatedValues(_OnLattice):
         )
         return np.asarray(values + self.ponds[0] + rivers @ self.ponds[1:])
 
+    def tables(self, step: int, states: Array) -> Array:
+        """A step's table (futures, *points), read at each future's inflow state."""
+        return self._read(self.table[step], step, states)
+
     def _around(self, step: int, river: Array) -> tuple[list[Array], list[Array]]:
         """Each axis's chosen points, as indices and as storages."""
         picks, outward = [], np.array(_OUTWARD[len(self.to_axes)])

@@ -5,7 +5,8 @@ from rivers import spell_river
 import policies
 from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.launcher import Launcher
-from policies.bounds.luck import luck_of
+from policies.bounds.luck import Luck
+from policies.bounds.relaxation import Paths
 
 
 @pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
@@ -27,6 +28,8 @@ def test_luck_has_a_mean_of_zero_and_most_of_the_variance(name, timing):
         states.append(episodes.state.copy())
         requests.append(episodes.codec.requests(actions, actions.shape))
         scores = scores + episodes.advance(requests[-1])[0]
-    luck = luck_of(values, episodes, keys, np.array(states), np.array(requests))
+    luck = Luck(policy, values).of(
+        episodes, keys, Paths(np.array(states), np.array(requests), scores)
+    )
     assert abs(luck.mean()) < 3 * luck.std() / np.sqrt(len(keys))
     assert name == "random" or (scores - luck).var() < 0.8 * scores.var()

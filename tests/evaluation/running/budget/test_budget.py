@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from rivers import flood_river, play, synthetic_record
+from rivers import flood_river, play, spell_river, synthetic_record
 
 import evaluation
 import hydro_env
@@ -189,3 +189,22 @@ def test_a_fit_that_never_ends_is_left_out(machine, monkeypatch):
     rule = policies.SOP(tune=False).fit(FLOODS)
     result = within_budget({"endless": Endless(), "rule": rule}, episodes=16)
     assert result.left_out == {"endless": "its fit ran past its part of the budget of 2 minutes"}
+
+
+def test_a_longer_budget_takes_off_the_luck_and_its_weights_still_give_the_means(machine):
+    case = spell_river({"calendar.steps": 8})
+    named = {"tuned": policies.SOP(generations=3), "twin": policies.SDP(coarse=True)}
+    short, long = (
+        evaluation.compare(case, named, 60, minutes=minutes, workers=1) for minutes in (2, 3)
+    )
+    assert "luck" not in short.episodes
+    large = evaluation.compare(case, named, 6000, 9, workers=1)
+    for table, share in {"summary": 1.2, "differences": 1.0}.items():
+        plain, adjusted, truth = (getattr(r, table).iloc[0] for r in (short, long, large))
+        assert adjusted["ci_high"] - adjusted["ci_low"] < share * (
+            plain["ci_high"] - plain["ci_low"]
+        )
+        assert adjusted["ci_low"] < truth["ci_high"] and truth["ci_low"] < adjusted["ci_high"]
+    for name, own in long.episodes.groupby("policy"):
+        mean = long.summary.set_index("policy")["mean"][name]
+        assert own["score"] @ own["weight"] == pytest.approx(mean)

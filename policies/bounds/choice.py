@@ -1,0 +1,125 @@
+"""Fitting the relaxations that suit a case, and choosing the tightest on fitting episodes."""
+
+import math
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.inflows.discrete import YearProcess
+from hydro_env.inflows.noise import fitting_keys
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.launcher import Launcher
+from policies.bounds.foresight import PerfectInformation
+from policies.bounds.linear.penalty import LinearPenalty, Weights
+from policies.bounds.linear.training import train
+from policies.bounds.one_lake.lake import is_one_lake
+from policies.bounds.one_lake.recursion import OneLakeRecursion
+from policies.bounds.relaxation import Relaxation, played
+from policies.core.base import Policy, UnsuitableCaseError
+from policies.core.progress import Report, listening, reporting
+from policies.core.registry import make
+from policies.core.wet_years import WetYears
+from policies.planning.lent_values import lent_by
+
+# Training solves this many episodes: at most, for each step, and in variables all told.
+_MOST_SOLVES, _SOLVES_PER_STEP, _VARIABLES = 8000, 150, 4e7
+_GUIDE_EFFORT, _TRIALS, _FEWEST_TRIALS = 0.25, 32, 4
+_CELLS, _FEW_CELLS = 1000, 400
+LEAST_EFFORT = 0.02  # below it, nothing is fitted
+_GOOD_ENOUGH = 0.5  # of perfect information's gap: a recursion below it makes training needless
+_KINDS = (PerfectInformation, OneLakeRecursion, LinearPenalty)
+# What a full fit takes, in rough solves of one episode.
+_TABLES_COST, _GUIDE_COST = 1500, 0.4  # the guide's is a share of the training
+
+
+class Fitting:
+    """An `effort` below 1 takes about that share of the time, and gives a looser bound."""
+
+    def __init__(self, codec: Codec, seed: int, effort: float = 1.0) -> None:
+        self._codec, self._seed, self._effort = codec, seed, effort
+        self._plain, self._launcher = PerfectInformation(codec), Launcher(codec.case)
+        self._flows = self._plain.process.draw(fitting_keys(seed, 1000))[0][1:]
+        size = self._plain.programme.size(self._flows[..., 0])
+        self._solves = min(_MOST_SOLVES, _SOLVES_PER_STEP * len(self._flows), _VARIABLES / size)
+
+    def full_seconds(self) -> float:
+        """About how long `tightest` takes here, with an effort of 1."""
+        began, prices = time.perf_counter(), np.zeros((len(self._flows), 1))
+        self._plain.programme.rough_states(self._flows[..., 0], prices)
+        solves = _TABLES_COST if is_one_lake(self._codec) else self._solves * (1 + _GUIDE_COST)
+        return (time.perf_counter() - began) * (solves + 4 * _TRIALS)
+
+    def tightest(self) -> Relaxation:
+        """Whole years cannot be drawn step by step, and certain inflows hold no surprise."""
+        is_certain = not np.ptp(self._flows, axis=2).any()
+        if (
+            is_certain
+            or self._effort < LEAST_EFFORT
+            or isinstance(self._plain.process, YearProcess)
+        ):
+            return self._plain
+        found: list[Relaxation] = [self._plain]
+        with reporting("the certificate's penalty") as report:
+            with suppress(UnsuitableCaseError):
+                if is_one_lake(self._codec):
+                    guide, recursion = self._recursion()
+                    found.append(recursion)
+                    gaps = self._gaps(found, guide)
+                    # A short fit has no time for a second try.
+                    if gaps[1] <= _GOOD_ENOUGH * gaps[0] or self._effort < 1:
+                        return found[int(gaps.argmin())]
+            found.append(linear := self._linear(report))
+        return found[int(self._gaps(found, linear.guide).argmin())]
+
+    def _recursion(self) -> tuple[Policy, OneLakeRecursion]:
+        is_short = self._effort < 0.5
+        sdp, values = lent_by("sdp", self._codec, self._seed, coarse=is_short)
+        return sdp, OneLakeRecursion(self._codec, values, _FEW_CELLS if is_short else _CELLS)
+
+    def _guide(self) -> Policy:
+        share = _GUIDE_EFFORT * self._effort * min(4 * self._solves / _MOST_SOLVES, 1)
+        return make("gradient", effort=share)
+
+    def _linear(self, report: Report) -> LinearPenalty:
+        with listening(lambda share: report(share / 4)):
+            penalty = LinearPenalty(self._guide().fit(self._codec.case, self._seed))
+        solves = math.ceil(self._solves * self._effort)
+        train(penalty, solves, self._seed, lambda share: report((1 + 3 * share) / 4))
+        return penalty
+
+    def _gaps(self, relaxations: list[Relaxation], guide: Policy) -> Array:
+        """The guide's mean gap under each, on episodes that trained none of them."""
+        count, seed = max(round(_TRIALS * self._effort), _FEWEST_TRIALS), self._seed + 1
+        pool = WetYears(self._plain.process, seed, 2000)
+        keys, weights = pool.sample(count, np.random.default_rng(seed))
+        episodes = self._launcher.launch(keys)[0]
+        paths, gaps = played(episodes, guide), np.zeros(len(relaxations))
+        for place, index in np.ndindex(count, len(relaxations)):
+            episode, path = episodes.select(np.array([place])), paths.one(place)
+            bound, (charge,) = relaxations[index].solve(episode, int(keys[place]), path)
+            gaps[index] += weights[place] * (bound + charge - path.scores[0])
+        return gaps
+
+    def to_arrays(self, relaxation: Relaxation) -> dict[str, Array]:
+        """What took long to find. Tables are quicker to solve again than to store."""
+        arrays = {"kind": np.array(_KINDS.index(type(relaxation)))}
+        if isinstance(relaxation, LinearPenalty):
+            weights = relaxation.weights
+            arrays |= {f"guide:{name}": own for name, own in relaxation.guide.to_arrays().items()}
+            arrays |= {f"layer:{index}": layer for index, layer in enumerate(weights.layers)}
+            arrays |= {"units": weights.units, "level": weights.level}
+        return arrays
+
+    def from_arrays(self, arrays: dict[str, Array]) -> Relaxation:
+        def part(prefix: str) -> dict[str, Array]:
+            return {n.removeprefix(prefix): x for n, x in arrays.items() if n.startswith(prefix)}
+
+        kind = _KINDS[int(arrays["kind"])]
+        if kind is not LinearPenalty:
+            return self._plain if kind is PerfectInformation else self._recursion()[1]
+        (guide := self._guide()).restore(self._codec.case, self._seed, part("guide:"))
+        penalty = LinearPenalty(guide)
+        penalty.weights = Weights([*part("layer:").values()], arrays["units"], arrays["level"])
+        return penalty

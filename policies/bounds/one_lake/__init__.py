@@ -1,0 +1,1 @@
+"""The bound for a river with one lake: a recursion over its storage, with any penalty."""

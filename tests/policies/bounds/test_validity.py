@@ -1,0 +1,110 @@
+"""The bounds against brute force in the simulator, with exact expectations where there are any."""
+
+import numpy as np
+import pytest
+from certificates import (
+    Rule,
+    WildValues,
+    every_episode,
+    faults,
+    one_lake_slack,
+    solved,
+    wild_linear,
+)
+from rivers import OPTIMA, spell_river, textbook
+from small_trees import brute_force, small_tree
+
+import hydro_env
+import policies
+from hydro_env.simulator.launcher import Launcher
+from policies.bounds.choice import Fitting
+from policies.bounds.foresight import PerfectInformation
+from policies.bounds.linear.network import Surprises, first_layers
+from policies.bounds.one_lake import recursion
+from policies.bounds.relaxation import played
+from policies.planning.lent_values import lent_by
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_bound_is_too_low_and_no_penalty_has_a_mean(seed):
+    assert not faults(seed)
+
+
+def test_brute_force_catches_a_maximum_over_the_grid_alone(monkeypatch):
+    assert one_lake_slack(7, 3)[0] >= 0 and 0 <= one_lake_slack(10, 400)[1] < 0.05
+    monkeypatch.setattr(recursion, "lifted", lambda *given: given[-1])
+    assert min(one_lake_slack(7, cells)[0] for cells in (3, 17)) < -1
+
+
+def mean_bound(case, relaxation):
+    episodes, chances = every_episode(case)
+    return solved(relaxation, episodes, Rule().fit(case))[0] @ chances
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "changes", "optimum"), OPTIMA)
+def test_the_fitted_bound_lies_just_above_a_known_optimum(name, changes, optimum):
+    case = textbook(name, changes)
+    bound = mean_bound(case, Fitting(hydro_env.Codec(case), 0, effort=0.5).tightest())
+    assert optimum - 1e-3 <= bound <= optimum + 0.01 * abs(optimum)
+
+
+@pytest.mark.slow
+def test_training_closes_most_of_the_gap_of_perfect_information():
+    case = small_tree(4)
+    fitting, best = Fitting(codec := hydro_env.Codec(case), 0), brute_force(case)
+    trained, plain = fitting.tightest(), mean_bound(case, PerfectInformation(codec))
+    bound = mean_bound(case, trained)
+    assert best <= bound < best + 0.3 * (plain - best)
+    assert mean_bound(case, fitting.from_arrays(fitting.to_arrays(trained))) == bound
+
+
+@pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
+@pytest.mark.parametrize("kind", ["recursion", "linear"])
+def test_fresh_draws_leave_the_penalty_no_mean_unless_a_policy_looks_ahead(
+    kind, timing, monkeypatch
+):
+    case = spell_river({"calendar.steps": 3, "calendar.timing": timing})
+    codec, count = hydro_env.Codec(case), 300
+    if kind == "linear":
+        relaxation = wild_linear(case, 0)
+        monkeypatch.setattr(relaxation.programme, "bound", lambda *_: 0.0)
+    else:
+        monkeypatch.setattr(recursion, "_TABLE_CELLS", 10)
+        monkeypatch.setattr(WildValues, "value", lambda _, storages: -1e3 * storages[:, 0] ** 2)
+        relaxation = recursion.OneLakeRecursion(codec, WildValues(0), 10)
+    episodes = Launcher(case).launch(np.arange(count, dtype=np.uint64))[0]
+    honest = [
+        played(episodes, p.fit(case, 1)).requests for p in (Rule(), policies.SOP(generations=1))
+    ]
+    asked, charges = np.stack([*honest, 0 * honest[0], 0 * honest[0] + 15], -1), []
+    for place in range(count):
+        paths = played(episodes.select(np.full(4, place)), asked[:, :, place])
+        charges.append(relaxation.solve(episodes.select(np.array([place])), place, paths)[1])
+    with_hindsight = np.min(charges, 1)
+    charges = np.column_stack([charges, with_hindsight])
+    errors = np.abs(charges.mean(0)) / charges.std(0) * count**0.5
+    assert errors[:-1].max() < 3 < errors[-1]
+
+
+def test_the_recursion_nearly_closes_the_gap_of_sdp():
+    case = hydro_env.load_case("firm-energy", {"calendar.steps": 8, "market.contract.firm_mw": 90})
+    sdp, values = lent_by("sdp", codec := hydro_env.Codec(case), 0, coarse=True)
+    episodes = Launcher(case).launch(np.arange(12, dtype=np.uint64))[0]
+    bounds, charges, scores = solved(recursion.OneLakeRecursion(codec, values, 1000), episodes, sdp)
+    gaps, plain = bounds - scores + charges, solved(PerfectInformation(codec), episodes, sdp)[0]
+    assert gaps.min() >= 0 and gaps.mean() < 0.2 * (plain - scores).mean()
+    assert (scores - charges).std() < scores.std()
+
+
+def test_the_networks_gradient_matches_finite_differences():
+    random = np.random.default_rng(0)
+    layers = [random.normal(size=x.shape) / 4 for x in first_layers(5, 2, random)]
+    inputs, signs = random.normal(size=(3, 4, 3, 5)), random.normal(size=(4, 3))
+    aims = random.normal(size=(3, 4, 2))
+    for layer, slope in zip(layers, Surprises(layers, inputs, signs).gradient(aims), strict=True):
+        move, values = 1e-6 * random.normal(size=layer.shape), []
+        for change in (move, -2 * move):
+            layer += change
+            values.append((Surprises(layers, inputs, signs).outputs * aims).sum())
+        assert (values[0] - values[1]) / 2 == pytest.approx((slope * move).sum(), rel=1e-3)
