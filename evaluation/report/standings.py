@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from evaluation.report.experiment import literal, markdown_list, markdown_table, rough
 from evaluation.report.page import Page, colour, decimals_for, interval, number, panels
+from evaluation.results.certificate import GAPS
 from hydro_env.drawing import plain
 
 CAPTION = (
@@ -36,7 +37,7 @@ def standings_table(summary: pd.DataFrame) -> pd.DataFrame:
     table["behind the leader"] = with_interval(["behind", "behind_low", "behind_high"], finer)
     table.loc[summary["rank"].fillna(0) == 1, "behind the leader"] = "-"
     if "gap_to_optimum" in summary:
-        gaps = [f"gap_to_optimum{end}" for end in ("", "_low", "_high")]
+        gaps = list(GAPS)
         table["gap to the certificate"] = with_interval(gaps, finer)
         table.loc[summary["rank"].isna(), "gap to the certificate"] = "-"
     table["failed steps"] = (1 - summary["reliability"]).map("{:.1%}".format)

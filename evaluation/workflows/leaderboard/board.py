@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, ValidationError, model_validator
 
+from evaluation.results.certificate import GAPS
 from evaluation.results.estimates import episode_count, fit_count
 from evaluation.running.contenders import as_policy
 from evaluation.running.designs import Design
@@ -26,7 +27,6 @@ from hydro_env.spec import Positive, Spec, explain
 
 FORMAT = 1
 SHIPPED = Path(__file__).parent / "scores"
-GAPS = ("gap_to_optimum", "gap_to_optimum_low", "gap_to_optimum_high")
 _FIGURES = (*GAPS, "reliability", "fit_seconds", "decision_ms")
 _DIGITS, _CHECKED_EPISODES = 7, 4
 
@@ -53,7 +53,8 @@ class Entry(Spec):
     """One method's results.
 
     Attributes:
-        scores: For each fit, the score in each episode.
+        scores: For each fit, the score in each episode. No `luck` is taken off it, so that it can
+            be paired with that of an agent which has no certificate.
         figures: Those columns of `summary` that the scores alone do not give.
         settings: Those that are not the method's defaults.
     """

@@ -25,8 +25,7 @@ class Protocol(Spec):
     bound: bool
 
     def options(self, **changes: Any) -> Options:
-        given = self.model_dump() | changes
-        return Options(**{key: value for key, value in given.items() if value is not False})
+        return Options(**self.model_dump() | changes)
 
     def __str__(self) -> str:
         return (

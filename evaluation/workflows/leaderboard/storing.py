@@ -11,7 +11,6 @@ from evaluation.running.workers import Pool
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.experiment.design import read_design
 from evaluation.workflows.leaderboard.board import (
-    GAPS,
     Board,
     Entry,
     RunOnBoard,
@@ -79,8 +78,6 @@ class Storing:
         arguments = self._cell.case, named, self._protocol.options(), work, self._overwrite
         run = RunOnBoard(self._board, *arguments) if self._board else Run(*arguments)
         result = run.play(pool, progress, skip_unsuitable=True)
-        if self._protocol.bound and not set(GAPS) <= set(result.summary):
-            raise ValueError(f"{self.case} got no certificate, so nothing is stored; see {work}")
         finished = [name for name in result.ranked.summary["policy"] if name in self.due]
         entries = {
             name: Entry.of(result, name, self._commit, self._changed(name)) for name in finished

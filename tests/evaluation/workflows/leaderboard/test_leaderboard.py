@@ -8,6 +8,7 @@ import pytest
 import evaluation
 import hydro_env
 import policies
+from evaluation.results.certificate import GAPS
 from evaluation.running.checkpoints import Checkpoints
 from evaluation.running.identity import METHODS_VERSION
 from evaluation.workflows.leaderboard import protocol
@@ -65,6 +66,19 @@ def test_a_placed_agent_stands_where_one_comparison_of_all_would_put_it(cli, tab
     assert f"steady (yours) is number {own['rank']} of 3" in printed and "abc1234" in printed
     assert "steady (yours)" in Path("p/standings.html").read_text("utf-8")
     assert set(read_board(CASE, "s").methods) == {"random", "sop"}
+
+
+@pytest.mark.slow
+def test_the_certificate_is_stored_and_is_the_same_for_a_placed_policy(cli, tables, monkeypatch):
+    hydro_env.load_case(CASE, {"calendar.steps": 4}).save(f"short/{CASE}.toml")
+    monkeypatch.setattr("hydro_env.case.loading.BUILT_IN", Path("short").absolute())
+    tables["protocol"]["bound"] = True
+    assert "gap to the certificate" in cli(*STORE)
+    again = policies.SOP(generations=2)
+    placed = evaluation.place(CASE, {"again": again}, bound=True, scores="s", workers=1).summary
+    gaps = placed.set_index("policy")[list(GAPS)]
+    assert gaps.loc["again (yours)"].tolist() == pytest.approx(gaps.loc["sop"].tolist())
+    assert 0 < gaps.loc["sop", "gap_to_optimum"] < gaps.loc["random", "gap_to_optimum_low"]
 
 
 def test_an_interrupted_part_stores_nothing_and_then_resumes(cli, tables, monkeypatch):
