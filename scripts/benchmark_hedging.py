@@ -1,31 +1,25 @@
 """Progressive hedging against mpi-sppy, and SDDP's share of time in the solver, on `quebec`.
 
-Both hedge the storages of the same programmes in one process. mpi-sppy runs with HiGHS and
+Both hedge the storages of single scenarios, in one process. mpi-sppy runs with HiGHS and
 linearised proximal terms, at each of three penalties, and its best time counts. Our repair turns
 its consensus into a feasible plan after each iteration, off the clock. Our own time includes the
 checks that prove our gap. The tree is small so that mpi-sppy finishes, and the gap is 1e-5 because
 its scenarios, solved on their own, already come within 1e-4.
-
-`--sizes` instead sets hedging against the extensive form as the tree grows, in fresh processes.
-Hedging then makes one iteration and one check, which shows all of its memory.
 """
 
 import contextlib
 import io
-import resource
-import sys
 import time
 
 import numpy as np
 import pyomo.environ as pyo
-from joblib.externals.loky import ProcessPoolExecutor
 from mpisppy.extensions.extension import Extension
 from mpisppy.opt.ph import PH
 from mpisppy.scenario_tree import ScenarioNode
 from timing import judge
 
 import policies
-from evaluation.studies.progressive_hedging import SECTIONS, quebec_tree
+from evaluation.studies.progressive_hedging import quebec_tree
 from hydro_env import Codec
 from policies.planning.builder import build_stage_model
 from policies.planning.chain import Chain
@@ -119,15 +113,6 @@ def with_mpisppy(problem, optimum, rho, most_seconds):
     return clock["seconds"] if clock["gap"] <= GAP else np.inf
 
 
-def measured(branches, hedging):
-    case, tree = quebec_tree(0, SECTIONS, branches)
-    began = time.perf_counter()
-    policies.solve_tree(case, tree, hedging=hedging)
-    whose = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN, resource.RUSAGE_CHILDREN)
-    gigabytes = sum(resource.getrusage(who).ru_maxrss for who in whose) / 1e6
-    return f"{len(tree):,} nodes, {time.perf_counter() - began:.0f} s, {gigabytes:.1f} GB"
-
-
 def against_peers():
     case, tree = quebec_tree(0, *SMALL)
     codec, optimum = Codec(case), policies.solve_tree(case, tree).value
@@ -135,7 +120,7 @@ def against_peers():
     problem = TreeProblem(build_stage_model(codec, codec.timeline), *parts)
     began = time.perf_counter()
     plan = policies.solve_tree(
-        case, tree, hedging=policies.Hedging(gap=GAP, workers=1, check_every=4)
+        case, tree, hedging=policies.Hedging(gap=GAP, workers=1, check_every=4, bundles=False)
     )
     ours, theirs = time.perf_counter() - began, np.inf
     print(f"{len(tree)} nodes\n  ours: {ours:.1f} s to a gap of {1 - plan.value / optimum:.1e}")
@@ -149,15 +134,5 @@ def against_peers():
     judge("SDDP's share of time in the solver", training.solver_share, 0.7)
 
 
-def by_size():
-    for branches in ((1, 2, 2, 1), (1, 4, 2, 2), (1, 4, 4, 4)):
-        for name, hedging in (
-            ("extensive", None),
-            ("hedging", policies.Hedging(workers=2, iterations=1)),
-        ):
-            with ProcessPoolExecutor(1) as process:
-                print(f"{name}: {process.submit(measured, branches, hedging).result()}", flush=True)
-
-
 if __name__ == "__main__":
-    by_size() if "--sizes" in sys.argv else against_peers()
+    against_peers()

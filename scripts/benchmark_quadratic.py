@@ -20,7 +20,7 @@ def compare_solvers(name, length):
     seconds = {}
     for solver in ("piqp", "osqp"):
         hedging = policies.Hedging(
-            solver=solver, iterations=ITERATIONS, gap=0, disagreement=0, workers=1
+            solver=solver, iterations=ITERATIONS, gap=0, disagreement=0, workers=1, bundles=False
         )
         began = time.process_time()
         plan = policies.solve_tree(case, tree, hedging=hedging)

@@ -44,7 +44,10 @@ def run(request: Request) -> Study:
         ["extensive", "tree", "seconds", time.perf_counter() - began, None],
     ]
     most = 3 if request.quick else MOST_ITERATIONS
-    settings = {"adaptive": Hedging(workers=request.workers)} | {
+    settings = {
+        "default": Hedging(workers=request.workers),
+        "adaptive": Hedging(workers=request.workers, bundles=False),
+    } | {
         name: Hedging(
             penalty=penalty,
             growth=growth,
@@ -77,7 +80,8 @@ def run(request: Request) -> Study:
         f"A tree of {len(tree.scenarios)} scenarios and {len(tree):,} nodes. Objectives are of "
         "feasible plans, in million CAD at assumed prices, and gaps are to the extensive form's "
         f"optimum; the paper's are to its best run. Given penalties stop by the paper's two tests, "
-        f"or after {most} iterations.",
+        f"or after {most} iterations. The default hedges bundles from a warm start; all other runs "
+        "hedge single scenarios, as the paper does.",
         findings,
     )
     by_run = table.assign(policy=table["setting"], setting="all")
@@ -100,8 +104,8 @@ def _findings(ends: dict[str, dict[str, float]]) -> list[Finding]:
     return [
         Finding(
             "the default ends within 1e-4 of the optimum",
-            gaps["adaptive"] <= 1e-4,
-            said("adaptive"),
+            gaps["default"] <= 1e-4,
+            said("default", "adaptive"),
         ),
         Finding(
             "a large constant penalty ends far short",
@@ -129,7 +133,9 @@ def _convergence(histories: dict[str, pd.DataFrame], optimum: float) -> Figure:
     for index, (name, own) in enumerate(histories.items()):
         curves = (own["objective"] / optimum - 1).abs(), own["disagreement"], own["change"]
         for axes, curve, label in zip(row, curves, labels, strict=True):
-            axes.semilogy(own["iteration"], curve.clip(1e-12), color=colour(index), label=name)
+            axes.semilogy(
+                own["iteration"], curve.clip(1e-12), color=colour(index), label=name, marker="."
+            )
             axes.set(xlabel="iteration", ylabel=label)
-    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure

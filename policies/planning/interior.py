@@ -35,6 +35,7 @@ class InteriorSolver:
     An answer that fails the checks is dropped, and the next solver is tried: PIQP after OSQP, and
     after PIQP, HiGHS for a linear programme or Clarabel for a quadratic one. `osqp_failures` counts
     OSQP's dropped answers. OSQP never gets a linear programme, since bounds are taken from those.
+    `duals` holds the latest optimum's gain for each unit more on each row's right side.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class InteriorSolver:
         self._bounds = program.lower[free], program.upper[free]
         self._piqp = self._set_up_piqp()
         self._osqp: Any = None
+        self.duals = np.zeros(len(program.row_upper))
 
     def set_objective(self, reward: Array, curvature: Array) -> None:
         self._reward, self._curvature = reward, curvature
@@ -117,6 +119,9 @@ class InteriorSolver:
         status, result = self._piqp.solve(), self._piqp.result
         is_solved = status == piqp.PIQP_SOLVED
         is_sound = is_solved and self._passes_checks(result.x, result.info.duality_gap)
+        equal = np.equal(*self._row_bounds)
+        self.duals[equal] = self._money * result.y
+        self.duals[~equal] = self._money * (result.z_u - result.z_l)
         return np.array(result.x) if is_sound else None
 
     def _by_osqp(self) -> Array | None:
@@ -140,13 +145,15 @@ class InteriorSolver:
         result = self._osqp.solve(raise_error=False)
         is_solved = result.info.status == "solved"
         is_sound = is_solved and self._passes_checks(result.x, result.info.duality_gap)
+        self.duals = self._money * result.y[: len(self.duals)]
         return np.array(result.x) if is_sound else None
 
     def _by_highs(self) -> Array:
         solver = Solver(solver="ipx")
         solver.load(self.program)
         solver.set_reward(self._reward)
-        return solver.solve()[self._free]
+        x, self.duals = solver.solve(), solver.duals
+        return x[self._free]
 
     def _by_clarabel(self) -> Array:
         import clarabel
@@ -165,4 +172,9 @@ class InteriorSolver:
         found = clarabel.DefaultSolver(*self._cost(), rows, sides, cones, settings).solve()
         if str(found.status) not in ("Solved", "AlmostSolved"):
             raise SolverError(f"PIQP stalled, and Clarabel ended with the status {found.status}")
+        on_equal, on_above, on_below = np.split(found.z, np.cumsum([equal.sum(), above.sum()]))
+        duals = np.zeros(len(equal))
+        duals[equal], duals[below] = on_equal, on_below
+        duals[above] -= on_above
+        self.duals = self._money * duals[: len(self.duals)]
         return np.array(found.x)

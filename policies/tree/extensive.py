@@ -74,6 +74,23 @@ class TreeProblem:
     def dearest_hm3(self) -> float:
         return self.model.dearest(self.final.slopes)
 
+    def part(self, nodes: Array, start: Array) -> Chain:
+        """The programme of some nodes, in the tree's order, that follow one state.
+
+        Their odds are those given that one of their last nodes is reached. They get the final
+        value only if they go on to the tree's end.
+        """
+        tree, depths = self.tree, self.tree.depths[nodes]
+        parents = np.where(depths > depths[0], np.searchsorted(nodes, tree.parents[nodes]), -1)
+        ends = nodes[depths == depths[-1]]
+        odds = np.minimum(tree.probabilities[nodes] / tree.probabilities[ends].sum(), 1)
+        final = Cuts.single(np.zeros(1), np.zeros((1, len(start))))
+        if depths[-1] == tree.steps - 1:
+            final = self.final.of_leaves(np.searchsorted(tree.scenarios[:, -1], ends))
+        chain = Chain(self.model.take(depths), start, tree.inflows_m3s[nodes], final, parents, odds)
+        chain.decide_before_the_inflow()
+        return chain
+
 
 class ExtensiveForm:
     def __init__(self, problem: TreeProblem) -> None:

@@ -84,8 +84,10 @@ class Tree(RollingPolicy):
         final = outlook.final_for(tree.inflows_m3s[tree.scenarios])
         problem = TreeProblem(model, outlook.state, final, tree, self.tail, self.weight)
         if self.hedging:
-            workers = {"workers": self.hedging.workers or 1}
-            self.plan = hedge(problem, self.hedging.model_copy(update=workers))
+            own: dict[str, int] = {"workers": self.hedging.workers or 1}
+            if self.textbook and self.hedging.bundles is None:
+                own["bundles"] = False
+            self.plan = hedge(problem, self.hedging.model_copy(update=own))
         else:
             self.plan = ExtensiveForm(problem).solve(self._warm)
         self._reference, self._planned_step = self.plan._plan.reference, outlook.step

@@ -9,6 +9,9 @@ With prices w, penalties r and the consensus z, one iteration is
 (Rockafellar and Wets 1991; the penalties and stopping tests of Carpentier, Gendreau and Bastin
 2012). The prices average to zero at every node, so the scenarios' optima without the penalty give
 an upper bound. A repair of the consensus gives a feasible plan, and so a proven gap.
+
+By default the scenarios of each branch of the first fork are one bundle, which takes the place of a
+scenario above, and first_prices.py gives a warm start.
 """
 
 import time
@@ -23,9 +26,10 @@ from hydro_env.arrays import Array
 from hydro_env.spec import NonNegative, Positive, Spec
 from policies.planning.interior import QuadraticSolver
 from policies.tree.extensive import ExtensiveForm, TreePlan, TreeProblem
+from policies.tree.hedging.first_prices import agreed
 from policies.tree.hedging.penalties import Adaptive, Penalties
 from policies.tree.hedging.repair import repaired
-from policies.tree.hedging.subproblems import Subproblems, groups_of
+from policies.tree.hedging.subproblems import Subproblems, groups_of, paths_of
 
 _FIRST_ADAPTIVE = 0.1
 
@@ -44,6 +48,8 @@ class Hedging(Spec):
         workers: The number of processes; by default one for each core.
         solver: For the scenarios' quadratic programmes: "piqp", the default, or "osqp". With OSQP,
             `history` also counts the answers that failed their checks, and went to PIQP.
+        bundles: Whether each branch of the first fork is solved as one, from a warm start. By
+            default it is, if the penalty is adaptive and the risk is the mean.
     """
 
     penalty: Positive | Literal["adaptive"] = "adaptive"
@@ -55,48 +61,88 @@ class Hedging(Spec):
     check_every: int = Field(default=12, ge=1)
     workers: int | None = Field(default=None, ge=1)
     solver: QuadraticSolver | None = None
+    bundles: bool | None = None
 
 
 def hedge(problem: TreeProblem, settings: Hedging) -> TreePlan:
     workers = settings.workers or joblib.cpu_count()
-    with Subproblems(problem, workers, settings.solver or "piqp") as subproblems:
-        return _Hedge(problem, settings, subproblems).run()
+    paths = paths_of(problem, _hedged_steps(problem, settings))
+    with Subproblems(problem, paths, workers, settings.solver or "piqp") as subproblems:
+        return _Hedge(problem, paths, settings, subproblems).run()
+
+
+def _hedged_steps(problem: TreeProblem, settings: Hedging) -> int:
+    """All of them for single scenarios; for bundles, those up to and with the first fork."""
+    if settings.bundles and problem.tail < 1:
+        raise ValueError("bundles need the mean as the risk: set tail to 1, or leave bundles out")
+    suits_bundles = settings.penalty == "adaptive" and problem.tail == 1
+    forks = np.flatnonzero(np.bincount(problem.tree.depths) > 1)
+    has_bundles = suits_bundles if settings.bundles is None else settings.bundles
+    return int(forks[0]) + 1 if has_bundles and len(forks) else problem.tree.steps
 
 
 class _Hedge:
-    def __init__(self, problem: TreeProblem, settings: Hedging, subproblems: Subproblems) -> None:
-        self.problem, self.settings, self.subproblems = problem, settings, subproblems
-        (self.groups, self.kinds), tree = groups_of(problem), problem.tree
-        self.odds = tree.probabilities[tree.scenarios[:, -1]]
+    """Here a scenario is any bundle. `paths` are their nodes in the hedged steps."""
+
+    def __init__(
+        self, problem: TreeProblem, paths: Array, settings: Hedging, subproblems: Subproblems
+    ) -> None:
+        self.problem, self.paths = problem, paths
+        self.settings, self.subproblems = settings, subproblems
+        self.groups, self.kinds = groups_of(problem, paths)
+        self.odds = problem.tree.probabilities[paths[:, -1]]
         self.is_shared = np.bincount(self.groups.ravel())[self.groups] > 1
         self.form = ExtensiveForm(problem)
         self.history: list[dict[str, Any]] = []
-        self.began = time.perf_counter()
+        self.began, self.bound = time.perf_counter(), np.inf
+        self.best: TreePlan | None = None
 
     def run(self) -> TreePlan:
-        settings, zeros = self.settings, np.zeros(self.groups.shape)
-        plans, values = self.subproblems.solve(zeros, zeros, zeros)
-        consensus, bound = self._average(plans), float(self.odds @ values)
-        penalties = self._penalties(plans, consensus)
-        prices, best, reason = penalties.values * (plans - consensus), None, ""
+        penalties, prices, consensus, reason = self._start()
         while not reason:
             plans, values = self.subproblems.solve(prices, penalties.values, consensus)
             mean = self._average(plans)
             pull = penalties.values * (plans - mean)
             augmented = self.odds @ (values - ((plans - mean) * (prices + pull / 2)).sum(1))
             reason = self._record(penalties, values, plans - mean, augmented)
-            if reason or len(self.history) % settings.check_every == 0:
-                found = self._feasible(mean)
-                best = found if best is None or found.value > best.value else best
-                bound = max(min(bound, self._bound(prices + pull)), best.value)
-                self.history[-1] |= {"feasible": best.value, "bound": bound}
-                if settings.gap and bound - best.value <= settings.gap * abs(bound):
-                    reason = "the gap is closed"
+            if reason or len(self.history) % self.settings.check_every == 0:
+                reason = self._check(prices + pull, mean) or reason
             prices = prices + penalties.relaxation * pull
             consensus = consensus + penalties.relaxation * (mean - consensus)
             penalties.update(prices, consensus)
-        assert best
-        return replace(best, bound=bound, stop_reason=reason, history=self.history)
+        assert self.best
+        return replace(self.best, bound=self.bound, stop_reason=reason, history=self.history)
+
+    def _start(self) -> tuple[Penalties, Array, Array, str]:
+        """The first penalties, prices and consensus, and why it stops there, if it does.
+
+        The warm start of bundles counts as their first iteration, and is checked at once.
+        """
+        zeros, has_bundles = (
+            np.zeros(self.groups.shape),
+            self.paths.shape[1] < self.problem.tree.steps,
+        )
+        plans, values = self.subproblems.solve(zeros, zeros, zeros, outsets=has_bundles)
+        mean, self.bound = self._average(plans), float(self.odds @ values)
+        first = self._first_penalties(plans, mean)
+        if not has_bundles:
+            return self._penalties(first, zeros, mean), first * (plans - mean), mean, ""
+        consensus, prices = agreed(self.subproblems.outsets, self.odds, self.groups)
+        consensus, prices = self._average(consensus), prices - self._average(prices)
+        penalties = self._penalties(first, prices, consensus)
+        reason = self._record(penalties, values, plans - mean, self.bound)
+        return penalties, prices, consensus, self._check(prices, consensus) or reason
+
+    def _check(self, prices: Array, consensus: Array) -> str:
+        """Improve the best feasible plan and the bound, and say if they are close enough."""
+        found = self._feasible(consensus)
+        if self.best is None or found.value > self.best.value:
+            self.best = found
+        self.bound = max(min(self.bound, self._bound(prices)), self.best.value)
+        self.history[-1] |= {"feasible": self.best.value, "bound": self.bound}
+        allowed = self.settings.gap * abs(self.bound)
+        is_closed = self.settings.gap and self.bound - self.best.value <= allowed
+        return "the gap is closed" if is_closed else ""
 
     def _average(self, values: Array) -> Array:
         """For each scenario's variable, its mean over the scenarios that share its node."""
@@ -108,15 +154,17 @@ class _Hedge:
     def _first_penalty(self) -> float:
         return _FIRST_ADAPTIVE if self.settings.penalty == "adaptive" else self.settings.penalty
 
-    def _penalties(self, plans: Array, consensus: Array) -> Penalties:
-        """The first penalties: a typical water value, over the first plans' typical distance."""
+    def _first_penalties(self, plans: Array, consensus: Array) -> Array:
+        """A typical water value, over the first plans' typical distance."""
         slopes, weights = np.abs(self.problem.final.slopes), self.odds[:, None] * self.is_shared
         water_value = slopes[slopes > 0].mean() if slopes.any() else self.problem.dearest_hm3
         apart = np.sqrt((weights * (plans - consensus) ** 2).sum() / (weights.sum() or 1))
         least = 1e-6 * np.abs(consensus).max(initial=0) or 1.0
-        first = self._first_penalty * self.is_shared * water_value / max(apart, least)
+        return np.asarray(self._first_penalty * self.is_shared * water_value / max(apart, least))
+
+    def _penalties(self, first: Array, prices: Array, consensus: Array) -> Penalties:
         if self.settings.penalty == "adaptive":
-            return Adaptive(first, self.kinds, self.odds, consensus)
+            return Adaptive(first, self.kinds, self.odds, (prices, consensus))
         return Penalties(first, self.settings.growth)
 
     def _record(self, penalties: Penalties, values: Array, apart: Array, augmented: float) -> str:
@@ -165,9 +213,11 @@ class _Hedge:
     def _feasible(self, consensus: Array) -> TreePlan:
         tree, size = self.problem.tree, self.problem.model.state_size
         states, damages = np.zeros((len(tree), size)), np.zeros(len(tree))
-        states[tree.scenarios] = consensus[:, : tree.steps * size].reshape(-1, tree.steps, size)
+        steps = self.paths.shape[1]
+        states[self.paths] = consensus[:, : steps * size].reshape(-1, steps, size)
         if self.problem.tail < 1:
             damages[tree.scenarios] = (
                 consensus[:, self._risk_columns][:, :-1] * self.problem.damage_unit
             )
-        return self.form.completed(repaired(self.problem, states, damages, self.subproblems.spread))
+        variables = repaired(self.problem, states, damages, self.subproblems.spread, steps)
+        return self.form.completed(variables)

@@ -34,10 +34,10 @@ class Adaptive(Penalties):
 
     relaxation = 1.3
 
-    def __init__(self, first: Array, kinds: Array, odds: Array, consensus: Array) -> None:
+    def __init__(self, first: Array, kinds: Array, odds: Array, start: tuple[Array, Array]) -> None:
         super().__init__(first, 1.0)
         self._kinds, self._odds, self._count = kinds, odds, 0
-        self._earlier = 0 * first, consensus
+        self._earlier = start  # the prices and the consensus
 
     def update(self, prices: Array, consensus: Array) -> None:
         self._count += 1

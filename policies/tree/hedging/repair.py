@@ -2,7 +2,8 @@
 
 From the root on, the branches that leave each node are solved together, from the state that was
 really reached. Those that branch again are steered to the scenarios' mean state at their end. Under
-a risk other than the mean, each is also held to the scenarios' mean damage along it.
+a risk other than the mean, each is also held to the scenarios' mean damage along it. Past
+the hedged steps, each bundle is solved whole.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,6 @@ from scipy import sparse
 
 from hydro_env.arrays import Array
 from policies.planning.chain import Chain
-from policies.planning.final_value import Cuts
 from policies.planning.risk import add_risk, leaf_damages
 from policies.planning.solver import Program
 from policies.tree.extensive import TreeProblem
@@ -27,17 +27,23 @@ def repaired(
     states: Array,
     damages: Array,
     solve: Callable[[list[Program]], list[Array]],
+    hedged_steps: int | None = None,
 ) -> Array:
-    """Every node's variables, given the mean states (nodes, state) and damages at the nodes."""
+    """Every node's variables, given the mean states (nodes, state) and damages at the nodes.
+
+    Those are needed for the `hedged_steps`, by default all.
+    """
     tree, model = problem.tree, problem.model
     forks = np.flatnonzero(np.diff(np.bincount(tree.depths), prepend=0)).tolist()
+    if hedged_steps and hedged_steps < tree.steps:
+        forks = [*(fork for fork in forks if fork < hedged_steps), hedged_steps]
     variables = np.zeros((len(tree), model.variables))
     for first, end in zip(forks, [*forks[1:], tree.steps], strict=True):
         branches, found = np.unique(tree.scenarios[:, first:end], axis=0), []
         for parent in np.unique(tree.parents[branches[:, 0]]):
             own = branches[tree.parents[branches[:, 0]] == parent]
             start = variables[parent, : model.state_size] if first else problem.state
-            chain = _branches(problem, own, start, is_last=end == tree.steps)
+            chain = _branches(problem, np.unique(own), start)
             if problem.tail < 1:
                 allowed = damages[own].sum(1) / model.layout.case.discount**first
                 _steer(chain, leaf_damages(chain), allowed, _DAMAGE_STEERING, below=False)
@@ -45,26 +51,18 @@ def repaired(
                 ends = chain.states[chain.leaves + 1].ravel()
                 rows, price = sparse.eye_array(chain.width, format="csr")[ends], problem.dearest_hm3
                 _steer(chain, rows, states[own[:, -1]].ravel(), _STEERING * price, below=True)
-            found.append((own.T.ravel(), chain))
+            found.append((np.unique(own), chain))
         for (nodes, chain), x in zip(found, solve([c.program for _, c in found]), strict=True):
             variables[nodes] = x[chain.columns]
     return variables
 
 
-def _branches(problem: TreeProblem, branches: Array, start: Array, is_last: bool) -> Chain:
-    """The programme of the branches (branches, steps) that leave one node from this state."""
-    tree, nodes = problem.tree, branches.T.ravel()
-    parents = np.maximum(np.arange(len(nodes)) - len(branches), -1)
-    odds = tree.probabilities[nodes] / tree.probabilities[branches[:, 0]].sum()
-    final = Cuts.single(np.zeros(1), np.zeros((1, len(start))))
-    if is_last:
-        final = problem.final.of_leaves(np.searchsorted(tree.scenarios[:, -1], branches[:, -1]))
-    model = problem.model.take(tree.depths[nodes])
-    chain = Chain(model, start, tree.inflows_m3s[nodes], final, parents, odds)
-    chain.decide_before_the_inflow()
+def _branches(problem: TreeProblem, nodes: Array, start: Array) -> Chain:
+    """The programme of the branches that leave one node from this state."""
+    chain = problem.part(nodes, start)
     if problem.tail < 1:
         # `_steer` charges for damage instead; a trace of its price keeps it from being wasted.
-        program, damage = chain.program, odds[chain.leaves] @ leaf_damages(chain)
+        program, damage = chain.program, chain.probabilities[chain.leaves] @ leaf_damages(chain)
         chain.extend(replace(program, reward=program.reward + (1 - 1e-6) * damage))
     else:
         add_risk(chain, 1.0, problem.weight)

@@ -1,11 +1,14 @@
-"""Each scenario's own programme, kept built in the process that solves it.
+"""Each bundle's own programme, in the process that solves it.
 
-Scenarios need agree only on the states at the nodes that they share: between two states, they face
+A bundle is the scenarios that share their first so many steps, the hedged steps, as one small tree.
+If all steps are hedged, each scenario is a bundle of its own.
+
+Bundles need agree only on the states at the nodes that they share: between two states, they face
 the same programme. Before an unseen inflow they must also agree on the decisions, and under a risk
 other than the mean, on each step's damage and the risk's threshold. These are the hedged variables.
 """
 
-from collections.abc import Sequence
+from functools import partial
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -14,31 +17,37 @@ from joblib.externals.loky import ProcessPoolExecutor
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.planning.chain import Chain
 from policies.planning.interior import InteriorSolver, QuadraticSolver, solve_from_cold
 from policies.planning.risk import add_risk
 from policies.planning.solver import Program, matrix_of
 from policies.tree.extensive import TreeProblem
+from policies.tree.hedging.first_prices import Outset, outset_of
 
 
 class Answer(NamedTuple):
-    """One scenario's solution."""
+    """One bundle's solution."""
 
     hedged: Array
     objective: float  # without the prices and penalties
     osqp_failures: int  # in all of its solves so far
+    outset: Outset | None
 
 
-def groups_of(problem: TreeProblem) -> tuple[Array, Array]:
-    """Labels (scenarios, variables), equal where scenarios must agree; and each variable's kind."""
-    tree, layout = problem.tree, problem.model.layout
-    # Each part has the nodes (scenarios, steps) at which it is shared, and its variables in a step.
-    parts = [(tree.scenarios, layout.state_size)]
+def paths_of(problem: TreeProblem, steps: int) -> Array:
+    """Each bundle's nodes in the hedged steps: (bundles, steps)."""
+    return np.unique(problem.tree.scenarios[:, :steps], axis=0)
+
+
+def groups_of(problem: TreeProblem, paths: Array) -> tuple[Array, Array]:
+    """Labels (bundles, variables), equal where bundles must agree; and each variable's kind."""
+    layout = problem.model.layout
+    # Each part has the nodes (bundles, steps) at which it is shared, and its variables in a step.
+    parts = [(paths, layout.state_size)]
     if not layout.case.calendar.sees_inflow:
-        before_the_inflow = tree.parents[tree.scenarios] + 1
+        before_the_inflow = problem.tree.parents[paths] + 1
         parts.append((before_the_inflow, len(layout.controls)))
     if problem.tail < 1:
-        damages, threshold = (tree.scenarios, 1), (np.zeros_like(tree.scenarios[:, :1]), 1)
+        damages, threshold = (paths, 1), (np.zeros_like(paths[:, :1]), 1)
         parts += [damages, threshold]
     nodes = np.hstack([np.repeat(shared, size, axis=1) for shared, size in parts])
     kinds: list[int] = []
@@ -49,16 +58,21 @@ def groups_of(problem: TreeProblem) -> tuple[Array, Array]:
     return labels.reshape(nodes.shape), np.array(kinds)
 
 
-class Scenario:
-    """The programme of one path through the tree."""
+class Bundle:
+    """The programme of the scenarios that begin with one path of nodes.
 
-    def __init__(self, problem: TreeProblem, index: int, solver: QuadraticSolver) -> None:
-        tree, model = problem.tree, problem.model
-        flows, final = tree.inflows_m3s[tree.scenarios[index]], problem.final.of_leaves(index)
-        chain = Chain(model, problem.state, flows, final)
-        self._chain, columns = chain, [chain.states[1:].ravel()]
+    A single path keeps its solver between solves. A subtree's solver is most of the memory and
+    little of the time, so it is built for each.
+    """
+
+    def __init__(self, problem: TreeProblem, path: Array, solver: QuadraticSolver) -> None:
+        scenarios, model, self._steps = problem.tree.scenarios, problem.model, len(path)
+        nodes = np.unique(scenarios[scenarios[:, len(path) - 1] == path[-1]])
+        self._chain = chain = problem.part(nodes, problem.state)
+        columns = [chain.states[1 : 1 + len(path)].ravel()]
         if not model.layout.case.calendar.sees_inflow:
-            columns.append(self._add_columns_for(chain.output("decisions")[0]))
+            decisions = chain.output("decisions")[0][: len(path) * len(model.layout.controls)]
+            columns.append(self._add_columns_for(decisions))
         if problem.tail < 1:
             steps = np.indices(chain.columns.shape)[0]
             damages = model.damage * chain.discounts[:, None] / problem.damage_unit
@@ -69,8 +83,9 @@ class Scenario:
             )
             columns.append(np.array([chain.width]))  # the threshold, which `add_risk` adds next
         add_risk(chain, problem.tail, problem.weight)
-        self._hedged = np.concatenate(columns)
-        self._solver = InteriorSolver(chain.program, 1e-7, solver)
+        self._hedged, self._osqp_failures = np.concatenate(columns), 0
+        self._new_solver = partial(InteriorSolver, chain.program, 1e-7, solver)
+        self._kept_solver = self._new_solver() if len(chain.leaves) == 1 else None
 
     def _add_columns_for(self, rows: Any) -> Array:
         """New columns that equal these rows, since a penalty must be on single columns."""
@@ -81,59 +96,65 @@ class Scenario:
         )
         return np.arange(chain.width - len(free), chain.width)
 
-    def solve(self, prices: Array, penalties: Array, targets: Array) -> Answer:
+    def solve(self, prices: Array, penalties: Array, targets: Array, outset: bool) -> Answer:
         """Maximise the objective less `prices @ x` and `penalties @ (x - targets)**2 / 2`."""
-        program = self._chain.program
-        reward, curvature = program.reward.copy(), np.zeros(len(program.reward))
-        reward[self._hedged] += penalties * targets - prices
-        curvature[self._hedged] = penalties
-        self._solver.set_objective(reward, curvature)
-        x = self._solver.solve()
-        objective = float(program.reward @ x + program.constant)
-        return Answer(x[self._hedged], objective, self._solver.osqp_failures)
+        chain, hedged, solver = self._chain, self._hedged, self._kept_solver or self._new_solver()
+        reward, curvature = chain.program.reward.copy(), np.zeros(chain.width)
+        reward[hedged] += penalties * targets - prices
+        curvature[hedged], failures_before = penalties, solver.osqp_failures
+        solver.set_objective(reward, curvature)
+        x = solver.solve()
+        self._osqp_failures += solver.osqp_failures - failures_before
+        objective = float(chain.program.reward @ x + chain.program.constant)
+        first_steps = outset_of(chain, hedged, self._steps - 1, x, solver.duals) if outset else None
+        return Answer(x[hedged], objective, self._osqp_failures, first_steps)
 
 
-_assigned: list[tuple[TreeProblem, int, QuadraticSolver]] = []  # in a worker process
-_held: list[Scenario] = []
+_assigned: list[tuple[TreeProblem, Array, QuadraticSolver]] = []  # in a worker process
+_held: list[Bundle] = []
 
 
-def _assign(problem: TreeProblem, indices: Sequence[int], solver: QuadraticSolver) -> None:
+def _assign(problem: TreeProblem, paths: Array, solver: QuadraticSolver) -> None:
     """Run as each worker starts: loky replaces one whose memory has grown by 300 MB."""
-    _assigned[:] = [(problem, index, solver) for index in indices]
+    _assigned[:] = [(problem, path, solver) for path in paths]
 
 
 def _solve_held(*arrays: Array) -> list[Answer]:
-    _held[:] = _held or [Scenario(*assigned) for assigned in _assigned]
-    return [scenario.solve(*own) for scenario, *own in zip(_held, *arrays, strict=True)]
+    _held[:] = _held or [Bundle(*assigned) for assigned in _assigned]
+    return list(map(Bundle.solve, _held, *arrays))
 
 
 class Subproblems:
-    """All scenarios. Each worker is a process of its own, so that a scenario stays with it."""
+    """All bundles. Each worker is a process of its own, so that a bundle stays with it."""
 
-    def __init__(self, problem: TreeProblem, workers: int, solver: QuadraticSolver) -> None:
-        count, self.osqp_failures = len(problem.tree.scenarios), 0
-        self._shares = np.array_split(np.arange(count), min(workers, count))
-        self._own = (
-            [Scenario(problem, index, solver) for index in range(count)] if workers == 1 else []
-        )
+    def __init__(
+        self, problem: TreeProblem, paths: Array, workers: int, solver: QuadraticSolver
+    ) -> None:
+        self.osqp_failures, self.outsets = 0, list[Outset]()
+        self._shares = np.array_split(np.arange(len(paths)), min(workers, len(paths)))
+        self._own = [Bundle(problem, path, solver) for path in paths] if workers == 1 else []
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
         self._workers = [
             ProcessPoolExecutor(
-                1, initializer=_assign, initargs=(problem, share, solver), env=threads
+                1, initializer=_assign, initargs=(problem, paths[share], solver), env=threads
             )
             for share in ([] if self._own else self._shares)
         ]
 
-    def solve(self, *arrays: Array) -> tuple[Array, Array]:
-        """`Scenario.solve`, with a row for each scenario in the arrays and in the answers."""
+    def solve(self, *arrays: Array, outsets: bool = False) -> tuple[Array, Array]:
+        """`Bundle.solve`, with a row for each bundle in the arrays and in the answers.
+
+        If asked, it leaves the bundles' first steps in `outsets`.
+        """
+        arrays = *arrays, np.full(len(arrays[0]), outsets)
         jobs = [
             worker.submit(_solve_held, *(array[share] for array in arrays))
             for worker, share in zip(self._workers, self._shares, strict=False)
         ]
-        answers = list(map(Scenario.solve, self._own, *arrays))
+        answers = list(map(Bundle.solve, self._own, *arrays))
         answers += [answer for job in jobs for answer in job.result()]
-        plans, objectives, failures = zip(*answers, strict=True)
-        self.osqp_failures = sum(failures)
+        plans, objectives, failures, first_steps = zip(*answers, strict=True)
+        self.osqp_failures, self.outsets = sum(failures), list(filter(None, first_steps))
         return np.array(plans), np.array(objectives)
 
     def spread(self, programs: list[Program]) -> list[Array]:

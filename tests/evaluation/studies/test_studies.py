@@ -69,4 +69,5 @@ def test_chance_constraints(reproduce):
 def test_progressive_hedging(reproduce):
     table = reproduce("progressive-hedging")["ours"].droplevel("policy")
     gaps, proven = table["relative_gap"], table["proven_gap"]
-    assert gaps["adaptive"] < 1e-4 and (gaps > -1e-6).all() and (proven > gaps - 1e-6).all()
+    assert gaps["default"] < 1e-4 and gaps["adaptive"] < 1e-4
+    assert (gaps > -1e-6).all() and (proven > gaps - 1e-6).all()

@@ -59,7 +59,9 @@ def test_a_linear_programme_never_goes_to_osqp():
 def test_hedging_with_osqp_reaches_the_extensive_forms_optimum():
     case = textbook("first-steps")
     tree = ScenarioTree.from_paths([[0, 0, 0], [0, 900, 0], [0, 900, 900]])
-    plan = solve_tree(case, tree, hedging=Hedging(workers=1, solver="osqp", disagreement=0))
+    plan = solve_tree(
+        case, tree, hedging=Hedging(workers=1, solver="osqp", disagreement=0, bundles=False)
+    )
     assert plan.value == pytest.approx(solve_tree(case, tree).value, rel=1e-4)
     assert plan.history[-1]["osqp_failures"] < len(plan.history)
     assert "solver" not in settings_of(Tree(hedging=Hedging()))["hedging"]

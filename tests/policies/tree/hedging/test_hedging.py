@@ -19,11 +19,12 @@ def instance(seed):
     ("seed", "aims"),
     [*((seed, {}) for seed in range(6)), (7, {"tail": 0.3}), (9, {"tail": 0, "weight": 0.3})],
 )
-def test_it_closes_in_on_the_extensive_form_with_a_feasible_plan(seed, aims):
+@pytest.mark.parametrize("bundles", [None, False])
+def test_it_closes_in_on_the_extensive_form_with_a_feasible_plan(seed, aims, bundles):
     case, tree = instance(seed)
     assert np.ptp(tree.probabilities[tree.scenarios[:, -1]]) > 0
     optimum = solve_tree(case, tree, **aims).bound
-    settings = Hedging(workers=1, gap=1e-3, disagreement=0)
+    settings = Hedging(workers=1, gap=1e-3, disagreement=0, bundles=bundles)
     plan, slack = solve_tree(case, tree, **aims, hedging=settings), 1e-5 * abs(optimum)
     assert plan.stop_reason == "the gap is closed"
     assert optimum - 1.01e-3 * abs(optimum) < plan.value < optimum + slack < plan.bound + 2 * slack
@@ -68,11 +69,11 @@ def test_a_worker_that_is_replaced_for_its_memory_builds_its_scenarios_again(mon
     expected = solve_tree(case, tree, hedging=Hedging(workers=1, iterations=4, gap=0)).value
     solve, calls = Subproblems.solve, itertools.count()
 
-    def swelling(self, *arrays):
+    def swelling(self, *arrays, **options):
         if next(calls) == 1:  # loky looks at a worker's memory once a second
             swell = "import sys, time; sys.ballast = b'1' * 400_000_000; time.sleep(1.1)"
             self._workers[0].submit(exec, swell)
-        return solve(self, *arrays)
+        return solve(self, *arrays, **options)
 
     monkeypatch.setattr(Subproblems, "solve", swelling)
     with pytest.warns(UserWarning, match="A worker stopped"):
@@ -84,3 +85,19 @@ def test_the_rolling_policy_can_hedge():
     case = textbook("fast-hydro-thermal")
     policy = policies.make("tree", hedging={"gap": 1e-6, "disagreement": 0}).fit(case)
     assert expected_score(case, policy) == pytest.approx(-10, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_the_warm_start_of_bundles_closes_a_gap_that_single_scenarios_leave(seed):
+    case, tree = instance(seed)
+    bundled, single = (
+        solve_tree(case, tree, hedging=Hedging(workers=1, iterations=1, bundles=bundles))
+        for bundles in (True, False)
+    )
+    assert (bundled.stop_reason, single.stop_reason) == ("the gap is closed", "the iteration limit")
+    assert bundled.value == pytest.approx(solve_tree(case, tree).bound, rel=1e-4)
+
+
+def test_bundles_refuse_a_risk_other_than_the_mean():
+    with pytest.raises(ValueError, match="bundles need the mean"):
+        solve_tree(*instance(1), tail=0.5, hedging=Hedging(workers=1, bundles=True))
