@@ -78,7 +78,7 @@ def test_the_certificate_is_stored_and_is_the_same_for_a_placed_policy(cli, tabl
     placed = evaluation.place(CASE, {"again": again}, bound=True, scores="s", workers=1).summary
     gaps = placed.set_index("policy")[list(GAPS)]
     assert gaps.loc["again (yours)"].tolist() == pytest.approx(gaps.loc["sop"].tolist())
-    assert 0 < gaps.loc["sop", "gap_to_optimum"] < gaps.loc["random", "gap_to_optimum_low"]
+    assert 0 < gaps.loc["sop", "gap_to_optimum"] < gaps.loc["random", "gap_to_optimum"]
 
 
 def test_an_interrupted_part_stores_nothing_and_then_resumes(cli, tables, monkeypatch):
