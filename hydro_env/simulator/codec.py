@@ -187,6 +187,11 @@ class Codec:
             self._dispatches = dict([*recent, (timeline, made)])
         return self._dispatches.get(timeline)
 
+    def grid_tables(self, timeline: Timeline) -> tuple[Array, ...] | None:
+        """The grid as `whole_step` takes it."""
+        dispatch = self.dispatch(timeline)
+        return tuple(dispatch.tables) if dispatch else None
+
     @staticmethod
     def _batch(values: Any, size: int, what: str) -> Array:
         array = np.asarray(values, dtype=float)

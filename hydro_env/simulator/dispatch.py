@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.simulator.layout import REVENUE, SHORTAGE, Layout
+from hydro_env.simulator.at_prices import earnings
+from hydro_env.simulator.layout import REVENUE, REWARD, SHORTAGE, Layout
 from hydro_env.simulator.network import Network, Trade
 from hydro_env.simulator.plants import describe_plants
 from hydro_env.simulator.settlement import EVEN, ROLE, STARTS, STEP, TRADE, GridTables, settle
@@ -27,7 +28,7 @@ _BYTES_OF_STARTS = 2**24
 
 
 class Dispatch:
-    """The grid of a case on one timeline. Compiled code passes `tables` to `settle` itself."""
+    """The grid of a case on one timeline."""
 
     def __init__(self, layout: Layout, tables: Tables, timeline: Timeline) -> None:
         self._arguments = layout, tables, timeline
@@ -36,9 +37,20 @@ class Dispatch:
     def __reduce__(self) -> tuple[Any, ...]:
         return Dispatch, self._arguments
 
-    def settle(self, step: int, before: Array, results: Array) -> None:
-        """Complete the kernel's results (rows, episodes). `before` is the state before the step."""
-        settle(*self.tables, step, np.ascontiguousarray(before), results)
+    def settle(self, step: int, before: Array, results: Array) -> Array:
+        """Complete the kernel's results (rows, episodes). `before` is the state before the step.
+
+        Returns the price of a MWh (buses, episodes), in units of reward.
+        """
+        return settle(*self.tables, step, np.ascontiguousarray(before), results)
+
+    def add_changes(self, step: int, before: Array, results: Array, count: int) -> None:
+        """Complete the rewards alone, of `count` episodes and then of blocks of slight changes.
+
+        Only their differences from the episodes' own mean anything, and only to first order.
+        """
+        prices = self.settle(step, before[:, :count], results[:, :count].copy())
+        results[REWARD] += earnings(self.tables, step, before, results, prices)
 
 
 class _Builder:

@@ -58,27 +58,28 @@ def settle(
     t: int,
     before: Array,
     results: Array,
-) -> None:
-    """Complete the kernel's results (rows, episodes). `before` is the state before the step."""
+) -> Array:
+    """Complete the kernel's results (rows, episodes). `before` is the state before the step.
+
+    Returns the price of a MWh (buses, episodes).
+    """
     step, count, buses = steps[t], results.shape[1], loads.shape[1]
     arcs, groups, nodes = arcs.copy(), groups.copy(), np.zeros(buses + len(plants) + 1, NODE)
     lists = np.empty((3, max(len(nodes), len(groups))), np.uint32)
     _set_step(step, trades[t], roles, arcs)
 
-    # The last column is the like problem's, with half-full lakes and nothing that runs evenly.
-    storages = _mean_storages(step, lakes, before, results)
-    widths = segment_widths(plants, planes, available_m3s[t], storages)
-    water, used, most = _turbined(step, plants, planes, widths, results)
-    net_mw, made_mw = _even_power(step, even, buses // len(shares), results)
+    machines = even, lakes, plants, planes, available_m3s[t]
+    widths, water, net_mw, made_mw = supplies(
+        step, buses // len(shares), *machines, before, results
+    )
+    levels, prices = _levels(plants, planes, widths, water, net_mw), np.empty((buses, count))
     problem = roles, loads[t], shares, widths, water, net_mw, made_mw
     for i in range(count):
-        share = (used[i] + net_mw[:, i].sum()) / most[i] if most[i] > 0 else 0.0
-        level = int(min(share, 1.0) * (STARTS - 1) + 0.5) if share > 0 else 0
-        number = t * STARTS + level
+        number = t * STARTS + levels[i]
         start = starts[number % len(starts)]
         if start[0] != number + 1:
             start[0] = 0
-            _set_like_water(plants, widths, level / (STARTS - 1), water)
+            _set_like_water(plants, widths, levels[i] / (STARTS - 1), water)
             _set_first_basis(arcs, groups, nodes, buses, start)
             _pose(*problem, count, start, arcs, nodes)
             _check(solve(arcs, nodes, groups, buses, step.tolerance, lists))
@@ -87,6 +88,35 @@ def settle(
         _pose(*problem, i, start, arcs, nodes)
         _check(solve(arcs, nodes, groups, buses, step.tolerance, lists))
         _report(step, arcs, roles, groups, trades[t], plants, i, results)
+        for bus in range(buses):
+            prices[bus, i] = nodes[bus].price
+    return prices
+
+
+@compiled_over(segment_widths)
+def supplies(
+    step: np.void,
+    zones: int,
+    even: Array,
+    lakes: Array,
+    plants: Array,
+    planes: Array,
+    available_m3s: Array,
+    before: Array,
+    results: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The segments' widths and the plants' water, in m3/s, and the two parts of `_even_power`.
+
+    A further column is the like problem's, with half-full lakes and nothing that runs evenly.
+    """
+    storages, to_m3s = _mean_storages(step, lakes, before, results), 1 / step["hm3_per_m3s"]
+    water = np.zeros((len(plants), storages.shape[1]))
+    for p, plant in enumerate(plants):
+        flow, spill = plant.flow_row, plant.spill_row
+        for i in range(results.shape[1]):
+            water[p, i] = max(results[flow, i] - results[spill, i] * to_m3s, 0.0)
+    net_mw, made_mw = _even_power(step, even, zones, results)
+    return segment_widths(plants, planes, available_m3s, storages), water, net_mw, made_mw
 
 
 @compiled_in_place
@@ -117,24 +147,26 @@ def _mean_storages(step: np.void, lakes: Array, before: Array, results: Array) -
 
 
 @compiled
-def _turbined(
-    step: np.void, plants: Array, planes: Array, widths: Array, results: Array
-) -> tuple[Array, Array, Array]:
-    """Each plant's water in m3/s; the MW of all, were it to run evenly; and the most MW."""
-    count, to_m3s = results.shape[1], 1 / step["hm3_per_m3s"]
-    water, left = np.empty((len(plants), count + 1)), np.empty(count)
-    used, most = np.zeros(count), np.zeros(count)
-    for p, plant in enumerate(plants):
-        flow, spill = plant.flow_row, plant.spill_row
+def _levels(plants: Array, planes: Array, widths: Array, water: Array, net_mw: Array) -> Array:
+    """Each episode's start: its power, were all to run evenly, as a share of the plants' most."""
+    count = water.shape[1]
+    power, most, left = np.zeros(count), np.full(count, 1e-9), np.empty(count)
+    for zone in range(len(net_mw)):
         for i in range(count):
-            water[p, i] = left[i] = max(results[flow, i] - results[spill, i] * to_m3s, 0.0)
+            power[i] += net_mw[zone, i]
+    for p, plant in enumerate(plants):
+        for i in range(count):
+            left[i] = water[p, i]
         for k in range(plant.first, plant.end):
             slope = planes[k].slope
             for i in range(count):
-                used[i] += slope * min(left[i], widths[k, i])
+                power[i] += slope * min(left[i], widths[k, i])
                 most[i] += slope * widths[k, i]
                 left[i] = max(left[i] - widths[k, i], 0.0)
-    return water, used, most
+    levels = np.empty(count, np.int64)
+    for i in range(count):
+        levels[i] = min(power[i] / most[i], 1.0) * (STARTS - 1) + 0.5 if power[i] > 0 else 0
+    return levels
 
 
 @compiled

@@ -26,13 +26,6 @@ class UnsuitableCaseError(ValueError):
     """A method cannot be applied to a case."""
 
 
-def refuse_grid(case: Case, method: str) -> None:
-    if case.grid:
-        raise UnsuitableCaseError(
-            f"{method} does not support cases with a power grid. Use sddp or mpc."
-        )
-
-
 class Policy(ABC):
     """A rule from observations to actions, fitted to one case.
 

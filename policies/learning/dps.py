@@ -26,7 +26,7 @@ from hydro_env.memory import check_memory
 from hydro_env.scaling import DRY
 from hydro_env.simulator.clock import clock_size
 from hydro_env.simulator.launcher import Launcher
-from policies.core.base import UnsuitableCaseError, moments, refuse_grid
+from policies.core.base import UnsuitableCaseError, moments
 from policies.core.progress import Report
 from policies.core.settings import with_settings
 from policies.learning.inputs import with_schedules
@@ -34,6 +34,7 @@ from policies.learning.learner import CHECKPOINTS, Learner, Weights, scores_of
 from policies.learning.pauses import to_actions
 
 MAX_PARAMETERS = 3000
+_MOST_CORRELATED = 1500  # weights: beyond, their full covariance takes most of the time and memory
 _FIRST_STEP = 0.04
 # How far a unit of the search moves a slope, the second plane, and a basis's height, centre and
 # log sharpness.
@@ -60,8 +61,7 @@ class DPS(Learner):
         return {"generations": math.ceil(share * self.generations)}
 
     def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None:
-        refuse_grid(self.case, "dps")
-        from cmaes import CMA  # slow to import
+        from cmaes import CMA, SepCMA  # slow to import
 
         launcher, steps = Launcher(self.case), self.case.calendar.steps
         scaling = self._scaling(launcher)
@@ -90,7 +90,7 @@ class DPS(Learner):
                 / (2 * inputs) ** 0.5,
             }
 
-        search = CMA(
+        search = (CMA if size <= _MOST_CORRELATED else SepCMA)(
             np.zeros(size), _FIRST_STEP, seed=self.seed % 2**32, population_size=self.population
         )
         keys = fitting_keys(self.seed, self.generations * self.episodes)

@@ -12,11 +12,13 @@ from hydro_env.timeline import Timeline
 
 @lru_cache(maxsize=16)
 def schedules(codec: Codec, timeline: Timeline) -> Array:
-    """Each step's limits, demands, price and contract, which no smooth season could follow."""
-    tables = codec.tables(timeline)
+    """Each step's limits, demands, price and contract or load, which no season could follow."""
+    tables, dispatch = codec.tables(timeline), codec.dispatch(timeline)
     market = (
         tables.steps["surplus_price"] * codec.case.market.reward_unit,
-        tables.steps["firm_mwh"] / tables.steps["hours"],
+        dispatch.tables.loads.sum(1)
+        if dispatch
+        else tables.steps["firm_mwh"] / tables.steps["hours"],
     )
     return np.column_stack([tables.limits["bound"], *market])
 

@@ -62,6 +62,8 @@ def best_lender(
 
 def _tables_hold_enough(codec: Codec) -> bool:
     """Coarse tables know no licence, and give a pond's water its final value whatever the price."""
+    if codec.case.grid:  # whose prices vary from step to step, unseen here
+        return False
     ponds, prices = codec.case.ponds.values(), codec.tables().steps["surplus_price"]
     have_values = all(pond.final_value or pond.final_value_per_hm3 for pond in ponds)
     return not codec.layout.licences and (not ponds or (have_values and not np.ptp(prices)))

@@ -35,12 +35,7 @@ class RunOfRiver:
         live = {name: x.capacity_hm3 - x.minimum_hm3 for name, x in case.reservoirs.items()}
         names = sorted(live, key=live.__getitem__)[:-MOST_RESERVOIRS]
         can_be_ponds = all(n in layout.main_outlet and not case.lakes[n].flood for n in names)
-        if (
-            case.grid
-            or not names
-            or not can_be_ponds
-            or live[names[-1]] > _SMALL * sum(live.values())
-        ):
+        if not names or not can_be_ponds or live[names[-1]] > _SMALL * sum(live.values()):
             return None
         tables = case.to_dict()
         tables["ponds"] = tables.get("ponds", {}) | {n: tables["reservoirs"].pop(n) for n in names}

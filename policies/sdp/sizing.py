@@ -1,6 +1,7 @@
 """What a grid can hold, for a given amount of work.
 
 Work is counted in trials: one simulated step from one state, with one request and one inflow.
+Where there is a power grid to settle, one such step counts as many trials.
 """
 
 import math
@@ -10,7 +11,7 @@ import numpy as np
 
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
-from policies.core.base import UnsuitableCaseError, refuse_grid
+from policies.core.base import UnsuitableCaseError
 from policies.planning.tabular.markov import Independent, MarkovChain
 from policies.planning.tabular.search import trials_to_refine
 from policies.planning.tabular.simplified import (
@@ -42,6 +43,7 @@ _WORK_IF_SMALL, _WORK_RATIO, _MOST_WORK = 1.5e7, 3, 6e8
 _WORK_RATIO_IF_GIVEN = 30  # so that settings that make the even grid cheap make the next one so
 _FEWEST_POINTS_IF_SMALL, _FEWEST_POINTS = 3, 4
 _COST_OF_REFINING = 3  # of a trial, against one of the even grid, which come in larger batches
+_COST_OF_AN_ARC = 2  # of a power grid, in trials
 _PRECISION = 1e-3  # of the spacing of the settings, where the recursion refines its requests
 _STARTS = {1: 31, 2: 7, 3: 4}  # settings of each control before refining, by the controls' number
 
@@ -55,7 +57,6 @@ class Size:
 
 
 def check_reservoirs(codec: Codec) -> None:
-    refuse_grid(codec.case, "sdp")
     if not 1 <= (count := len(codec.case.reservoirs)) <= MOST_RESERVOIRS:
         need = f", which need 10^{count} states at 10 storages each" if count else ""
         raise UnsuitableCaseError(
@@ -84,15 +85,21 @@ def work_of_even_grid(
     requests = combinations(river, setting_counts(river, release_points))
     tables = 8 * (1 + len(river.free_controls)) * states * chain.levels * steps
     size = tables + 8 * (2 * len(river.codec.controls) + 8 * nodes) * requests + 64 * nodes**2
-    if size > MOST_BYTES or states * requests * steps > MOST_TRANSITIONS:
+    cost = _cost_of_a_step(river)
+    if size > MOST_BYTES or states * requests * steps * cost > MOST_TRANSITIONS:
         raise UnsuitableCaseError(
             f"sdp's tables would take {size / 1e9:,.1f} GB and {states * requests * steps:.1e} "
             f"transitions ({states:,} states, {requests:,} releases, "
             f"{steps:,} steps), over the limits of {MOST_BYTES / 1e9:g} GB and "
-            f"{MOST_TRANSITIONS:.0e}; {_ADVICE}"
+            f"{MOST_TRANSITIONS / cost:.0e}; {_ADVICE}"
         )
     check_memory(size / 8, "sdp's tables", _ADVICE)
-    return states * requests * steps
+    return states * requests * steps * cost
+
+
+def _cost_of_a_step(river: SimplifiedRiver) -> int:
+    dispatch = river.codec.dispatch(river.timeline)
+    return 1 + _COST_OF_AN_ARC * len(dispatch.tables.arcs) if dispatch else 1
 
 
 def largest_size(
@@ -116,6 +123,7 @@ def largest_size(
         settings, precision, trials = _search_effort(river, chain, release_points)
         if precision and not is_small:
             trials *= _COST_OF_REFINING
+        trials *= _cost_of_a_step(river)
         states = work / (river.timeline.steps * chain.chances.shape[1] * trials)
         if points := _points(river, states, most_states, fewest, storage_points):
             return Size(river, points, settings, precision)

@@ -9,7 +9,6 @@ from pydantic import Field
 from hydro_env.arrays import Array
 from hydro_env.memory import check_memory
 from hydro_env.simulator.layout import Layout
-from policies.core.base import refuse_grid
 from policies.core.settings import with_settings
 from policies.core.wet_years import wet_strata
 from policies.planning.rolling import RollingPolicy
@@ -41,7 +40,6 @@ class SMPC(RollingPolicy):
     restart_steps: int = Field(default=6, ge=1)
 
     def prepare(self) -> None:
-        refuse_grid(self.case, "smpc")
         if self.hard_limits:
             raise ValueError(
                 "smpc searches in the simulator, which prices every limit; for hard_limits use "
@@ -94,6 +92,7 @@ class SMPC(RollingPolicy):
         slopes = np.broadcast_to(final.slopes, (*intercepts.shape, len(outlook.state)))
         return Ensemble(
             tuple(self.codec.tables(outlook.timeline)),
+            self.codec.grid_tables(outlook.timeline),
             self.codec.layout.result_size,
             outlook.step,
             float(self.case.discount),

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hydro_env.arrays import Array, compiled_over
-from hydro_env.simulator.kernel import simulate_step
 from hydro_env.simulator.layout import REWARD
+from hydro_env.simulator.whole_step import whole_step
 
 _SIZES = np.array([-1, 1, -0.25, 0.25])
 _FIRST_SCALE, _LAST_SCALE = 0.1, 1e-3  # as shares of a typical setting
@@ -27,6 +27,7 @@ class Ensemble(NamedTuple):
     """One window's futures. Its final value is that of `Cuts`, sorted by group."""
 
     tables: Any
+    grid: Any
     result_size: int
     step: int
     discount: float
@@ -38,12 +39,11 @@ class Ensemble(NamedTuple):
     groups: Array
 
 
-@compiled_over(simulate_step)
+@compiled_over(whole_step)
 def _advance(
     ensemble: Ensemble, first: int, end: int, state: Array, flows: Array, plans: Array
 ) -> Array:
     """Run plans (plans, steps, controls) side by side; their mean discounted rewards."""
-    steps, nodes, links, limits, shares, segments, fractions = ensemble.tables
     size, members = state.shape[1], ensemble.flows.shape[2]
     asked, results = np.empty((plans.shape[2], size)), np.empty((ensemble.result_size, size))
     gains = np.zeros(size)
@@ -51,19 +51,8 @@ def _advance(
         for plan in range(len(plans)):
             for control in range(len(asked)):
                 asked[control, plan * members : (plan + 1) * members] = plans[plan, t, control]
-        simulate_step(
-            steps,
-            nodes,
-            links,
-            limits,
-            shares,
-            segments,
-            fractions,
-            ensemble.step + t,
-            state,
-            flows[t],
-            asked,
-            results,
+        whole_step(
+            ensemble.tables, ensemble.grid, ensemble.step + t, state, flows[t], asked, results
         )
         weight = ensemble.discount**t
         for i in range(size):
@@ -73,7 +62,7 @@ def _advance(
     return np.asarray((gains.reshape(len(plans), members) * ensemble.weights).sum(1))
 
 
-@compiled_over(simulate_step)
+@compiled_over(whole_step)
 def _add_final_value(ensemble: Ensemble, state: Array, weight: float, gains: Array) -> None:
     """Each group of cuts adds the lowest of its planes."""
     least, plane, groups = np.full(len(gains), np.inf), np.empty(len(gains)), ensemble.groups
@@ -95,7 +84,7 @@ def _add_final_value(ensemble: Ensemble, state: Array, weight: float, gains: Arr
                 least[i] = np.inf
 
 
-@compiled_over(simulate_step)
+@compiled_over(whole_step)
 def _side_by_side(rows: Array, count: int) -> Array:
     """`np.tile(rows, count)`, which numba lacks."""
     members = rows.shape[1]
@@ -107,21 +96,21 @@ def _side_by_side(rows: Array, count: int) -> Array:
     return copies
 
 
-@compiled_over(simulate_step)
+@compiled_over(whole_step)
 def _advance_one(ensemble: Ensemble, first: int, end: int, state: Array, plan: Array) -> float:
     """`_advance` for a single plan. numba before 0.65 cannot compile `plan[None]`."""
     plans = plan.copy().reshape(1, plan.shape[0], plan.shape[1])
     return float(_advance(ensemble, first, end, state, ensemble.flows, plans)[0])
 
 
-@compiled_over(simulate_step)
+@compiled_over(whole_step)
 def mean_value(ensemble: Ensemble, plan: Array) -> float:
     """What a plan (steps, controls) earns on average, final value included."""
     state = _side_by_side(ensemble.state.reshape(-1, 1), ensemble.flows.shape[2])
     return _advance_one(ensemble, 0, len(plan), state, plan)
 
 
-@compiled_over(simulate_step)
+@compiled_over(whole_step)
 def improve(ensemble: Ensemble, plan: Array, moves: Array, scale: Array, sweeps: int) -> float:
     """Improve a plan in place, and return its value.
 

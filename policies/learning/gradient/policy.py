@@ -18,7 +18,6 @@ from hydro_env.arrays import Array
 from hydro_env.envs.common import numbers_per_episode
 from hydro_env.memory import check_memory
 from hydro_env.simulator.launcher import Launcher
-from policies.core.base import refuse_grid
 from policies.core.optimiser import Descent
 from policies.core.progress import Report
 from policies.core.settings import with_settings
@@ -61,7 +60,6 @@ class Gradient(Learner):
         return self.iterations or math.ceil(usual * (self.effort or 1))
 
     def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None:
-        refuse_grid(self.case, "gradient")
         launcher, random = Launcher(self.case), np.random.default_rng(self.seed)
         self._check_memory(launcher)
         process = self.case.inflows.model.on(self.codec.timeline)

@@ -6,7 +6,7 @@ With p the worth of each entry of the next state, they are those of
 
 Q has kinks at which the best action often lies, so an action gets a slope on each side. At its
 least or largest value both are the inward one. A pump's is taken above the flow that stops its
-turbine, where the reward jumps.
+turbine, where the reward jumps. A grid is settled once, and the moves are valued at its prices.
 """
 
 import numpy as np
@@ -57,7 +57,7 @@ class Slopes:
             *self._tables, step, self._states, self._inflows, self._requests, self._results
         )
         if self._dispatch:
-            self._dispatch.settle(step, before, self._results)
+            self._dispatch.add_changes(step, before, self._results, states.shape[1])
         return _differences(
             self._results[REWARD], self._states, worth, moves, actions, self._lowest
         )

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from hydro_env.arrays import Array, compiled, compiled_over
-from hydro_env.simulator.kernel import simulate_step
 from hydro_env.simulator.layout import REWARD
+from hydro_env.simulator.whole_step import whole_step
 
 _LEAST_BATCH = 256  # trials in one call of the simulator, below which its overhead shows
 _LEAST_WORTH = 0.01  # that a tolerance is a share of, so that rounding breaks no tie at zero
 
 
-@compiled_over(simulate_step)
+@compiled_over(whole_step)
 def transitions(
     tables: Any,
+    power_grid: Any,
     t: int,
     result_size: int,
     states: Array,
@@ -40,7 +41,6 @@ def transitions(
     preference, size = np.zeros(count * choices), together * trials
     state, results = np.empty((states.shape[1], size)), np.empty((result_size, size))
     asked, inflows = np.empty((requests.shape[2], size)), np.empty((flows.shape[2], size))
-    steps, nodes, links, limits, shares, segments, fractions = tables
     for start in range(0, count, together):
         first = min(start, count - together)  # the last batch overlaps the one before
         for member in range(together):
@@ -51,10 +51,7 @@ def transitions(
                 _fill(asked, column, requests[min(n, len(requests) - 1)], outcomes, 1)
             if start == 0 or len(flows) > 1:
                 _fill(inflows, column, flows[min(n, len(flows) - 1)], 1, choices)
-        simulate_step(
-            steps, nodes, links, limits, shares, segments, fractions, t, state, inflows, asked,
-            results,
-        )  # fmt: skip
+        whole_step(tables, power_grid, t, state, inflows, asked, results)
         _copy(results[REWARD], rewards[first * trials :])
         for axis in range(len(rows)):
             _copy(state[rows[axis]], after[axis, first * trials :])

@@ -72,9 +72,9 @@ class Lookahead:
         """Try requests (n or 1, a, controls)."""
         river, ties = self.grid.river, self.ties
         states, requests, flows = map(np.ascontiguousarray, (self.states, requests, self.flows))
-        tables, size = tuple(self.tables), river.codec.layout.result_size
+        tables, size = (tuple(self.tables), river.power_grid), river.codec.layout.result_size
         rewards, after, preference = kernels.transitions(
-            tables, self.step, size, states, requests, flows, river.rows, ties.rows, ties.weights
+            *tables, self.step, size, states, requests, flows, river.rows, ties.rows, ties.weights
         )
         for values, axis in zip(after, self.grid.axes, strict=True):
             kernels.to_places(values.reshape(-1), axis.points[self.step + 1], axis.spacing)

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.simulator.tables import Tables
 from policies.planning.tabular.grid import Grid
 from policies.planning.tabular.kernels import best_requests
 from policies.planning.tabular.lookahead import Lookahead, TieRule, Trials
 from policies.planning.tabular.markov import MarkovChain
 from policies.planning.tabular.search import refine
+from policies.planning.tabular.simplified import SimplifiedRiver
 
 _BLOCK = 200_000  # trials simulated at once, which bounds the memory
 _MOST_KEPT = 20_000_000  # trials kept for the next step, where it has the same physics
@@ -43,7 +43,7 @@ def solve(grid: Grid, chain: MarkovChain, precision: float | None = None) -> Sol
     releases = np.zeros((steps, nodes, points, len(river.free_controls)))
     on_nodes, kept = np.arange(chain.flows.shape[1], dtype=float)[None], dict[int, Trials]()
     for step in reversed(range(steps)):
-        if not (grid.is_even and not grid.route and _repeats_next_step(tables, chain, step)):
+        if not (grid.is_even and not grid.route and _repeats_next_step(river, chain, step)):
             states, requests, kept = grid.states(step), grid.requests(step), {}
         later, flows = values[step + 1].reshape(nodes, *grid.shape), chain.flows[step + 1][None]
         transition, size = chain.transition(step + 1), max(_BLOCK // (len(requests) * nodes), 1)
@@ -93,10 +93,12 @@ def _back_up(
     return (found @ transition.T if sees_inflow else found), chosen
 
 
-def _repeats_next_step(tables: Tables, chain: MarkovChain, step: int) -> bool:
+def _repeats_next_step(river: SimplifiedRiver, chain: MarkovChain, step: int) -> bool:
     """Whether a step's physics and inflows are those of the next, which is simulated already."""
+    tables, dispatch = river.future_physics, river.codec.dispatch(river.timeline)
     if step + 1 == len(tables.steps):
         return False
     same_flows = np.allclose(chain.flows[step + 1], chain.flows[step + 2], rtol=1e-12, atol=0)
-    by_step = (tables.steps, tables.nodes, tables.links, tables.limits, tables.shares)
+    by_step = [tables.steps, tables.nodes, tables.links, tables.limits, tables.shares]
+    by_step += [dispatch.tables.trades, dispatch.tables.loads] if dispatch else []
     return same_flows and all(np.array_equal(table[step], table[step + 1]) for table in by_step)

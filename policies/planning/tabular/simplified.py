@@ -72,6 +72,10 @@ class SimplifiedRiver:
         links["lags"], links["fractions"], links["valued_at"] = 0, 0, -1
         return tables._replace(links=links, fractions=np.ones(1))
 
+    @property
+    def power_grid(self) -> tuple[Array, ...] | None:
+        return self.codec.grid_tables(self.timeline)
+
     @cached_property
     def future_physics(self) -> Tables:
         """The same for the recursion, with no price on limits whose state is left out."""

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from rivers import one_lake, play, quick, random_river, spell_river
+from rivers import one_lake, play, quick, random_grid, random_river, spell_river
 
 import evaluation
 import policies
@@ -10,10 +10,11 @@ from policies.learning.features import scaling_for
 from policies.learning.gradient import backpropagation
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(18))
 def test_the_gradient_is_that_of_whole_episodes(seed):
+    make = random_river if seed < 12 else random_grid
     launcher, random = (
-        Launcher(random_river(seed, variable_head=seed % 2)),
+        Launcher(make(seed, variable_head=seed % 2)),
         np.random.default_rng(0),
     )
     keys, weights = keys_of(range(6)), random.random(6)

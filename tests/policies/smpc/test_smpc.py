@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from rivers import make_env, play, random_river
+from rivers import make_env, play, random_grid, random_river
 from scipy.optimize import differential_evolution
 
 import hydro_env
@@ -27,9 +27,9 @@ def mean_scores(case, ensemble, plans):
     ) @ ensemble.weights
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(10))
 def test_its_value_is_the_ensembles_mean_score(seed):
-    case = random_river(seed, variable_head=True)
+    case = random_river(seed, variable_head=True) if seed < 8 else random_grid(seed, steps=4)
     policy = first_plan(case, scenarios=7)
     plan = policy.codec.to_action(policy.plan)[None]
     assert mean_scores(case, policy.ensemble, plan)[0] == pytest.approx(policy.value, 1e-5, 1e-5)

@@ -1,0 +1,55 @@
+"""The methods that search in the simulator, against the linear programme's optimum on a grid."""
+
+import pytest
+from rivers import expected_score, one_lake, play
+
+import policies
+from policies.core.base import UnsuitableCaseError
+
+
+def island(changes=None):
+    """Too little water for the load, so it must be kept for the peaks and the heavy steps."""
+    city = {"load_mw": [6, 22, 6, 24, 12], "shortage": [{"price_per_mwh": 100}]}
+    grid = {
+        "blocks": {"peak": {"share": 0.25, "load_factor": 1.4}, "base": {"share": 0.75}},
+        "zones": {"hills": {}, "city": city},
+        "links": {"line": {"from": "hills", "to": "city", "max_mw": 18, "loss": 0.1}},
+        "thermal": {"gas": {"zone": "city", "max_mw": 6, "price_per_mwh": 30}},
+    }
+    own = {"market.price_per_mwh": None, "grid": grid, "outlets.dam.turbine.zone": "hills"}
+    own |= {"calendar.steps": 5, "reservoirs.lake.initial_hm3": 0, "outlets.dam.spillway_m3s": 10}
+    return one_lake(own | (changes or {}))
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "tolerance"),
+    [
+        ("sdp", {}, 1e-3),
+        ("sdp", {"storage_points": 201, "release_points": 61}, 1e-2),
+        ("smpc", {"window": 5}, 1e-3),
+        ("gradient", {"iterations": 400, "episodes": 1}, 1e-2),
+        ("dps", {"generations": 300, "episodes": 1, "population": 16}, 2e-2),
+    ],
+)
+def test_with_certain_inflows_it_costs_what_the_oracle_does(name, settings, tolerance):
+    case = island()
+    ours, best, naive = (
+        play(case, policy.fit(case))[0]
+        for policy in (policies.make(name, **settings), policies.Oracle(), policies.SOP(tune=False))
+    )
+    assert ours == pytest.approx(best, rel=tolerance) and naive < 1.1 * best < 0
+
+
+def test_with_uncertain_inflows_sdp_earns_what_the_whole_tree_does():
+    model = {"kind": "outcomes", "sites": {"a": [[0, 8]] * 5}}
+    inflows = {"shares": {"a": {"lake": 1}}, "model": model}
+    case = island({"inflows": inflows, "reservoirs.lake.inflow_m3s": 5})
+    case = case.replace({"calendar.timing": "inflow-first"})
+    assert policies.SDP().fit(case).expected_score == pytest.approx(
+        expected_score(case, policies.Tree().fit(case)), rel=2e-3
+    )
+
+
+def test_sdp_refuses_a_grid_only_for_its_many_lakes():
+    with pytest.raises(UnsuitableCaseError, match="1 to 3 reservoirs, and the case has 21"):
+        policies.SDP().fit("quebec")
