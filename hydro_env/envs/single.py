@@ -15,6 +15,9 @@ from hydro_env.simulator.episodes import Episodes, Future
 from hydro_env.simulator.layout import FINAL_VALUE, REWARD
 from hydro_env.timeline import parse_instant
 
+_SCALARS = slice(REWARD, FINAL_VALUE + 1)
+_USUAL_BLOCKS = 8  # of the results, which every case has
+
 
 class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
     """Operate the reservoirs of a case through one episode.
@@ -56,7 +59,8 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         self._load(case, render_mode, initial_fill)
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
-        self._action_shape = (len(self.codec.controls),)
+        self._rows = tuple(rows for _, rows in self._blocks[:_USUAL_BLOCKS])
+        self._further_blocks = self._blocks[_USUAL_BLOCKS:]
         self._episode: Episodes | None = None
         self._results: Array | None = None
 
@@ -78,13 +82,30 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         episode = self._episode
         if episode is None or episode.step == episode.steps:
             raise ResetNeeded("call reset() before the first step, and after an episode has ended")
-        requests = self.codec.requests(action, self._action_shape)
-        self._results = results = episode.advance(requests)[:, 0]
-        scalars = results[: FINAL_VALUE + 1].tolist()
-        info = {key: scalars[row] for key, row in self._parts}
-        for key, rows in self._blocks:
+        results, observation = episode.play_alone(action)
+        self._results = results
+        # Written out, since a loop over the names would take as long as the simulation.
+        reward, revenue, flood, shortage, spill, limits, final_value = results[_SCALARS].tolist()
+        inflow, storage, flow, spilled, energy, evaporation, violation, adjustment = self._rows
+        info = {
+            "reward_revenue": revenue,
+            "reward_flood": flood,
+            "reward_shortage": shortage,
+            "reward_spill": spill,
+            "reward_limits": limits,
+            "reward_final_value": final_value,
+            "inflow_m3s": results[inflow],
+            "storage_hm3": results[storage],
+            "flow_m3s": results[flow],
+            "spill_hm3": results[spilled],
+            "energy_mwh": results[energy],
+            "evaporation_hm3": results[evaporation],
+            "violation_hm3": results[violation],
+            "adjustment_hm3": results[adjustment],
+        }
+        for key, rows in self._further_blocks:
             info[key] = results[rows]
-        return episode.observe()[0], scalars[REWARD], episode.step == episode.steps, False, info
+        return observation, reward, episode.step == episode.steps, False, info
 
     def fork(self, seed: int) -> "RiverEnv":
         """A copy with the same past and state, whose future is drawn anew from the inflow model.

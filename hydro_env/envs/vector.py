@@ -53,7 +53,7 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._action_shape = (num_envs, len(self.codec.controls))
-        self._all = np.ones(num_envs, dtype=bool)
+        self._all, self._none = np.ones(num_envs, dtype=bool), np.zeros(num_envs, dtype=bool)
         self._masks = [f"_{key}" for key, _ in (*self._parts, *self._blocks)]
         self._groups: list[Episodes] = []
         self._keys = np.zeros(num_envs, dtype=np.uint64)
@@ -85,11 +85,10 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
         if len(self._groups) == 1 and (group := self._groups[0]).step < group.steps - 1:
             # The usual step: all episodes move together, and none ends.
-            self._results = results = group.advance(
-                self.codec.requests(actions, self._action_shape)
-            )
-            info, none = self._step_info(results, self._all.copy()), ~self._all
-            return group.observe(), results[REWARD].copy(), none, none.copy(), info
+            results, observations = group.play(actions)
+            self._results = results
+            info, none = self._step_info(results, self._all.copy()), self._none
+            return observations, results[REWARD].copy(), none.copy(), none.copy(), info
         ended = self._finished()
         waiting = any(group.finished for group in self._groups)
         if not self._groups or (waiting and self.autoreset_mode is AutoresetMode.DISABLED):
@@ -131,6 +130,8 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         return finished
 
     def _advance(self, requests: Array) -> Array:
+        if len(self._groups) == 1 and not self._groups[0].finished:
+            return self._groups[0].advance(requests)
         results = np.zeros((self.codec.layout.result_size, self.num_envs))
         for group in self._groups:
             if not group.finished:

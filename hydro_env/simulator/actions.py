@@ -6,7 +6,7 @@ flow, so that normal operation fills much of the box even where the gates are hu
 
 import numpy as np
 
-from hydro_env.arrays import Array, compiled
+from hydro_env.arrays import Array, compiled, compiled_in_place
 from hydro_env.case.elements import Demand, Outlet
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables
@@ -65,7 +65,7 @@ def action_scale(layout: Layout, means: dict[str, float]) -> Array:
     return np.ascontiguousarray(np.array(settings).T)
 
 
-@compiled
+@compiled_in_place
 def to_requests(scale: Array, actions: Array, requests: Array) -> bool:
     """Fill requests (controls, episodes) from actions (episodes, controls); are all finite?"""
     finite = True

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from hydro_env.arrays import Array, compiled
+from hydro_env.arrays import Array, compiled_in_place
 from hydro_env.case import CaseLike, load_case
 from hydro_env.simulator.actions import action_scale, mean_flows, to_actions, to_requests
 from hydro_env.simulator.clock import clock_size, read_clock
@@ -74,6 +74,7 @@ class Codec:
         self._clock, self._river = slice(0, ends[0]), slice(ends[0], ends[1])
         self._inflow, self._model = slice(ends[1], ends[2]), slice(ends[2], ends[3])
         self._all_units = np.r_[np.ones(ends[0]), self.units]
+        self.observation_size = len(self._all_units)
 
     def _state_units(self) -> Array:
         layout = self.layout
@@ -123,6 +124,15 @@ class Codec:
 
     def requests(self, action: Any, shape: tuple[int, ...]) -> Array:
         """Check an action before anything changes, and return it as (controls, episodes)."""
+        action = self.as_floats(action, shape)
+        batch = action if len(shape) == 2 else action[None]
+        requests = np.empty((shape[-1], len(batch)))
+        if not to_requests(self.action_scale, batch, requests):
+            raise self.not_finite(action)
+        return requests
+
+    @staticmethod
+    def as_floats(action: Any, shape: tuple[int, ...]) -> Array:
         if type(action) is not np.ndarray or action.dtype not in _FLOATS:
             try:
                 action = np.asarray(action, dtype=float)
@@ -130,16 +140,17 @@ class Codec:
                 raise ValueError(f"the action must be numbers of shape {shape}") from None
         if action.shape != shape:
             raise ValueError(f"the action must have shape {shape}, not {action.shape}")
-        batch = action if len(shape) == 2 else action[None]
-        requests = np.empty((shape[-1], len(batch)))
-        if not to_requests(self.action_scale, batch, requests):
-            index, control = np.argwhere(~np.isfinite(batch))[0]
-            where = f" of environment {index}" if len(shape) == 2 else ""
-            raise ValueError(
-                f"the action{where} must be finite, but its entry for "
-                f"{self.controls[control]!r} is {batch[index, control]}"
-            )
-        return requests
+        floats: Array = action
+        return floats
+
+    def not_finite(self, action: Array) -> ValueError:
+        """The error that names the first such entry of an action, or of a batch."""
+        *index, control = place = np.argwhere(~np.isfinite(action))[0]
+        where = f" of environment {index[0]}" if index else ""
+        return ValueError(
+            f"the action{where} must be finite, but its entry for "
+            f"{self.controls[control]!r} is {action[tuple(place)]}"
+        )
 
     def decode(self, observation: Any) -> Observation:
         """The named physical quantities behind one observation."""
@@ -208,20 +219,23 @@ def _starting(timeline: Timeline, start: dt.datetime) -> Timeline:
     return replace(timeline, start=start)
 
 
-@compiled
+@compiled_in_place
 def encode(
-    clock: Array, river: Array, inflow: Array, model: Array, units: Array, lowest_inflow: float
-) -> Array:
-    """Observations of shape (entries, episodes), from arrays that are laid out likewise."""
+    clock: Array,
+    river: Array,
+    inflow: Array,
+    model: Array,
+    units: Array,
+    lowest_inflow: float,
+    observations: Array,
+) -> None:
+    """Fill observations of shape (entries, episodes), from arrays that are laid out likewise."""
     count, entry = river.shape[1], len(clock)
-    observations = np.empty((entry + len(units), count), dtype=np.float32)
     for row in range(entry):
         observations[row] = clock[row]
     for part, low in ((river, 0.0), (inflow, lowest_inflow), (model, -_FAR)):
         for row in range(len(part)):
             factor = 1 / units[entry - len(clock)]
             for i in range(count):
-                value = part[row, i] * factor
-                observations[entry, i] = low if value < low else _FAR if value > _FAR else value
+                observations[entry, i] = min(max(part[row, i] * factor, low), _FAR)
             entry += 1
-    return observations

@@ -3,6 +3,7 @@
 import copy
 import datetime as dt
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,10 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.clock import episode_clock
 from hydro_env.simulator.codec import Codec, encode
 from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.one_call import hand_over, step_batch, step_one
 from hydro_env.timeline import Timeline
+
+_FLOAT32 = np.dtype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Episodes:
         self._clock = episode_clock(timeline, codec.case)
         self._lead = int(codec.case.calendar.sees_inflow)
         self._result_shape = (codec.layout.result_size, len(members))
+        self._held: Any = None
 
     @property
     def finished(self) -> bool:
@@ -59,8 +64,9 @@ class Episodes:
     def observe(self) -> Array:
         seen = min(self.step + self._lead, self.steps)
         inflow, model = self.flows[seen], self.model_states[seen]
-        clock, codec = self._clock[self.step], self.codec
-        return encode(clock, self.state, inflow, model, codec.units, codec.lowest_inflow).T
+        clock, codec, observations = self._clock[self.step], self.codec, self._blank_observations()
+        encode(clock, self.state, inflow, model, codec.units, codec.lowest_inflow, observations)
+        return observations.T
 
     def advance(self, requests: Array) -> Array:
         """Apply requests of shape (controls, episodes), and return the step's results."""
@@ -72,6 +78,46 @@ class Episodes:
             self._dispatch.settle(step, before, results)
         self.step += 1
         return results
+
+    def play(self, actions: Any) -> tuple[Array, Array]:
+        """Check actions (episodes, controls), `advance` and `observe`, at less cost."""
+        step, count = self.step, len(self.members)
+        requests = self.codec.requests(actions, (count, len(self.codec.controls)))
+        results, observations = np.empty(self._result_shape), self._blank_observations()
+        before = self.state.copy() if self._dispatch else self.state
+        step_batch(self._held or self._hand_over(), step, requests, results, observations)
+        if self._dispatch:
+            self._dispatch.settle(step, before, results)
+        self.step += 1
+        return results, observations.T
+
+    def play_alone(self, action: Any) -> tuple[Array, Array]:
+        """`play` for a lone episode, whose action, results and observation are flat."""
+        held, step = self._held or self._hand_over(), self.step
+        action_shape, result_size, observation_size = self._flat_shapes
+        action = self.codec.as_floats(action, action_shape)
+        results, observation = np.empty(result_size), np.empty(observation_size, _FLOAT32)
+        before = self.state.copy() if self._dispatch else self.state
+        if not step_one(held, step, action, results, observation):
+            raise self.codec.not_finite(action)
+        if self._dispatch:
+            self._dispatch.settle(step, before, results.reshape(-1, 1))
+        self.step += 1
+        return results, observation
+
+    def _hand_over(self) -> Any:
+        codec, arrays = self.codec, (self.state, self.flows, self.model_states)
+        observing = self._clock, codec.units, codec.lowest_inflow, self._lead
+        self._flat_shapes = (len(codec.controls),), self._result_shape[0], codec.observation_size
+        self._held = hand_over(tuple(self._tables), arrays, codec.action_scale, observing)
+        return self._held
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy hands over its own arrays."""
+        return vars(self) | {"_held": None}
+
+    def _blank_observations(self) -> Array:
+        return np.empty((self.codec.observation_size, self.state.shape[1]), _FLOAT32)
 
     def future(self, index: int, start: dt.datetime | None = None) -> Future:
         if self.step:

@@ -16,9 +16,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from hydro_env.arrays import Array, compiled
+from hydro_env.arrays import Array, compiled, compiled_in_place
 from hydro_env.simulator.layout import FINAL_VALUE, REVENUE, REWARD, SPILL
-from hydro_env.simulator.tables import HOLD_TARGET, PASS_ALL, PUMP, RELEASE, SERVE_FIRST
+from hydro_env.simulator.tables import HOLD_TARGET, PASS_ALL, PUMP, RELEASE
 
 # Rows of scratch space.
 _X, _Y, _HEAD, _NET = range(4)
@@ -42,8 +42,28 @@ def simulate_step(
     results: Array,
 ) -> None:
     """Advance `state` in place and fill `results`. Requests are in m3/s, or hm3 for a target."""
+    space = np.empty((2 * nodes.shape[1] + 4, state.shape[1]))
+    tables = steps, nodes, links, limits, shares, segments, fractions
+    _simulate(*tables, t, state, inflows, requests, results, space)
+
+
+@compiled_in_place
+def _simulate(
+    steps: Array,
+    nodes: Array,
+    links: Array,
+    limits: Array,
+    shares: Array,
+    segments: Array,
+    fractions: Array,
+    t: int,
+    state: Array,
+    inflows: Array,
+    requests: Array,
+    results: Array,
+    space: Array,
+) -> None:
     step, count = steps[t], state.shape[1]
-    space = np.empty((2 * nodes.shape[1] + 4, count))
     work, water, before = space[:4], space[4 : 4 + nodes.shape[1]], space[4 + nodes.shape[1] :]
     results[:] = 0.0
     work[_NET] = 0.0
@@ -84,20 +104,41 @@ def simulate_step(
     _settle(step, links[t], limits[t], segments, state, work, results)
     if step.is_last:
         _value_water(nodes[t], links[t], segments, state, water, work, results)
-    for part in range(REVENUE, FINAL_VALUE + 1):
-        for i in range(count):
-            results[REWARD, i] += results[part, i]
+    for i in range(count):
+        reward = 0.0
+        for part in range(REVENUE, FINAL_VALUE + 1):
+            reward += results[part, i]
+        results[REWARD, i] = reward
 
 
 @_inlined
 def evaluate(segments: Array, curve: int, work: Array) -> None:
     """Set the second row of `work`, Y, to a curve's value at the first, X."""
-    start = segments[curve].y0
-    for k in range(curve, curve + segments[curve].count):
-        x0, low, high, slope = segments[k].x0, segments[k].low, segments[k].high, segments[k].slope
-        for i in range(work.shape[1]):
-            rise = slope * min(max(work[_X, i] - x0, low), high)
-            work[_Y, i] = (start if k == curve else work[_Y, i]) + rise
+    _follow(segments, curve, work[_X], work[_Y])
+
+
+@_inlined
+def _follow(segments: Array, curve: int, x: Array, y: Array) -> None:
+    """Set y to a curve's value at x."""
+    start, first = segments[curve].y0, _piece(segments[curve])
+    for i in range(len(x)):
+        y[i] = start + _rise(first, x[i])
+    for k in range(curve + 1, curve + segments[curve].count):
+        piece = _piece(segments[k])
+        for i in range(len(x)):
+            y[i] += _rise(piece, x[i])
+
+
+@_inlined
+def _piece(segment: Any) -> Any:
+    """A copy, which a loop need not read again after each of its writes."""
+    return segment.x0, segment.low, segment.high, segment.slope
+
+
+@_inlined
+def _rise(piece: Any, x: float) -> Any:
+    x0, low, high, slope = piece
+    return slope * min(max(x - x0, low), high)
 
 
 @_inlined
@@ -119,10 +160,16 @@ def _receive(
             results[row, i] = inflows[site, i]
     for n in range(len(nodes)):
         known, stores = nodes[n].inflow_m3s * to_hm3, nodes[n].storage_row >= 0
-        for i in range(count):
-            before[n, i] = state[n, i] if stores else 0.0
-            water[n, i] = before[n, i] + known
-        for site in range(len(inflows)):
+        if stores and len(inflows):  # the usual case, in one pass
+            share = shares[n, 0] * to_hm3
+            for i in range(count):
+                before[n, i] = held = state[n, i]
+                water[n, i] = held + known + share * inflows[0, i]
+        else:
+            for i in range(count):
+                before[n, i] = state[n, i] if stores else 0.0
+                water[n, i] = before[n, i] + known
+        for site in range(stores, len(inflows)):
             share = shares[n, site] * to_hm3
             if share != 0:
                 for i in range(count):
@@ -255,50 +302,47 @@ def _release(
     work: Array,
     results: Array,
 ) -> None:
-    """Row X becomes the volume wanted, and row Y the flow that the works can pass."""
+    """Row Y holds the flow that the works can pass, and then the volume passed."""
     count, n, control, to_hm3 = water.shape[1], link.source, link.control, step.hm3_per_m3s
     turbine, gates, minimum = link.turbine_m3s, link.gates_m3s, node.minimum
+    can_stop = link.intake_hm3 > 0 or link.pump_control >= 0
     if link.spillway >= 0:
-        for i in range(count):
-            work[_X, i] = max(before[n, i], minimum)
-        evaluate(segments, link.spillway, work)
+        start = segments[link.spillway].y0
+        for k in range(link.spillway, link.spillway + segments[link.spillway].count):
+            piece, is_first = _piece(segments[k]), k == link.spillway
+            for i in range(count):
+                rise = _rise(piece, max(before[n, i], minimum))
+                work[_Y, i] = (start if is_first else work[_Y, i]) + rise
     else:
         fixed = np.inf if link.mode == PASS_ALL else gates
         for i in range(count):
             work[_Y, i] = fixed
-    can_stop = link.intake_hm3 > 0 or link.pump_control >= 0
     if can_stop:
         _add_turbine(step, link, requests, water, work)
         turbine = 0.0
-    if link.mode == RELEASE:
+    there, flows, passed, to_m3s = water[n], results[link.flow_row], work[_Y], 1 / to_hm3
+    if control < 0:  # it takes all that it can
         for i in range(count):
-            work[_X, i] = requests[control, i] * to_hm3
-    elif link.mode == HOLD_TARGET:
-        for i in range(count):
-            work[_X, i] = water[n, i] - requests[control, i]
-    elif link.mode in (PASS_ALL, SERVE_FIRST):
-        for i in range(count):
-            work[_X, i] = water[n, i]
+            most = (turbine + passed[i]) * to_hm3
+            passed[i] = max(min(there[i], most, there[i] - minimum), 0.0)
     else:
+        asked, adjustments = requests[control], results[link.adjustment_row]
+        holds, largest = link.mode == HOLD_TARGET, np.inf if link.mode == RELEASE else gates
         for i in range(count):
-            work[_X, i] = min(requests[control, i], gates) * to_hm3
-    row, to_m3s = link.flow_row, 1 / to_hm3
-    for i in range(count):
-        volume = min(work[_X, i], (turbine + work[_Y, i]) * to_hm3, water[n, i] - minimum)
-        work[_Y, i] = max(volume, 0.0)
-        water[n, i] -= work[_Y, i]
-        results[row, i] = work[_Y, i] * to_m3s
-    if control >= 0:
-        row = link.adjustment_row
-        for i in range(count):
-            results[row, i] = work[_Y, i] - work[_X, i]
+            held, request = there[i], asked[i]
+            wanted = held - request if holds else min(request, largest) * to_hm3
+            most = (turbine + passed[i]) * to_hm3
+            passed[i] = volume = max(min(wanted, most, held - minimum), 0.0)
+            adjustments[i] = volume - wanted
+    for i in range(count):  # a loop that writes more rows than these would not be vectorised
+        there[i], flows[i] = there[i] - passed[i], passed[i] * to_m3s
     row = link.spill_row
     if can_stop:
         for i in range(count):
-            results[row, i] = max(work[_Y, i] - work[_TURBINE, i] * to_hm3, 0.0)
+            results[row, i] = max(passed[i] - work[_TURBINE, i] * to_hm3, 0.0)
     elif link.power >= 0:
         for i in range(count):
-            results[row, i] = max(work[_Y, i] - turbine * to_hm3, 0.0)
+            results[row, i] = max(passed[i] - turbine * to_hm3, 0.0)
 
 
 @_inlined
@@ -306,8 +350,12 @@ def _store(step: Any, node: Any, n: int, state: Array, water: Array, results: Ar
     """What a lake cannot hold joins its first outlet's flow or, with no outlet, is lost."""
     top, to_m3s = node.overflow_above, 1 / step.hm3_per_m3s
     flow, spill, storage = node.overflow_row, node.spill_row, node.storage_row
+    overflows = False
     for i in range(state.shape[1]):
+        overflows |= water[n, i] > top
         state[n, i] = results[storage, i] = min(water[n, i], top)
+    if not overflows:
+        return
     for i in range(state.shape[1]):
         results[spill, i] += water[n, i] - state[n, i]
     if flow >= 0:
@@ -340,11 +388,17 @@ def _add_to_licence(step: Any, link: Any, state: Array, results: Array) -> None:
 
 
 @_inlined
-def _level(n: int, nodes: Array, segments: Array, state: Array, before: Array, work: Array) -> None:
-    """Set row Y to a lake's level at its mean storage over the step."""
-    for i in range(state.shape[1]):
-        work[_X, i] = 0.5 * (before[n, i] + state[n, i])
-    evaluate(segments, nodes[n].levels, work)
+def _level(
+    n: int, nodes: Array, segments: Array, state: Array, before: Array, level: Array
+) -> None:
+    """Set a lake's level at its mean storage over the step."""
+    curve = nodes[n].levels
+    start = segments[curve].y0
+    for k in range(curve, curve + segments[curve].count):
+        piece = _piece(segments[k])
+        for i in range(state.shape[1]):
+            rise = _rise(piece, 0.5 * (before[n, i] + state[n, i]))
+            level[i] = (start if k == curve else level[i]) + rise
 
 
 @_inlined
@@ -360,30 +414,26 @@ def _generate(
 ) -> None:
     count, flow, spill, energy = state.shape[1], link.flow_row, link.spill_row, link.energy_row
     hours, to_m3s, variable = step.generating_hours, 1 / step.hm3_per_m3s, link.reference_head_m > 0
-    if variable:
-        _level(link.source, nodes, segments, state, before, work)
-        fixed = link.tailwater_m
-        for i in range(count):
-            work[_HEAD, i] = work[_Y, i] - fixed
-        if link.tailwater >= 0:
-            for i in range(count):
-                work[_X, i] = results[flow, i]
-            evaluate(segments, link.tailwater, work)
-        elif link.tailwater_node >= 0:
-            _level(link.tailwater_node, nodes, segments, state, before, work)
-        if link.tailwater >= 0 or link.tailwater_node >= 0:
-            for i in range(count):
-                work[_HEAD, i] -= work[_Y, i]
     for i in range(count):
         work[_X, i] = results[flow, i] - results[spill, i] * to_m3s
     evaluate(segments, link.power, work)
-    if variable:
-        hours /= link.reference_head_m
+    if not variable:
         for i in range(count):
-            work[_Y, i] *= max(work[_HEAD, i], 0.0)
+            results[energy, i] = made = work[_Y, i] * hours
+            work[_NET, i] += made
+        return
+    _level(link.source, nodes, segments, state, before, work[_HEAD])
+    if link.tailwater >= 0:  # row X becomes the level below, beyond the fixed one
+        _follow(segments, link.tailwater, results[flow], work[_X])
+    elif link.tailwater_node >= 0:
+        _level(link.tailwater_node, nodes, segments, state, before, work[_X])
+    else:
+        work[_X] = 0.0
+    hours, fixed = hours / link.reference_head_m, link.tailwater_m
     for i in range(count):
-        results[energy, i] = work[_Y, i] * hours
-        work[_NET, i] += work[_Y, i] * hours
+        head = max(work[_HEAD, i] - fixed - work[_X, i], 0.0)
+        results[energy, i] = made = work[_Y, i] * head * hours
+        work[_NET, i] += made
 
 
 @_inlined
@@ -404,20 +454,22 @@ def _settle(
     for limit in limits:
         sign, bound, to_hm3, price = limit.sign, limit.bound, limit.to_hm3, limit.price
         value, last, row, part = limit.value_row, limit.last_flow_row, limit.row, limit.part_row
-        for i in range(count):
-            work[_X, i] = results[value, i]
+        is_broken = False
         if last >= 0:
             for i in range(count):
-                work[_X, i] -= state[last, i]
-        for i in range(count):
-            work[_X, i] = max(sign * work[_X, i] - bound, 0.0) * to_hm3
-            results[row, i] = work[_X, i]
-        priced = _X
-        if limit.damage >= 0:
-            evaluate(segments, limit.damage, work)
-            priced = _Y
-        for i in range(count):
-            results[part, i] -= price * work[priced, i]
+                beyond = sign * (results[value, i] - state[last, i]) - bound
+                results[row, i], is_broken = max(beyond, 0.0) * to_hm3, is_broken | (beyond > 0)
+        else:
+            for i in range(count):
+                beyond = sign * results[value, i] - bound
+                results[row, i], is_broken = max(beyond, 0.0) * to_hm3, is_broken | (beyond > 0)
+        if is_broken and limit.damage >= 0:
+            _follow(segments, limit.damage, results[row], work[_Y])
+            for i in range(count):
+                results[part, i] -= price * work[_Y, i]
+        elif is_broken:
+            for i in range(count):
+                results[part, i] -= price * results[row, i]
     for link in links:
         price, spill = link.spill_price, link.spill_row
         if price != 0:

@@ -36,6 +36,7 @@ class Launcher:
         self.case = load_case(case)
         self.codec = Codec(self.case)
         self._initial = self.codec.layout.initial_state()
+        self._drawn_on: Timeline | None = None
         source = self.case.inflows.source
         self.record = source if isinstance(source, Record) else None
         self.is_continuous = bool(self.record and self.record.continuous)
@@ -103,7 +104,9 @@ class Launcher:
     def _sampled(self, keys: Array, timeline: Timeline) -> Episodes:
         """Episodes drawn from the source, if there is one. Policies see the model's state."""
         model, source = self.case.inflows.model, self.case.inflows.source
-        flows, states = (source or model).on(timeline).draw(keys)
+        if timeline is not self._drawn_on:  # finding a model's process takes longer than a draw
+            self._process, self._drawn_on = (source or model).on(timeline), timeline
+        flows, states = self._process.draw(keys)
         if source:
             states = model.on(timeline).filter(flows, -1)
         return self._group(timeline, flows, states)

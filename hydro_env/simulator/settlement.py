@@ -82,14 +82,14 @@ def settle(
             _set_like_water(plants, widths, levels[i] / (STARTS - 1), water)
             _set_first_basis(arcs, groups, nodes, buses, start)
             _pose(*problem, count, start, arcs, nodes)
-            _check(solve(arcs, nodes, groups, buses, step.tolerance, lists))
+            _check(solve(arcs, nodes, groups, buses, step["tolerance"], lists))
             _keep_basis(arcs, nodes, start)
             start[0] = number + 1
         _pose(*problem, i, start, arcs, nodes)
-        _check(solve(arcs, nodes, groups, buses, step.tolerance, lists))
+        _check(solve(arcs, nodes, groups, buses, step["tolerance"], lists))
         _report(step, arcs, roles, groups, trades[t], plants, i, results)
         for bus in range(buses):
-            prices[bus, i] = nodes[bus].price
+            prices[bus, i] = nodes[bus]["price"]
     return prices
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from rivers import make_env, random_river
+from rivers import make_env, random_grid, random_river
 
 from hydro_env import Codec
 from hydro_env.envs import CASE_IDS
+from hydro_env.simulator.layout import REWARD_PARTS
 
 IDS = [f"hydro_env/{name}" for name in CASE_IDS]
 
@@ -148,3 +149,24 @@ def test_rendering_shows_the_state():
     first = picture.render()
     picture.step(np.ones(6, np.float32))
     assert first.shape == picture.render().shape and (first != picture.render()).any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_step_in_one_call_is_that_of_its_parts_and_may_be_kept(seed):
+    case = (random_grid if seed < 2 else random_river)(seed, seed % 2, extras=True)
+    env, envs = make_env(case).unwrapped, gym.make_vec("hydro_env/River-v0", 3, case=case)
+    env.reset(seed=0), envs.reset(seed=0), envs.action_space.seed(seed)
+    plain, kept = envs.copy_of_episodes(), []
+    while not plain.finished:
+        actions = envs.action_space.sample()
+        results = plain.advance(env.codec.requests(actions, actions.shape))
+        kept.append((results, plain.observe(), env.step(actions[0]), envs.step(actions)))
+        env = pickle.loads(pickle.dumps(env)) if plain.step == 2 else env
+    envs.step(actions), envs.step(actions), env.reset(), env.step(actions[0])
+    rows = {f"reward_{part}": row for row, part in enumerate(REWARD_PARTS, 1)}
+    rows |= env.codec.layout.blocks
+    for results, observations, one, many in kept:
+        expected = observations, results[0], {key: results[row].T for key, row in rows.items()}
+        np.testing.assert_equal((many[0], many[1], {key: many[4][key] for key in rows}), expected)
+        first = observations[0], results[0, 0], {key: x[0] for key, x in expected[2].items()}
+        np.testing.assert_equal((one[0], one[1], one[4]), first)

@@ -1,0 +1,61 @@
+"""An environment's step, up to its next observation, in a single compiled call.
+
+Handing an array to compiled code takes longer than simulating a small river. So the arrays that
+last for a whole episode are handed over once, and kept on the compiled side.
+"""
+
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.experimental import structref
+
+from hydro_env.arrays import Array, compiled, compiled_over
+from hydro_env.simulator.actions import to_requests
+from hydro_env.simulator.codec import encode
+from hydro_env.simulator.kernel import simulate_step
+
+
+@structref.register
+class _HeldType(types.StructRef):  # type: ignore[misc]
+    pass
+
+
+class _Held(structref.StructRefProxy):  # type: ignore[misc]
+    _numba_type_ = property(attrgetter("_type"))  # as numba's own, without a call into Python
+
+
+structref.define_proxy(_Held, _HeldType, ["tables", "episodes", "scale", "observing"])
+
+
+@compiled
+def hand_over(tables: Any, episodes: Any, scale: Array, observing: Any) -> Any:
+    """What the functions below take as `held`. It cannot be copied or pickled.
+
+    `episodes` are the state, the flows and the model's states. `observing` are the clock, the
+    units, the lowest inflow, and 1 if a step's inflow is seen before its action.
+    """
+    return _Held(tables, episodes, scale, observing)
+
+
+@compiled_over(simulate_step, encode)
+def step_batch(held: Any, t: int, requests: Array, results: Array, observations: Array) -> None:
+    """Advance the state, and fill the results and the observations (entries, episodes)."""
+    (state, flows, model_states), (clock, units, lowest, lead) = held.episodes, held.observing
+    simulate_step(*held.tables, t, state, flows[t + 1], requests, results)  # type: ignore[call-arg]
+    seen = min(t + 1 + lead, len(flows) - 1)
+    encode(clock[t + 1], state, flows[seen], model_states[seen], units, lowest, observations)
+
+
+@compiled_over(step_batch, to_requests)
+def step_one(held: Any, t: int, action: Array, results: Array, observation: Array) -> bool:
+    """The same for a lone episode, with flat arrays. It does nothing unless the action is finite."""
+    numbers = np.empty(len(action))
+    for control in range(len(action)):
+        numbers[control] = action[control]
+    requests = numbers.reshape(-1, 1)
+    if not to_requests(held.scale, numbers.reshape(1, -1), requests):
+        return False
+    step_batch(held, t, requests, results.reshape(-1, 1), observation.reshape(-1, 1))
+    return True
