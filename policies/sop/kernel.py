@@ -36,8 +36,11 @@ def decide(
     targets: Array,
     priced: Array,
     settings: Array,
-) -> None:
-    """Fill the outlets' `settings`. Parameters have a column for each episode, or one for all."""
+) -> Array:
+    """Fill the outlets' `settings`, and return their flows.
+
+    Parameters have a column for each episode, or one for all.
+    """
     count = river.shape[1]
     arriving, flows = np.zeros((len(nodes), count)), np.empty((len(outlets), count))
     for n, node in enumerate(nodes):
@@ -74,6 +77,7 @@ def decide(
         if node.pond >= 0:
             held = node.minimum + ponds[node.pond] * (node.capacity - node.minimum)
             _copy(settings[outlets[node.first].control], held)
+    return flows
 
 
 @compiled

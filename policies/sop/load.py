@@ -1,15 +1,19 @@
 """Drawing the large lakes down together, so that all plants follow a grid's load.
 
 Small lakes stay full. A large lake's water is worth what it yields in all the plants below it,
-times 1 + steepness * (1/2 - fill). So the fullest lakes are drawn first, and all sink together. An
-outlet opens while one more m3/s, down to the next large lake, yields more at the system's price
-than the water loses in worth. That price is found by bisection, such that
+times
 
-    the plants' power  =  mean load * (aim + extra * (fill - full)+)  -  thermal power
+    1 + level + (steepness + tilt) * (1/2 - fill) + head_days * interest
+      - slowness * the years that its turbines need to drain it - room * how nearly it is full
 
-for the large lakes' joint fill. The aim covers losses and the blocks' lower efficiency, and the
-extra exports what would be spilled. Thermal units are brought in as the fill sinks below its usual
-course, which is that under mean inflows, by more than a `margin`.
+So the fullest lakes are drawn first, and all sink together. The interest is the share of its own
+yield that water earns in a day by raising the head. A lake that drains slowly is drawn early, as
+its water would come too late in a drought. Over the last `final_days`, the worth turns into the
+case's own final value.
+
+In each block of hours, an outlet opens while one more m3/s, down to the next large lake, yields
+more at the block's price than the water loses in worth. That price is the one at which the plants
+make what `balance.py` wants.
 """
 
 from collections.abc import Callable
@@ -18,14 +22,17 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.network import Network, power_planes
+from hydro_env.simulator.plants import describe_plants, segment_widths
+from hydro_env.simulator.tables import final_value_points
 from hydro_env.timeline import YEAR_DAYS, Timeline
+from policies.sop.balance import Balance, total
+from policies.sop.load_parameters import Parameters, in_units
+from policies.sop.merit_order import MEMBER, SEGMENTS, STRING, flows_for, string_gains
 
-# From 0 to 1: aim, extra, full, margin, steepness, and how much fuller a lake below another stays.
-FIRST_PARAMETERS = np.array([0.35, 0.5, 0.7, 0.4, 0.2, 0.45])
-_LEAST_AIM, _MOST_AIM, _WIDEST_MARGIN, _MOST_FULLER = 0.98, 1.16, 0.4, 0.6
-_THERMAL_RAMP, _PRICE_RAMP = 0.03, 0.1  # from off to full, in fill and in a share of the yield
-_FEW_STEPS, _SEGMENTS, _HALVINGS, _HIGHEST_PRICE = 4, 10, 11, 16.0
+_FEW_STEPS, _PASSES = 4, 2
+
+# From flows asked of some outlets, to the settings (episodes, controls) and every outlet's flow.
+CarryOut = Callable[[dict[str, Array]], tuple[Array, Array]]
 
 
 def is_large(codec: Codec, name: str) -> bool:
@@ -48,76 +55,33 @@ def _share(codec: Codec, outlet: str) -> float:
     return codec.mean_flows_m3s[outlet] / (_mean_outflow(codec, codec.layout.source(outlet)) or 1)
 
 
-class _Plants:
-    """The power of every outlet's turbine, for flows that run evenly through a step."""
-
-    def __init__(self, codec: Codec) -> None:
-        layout, outlets = codec.layout, codec.case.outlets
-        planes = [
-            np.vstack([power_planes(t), [t.power_mw[-1], 0, 0, 0]]) if t else np.zeros((1, 4))
-            for t in (outlet.turbine for outlet in outlets.values())
-        ]
-        most = max(map(len, planes))
-        self._planes = np.array(
-            [np.pad(own, ((0, most - len(own)), (0, 0)), "edge") for own in planes]
-        )
-        self._full_m3s = np.array(
-            [x.turbine.flow_m3s[-1] if x.turbine else 0 for x in outlets.values()]
-        )
-        rows = {name: row for row, name in enumerate(layout.lakes)}
-        self._upper = [rows.get(outlet.source, 0) for outlet in outlets.values()]
-        self._lower = [rows.get(outlet.to or "", 0) for outlet in outlets.values()]
-
-    def power_mw(self, outlets: Array, flows: Array, river: Array) -> Array:
-        """For flows (episodes, outlets, any) through the outlets with these numbers."""
-        constant, by_flow, by_upper, by_lower = np.moveaxis(self._planes[outlets], 2, 0)
-        upper, lower = (
-            river[:, np.take(rows, outlets), None] for rows in (self._upper, self._lower)
-        )
-        heights = constant + by_upper * upper + by_lower * lower
-        turbined = np.minimum(flows, self._full_m3s[outlets, None])
-        return np.asarray((heights[..., None] + by_flow[..., None] * turbined[:, :, None]).min(2))
-
-
 class LoadFollower:
     """The rule on one timeline."""
 
     def __init__(self, codec: Codec, timeline: Timeline) -> None:
-        case, self._codec = codec.case, codec
-        assert case.grid
+        case, tables, self._codec = codec.case, codec.tables(timeline), codec
         self._large = {n: lake for n, lake in case.reservoirs.items() if is_large(codec, n)}
-        self._strings = {o: self._below(o) for n in self._large for o in _outlets(codec, n)}
-        self._plants = _Plants(codec)
+        self._rows = [codec.layout.nodes[name] for name in self._large]
+        self._heads = [outlet for name in self._large for outlet in _outlets(codec, name)]
+        self._plants = describe_plants(codec.layout, tables, list(case.outlets))
+        self._balance, self._to_hm3 = Balance(codec, timeline), tables.steps["hm3_per_m3s"]
+        self._delivered = np.array([*self._balance.delivered.values()])
         self._describe_strings()
-        self._yields = {name: self._yield(name) for name in self._large}
-        self._load_mw = Network(case, timeline).load_mwh / (timeline.seconds / 3600)
-        units = case.grid.thermal.values()
-        self._thermal_mw = sum((unit.max_mw.on(timeline) for unit in units), 0 * self._load_mw)
-        inflows = case.inflows.model.on(timeline).usual_flows[1:].sum(1)
-        year = slice(round(YEAR_DAYS / timeline.step.days))
-        self._mean_inflow = inflows[year].mean() or 1.0
-        outflows = self._load_mw * self._mean_inflow / (self._load_mw[year].mean() or 1)
-        self._usual_gain_hm3 = np.r_[0, np.cumsum((inflows - outflows) * timeline.seconds / 1e6)]
+        self._describe_lakes()
 
     def _describe_strings(self) -> None:
-        """Each plant that a string's flow u passes takes `part` * u + `joining` * the wetness."""
-        codec, numbers, rows, sizes = self._codec, list(self._codec.case.outlets), [], []
-        for string, (outlet, (passed, _)) in enumerate(self._strings.items()):
-            turbine, share = codec.case.outlets[outlet].turbine, _share(codec, outlet) or 1.0
-            sizes.append(turbine.flow_m3s[-1] if turbine else 3 * codec.mean_flows_m3s[outlet] or 1)
-            rows.append((string, numbers.index(outlet), 1.0, 0.0, 1.0))
-            for small in passed:
-                more = _mean_outflow(codec, small) - _mean_outflow(
-                    codec, codec.layout.source(outlet)
-                )
-                for name in _outlets(codec, small):
-                    own = _share(codec, name)
-                    rows.append(
-                        (string, numbers.index(name), own / share, own * max(more, 0), share)
-                    )
-        strings, outlets, self._part, self._joining, self._credit = np.reshape(rows, (-1, 5)).T
-        self._string_of, self._outlet_of = strings.astype(int), outlets.astype(int)
-        self._widths_m3s = np.array(sizes) / _SEGMENTS
+        codec, numbers, strings, members = self._codec, list(self._codec.case.outlets), [], []
+        lakes = [*self._large, None]
+        for string, head in enumerate(self._heads):
+            turbine, share = codec.case.outlets[head].turbine, _share(codec, head) or 1.0
+            size = turbine.flow_m3s[-1] if turbine else 3 * codec.mean_flows_m3s[head] or 1
+            passed, stop = self._below(head)
+            ends = lakes.index(codec.layout.source(head)), lakes.index(stop)
+            strings.append((size / SEGMENTS, numbers.index(head), *ends))
+            members.append((1.0, 1.0, string, numbers.index(head)))
+            for name in (name for small in passed for name in _outlets(codec, small)):
+                members.append((_share(codec, name) / share, share, string, numbers.index(name)))
+        self._strings, self._members = np.array(strings, STRING), np.array(members, MEMBER)
 
     def _below(self, outlet: str) -> tuple[list[str], str | None]:
         """The small lakes that an outlet's water passes, and the large one where it stops."""
@@ -130,80 +94,69 @@ class LoadFollower:
             )
         return passed, lake
 
-    def _yield(self, lake: str | None) -> float:
-        """The MW from 1 m3/s, in all the plants from a lake down."""
-        if lake is None or lake not in self._codec.layout.main_outlet:
-            return 0.0
-        outlet = self._codec.layout.main_outlet[lake]
-        turbine = self._codec.case.outlets[outlet].turbine
-        own = turbine.power_mw[-1] / turbine.flow_m3s[-1] if turbine else 0.0
-        return own + self._yield(self._codec.layout.lake_below(outlet))
+    def _describe_lakes(self) -> None:
+        """Columns with a row for each large lake, and the slopes of their final values."""
+        codec, rows = self._codec, []
+        for name, lake in self._large.items():
+            turbines = [t for o in _outlets(codec, name) if (t := codec.case.outlets[o].turbine)]
+            by_head = sum(np.mean([p.upstream for p in t.planes]) for t in turbines if t.planes)
+            own_yield, live = self._balance.yield_of(name), lake.capacity_hm3 - lake.minimum_hm3
+            largest = sum(t.flow_m3s[-1] for t in turbines) or 3 * _mean_outflow(codec, name) or 1
+            interest = by_head * 0.0864 / (own_yield or np.inf)
+            rows.append((lake.minimum_hm3, live, own_yield, interest, largest))
+        columns = np.reshape(rows, (-1, 5)).T[..., None]
+        self._minimum, self._live, self._yields, self._interest, self._largest_m3s = columns
+        self._storable = float((self._yields * self._live).sum()) or np.inf
+        curves = [final_value_points(lake) for lake in self._large.values()]
+        whole = sum(y[-1] - y[0] for _, y in curves)
+        self._final_slopes = [
+            ((x[1:] + x[:-1]) / 2 - least, np.diff(y) / np.diff(x) * self._storable / whole)
+            for (x, y), least in zip(curves, self._minimum[:, 0], strict=True)
+            if whole > 0 and self._yields.any()
+        ]
 
     def settings(
-        self,
-        step: int,
-        river: Array,
-        inflows: Array,
-        parameters: Array,
-        carry_out: Callable[[dict[str, Array]], Array],
+        self, step: int, river: Array, inflows: Array, parameters: Array, carry_out: CarryOut
     ) -> Array:
-        """`carry_out` gives the settings (episodes, controls) for flows from the large lakes."""
-        if not self._strings:
-            return carry_out({})
-        wanted_mw, worth = (
-            self._wanted_mw(step, river, *parameters[:4]),
-            self._worth(river, *parameters[4:]),
-        )
-        source, every = self._codec.layout.source, np.arange(len(self._codec.case.outlets))
-        lost = np.column_stack(
-            [worth[source(o)] - worth[stop] for o, (_, stop) in self._strings.items()]
-        )
-        gains, log_price = self._gains(river, inflows), np.zeros(len(river))
-        ramps = _PRICE_RAMP * np.maximum(gains[..., :1], 1e-9)
-        for halving in range(1, _HALVINGS + 1):
-            margins = (gains - (lost / np.exp(log_price)[:, None])[..., None]) / ramps
-            flows = np.clip(0.5 + margins, 0, 1).cumsum(2)[..., -1] * self._widths_m3s
-            settings = carry_out(dict(zip(self._strings, flows.T, strict=True)))
-            power = self._plants.power_mw(every, settings[:, every, None], river).cumsum(1)[
-                :, -1, 0
-            ]
-            log_price += np.where(power < wanted_mw, 1, -1) * np.log(_HIGHEST_PRICE) / 2**halving
+        """Settings (episodes, controls). Each pass allows for what the last could not carry out."""
+        if not self._heads:
+            return carry_out({})[0]
+        own = in_units(parameters)
+        storages, (plants, planes, available) = np.ascontiguousarray(river.T), self._plants
+        held, strings = storages[self._rows] - self._minimum, self._strings
+        stored, worth = total(self._yields * held), self._worth(step, held, own)
+        wanted_mw = self._balance.wanted_mw(step, stored, self._storable, inflows.T, own)
+        lost = worth[strings["source"]] - worth[strings["stop"]]
+        widths = segment_widths(plants, planes, available[step], storages)
+
+        least, most = np.zeros_like(lost), np.full_like(lost, np.inf)
+        asked = least + [[self._codec.mean_flows_m3s[name]] for name in self._heads]
+        ramp = own.price_ramp + np.zeros(len(river))
+        for done in range(_PASSES + 1):
+            settings, flows = carry_out(dict(zip(self._heads, asked, strict=True)))
+            if done < _PASSES:
+                passed = flows[strings["head"]]
+                least = np.where(passed > asked * (1 + 1e-9), passed, least)
+                most = np.where((passed < asked * (1 - 1e-9)) & (done > 0), passed, most)
+                gains, others = string_gains(
+                    strings, self._members, self._delivered, plants, planes, widths, flows
+                )
+                asked = np.zeros_like(lost)
+                for share, mw in zip(self._balance.shares, wanted_mw, strict=True):
+                    asked += share * flows_for(strings, gains, lost, least, most, ramp, mw - others)
         return settings
 
-    def _wanted_mw(
-        self, step: int, river: Array, aim: Array, extra: Array, full: Array, margin: Array
-    ) -> Array:
-        lakes, rows = self._large.values(), self._codec.layout.nodes
-        least = sum(lake.minimum_hm3 for lake in lakes)
-        live = sum(lake.capacity_hm3 for lake in lakes) - least or np.inf
-        held = sum((river[:, rows[name]] for name in self._large), np.zeros(len(river)))
-        usual = sum(lake.initial_hm3 for lake in lakes) + self._usual_gain_hm3[step]
-        thermal = np.clip(((usual - held) / live - _WIDEST_MARGIN * margin) / _THERMAL_RAMP, 0, 1)
-        share = _LEAST_AIM + aim * (_MOST_AIM - _LEAST_AIM)
-        share = share + extra * np.maximum((held - least) / live - full, 0)
-        return np.asarray(share * self._load_mw[step] - thermal * self._thermal_mw[step])
-
-    def _worth(self, river: Array, steepness: Array, fuller: Array) -> dict[str | None, Array]:
-        """Each large lake's water, in MW for 1 m3/s at a price of 1."""
-        worth: dict[str | None, Array] = {None: np.zeros(len(river))}
-        fed = {stop for _, stop in self._strings.values()}
-        for name, lake in self._large.items():
-            held = river[:, self._codec.layout.nodes[name]] - lake.minimum_hm3
-            fill = held / (lake.capacity_hm3 - lake.minimum_hm3)
-            low = 0.5 - fill + _MOST_FULLER * fuller * (name in fed) * np.minimum(4 * (1 - fill), 1)
-            worth[name] = self._yields[name] * (1 + steepness * low)
-        return worth
-
-    def _gains(self, river: Array, inflows: Array) -> Array:
-        """The MW (episodes, strings, segments) from one more m3/s in each segment of a flow."""
-        wetness = (
-            inflows.cumsum(1)[:, -1] / self._mean_inflow if inflows.size else np.ones(len(river))
-        )
-        own = np.outer(self._widths_m3s[self._string_of] * self._part, np.arange(_SEGMENTS + 1))
-        flows = own + np.outer(wetness, self._joining)[..., None]
-        rises = (
-            np.diff(self._plants.power_mw(self._outlet_of, flows, river)) * self._credit[:, None]
-        )
-        gains = np.zeros((len(river), len(self._strings), _SEGMENTS))
-        np.add.at(gains.swapaxes(0, 1), self._string_of, rises.swapaxes(0, 1))
-        return np.asarray(gains / self._widths_m3s[:, None])
+    def _worth(self, step: int, held: Array, own: Parameters) -> Array:
+        """Each large lake's water, in MW for 1 m3/s at a price of 1. The sea's comes last."""
+        days_left = self._balance.days_left[step]
+        years_to_drain = np.minimum(held / (self._largest_m3s * 0.0864 * YEAR_DAYS), 1)
+        steps_of_room = (self._live - held) / (self._largest_m3s * self._to_hm3[step])
+        factor = 1 + own.level + (own.steepness + own.tilt) * (0.5 - held / self._live)
+        factor += self._interest * np.minimum(own.head_days, days_left)
+        factor -= own.slowness * years_to_drain * min(2 * days_left / YEAR_DAYS, 1)
+        factor -= own.room * np.clip(1 - _FEW_STEPS * steps_of_room, 0, 1) ** 2
+        worth = self._yields * factor
+        if self._final_slopes:
+            final = [np.interp(x, *y) for x, y in zip(held, self._final_slopes, strict=True)]
+            worth += (final - worth) * np.exp(-days_left / own.final_days)
+        return np.vstack([worth, np.zeros(held.shape[1])])

@@ -14,7 +14,8 @@ from hydro_env.timeline import YEAR_DAYS, Timeline
 from policies.core.base import BatchPolicy
 from policies.core.settings import with_settings
 from policies.sop.kernel import DRAWDOWN, HEDGING, RELEASE, RULE_CURVE
-from policies.sop.load import FIRST_PARAMETERS, LoadFollower, is_large
+from policies.sop.load import LoadFollower, is_large
+from policies.sop.load_parameters import SHARED, first_parameters
 from policies.sop.prices import Thresholds, first_thresholds, has_a_price_to_follow
 from policies.sop.rule import Rule
 from policies.sop.tuning import tune
@@ -72,6 +73,9 @@ class SOP(BatchPolicy):
                 is_threshold = np.arange(len(start)) >= tuned.size + ponds
                 rounds = [np.where(is_threshold, ties, -1)] * _RESTARTS
                 rounds.append(np.where(is_threshold, -1, ties))
+            elif self._follows_load:  # and so would each lake's own small corrections
+                is_shared = np.arange(len(start)) < tuned.size + ponds + SHARED
+                rounds = [np.where(x, ties, -1) for x in (is_shared, ~is_shared) if x.any()]
             for done, moved in enumerate(rounds):
                 self._parameters: Array = tune(
                     self.codec,
@@ -104,7 +108,11 @@ class SOP(BatchPolicy):
         """The parameters of the price thresholds, or of following the load."""
         if self._follows_prices:
             return first_thresholds(self.case)
-        return FIRST_PARAMETERS if self._follows_load else np.zeros(0)
+        if self._follows_load:
+            return first_parameters(
+                sum(is_large(self.codec, name) for name in self.case.reservoirs)
+            )
+        return np.zeros(0)
 
     def _count(self, name: str) -> int:
         """How many of a reservoir's parameters are tuned."""
@@ -166,7 +174,7 @@ class SOP(BatchPolicy):
         extra = self._extras.get(timeline)
         if not isinstance(extra, LoadFollower):
             priced = extra.flows(step, river, others) if extra else {}
-            return rule.decide(step, river, inflows, levels, ponds, priced)
+            return rule.decide(step, river, inflows, levels, ponds, priced)[0]
         carry_out = partial(rule.decide, step, river, inflows, levels, ponds)
         return extra.settings(step, river, inflows, others, carry_out)
 

@@ -40,6 +40,7 @@ class Rule:
         self.tables, layout = codec.tables(timeline), codec.layout
         self._order = layout.order
         self._channels = [name for node in layout.order for name in self._outlets_of(node)]
+        self._outlet_rows = [self._channels.index(name) for name in self.case.outlets]
         self._links = dict(zip(layout.links, self.tables.links.T, strict=True))
         self._limits = {(x.element, x.kind): x.bound.on(timeline) for x in layout.limits}
         self._shortage_prices = {
@@ -130,9 +131,10 @@ class Rule:
         levels: Array,
         ponds: Array,
         priced: Mapping[str, Array],
-    ) -> Array:
-        """Settings (episodes, controls). The latest inflows stand in for the coming ones.
+    ) -> tuple[Array, Array]:
+        """Settings (episodes, controls), and the flows (outlets, episodes) that they should give.
 
+        The latest inflows stand in for the coming ones.
         `levels` is (reservoirs, the kernel's five parameters, episodes or 1), and `ponds` is
         (ponds, episodes or 1). `priced` has the flows that price thresholds ask for, by link.
         """
@@ -147,7 +149,8 @@ class Rule:
                 settings[self.layout.controls.index(name)] = flows
             else:
                 asked[self._channels.index(name)] = flows
-        kernel.decide(*tables, to_hm3, state, seen, levels, ponds, targets, asked, settings)
+        rules = levels, ponds, targets, asked
+        passed = kernel.decide(*tables, to_hm3, state, seen, *rules, settings)
         for name, licence in self.layout.volume_limits.items():
             # A supply stops at its cap, unless the excess costs less than the shortage.
             is_supply = name in self.case.demands and name in self.layout.controls
@@ -156,7 +159,7 @@ class Rule:
                 if licence.price_per_hm3 > self._shortage_prices[name][step]:
                     supply = settings[self.layout.controls.index(name)]
                     np.minimum(supply, left, out=supply)
-        return settings.T
+        return settings.T, passed[self._outlet_rows]
 
     def _targets(self, step: int, river: Array) -> Array:
         """The mean flows; under a contract, scaled to yield the firm energy at today's heads."""

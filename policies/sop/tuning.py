@@ -1,6 +1,5 @@
 """Tuning a rule's parameters by simulation, with CMA-ES."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,10 +18,10 @@ from policies.core.wet_years import wet_strata
 # settings (episodes, controls).
 Decide = Callable[[Array, int, Array, Array], Array]
 
-# The population, and the episodes of a generation and of the final check. Each step on a grid takes
-# a linear programme, a thousand times the kernel's cost.
-_EFFORT, _EFFORT_ON_A_GRID = (20, 96, 1024), (8, 4, 12)
-_SHARE_ON_A_GRID, _DRAWN_FOR_EACH = 0.35, 25
+# The population, and the episodes of a generation and of the final check. A grid's step costs
+# far more than a river's, so its fewer episodes are chosen from strata.
+_EFFORT, _EFFORT_ON_A_GRID = (20, 96, 1024), (14, 20, 96)
+_DRAWN_FOR_EACH = 16
 _LAST_LEADERS = 6  # of as many generations, which meet the start and the mean in the final check
 
 
@@ -41,7 +40,6 @@ def tune(
     launcher, free = Launcher(codec.case), ties >= 0
     _, leading, places = np.unique(ties[free], return_index=True, return_inverse=True)
     population, episodes, checked = _EFFORT_ON_A_GRID if codec.case.grid else _EFFORT
-    generations = math.ceil(generations * _SHARE_ON_A_GRID) if codec.case.grid else generations
     at_once = max(population * episodes, (2 + _LAST_LEADERS) * checked)
     check_memory(  # the candidates' copies of an episode need no new draw
         at_once * numbers_per_episode(launcher) // 3 + generations * (episodes + len(start)),
@@ -79,7 +77,8 @@ def _mean_scores(launcher: Launcher, decide: Decide, candidates: Array, keys: Ar
     (episodes,) = launcher.launch(keys)
     chosen, weights = np.arange(len(keys)), None
     if codec.case.grid:  # its few episodes must hold the droughts, which cost most
-        wet_to_dry = np.argsort(-episodes.flows.sum((0, 1)))
+        totals = episodes.flows.sum(1)
+        wet_to_dry = np.argsort(-(totals - totals.mean(1, keepdims=True)).cumsum(0).min(0))
         strata = wet_strata(len(keys), len(keys) // _DRAWN_FOR_EACH)
         chosen, weights = wet_to_dry[[r[len(r) // 2] for r in strata]], list(map(len, strata))
     episodes = episodes.select(np.tile(chosen, len(candidates)))
