@@ -50,7 +50,7 @@ def step_batch(held: Any, t: int, requests: Array, results: Array, observations:
 
 @compiled_over(step_batch, to_requests)
 def step_one(held: Any, t: int, action: Array, results: Array, observation: Array) -> bool:
-    """The same for a lone episode, with flat arrays. It does nothing unless the action is finite."""
+    """The same for a lone episode, with flat arrays. It moves only if the action is finite."""
     numbers = np.empty(len(action))
     for control in range(len(action)):
         numbers[control] = action[control]
