@@ -7,6 +7,7 @@ import pandas as pd
 
 from evaluation.results.estimates import fit_count
 from evaluation.running.seeds import Seeds
+from evaluation.running.sizes import work_of_an_episode
 from evaluation.running.strata import Strata
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
@@ -17,7 +18,7 @@ _POOL_RESULTS = 1e9  # the pool is smaller on a river where its steps would give
 
 def pool_size(codec: Codec, episodes: int) -> int:
     """For a run without a time budget."""
-    affordable = int(_POOL_RESULTS / (codec.timeline.steps * codec.layout.result_size))
+    affordable = int(_POOL_RESULTS / work_of_an_episode(codec))
     return max(min(_USUAL_POOL, affordable), _LEAST_POOL_PER_EPISODE * episodes)
 
 

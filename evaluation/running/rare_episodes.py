@@ -10,19 +10,19 @@ import numpy as np
 
 from evaluation.results.leaders import MOST_SKEW
 from evaluation.running.rollout import roll_out
-from evaluation.running.sizes import most_drawn
+from evaluation.running.sizes import most_drawn, work_of_an_episode
 from hydro_env.simulator.launcher import Launcher
 from policies import SOP
 
-_PLAYED = 4000
+_PLAYED, _MOST_WORK = 4000, 400_000_000
 _JUDGED = range(12, _PLAYED // 4)  # smaller samples claim little, and larger show their own skew
 
 
 def rare_episode_cautions(launcher: Launcher, first_seed: int, count: int) -> list[str]:
-    """A grid is not judged, as a rule is slow there. Nor is a very long or large river."""
+    """A very long or large river is not judged."""
     codec = launcher.codec
-    played = min(_PLAYED, most_drawn(codec))
-    if count not in _JUDGED or played < 4 * count or launcher.record or codec.case.grid:
+    played = min(_PLAYED, most_drawn(codec), _MOST_WORK // work_of_an_episode(codec))
+    if count not in _JUDGED or played < 4 * count or launcher.record:
         return []
     rule, seeds = SOP(tune=False).fit(launcher.case), range(first_seed, first_seed + played)
     scores = roll_out(launcher, "sop", rule, seeds, 0).checked().rows["score"].to_numpy()

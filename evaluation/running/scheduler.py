@@ -224,6 +224,5 @@ def part_size(launcher: Launcher, policy: Policy, episodes: int, largest: int) -
     if launcher.is_continuous:
         return episodes
     codec = launcher.codec
-    is_fast = policy.acts_on_batches and not codec.case.grid
-    size = largest if is_fast else episodes // _MOST_PARTS + 1
+    size = largest if policy.acts_on_batches else episodes // _MOST_PARTS + 1
     return min(size, largest, max(most_drawn(codec), 1))

@@ -21,14 +21,14 @@ _WEIGHT_OF_INFLOWS = 0.2
 
 
 class Signs:
-    """Making it tunes a rule with this seed."""
+    """Making it tunes a rule with this seed, but for a grid, whose rule is good from the start."""
 
     def __init__(self, launcher: Launcher, seed: int) -> None:
-        self._launcher, self._rules = launcher, list[Policy]()
-        if not launcher.case.grid:  # there a rule's step takes a linear programme
-            with listening(lambda share: None):
-                rules = SOP(generations=_QUICK_GENERATIONS), SOP(tune=False)
-                self._rules = [rule.fit(launcher.case, seed) for rule in rules]
+        rules = SOP(generations=_QUICK_GENERATIONS), SOP(tune=False)
+        if launcher.case.grid:
+            rules = SOP(tune=False), SOP(rule="curves", tune=False)
+        with listening(lambda share: None):
+            self._launcher, self._rules = launcher, [r.fit(launcher.case, seed) for r in rules]
 
     def of(self, seeds: range, pool: Pool = 1) -> Array:
         """Signs (episodes, signs), scaled so that the spread of each tells how much it matters."""
@@ -44,12 +44,9 @@ def _signs(launcher: Launcher, rules: list[Policy], seeds: range) -> Array:
     (episodes,) = launcher.launch(keys_of(seeds))
     total_flows = episodes.flows[1:].sum(1)
     signs = [total_flows.sum(0), total_flows.max(0)]
-    if rules:
-        tuned, untuned = (
-            roll_out(launcher, "sop", rule, seeds, 0).checked().rows for rule in rules
-        )
-        signs += [rows[_LOSSES].sum(axis=1) for rows in (tuned, untuned)]
-        signs += [tuned["score"], tuned["score"] - untuned["score"]]
+    better, plainer = (roll_out(launcher, "sop", rule, seeds, 0).checked().rows for rule in rules)
+    signs += [rows[_LOSSES].sum(axis=1) for rows in (better, plainer)]
+    signs += [better["score"], better["score"] - plainer["score"]]
     return np.column_stack(signs)
 
 

@@ -10,6 +10,7 @@ MOST_NUMBERS = 8_000_000  # in the inflows of one part, or in the paths kept for
 _COLUMNS_WITHOUT_LIMITS = 25
 # Copies of the table of episodes at the peak: its parts, the whole, and then its text as CSV.
 _COPIES, _COPIES_IF_WRITTEN = 3, 5
+_NUMBERS_PER_ARC = 10  # of a grid: they take about as long to work out
 _NUMBERS_PER_PAIR = 40  # of policies, while their row of `differences` is made
 
 
@@ -21,6 +22,13 @@ def most_drawn(codec: Codec) -> int:
     """How many episodes' inflows may be drawn at once. It is zero if even one is too many."""
     per_episode = codec.timeline.steps * (len(codec.units) - codec.layout.state_size + 1)
     return MOST_NUMBERS // per_episode
+
+
+def work_of_an_episode(codec: Codec) -> int:
+    """The numbers in its steps' results, and as many more as settling its grid is worth."""
+    dispatch = codec.dispatch(codec.timeline)
+    arcs = len(dispatch.tables.arcs) if dispatch else 0
+    return _path_numbers(codec) + codec.timeline.steps * _NUMBERS_PER_ARC * arcs
 
 
 def _path_numbers(codec: Codec) -> int:

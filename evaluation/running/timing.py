@@ -92,7 +92,7 @@ def _time_episode(launcher: Launcher, policy: Policy, limit: float | None) -> fl
 
 def _first_steps(launcher: Launcher, policy: Policy, seconds: float) -> float:
     """The time of a whole episode. The first step counts once, as it may plan them all."""
-    count = _BATCH if policy.acts_on_batches and not launcher.case.grid else 1
+    count = _BATCH if policy.acts_on_batches else 1
     began, keys = time.perf_counter(), fitting_keys(0, count)
     (episodes,), player = launcher.launch(keys), Player(policy, None)
     tally = Tally(episodes.codec, episodes.timeline, count)

@@ -18,11 +18,11 @@ from hydro_env.simulator.kernel import simulate_step
 
 
 @structref.register
-class _HeldType(types.StructRef):  # type: ignore[misc]
+class _HeldType(types.StructRef):
     pass
 
 
-class _Held(structref.StructRefProxy):  # type: ignore[misc]
+class _Held(structref.StructRefProxy):
     _numba_type_ = property(attrgetter("_type"))  # as numba's own, without a call into Python
 
 

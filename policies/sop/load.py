@@ -30,6 +30,7 @@ from policies.sop.load_parameters import Parameters, in_units
 from policies.sop.merit_order import MEMBER, SEGMENTS, STRING, flows_for, string_gains
 
 _FEW_STEPS, _PASSES = 4, 2
+_NEARLY_FULL = 0.25  # a lake's room, in steps of its turbines' flow
 
 # From flows asked of some outlets, to the settings (episodes, controls) and every outlet's flow.
 CarryOut = Callable[[dict[str, Array]], tuple[Array, Array]]
@@ -154,7 +155,7 @@ class LoadFollower:
         factor = 1 + own.level + (own.steepness + own.tilt) * (0.5 - held / self._live)
         factor += self._interest * np.minimum(own.head_days, days_left)
         factor -= own.slowness * years_to_drain * min(2 * days_left / YEAR_DAYS, 1)
-        factor -= own.room * np.clip(1 - _FEW_STEPS * steps_of_room, 0, 1) ** 2
+        factor -= own.room * np.clip(1 - steps_of_room / _NEARLY_FULL, 0, 1) ** 2
         worth = self._yields * factor
         if self._final_slopes:
             final = [np.interp(x, *y) for x, y in zip(held, self._final_slopes, strict=True)]

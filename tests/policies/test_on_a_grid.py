@@ -37,7 +37,7 @@ def test_with_certain_inflows_it_costs_what_the_oracle_does(name, settings, tole
         play(case, policy.fit(case))[0]
         for policy in (policies.make(name, **settings), policies.Oracle(), policies.SOP(tune=False))
     )
-    assert ours == pytest.approx(best, rel=tolerance) and naive < 1.1 * best < 0
+    assert ours == pytest.approx(best, rel=tolerance) and naive < 1.05 * best < 0
 
 
 def test_with_uncertain_inflows_sdp_earns_what_the_whole_tree_does():
@@ -48,6 +48,15 @@ def test_with_uncertain_inflows_sdp_earns_what_the_whole_tree_does():
     assert policies.SDP().fit(case).expected_score == pytest.approx(
         expected_score(case, policies.Tree().fit(case)), rel=2e-3
     )
+
+
+def test_sdp_takes_two_lakes_on_a_grid():
+    upper = {"capacity_hm3": 20, "initial_hm3": 10, "inflow_m3s": 2}
+    turbine = {"flow_m3s": 8, "power_mw": 4, "zone": "city"}
+    added = {"reservoirs.upper": upper, "reservoirs.lake.inflow_m3s": 4}
+    case = island(added | {"outlets.upper": {"from": "upper", "to": "lake", "turbine": turbine}})
+    ours, best = (play(case, p.fit(case))[0] for p in (policies.SDP(), policies.Oracle()))
+    assert ours == pytest.approx(best, rel=1e-3)
 
 
 def test_sdp_refuses_a_grid_only_for_its_many_lakes():

@@ -13,7 +13,11 @@ import hydro_env
 import policies
 from evaluation.results.estimates import Sample
 from evaluation.running.checkpoints import Checkpoints
+from evaluation.running.rare_episodes import rare_episode_cautions
+from evaluation.running.rollout import roll_out
+from evaluation.running.signs import Signs
 from evaluation.running.strata import Strata
+from hydro_env.simulator.launcher import Launcher
 
 FLOODS = flood_river()
 
@@ -107,10 +111,22 @@ def test_experiments_and_assessments_use_the_weights(tmp_path):
     assert learner[["mean", "worst_seed"]].tolist() == pytest.approx([expected] * 2)
 
 
-def test_a_grid_is_sorted_by_its_inflows_and_certain_inflows_make_one_stratum():
+def test_a_grid_is_stratified_and_certain_inflows_make_one_stratum():
     on_a_grid = stratified(random_grid(0, steps=2), ["random"], 12).episodes
     assert on_a_grid["stratum"].nunique() == 3
     np.testing.assert_allclose(stratified(one_lake(), episodes=12).episodes["weight"], 1 / 12)
+
+
+def test_on_a_grid_the_signs_tell_which_episodes_lose_load():
+    launcher, seeds = Launcher(random_grid(0, steps=4)), range(200)
+    rule = policies.SOP(tune=False).fit(launcher.case)
+    lost = roll_out(launcher, "sop", rule, seeds, 0).rows["score_shortage"]
+    assert np.corrcoef(Signs(launcher, 0).of(seeds)[:, 2], lost)[0, 1] > 0.9
+
+
+def test_droughts_are_rare_episodes_on_a_grid():
+    (caution,) = rare_episode_cautions(Launcher("quebec"), 0, 12)
+    assert "Rare episodes decide" in caution
 
 
 def test_a_plain_sample_is_called_too_small_even_if_it_has_met_no_flood():

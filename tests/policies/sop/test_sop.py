@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from rivers import HM3, one_lake, play, synthetic_record
+from rivers import HM3, one_lake, play, random_grid, synthetic_record
 
 import evaluation
 import hydro_env
@@ -86,3 +86,43 @@ def test_on_a_grid_the_large_lakes_follow_the_load_and_sink_together():
     heads = ("caniapiscau", "smallwood", "manicouagan")
     fills = [infos[-1]["storage_hm3"][names.index(n)] / case.lakes[n].capacity_hm3 for n in heads]
     assert max(fills) < 0.5 and np.ptp(fills) < 0.15
+
+
+def quebec_with(share_of_inflows, policy, steps=93):
+    case = hydro_env.load_case("quebec", {"calendar.steps": steps})
+    usual = case.inflows.model.on(case.calendar.timeline).usual_flows[1:]
+    return play(case, policy.fit(case), 0, {"inflows_m3s": share_of_inflows * usual})
+
+
+def test_in_a_usual_year_the_rule_comes_within_a_tenth_of_the_oracle_on_quebec():
+    ours, best = (quebec_with(1.1, p)[0] for p in (policies.SOP(tune=False), policies.Oracle()))
+    assert 0.9 * best < ours < best
+
+
+def test_a_dry_spell_brings_thermal_units_in_long_before_the_lakes_are_empty():
+    dry, wet = (quebec_with(share, policies.SOP(tune=False))[2][20:40] for share in (0.8, 1.3))
+    assert min(info["thermal_mwh"][0] for info in dry) > 0.9 * 2000 * 168
+    assert max(info["thermal_mwh"][0] for info in wet) < 0.05 * 2000 * 168
+    assert min(info["storage_hm3"].sum() for info in dry) > 0.25 * 182_000
+
+
+def test_the_rule_counts_a_ponds_plant_and_the_lines_losses():
+    """Each m3/s makes 1 MW at the dam and 1 at the pond, of which four fifths arrive."""
+    turbine = {"flow_m3s": 20, "power_mw": 20, "zone": "hills"}
+    grid = {
+        "zones": {"hills": {}, "city": {"load_mw": 16, "shortage": [{"price_per_mwh": 100}]}},
+        "links": {"line": {"from": "hills", "to": "city", "max_mw": 50, "loss": 0.2}},
+    }
+    changes = {"market.price_per_mwh": None, "grid": grid, "outlets.dam.turbine": turbine}
+    changes |= {"ponds.pond": {"capacity_hm3": 1, "initial_hm3": 0.9}, "outlets.dam.to": "pond"}
+    changes |= {"outlets.weir": {"from": "pond", "turbine": turbine}}
+    case = one_lake(changes | {"reservoirs.lake.capacity_hm3": 1000})
+    for info in play(case, policies.SOP(tune=False).fit(case))[2]:
+        assert info["flow_m3s"] == pytest.approx([10, 10], rel=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_rule_passes_the_checks_on_grids_with_large_lakes(seed, monkeypatch):
+    monkeypatch.setattr("policies.sop.load._FEW_STEPS", 0)  # every reservoir then counts as large
+    case = random_grid(seed, seed % 2, steps=4, extras=True)
+    policies.check_policy(policies.SOP(generations=1).fit(case))
