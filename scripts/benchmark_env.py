@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import pandas as pd
+from footprint import peak_megabytes
 from pywr.core import Model, Scenario
 from pywr.nodes import Catchment, DelayNode, Link, Output, Storage
 from pywr.parameters import ArrayIndexedScenarioParameter
@@ -92,7 +93,7 @@ def rates(jobs: dict[str, tuple[Any, int]], rounds: int) -> list[float]:
 if __name__ == "__main__":
     ids = ("hydro_env/Gatineau-v0", "Pendulum-v1")
     ours, pendulum = rates({i: (stepper(gym.make(i), 10 * STEPS), 10 * STEPS) for i in ids}, 100)
-    judge("Gatineau over Pendulum", ours / pendulum, least=1)
+    judge("Gatineau over Pendulum", ours / pendulum, least=2)
 
     # An episode and its reset take STEPS + 1 calls, of which only STEPS are counted.
     vector = partial(gym.make_vec, num_envs=ENVS, vectorization_mode="vector_entry_point")
@@ -106,9 +107,18 @@ if __name__ == "__main__":
         "cascade in Pywr": (pywr_cascade(5).run, STEPS * PYWR_SCENARIOS),
     }
     gatineau, five, cartpole, pywr = rates(jobs, 20)
-    judge("Gatineau over CartPole", gatineau / cartpole, least=0.5)
+    judge("Gatineau over CartPole", gatineau / cartpole, least=2)
     judge("The cascade over CartPole", five / cartpole, least=0.5)
     judge("The cascade over Pywr", five / pywr, least=300)
+
+    many = 10 * ENVS
+    jobs = {
+        "Gatineau x 10,240": (stepper(vector(ids[0], num_envs=many), STEPS + 1), STEPS * many),
+        "CartPole x 10,240": (stepper(vector("CartPole-v1", num_envs=many), STEPS), STEPS * many),
+    }
+    print(f"Gatineau over CartPole, at ten times the size: {np.divide(*rates(jobs, 5)):.2f}")
+    for count in (ENVS, many):
+        print(f"  Gatineau x {count:,}: {peak_megabytes('gatineau', count):,.0f} MB at the peak")
 
     sizes = np.array([5, 50, 500])
     for count in (1, 64):
