@@ -1,6 +1,5 @@
 """Linear programmes, and access to HiGHS with every status checked."""
 
-import time
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -115,7 +114,6 @@ class Solver:
     def __init__(self, **options: Any) -> None:
         self._highs, self._options = highspy.Highs(), _DEFAULTS | options
         self._first_basis: Any = None
-        self.seconds = 0.0  # spent inside HiGHS's solves
         for name, value in {"output_flag": False, **options}.items():
             self._option(name, value)
         # A node limit, unlike a time limit, gives the same answer on every machine.
@@ -236,9 +234,7 @@ class Solver:
         """Whether a solve with these options reaches the optimum, or the limit of nodes."""
         for name, value in options.items():
             self._option(name, value)
-        began = time.perf_counter()
         self._highs.run()
-        self.seconds += time.perf_counter() - began
         for name in options:
             self._option(name, self._options[name])
         status, states = self._highs.getModelStatus(), highspy.HighsModelStatus

@@ -347,6 +347,8 @@ def _pivot(v: Vertex, rows: Rows, broken: int) -> bool:
     freed = _ratio_test(v, target - now)
     if freed < 0:
         return False
+    if freed < width <= broken and size + 1 == len(v.inverse):
+        return False  # no vertex has so many tight rows: only rounding made this one seem new
     step = v.duals[freed] / v.pivot_row[freed]
     for j in range(width + size):
         v.duals[j] -= step * v.pivot_row[j]

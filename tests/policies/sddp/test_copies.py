@@ -89,6 +89,15 @@ def test_what_it_cannot_prove_goes_to_highs(monkeypatch):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-6)
 
 
+def test_more_tight_rows_than_there_is_room_for_go_to_highs():
+    """Rounding can make a cut seem independent of the tight ones."""
+    program, given, _ = instance(1)
+    roomy, cramped = (CopySolver(program, FIXED, CUT_COLUMNS) for _ in range(2))
+    cramped._start = cramped._start[0][:3], *cramped._start[1:]
+    np.testing.assert_allclose(cramped.solve(*given).values, roomy.solve(*given).values)
+    assert cramped.handed_over == COPIES
+
+
 def test_a_programme_without_an_optimum_is_an_error():
     program, (settings, cuts, *_), _ = instance(0)
     with pytest.raises(SolverError, match="nbounded"):
