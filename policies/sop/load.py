@@ -27,7 +27,7 @@ from hydro_env.simulator.tables import final_value_points
 from hydro_env.timeline import YEAR_DAYS, Timeline
 from policies.sop.balance import Balance, total
 from policies.sop.load_parameters import Parameters, in_units
-from policies.sop.merit_order import MEMBER, SEGMENTS, STRING, flows_for, string_gains
+from policies.sop.merit_order import MEMBER, SEGMENTS, STRING, flows_for, power_of, string_gains
 
 _FEW_STEPS, _PASSES = 4, 2
 _NEARLY_FULL = 0.25  # a lake's room, in steps of its turbines' flow
@@ -66,7 +66,6 @@ class LoadFollower:
         self._heads = [outlet for name in self._large for outlet in _outlets(codec, name)]
         self._plants = describe_plants(codec.layout, tables, list(case.outlets))
         self._balance, self._to_hm3 = Balance(codec, timeline), tables.steps["hm3_per_m3s"]
-        self._delivered = np.array([*self._balance.delivered.values()])
         self._describe_strings()
         self._describe_lakes()
 
@@ -133,19 +132,42 @@ class LoadFollower:
         least, most = np.zeros_like(lost), np.full_like(lost, np.inf)
         asked = least + [[self._codec.mean_flows_m3s[name]] for name in self._heads]
         ramp = own.price_ramp + np.zeros(len(river))
-        for done in range(_PASSES + 1):
-            settings, flows = carry_out(dict(zip(self._heads, asked, strict=True)))
-            if done < _PASSES:
-                passed = flows[strings["head"]]
-                least = np.where(passed > asked * (1 + 1e-9), passed, least)
-                most = np.where((passed < asked * (1 - 1e-9)) & (done > 0), passed, most)
-                gains, others = string_gains(
-                    strings, self._members, self._delivered, plants, planes, widths, flows
-                )
-                asked = np.zeros_like(lost)
-                for share, mw in zip(self._balance.shares, wanted_mw, strict=True):
-                    asked += share * flows_for(strings, gains, lost, least, most, ramp, mw - others)
-        return settings
+        for done in range(_PASSES):
+            flows = carry_out(dict(zip(self._heads, asked, strict=True)))[1]
+            passed = flows[strings["head"]]
+            least = np.where(passed > asked * (1 + 1e-9), passed, least)
+            most = np.where((passed < asked * (1 - 1e-9)) & (done > 0), passed, most)
+            areas = [
+                string_gains(strings, self._members, counted, plants, planes, widths, flows)
+                for counted in self._balance.counted[: None if done == _PASSES - 1 else 1]
+            ]
+            asked = np.zeros_like(lost)
+            for share, wanted in zip(self._balance.shares, wanted_mw.swapaxes(0, 1), strict=True):
+                needs = [
+                    (gains, mw - rest) for (gains, rest), mw in zip(areas, wanted, strict=False)
+                ]
+                asked += share * self._flows_in_a_block(needs, lost, least, most, ramp)
+        return carry_out(dict(zip(self._heads, asked, strict=True)))[0]
+
+    def _flows_in_a_block(
+        self, needs: list[tuple[Array, Array]], lost: Array, least: Array, most: Array, ramp: Array
+    ) -> Array:
+        """`needs` are the gains and the MW wanted: the grid's, and those of zones behind lines.
+
+        Where the grid's flows leave such a zone short, it gets its own first.
+        """
+
+        def solve(need: tuple[Array, Array], floors: Array, episodes: Array) -> Array:
+            arrays = (need[0], lost, floors, most, ramp, need[1])
+            return flows_for(self._strings, *(x.take(episodes, axis=-1) for x in arrays))
+
+        (gains, wanted_mw), floors = needs[0], least.copy()
+        flows = flows_for(self._strings, gains, lost, least, most, ramp, wanted_mw)
+        for need in needs[1:]:
+            if len(short := np.flatnonzero(power_of(self._strings, need[0], flows) < need[1])):
+                floors[:, short] = solve(need, floors, short)
+                flows[:, short] = solve(needs[0], floors, short)
+        return flows
 
     def _worth(self, step: int, held: Array, own: Parameters) -> Array:
         """Each large lake's water, in MW for 1 m3/s at a price of 1. The sea's comes last."""

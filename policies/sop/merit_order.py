@@ -31,7 +31,7 @@ def _add_power(
 def string_gains(
     strings: Array,
     members: Array,
-    delivered: Array,
+    counted: Array,
     plants: Array,
     planes: Array,
     widths: Array,
@@ -55,20 +55,33 @@ def string_gains(
                 planes,
                 widths,
                 passing,
-                member.credit * delivered[outlet],
+                member.credit * counted[outlet],
                 gains[member.string, k],
             )
     for outlet in range(len(plants)):
         for i in range(count):
             passing[i] = flows[outlet, i]
-        _add_power(plants[outlet], planes, widths, passing, delivered[outlet], others)
+        _add_power(plants[outlet], planes, widths, passing, counted[outlet], others)
+    heads = np.empty((len(strings), count))
     for s, string in enumerate(strings):
-        head, per_m3s = string.head, 1 / string.width
+        for i in range(count):
+            heads[s, i] = flows[string.head, i]
         for k in range(SEGMENTS):
             for i in range(count):
                 gains[s, k, i] = gains[s, k + 1, i] - gains[s, k, i]
-                others[i] -= gains[s, k, i] * min(max(flows[head, i] * per_m3s - k, 0.0), 1.0)
-    return gains, others
+    return gains, others - power_of(strings, gains, heads)
+
+
+@compiled
+def power_of(strings: Array, gains: Array, flows: Array) -> Array:
+    """The MW that the strings gain from these flows (strings, episodes)."""
+    power = np.zeros(flows.shape[1])
+    for s, string in enumerate(strings):
+        per_m3s = 1 / string.width
+        for k in range(SEGMENTS):
+            for i in range(len(power)):
+                power[i] += gains[s, k, i] * min(max(flows[s, i] * per_m3s - k, 0.0), 1.0)
+    return power
 
 
 @compiled
@@ -125,11 +138,11 @@ def _open(
     """Add one string's MW to `power`, and set how many of its segments are open."""
     per_m3s = 1 / width
     for i in range(len(power)):
-        needed, made, opened = max(lost[i], 0.0) * width * trial[i], 0.0, 0.0
-        low, high = least[i] * per_m3s, most[i] * per_m3s
+        # Water that is worth more in the lake below goes there at any price.
+        needed, made, opened = lost[i] * width * (trial[i] if lost[i] > 0 else 1.0), 0.0, 0.0
         for k in range(SEGMENTS):
-            opening = min(max((gains[k, i] - needed) * sharpness[i], low - k), high - k)
-            opened += min(max(opening, 0.0), 1.0)
+            opened += min(max((gains[k, i] - needed) * sharpness[i], 0.0), 1.0)
+        opened = min(max(opened, least[i] * per_m3s), most[i] * per_m3s)
         for k in range(SEGMENTS):
             made += min(max(opened - k, 0.0), 1.0) * gains[k, i]
         power[i] += made

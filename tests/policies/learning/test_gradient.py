@@ -4,19 +4,18 @@ from rivers import one_lake, play, quick, random_grid, random_river, spell_river
 
 import evaluation
 import policies
+from hydro_env import load_case
 from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.launcher import Launcher
 from policies.learning.features import scaling_for
 from policies.learning.gradient import backpropagation
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(19))
 def test_the_gradient_is_that_of_whole_episodes(seed):
     make = random_river if seed < 12 else random_grid
-    launcher, random = (
-        Launcher(make(seed, variable_head=seed % 2)),
-        np.random.default_rng(0),
-    )
+    case = make(seed, seed % 2) if seed < 18 else load_case("quebec", {"calendar.steps": 8})
+    launcher, random = Launcher(case), np.random.default_rng(0)
     keys, weights = keys_of(range(6)), random.random(6)
     scaling = scaling_for(launcher.launch(keys)[0])
     inputs, controls = 1 + len(scaling["means"]), len(launcher.codec.controls)

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from rivers import HM3, one_lake, play, random_grid, synthetic_record
+from rivers import HM3, HOURS, one_lake, play, random_grid, synthetic_record
 
 import evaluation
 import hydro_env
@@ -126,3 +126,27 @@ def test_the_rule_passes_the_checks_on_grids_with_large_lakes(seed, monkeypatch)
     monkeypatch.setattr("policies.sop.load._FEW_STEPS", 0)  # every reservoir then counts as large
     case = random_grid(seed, seed % 2, steps=4, extras=True)
     policies.check_policy(policies.SOP(generations=1).fit(case))
+
+
+def test_a_zone_behind_a_small_line_is_served_by_its_own_plant():
+    """The fuller lake would carry the whole load, but only 2 MW of it can reach the city."""
+    load = {"load_mw": 10, "shortage": [{"price_per_mwh": 100}]}
+    line = {"from": "hills", "to": "city", "max_mw": 2}
+    grid = {"zones": {"hills": load, "city": load}, "links": {"line": line}}
+    turbine = {"flow_m3s": 20, "power_mw": 20, "zone": "city"}
+    changes = {"market.price_per_mwh": None, "grid": grid, "outlets.dam.turbine.zone": "hills"}
+    changes |= {"reservoirs.lake.capacity_hm3": 1000, "reservoirs.lake.initial_hm3": 900}
+    changes |= {"reservoirs.low": {"capacity_hm3": 1000, "initial_hm3": 200, "inflow_m3s": 10}}
+    case = one_lake(changes | {"outlets.weir": {"from": "low", "turbine": turbine}})
+    for info in play(case, policies.SOP(tune=False).fit(case))[2]:
+        assert info["flow_m3s"] == pytest.approx([12, 8], rel=0.01)
+
+
+def test_a_large_lake_without_a_plant_feeds_the_one_below():
+    grid = {"zones": {"city": {"load_mw": 10, "shortage": [{"price_per_mwh": 100}]}}}
+    changes = {"market.price_per_mwh": None, "grid": grid, "reservoirs.lake.inflow_m3s": 0}
+    changes |= {"reservoirs.lake.capacity_hm3": 1000, "reservoirs.lake.initial_hm3": 0}
+    changes |= {"reservoirs.top": {"capacity_hm3": 1000, "initial_hm3": 900, "inflow_m3s": 10}}
+    case = one_lake(changes | {"outlets.gate": {"from": "top", "to": "lake", "spillway_m3s": 50}})
+    for info in play(case, policies.SOP(tune=False).fit(case))[2]:
+        assert info["energy_mwh"][0] == pytest.approx(10 * HOURS, rel=0.01)
