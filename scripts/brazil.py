@@ -116,4 +116,4 @@ if __name__ == "__main__":
     data = Path(sys.argv[1]) if len(sys.argv) > 1 else DATA
     report(data, 3, 500)
     print("  The published optimum is 782,309.1.")
-    report(data, 120, int(sys.argv[2]) if len(sys.argv) > 2 else 1500)
+    report(data, 120, int(sys.argv[2]) if len(sys.argv) > 2 else 1200)
