@@ -127,6 +127,10 @@ class Lake:
         levels = np.interp(self.to_hm3(np.minimum(means, self.cells)), *self._lake.levels.points)
         return np.asarray(np.maximum(levels - tailwater, 0) / turbine.reference_head_m)
 
+    def least_price(self, step: int) -> float:
+        market = self._tables.steps[step]
+        return float(min(market["surplus_price"], market["shortfall_price"]))
+
     def revenue(self, step: int, energy: Array) -> Array:
         market = self._tables.steps[step]
         surplus = energy - market["firm_mwh"]

@@ -113,14 +113,11 @@ class OneLakeRecursion(Relaxation):
             self._points, self._table_points, signs @ np.interp(forced, outflows, worth)
         )
 
-        # The lake ends at its minimum, or full, for every request beyond the one that just does so.
+        # The lake ends at its minimum for every request beyond the one that just empties it.
         after = self._left + gains[0]
         net = later + cover(after, -in_water, cells)
         net[0] = max(net[0], later[0] + np.max(-in_water[after <= 0], initial=-np.inf))
-        at_top = -np.interp(cells, after, in_water)
-        refunds = np.maximum.accumulate(np.where(after >= cells, -in_water, at_top).clip(at_top))
-        reach = np.searchsorted(self._left, kept * (self._points + 1)).clip(max=len(after) - 1)
-        full = later[-1] + refunds[reach]
+        full = later[-1] + self._overflow_refunds(step, gains[0], -in_water)
 
         released = lake.release(step, storages, requests)
         left = kept * storages - released
@@ -134,6 +131,29 @@ class OneLakeRecursion(Relaxation):
             shifts, chances = gains[1:] - gains[0], -signs[1:]
             dry_cells = int(np.ceil(never_dry + gains[0]))
         return self._best(step, outcomes, shifts, chances, dry_cells, net, full) - below, charged
+
+    def _overflow_refunds(self, step: int, gain: float, refunds: Array) -> Array:
+        """For each cell that can overflow, the most that asking for less than its outflow gains.
+
+        The lake then ends full all the same. A smaller request has another refund, but what
+        overflows makes no energy. That loss is least for the cell's largest outflow, as the power
+        curve is concave.
+        """
+        lake, found = self._lake, np.zeros(len(self._points))
+        outflows = lake.kept[step] * (self._points + 1) + gain - lake.cells
+        outflows, just_full = outflows[(full := outflows >= 0), None], lake.cells - gain
+        turbined, energy = lake.energy(step)
+        knots = self._left[self._left > just_full] - just_full
+        knots = np.r_[0, knots[knots < outflows.max(initial=0)]]
+        overflows = np.hstack([np.minimum(knots, outflows), np.maximum(outflows - turbined, 0)])
+        lost = np.interp(outflows, turbined, energy) - np.interp(
+            outflows - overflows, turbined, energy
+        )
+        price = lake.least_price(step) * lake.head(
+            step, (self._points[full, None] + lake.cells) / 2
+        )
+        found[full] = (np.interp(just_full + overflows, self._left, refunds) - price * lost).max(1)
+        return found
 
     def _best(
         self,

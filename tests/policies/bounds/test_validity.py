@@ -8,6 +8,7 @@ from certificates import (
     every_episode,
     faults,
     one_lake_slack,
+    slack,
     solved,
     wild_linear,
 )
@@ -95,6 +96,24 @@ def test_the_recursion_nearly_closes_the_gap_of_sdp():
     gaps, plain = bounds - scores + charges, solved(PerfectInformation(codec), episodes, sdp)[0]
     assert gaps.min() >= 0 and gaps.mean() < 0.2 * (plain - scores).mean()
     assert (scores - charges).std() < scores.std()
+
+
+@pytest.mark.parametrize("initial_hm3", [100, 1500, 3100])
+def test_no_search_beats_the_recursion_where_it_is_tightest(initial_hm3):
+    changes = {"calendar.steps": 6, "reservoirs.lake.initial_hm3": initial_hm3}
+    codec = hydro_env.Codec(hydro_env.load_case("firm-energy", changes))
+    (sdp, values), random = lent_by("sdp", codec, 0, coarse=True), np.random.default_rng(0)
+    relaxation, episode = (
+        recursion.OneLakeRecursion(codec, values, 600),
+        Launcher(codec.case).launch(np.ones(1, np.uint64))[0],
+    )
+    best = played(episode, sdp).requests
+    for reach in (30, 10, 3, 1, 0.3):
+        moves = reach * random.normal(size=(6, 1, 3000)) * (random.random((6, 1, 3000)) < 0.4)
+        paths = played(episode.select(np.zeros(3000, int)), (best + moves).clip(0))
+        bound, charges = relaxation.solve(episode, 0, paths)
+        best = paths.requests[..., [(paths.scores - charges).argmax()]]
+    assert 0 <= slack(relaxation, episode, best) < 0.02 * abs(bound)
 
 
 def test_the_networks_gradient_matches_finite_differences():
