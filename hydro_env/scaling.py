@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from hydro_env.arrays import Array
+from hydro_env.case.river import first_lake
 from hydro_env.inflows.noise import fitting_keys
 from hydro_env.simulator.clock import clock_entries
 from hydro_env.simulator.codec import Codec
@@ -18,7 +19,8 @@ DRY = 0.05  # added to an inflow, as a share of its mean, before its logarithm i
 _CLIP = 12.5  # standard deviations. A saved agent is known by this unusual bound
 _SAMPLES, _LAKE_SPREAD = 256, 0.25
 _TO_THE_GATES = 2.0  # from the largest ordinary flow to the largest of all
-_ACTIONS_PER_UNIT = 4.0  # so that a first noise of 1 moves a flow by a quarter
+_ACTIONS_PER_UNIT = 2.0  # so that a first noise of 1 moves a flow by a half
+_REWARDS_PER_UNIT = 10.0  # usual rewards, so that a critic need not learn large sums
 
 
 class _UsualFlows:
@@ -78,7 +80,9 @@ class Scaling:
     """Observations and actions may be single or batches. Get one from `scaling_of`."""
 
     def __init__(self, codec: Codec) -> None:
-        self.codec, self._flows, self._unit = codec, _UsualFlows(codec), usual_reward(codec)
+        self.codec, self._flows = codec, _UsualFlows(codec)
+        self._unit = _REWARDS_PER_UNIT * usual_reward(codec)
+        self._held_values, self._inflow_values = _water_values(codec)
         process = codec.case.inflows.model.on(codec.timeline)
         flows, states = process.draw(fitting_keys(0, _SAMPLES))
         inflows = flows / codec.units[codec.layout.state_size :][: process.sites, None]
@@ -111,17 +115,31 @@ class Scaling:
     def reward(
         self, reward: Array | float, before: Array, after: Array, ended: Array | bool
     ) -> Array:
-        """With the step's change in the final value of the water, in usual rewards."""
-        held = self.codec.case.discount * self._held(after) * np.logical_not(ended)
-        return np.asarray((reward + held - self._held(before)) / self._unit)
+        """With the value of the water that the step has used taken off.
 
-    def _held(self, observation: Array) -> Array:
-        """The final value of the lakes' water."""
-        case, river = self.codec.case, self.codec.split(observation)[0]
-        total = np.zeros(len(river))
-        for row, lake in enumerate(case.lakes.values()):
-            total += np.interp(river[:, row], *final_value_points(lake))
-        return (total / case.market.reward_unit).reshape(np.shape(observation)[:-1])
+        So it holds the change in the value of the water held, less the inflow's own value. An
+        episode's sum differs from its score only by what its start and its inflows decide.
+        """
+        (held, inflows, _), earlier = self.codec.split(after), self.codec.split(before)[0]
+        kept = self.codec.case.discount * (held * self._held_values).sum(1) * np.logical_not(ended)
+        if self.codec.case.calendar.sees_inflow:
+            inflows = self.codec.split(before)[1]
+        given = (earlier * self._held_values).sum(1) + (inflows * self._inflow_values).sum(1)
+        return np.asarray((reward + (kept - given).reshape(np.shape(reward))) / self._unit)
+
+
+def _water_values(codec: Codec) -> tuple[Array, Array]:
+    """The mean final value of each entry of the state, and of a step of 1 m3/s at each site."""
+    layout, tables, by_lake = codec.layout, codec.tables(), dict[str | None, float]({None: 0.0})
+    for name, lake in layout.lakes.items():
+        storages, values = final_value_points(lake)
+        by_lake[name] = (values[-1] - values[0]) / np.ptp(storages) / codec.case.market.reward_unit
+    held = np.zeros(layout.state_size)
+    held[: len(layout.lakes)] = [by_lake[name] for name in layout.lakes]
+    for link, rows in layout.transit.items():
+        held[rows] = by_lake[layout.lake_below(link)]
+    by_node = np.array([by_lake[first_lake(codec.case, node)] for node in layout.nodes])
+    return held, by_node @ tables.shares.mean(0) * tables.steps["hm3_per_m3s"].mean()
 
 
 def _logarithms(inflows: Array) -> Array:

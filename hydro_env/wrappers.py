@@ -177,9 +177,9 @@ class ConstraintCost(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 def scaled(env: Any) -> Any:
     """A single or a vector environment of any case, on scales that suit a neural network.
 
-    Observations are standardised, with inflows as logarithms. Actions are in quarters of a usual
-    flow. Rewards are in usual rewards of a step, and hold the step's change in the final value of
-    the water, which changes no ranking of policies. `info` keeps the case's own figures.
+    Observations are standardised, with inflows as logarithms. Actions are in halves of a usual
+    flow. Rewards are in tens of a step's usual reward, and charge for water as it is used, which
+    changes no ranking of policies. `info` keeps the case's own figures.
     """
     return ScaledVector(env) if isinstance(env, VectorEnv) else Scaled(env)
 

@@ -15,7 +15,7 @@ def test_every_case_has_ordinary_scales_and_its_whole_range(name):
     seen = [env.reset(seed=0)[0]]
     steps = [env.step(np.zeros(env.action_space.shape)) for _ in range(20)]
     assert np.abs(seen + [step[0] for step in steps]).mean() < 2
-    assert 1e-3 < np.median([abs(step[1]) for step in steps]) < 30
+    assert 1e-4 < np.median([abs(step[1]) for step in steps]) < 3
     ends = [env.scaling.action(side) for side in (env.action_space.low, env.action_space.high)]
     least, _, most = env.unwrapped.codec.action_scale
     np.testing.assert_allclose(
@@ -34,11 +34,12 @@ def test_the_vector_form_equals_single_ones_through_a_reset(mode):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
 
-def test_shaping_moves_every_score_by_one_constant():
-    case, gaps = random_river(2), []
+@pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
+def test_shaping_moves_every_score_on_the_same_inflows_by_one_constant(timing):
+    case, gaps = random_river(2).replace({"calendar.timing": timing}), []
     env = scaled(make_env(case))
     for seed in range(3):
-        env.reset(seed=seed)
+        env.reset(seed=0)
         env.action_space.seed(seed)
         steps = [env.step(env.action_space.sample()) for _ in range(8)]
         own = [sum(v for k, v in step[4].items() if k.startswith("reward_")) for step in steps]
