@@ -16,10 +16,10 @@ from hydro_env.arrays import Array
 from hydro_env.inflows.noise import fitting_keys
 from hydro_env.inflows.process import Process
 from hydro_env.inflows.scored import ScoredProcess
+from hydro_env.scaling import DRY
 from hydro_env.simulator.layout import Layout
 
 _SAMPLES, _MOST_NUMBERS = 4000, 20_000_000
-_DRY = 0.05  # added to a flow, as a share of its mean, before its logarithm is taken
 _RIDGE = 1e-6
 
 
@@ -66,7 +66,7 @@ def log_flow_ahead(flows: Array, horizon: float) -> Array:
     for row in reversed(range(len(flows) - 1)):
         total, weight = flows[row + 1] + (1 - 1 / horizon) * total, 1 + (1 - 1 / horizon) * weight
         ahead[row] = total / weight
-    return np.asarray(np.log(ahead + _DRY * ahead.mean(1, keepdims=True) + 1e-12))
+    return np.asarray(np.log(ahead + DRY * ahead.mean(1, keepdims=True) + 1e-12))
 
 
 def least_squares(inputs: Array, targets: Array, weights: Array | None = None) -> Array:
