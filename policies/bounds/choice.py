@@ -23,8 +23,8 @@ from policies.core.registry import make
 from policies.core.wet_years import WetYears
 from policies.planning.lent_values import lent_by
 
-# Training solves this many episodes: at most, for each step, and in variables all told.
-_MOST_SOLVES, _SOLVES_PER_STEP, _VARIABLES = 8000, 150, 4e7
+# Training solves this many episodes: at most, for each step, and in `work` all told.
+_MOST_SOLVES, _SOLVES_PER_STEP, _WORK = 8000, 150, 8e8
 _GUIDE_EFFORT, _TRIALS, _FEWEST_TRIALS = 0.25, 32, 4
 _CELLS, _FEW_CELLS = 1000, 400
 LEAST_EFFORT = 0.02  # below it, nothing is fitted
@@ -41,8 +41,8 @@ class Fitting:
         self._codec, self._seed, self._effort = codec, seed, effort
         self._plain, self._launcher = PerfectInformation(codec), Launcher(codec.case)
         self._flows = self._plain.process.draw(fitting_keys(seed, 1000))[0][1:]
-        size = self._plain.programme.size(self._flows[..., 0])
-        self._solves = min(_MOST_SOLVES, _SOLVES_PER_STEP * len(self._flows), _VARIABLES / size)
+        work = self._plain.programme.work(self._flows[..., 0])
+        self._solves = min(_MOST_SOLVES, _SOLVES_PER_STEP * len(self._flows), _WORK / work)
 
     def full_seconds(self) -> float:
         """About how long `tightest` takes here, with an effort of 1."""
@@ -79,6 +79,8 @@ class Fitting:
         return sdp, OneLakeRecursion(self._codec, values, _FEW_CELLS if is_short else _CELLS)
 
     def _guide(self) -> Policy:
+        if self._codec.case.grid:  # a network would take an hour there
+            return make("sop", **make("sop").shorter_fit(self._effort / 2))
         share = _GUIDE_EFFORT * self._effort * min(4 * self._solves / _MOST_SOLVES, 1)
         return make("gradient", effort=share)
 

@@ -49,8 +49,9 @@ class Programme:
         chain.program.reward[chain.states[:-1]] -= chain.discounts[:, None] * prices
         return chain
 
-    def size(self, inflows: Array) -> int:
-        return self._chain(inflows, 0.0).width
+    def work(self, inflows: Array) -> float:
+        """What a solve's time is about in proportion to, from a small river to `quebec`."""
+        return float(len(inflows) * self._model(inflows).variables ** 1.7)
 
     def bound(self, inflows: Array, prices: Array | float = 0.0) -> float:
         """A value that no plan of the simulator exceeds."""
@@ -73,9 +74,13 @@ class Programme:
 
     def water_values(self, inflows: Array) -> Array:
         """What one unit more of each entry of the state earns the oracle, without prices."""
-        chain, solver = self._chain(inflows, 0.0), Solver(solver="ipx")
-        solver.load(chain.program)
-        solver.optimise()
+        chain = self._chain(inflows, 0.0)
+        solver: InteriorSolver | Solver
+        if chain.is_large:
+            solver = InteriorSolver(chain.program, _ROUGH)
+        else:
+            (solver := Solver(solver="ipx")).load(chain.program)
+        solver.solve()
         rows, values = chain.model.rows, np.zeros(chain.states[:-1].shape)
         duals = solver.duals[: rows.constant.size].reshape(rows.constant.shape)
         entries = rows.column - chain.model.variables
