@@ -40,7 +40,7 @@ SECONDS, BUDGET = {"sdp": 0.02, "dps": 1.5, "sop": 5.0, "hedged": 3.0}, 600
 
 
 def contenders(case):
-    if case.grid:  # where a step takes a linear programme
+    if case.grid:  # where tuning takes minutes
         return {rule: policies.SOP(rule=rule, tune=False) for rule in ("curves", "plain")}
     named = {"sdp": policies.SDP()} if case.name in WITH_SDP else {}
     hedged = policies.SOP(rule="hedged")
