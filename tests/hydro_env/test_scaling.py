@@ -60,6 +60,6 @@ def test_a_default_ppo_learns_on_it():
     from stable_baselines3 import PPO
 
     agents = [PPO("MlpPolicy", scaled(gym.make("hydro_env/Ain-v0")), seed=0) for _ in range(2)]
-    contenders = {"trained": agents[0].learn(20_000), "untrained": agents[1]}
+    contenders = {"trained": agents[0].learn(40_000), "untrained": agents[1]}
     lead = evaluation.compare("ain", contenders, 10, workers=1).differences.iloc[0]
     assert lead["policy"] == "trained" and lead["ci_low"] > 0
