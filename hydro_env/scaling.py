@@ -19,6 +19,7 @@ DRY = 0.05  # added to an inflow, as a share of its mean, before its logarithm i
 _CLIP = 12.5  # standard deviations. A saved agent is known by this unusual bound
 _SAMPLES, _LAKE_SPREAD = 256, 0.25
 _TO_THE_GATES = 2.0  # from the largest ordinary flow to the largest of all
+_WHEN_FULL, _NEARNESS = 1.5, 8  # usual flows more from a full reservoir, and the power of its fill
 _ACTIONS_PER_UNIT = 2.0  # so that a first noise of 1 moves a flow by a half
 _REWARDS_PER_UNIT = 10.0  # usual rewards, so that a critic need not learn large sums
 
@@ -94,6 +95,7 @@ class Scaling:
         self._spreads[self._spreads < 1e-3] = 1.0
         first = clock.shape[1] + len(units)
         self._inflows = slice(first, first + process.sites)
+        self._drained = _drained_reservoirs(codec)
         self.observation_space = Box(-_CLIP, _CLIP, self._means.shape, np.float32)
         highest = (_ACTIONS_PER_UNIT * self._flows.highest).astype(np.float32)
         self.action_space = Box(np.full_like(highest, -_ACTIONS_PER_UNIT), highest)
@@ -107,10 +109,18 @@ class Scaling:
         """The time entries of the case's own observation, from a scaled one."""
         return self.codec.clocks(scaled * self._spreads + self._means)
 
-    def action(self, action: Array) -> Array:
+    def action(self, action: Array, observation: Array) -> Array:
+        """The case's own action, at its own observation.
+
+        An outlet lets more go from a nearly full reservoir. Otherwise the floods of a learner that
+        knows nothing yet would drown what it could learn. The least action still shuts the outlet.
+        """
         if np.shape(action)[-1:] != self.action_space.shape:
             raise ValueError(f"an action has {len(self.codec.controls)} entries")
-        return self.codec.to_action(self._flows.settings(np.asarray(action) / _ACTIONS_PER_UNIT))
+        x, (rows, minimum, live) = np.asarray(action) / _ACTIONS_PER_UNIT, self._drained
+        fills = np.clip((self.codec.split(observation)[0][:, rows] - minimum) / live, 0, 1)
+        x = x + _WHEN_FULL * fills.reshape(x.shape) ** _NEARNESS * np.clip(1 + x, 0, 1)
+        return self.codec.to_action(self._flows.settings(x))
 
     def reward(
         self, reward: Array | float, before: Array, after: Array, ended: Array | bool
@@ -126,6 +136,17 @@ class Scaling:
             inflows = self.codec.split(before)[1]
         given = (earlier * self._held_values).sum(1) + (inflows * self._inflow_values).sum(1)
         return np.asarray((reward + (kept - given).reshape(np.shape(reward))) / self._unit)
+
+
+def _drained_reservoirs(codec: Codec) -> tuple[Array, Array, Array]:
+    """For each control, its reservoir's row, minimum and live storage: endless if it has none."""
+    case, found = codec.case, dict.fromkeys(codec.controls, (0, 0.0, np.inf))
+    for name, outlet in case.outlets.items():
+        if lake := case.reservoirs.get(outlet.source):
+            live = lake.capacity_hm3 - lake.minimum_hm3
+            found[name] = codec.layout.nodes[outlet.source], lake.minimum_hm3, live
+    rows, minimum, live_hm3 = map(np.array, zip(*found.values(), strict=True))
+    return rows, minimum, live_hm3
 
 
 def _water_values(codec: Codec) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.error import ResetNeeded
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
@@ -178,14 +179,17 @@ def scaled(env: Any) -> Any:
     """A single or a vector environment of any case, on scales that suit a neural network.
 
     Observations are standardised, with inflows as logarithms. Actions are in halves of a usual
-    flow. Rewards are in tens of a step's usual reward, and charge for water as it is used, which
-    changes no ranking of policies. `info` keeps the case's own figures.
+    flow, and a nearly full reservoir releases more. Rewards are in tens of a step's usual reward,
+    and charge for water as it is used, which changes no ranking of policies. `info` keeps the
+    case's own figures.
     """
     return ScaledVector(env) if isinstance(env, VectorEnv) else Scaled(env)
 
 
 class Scaled(gym.Wrapper[Array, Array, Array, Array], RecordConstructorArgs):
     """See `scaled`."""
+
+    _seen: Any = None  # the case's own latest observation
 
     def __init__(self, env: Env) -> None:
         RecordConstructorArgs.__init__(self)
@@ -200,13 +204,17 @@ class Scaled(gym.Wrapper[Array, Array, Array, Array], RecordConstructorArgs):
         return self.scaling.observation(self._seen), info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        after, reward, ended, cut, info = self.env.step(self.scaling.action(action))
+        if self._seen is None:
+            raise ResetNeeded("call reset() before the first step")
+        after, reward, ended, cut, info = self.env.step(self.scaling.action(action, self._seen))
         shaped, self._seen = self.scaling.reward(float(reward), self._seen, after, ended), after
         return self.scaling.observation(after), float(shaped), ended, cut, info
 
 
 class ScaledVector(VectorWrapper):
     """See `scaled`."""
+
+    _seen: Any = None  # the case's own latest observation
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
@@ -231,7 +239,9 @@ class ScaledVector(VectorWrapper):
         return self.scaling.observation(self._seen), info
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        after, rewards, ended, cut, info = self.env.step(self.scaling.action(actions))
+        if self._seen is None:
+            raise ResetNeeded("call reset() before the first step")
+        after, rewards, ended, cut, info = self.env.step(self.scaling.action(actions, self._seen))
         shaped = self.scaling.reward(rewards, self._seen, after, ended) * ~self._waits
         self._seen = after
         self._waits = ended & (self.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP)

@@ -57,14 +57,28 @@ class View:
         return action
 
     def add_scaling(self, scaling: Scaling) -> None:
-        self.observing.append(scaling.observation)
-        self.acting.append(scaling.action)
+        self.observing.append(scaled := _Scaled(scaling))
+        self.acting.append(scaled.action)
         self.spaces = scaling.observation_space, scaling.action_space
 
     def add_statistics(self, normaliser: Any) -> None:
         """Those of Stable-Baselines3's `VecNormalize`, as they stand now."""
         self.observing.append(_Normaliser(normaliser))
         self.is_normalised = True
+
+
+class _Scaled:
+    """What a scaled action means depends on the observation before it."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._scaling = scaling
+
+    def __call__(self, observation: Any) -> Any:
+        self._seen = observation
+        return self._scaling.observation(observation)
+
+    def action(self, action: Any) -> Any:
+        return self._scaling.action(action, self._seen)
 
 
 class _Normaliser:

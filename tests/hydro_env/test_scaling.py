@@ -16,11 +16,23 @@ def test_every_case_has_ordinary_scales_and_its_whole_range(name):
     steps = [env.step(np.zeros(env.action_space.shape)) for _ in range(20)]
     assert np.abs(seen + [step[0] for step in steps]).mean() < 2
     assert 1e-4 < np.median([abs(step[1]) for step in steps]) < 3
-    ends = [env.scaling.action(side) for side in (env.action_space.low, env.action_space.high)]
+    full = np.ones(env.observation_space.shape)
+    ends = [env.scaling.action(x, full) for x in (env.action_space.low, env.action_space.high)]
     least, _, most = env.unwrapped.codec.action_scale
     np.testing.assert_allclose(
         env.unwrapped.codec.from_action(ends), [least, most], rtol=1e-5, atol=1e-4
     )
+
+
+def test_only_a_nearly_full_reservoir_releases_more_than_its_usual_flow():
+    env, flows = scaled(make_env("folsom")), []
+    lake, usual = env.unwrapped.case.lakes["folsom"], env.unwrapped.codec.action_scale[1, 0]
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step(np.zeros(1))
+    for storage in (lake.capacity_hm3 / 2, lake.capacity_hm3):
+        env.reset(seed=0, options={"storage_hm3": [storage]})
+        flows.append(env.step(np.zeros(1))[4]["flow_m3s"][0])
+    assert flows[0] == pytest.approx(usual, rel=0.01) and 2.5 * usual <= flows[1] < 3 * usual
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
