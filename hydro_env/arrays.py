@@ -28,6 +28,15 @@ def compiled(function: _Function, **options: Any) -> _Function:
     return cast(_Function, kernel)
 
 
+@compiled
+def side_by_side(column: Array, count: int) -> Array:
+    """Copies of a column. Unlike NumPy's, numba's arrays are aligned for vector instructions."""
+    copies = np.empty((len(column), count))
+    for row in range(len(column)):
+        copies[row] = column[row]
+    return copies
+
+
 def finite_array(values: Any, shape: tuple[int, ...], what: str) -> Array:
     """Return a float array of exactly this shape, or say what is wrong with the values."""
     try:

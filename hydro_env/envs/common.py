@@ -2,7 +2,7 @@
 
 from hydro_env.case import CaseLike
 from hydro_env.simulator.launcher import Launcher
-from hydro_env.simulator.layout import REVENUE, REWARD_PARTS
+from hydro_env.simulator.layout import REWARD_PARTS
 
 Fill = tuple[float, float] | None
 RENDER_MODES = ["ansi", "rgb_array"]
@@ -33,5 +33,3 @@ class RiverBase:
         self.render_mode = render_mode
         self._launcher = Launcher(case, initial_fill)
         self.case, self.codec = self._launcher.case, self._launcher.codec
-        self._parts = tuple((key, row) for row, key in enumerate(PART_KEYS, REVENUE))
-        self._blocks = tuple(self.codec.layout.blocks.items())

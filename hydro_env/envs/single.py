@@ -59,8 +59,9 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         self._load(case, render_mode, initial_fill)
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
-        self._rows = tuple(rows for _, rows in self._blocks[:_USUAL_BLOCKS])
-        self._further_blocks = self._blocks[_USUAL_BLOCKS:]
+        blocks = tuple(self.codec.layout.blocks.items())
+        self._rows = tuple(rows for _, rows in blocks[:_USUAL_BLOCKS])
+        self._further_blocks = blocks[_USUAL_BLOCKS:]
         self._episode: Episodes | None = None
         self._results: Array | None = None
 

@@ -1,6 +1,7 @@
 """Many episodes of one river in a single call of the kernel."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import gymnasium
@@ -11,13 +12,14 @@ from gymnasium.vector.utils import batch_space
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
-from hydro_env.envs.common import RENDER_MODES, Fill, RiverBase, numbers_per_episode
+from hydro_env.envs.common import PART_KEYS, RENDER_MODES, Fill, RiverBase, numbers_per_episode
 from hydro_env.inflows.noise import keys_of, next_keys
 from hydro_env.memory import check_memory
 from hydro_env.simulator.episodes import Episodes
-from hydro_env.simulator.layout import REWARD
+from hydro_env.simulator.layout import FINAL_VALUE, REVENUE, REWARD
 
 Info = dict[str, Any]
+_parts_of = itemgetter(*range(REVENUE, FINAL_VALUE + 1))
 
 
 class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
@@ -47,6 +49,7 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         what = f"{num_envs:,} environments of {self.case.calendar.steps:,} steps"
         check_memory(int(num_envs) * numbers_per_episode(self._launcher), what, "ask for fewer")
         self.num_envs, self.autoreset_mode = num_envs, AutoresetMode(autoreset_mode)
+        self._resets_at_once = self.autoreset_mode is AutoresetMode.SAME_STEP
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.single_action_space = self.codec.action_space()
         self.single_observation_space = self.codec.observation_space()
@@ -54,7 +57,10 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._action_shape = (num_envs, len(self.codec.controls))
         self._all, self._none = np.ones(num_envs, dtype=bool), np.zeros(num_envs, dtype=bool)
-        self._masks = [f"_{key}" for key, _ in (*self._parts, *self._blocks)]
+        blocks = self.codec.layout.blocks
+        self._blocks_of = itemgetter(*((slice(None), rows) for rows in blocks.values()))
+        self._info_keys = (*PART_KEYS, *blocks)
+        self._with_masks = dict.fromkeys(m + key for m in ("", "_") for key in self._info_keys)
         self._groups: list[Episodes] = []
         self._keys = np.zeros(num_envs, dtype=np.uint64)
         self._starts = np.empty(num_envs, dtype=object)
@@ -83,21 +89,25 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         return self._observe(), info
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
-        if len(self._groups) == 1 and (group := self._groups[0]).step < group.steps - 1:
-            # The usual step: all episodes move together, and none ends.
+        if (
+            len(self._groups) == 1
+            and (group := self._groups[0]).step < group.steps - self._resets_at_once
+        ):
+            # The usual step: all episodes move together, and none is reset.
             results, observations = group.play(actions)
             self._results = results
             info, none = self._step_info(results, self._all.copy()), self._none
-            return observations, results[REWARD].copy(), none.copy(), none.copy(), info
+            terminated = self._all if group.step == group.steps else none
+            return observations, results[REWARD].copy(), terminated.copy(), none.copy(), info
         ended = self._finished()
         waiting = any(group.finished for group in self._groups)
         if not self._groups or (waiting and self.autoreset_mode is AutoresetMode.DISABLED):
             raise ResetNeeded("call reset() first, and again for environments that have ended")
         self._results = results = self._advance(self.codec.requests(actions, self._action_shape))
-        terminated, info = self._finished() & ~ended, self._step_info(results, ~ended)
+        terminated, info = self._finished() & ~ended, self._info_of_others(results, ended)
         if waiting:
             info = self._autoreset(ended, info)
-        elif self.autoreset_mode is AutoresetMode.SAME_STEP and terminated.any():
+        elif self._resets_at_once and terminated.any():
             info = self._reset_at_once(terminated, results)
         return self._observe(), results[REWARD].copy(), terminated, np.zeros_like(ended), info
 
@@ -147,14 +157,13 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         return observations
 
     def _step_info(self, results: Array, present: Array) -> Info:
-        if not np.count_nonzero(present):
-            return {}
-        info, by_episode = dict.fromkeys(self._masks, present), results.T
-        for key, row in self._parts:
-            info[key] = results[row]
-        for key, rows in self._blocks:
-            info[key] = by_episode[:, rows]
+        info = dict.fromkeys(self._with_masks, present)
+        values = _parts_of(results) + self._blocks_of(results.T)
+        info.update(zip(self._info_keys, values, strict=True))
         return info
+
+    def _info_of_others(self, results: Array, ended: Array) -> Info:
+        return {} if ended.all() else self._step_info(results, ~ended)
 
     def _restart(self, mask: Array, keys: Array, options: Info) -> Info:
         started = _keep(self._launcher.launch(keys, options), mask)
@@ -184,7 +193,7 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         for member in np.flatnonzero(terminated):
             last[member] = observations[member]
         final = {"final_obs": last, "final_info": self._step_info(results, terminated)}
-        info = self._autoreset(terminated, self._step_info(results, ~terminated))
+        info = self._autoreset(terminated, self._info_of_others(results, terminated))
         return info | final | {f"_{key}": terminated.copy() for key in final}
 
 

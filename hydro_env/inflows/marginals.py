@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
+from hydro_env.inflows.exponential import exponentiate
 
 # Where a flow is impossible under the model, its score stops here rather than at infinity.
 _EXTREME_SCORE = 8.0
@@ -47,9 +48,10 @@ class Logarithmic(Marginal):
     offset: float
 
     def flows(self, scores: Array, rows: slice) -> Array:
-        flows = self.inner.flows(scores, rows)
-        np.exp(flows, out=flows)
-        flows -= self.offset
+        flows = np.ascontiguousarray(self.inner.flows(scores, rows))
+        exponentiate(flows.reshape(-1))
+        if self.offset:
+            flows -= self.offset
         return flows
 
     def scores(self, flows: Array, rows: slice) -> Array:
@@ -101,12 +103,11 @@ def _interpolate(points: Array, x: Array, y: Array) -> Array:
         xs, ys = x[min(row, len(x) - 1)], y[min(row, len(y) - 1)]
         result[row] = ys[0]
         for k in range(last + 1):
-            width = xs[k + 1] - xs[k]
+            start, width = xs[k], xs[k + 1] - xs[k]
             slope = (ys[k + 1] - ys[k]) / width
             low, high = -np.inf if k == 0 else 0.0, np.inf if k == last else width
             for i in range(points.shape[1]):
-                part = points[row, i] - xs[k]
-                result[row, i] += slope * (low if part < low else high if part > high else part)
+                result[row, i] += slope * min(max(points[row, i] - start, low), high)
     return result
 
 

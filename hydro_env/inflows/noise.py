@@ -12,6 +12,7 @@ import numpy as np
 from hydro_env.arrays import Array, compiled
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
 _TAIL = 3.6541528853610088  # where the tail begins if 256 layers are to fill the curve
 
 
@@ -55,8 +56,9 @@ _EDGES = _ziggurat()
 
 @compiled
 def _uniform(bits: np.uint64) -> float:
-    """Strictly between 0 and 1, from the upper bits."""
-    return float((np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+    """Strictly between 0 and 1. The upper bits become the fraction of a number from 1 to 2."""
+    from_one = np.uint64((bits >> np.uint64(12)) | _BITS_OF_ONE).view(np.float64)
+    return float(from_one - 1 + 2.0**-53)
 
 
 @compiled
@@ -82,14 +84,17 @@ def _beyond_core(bits: np.uint64) -> float:
 @compiled
 def normals(keys: Array, count: int) -> Array:
     """Standard normal draws of shape (count, keys), by Marsaglia and Tsang's ziggurat."""
-    draws, states = np.empty((count, len(keys))), np.empty_like(keys)
+    draws, states, bits = np.empty((count, len(keys))), np.empty_like(keys), np.empty_like(keys)
     for i in range(len(keys)):
         states[i] = _mix(keys[i] + _GAMMA)
-    for row in range(count):
-        for i in range(len(keys)):
+    for row in draws:
+        for i in range(len(keys)):  # a loop of its own, which vectorises
             states[i] += _GAMMA
-            bits = _mix(states[i])
-            layer = bits & np.uint64(255)
-            x = (2 * _uniform(bits) - 1) * _EDGES[layer]
-            draws[row, i] = x if abs(x) < _EDGES[layer + np.uint64(1)] else _beyond_core(bits)
+            bits[i] = mixed = _mix(states[i])
+            row[i] = 2 * _uniform(mixed) - 1
+        for i in range(len(keys)):
+            layer = bits[i] & np.uint64(255)
+            row[i] = x = row[i] * _EDGES[layer]
+            if abs(x) >= _EDGES[layer + np.uint64(1)]:
+                row[i] = _beyond_core(bits[i])
     return draws

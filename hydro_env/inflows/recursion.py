@@ -51,16 +51,27 @@ class Recursion:
             raise ValueError(f"{len(given)} steps of flows for a model of {len(self.weights)}")
         weights, given = np.ascontiguousarray(self.weights), np.ascontiguousarray(given)
         state = np.ascontiguousarray(state)
-        return _recurse(weights, self.orders, self.rates, given, state, given_scores)
+        # NumPy asks the system for large pages, which makes a large batch several times as quick.
+        found, states = (
+            np.empty(given.shape),
+            np.empty((len(given), len(self.rates), given.shape[2])),
+        )
+        _recurse(weights, self.orders, self.rates, given, state, given_scores, found, states)
+        return found, states
 
 
 @compiled
 def _recurse(
-    weights: Array, orders: Array, rates: Array, given: Array, start: Array, given_scores: bool
-) -> tuple[Array, Array]:
+    weights: Array,
+    orders: Array,
+    rates: Array,
+    given: Array,
+    start: Array,
+    given_scores: bool,
+    found: Array,
+    states: Array,
+) -> None:
     rows, sites, count = given.shape
-    states = np.empty((rows, len(rates), count))
-    found = np.empty_like(given)
     score, residual = np.empty(count), np.empty(count)
     for row in range(rows):
         old = start if row == 0 else states[row - 1]
@@ -89,4 +100,3 @@ def _recurse(
                     for i in range(count):
                         states[row, j, i] = newest[i]
             first = end
-    return found, states

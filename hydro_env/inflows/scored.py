@@ -31,12 +31,9 @@ class ScoredProcess(Process):
     def flows(self, scores: Array, first_step: int) -> Array:
         """The flows behind scores of shape (steps, sites, anything)."""
         rows = slice(first_step + 1, first_step + 1 + len(scores))
-        flows = np.empty_like(scores)
-        for site, marginal in enumerate(self.marginals):
-            np.multiply(marginal.flows(scores[:, site], rows), self.scale, out=flows[:, site])
-        np.maximum(flows, 0, out=flows)
-        if self.floors.any():
-            flows += self.floors[:, None]
+        by_site = [marginal.flows(scores[:, s], rows) for s, marginal in enumerate(self.marginals)]
+        flows = np.stack(by_site, axis=1) if self.sites > 1 else by_site[0][:, None]
+        _finish(flows := np.ascontiguousarray(flows), self.scale, self.floors)
         return flows
 
     def scores(self, flows: Array, first_step: int) -> Array:
@@ -64,3 +61,11 @@ def multiply(matrices: Array, vectors: Array) -> Array:
         for i in range(vectors.shape[2]):
             product[row, j, i] += weight * vectors[row, k, i]
     return product
+
+
+@compiled
+def _finish(flows: Array, scale: float, floors: Array) -> None:
+    for row, site in np.ndindex(flows.shape[:2]):
+        own, floor = flows[row, site], floors[site]
+        for i in range(len(own)):
+            own[i] = floor + max(scale * own[i], 0.0)

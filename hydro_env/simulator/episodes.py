@@ -64,7 +64,8 @@ class Episodes:
     def observe(self) -> Array:
         seen = min(self.step + self._lead, self.steps)
         inflow, model = self.flows[seen], self.model_states[seen]
-        clock, codec, observations = self._clock[self.step], self.codec, self._blank_observations()
+        clock, codec = self._clock[self.step], self.codec
+        observations = np.empty((codec.observation_size, self.state.shape[1]), _FLOAT32)
         encode(clock, self.state, inflow, model, codec.units, codec.lowest_inflow, observations)
         return observations.T
 
@@ -81,21 +82,24 @@ class Episodes:
 
     def play(self, actions: Any) -> tuple[Array, Array]:
         """Check actions (episodes, controls), `advance` and `observe`, at less cost."""
-        step, count = self.step, len(self.members)
-        requests = self.codec.requests(actions, (count, len(self.codec.controls)))
-        results, observations = np.empty(self._result_shape), self._blank_observations()
+        held, step = self._held or self._hand_over(), self.step
+        actions = np.ascontiguousarray(self.codec.as_floats(actions, self._actions_shape))
         before = self.state.copy() if self._dispatch else self.state
-        step_batch(self._held or self._hand_over(), step, requests, results, observations)
+        is_finite, results, observations = step_batch(held, step, actions, self._sizes)
+        if not is_finite:
+            raise self.codec.not_finite(actions)
         if self._dispatch:
             self._dispatch.settle(step, before, results)
         self.step += 1
-        return results, observations.T
+        return results, observations
 
     def play_alone(self, action: Any) -> tuple[Array, Array]:
         """`play` for a lone episode, whose action, results and observation are flat."""
         held, step = self._held or self._hand_over(), self.step
-        action_shape, result_size, observation_size = self._flat_shapes
-        action = self.codec.as_floats(action, action_shape)
+        action, (result_size, observation_size) = (
+            self.codec.as_floats(action, self._action_shape),
+            self._sizes,
+        )
         results, observation = np.empty(result_size), np.empty(observation_size, _FLOAT32)
         before = self.state.copy() if self._dispatch else self.state
         if not step_one(held, step, action, results, observation):
@@ -108,16 +112,15 @@ class Episodes:
     def _hand_over(self) -> Any:
         codec, arrays = self.codec, (self.state, self.flows, self.model_states)
         observing = self._clock, codec.units, codec.lowest_inflow, self._lead
-        self._flat_shapes = (len(codec.controls),), self._result_shape[0], codec.observation_size
+        self._actions_shape = len(self.members), len(codec.controls)
+        self._action_shape = self._actions_shape[1:]
+        self._sizes = self._result_shape[0], codec.observation_size
         self._held = hand_over(tuple(self._tables), arrays, codec.action_scale, observing)
         return self._held
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy hands over its own arrays."""
         return vars(self) | {"_held": None}
-
-    def _blank_observations(self) -> Array:
-        return np.empty((self.codec.observation_size, self.state.shape[1]), _FLOAT32)
 
     def future(self, index: int, start: dt.datetime | None = None) -> Future:
         if self.step:

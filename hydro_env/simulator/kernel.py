@@ -65,7 +65,10 @@ def _simulate(
 ) -> None:
     step, count = steps[t], state.shape[1]
     work, water, before = space[:4], space[4 : 4 + nodes.shape[1]], space[4 + nodes.shape[1] :]
-    results[:] = 0.0
+    # Inflows, storages, flows, violations and adjustments are always written. The rest need not be.
+    results[REVENUE + 1 : FINAL_VALUE + 1] = 0.0
+    results[step.spill_row : step.violation_row] = 0.0
+    results[step.further_row :] = 0.0
     work[_NET] = 0.0
     _receive(step, nodes[t], links[t], shares[t], state, inflows, water, before, results)
     any_negative = _any_negative(inflows)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hydro_env.arrays import Array, finite_array
+from hydro_env.arrays import Array, finite_array, side_by_side
 from hydro_env.case import CaseLike, load_case
 from hydro_env.inflows.empirical import Record, Year
 from hydro_env.inflows.noise import next_keys
@@ -98,7 +98,7 @@ class Launcher:
 
     def _group(self, timeline: Timeline, flows: Array, states: Array) -> Episodes:
         count = flows.shape[2]
-        state = np.repeat(self._initial[:, None], count, axis=1)
+        state = side_by_side(self._initial, count)
         return Episodes(self.codec, timeline, np.arange(count), state, flows, states)
 
     def _sampled(self, keys: Array, timeline: Timeline) -> Episodes:

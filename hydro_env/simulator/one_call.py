@@ -40,7 +40,7 @@ def hand_over(tables: Any, episodes: Any, scale: Array, observing: Any) -> Any:
 
 
 @compiled_over(simulate_step, encode)
-def step_batch(held: Any, t: int, requests: Array, results: Array, observations: Array) -> None:
+def _step(held: Any, t: int, requests: Array, results: Array, observations: Array) -> None:
     """Advance the state, and fill the results and the observations (entries, episodes)."""
     (state, flows, model_states), (clock, units, lowest, lead) = held.episodes, held.observing
     simulate_step(*held.tables, t, state, flows[t + 1], requests, results)  # type: ignore[call-arg]
@@ -48,14 +48,31 @@ def step_batch(held: Any, t: int, requests: Array, results: Array, observations:
     encode(clock[t + 1], state, flows[seen], model_states[seen], units, lowest, observations)
 
 
-@compiled_over(step_batch, to_requests)
+@compiled_over(_step, to_requests)
+def step_batch(
+    held: Any, t: int, actions: Array, sizes: tuple[int, int]
+) -> tuple[bool, Array, Array]:
+    """Whether the actions are finite; and if so, the step's results and observations.
+
+    The arrays are made here, as numba aligns them for vector instructions and NumPy does not.
+    """
+    count, controls = actions.shape
+    requests, results = np.empty((controls, count)), np.empty((sizes[0], count))
+    observations = np.empty((sizes[1], count), np.float32)
+    is_finite = to_requests(held.scale, actions, requests)
+    if is_finite:
+        _step(held, t, requests, results, observations)
+    return is_finite, results, observations.T
+
+
+@compiled_over(_step, to_requests)
 def step_one(held: Any, t: int, action: Array, results: Array, observation: Array) -> bool:
-    """The same for a lone episode, with flat arrays. It moves only if the action is finite."""
+    """Fill the flat arrays of a lone episode. It moves only if the action is finite."""
     numbers = np.empty(len(action))
     for control in range(len(action)):
         numbers[control] = action[control]
     requests = numbers.reshape(-1, 1)
     if not to_requests(held.scale, numbers.reshape(1, -1), requests):
         return False
-    step_batch(held, t, requests, results.reshape(-1, 1), observation.reshape(-1, 1))
+    _step(held, t, requests, results.reshape(-1, 1), observation.reshape(-1, 1))
     return True

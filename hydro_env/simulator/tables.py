@@ -47,7 +47,7 @@ LINK = record(
 )
 LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
 STEP = record(
-    "first_node inflow_row is_last",
+    "first_node inflow_row spill_row violation_row further_row is_last",
     "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price",
 )
 # A curve is `count` consecutive segments: y = y0 + sum of slope * clip(x - x0, low, high).

@@ -74,7 +74,11 @@ class _Builder:
     def _steps(self) -> Array:
         table, market, timeline = self._blank(STEP), self.case.market, self.timeline
         table["first_node"] = self.order[0]
-        table["inflow_row"] = self.layout.blocks["inflow_m3s"].start
+        blocks = self.layout.blocks
+        table["inflow_row"] = blocks["inflow_m3s"].start
+        table["spill_row"] = blocks["spill_hm3"].start
+        table["violation_row"] = blocks["violation_hm3"].start
+        table["further_row"] = blocks["adjustment_hm3"].stop
         table["is_last"] = timeline.numbers == timeline.steps - 1
         table["hm3_per_m3s"], table["hours"] = self.hm3_per_m3s, timeline.seconds / 3600
         if contract := market.contract:
