@@ -1,8 +1,10 @@
 """What `hydro-env compare CASE --minutes 10` finds, and whether several seeds agree on it.
 
-Each run has the whole machine for ten minutes. Those that are already in runs/budget are only read.
+Seeds agree if the best method of each is in the leading group of every other. Each run has the
+whole machine for ten minutes, or as many `--workers` as are given. Runs that are already in
+runs/budget are only read.
 
-    python scripts/benchmark_budget.py [--cases A,B] [--seeds 0,1]
+    python scripts/benchmark_budget.py [--cases A,B] [--seeds 0,1] [--workers 1]
 """
 
 import argparse
@@ -18,9 +20,10 @@ CASES = {"gatineau": "gatineau", "folsom": "folsom", "shasta": "examples/shasta.
 ROOT, MINUTES = Path(__file__).parents[1], 10
 
 
-def run(case, seed, folder):
+def run(case, seed, folder, workers):
     command = [sys.executable, "-c", "from evaluation.cli import main; main()", "compare", case]
     command += ["--minutes", str(MINUTES), "--seed", str(seed), "--out", folder, "--overwrite"]
+    command += ["--workers", workers] if workers else []
     began = time.perf_counter()
     printed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
     timed = {"minutes": (time.perf_counter() - began) / 60, "printed": printed}
@@ -46,14 +49,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", default=",".join(CASES))
     parser.add_argument("--seeds", default="0,1,2,3,4")
+    parser.add_argument("--workers", default="")
     arguments, rows = parser.parse_args(), []
     for seed in arguments.seeds.split(","):
         for name in arguments.cases.split(","):
-            folder = ROOT / "runs" / "budget" / f"{name}-{seed}"
+            folder = ROOT / "runs" / "budget" / f"{name}-{seed}-{arguments.workers or 'all'}"
             if not (folder / "benchmark.json").exists():
-                run(CASES[name], seed, folder)
+                run(CASES[name], seed, folder, arguments.workers)
             rows.append({"case": name, "seed": seed, **findings(folder)})
-    print(pd.DataFrame(rows).sort_values("case", kind="stable").to_string(index=False))
+    table = pd.DataFrame(rows).sort_values("case", kind="stable")
+    print(table.to_string(index=False))
+    for name, own in table.groupby("case"):
+        best = {leaders.split(" - ")[0] for leaders in own["leaders"]}
+        agree = all(best <= set(group.split(", ")) for group in own["leading group"])
+        print(f"{name}: the seeds {'agree' if agree else 'DISAGREE'}")
 
 
 if __name__ == "__main__":

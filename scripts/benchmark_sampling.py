@@ -24,11 +24,12 @@ from evaluation.running.budget.race import LOOKS, Race, rising_counts
 from evaluation.running.designs import StratifiedDesign, pool_size
 from evaluation.running.rare_episodes import rare_episode_cautions
 from evaluation.running.refits import Refits
-from evaluation.running.rollout import Rollout, roll_out
+from evaluation.running.rollout import Rollout, join, roll_out
 from evaluation.running.seeds import episode_seeds
 from evaluation.running.signs import Signs
 from evaluation.running.strata import Strata
 from hydro_env.simulator.launcher import Launcher
+from policies.bounds.luck import Luck
 
 SEED = 100  # the strata's design was tuned on the episodes of seed 0
 REPEATS, EPISODES, TAIL = 400, 100, 0.1
@@ -42,21 +43,38 @@ SECONDS, BUDGET = {"sdp": 0.02, "dps": 1.5, "sop": 5.0, "hedged": 3.0}, 600
 def contenders(case):
     if case.grid:  # where tuning takes minutes
         return {rule: policies.SOP(rule=rule, tune=False) for rule in ("curves", "plain")}
-    named = {"sdp": policies.SDP()} if case.name in WITH_SDP else {}
+    # On a cascade, the default sdp takes a tenth of a second for each episode.
+    sdp = policies.SDP(textbook=True) if len(case.lakes) > 1 else policies.SDP()
+    named = {"sdp": sdp} if case.name in WITH_SDP else {}
     hedged = policies.SOP(rule="hedged")
     return named | {"dps": policies.DPS(generations=150), "sop": policies.SOP(), "hedged": hedged}
 
 
 def population(launcher):
-    """The scores (episodes, policies) and the signs of a very large run."""
-    case, scores = launcher.case, {}
+    """The scores and the luck (episodes, policies), and the signs, of a very large run."""
+    case, rows = launcher.case, {}
     seeds = episode_seeds(case, ON_A_GRID if case.grid else POPULATION, SEED)
+    luck = Luck.fitted(launcher, SEED) if case.name in RACED else None
     for name, policy in contenders(case).items():
         policy.fit(case, SEED + 1)  # the rules behind the signs have another seed
-        parts = [seeds[start : start + 2000] for start in range(0, len(seeds), 2000)]
-        rows = [roll_out(launcher, name, policy, part, 0).checked().rows for part in parts]
-        scores[name] = pd.concat(rows)["score"].to_numpy()
-    return pd.DataFrame(scores), Signs(launcher, SEED).of(seeds)
+        parts = [seeds[start : start + 500] for start in range(0, len(seeds), 500)]
+        played = [roll_out(launcher, name, policy, part, 0, luck=luck) for part in parts]
+        rows[name] = join(played).checked().rows
+    scores, lucks = (
+        pd.DataFrame({n: x.get(c, 0 * x["score"]) for n, x in rows.items()})
+        for c in ("score", "luck")
+    )
+    return scores, lucks, Signs(launcher, SEED).of(seeds)
+
+
+def with_control_variate(scores, lucks, drawn):
+    """The intervals of means and differences, as `compare` gives them."""
+    own = {n: drawn.assign(score=scores[n].to_numpy(), luck=lucks[n].to_numpy()) for n in scores}
+    groups = matched(own, list(own))
+    found = {("mean", name): mean_of(name, groups) for name in groups}
+    for one, other in combinations(groups, 2):
+        found["difference", f"{one} - {other}"] = score_interval(groups[one], groups[other])
+    return found
 
 
 def estimates(scores, sample):
@@ -74,57 +92,45 @@ def covers(interval, truth):
     return interval["ci_low"] - rounding <= truth <= interval["ci_high"] + rounding
 
 
-def repeated_samples(scores, signs, pool, random):
+def repeated_samples(scores, lucks, signs, pool, random):
     truths, rows, warned = estimates(scores, Sample.plain(len(scores))), [], []
     for _ in range(REPEATS):
         members = random.integers(len(scores), size=pool)
         drawn = next(Strata(signs[members]).samples([EPISODES], random))
-        for sampling, chosen, sample in (
-            ("plain", members[:EPISODES], Sample.plain(EPISODES)),
-            ("stratified", members[drawn["place"]], Sample.of(drawn)),
-        ):
-            for key, found in estimates(scores.iloc[chosen], sample).items():
+        chosen = members[drawn["place"]]
+        found = {
+            "plain": estimates(scores.iloc[members[:EPISODES]], Sample.plain(EPISODES)),
+            "stratified": estimates(scores.iloc[chosen], Sample.of(drawn)),
+        }
+        if lucks.any(axis=None):
+            found["controlled"] = with_control_variate(
+                scores.iloc[chosen], lucks.iloc[chosen], drawn
+            )
+        for sampling, intervals in found.items():
+            for key, own in intervals.items():
                 truth = truths[key]["mean"]
-                rows.append([*key, sampling, covers(found, truth), (found["mean"] - truth) ** 2])
+                rows.append([*key, sampling, covers(own, truth), (own["mean"] - truth) ** 2])
         first, second = (scores.iloc[members[:EPISODES], i].to_frame("score") for i in (0, 1))
         warned.append(is_too_skewed(first, second))
     table = pd.DataFrame(rows, columns=["kind", "of", "sampling", "coverage", "squared error"])
     means = table.groupby(["kind", "of", "sampling"]).mean().unstack()
     errors = means["squared error"]
-    print(means["coverage"].assign(gain=errors["plain"] / errors["stratified"]).round(3))
+    gains = errors.drop(columns="plain").rdiv(errors["plain"], axis=0).add_prefix("gain, ")
+    print(means["coverage"].join(gains).round(3).to_string())
     print(f"Plain samples called too small for their skew: {np.mean(warned):.0%}")
-    gains = control_variate_gains(scores, signs, random)
-    print(f"The best control variates would gain {min(gains):.2f} to {max(gains):.2f} times more")
 
 
-def control_variate_gains(scores, signs, random):
-    """For each difference, by a regression on the signs over the whole population."""
-    strata = Strata(signs)
-    counts = np.bincount(next(strata.samples([EPISODES], random))["stratum"])
-
-    def within_strata(values):
-        own = zip(strata.of_sample(EPISODES)[0], counts, strict=True)
-        return np.concatenate(
-            [(values[m] - values[m].mean(0)) * (len(m) / n) ** 0.5 for m, n in own]
-        )
-
-    controls, gains = within_strata(signs), []
-    for one, other in combinations(scores, 2):
-        errors = within_strata((scores[one] - scores[other]).to_numpy())
-        gains.append(
-            errors.var() / (errors - controls @ np.linalg.lstsq(controls, errors)[0]).var()
-        )
-    return gains
-
-
-def raced(launcher, scores, signs, seed):
+def raced(launcher, scores, lucks, signs, seed):
     """Each policy's rows after a race in which playing an episode only looks its score up."""
     clock = SimpleNamespace(budget=BUDGET, left=BUDGET, store=lambda ahead: None)
 
     def play(launcher, named, seeds, stretches):
         played = {}
         for name in named:
-            rows = pd.DataFrame({"score": scores[name].to_numpy()[list(seeds[stretches[name]])]})
+            own = list(seeds[stretches[name]])
+            rows = pd.DataFrame(
+                {"score": scores[name].to_numpy()[own], "luck": lucks[name].to_numpy()[own]}
+            )
             played[name] = Rollout(rows, np.zeros(0), 0, elapsed=SECONDS[name] * len(rows))
             clock.left -= played[name].elapsed
         return played
@@ -137,11 +143,11 @@ def raced(launcher, scores, signs, seed):
     return matched({name: design.weighted(r.rows) for name, r in rollouts.items()}, list(scores))
 
 
-def repeated_races(launcher, scores, signs, pool, random):
+def repeated_races(launcher, scores, lucks, signs, pool, random):
     truths, rows = scores.mean(), []
     for seed in range(REPEATS // 2):
         members = random.integers(len(scores), size=pool)
-        groups = raced(launcher, scores.iloc[members], signs[members], seed)
+        groups = raced(launcher, scores.iloc[members], lucks.iloc[members], signs[members], seed)
         means = {name: mean_of(name, groups) for name in groups}
         row = {name: covers(means[name], truths[name]) for name in groups}
         for one, other in combinations(scores, 2):
@@ -158,16 +164,17 @@ def repeated_races(launcher, scores, signs, pool, random):
 def main():
     for name in sys.argv[1:] or hydro_env.case_names():
         launcher, random = Launcher(name), np.random.default_rng(SEED)
-        scores, signs = population(launcher)
+        scores, lucks, signs = population(launcher)
+        lucks -= lucks.mean()  # in the true population, its mean is exactly zero
         print(f"\n{name}, means of {len(scores):,} episodes: {scores.mean().round(2).to_dict()}")
         cautions = rare_episode_cautions(
             launcher, episode_seeds(launcher.case, 1, SEED)[0], EPISODES
         )
         print(*cautions or ["A plain run gets no caution about rare episodes."])
         pool = pool_size(launcher.codec, EPISODES)
-        repeated_samples(scores, signs, pool, random)
+        repeated_samples(scores, lucks, signs, pool, random)
         if name in RACED:
-            repeated_races(launcher, scores, signs, pool, random)
+            repeated_races(launcher, scores, lucks, signs, pool, random)
         sys.stdout.flush()
 
 

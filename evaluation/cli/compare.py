@@ -60,6 +60,9 @@ def compare(
     fitting_seeds: Annotated[
         int, Option(help="Fit each method so many times, and count the luck of fitting.")
     ] = 1,
+    control_variate: Annotated[
+        bool, Option("--control-variate", help="Take the luck of the inflows off the differences.")
+    ] = False,
     bound: Annotated[
         bool, Option("--bound", help="Certify how far each policy is from the best one possible.")
     ] = False,
@@ -79,6 +82,7 @@ def compare(
         minutes=minutes,
         repeat=repeat,
         fitting_seeds=fitting_seeds,
+        control_variate=control_variate,
         bound=bound,
         cvar_tail=cvar_tail,
         time_limit=time_limit,

@@ -10,7 +10,9 @@ m3 (Cochran 1977, double sampling for stratification):
 
 A few flood years make scores skewed. A sample that lacks them has both a high mean and a small
 spread, so Student's interval misses on one side. That side is lengthened by Hall's (1992)
-transformation of the t statistic. The degrees of freedom are Satterthwaite's.
+transformation of the t statistic. That is an expansion, which breaks down far out in the tail, so a
+surer interval is lengthened by the same factor as one of 95%. The degrees of freedom are
+Satterthwaite's.
 
 A run with a time budget looks at its scores several times, and stops policies on what it sees. Its
 intervals each take that share of the 5% error, so that they hold at every look at once, whatever
@@ -19,7 +21,7 @@ decides to stop (repeated confidence intervals: Jennison and Turnbull 1989).
 scripts/benchmark_sampling.py measures how often the intervals cover.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,6 +73,15 @@ class Sample:
         sizes = np.bincount(strata, rows["stratum_size"]) / np.bincount(strata)
         return cls(weights, strata, float(sizes.sum()), looks)
 
+    @classmethod
+    def as_drawn(cls, rows: pd.DataFrame) -> "Sample":
+        """The same with the weights of its draw, before `matching.py` tilted them."""
+        sample = cls.of(rows)
+        count = len(sample.weights)
+        sizes = np.ones(count) if sample.is_plain else rows["stratum_size"].to_numpy(float)[:count]
+        weights = sizes / np.bincount(sample.strata)[sample.strata]
+        return replace(sample, weights=weights / weights.sum())
+
     @property
     def is_plain(self) -> bool:
         return self.pool == np.inf
@@ -93,7 +104,8 @@ class Sample:
             return {"mean": mean, "ci_low": np.nan, "ci_high": np.nan}
         error, skew, freedom = self.uncertainty(values)
         student = float(stdtrit(freedom, self.level(confidence)))
-        longer = _halls_quantile(student, abs(skew))
+        usual = min(student, float(stdtrit(freedom, (1 + CONFIDENCE) / 2)))
+        longer = student * _halls_quantile(usual, abs(skew)) / usual
         if self.is_plain and error:  # on a few values, it can reach far beyond the furthest one
             furthest = (np.sign(skew) * (self._by_episode(values) - mean)).max()
             longer = min(longer, float(furthest) / error)

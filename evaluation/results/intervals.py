@@ -53,7 +53,7 @@ def score_interval(
     own: pd.DataFrame, less: pd.DataFrame | None = None, confidence: float = CONFIDENCE
 ) -> Interval:
     """The mean of `score_values`, with its interval."""
-    sample = Sample.of(shorter(own, less))
+    sample = Sample.as_drawn(shorter(own, less))
     return crossed_interval(score_values(own, less), is_continuous(own), sample, confidence)
 
 

@@ -40,7 +40,7 @@ def leading_group(groups: Groups, contenders: Sequence[str]) -> list[str]:
 
 def episodes_to_settle(own: pd.DataFrame, other: pd.DataFrame, contenders: int) -> float:
     """How many more episodes would probably confirm a difference of the size seen."""
-    sample, leads = Sample.of(shorter(own, other)), score_values(own, other)
+    sample, leads = Sample.as_drawn(shorter(own, other)), score_values(own, other)
     count = len(sample.weights)
     if count < 2 or not sample.mean(leads):
         return math.inf
@@ -51,7 +51,7 @@ def episodes_to_settle(own: pd.DataFrame, other: pd.DataFrame, contenders: int) 
 
 def is_too_skewed(own: pd.DataFrame, other: pd.DataFrame | None = None) -> bool:
     """Whether so few episodes decide a score, or a lead, that its interval cannot be trusted."""
-    sample = Sample.of(shorter(own, other))
+    sample = Sample.as_drawn(shorter(own, other))
     if len(sample.weights) < 3 or is_continuous(own):
         return False
     return abs(sample.uncertainty(score_values(own, other))[1]) > MOST_SKEW

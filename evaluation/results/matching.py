@@ -1,16 +1,16 @@
 """Means that can be compared, where some policies played fewer episodes than others.
 
 A policy's first few episodes may have been wet or dry ones. Another policy that played more shows
-by how much, and serves as a control variate. The weights w of the few are tilted to
+by how much, and serves as a control variate:
 
-    w exp(t x),    where x is the control's score less its mean over all its episodes,
+    the policy's mean = the control's mean + their paired difference
 
-with the t for which they give the control that mean (raking: Deville and Sarndal 1992). The
-policy's mean is then the control's, plus their paired difference.
+Where an episode's `luck` is known, it is taken off too, as its mean is zero. Strata explain the
+luck that all policies share better than its estimate does. So only what a policy had beyond the
+best one is taken off.
 
-Where an episode's `luck` is known, x also holds that, as its mean is zero too. So the weighted mean
-of a policy's scores is always the mean that is reported. Strata explain the luck that all policies
-share better than its estimate does. So only what a policy had beyond the best one is taken off.
+Last, the policy's weights w are tilted to w exp(t score), with the t for which they give that mean
+(raking: Deville and Sarndal 1992). So the weighted mean of the scores is the one that is reported.
 """
 
 import numpy as np
@@ -19,11 +19,20 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from evaluation.results.estimates import Sample, episode_count, fit_count
-from evaluation.results.intervals import Interval, luck_of, score_interval, score_values, widened
+from evaluation.results.intervals import (
+    Interval,
+    by_fit,
+    luck_of,
+    score_interval,
+    score_values,
+    shorter,
+    widened,
+)
 from hydro_env.arrays import Array
 
 Groups = dict[str, pd.DataFrame]  # each policy's rows of `episodes`
-_STEEPEST = 50.0  # tilt, for an x of at most 1
+_NOISIER = 1.25  # the most that taking off the luck may raise a standard error
+_STEEPEST = 50.0  # tilt, for scores that are at most 1 from the mean
 
 
 def matched(groups: Groups, controls: list[str]) -> Groups:
@@ -35,46 +44,56 @@ def matched(groups: Groups, controls: list[str]) -> Groups:
     groups, done = _with_own_luck(groups, controls), Groups()
     means: dict[str, Interval] = {}
     for name in sorted(groups, key=lambda name: -episode_count(groups[name])):
-        own = done[name] = groups[name]
+        own = groups[name]
         longer = [c for c in means if c in controls and episode_count(done[c]) > episode_count(own)]
-        scores, luck = score_values(own).mean(0), luck_of(own).mean(0)
-        if luck.any() and len(weights := _tilted(own, luck)):
-            done[name] = own.assign(weight=weights)
-        if longer:
-            control = max(longer, key=lambda other: means[other]["ci_low"])
-            errors = score_values(done[control]).mean(0)[: len(scores)] - means[control]["mean"]
-            weights = _tilted(own, errors + luck)
-            if len(weights) and (scores - errors).std() < scores.std():
-                done[name] = own.assign(weight=weights, matched_to=control)
-        means[name] = mean_of(name, done)
+        control = max(longer, key=lambda other: means[other]["ci_low"], default=None)
+        if control and _spread(own, less=done[control]) < _spread(own):
+            own = own.assign(matched_to=control)
+        means[name] = mean_of(name, done | {name: own})
+        is_adjusted = "matched_to" in own or luck_of(own).any()
+        done[name] = own.assign(weight=_tilted(own, means[name]["mean"])) if is_adjusted else own
     return {name: done[name] for name in groups}
 
 
+def _spread(own: pd.DataFrame, less: pd.DataFrame | None = None) -> float:
+    return float(score_values(own, less).mean(0).std())
+
+
 def _with_own_luck(groups: Groups, controls: list[str]) -> Groups:
-    """Each episode's luck, less that of the best of the controls that played it."""
-    if not all("luck" in rows for rows in groups.values()):
+    """Each episode's luck, less that of the best of the controls that played it.
+
+    The luck of a poor policy is poorly known, so it is left on where it would clearly add noise.
+    """
+    if not controls or not all("luck" in rows for rows in groups.values()):
         return groups
-    shared = np.zeros(max(map(episode_count, groups.values()), default=0))
-    for name in sorted(controls, key=lambda name: score_interval(groups[name])["mean"]):
-        shared[: episode_count(groups[name])] = luck_of(groups[name]).mean(0)
-    return {
-        name: rows.assign(luck=(luck_of(rows) - shared[: episode_count(rows)]).ravel())
-        for name, rows in groups.items()
-    }
+    shared = np.zeros(max(map(episode_count, groups.values())))
+    for best in sorted(controls, key=lambda name: score_interval(groups[name])["mean"]):
+        shared[: episode_count(groups[best])] = luck_of(groups[best]).mean(0)
+    found = {}
+    for name, rows in groups.items():
+        own = rows.assign(luck=(luck_of(rows) - shared[: episode_count(rows)]).ravel())
+        plain, leader = rows.assign(luck=0.0), groups[best].assign(luck=0.0)
+        found[name] = plain if _error(own, leader) > _NOISIER * _error(plain, leader) else own
+    return found
 
 
-def _tilted(rows: pd.DataFrame, errors: Array) -> Array:
-    """Weights under which the errors have a mean of zero; or none, if no tilt gives that."""
+def _error(own: pd.DataFrame, less: pd.DataFrame) -> float:
+    sample = Sample.of(shorter(own, less))
+    return sample.uncertainty(score_values(own, less))[0] if len(sample.weights) > 1 else 0.0
+
+
+def _tilted(rows: pd.DataFrame, mean: float) -> Array:
+    """Weights that give the scores this mean; or those that they have, if no tilt gives it."""
     weights, fits = Sample.of(rows).weights, fit_count(rows)
+    errors = by_fit(rows, rows["score"]).mean(0) - mean
     scaled = errors / (np.abs(errors).max() or 1.0)
 
     def tilted(tilt: float) -> Array:
         return np.asarray(softmax(np.log(weights) + tilt * scaled))
 
-    if not tilted(-_STEEPEST) @ scaled < 0 < tilted(_STEEPEST) @ scaled:
-        return np.zeros(0)
-    found = tilted(brentq(lambda tilt: tilted(tilt) @ scaled, -_STEEPEST, _STEEPEST))
-    return np.tile(found / fits, fits)
+    if tilted(-_STEEPEST) @ scaled < 0 < tilted(_STEEPEST) @ scaled:
+        weights = tilted(brentq(lambda tilt: tilted(tilt) @ scaled, -_STEEPEST, _STEEPEST))
+    return np.tile(weights / fits, fits)
 
 
 def mean_of(name: str, groups: Groups) -> Interval:

@@ -72,7 +72,7 @@ def summarise(
 
 def _gap_to_bound(oracle: pd.DataFrame, own: pd.DataFrame) -> float:
     gaps = paired(oracle["bound"].to_numpy()[None], score_values(own))
-    return Sample.of(shorter(own, oracle)).mean(gaps)
+    return Sample.as_drawn(shorter(own, oracle)).mean(gaps)
 
 
 def paired_differences(episodes: pd.DataFrame) -> pd.DataFrame:
@@ -81,7 +81,7 @@ def paired_differences(episodes: pd.DataFrame) -> pd.DataFrame:
     for name, other in permutations(groups, 2):
         pair = groups[name], groups[other]
         wins = paired(*(by_fit(own, comparable_scores(own)) for own in pair)) > 0
-        win_rate = Sample.of(shorter(*pair)).mean(wins)
+        win_rate = Sample.as_drawn(shorter(*pair)).mean(wins)
         rows.append([name, other, *score_interval(*pair).values(), win_rate])
     return pd.DataFrame(rows, columns=["policy", "other", "mean", "ci_low", "ci_high", "win_rate"])
 

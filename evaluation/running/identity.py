@@ -32,6 +32,7 @@ _ONLY_IF_USED = {
     "minutes": "with another time budget",
     "sampling": "with another sampling",
     "fitting_seeds": "with another number of fitting seeds",
+    "control_variate": "with or without a control variate, unlike this one",
     "bound": "with or without a certificate, unlike this one",
 }
 

@@ -23,6 +23,7 @@ def compare(
     minutes: float | None = None,
     repeat: PathLike | None = None,
     fitting_seeds: int = 1,
+    control_variate: bool = False,
     bound: bool = False,
     cvar_tail: float = 0.1,
     time_limit: float | None = None,
@@ -54,6 +55,9 @@ def compare(
             the same choices and gets the same results, however long that takes here.
         fitting_seeds: Fit each method that draws random numbers with so many seeds, from `seed` on.
             Every fit plays every episode, and the intervals count the luck of fitting.
+        control_variate: Estimate the luck of each episode's inflows, and take it off the
+            differences, which then need far fewer episodes. A budget of three minutes or more
+            does so anyway.
         bound: Certify how much more any policy without foresight could earn under the case's inflow
             model: `gap_to_optimum`, `_low` and `_high` in `summary`. It takes a few minutes, or 30%
             of `minutes`.
@@ -72,6 +76,7 @@ def compare(
         minutes=minutes,
         repeat=repeat,
         fitting_seeds=fitting_seeds,
+        control_variate=control_variate,
         bound=bound,
         cvar_tail=cvar_tail,
         time_limit=time_limit,

@@ -28,15 +28,18 @@ from evaluation.running.signs import Signs
 from evaluation.running.sizes import check_results
 from evaluation.running.strata import Strata
 from evaluation.running.timing import expected_seconds
-from evaluation.running.workers import Pool, progress_bars
+from evaluation.running.workers import Parcel, Pool, progress_bars
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.run_options import Options
 from hydro_env.case import CaseLike
 from hydro_env.files import PathLike
 from hydro_env.simulator.launcher import Launcher
 from policies import Policy
-from policies.core.base import Clairvoyant
+from policies.bounds.luck import Luck
+from policies.core.base import Clairvoyant, UnsuitableCaseError
 from policies.core.method_names import is_built_in
+
+_LUCK_FROM_MINUTES = 3  # a shorter budget has no time for the tables that measure luck
 
 
 class AllFailedError(PolicyError):
@@ -105,9 +108,16 @@ class Run:
             settings["minutes"] = float(self._minutes)
         if options.fitting_seeds > 1:
             settings["fitting_seeds"] = options.fitting_seeds
-        if options.bound:
-            settings["bound"] = True
-        return settings
+        return settings | {n: True for n in ("control_variate", "bound") if getattr(options, n)}
+
+    def _measure_luck(self, scheduler: Scheduler) -> None:
+        """Where that is asked for, or a budget has time for it."""
+        is_asked = self._options.control_variate
+        if is_asked or (self._minutes or 0) >= _LUCK_FROM_MINUTES:
+            try:
+                scheduler.luck = Parcel(Luck.fitted(self.launcher, self._options.seed))
+            except UnsuitableCaseError as error:
+                scheduler.notes += [f"There is no control variate, as {error}."] * is_asked
 
     @cached_property
     def _design(self) -> Design:
@@ -175,6 +185,7 @@ class Run:
         unsettled = {label: fit for label, fit in fits.items() if label not in scheduler.left_out}
         scheduler.fit_each(self.case, unsettled, skip_unsuitable)
         names = self._fitted(scheduler)
+        self._measure_luck(scheduler)
         due = {n: policy for n, policy in self._refits.policies(names).items() if n not in played}
         played = played | scheduler.play(self.launcher, due, self._design.seeds(self.count))
         rollouts = self._refits.merged(played)
@@ -220,6 +231,7 @@ class Run:
                 checkpoints.remove()
             reasons = "; ".join(left_out_notes(choices.left_out))
             raise ValueError(f"too few minutes for any policy; give more, such as 10. {reasons}")
+        self._measure_luck(scheduler)
         rollouts, design = budget.play(scheduler, self._fitted(scheduler))
         if finished:
             self._refuse_other_scores(rollouts, checkpoints)
@@ -312,6 +324,7 @@ class Run:
             scheduler.certified = self._certified
             fits = {label: self._refits.fits[label] for label in theirs}
             scheduler.fit_each(self.case, fits, skip_unsuitable=True)
+            self._measure_luck(scheduler)
             rollouts = scheduler.play(self.launcher, theirs, self._design.seeds(self.count))
         self._refuse_other_scores(self._refits.merged(rollouts))
         return {label: rollout for label, rollout in rollouts.items() if not rollout.failures}

@@ -21,6 +21,7 @@ class Options:
     minutes: float | None = None
     repeat: PathLike | None = None
     fitting_seeds: int = 1
+    control_variate: bool = False
     bound: bool = False
     cvar_tail: float = 0.1
     time_limit: float | None = None
@@ -33,8 +34,9 @@ class Options:
             raise ValueError(
                 f"time_limit must be a number of seconds above 0, not {self.time_limit}"
             )
-        if not isinstance(self.bound, bool):
-            raise ValueError(f"bound must be True or False, not {self.bound!r}")
+        for name in ("control_variate", "bound"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, not {value!r}")
         if self.minutes is not None:
             check_minutes(self.minutes)
 

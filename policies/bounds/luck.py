@@ -9,7 +9,6 @@ mean and, the better V is, the less of its variance (Henderson and Glynn 2002). 
 the step's inflow before it decides, the request of the step before stands in for a_t.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,6 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.inflows.discrete import YearProcess
 from hydro_env.inflows.noise import fitting_keys
-from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.kernel import simulate_step
 from hydro_env.simulator.launcher import Launcher
@@ -40,17 +38,22 @@ class Luck:
     values: WaterValues
 
     @classmethod
-    def fitted(cls, codec: Codec, seed: int) -> "Luck | None":
-        """None unless quick tables suit the case, and explain most of their own policy's scores."""
-        if codec.case.grid or isinstance(codec.case.inflows.model.on(codec.timeline), YearProcess):
-            return None
-        with suppress(UnsuitableCaseError):
-            luck, keys = cls(*quick_tables(codec, seed)), fitting_keys(seed + 1, _TRIALS)
-            (episodes,) = Launcher(codec.case).launch(keys)
-            paths = played(episodes, luck.guide)
-            left = paths.scores - luck.of(episodes, keys, paths)
-            return luck if left.var() < _MOST_LEFT * paths.scores.var() else None
-        return None
+    def fitted(cls, launcher: Launcher, seed: int) -> "Luck":
+        """The case is unsuitable unless quick tables explain most of their own policy's scores."""
+        case, codec = launcher.case, launcher.codec
+        if case.inflows.source:
+            raise UnsuitableCaseError("the episodes do not come from the case's inflow model")
+        if isinstance(case.inflows.model.on(codec.timeline), YearProcess):
+            raise UnsuitableCaseError("the inflow model draws whole years")
+        luck, keys = cls(*quick_tables(codec, seed)), fitting_keys(seed + 1, _TRIALS)
+        (episodes,) = launcher.launch(keys)
+        paths = played(episodes, luck.guide)
+        if (
+            not (paths.scores - luck.of(episodes, keys, paths)).var()
+            < _MOST_LEFT * paths.scores.var()
+        ):
+            raise UnsuitableCaseError("water values explain too little of the scores' variance")
+        return luck
 
     def of(self, episodes: Episodes, keys: Array, paths: Paths) -> Array:
         """Each episode's luck, along its own path."""

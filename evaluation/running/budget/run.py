@@ -12,14 +12,12 @@ from evaluation.running.rollout import Rollout
 from evaluation.running.scheduler import Scheduler
 from evaluation.running.signs import Signs
 from evaluation.running.strata import Strata
-from evaluation.running.workers import Parcel, Pool, size_of
+from evaluation.running.workers import Pool, size_of
 from hydro_env.simulator.launcher import Launcher
-from policies.bounds.luck import Luck
 
 MOST_EPISODES = 25_000  # of one policy, unless more are asked for
 _POOL_PER_EPISODE = 4  # at that many, more would hardly help: the pool's own error is the larger
 _POOL_TIME = 0.08  # of what is left
-_LUCK_FROM_SECONDS = 180  # a shorter budget has no time for the tables that measure luck
 
 
 @dataclass
@@ -42,8 +40,6 @@ class BudgetRun:
 
     def play(self, scheduler: Scheduler, names: list[str]) -> tuple[dict[str, Rollout], Design]:
         design = self._stratified(scheduler.pool) if self.is_stratified else self._plain()
-        if self.clock.budget >= _LUCK_FROM_SECONDS and not self.launcher.case.inflows.source:
-            scheduler.luck = Parcel(Luck.fitted(self.launcher.codec, self.seed))
         race = Race(scheduler, self.launcher, self.refits, design, self.choices, self.clock)
         rollouts = race.run(names)
         scheduler.left_out |= self.choices.left_out

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from rivers import one_lake
+from rivers import one_lake, spell_river
 
 import evaluation
+import policies
 from evaluation.report.verdict import verdict
 from evaluation.results.estimates import Sample
 from evaluation.results.leaders import episodes_to_settle, is_too_skewed, leading_group
@@ -86,3 +87,41 @@ def test_a_control_that_tells_nothing_is_not_used():
     groups = table([random.normal(0, 100, 200), random.normal(size=30)])
     groups = {name: own.assign(weight=1 / len(own)) for name, own in groups.items()}
     assert "matched_to" not in matched(groups, controls=["0"])["1"]
+
+
+def test_a_control_variate_narrows_a_lead_and_all_tables_agree(tmp_path):
+    case, options = spell_river({"calendar.steps": 8}), {"sampling": "stratified", "workers": 1}
+    named = {"textbook": policies.SDP(textbook=True), "tables": policies.SDP(coarse=True)}
+    plain = evaluation.compare(case, named, 40, **options)
+    result = evaluation.compare(case, named, 40, control_variate=True, out=tmp_path, **options)
+    assert result.episodes["score"].tolist() == plain.episodes["score"].tolist()
+
+    means = result.summary.set_index("policy")["mean"]
+    before, (lead, back) = plain.differences.iloc[0], result.differences.to_dict("records")
+    assert lead["mean"] == -back["mean"] == pytest.approx(means["textbook"] - means["tables"])
+    assert lead["ci_high"] - lead["ci_low"] < before["ci_high"] - before["ci_low"]
+    for name, own in result.episodes.groupby("policy"):
+        assert own["score"] @ own["weight"] == pytest.approx(means[name])
+    with pytest.raises(ValueError, match="with or without a control variate"):
+        evaluation.compare(case, named, 40, out=tmp_path, **options)
+
+
+def test_a_case_without_a_control_variate_says_why():
+    result = evaluation.compare(one_lake(), ["random"], 3, control_variate=True, workers=1)
+    assert "luck" not in result.episodes
+    assert any(note.startswith("There is no control variate, as ") for note in result.notes)
+
+
+def test_luck_that_only_adds_noise_is_left_on():
+    random = np.random.default_rng(0)
+    years, luck = random.normal(0, 10, (2, 200))
+    groups = table([years, years - 5 + random.normal(size=200), years - 5 + luck])
+    groups = {name: own.assign(luck=luck * (name != "0")) for name, own in groups.items()}
+    assert [own["luck"].any() for own in matched(groups, ["0"]).values()] == [False, False, True]
+
+
+def test_a_surer_interval_is_lengthened_by_the_same_factor():
+    losses = -np.random.default_rng(0).lognormal(0, 1, 100)
+    found = [Sample.plain(100).interval(losses, confidence) for confidence in (0.95, 0.999)]
+    usual, surer = ((i["mean"] - i["ci_low"]) / (i["ci_high"] - i["mean"]) for i in found)
+    assert surer == pytest.approx(usual) and usual > 1.1
