@@ -12,7 +12,15 @@ from policies.planning.algebra import Rows
 from policies.planning.final_value import Cuts
 from policies.planning.head import Reference
 from policies.planning.interior import LARGE_ROWS, LARGE_ROWS_ON_A_GRID, InteriorSolver
-from policies.planning.solver import AT_BOUND, BASIC, Basis, Program, Solver, matrix_of
+from policies.planning.solver import (
+    AT_BOUND,
+    BASIC,
+    Basis,
+    InfeasibleError,
+    Program,
+    Solver,
+    matrix_of,
+)
 from policies.planning.stage import StageModel
 from policies.planning.switches import Switches, branch_and_bound, holding_prices, priced_out
 from policies.planning.ties import tie_objective
@@ -225,12 +233,25 @@ class Chain:
             return plan
         is_small = switches.broken(relaxed.x).any(0).sum() * len(self.model) <= _MOST_BINARIES
         if is_small and (plan.breaks_a_switch or plan.falls_short_of(relaxed)):
-            x, _ = branch_and_bound(program, switches, relaxed.x)
+            x = self._best_exact(relaxed)
             if x is not None and (plan.breaks_a_switch or Plan(self, x).value > plan.value):
                 plan = Plan(self, x)
         solver.set_reward(switches.charged(program, holding_prices(program, switches, plan.x)))
         held = Plan(self, solver.solve(self.ties))
         return plan if held.breaks_a_switch or held.falls_short_of(plan) else held
+
+    def _best_exact(self, relaxed: "Plan") -> Array | None:
+        """None if the search finds no plan that keeps all switches.
+
+        One path always has such a plan. A decision for several outcomes may have none: a pond's
+        target can be too high for the dry ones and too low for the wet ones.
+        """
+        try:
+            return branch_and_bound(self.program, self.switches, relaxed.x)[0]
+        except InfeasibleError:
+            if len(self.leaves) == 1 or self.model.layout.case.calendar.sees_inflow:
+                raise
+            return None
 
     def switch_prices(self, always: bool = False) -> Array | None:
         """Prices (2 sides, nodes, switches) at which the linear programme keeps the switches.

@@ -31,6 +31,10 @@ class SolverError(RuntimeError):
     """A solver ended without the optimum."""
 
 
+class InfeasibleError(SolverError):
+    """It found that the programme has no solution at all."""
+
+
 @dataclass
 class Program:
     """Maximise `reward @ x + constant` within bounds on x and on `matrix @ x`."""
@@ -228,7 +232,8 @@ class Solver:
                 return
             status = highs.modelStatusToString(highs.getModelStatus())
             highs.clearSolver()
-        raise SolverError(f"HiGHS ended with the status {status!r}")
+        error = InfeasibleError if status == "Infeasible" else SolverError
+        raise error(f"HiGHS ended with the status {status!r}")
 
     def _run(self, options: dict[str, Any]) -> bool:
         """Whether a solve with these options reaches the optimum, or the limit of nodes."""

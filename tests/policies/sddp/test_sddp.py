@@ -197,3 +197,10 @@ def test_fuel_is_no_dear_price_so_one_set_of_cuts_is_the_bound():
         grid={"zones": {"all": zone}, "thermal": thermal},
     )
     assert not keeps_margins(SDDP(iterations=2).fit(case)._problem.model)
+
+
+def test_it_acts_where_no_decision_is_exact_in_every_outcome():
+    case = random_river(26, steps=4)
+    named = {"sddp": policies.SDDP(iterations=6, simulations=4), "sop": policies.SOP(tune=False)}
+    result = evaluation.compare(case, named, 4, workers=1)
+    assert result.summary["policy"].tolist() == ["sddp", "sop"] and result.failures.empty
