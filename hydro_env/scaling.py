@@ -19,7 +19,7 @@ DRY = 0.05  # added to an inflow, as a share of its mean, before its logarithm i
 _CLIP = 12.5  # standard deviations. A saved agent is known by this unusual bound
 _SAMPLES, _LAKE_SPREAD = 256, 0.25
 _TO_THE_GATES = 2.0  # from the largest ordinary flow to the largest of all
-_WHEN_FULL, _NEARNESS = 1.5, 8  # usual flows more from a full reservoir, and the power of its fill
+_WHEN_FULL, _NEARNESS = 3.0, 16  # usual flows more from a full reservoir, and the power of its fill
 _ACTIONS_PER_UNIT = 2.0  # so that a first noise of 1 moves a flow by a half
 _REWARDS_PER_UNIT = 10.0  # usual rewards, so that a critic need not learn large sums
 

@@ -24,7 +24,7 @@ from policies.core.progress import listening
 
 BUDGET_SHARE, MOST_IN_A_BUDGET = 0.3, 600  # of the minutes, and of the episodes
 _FIT_SHARE = 0.55  # of the certificate's own time
-_WRITING_SECONDS, _PART = 4.0, 4
+_SPARE_SECONDS, _PART = 4.0, 4
 
 
 def solve_part(launcher: Launcher, relaxation: Relaxation, seeds: Seeds, requests: Array) -> Array:
@@ -81,7 +81,7 @@ class Certifying:
             rows = np.vstack([rows, solve(done, count)])
             if not choices.bound_episodes:
                 rate = (count - done) / (time.monotonic() - began)
-                room = count + min(0.75 * rate * (clock.left - _WRITING_SECONDS), 4 * count)
+                room = count + min(0.75 * rate * (clock.left - _SPARE_SECONDS), 4 * count)
                 count = max(c for c in counts if c <= max(room, count))
         choices.bound_episodes = count
         clock.store()
@@ -99,6 +99,7 @@ class Certifying:
         with listening(lambda share: self.scheduler.bars.update(bar, completed=share)):
             relaxation = fitting.tightest()
         self.scheduler.bars.remove_task(bar)
+        self.scheduler.notes += fitting.notes
         if kept:
             kept.keep_arrays("penalty", fitting.to_arrays(relaxation))
         return relaxation

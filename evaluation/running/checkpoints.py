@@ -77,10 +77,9 @@ class Checkpoints:
     def _file(self, name: str, what: str) -> Path:
         return self._path / f"{self._places[name]}-{what}.npz"
 
-    def _new_file(self, name: str, what: str) -> Path:
+    def _claim_if_new(self) -> None:
         if not (self._path / "run.json").exists():
             self._claim()
-        return self._file(name, what)
 
     def keep_choices(self, choices: dict[str, Any]) -> None:
         self.choices = choices
@@ -95,7 +94,8 @@ class Checkpoints:
         if self._path.exists():
             self._claim()
         if is_built_in(type(policy)) and policy.fit_seconds > _WORTH_SAVING_SECONDS:
-            policy.save(self._new_file(name, _FIT))
+            self._claim_if_new()
+            policy.save(self._file(name, _FIT))
 
     def restore_fit(self, name: str, policy: policies.Policy) -> bool:
         """Fit a policy in place as it was before, if that was kept."""
@@ -130,8 +130,7 @@ class Checkpoints:
             return None
 
     def keep_arrays(self, stem: str, arrays: dict[str, Any]) -> None:
-        if not (self._path / "run.json").exists():
-            self._claim()
+        self._claim_if_new()
         np.savez(content := io.BytesIO(), **arrays)
         write_atomically(self._path / f"{stem}.npz", content.getvalue())
 

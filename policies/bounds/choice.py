@@ -2,7 +2,6 @@
 
 import math
 import time
-from contextlib import suppress
 
 import numpy as np
 
@@ -39,6 +38,7 @@ class Fitting:
 
     def __init__(self, codec: Codec, seed: int, effort: float = 1.0) -> None:
         self._codec, self._seed, self._effort = codec, seed, effort
+        self.notes: list[str] = []
         self._plain, self._launcher = PerfectInformation(codec), Launcher(codec.case)
         self._flows = self._plain.process.draw(fitting_keys(seed, 1000))[0][1:]
         work = self._plain.programme.work(self._flows[..., 0])
@@ -62,7 +62,7 @@ class Fitting:
             return self._plain
         found: list[Relaxation] = [self._plain]
         with reporting("the certificate's penalty") as report:
-            with suppress(UnsuitableCaseError):
+            try:
                 if is_one_lake(self._codec):
                     guide, recursion = self._recursion()
                     found.append(recursion)
@@ -70,6 +70,8 @@ class Fitting:
                     # A short fit has no time for a second try.
                     if gaps[1] <= _GOOD_ENOUGH * gaps[0] or self._effort < 1:
                         return found[int(gaps.argmin())]
+            except UnsuitableCaseError as error:
+                self.notes.append(f"The certificate could not use sdp's water values: {error}")
             found.append(linear := self._linear(report))
         return found[int(self._gaps(found, linear.guide).argmin())]
 

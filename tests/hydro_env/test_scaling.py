@@ -32,7 +32,7 @@ def test_only_a_nearly_full_reservoir_releases_more_than_its_usual_flow():
     for storage in (lake.capacity_hm3 / 2, lake.capacity_hm3):
         env.reset(seed=0, options={"storage_hm3": [storage]})
         flows.append(env.step(np.zeros(1))[4]["flow_m3s"][0])
-    assert flows[0] == pytest.approx(usual, rel=0.01) and 2.5 * usual <= flows[1] < 3 * usual
+    assert flows[0] == pytest.approx(usual, rel=0.01) and flows[1] >= 4 * usual
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])

@@ -65,6 +65,7 @@ class Design(_Shared):
     seed: int = 0
     sampling: Sampling = "plain"
     fitting_seeds: int = 1
+    control_variate: bool = False
     bound: bool = False
     cvar_tail: float = 0.1
     time_limit: float | None = None

@@ -91,6 +91,7 @@ class ExperimentRun:
                 seed=design.seed,
                 sampling=design.sampling,
                 fitting_seeds=design.fitting_seeds,
+                control_variate=design.control_variate,
                 bound=design.bound,
                 cvar_tail=design.cvar_tail,
                 time_limit=design.time_limit,
