@@ -1,7 +1,7 @@
 """Default progressive hedging against the extensive form, on `quebec`'s tree of 1,019 nodes.
 
-Each runs in a fresh process on one core, and is measured in CPU time and peak memory. `--sizes`
-adds a tree of 307 nodes and one of 3,627.
+Each runs in a fresh process on one core, and is measured in CPU time and peak memory. `--large`
+takes a tree of ten times the size instead.
 """
 
 import resource
@@ -46,5 +46,4 @@ def against_the_extensive_form(branches, seed=0):
 
 
 if __name__ == "__main__":
-    for shape in [(1, 2, 2, 1), BRANCHES, (1, 4, 4, 4)] if "--sizes" in sys.argv else [BRANCHES]:
-        against_the_extensive_form(shape)
+    against_the_extensive_form((1, 4, 4, 12) if "--large" in sys.argv else BRANCHES)

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from evaluation.report.certificate import certificate_in_words
-from evaluation.report.page import interval, number
+from evaluation.report.page import decimals_for, interval, number
 from evaluation.report.scores import contenders, score_decimals
 from evaluation.results.comparison import ComparisonResult
 from evaluation.results.leaders import episodes_to_settle, is_too_skewed
@@ -27,6 +27,8 @@ def _lead(result: ComparisonResult) -> str:
     text = f"{best} scores {number(mean, decimals)}"
     if others:
         lead = result.differences.set_index(["policy", "other"]).loc[best, others[0]]
+        if (width := lead["ci_high"] - lead["ci_low"]) > 1e-9:  # a lead is surer than a score
+            decimals = max(decimals, decimals_for([width]))
         more = "more" if lead["mean"] >= 0 else "less"
         text += f", {number(abs(lead['mean']), decimals)} {more} than {others[0]}"
         if not result.has_equal_episodes:

@@ -18,6 +18,7 @@ from hydro_env.simulator.layout import REWARD
 from hydro_env.simulator.whole_step import whole_step
 
 _SIZES = np.array([-1, 1, -0.25, 0.25])
+_START = np.int64(0)  # for a plain 0, numba would compile what it is passed to once more
 _FIRST_SCALE, _LAST_SCALE = 0.1, 1e-3  # as shares of a typical setting
 # What a move's scale is multiplied by when its full size wins, its quarter wins, or none gains.
 _GROW, _SHRINK, _RETREAT = 3.0, 0.5, 0.125
@@ -107,7 +108,7 @@ def _advance_one(ensemble: Ensemble, first: int, end: int, state: Array, plan: A
 def mean_value(ensemble: Ensemble, plan: Array) -> float:
     """What a plan (steps, controls) earns on average, final value included."""
     state = _side_by_side(ensemble.state.reshape(-1, 1), ensemble.flows.shape[2])
-    return _advance_one(ensemble, 0, len(plan), state, plan)
+    return _advance_one(ensemble, _START, len(plan), state, plan)
 
 
 @compiled_over(whole_step)
@@ -124,7 +125,7 @@ def improve(ensemble: Ensemble, plan: Array, moves: Array, scale: Array, sweeps:
     trials, best = np.empty((tries, steps, plan.shape[1])), mean_value(ensemble, plan)
     scales = np.full(len(moves), _FIRST_SCALE)
     for _ in range(sweeps):
-        state, earned, now = _side_by_side(ensemble.state.reshape(-1, 1), members), 0.0, 0
+        state, earned, now = _side_by_side(ensemble.state.reshape(-1, 1), members), 0.0, _START
         for move in np.flatnonzero(scales >= _LAST_SCALE):
             first, end, control = moves[move, 0], moves[move, 1], moves[move, 2]
             if now < first:  # the steps before a move are the same in all its trials

@@ -1,5 +1,7 @@
 """Intervals that cover skewed scores, and a verdict that allows for many comparisons."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,3 +127,10 @@ def test_a_surer_interval_is_lengthened_by_the_same_factor():
     found = [Sample.plain(100).interval(losses, confidence) for confidence in (0.95, 0.999)]
     usual, surer = ((i["mean"] - i["ci_low"]) / (i["ci_high"] - i["mean"]) for i in found)
     assert surer == pytest.approx(usual) and usual > 1.1
+
+
+def test_the_verdict_gives_a_small_lead_its_own_digits():
+    named = {"a": lambda _: [0.0], "b": lambda _: [1e-5]}
+    result = evaluation.compare("firm-energy", named, 20, workers=1)
+    said = float(re.search(r", ([\d.]+) more than", verdict(result))[1])
+    assert said == pytest.approx(abs(result.differences["mean"][0]), rel=0.2) and said > 0
