@@ -20,7 +20,7 @@ from evaluation.running.workers import size_of
 from hydro_env.simulator.launcher import Launcher
 from policies.core.base import Clairvoyant
 
-FIRST_EPISODES, _PILOT = 16, 2
+FIRST_EPISODES, _PILOTS = 16, (2, 6)
 _FIRST_WORK = 0.5  # the most that the first episodes may take, as a share of the time left
 _ROUNDS = (0.25, 0.4, 1.0)  # each one's share of the time that is left at its start
 LOOKS = len(_ROUNDS)
@@ -61,7 +61,7 @@ class Race:
     def run(self, names: list[str]) -> dict[str, Rollout]:
         """The episodes of these policies, all of which are fitted."""
         choices, self._counts = self._choices, dict.fromkeys(names, 0)
-        allowed = {_PILOT, *self._design.counts}
+        allowed = {*_PILOTS, *self._design.counts}
         if not {count for play in choices.plays for count in play.values()} <= allowed:
             raise ValueError("the recorded choices are damaged: their episodes are no whole sample")
         for counts in choices.plays:
@@ -78,26 +78,33 @@ class Race:
         return self._rollouts()
 
     def _play_first_episodes(self) -> None:
-        """A pilot comes first, as a planner may take far longer in a flood than in its trial."""
-        first, costs = self._design.counts[0], self._choices.episode_seconds
-        has_pilot = len(self._design.counts) > 1
-        fresh = [name for name in self._sound() if not self._counts[name]]
-        slow = [name for name in fresh if not self._refits.fits[name].policy.acts_on_batches]
-        if has_pilot and slow:
-            self._take_turn(dict.fromkeys(slow, _PILOT))
-        due = [name for name in self._sound() if self._counts[name] < first]
-        due.sort(key=lambda name: costs.get(name, 0.0))
+        """Pilots come first, as a planner may take far longer in a flood than in its trial."""
+        first, fits = self._design.counts[0], self._refits.fits
+        for pilot in _PILOTS if len(self._design.counts) > 1 else ():
+            if slow := [n for n in self._short_of(pilot) if not fits[n].policy.acts_on_batches]:
+                self._take_turn(dict.fromkeys(slow, pilot))
+            self._leave_out_the_slowest(first)
+        if due := self._short_of(first):
+            self._take_turn(dict.fromkeys(due, first))
+
+    def _short_of(self, count: int) -> list[str]:
+        """Those that have played fewer episodes, from the quickest on."""
+        due = [name for name in self._sound() if self._counts[name] < count]
+        return sorted(due, key=lambda name: self._choices.episode_seconds.get(name, 0.0))
+
+    def _leave_out_the_slowest(self, first: int) -> None:
+        """Until the first episodes of the rest fit in their share of the time."""
+        due, costs = self._short_of(first), self._choices.episode_seconds
         room = _FIRST_WORK * self._seconds_left(self._counts) * size_of(self._scheduler.pool)
-        while has_pilot and len(due) > 1 and self._work(dict.fromkeys(due, first)) > room:
-            if not self._counts[slowest := due[-1]]:
-                break
-            self._choices.left_out[due.pop()] = (
+        while (
+            len(due) > 1 and self._counts[due[-1]] and self._work(dict.fromkeys(due, first)) > room
+        ):
+            slowest = due.pop()
+            self._choices.left_out[slowest] = (
                 f"its first episodes took {duration(costs[slowest])} each, too long for "
                 f"{self._clock}"
             )
             del self._counts[slowest], self._parts[slowest]
-        if due:
-            self._take_turn(dict.fromkeys(due, first))
 
     def _work(self, counts: dict[str, int]) -> float:
         """The seconds on one core that it takes to reach these counts."""

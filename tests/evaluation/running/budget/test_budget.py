@@ -159,6 +159,18 @@ def test_a_policy_that_is_slower_than_its_trial_is_left_out(machine, monkeypatch
     assert within_budget(contenders(), repeat=tmp_path, episodes=100).notes == result.notes
 
 
+def test_a_planner_that_turns_slow_after_two_easy_episodes_is_left_out(machine, monkeypatch):
+    def play_then_meet_floods(*arguments):
+        played = stated_play(*arguments)
+        monkeypatch.setitem(EPISODE_SECONDS, "late", 8.0)
+        return played
+
+    stated_play = Scheduler.play
+    monkeypatch.setattr(Scheduler, "play", play_then_meet_floods)
+    result = within_budget({"rule": policies.SOP(tune=False), "late": "oracle"}, episodes=100)
+    assert "first episodes took 8 seconds each" in result.left_out["late"] and machine.now < 40
+
+
 def test_every_policy_plays_all_the_years_of_a_record(machine):
     record = hydro_env.on_record("gatineau", synthetic_record(), model="log-normal")
     rules = {"rule": policies.SOP(tune=False), "random": policies.Random()}
