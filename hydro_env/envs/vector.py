@@ -89,10 +89,8 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         return self._observe(), info
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
-        if (
-            len(self._groups) == 1
-            and (group := self._groups[0]).step < group.steps - self._resets_at_once
-        ):
+        group = self._groups[0] if len(self._groups) == 1 else None
+        if group and group.step < group.steps - self._resets_at_once:
             # The usual step: all episodes move together, and none is reset.
             results, observations = group.play(actions)
             self._results = results

@@ -96,10 +96,8 @@ class Episodes:
     def play_alone(self, action: Any) -> tuple[Array, Array]:
         """`play` for a lone episode, whose action, results and observation are flat."""
         held, step = self._held or self._hand_over(), self.step
-        action, (result_size, observation_size) = (
-            self.codec.as_floats(action, self._action_shape),
-            self._sizes,
-        )
+        result_size, observation_size = self._sizes
+        action = self.codec.as_floats(action, self._action_shape)
         results, observation = np.empty(result_size), np.empty(observation_size, _FLOAT32)
         before = self.state.copy() if self._dispatch else self.state
         if not step_one(held, step, action, results, observation):
