@@ -18,7 +18,8 @@ from hydro_env.simulator.layout import REWARD
 from hydro_env.simulator.whole_step import whole_step
 
 _SIZES = np.array([-1, 1, -0.25, 0.25])
-_START = np.int64(0)  # for a plain 0, numba would compile what it is passed to once more
+# For a plain 0, numba would compile what it is passed to once more.
+_START: Any = np.int64(0)
 _FIRST_SCALE, _LAST_SCALE = 0.1, 1e-3  # as shares of a typical setting
 # What a move's scale is multiplied by when its full size wins, its quarter wins, or none gains.
 _GROW, _SHRINK, _RETREAT = 3.0, 0.5, 0.125
