@@ -27,7 +27,7 @@ from policies.chance.rectangle import Gaussian
 from policies.core.base import UnsuitableCaseError
 from policies.planning.chain import Chain, Plan
 from policies.planning.solver import Program, Solver, SolverError
-from policies.planning.switches import priced_out
+from policies.planning.switches import branch_and_bound, priced_out
 
 _WIDEST = 40.0  # standard deviations
 _CERTAIN = 8.0
@@ -104,12 +104,19 @@ class Models:
         return bool(self.chain.switches.broken(x)[: self.limits.steps].any())
 
     def _widest_that_keeps_switches(self) -> Array:
-        """The solution of the margin's programme, with whatever breaks a switch priced out."""
+        """The solution of the margin's programme, with whatever breaks a switch priced out.
+
+        Prices can fail, as in a lake that is about to evaporate to its minimum. A search follows.
+        """
         program, switches = self._margin_program(), self.chain.switches
         no_margin = sparse.csr_array((switches.matrix.shape[0], 1))
         padded = replace(switches, matrix=sparse.hstack([switches.matrix, no_margin], format="csr"))
         self._solver.load(program)
-        return priced_out(program, padded, self._solver, self._solver.solve())
+        priced = priced_out(program, padded, self._solver, self._solver.solve())
+        if self.chain.is_large or not self._breaks_a_switch(priced):
+            return priced
+        exact, _ = branch_and_bound(program, padded, priced)
+        return priced if exact is None else exact
 
     def _hold_switches(self) -> None:
         """Keep those steps' switches on or off, as the schedule of widest margin has them."""

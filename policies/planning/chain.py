@@ -243,8 +243,8 @@ class Chain:
     def _best_exact(self, relaxed: "Plan") -> Array | None:
         """None if the search finds no plan that keeps all switches.
 
-        One path always has such a plan. A decision for several outcomes may have none: a pond's
-        target can be too high for the dry ones and too low for the wet ones.
+        A decision for several outcomes may have none: a pond's target can be too high for the dry
+        ones and too low for the wet ones.
         """
         try:
             return branch_and_bound(self.program, self.switches, relaxed.x)[0]

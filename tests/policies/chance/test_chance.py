@@ -130,3 +130,14 @@ def test_replanning_earns_more_and_other_models_get_a_note():
     fixed, rolling = (Chance(mode=m, kind="individual").fit(case) for m in ("fixed", "rolling"))
     assert sum(play(case, rolling, s)[0] - play(case, fixed, s)[0] for s in range(40)) > 0
     assert "taken as Gaussian" in Chance(final_value="case").fit("gatineau").notes[0]
+
+
+@pytest.mark.slow
+def test_it_plans_for_a_lake_that_is_about_to_evaporate_to_its_minimum():
+    """Prices alone find no schedule of widest margin there that keeps the switches."""
+    time, fill, inflow = [0.82191783, -0.43443719, -0.90070212], 0.09279701, 0.00012790613
+    past = [-3.6430929, -2.8890607, -3.35799, -3.0515883, -3.3299568, -3.0451348, -0.63180035]
+    policy = Chance().fit("folsom-v1", 3)
+    policy.reset()
+    action = policy.act(np.array([*time, fill, inflow, *past], np.float32))
+    assert policy.codec.from_action(action)[0] < 7  # the m3/s that are left above the minimum
