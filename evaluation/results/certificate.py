@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from evaluation.results.estimates import Sample, episode_count, fit_count
-from evaluation.results.intervals import by_fit, crossed_interval, score_values
+from evaluation.results.intervals import by_fit, crossed_interval, standard_error
 from evaluation.results.matching import Groups
 from hydro_env.arrays import Array
 from hydro_env.case import Case
@@ -92,12 +92,12 @@ def _narrows(before: Groups, after: Groups, names: list[str]) -> bool:
     """Whether the best policy's mean gets surer, and its lead over the next no less sure."""
     if len({episode_count(rows) for rows in before.values()}) > 1:
         return False
-    best, sample = names[0], Sample.of(before[names[0]])
-    if len(sample.weights) < 3:
+    best = names[0]
+    if episode_count(before[best]) < 3:
         return False
 
     def error(groups: Groups, other: str | None) -> float:
-        return sample.uncertainty(score_values(groups[best], groups[other] if other else None))[0]
+        return standard_error(groups[best], groups[other] if other else None)
 
     leads = all(error(after, other) <= error(before, other) for other in names[1:2])
     return leads and error(after, None) < _NARROWER * error(before, None)

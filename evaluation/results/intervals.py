@@ -57,6 +57,12 @@ def score_interval(
     return crossed_interval(score_values(own, less), is_continuous(own), sample, confidence)
 
 
+def standard_error(own: pd.DataFrame, less: pd.DataFrame | None = None) -> float:
+    """That of the mean of `score_values`, over the episodes alone. One episode shows none."""
+    sample = Sample.of(shorter(own, less))
+    return sample.uncertainty(score_values(own, less))[0] if len(sample.weights) > 1 else 0.0
+
+
 def crossed_interval(
     scores: Array,
     dependent: bool = False,

@@ -25,7 +25,7 @@ from evaluation.results.intervals import (
     luck_of,
     score_interval,
     score_values,
-    shorter,
+    standard_error,
     widened,
 )
 from hydro_env.arrays import Array
@@ -69,17 +69,13 @@ def _with_own_luck(groups: Groups, controls: list[str]) -> Groups:
     shared = np.zeros(max(map(episode_count, groups.values())))
     for best in sorted(controls, key=lambda name: score_interval(groups[name])["mean"]):
         shared[: episode_count(groups[best])] = luck_of(groups[best]).mean(0)
-    found = {}
+    found, leader = {}, groups[best].assign(luck=0.0)
     for name, rows in groups.items():
         own = rows.assign(luck=(luck_of(rows) - shared[: episode_count(rows)]).ravel())
-        plain, leader = rows.assign(luck=0.0), groups[best].assign(luck=0.0)
-        found[name] = plain if _error(own, leader) > _NOISIER * _error(plain, leader) else own
+        plain = rows.assign(luck=0.0)
+        adds_noise = standard_error(own, leader) > _NOISIER * standard_error(plain, leader)
+        found[name] = plain if adds_noise else own
     return found
-
-
-def _error(own: pd.DataFrame, less: pd.DataFrame) -> float:
-    sample = Sample.of(shorter(own, less))
-    return sample.uncertainty(score_values(own, less))[0] if len(sample.weights) > 1 else 0.0
 
 
 def _tilted(rows: pd.DataFrame, mean: float) -> Array:

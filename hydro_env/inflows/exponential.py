@@ -1,7 +1,7 @@
 """The exponential function, in a form that the compiler can vectorise.
 
 Unless the processor has AVX-512, NumPy works out one value at a time, which would take a third of a
-draw of inflows. This is five times as fast, is right to the last bit or the one before, and gives
+draw of inflows. This is twice as fast, is right to the last bit or the one before, and gives
 the same bits on every processor. With n as the whole number nearest to x / ln 2,
 
     exp(x) = 2**n exp(r),    r = x - n ln 2,    |r| <= ln 2 / 2,

@@ -48,10 +48,8 @@ class Luck:
         luck, keys = cls(*quick_tables(codec, seed)), fitting_keys(seed + 1, _TRIALS)
         (episodes,) = launcher.launch(keys)
         paths = played(episodes, luck.guide)
-        if (
-            not (paths.scores - luck.of(episodes, keys, paths)).var()
-            < _MOST_LEFT * paths.scores.var()
-        ):
+        left = paths.scores - luck.of(episodes, keys, paths)
+        if not left.var() < _MOST_LEFT * paths.scores.var():
             raise UnsuitableCaseError("water values explain too little of the scores' variance")
         return luck
 
