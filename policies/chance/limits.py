@@ -5,6 +5,7 @@ uncontrolled flows. Every bound on a storage, and every inequality of the stage 
 reaches becomes `lower <= matrix @ x + noise <= upper`, in standard deviations of its noise.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,17 +33,23 @@ class RandomLimits:
 
 
 def random_limits(
-    chain: Chain, covariance: Array, first: int, steps: int, contract: bool = False
+    chain: Chain,
+    covariance: Array,
+    first: int,
+    steps: int,
+    contract: bool = False,
+    priced: Sequence[int] = (),
 ) -> RandomLimits:
     """The limits of the chain's first steps. `covariance` is that of the inflows from `first` on.
 
     The chain's own lakes then neither overflow nor stop at their capacity in those steps: whether
     they stay below it is for these limits to say. With `contract`, delivering the firm energy
-    is a limit too.
+    is a limit too. The case's limits at the places `priced` are left to their prices.
     """
     model, program = chain.model, chain.program
     storages = chain.states[1 : steps + 1, : len(model.layout.case.reservoirs)].ravel()
-    inequalities = _in_each_step(chain, np.flatnonzero(~model.is_equality), steps)
+    guarded = np.setdiff1d(np.flatnonzero(~model.is_equality), model.guarded_rows[list(priced)])
+    inequalities = _in_each_step(chain, guarded, steps)
     size = max(len(storages) + len(inequalities), steps * chain.inflows.shape[1])
     if size > MAX_LIMITS:
         raise UnsuitableCaseError(

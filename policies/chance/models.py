@@ -32,6 +32,7 @@ from policies.planning.switches import branch_and_bound, priced_out
 _WIDEST = 40.0  # standard deviations
 _CERTAIN = 8.0
 _PROBABILITY_TOLERANCE = 1e-3
+_ROUNDING = 1e-12  # a smaller probability is no more than that, and has no usable tangent
 
 
 class UnreachableLevelError(UnsuitableCaseError):
@@ -210,10 +211,11 @@ class Models:
         self._solver.load(base.with_columns(np.ones(1), np.array([-np.inf]), np.zeros(1)))
         there, reason = probability, "the gap is closed"
         while probability < enough and bound - probability > _PROBABILITY_TOLERANCE:
-            if done == self._iterations or not there:
-                reason = (
-                    "the iteration limit" if there else "the probability is too small to estimate"
-                )
+            if there < _ROUNDING:
+                reason = "the probability is too small to estimate"
+                break
+            if done == self._iterations:
+                reason = "the iteration limit"
                 break
             row = slope / there @ self.limits.matrix
             self._solver.add_rows(np.r_[-row, 1.0][None], -np.inf, np.log(there) - row @ point)

@@ -19,15 +19,17 @@ from policies.chance.limits import random_limits
 from policies.chance.models import Models, Outcome, UnreachableLevelError
 from policies.chance.rectangle import Gaussian
 from policies.chance.sampled import SampledLimits, hold_level
+from policies.chance.worth_breaking import worth_breaking
+from policies.core.base import Policy
 from policies.core.settings import with_settings
 from policies.planning.chain import Chain, Plan
-from policies.planning.hard_limits import falls_back
+from policies.planning.hard_limits import falls_back, limit_rows
 from policies.planning.head import Reference, linearise
 from policies.planning.rolling import RollingPolicy
 from policies.planning.window import Outlook, window_model
 
 _GAUSSIAN = ("arma", "sarima")
-_SHORT_OF_THE_HIGHEST, _HOPELESS = 0.95, 0.1
+_USUAL_LEVEL, _SHORT_OF_THE_HIGHEST, _HOPELESS = 0.8, 0.95, 0.1
 _FIXED_PATHS, _ROLLING_PATHS = 40_000, 4000  # on which a schedule is checked
 
 
@@ -51,18 +53,22 @@ class Chance(RollingPolicy):
         iterations: The most linear programmes in one solve.
         directions: The lines along which probabilities are integrated.
         guard_contract: Whether delivering the firm energy is one of the limits.
+        priced_limits: Limits that are left to their prices, named as for `hard_limits`. By default
+            a rolling policy leaves those that are worth breaking, unless its `kind`, `level` or
+            `hard_limits` is changed. `left_to_prices` names them. An empty list guards them all.
     """
 
     first_defaults: ClassVar[dict[str, Any]] = RollingPolicy.first_defaults | {"window": 24}
 
     kind: Literal["joint", "individual", "robust", "calibrated", "expected", "max-p"] = "joint"
-    level: float = Field(default=0.8, gt=0, le=0.9999)
+    level: float = Field(default=_USUAL_LEVEL, gt=0, le=0.9999)
     mode: Literal["fixed", "rolling"] | None = None
     constrained_steps: int = Field(default=6, ge=1)
     gap: float = Field(default=1e-4, gt=0)
     iterations: int = Field(default=1000, ge=1)
     directions: int = Field(default=8192, ge=64)
     guard_contract: bool | None = None
+    priced_limits: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         self._fitted: tuple[Array, Outcome] | None = None
@@ -84,6 +90,11 @@ class Chance(RollingPolicy):
                 "its inflows are taken as Gaussian to find a schedule, whose probability is then "
                 "counted on sampled inflows, and raised to the level if it is short"
             )
+        if self.left_to_prices and self.priced_limits is None:
+            notes.append(
+                f"its level does not cover {', '.join(self.left_to_prices)}, which it pays to "
+                "break; priced_limits=[] covers every limit"
+            )
         if self._fitted and self._fitted[1].stop_reason == "the iteration limit":
             notes.append("its solve stopped at the iteration limit, before the gap was closed")
         return notes
@@ -91,6 +102,7 @@ class Chance(RollingPolicy):
     def prepare(self) -> None:
         if self.guard_contract and (self.case.grid or not self.case.market.contract):
             raise ValueError("guard_contract needs a case with a market.contract")
+        limit_rows(self.codec.layout, self.priced_limits or (), "priced_limits")
         super().prepare()
         if self._is_fixed:
             self.reset()
@@ -98,9 +110,21 @@ class Chance(RollingPolicy):
             self._fitted = self.schedule, self.outcome
             self._fitted_falls_back = bool(self.fallbacks)
 
+    def _tune(self, lender: Policy | None) -> None:
+        """Whoever asks for a guarantee of their own gets it on every limit."""
+        is_default = (self.kind, self.level, self.priced_limits) == ("joint", _USUAL_LEVEL, None)
+        if lender and is_default and not self.hard_limits and self._meets_uncertainty:
+            self._priced = worth_breaking(lender, self.level, self.seed)
+
+    @property
+    def left_to_prices(self) -> list[str]:
+        return [self.codec.layout.limits[place].name for place in self._priced]
+
     def to_arrays(self) -> dict[str, Array]:
         if not self._fitted:
-            return super().to_arrays()
+            return super().to_arrays() | (
+                {"priced": np.array(self._priced)} if self._priced else {}
+            )
         outcome = json.dumps(asdict(self._fitted[1])).encode()
         arrays = {"schedule": self._fitted[0], "outcome": np.frombuffer(outcome, np.uint8)}
         return arrays | ({"falls_back": np.array(True)} if self._fitted_falls_back else {})
@@ -109,7 +133,11 @@ class Chance(RollingPolicy):
         self._fitted, self._fitted_falls_back = None, "falls_back" in arrays
         if "schedule" in arrays:
             self._fitted = arrays["schedule"], Outcome(**json.loads(arrays["outcome"].tobytes()))
-        super().from_arrays({} if self._fitted else arrays)
+        given = limit_rows(self.codec.layout, self.priced_limits or ())
+        self._priced: list[int] = arrays["priced"].tolist() if "priced" in arrays else given
+        super().from_arrays(
+            {} if self._fitted else {n: x for n, x in arrays.items() if n != "priced"}
+        )
 
     def reset(self) -> None:
         super().reset()
@@ -146,7 +174,8 @@ class Chance(RollingPolicy):
             outlook.count if self._is_fixed else min(self.constrained_steps + seen, outlook.count)
         )
         near = outlook.forecast.head(steps - seen)
-        limits = random_limits(chain, near.covariance, seen, steps, bool(self.guard_contract))
+        contract = bool(self.guard_contract)
+        limits = random_limits(chain, near.covariance, seen, steps, contract, self._priced)
         noise = Gaussian(limits.correlation, directions=self.directions, seed=self.seed)
         models = Models(chain, limits, noise, self.gap, self.iterations)
         try:

@@ -8,16 +8,24 @@ from hydro_env.simulator.layout import REWARD
 from policies.core.base import Policy
 
 
+def simulated_results(policy: Policy, keys: Array, rows: list[int]) -> Array:
+    """These rows of the simulator's results (steps, rows, episodes), for these keys."""
+    codec, is_batched = policy.codec, policy.acts_on_batches
+    results = np.zeros((codec.timeline.steps, len(rows), len(keys)))
+    for batch in Launcher(policy.case).launch(keys):
+        everyone = np.arange(len(batch.members))
+        for places in [everyone] if is_batched else everyone[:, None]:
+            episodes, members = batch.select(places), np.asarray(batch.members)[places]
+            policy.reset()
+            for step in range(episodes.steps):
+                actions = policy.act(episodes.observe()[slice(None) if is_batched else 0])
+                requests = codec.requests(actions, np.shape(actions))
+                results[step][:, members] = episodes.advance(requests)[rows]
+    policy.reset()
+    return results
+
+
 def simulated_scores(policy: Policy, keys: Array) -> Array:
     """The score of each episode with these keys, sampled from the case's inflow model."""
-    codec, scores = policy.codec, np.zeros(len(keys))
-    for batch in Launcher(policy.case).launch(keys):
-        for place, member in enumerate(batch.members):
-            episode = batch.select(np.array([place]))
-            policy.reset()
-            for step in range(episode.steps):
-                action = policy.act(episode.observe()[0])
-                results = episode.advance(codec.requests(action, (len(codec.controls),)))
-                scores[member] += policy.case.discount**step * results[REWARD, 0]
-    policy.reset()
-    return scores
+    rewards = simulated_results(policy, keys, [REWARD])[:, 0]
+    return np.asarray(sum(policy.case.discount**step * own for step, own in enumerate(rewards)))

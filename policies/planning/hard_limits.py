@@ -40,14 +40,14 @@ class HardenedModel(StageModel):
         return StageModel.dearest(replace(self, reward=self.reward + self.penalty), water_values)
 
 
-def limit_rows(layout: Layout, names: Sequence[str]) -> list[int]:
+def limit_rows(layout: Layout, names: Sequence[str], setting: str = "hard_limits") -> list[int]:
     """The places of limits such as "town.max_flow". An element's name stands for all of its own."""
     known = [name for limit in layout.limits for name in (limit.name, limit.element)]
     for name in names:
         if not known:
-            raise ValueError(f"hard_limits names {name!r}, but the case has no limits")
+            raise ValueError(f"{setting} names {name!r}, but the case has no limits")
         if name not in known:
-            raise ValueError(f"hard_limits: {unknown('limit', name, dict.fromkeys(known))}")
+            raise ValueError(f"{setting}: {unknown('limit', name, dict.fromkeys(known))}")
     return [
         row for row, limit in enumerate(layout.limits) if {limit.name, limit.element} & {*names}
     ]

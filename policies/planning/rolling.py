@@ -89,9 +89,8 @@ class RollingPolicy(Policy):
         if lender and self.final_value is None and not (self.window or self.full_window):
             travel = sum(channel.lags for channel in self.codec.layout.channels.values())
             self.tuned["window"] = min(self._short_window + travel, self._paper_window)
-        may_tune = not self._only_lends and self.final_value not in ("case", "planned")
-        if may_tune and (choices := self._margin_choices()):
-            self._tune(choices, lender)
+        if not self._only_lends and self.final_value not in ("case", "planned"):
+            self._tune(lender)
 
     def _find_values(self) -> tuple[Policy | None, WaterValues | None]:
         """The method that the values come from, if any, and the values."""
@@ -144,7 +143,11 @@ class RollingPolicy(Policy):
         """How many decisions all candidates together may take."""
         return 0
 
-    def _tune(self, choices: dict[str, tuple[float, ...]], lender: Policy | None) -> None:
+    def _tune(self, lender: Policy | None) -> None:
+        """Choose settings by simulation. The water values came from `lender`, if there is one."""
+        if not (choices := self._margin_choices()):
+            return
+
         def with_(margins: Margins) -> Policy:
             twin = copy.copy(self)
             twin.tuned = self.tuned | margins

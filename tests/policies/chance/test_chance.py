@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from rivers import HM3, one_lake, play
+from rivers import HM3, one_lake, play, spell_river
 from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import chi2, multivariate_normal, norm
 
@@ -141,3 +141,57 @@ def test_it_plans_for_a_lake_that_is_about_to_evaporate_to_its_minimum():
     policy.reset()
     action = policy.act(np.array([*time, fill, inflow, *past], np.float32))
     assert policy.codec.from_action(action)[0] < 7  # the m3/s that are left above the minimum
+
+
+def test_it_plans_in_a_flood_where_the_probability_is_only_rounding():
+    """The safest schedule's probability comes out as 1e-20, whose tangent is no use."""
+    time, fill, inflow = [0.2684931457, 0.1158556044, 0.9932660460], 1.0, 48.01599884
+    past = [
+        4.119330406,
+        4.350797176,
+        3.759835720,
+        3.518962622,
+        2.446495056,
+        1.824327826,
+        0.566245556,
+    ]
+    policy = Chance(final_value="case", window=3, priced_limits=["folsom"]).fit("folsom-v1", 5)
+    action = policy.act(np.array([*time, fill, inflow, *past], np.float32))
+    assert policy.steps_short == 1 and policy.codec.from_action(action)[0] > 3000
+
+
+def with_two_limits():
+    """Holding water above the cheap limit pays, and a flood in the town does not."""
+    return spell_river(
+        {
+            "calendar.steps": 30,
+            "reservoirs.lake.limits": {"max_hm3": 5, "price_per_hm3": 10},
+            "outlets.dam.to": "town",
+            "reaches.town.limits": {"max_m3s": 1000, "price_per_hm3": 2000},
+        }
+    )
+
+
+def test_a_limit_that_it_pays_to_break_is_left_to_its_price(tmp_path):
+    case = with_two_limits()
+    chosen, guarded = (Chance(directions=64, priced_limits=n).fit(case) for n in (None, []))
+    assert chosen.left_to_prices == ["lake.max_storage"] and not guarded.left_to_prices
+    assert any("does not cover lake.max_storage" in note for note in chosen.notes)
+    assert sum(play(case, chosen, s)[0] - play(case, guarded, s)[0] for s in range(3)) > 0
+    chosen.save(tmp_path / "chosen.npz")
+    named = Chance(directions=64, priced_limits=["lake"]).fit(case)
+    for same in (load(tmp_path / "chosen.npz"), named):
+        assert play(case, same)[0] == play(case, chosen)[0]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"level": 0.9}, {"kind": "individual"}, {"textbook": True}, {"hard_limits": ["lake"]}],
+)
+def test_a_guarantee_that_was_asked_for_covers_every_limit(settings):
+    assert not Chance(**settings).fit(with_two_limits()).left_to_prices
+
+
+def test_an_unknown_priced_limit_is_refused():
+    with pytest.raises(ValueError, match=r"priced_limits: .*lak"):
+        Chance(priced_limits=["lak"]).fit(with_two_limits())

@@ -1,0 +1,28 @@
+"""The limits that are so cheap that the best policy breaks them on purpose.
+
+Keeping such a limit with a high probability buys no safety that is worth its price. A policy that
+knows all prices plays some fitting episodes, and a limit is left to its price if, in any one step,
+
+    the share of those episodes in which it is broken  >  1 - level
+"""
+
+import numpy as np
+
+from hydro_env.inflows.noise import fitting_keys
+from policies.core.base import Policy
+from policies.core.simulation import simulated_results
+
+_EPISODES, _FEW_EPISODES, _STEPS_ONE_BY_ONE = 200, 10, 2000
+_ROUNDING = 1e-4  # of the largest lake
+
+
+def worth_breaking(policy: Policy, level: float, seed: int) -> list[int]:
+    """The places of the limits that this policy keeps less often than the level."""
+    layout, steps = policy.codec.layout, policy.codec.timeline.steps
+    if not (rows := layout.rows["violation_hm3"]):
+        return []
+    affordable = int(np.clip(_STEPS_ONE_BY_ONE // steps, _FEW_EPISODES, _EPISODES))
+    keys = fitting_keys(seed + 1, _EPISODES if policy.acts_on_batches else affordable)
+    violations = simulated_results(policy, keys, list(rows.values()))
+    is_broken = violations > _ROUNDING * max(lake.capacity_hm3 for lake in layout.lakes.values())
+    return [int(place) for place in np.flatnonzero(is_broken.mean(2).max(0) > 1 - level)]
