@@ -35,6 +35,7 @@ class Policy(ABC):
 
     acts_on_batches: ClassVar[bool] = False
     first_defaults: ClassVar[dict[str, Any]] = {}  # the settings that give the first release's way
+    least_fit_share: ClassVar[float] = 0.0  # a time budget leaves it out sooner than give it less
     fit_seconds = math.nan
     file_sha256 = ""  # of the file that a command took it from
     _codec: Codec | None = None

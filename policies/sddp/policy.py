@@ -75,6 +75,7 @@ class SDDP(Policy):
         "simulations": 30,
         "textbook": True,
     }
+    least_fit_share: ClassVar[float] = 0.5  # with few cuts it is worse than an operating rule
 
     iterations: int | None = Field(default=None, ge=1)
     effort: float | None = Field(default=None, gt=0, le=1000)

@@ -3,7 +3,7 @@
 1. Every policy is timed: on its real fit if that cannot be shortened, and else on a trial.
 2. From the cheapest on, policies are taken while their least work fits in a share of the time.
 3. The time for fitting is split evenly among the fits that can be shortened, and what a short one
-   does not need goes to the others.
+   does not need goes to the others. None gets less than its method's `least_fit_share`.
 """
 
 import math
@@ -61,7 +61,7 @@ class Sizing:
         settings = {}
         for name, share in self._shares(affordable).items():
             policy = self._refits.fits[name].policy
-            shorter = policy.shorter_fit(share).items() if share < 1 else ()
+            shorter = policy.shorter_fit(round(share, 2)).items() if share < 0.995 else ()
             settings[name] = {key: value for key, value in shorter if value != getattr(policy, key)}
         return settings
 
@@ -83,7 +83,7 @@ class Sizing:
             own, fits = timed[name], len(self._refits.labels[name])
             policy = self._refits.fits[name].policy
             refitting = (fits - 1) * policy.fit_seconds if policy.is_fitted and fits > 1 else 0.0
-            shortest_fit = own.setup + TRIAL_SHARE * own.training
+            shortest_fit = own.setup + self._least_share(name) * own.training
             return refitting + fits * (shortest_fit + first_episodes * own.episode)
 
         room, taken = _LEAST_WORK * self._clock.left * self._workers, set()
@@ -111,9 +111,12 @@ class Sizing:
             fits, own = sum(copies[other] for other in waiting[place:]), timed[name]
             seconds = min(room / fits, longest / math.ceil(fits / self._workers))
             setup = min(own.setup, seconds / 2)  # a trial's includes imports, which are done by now
-            shares[name] = min(max((seconds - setup) / own.training, TRIAL_SHARE), 1.0)
+            shares[name] = min(max((seconds - setup) / own.training, self._least_share(name)), 1.0)
             room -= copies[name] * (setup + shares[name] * own.training)
         return shares
+
+    def _least_share(self, name: str) -> float:
+        return max(self._refits.fits[name].policy.least_fit_share, TRIAL_SHARE)
 
 
 def _shorten(name: str, fit: Fit, settings: dict[str, object]) -> None:

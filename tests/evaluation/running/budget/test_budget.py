@@ -85,6 +85,17 @@ def test_the_time_goes_to_the_leaders_and_the_notes_say_what_was_cut(machine):
         assert play(FLOODS, named[name], int(last["seed"]))[0] == pytest.approx(last["score"])
 
 
+@pytest.mark.parametrize(("least", "generations"), [(0.0, 5), (0.4, 8), (0.9, None)])
+def test_a_fit_gets_its_least_share_or_is_left_out(machine, monkeypatch, least, generations):
+    monkeypatch.setattr(policies.SOP, "least_fit_share", least)
+    named = {"tuned": policies.SOP(generations=20), "random": policies.Random()}
+    result = within_budget(named, episodes=16)
+    if generations:
+        assert named["tuned"].generations == generations
+    else:
+        assert "has no room for the" in result.left_out["tuned"]
+
+
 def test_a_slower_machine_repeats_a_run_exactly(machine, tmp_path):
     first = within_budget(out=tmp_path / "a")
     machine.slowness = 3
