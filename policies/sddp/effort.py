@@ -16,13 +16,17 @@ TEXTBOOK_ITERATIONS = 100
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FOR_A_STEP = 24, 300, 6
 # An iteration's work is its programmes' variables, and a fixed part for each step.
 _WORK, _OVERHEAD, _WORK_ON_A_CHAIN = 7e6, 150, 1e8
+_ONE_BY_ONE = 0.3  # of that work, where each outcome is solved from the optimum of the last
 _MOST_ON_A_CHAIN = 144  # a decision meets every cut, in each of its outcomes
 _SIMULATED_STEPS, _TRIED_STEPS, _LEAST_GAIN = 1500, 500, 1e-4
 
 
 def iterations_on_outcomes(model: StageModel, outcomes: float) -> int:
     """As many as take a good minute on one core."""
-    return _within_limits(_WORK / (_OVERHEAD + outcomes * model.variables), len(model))
+    work = (
+        outcomes * model.variables * (_ONE_BY_ONE if model.layout.case.calendar.sees_inflow else 1)
+    )
+    return _within_limits(_WORK / (_OVERHEAD + work), len(model))
 
 
 def iterations_on_a_chain(model: StageModel, outcomes: int, passes: int) -> int:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
@@ -21,6 +22,9 @@ from policies.sddp.problem import Problem
 from policies.sddp.stage import Stage
 
 _TRIALS = 6
+# An exploring pass is a whole wet or dry spell, by so many standard deviations of its total on
+# average and in spread. Cuts are far too hopeful in droughts that no pass has been through.
+_SPELL_MEAN, _SPELL_SPREAD = -1.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ def train(
     """
     bounds, between, done = list(earlier), max(patience, iterations // _TRIALS), 0
     with reporting("training SDDP") as report:
+        report(0.0)  # one round may be all, and a time budget must tell it from the setting up
         while done < iterations:
             new = iterate(iterations - done)
             bounds += np.minimum.accumulate(bounds[-1:] + new)[-len(new) :].tolist()
@@ -92,7 +97,7 @@ class Trainer:
     """`pools[t]` holds the cuts on what follows step t, in the money of that step.
 
     Args:
-        explores: Whether some forward passes start from other storages than the case's.
+        explores: Whether forward passes also visit other storages, and rare wet and dry spells.
         heads: A trajectory to begin with, if the head is to follow each forward pass.
     """
 
@@ -135,10 +140,18 @@ class Trainer:
             self.stages[step].load_cuts(self.pools[step])
         return [self.stages[0].value(np.concatenate([self._river, self.noise.starts.mean(0)]))[0]]
 
+    def _draws(self, random: np.random.Generator) -> Array:
+        """For each step, a number from 0 to 1 that picks its outcome, from dry to wet."""
+        steps = len(self.stages)
+        if not self._explores:
+            return random.random(steps)
+        spell = random.normal(_SPELL_MEAN, _SPELL_SPREAD)
+        return np.asarray(ndtr(random.standard_normal(steps) + spell / steps**0.5))
+
     def _forward(self, random: np.random.Generator) -> list[Array]:
         """The state after each step but the last, in one episode."""
         river, start = self._river, self.noise.starts[random.integers(len(self.noise.starts))]
-        draws = random.random(len(self.stages))
+        draws = self._draws(random)
         if self._explores and random.random() < 0.25:
             river = with_random_storages(self._layout, river, random)
         states = [np.concatenate([river, start])]
