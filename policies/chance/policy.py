@@ -73,6 +73,7 @@ class Chance(RollingPolicy):
     def __post_init__(self) -> None:
         self._fitted: tuple[Array, Outcome] | None = None
         self._fitted_falls_back = False
+        self._priced: list[int] = []  # places among the case's limits
 
     @property
     def _is_fixed(self) -> bool:
@@ -134,7 +135,7 @@ class Chance(RollingPolicy):
         if "schedule" in arrays:
             self._fitted = arrays["schedule"], Outcome(**json.loads(arrays["outcome"].tobytes()))
         given = limit_rows(self.codec.layout, self.priced_limits or ())
-        self._priced: list[int] = arrays["priced"].tolist() if "priced" in arrays else given
+        self._priced = arrays["priced"].tolist() if "priced" in arrays else given
         super().from_arrays(
             {} if self._fitted else {n: x for n, x in arrays.items() if n != "priced"}
         )

@@ -30,7 +30,7 @@ def has_memory(process: Process) -> bool:
 
 def sampled_episodes(process: Process, seed: int) -> tuple[Array, Array]:
     """Enough flows and states for a regression in each step."""
-    numbers = process.timeline.steps * (process.sites + process.state_size)
+    numbers = process.timeline.steps * max(process.sites + process.state_size, 1)
     return process.draw(fitting_keys(seed, int(np.clip(_MOST_NUMBERS / numbers, 200, _SAMPLES))))
 
 

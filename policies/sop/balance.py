@@ -1,25 +1,30 @@
-"""How much power the plants of a grid should make, in each block of hours:
+"""How much power the plants of a grid should make, in each block of hours.
 
-    aim * (load - thermal power) - rationed load + extra * (slack - plenty)+
-
-The slack is the stored energy, plus what the present wet or dry spell will add, less what it would
-take to meet the load through a drought to the episode's end (the critical rule curve). Thermal
-units come in as the slack falls below a margin. Further down, load is shed in all tiers of shortage
-but the last. The same holds for each zone whose load is more than its lines can bring in.
+Their power displaces other sources in merit order: unserved load, then thermal units from the
+dearest on, and last it is sold. Each source has a guide curve (guide_curves.py). The plants take a
+source's place as far as that leaves the stored energy above its curve. The same shares hold in each
+zone whose load is more than its lines can bring in.
 
 Power counts as what arrives of it in the zone with the largest load. Energy is in hm3, times the MW
 that 1 m3/s of that water makes on its way down.
 """
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.network import Network
+from hydro_env.simulator.tables import final_value_points
 from hydro_env.timeline import Timeline
+from policies.planning.wetness import sampled_episodes
+from policies.sop.guide_curves import POINTS, InflowChain, guide_curves
 from policies.sop.load_parameters import LEAST, MOST, Parameters
 
-_DROUGHTS = np.linspace(LEAST.drought, MOST.drought, 11)
+# The plants make more or less of their water than they would at full flow. Tuning finds how much.
+_EFFICIENCIES = np.linspace(LEAST.efficiency, MOST.efficiency, 5)
+_LOW_CURVE = 0.02  # below this, a curve's margin fades, as the lakes may then run empty
+_MWH = 1e6 / 3600  # in a unit of energy
 
 
 def total(rows: Array) -> Array:
@@ -42,42 +47,77 @@ def _delivered(network: Network) -> dict[str, float]:
     return dict.fromkeys(network.loads, 1.0) | found
 
 
-def _demand(network: Network, area: dict[str, float]) -> Array:
-    """Three arrays of MW (steps, blocks), for zones that each count so much.
+def _net_load(network: Network, area: dict[str, float]) -> Array:
+    """MW (steps, blocks), less what thermal units must make and what lines from outside can bring.
 
-    They are the load, less what thermal units must make and what lines from outside can bring; the
-    further thermal power; and the load that is cheaper to shed.
+    `area` says how much each zone counts.
     """
-    load, thermal, cheap = parts = np.zeros((3, *network.hours.shape))
-    load += sum(area[zone] * mw for zone, mw in network.loads.items())
+    load = np.zeros(network.hours.shape) + sum(area[z] * mw for z, mw in network.loads.items())
     for trade in network.trades:
         first, last = next(iter(trade.zones)), next(reversed(trade.zones))
         if trade.quantity == "thermal_mwh":
             load -= area[first] * trade.low
-            thermal += area[first] * (trade.high - trade.low)
         elif trade.quantity == "transfer_mwh" and not area[first]:
             load -= area[last] * trade.zones[last] * trade.high
-        elif trade.quantity == "unserved_mwh" and np.isfinite(trade.high).all():
-            cheap += area[first] * trade.high
-    return parts
+    return np.asarray(load)
+
+
+def _merit_order(
+    network: Network, areas: list[dict[str, float]], largest_mw: float
+) -> tuple[Array, Array]:
+    """The sources' prices (steps, sources) from the dearest on, and the plants' MW before and after
+    each is displaced (steps, 1 + sources, areas, blocks). Only the whole grid, `areas[0]`, sells.
+    """
+    prices, widths, before = [], [], np.stack([_net_load(network, area) for area in areas], 1)
+    for trade in (trade for trade in network.trades if len(trade.zones) == 1):
+        ((zone, sign),) = trade.zones.items()
+        counts = np.array([area[zone] for area in areas])[:, None]
+        if sign > 0:
+            most = network.loads[zone] if trade.quantity == "unserved_mwh" else np.inf
+            widths.append(counts * np.minimum(trade.high - trade.low, most)[:, None])
+            before -= widths[-1]
+        else:
+            sold = np.where(trade.cost < 0, np.minimum(trade.high, largest_mw), 0)
+            widths.append(counts * np.eye(len(areas), 1) * sold[:, None])
+        prices.append(sign * trade.cost @ network.shares / areas[0][zone])
+    by_step = np.reshape(prices, (-1, len(before))).T
+    order = np.argsort(-by_step, axis=1, kind="stable")
+    stacked = np.reshape(widths, (-1, *before.shape))[order, np.arange(len(before))[:, None]]
+    made = np.concatenate([before[:, None], stacked], axis=1).cumsum(1)
+    return np.take_along_axis(by_step, order, 1), np.clip(made, 0, 2 * largest_mw)
 
 
 class Balance:
-    """The energy balance of a case on one timeline.
+    """The energy balance of a case on one timeline, whose `large` lakes store the energy.
 
     Attributes:
         shares: Each block's share of the hours.
         counted: What a MW of each outlet's plant counts as in each area: (areas, outlets).
         days_left: After each step.
+        storable: The energy in the large lakes when they are full.
     """
 
-    def __init__(self, codec: Codec, timeline: Timeline) -> None:
+    def __init__(self, codec: Codec, timeline: Timeline, large: list[str]) -> None:
         self._codec, network = codec, Network(codec.case, timeline)
         self.shares, by_zone = network.shares, _delivered(network)
         self.days_left = timeline.step.days * np.arange(timeline.steps)[::-1]
-        self._step_days = timeline.step.days
         self._describe_loads(network, by_zone)
+        lakes = {name: codec.case.reservoirs[name] for name in large}
+        self.storable = (
+            sum(self.yield_of(n) * (x.capacity_hm3 - x.minimum_hm3) for n, x in lakes.items())
+            or 1e-9
+        )
+        self._shares_per_mw = codec.tables(timeline).steps["hm3_per_m3s"] / self.storable
         self._describe_inflows(timeline)
+        self._made = self._made_mw[:, :, 0] @ self.shares * self._shares_per_mw[:, None]
+        final_worth, discount = self._final_worth(large), codec.case.discount
+        self._curves = np.stack(
+            [
+                guide_curves(self._inflows, self._prices * e, self._made / e, final_worth, discount)
+                for e in _EFFICIENCIES
+            ],
+            axis=1,
+        )
 
     def yield_of(self, lake: str | None) -> float:
         """The MW from 1 m3/s, in all the plants from a lake down."""
@@ -91,47 +131,53 @@ class Balance:
         return own * counted + self.yield_of(layout.lake_below(outlet))
 
     def _describe_loads(self, network: Network, by_zone: dict[str, float]) -> None:
-        """In MW (steps, areas, blocks, 1). The whole grid is the first area."""
+        """The whole grid is the first area."""
         alone = [{other: float(other == zone) for other in by_zone} for zone in by_zone]
-        areas = [by_zone, *(zone for zone in alone if _demand(network, zone)[0].max() > 0)]
+        areas = [by_zone, *(zone for zone in alone if _net_load(network, zone).max() > 0)]
         areas = areas if len(by_zone) > 1 else areas[:1]
-        parts = np.stack([_demand(network, area) for area in areas], axis=2)
-        self._load_mw, self._thermal_mw, self._cheap_mw = parts[..., None]
         zones = [network.zone_of.get(name, "") for name in self._codec.case.outlets]
         self.counted = np.array([[area.get(zone, 0.0) for zone in zones] for area in areas])
         outlets = self._codec.case.outlets.values()
-        self._largest_mw = sum(outlet.turbine.power_mw[-1] for outlet in outlets if outlet.turbine)
+        largest_mw = sum(outlet.turbine.power_mw[-1] for outlet in outlets if outlet.turbine)
+        self._prices, self._made_mw = _merit_order(network, areas, largest_mw)
 
     def _describe_inflows(self, timeline: Timeline) -> None:
-        """Their usual power, and for several droughts the energy that each step must begin with."""
+        """The same sample serves every fit, so that an untuned rule needs no seed."""
         case, layout, tables = self._codec.case, self._codec.layout, self._codec.tables(timeline)
         lakes = [name if name in case.lakes else layout.lake_below(name) for name in layout.nodes]
-        yields, usual = list(map(self.yield_of, lakes)), case.inflows.model.on(timeline).usual_flows
+        yields = list(map(self.yield_of, lakes))
         self._mw_by_site = np.einsum("n,tns->ts", yields, tables.shares)
-        self._usual_seen = usual[int(case.calendar.sees_inflow) :][: timeline.steps]
-        seen_mw = (self._mw_by_site * self._usual_seen).sum(1)
-        self._season = np.maximum(seen_mw / (seen_mw.mean() or 1), 0.1)
-        inflow_mw = (self._mw_by_site * usual[1:]).sum(1) + tables.nodes["inflow_m3s"] @ yields
-        lack_mw = (self.shares @ self._load_mw[:, 0]) - np.outer(inflow_mw, _DROUGHTS)
-        self._needed = np.zeros((timeline.steps + 1, len(_DROUGHTS)))
-        for step in reversed(range(timeline.steps)):
-            lack = lack_mw[step] * tables.steps["hm3_per_m3s"][step]
-            self._needed[step] = np.maximum(self._needed[step + 1] + lack, 0)
-
-    def wanted_mw(
-        self, step: int, stored: Array, storable: float, inflows: Array, own: Parameters
-    ) -> Array:
-        """(areas, blocks, episodes), from the stored energy and the inflows (sites, episodes)."""
-        unusual = (inflows - self._usual_seen[step, :, None]) * self._mw_by_site[step, :, None]
-        days = np.minimum(own.spell_days, self.days_left[step]) / self._season[step] ** own.damping
-        needed = np.interp(own.drought, _DROUGHTS, self._needed[step])
-        slack = (stored + total(unusual) * 0.0864 * days - needed) / storable
-        fading = np.minimum((self.days_left[step] + self._step_days) / own.margin_days, 1)
-        burning, shedding = (
-            np.clip((margin - slack / fading) / own.thermal_ramp, 0, 1)
-            for margin in (own.margin, own.margin - own.rationing)
+        flows = sampled_episodes(case.inflows.model.on(timeline), 0)[0]
+        seen_mw, coming_mw = (
+            np.einsum("ts,tsn->tn", self._mw_by_site, flows[first:][: timeline.steps])
+            for first in (int(case.calendar.sees_inflow), 1)
         )
-        served = own.aim * (self._load_mw[step] - burning * self._thermal_mw[step])
-        wanted: Array = served - shedding * self._cheap_mw[step]
-        wanted[0] += own.extra * np.maximum(slack - own.plenty, 0) * self._largest_mw
-        return wanted
+        coming_mw += (tables.nodes["inflow_m3s"] @ yields)[:, None]
+        self._inflows = InflowChain.of(seen_mw, coming_mw * self._shares_per_mw[:, None])
+
+    def _final_worth(self, large: list[str]) -> Array:
+        """For each MWh, when all large lakes are equally full."""
+        case, value = self._codec.case, np.zeros(len(POINTS))
+        for lake in (case.reservoirs[name] for name in large):
+            storages = lake.minimum_hm3 + POINTS * (lake.capacity_hm3 - lake.minimum_hm3)
+            value += np.interp(storages, *final_value_points(lake))
+        return np.gradient(value, POINTS) / (self.storable * _MWH * case.market.reward_unit)
+
+    def wanted_mw(self, step: int, stored: Array, inflows: Array, own: Parameters) -> Array:
+        """(areas, blocks, episodes), from the stored energy and the inflows (sites, episodes)."""
+        chain, seen_mw = self._inflows, total(inflows * self._mw_by_site[step, :, None])
+        place = np.broadcast_arrays(
+            np.interp(own.efficiency, _EFFICIENCIES, range(len(_EFFICIENCIES))),
+            np.interp(seen_mw, chain.seen[step], range(chain.seen.shape[1])),
+        )
+        there = stored / self.storable + np.interp(seen_mw, chain.seen[step], chain.coming[step])
+        made, made_mw = self._made[step, :, None] / own.efficiency, self._made_mw[step, ..., None]
+        margin = own.margin * np.minimum(self.days_left[step] / own.margin_days, 1)
+        wanted = made_mw[0] + np.zeros(len(stored))
+        for source, curves in enumerate(np.moveaxis(self._curves[step], -1, 0)):
+            curve = map_coordinates(curves, place, order=1, mode="nearest")
+            spare = there - made[source] - curve - margin * np.minimum(curve / _LOW_CURVE, 1)
+            width = np.maximum(made[source + 1] - made[source], 1e-12)
+            displaced = np.where(curve > 0, np.clip(spare / width, 0, 1), 1)
+            wanted += displaced * (made_mw[source + 1] - made_mw[source])
+        return np.asarray(own.aim * wanted)

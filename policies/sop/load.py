@@ -3,13 +3,14 @@
 Small lakes stay full. A large lake's water is worth what it yields in all the plants below it,
 times
 
-    1 + level + (steepness + tilt) * (1/2 - fill) + head_days * interest
+    1 + level + (steepness + tilt) * (1/2 - fill) - steepness * outlook + head_days * interest
       - slowness * the years that its turbines need to drain it - room * how nearly it is full
 
-So the fullest lakes are drawn first, and all sink together. The interest is the share of its own
-yield that water earns in a day by raising the head. A lake that drains slowly is drawn early, as
-its water would come too late in a drought. Over the last `final_days`, the worth turns into the
-case's own final value.
+So the fullest lakes are drawn first, and all sink together. The outlook is the fill that the coming
+season and the present wet or dry spell will add, beyond the mean inflow. The interest is the share
+of its own yield that water earns in a day by raising the head. A lake that drains slowly is drawn
+early, as its water would come too late in a drought. Over the last `final_days`, the worth turns
+into the case's own final value.
 
 In each block of hours, an outlet opens while one more m3/s, down to the next large lake, yields
 more at the block's price than the water loses in worth. That price is the one at which the plants
@@ -29,7 +30,7 @@ from policies.sop.balance import Balance, total
 from policies.sop.load_parameters import Parameters, in_units
 from policies.sop.merit_order import MEMBER, SEGMENTS, STRING, flows_for, power_of, string_gains
 
-_FEW_STEPS, _PASSES = 4, 2
+_FEW_STEPS, _PASSES, _SEASON_DAYS = 4, 2, 90
 _NEARLY_FULL = 0.25  # a lake's room, in steps of its turbines' flow
 
 # From flows asked of some outlets, to the settings (episodes, controls) and every outlet's flow.
@@ -65,9 +66,11 @@ class LoadFollower:
         self._rows = [codec.layout.nodes[name] for name in self._large]
         self._heads = [outlet for name in self._large for outlet in _outlets(codec, name)]
         self._plants = describe_plants(codec.layout, tables, list(case.outlets))
-        self._balance, self._to_hm3 = Balance(codec, timeline), tables.steps["hm3_per_m3s"]
+        self._balance = Balance(codec, timeline, list(self._large))
+        self._to_hm3 = tables.steps["hm3_per_m3s"]
         self._describe_strings()
         self._describe_lakes()
+        self._describe_inflows(timeline)
 
     def _describe_strings(self) -> None:
         codec, numbers, strings, members = self._codec, list(self._codec.case.outlets), [], []
@@ -106,14 +109,31 @@ class LoadFollower:
             rows.append((lake.minimum_hm3, live, own_yield, interest, largest))
         columns = np.reshape(rows, (-1, 5)).T[..., None]
         self._minimum, self._live, self._yields, self._interest, self._largest_m3s = columns
-        self._storable = float((self._yields * self._live).sum()) or np.inf
+        storable = self._balance.storable
         curves = [final_value_points(lake) for lake in self._large.values()]
         whole = sum(y[-1] - y[0] for _, y in curves)
         self._final_slopes = [
-            ((x[1:] + x[:-1]) / 2 - least, np.diff(y) / np.diff(x) * self._storable / whole)
+            ((x[1:] + x[:-1]) / 2 - least, np.diff(y) / np.diff(x) * storable / whole)
             for (x, y), least in zip(curves, self._minimum[:, 0], strict=True)
             if whole > 0 and self._yields.any()
         ]
+
+    def _describe_inflows(self, timeline: Timeline) -> None:
+        """Each large lake's usual inflow, and the hm3 beyond its mean in the coming season."""
+        case, shares = self._codec.case, self._codec.tables(timeline).shares[:, self._rows]
+        usual = case.inflows.model.on(timeline).usual_flows
+        self._shares, self._usual_seen = shares, usual[int(case.calendar.sees_inflow) :]
+        own = np.einsum("tls,ts->tl", shares, usual[1:])
+        so_far = ((own - own.mean(0)) * self._to_hm3[:, None]).cumsum(0)
+        later = np.arange(len(own)) + round(_SEASON_DAYS / timeline.step.days)
+        self._freshet_hm3 = (so_far[np.minimum(later, len(own) - 1)] - so_far)[..., None]
+
+    def _outlook(self, step: int, inflows: Array, own: Parameters) -> Array:
+        """From the inflows (sites, episodes)."""
+        unusual = inflows - self._usual_seen[step, :, None]
+        unusual_m3s = total(self._shares[step].T[..., None] * unusual[:, None])
+        extra_hm3 = own.freshet * self._freshet_hm3[step] + own.spell_days * 0.0864 * unusual_m3s
+        return np.asarray(np.clip(extra_hm3 / self._live, -1, 1))
 
     def settings(
         self, step: int, river: Array, inflows: Array, parameters: Array, carry_out: CarryOut
@@ -124,8 +144,8 @@ class LoadFollower:
         own = in_units(parameters)
         storages, (plants, planes, available) = np.ascontiguousarray(river.T), self._plants
         held, strings = storages[self._rows] - self._minimum, self._strings
-        stored, worth = total(self._yields * held), self._worth(step, held, own)
-        wanted_mw = self._balance.wanted_mw(step, stored, self._storable, inflows.T, own)
+        stored, worth = total(self._yields * held), self._worth(step, held, inflows.T, own)
+        wanted_mw = self._balance.wanted_mw(step, stored, inflows.T, own)
         lost = worth[strings["source"]] - worth[strings["stop"]]
         widths = segment_widths(plants, planes, available[step], storages)
 
@@ -169,12 +189,13 @@ class LoadFollower:
                 flows[:, short] = solve(needs[0], floors, short)
         return flows
 
-    def _worth(self, step: int, held: Array, own: Parameters) -> Array:
+    def _worth(self, step: int, held: Array, inflows: Array, own: Parameters) -> Array:
         """Each large lake's water, in MW for 1 m3/s at a price of 1. The sea's comes last."""
         days_left = self._balance.days_left[step]
         years_to_drain = np.minimum(held / (self._largest_m3s * 0.0864 * YEAR_DAYS), 1)
         steps_of_room = (self._live - held) / (self._largest_m3s * self._to_hm3[step])
         factor = 1 + own.level + (own.steepness + own.tilt) * (0.5 - held / self._live)
+        factor -= own.steepness * self._outlook(step, inflows, own)
         factor += self._interest * np.minimum(own.head_days, days_left)
         factor -= own.slowness * years_to_drain * min(2 * days_left / YEAR_DAYS, 1)
         factor -= own.room * np.clip(1 - steps_of_room / _NEARLY_FULL, 0, 1) ** 2

@@ -15,13 +15,14 @@ from policies.core.base import BatchPolicy
 from policies.core.settings import with_settings
 from policies.sop.kernel import DRAWDOWN, HEDGING, RELEASE, RULE_CURVE
 from policies.sop.load import LoadFollower, is_large
-from policies.sop.load_parameters import SHARED, first_parameters
+from policies.sop.load_parameters import first_parameters
 from policies.sop.prices import Thresholds, first_thresholds, has_a_price_to_follow
 from policies.sop.rule import Rule
 from policies.sop.tuning import tune
 
 _KNOTS = 6
 _RESTARTS = 3  # of the search for thresholds, which has many local optima
+_NEAR, _FAR = 0.12, 0.25  # the search's first spread
 _LARGEST_RELEASE = 3.0
 # A reservoir's parameters run from 0 to 1, in the kernel's order. Its rule curve has several knots.
 _SIZE = RULE_CURVE + _KNOTS
@@ -73,9 +74,8 @@ class SOP(BatchPolicy):
                 is_threshold = np.arange(len(start)) >= tuned.size + ponds
                 rounds = [np.where(is_threshold, ties, -1)] * _RESTARTS
                 rounds.append(np.where(is_threshold, -1, ties))
-            elif self._follows_load:  # and so would each lake's own small corrections
-                is_shared = np.arange(len(start)) < tuned.size + ponds + SHARED
-                rounds = [np.where(x, ties, -1) for x in (is_shared, ~is_shared) if x.any()]
+            # The rule for a load starts near its best, and has many small corrections to find.
+            spread, length = (_NEAR, 2) if self._follows_load else (_FAR, 1)
             for done, moved in enumerate(rounds):
                 self._parameters: Array = tune(
                     self.codec,
@@ -83,7 +83,8 @@ class SOP(BatchPolicy):
                     self._parameters,
                     moved,
                     self.seed + done * 2**32,
-                    self.generations,
+                    length * self.generations,
+                    spread,
                 )
 
     @property

@@ -26,9 +26,15 @@ _LAST_LEADERS = 6  # of as many generations, which meet the start and the mean i
 
 
 def tune(
-    codec: Codec, decide: Decide, start: Array, ties: Array, seed: int, generations: int
+    codec: Codec,
+    decide: Decide,
+    start: Array,
+    ties: Array,
+    seed: int,
+    generations: int,
+    spread: float,
 ) -> Array:
-    """The parameters, from 0 to 1, with the best mean score.
+    """The parameters, from 0 to 1, with the best mean score, searched about `start` by `spread`.
 
     Parameters with the same number in `ties` move as one, and those with -1 stay as they are.
 
@@ -51,7 +57,7 @@ def tune(
     keys = fitting_keys(seed, generations * episodes + checked)
     # CMA-ES needs two dimensions; a lone parameter gets an idle companion.
     first = np.resize(np.clip(start[free][leading], 0.02, 0.98), max(len(leading), 2))
-    search = CMA(first, 0.25, seed=seed % (2**32 - 1), population_size=population)
+    search = CMA(first, spread, seed=seed % (2**32 - 1), population_size=population)
 
     def complete(points: Array) -> Array:
         candidates = np.tile(start, (len(points), 1))

@@ -35,7 +35,11 @@ def test_with_certain_inflows_it_costs_what_the_oracle_does(name, settings, tole
     case = island()
     ours, best, naive = (
         play(case, policy.fit(case))[0]
-        for policy in (policies.make(name, **settings), policies.Oracle(), policies.SOP(tune=False))
+        for policy in (
+            policies.make(name, **settings),
+            policies.Oracle(),
+            policies.SOP(rule="plain", tune=False),
+        )
     )
     assert ours == pytest.approx(best, rel=tolerance) and naive < 1.05 * best < 0
 

@@ -100,8 +100,10 @@ def test_in_a_usual_year_the_rule_comes_within_a_tenth_of_the_oracle_on_quebec()
 
 
 def test_a_dry_spell_brings_thermal_units_in_long_before_the_lakes_are_empty():
-    dry, wet = (quebec_with(share, policies.SOP(tune=False))[2][20:40] for share in (0.8, 1.3))
-    assert min(info["thermal_mwh"][0] for info in dry) > 0.9 * 2000 * 168
+    dry, wet = (quebec_with(share, policies.SOP(tune=False))[2] for share in (0.8, 1.3))
+    assert sum(info["unserved_mwh"].sum() for info in dry) < 20 * 93 * 168  # 0.1% of the load
+    dry, wet = dry[20:40], wet[20:40]
+    assert np.mean([info["thermal_mwh"][0] for info in dry]) > 0.5 * 2000 * 168
     assert max(info["thermal_mwh"][0] for info in wet) < 0.05 * 2000 * 168
     assert min(info["storage_hm3"].sum() for info in dry) > 0.25 * 182_000
 
