@@ -17,6 +17,7 @@ from hydro_env.arrays import Array
 from hydro_env.inflows.process import Process
 from hydro_env.inflows.scored import ScoredProcess
 from hydro_env.inflows.setup import AnyModel
+from hydro_env.inflows.storm_process import StormProcess
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from policies.core.base import BatchPolicy
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 
 _INFLOW_POINTS = {1: 21, 2: 15, 3: 9}  # by the number of reservoirs
 _CLASSES, _ROUGH_CLASSES = {1: 30, 2: 20, 3: 12}, {1: 20, 2: 16, 3: 9}  # of a lattice
+_CLASSES_OF_STORMS = 45  # for one reservoir, as sudden floods make them matter more than storages
 _ROUGH_STORAGES = {1: 101, 2: 15, 3: 6}
 _COARSE = 9  # points on an axis
 _ROUNDING = 1e-6  # of a score, from actions that are float32
@@ -60,6 +62,7 @@ class SDP(BatchPolicy):
             fewer for two or three, and on a small case they move to where the river goes.
         release_points: For each controlled flow. By default 121 for one, and fewer for several.
         inflow_points: Classes of the latest inflow: 30, 20 or 12 for one, two or three reservoirs.
+            One reservoir with `storm-ar` inflows gets 45.
         wetness_points: Levels of the wetness to come, if the inflow model remembers more than its
             latest flow. By default 3.
         model: An inflow model to plan with, in place of the case's.
@@ -107,6 +110,8 @@ class SDP(BatchPolicy):
             raise ValueError(f"model must have the case's sites, {list(self.case.inflows.shares)}")
         is_plain = self.textbook or not has_memory(process)
         usual = _INFLOW_POINTS if is_plain else _ROUGH_CLASSES if self.coarse else _CLASSES
+        if isinstance(process, StormProcess) and not is_plain:
+            usual = usual | {1: _CLASSES_OF_STORMS}
         nodes = self.inflow_points or usual[len(self._tabled.case.reservoirs)]
         check_inflow_points(self.codec, nodes)
         if is_plain:
