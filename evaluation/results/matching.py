@@ -92,6 +92,20 @@ def _tilted(rows: pd.DataFrame, mean: float) -> Array:
     return np.tile(weights / fits, fits)
 
 
+def untilted_notes(groups: Groups) -> list[str]:
+    """For the `matched` policies whose weights could not be made to give their means."""
+    found = []
+    for name, rows in groups.items():
+        if "matched_to" in rows or luck_of(rows).any():
+            mean, weighted = mean_of(name, groups)["mean"], Sample.of(rows).mean(rows["score"])
+            if abs(mean - weighted) > 1e-6 * rows["score"].abs().max():
+                found.append(
+                    f"{name}'s own episodes are too few or too alike for any weights to give its "
+                    f"mean. Its weights, and its other figures, are for a mean of {weighted:.4g}."
+                )
+    return found
+
+
 def mean_of(name: str, groups: Groups) -> Interval:
     """A policy's mean score. A matched one is as unsure as its control and their difference."""
     own = groups[name]

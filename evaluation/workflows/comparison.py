@@ -15,7 +15,7 @@ from evaluation.results.estimates import Sample
 from evaluation.results.failures import Failure, why_unranked
 from evaluation.results.intervals import is_continuous
 from evaluation.results.leaders import leading_group
-from evaluation.results.matching import matched
+from evaluation.results.matching import matched, untilted_notes
 from evaluation.results.notes import left_out_notes, unranked_notes
 from evaluation.running.contenders import is_foreign
 from evaluation.running.designs import Design
@@ -57,6 +57,7 @@ class Comparison(ComparisonResult):
         frames = {name: design.weighted(rollout.rows) for name, rollout in rollouts.items()}
         controls = [name for name in finished if name not in yardsticks]
         frames |= matched({name: frames[name] for name in finished}, controls)
+        notes = notes + untilted_notes({name: frames[name] for name in finished})
         if certificate:
             frames |= certificate.added_to({name: frames[name] for name in finished})
         every = pd.concat(frames, names=["policy", "episode"]).reset_index()

@@ -12,7 +12,7 @@ import policies
 from evaluation.report.verdict import verdict
 from evaluation.results.estimates import Sample
 from evaluation.results.leaders import episodes_to_settle, is_too_skewed, leading_group
-from evaluation.results.matching import matched, mean_of
+from evaluation.results.matching import matched, mean_of, untilted_notes
 from policies.core.intervals import mean_interval
 
 
@@ -134,3 +134,15 @@ def test_the_verdict_gives_a_small_lead_its_own_digits():
     result = evaluation.compare("firm-energy", named, 20, workers=1)
     said = float(re.search(r", ([\d.]+) more than", verdict(result))[1])
     assert said == pytest.approx(abs(result.differences["mean"][0]), rel=0.2) and said > 0
+
+
+def test_a_mean_that_no_weights_can_give_gets_a_note():
+    """The short run met only the poorest episodes, so its matched mean lies above them all."""
+    scores = np.arange(40.0)
+    long, short = (pd.DataFrame({"score": own}) for own in (scores, scores[:6] - 1))
+    groups = matched({"long": long, "short": short}, ["long"])
+    assert mean_of("short", groups)["mean"] == pytest.approx(18.5)
+    (note,) = untilted_notes(groups)
+    assert note.startswith("short's own episodes") and note.endswith("a mean of 1.5.")
+    shuffled = pd.DataFrame({"score": scores[np.r_[::8, 39, 1:35]]})
+    assert not untilted_notes(matched({"long": shuffled, "short": shuffled[:6] - 1}, ["long"]))
