@@ -10,6 +10,7 @@ from evaluation.results.intervals import score_interval
 from evaluation.results.leaders import leading_group
 from evaluation.running.identity import METHODS_VERSION
 from evaluation.workflows.leaderboard.board import Board, read_board
+from evaluation.workflows.leaderboard.protocol import leaderboard_design
 from hydro_env.case import load_case
 from hydro_env.files import PathLike
 
@@ -90,6 +91,9 @@ def _notes(board: Board, yours: Sequence[str]) -> list[str]:
     notes = [
         f"The protocol is {board.protocol}.{f' The unit of the scores is {unit}.' * bool(unit)}"
     ]
+    settled = board.methods.keys() | board.left_out.keys()
+    if due := [name for name in leaderboard_design()["policies"] if name not in settled]:
+        notes.append(f"The ranking is not complete. Not stored yet: {', '.join(due)}.")
     for name, entry in board.methods.items():
         if entry.settings:
             changed = ", ".join(f"{key}={value}" for key, value in entry.settings.items())

@@ -41,12 +41,14 @@ def test_a_placed_agent_stands_where_one_comparison_of_all_would_put_it(cli, tab
     whole = evaluation.compare(
         CASE, named, 12, 5, sampling="stratified", fitting_seeds=2, workers=1
     )
-    assert "random to run" in cli(*STORE, "--policies", "random")
+    printed = cli(*STORE, "--policies", "random")
+    assert "random to run" in printed and "Not stored yet: sop." in printed
     # From here on the stored episodes must be used, though others would now be chosen.
     monkeypatch.setattr("evaluation.running.designs._USUAL_POOL", 300)
     assert ": sop to run" in cli(*STORE)
     monkeypatch.setattr(policies.SOP, "prepare", None)
-    assert "nothing to run" in cli(*STORE)
+    printed = cli(*STORE)
+    assert "nothing to run" in printed and "Not stored yet" not in printed
     assert "sop ran with generations=2" in Path("o/leaderboard.md").read_text()
 
     Path("mine.py").write_text("def steady(_):\n    return [-0.2]\n")
