@@ -3,7 +3,7 @@
 Each plays whole episodes, resets included. `quebec` is timed under random actions, and under those
 of `sop`, which keep the plants close to the load.
 
-Last, `sop` and `sddp` are scored against the oracle, on stratified episodes that nothing was tuned on.
+Last, `sop` and `sddp` meet the oracle, on stratified episodes that nothing was tuned on.
 """
 
 from collections.abc import Callable

@@ -114,10 +114,17 @@ class Run:
         """Where that is asked for, or a budget has time for it."""
         is_asked = self._options.control_variate
         if is_asked or (self._minutes or 0) >= _LUCK_FROM_MINUTES:
-            try:
-                scheduler.luck = Parcel(Luck.fitted(self.launcher, self._options.seed))
-            except UnsuitableCaseError as error:
-                scheduler.notes += [f"There is no control variate, as {error}."] * is_asked
+            if isinstance(self._luck, Parcel):
+                scheduler.luck = self._luck
+            elif is_asked:
+                scheduler.notes.append(f"There is no control variate, as {self._luck}.")
+
+    @cached_property
+    def _luck(self) -> Parcel | UnsuitableCaseError:
+        try:
+            return Parcel(Luck.fitted(self.launcher, self._options.seed))
+        except UnsuitableCaseError as error:
+            return error
 
     @cached_property
     def _design(self) -> Design:

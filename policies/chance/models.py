@@ -122,12 +122,9 @@ class Models:
     def _hold_switches(self) -> None:
         """Keep those steps' switches on or off, as the schedule of widest margin has them."""
         switches = self.chain.switches
-        unwanted, slack = sides = switches.sides(self._widest_that_keeps_switches())
-        is_on = unwanted > np.maximum(slack, switches.tolerance_hm3)
-        held = np.array([~is_on, is_on])
+        held, most = switches.holding(self._widest_that_keeps_switches())
         held[:, self.limits.steps :] = False
-        most = (np.maximum(sides, 0) - switches.constants)[held]
-        self._base = self._base.with_rows(switches.matrix[held.ravel()], -np.inf, most)
+        self._base = self._base.with_rows(switches.matrix[held.ravel()], -np.inf, most[held])
         self._holds_switches, self._safest = True, None
         vars(self).pop("_widest", None)
 

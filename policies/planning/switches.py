@@ -58,6 +58,12 @@ class Switches:
         """Where both sides are above zero: (nodes, switches)."""
         return np.asarray((self.sides(x) > self.tolerance_hm3).all(0))
 
+    def holding(self, x: Array, hair: float = 0.0) -> tuple[Array, Array]:
+        """The sides that a plan leaves at zero, and for each side its row's bound to stay there."""
+        unwanted, slack = sides = self.sides(x)
+        is_on = unwanted > np.maximum(slack, self.tolerance_hm3)
+        return np.array([~is_on, is_on]), np.maximum(sides, 0) + hair - self.constants
+
     def charged(self, program: Program, prices: Array) -> Array:
         """The programme's reward, less these prices on the sides."""
         return np.asarray(program.reward - prices.ravel() @ self.matrix)
@@ -121,12 +127,9 @@ def holding_prices(program: Program, switches: Switches, x: Array) -> Array:
 
     They are the duals of the programme in which those sides are held a hair above zero.
     """
-    unwanted, slack = sides = switches.sides(x)
-    is_on = unwanted > np.maximum(slack, switches.tolerance_hm3)
-    held = np.array([~is_on, is_on])
-    most = (np.maximum(sides, 0) + 10 * switches.tolerance_hm3 - switches.constants)[held]
+    held, most = switches.holding(x, 10 * switches.tolerance_hm3)
     solver = Solver()
-    solver.load(program.with_rows(switches.matrix[held.ravel()], -np.inf, most))
+    solver.load(program.with_rows(switches.matrix[held.ravel()], -np.inf, most[held]))
     solver.optimise()
     gains = np.maximum(solver.duals[len(program.row_upper) :], 0)
     prices = np.zeros(held.shape)
