@@ -12,6 +12,7 @@ from scipy.ndimage import map_coordinates
 
 from hydro_env.arrays import Array
 from hydro_env.inflows.process import Process
+from hydro_env.inflows.storm_process import StormProcess
 from policies.planning.final_value import Cuts, WaterValues
 from policies.planning.tabular.grid import all_combinations
 from policies.planning.tabular.lattice import Axes
@@ -33,9 +34,13 @@ class _OnLattice(WaterValues):
     def _axes(self) -> Axes:
         return Axes(Indices(self.index_weights), self.scores, self.levels)
 
-    def _read(self, by_node: Array, step: int, states: Array) -> Array:
-        """An array (levels, classes, ...), interpolated at the futures' inflow states."""
+    def _read(self, by_node: Array, step: int, states: Array, beyond: bool = True) -> Array:
+        """An array (levels, classes, ...), interpolated at the futures' inflow states.
+
+        With `beyond`, it goes on in a straight line past the outermost levels.
+        """
         classes, levels = self._axes.places(step + 1, states)
+        levels = levels if beyond else np.clip(levels, 0, len(by_node) - 1)
         by_level, by_class = map(_shares, (levels, classes), by_node.shape[:2])
         return np.tensordot(by_level[:, :, None] * by_class[:, None], by_node, 2)
 
@@ -47,7 +52,9 @@ class CutsByNode(_OnLattice):
     planes: Array
 
     def given(self, step: int, river: Array, process: Process, flows: Array, states: Array) -> Cuts:
-        planes = self._read(self.planes[step], step, states)
+        # A storm on a dry river lies far below the driest level. A line through the steep flood
+        # costs of two levels would make water seem precious there, just when it must be let go.
+        planes = self._read(self.planes[step], step, states, not isinstance(process, StormProcess))
         return Cuts.single(planes[..., 0], planes[..., 1:])
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from rivers import make_env, random_river, spell_river
+from rivers import make_env, play, random_river, spell_river
 
 import hydro_env
 import policies
@@ -73,3 +73,12 @@ def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkey
     loaded, seen = policies.load(tmp_path / "sddp.npz"), make_env(case).reset(seed=1)[0]
     np.testing.assert_array_equal(loaded.water_values.scores, policy.water_values.scores)
     assert loaded.act(seen) == policy.act(seen)
+
+
+@pytest.mark.slow
+def test_it_opens_the_gates_when_a_storm_falls_on_a_dry_river():
+    """After a dry autumn, days 45 to 48 bring 839, 546, 2,534 and 5,860 m3/s."""
+    case = hydro_env.load_case("folsom-v1", {"calendar.steps": 120})
+    infos = play(case, policies.SDDP(iterations=16, simulations=2).fit(case, 3), 30014567)[2]
+    assert infos[48]["inflow_m3s"].sum() == pytest.approx(5860, abs=1)
+    assert infos[48]["flow_m3s"][0] > 2500 and max(info["flow_m3s"][0] for info in infos) < 3700
