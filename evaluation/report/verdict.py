@@ -8,7 +8,7 @@ from evaluation.report.certificate import certificate_in_words
 from evaluation.report.page import decimals_for, interval, number
 from evaluation.report.scores import contenders, score_decimals
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.leaders import episodes_to_settle, is_too_skewed
+from evaluation.results.leaders import TIE, episodes_to_settle, is_too_skewed, tie_margin
 from evaluation.results.statistics import by_policy
 
 _OUT_OF_REACH = 1e6  # episodes
@@ -51,11 +51,27 @@ def _ties(result: ComparisonResult, rows: dict[str, pd.DataFrame]) -> str:
     text = f"These {'years' if is_record else 'episodes'} cannot tell it from {', '.join(tied)}."
     if is_record or result.episode_count < 2:
         return text
-    needed = max(episodes_to_settle(rows[best], rows[name], 1 + len(others)) for name in tied)
+    margin = tie_margin(result.settings, result.summary.set_index("policy")["mean"][best])
+    leads = result.differences.set_index(["policy", "other"])["mean"][best]
+    close = [name for name in tied if margin and leads[name] < margin]
+    if apart := [name for name in tied if name not in close]:
+        needed = max(
+            episodes_to_settle(rows[best], rows[n], 1 + len(others), margin) for n in apart
+        )
+        text += " " + _more_episodes(needed, f" for {', '.join(apart)}" if close else "")
+    if close:
+        text += (
+            f" Its lead over {', '.join(close)} is under {TIE:.2%} of the score, which counts as a "
+            "tie unless there are several fitting seeds."
+        )
+    return text
+
+
+def _more_episodes(needed: float, for_whom: str) -> str:
     if needed > _OUT_OF_REACH:
-        return f"{text} No practical number of episodes would settle that."
+        return f"No practical number of episodes would settle that{for_whom}."
     more = math.ceil(round(needed, 1 - int(math.log10(needed))))
-    return f"{text} About {more:,} more would settle it, if the differences seen are real."
+    return f"About {more:,} more would settle it{for_whom}, if the differences seen are real."
 
 
 def _luck(result: ComparisonResult) -> str:

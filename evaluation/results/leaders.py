@@ -3,10 +3,14 @@
 Among k contenders, one is ruled out only if another leads it with confidence 1 - 0.05 / (k - 1).
 The truly best one meets k - 1 such tests, so by Bonferroni's inequality it stays in the group at
 least 95 times in 100 (Gupta 1965).
+
+A run with a time budget ranks methods, from one fit and a few dozen episodes of a planner. Its
+smallest leads change sign from seed to seed, so there a lead must also be shown to exceed a margin.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 from scipy.special import ndtri
@@ -17,6 +21,7 @@ from evaluation.results.matching import Groups
 from policies.core.intervals import CONFIDENCE
 
 _POWER = 0.8  # the chance that the episodes asked for confirm a lead of the size seen
+TIE = 0.0005  # that margin, as a share of the best score
 MOST_SKEW = 0.5  # of a mean's distribution; beyond it the intervals cover too seldom
 
 
@@ -24,12 +29,17 @@ def _confidence(contenders: int) -> float:
     return 1 - (1 - CONFIDENCE) / max(contenders - 1, 1)
 
 
-def leading_group(groups: Groups, contenders: Sequence[str]) -> list[str]:
+def tie_margin(settings: Mapping[str, Any], best_score: float) -> float:
+    """For a run with these settings. With several fitting seeds, the intervals count that luck."""
+    return TIE * abs(best_score) if "minutes" in settings and "fitting_seeds" not in settings else 0
+
+
+def leading_group(groups: Groups, contenders: Sequence[str], margin: float = 0) -> list[str]:
     """Those of the contenders, which are given best first, that no better one is shown to beat."""
     confidence = _confidence(len(contenders))
 
     def beats(own: str, other: str) -> bool:
-        return score_interval(groups[own], groups[other], confidence)["ci_low"] > 0
+        return score_interval(groups[own], groups[other], confidence)["ci_low"] > margin
 
     return [
         name
@@ -38,9 +48,11 @@ def leading_group(groups: Groups, contenders: Sequence[str]) -> list[str]:
     ]
 
 
-def episodes_to_settle(own: pd.DataFrame, other: pd.DataFrame, contenders: int) -> float:
+def episodes_to_settle(
+    own: pd.DataFrame, other: pd.DataFrame, contenders: int, margin: float = 0
+) -> float:
     """How many more episodes would probably confirm a difference of the size seen."""
-    sample, leads = Sample.as_drawn(shorter(own, other)), score_values(own, other)
+    sample, leads = Sample.as_drawn(shorter(own, other)), score_values(own, other) - margin
     count = len(sample.weights)
     if count < 2 or not sample.mean(leads):
         return math.inf

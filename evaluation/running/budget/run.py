@@ -75,7 +75,9 @@ class BudgetRun:
         played = {name: count for name, count in played.items() if name not in choices.left_out}
         if choices.stopped:
             listed = ", ".join(f"{name} ({played[name]:,})" for name in choices.stopped)
-            found.append(f"Stopped early as clear losers, after so many episodes: {listed}.")
+            found.append(
+                f"Stopped early as their fits were behind, after so many episodes: {listed}."
+            )
         if design.looks > 1 and set(played.values()) == {design.counts[-1]}:
             found.append(f"All played the most episodes allowed, so {self.clock} was not used up.")
         return found

@@ -7,11 +7,12 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from rivers import flood_river, play, spell_river, synthetic_record
+from rivers import flood_river, one_lake, play, spell_river, synthetic_record
 
 import evaluation
 import hydro_env
 import policies
+from evaluation.report.verdict import verdict
 from evaluation.running.budget import choices, run, sizing
 from evaluation.running.checkpoints import Checkpoints
 from evaluation.running.scheduler import Scheduler
@@ -72,7 +73,7 @@ def test_the_time_goes_to_the_leaders_and_the_notes_say_what_was_cut(machine):
     assert "27 minutes that it needs" in result.left_out["slow"]
     assert named["tuned"].generations == 3 and named["tuned"].is_fitted
     assert "tuned's fit was cut short for the budget of 2 minutes: generations=3." in result.notes
-    assert any(note.startswith("Stopped early as clear losers") for note in result.notes)
+    assert any(note.startswith("Stopped early as their fits were") for note in result.notes)
     # The twin has the same rule and fewer episodes, so only the matching gives it the same mean.
     assert summary["episodes"]["twin"] < summary["episodes"]["tuned"]
     assert summary["mean"]["twin"] == pytest.approx(summary["mean"]["tuned"])
@@ -94,6 +95,16 @@ def test_a_fit_gets_its_least_share_or_is_left_out(machine, monkeypatch, least, 
         assert named["tuned"].generations == generations
     else:
         assert "has no room for the" in result.left_out["tuned"]
+
+
+@pytest.mark.parametrize(("less", "is_a_tie"), [(1e-4, True), (1e-2, False)])
+def test_in_a_budget_a_sure_but_tiny_lead_is_a_tie(machine, less, is_a_tie):
+    named = {"more": lambda _: [0.0], "less": lambda _: [-less]}
+    options = {"episodes": 16, "sampling": "plain", "workers": 1}
+    timed, plain = (evaluation.compare(one_lake(), named, minutes=m, **options) for m in (2, None))
+    assert timed.summary["among_best"].tolist() == [True, is_a_tie]
+    assert ("lead over less is under 0.05% of the score" in verdict(timed)) == is_a_tie
+    assert plain.summary["among_best"].tolist() == [True, False]
 
 
 def test_a_slower_machine_repeats_a_run_exactly(machine, tmp_path):
