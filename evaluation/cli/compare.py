@@ -20,7 +20,6 @@ from evaluation.cli.options import (
 from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Replay
 from evaluation.report.comparison import ranking
-from evaluation.report.verdict import verdict
 from evaluation.running.agent_files import is_file, load_agent
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.run import Run
@@ -102,7 +101,7 @@ def compare(
     with where.pool(overwrite) as pool:
         result = run.play(pool, progress=True, skip_unsuitable=not policies, annotate=annotate)
     remarks = [note for note in result.notes if note not in result.cautions]
-    print(verdict(result.ranked), "", result.inflows, *remarks, "", sep="\n")
+    print(result.verdict, "", result.inflows, *remarks, "", sep="\n")
     print_table(ranking(result.ranked))
     print("", *result.cautions, f"Report: {out / 'report.html'}", sep="\n")
     if len(result.failures):

@@ -111,6 +111,13 @@ class Comparison(ComparisonResult):
             yardsticks=yardsticks,
         )
 
+    @property
+    def verdict(self) -> str:
+        """In words: who is best, by how much, how sure that is, and who ties."""
+        from evaluation.report.verdict import verdict  # loads matplotlib
+
+        return verdict(self.ranked)
+
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
         """Write the tables, the case, the run's record and the report."""
         self.write_into(RunFolder(folder, self.settings, overwrite))

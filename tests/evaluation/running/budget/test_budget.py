@@ -12,7 +12,6 @@ from rivers import flood_river, one_lake, play, spell_river, synthetic_record
 import evaluation
 import hydro_env
 import policies
-from evaluation.report.verdict import verdict
 from evaluation.running.budget import choices, run, sizing
 from evaluation.running.checkpoints import Checkpoints
 from evaluation.running.scheduler import Scheduler
@@ -103,7 +102,7 @@ def test_in_a_budget_a_sure_but_tiny_lead_is_a_tie(machine, less, is_a_tie):
     options = {"episodes": 16, "sampling": "plain", "workers": 1}
     timed, plain = (evaluation.compare(one_lake(), named, minutes=m, **options) for m in (2, None))
     assert timed.summary["among_best"].tolist() == [True, is_a_tie]
-    assert ("lead over less is under 0.05% of the score" in verdict(timed)) == is_a_tie
+    assert ("lead over less is under 0.05% of the score" in timed.verdict) == is_a_tie
     assert plain.summary["among_best"].tolist() == [True, False]
 
 
