@@ -38,19 +38,20 @@ _STEEPEST = 50.0  # tilt, for scores that are at most 1 from the mean
 def matched(groups: Groups, controls: list[str]) -> Groups:
     """Match each policy to one of the `controls` that played more, which `matched_to` then names.
 
-    That is the one whose interval has the highest lower end: good, and not just by luck. It is
-    not used if the two differ by more than the policy's own scores do.
+    That is the one which gives its mean the shortest interval: well known, and most like it. One
+    is not used if the two differ by more than the policy's own scores do.
     """
     groups, done = _with_own_luck(groups, controls), Groups()
     means: dict[str, Interval] = {}
     for name in sorted(groups, key=lambda name: -episode_count(groups[name])):
         own = groups[name]
-        longer = [c for c in means if c in controls and episode_count(done[c]) > episode_count(own)]
-        control = max(longer, key=lambda other: means[other]["ci_low"], default=None)
-        if control and _spread(own, less=done[control]) < _spread(own):
-            own = own.assign(matched_to=control)
-        means[name] = mean_of(name, done | {name: own})
-        is_adjusted = "matched_to" in own or luck_of(own).any()
+        longer = [c for c in done if c in controls and episode_count(done[c]) > episode_count(own)]
+        alike = [c for c in longer if _spread(own, less=done[c]) < _spread(own)]
+        through = {c: _mean_through(own, done[c], means[c]) for c in alike}
+        control = min(alike, key=lambda c: through[c]["ci_high"] - through[c]["ci_low"], default="")
+        means[name] = through[control] if alike else score_interval(own)
+        own = own.assign(matched_to=control) if alike else own
+        is_adjusted = alike or luck_of(own).any()
         done[name] = own.assign(weight=_tilted(own, means[name]["mean"])) if is_adjusted else own
     return {name: done[name] for name in groups}
 
@@ -111,6 +112,9 @@ def mean_of(name: str, groups: Groups) -> Interval:
     own = groups[name]
     if "matched_to" not in own or pd.isna(control := own["matched_to"].iloc[0]):
         return score_interval(own)
-    of_control = mean_of(control, groups)
-    difference = widened(score_interval(own, less=groups[control]), by=of_control)
+    return _mean_through(own, groups[control], mean_of(control, groups))
+
+
+def _mean_through(own: pd.DataFrame, control: pd.DataFrame, of_control: Interval) -> Interval:
+    difference = widened(score_interval(own, less=control), by=of_control)
     return {end: value + of_control["mean"] for end, value in difference.items()}

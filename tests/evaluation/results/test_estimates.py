@@ -146,3 +146,13 @@ def test_a_mean_that_no_weights_can_give_gets_a_note():
     assert note.startswith("short's own episodes") and note.endswith("a mean of 1.5.")
     shuffled = pd.DataFrame({"score": scores[np.r_[::8, 39, 1:35]]})
     assert not untilted_notes(matched({"long": shuffled, "short": shuffled[:6] - 1}, ["long"]))
+
+
+def test_a_policy_is_matched_to_the_control_that_is_most_like_it():
+    """The better control differs from it in each episode, and the other only by a constant."""
+    random = np.random.default_rng(0)
+    years = random.normal(0, 10, 2000)
+    scores = {"best": years + random.normal(1, 5, 2000), "like": years[:1000], "few": years[:8] - 1}
+    groups = matched({n: pd.DataFrame({"score": x}) for n, x in scores.items()}, list(scores))
+    assert groups["few"]["matched_to"][0] == "like"
+    assert mean_of("few", groups)["mean"] == pytest.approx(mean_of("like", groups)["mean"] - 1)
