@@ -25,6 +25,7 @@ _TRIALS = 6
 # An exploring pass is a whole wet or dry spell, by so many standard deviations of its total on
 # average and in spread. Cuts are far too hopeful in droughts that no pass has been through.
 _SPELL_MEAN, _SPELL_SPREAD = -1.0, 1.5
+_SPELL_STEPS = 12  # a shorter episode has few paths, and plain passes meet them all sooner
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ class Trainer:
     def _draws(self, random: np.random.Generator) -> Array:
         """For each step, a number from 0 to 1 that picks its outcome, from dry to wet."""
         steps = len(self.stages)
-        if not self._explores:
+        if not self._explores or steps < _SPELL_STEPS:
             return random.random(steps)
         spell = random.normal(_SPELL_MEAN, _SPELL_SPREAD)
         return np.asarray(ndtr(random.standard_normal(steps) + spell / steps**0.5))

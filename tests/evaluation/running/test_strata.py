@@ -125,7 +125,8 @@ def test_on_a_grid_the_signs_tell_which_episodes_lose_load():
 
 
 def test_droughts_are_rare_episodes_on_a_grid():
-    (caution,) = rare_episode_cautions(Launcher("quebec"), 0, 12)
+    drier = hydro_env.load_case("quebec", {"inflows.model.scale": 0.93})
+    (caution,) = rare_episode_cautions(Launcher(drier), 0, 12)
     assert "Rare episodes decide" in caution
 
 
