@@ -10,7 +10,7 @@ from hydro_env.arrays import Array
 class Parameters(NamedTuple):
     """Each is given here as its least, first and largest value. Tuning sees it from 0 to 1."""
 
-    # How much the plants make: see `balance.py`. Margins are shares of the storable energy.
+    # How much the plants make: see `balance.py`.
     aim: Any = (0.995, 1.0, 1.01)
     efficiency: Any = (0.92, 1.02, 1.12)  # what they make of their water, against that at full flow
     margin: Any = (-0.03, 0.005, 0.06)  # on the guide curves, in the storable energy
@@ -20,11 +20,7 @@ class Parameters(NamedTuple):
     head_days: Any = (0, 170, 400)
     slowness: Any = (0, 0.25, 0.6)
     room: Any = (0, 0.05, 0.5)
-    freshet: Any = (
-        0,
-        0.6,
-        1.5,
-    )  # the share of the coming season's extra water that counts as there
+    freshet: Any = (0, 0.6, 1.5)  # how much of the coming season's extra water counts as there
     spell_days: Any = (0, 25, 80)  # for which a lake's inflow stays as unusual as it is
     final_days: Any = (1, 50, 100)
     price_ramp: Any = (0.02, 0.35, 0.7)
