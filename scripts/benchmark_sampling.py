@@ -17,7 +17,7 @@ import hydro_env
 import policies
 from evaluation.results.estimates import Sample
 from evaluation.results.intervals import score_interval
-from evaluation.results.leaders import is_too_skewed, leading_group
+from evaluation.results.leaders import TIE, is_too_skewed, leading_group
 from evaluation.results.matching import matched, mean_of
 from evaluation.running.budget.choices import Choices
 from evaluation.running.budget.race import LOOKS, Race, rising_counts
@@ -139,7 +139,7 @@ def raced(launcher, scores, lucks, signs, seed):
     design = StratifiedDesign(0, rising_counts(len(scores) // 4), Strata(signs), seed, LOOKS)
     refits = Refits({name: policies.MPC() for name in scores}, 0, 1)
     choices = Choices(episode_seconds=dict(SECONDS))
-    rollouts = Race(scheduler, launcher, refits, design, choices, clock).run(list(scores))
+    rollouts = Race(scheduler, launcher, refits, design, choices, clock, TIE).run(list(scores))
     return matched({name: design.weighted(r.rows) for name, r in rollouts.items()}, list(scores))
 
 

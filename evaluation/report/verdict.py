@@ -8,7 +8,7 @@ from evaluation.report.certificate import certificate_in_words
 from evaluation.report.page import decimals_for, interval, number
 from evaluation.report.scores import contenders, score_decimals
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.leaders import TIE, episodes_to_settle, is_too_skewed, tie_margin
+from evaluation.results.leaders import TIE, episodes_to_settle, is_too_skewed, tie_share
 from evaluation.results.statistics import by_policy
 
 _OUT_OF_REACH = 1e6  # episodes
@@ -51,7 +51,7 @@ def _ties(result: ComparisonResult, rows: dict[str, pd.DataFrame]) -> str:
     text = f"These {'years' if is_record else 'episodes'} cannot tell it from {', '.join(tied)}."
     if is_record or result.episode_count < 2:
         return text
-    margin = tie_margin(result.settings, result.summary.set_index("policy")["mean"][best])
+    margin = tie_share(result.settings) * abs(result.summary.set_index("policy")["mean"][best])
     leads = result.differences.set_index(["policy", "other"])["mean"][best]
     close = [name for name in tied if margin and leads[name] < margin]
     if apart := [name for name in tied if name not in close]:

@@ -29,9 +29,9 @@ def _confidence(contenders: int) -> float:
     return 1 - (1 - CONFIDENCE) / max(contenders - 1, 1)
 
 
-def tie_margin(settings: Mapping[str, Any], best_score: float) -> float:
+def tie_share(settings: Mapping[str, Any]) -> float:
     """For a run with these settings. With several fitting seeds, the intervals count that luck."""
-    return TIE * abs(best_score) if "minutes" in settings and "fitting_seeds" not in settings else 0
+    return TIE if "minutes" in settings and "fitting_seeds" not in settings else 0
 
 
 def leading_group(groups: Groups, contenders: Sequence[str], margin: float = 0) -> list[str]:

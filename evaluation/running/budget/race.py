@@ -42,7 +42,10 @@ def rising_counts(most: int) -> list[int]:
 
 
 class Race:
-    """Plays the turns in `choices` again, and then new ones until the time is used."""
+    """Plays the turns in `choices` again, and then new ones until the time is used.
+
+    A policy goes on unless it is shown to be behind by more than `tie`, a share of the best score.
+    """
 
     def __init__(
         self,
@@ -52,9 +55,10 @@ class Race:
         design: Design,
         choices: Choices,
         clock: Clock,
+        tie: float,
     ) -> None:
         self._scheduler, self._launcher, self._refits = scheduler, launcher, refits
-        self._design, self._choices, self._clock = design, choices, clock
+        self._design, self._choices, self._clock, self._tie = design, choices, clock, tie
         self._parts: dict[str, list[Rollout]] = {}
         self._counts: dict[str, int] = {}
 
@@ -124,10 +128,12 @@ class Race:
         contenders = [n for n in names if not isinstance(self._refits.fits[n].policy, Clairvoyant)]
         groups: Groups = {name: self._design.weighted(rollouts[name].rows) for name in names}
         groups = matched(groups, contenders)
-        contenders.sort(key=lambda name: -mean_of(name, groups)["mean"])
+        means = {name: mean_of(name, groups)["mean"] for name in contenders}
+        contenders.sort(key=lambda name: -means[name])
         shares = {name: _YARDSTICK for name in names if name not in contenders}
         if self._choices.rounds:
-            shares |= dict.fromkeys(leading_group(groups, contenders), 1.0)
+            margin = self._tie * abs(max(means.values(), default=0.0))
+            shares |= dict.fromkeys(leading_group(groups, contenders, margin), 1.0)
             shares |= dict.fromkeys(contenders[:2], _LEADER)
         else:
             shares |= dict.fromkeys(contenders, 1.0)

@@ -38,9 +38,11 @@ class BudgetRun:
         sizing = Sizing(scheduler, self.launcher.case, self.refits, self.choices, self.clock)
         sizing.fit(first, skip_unsuitable)
 
-    def play(self, scheduler: Scheduler, names: list[str]) -> tuple[dict[str, Rollout], Design]:
+    def play(
+        self, scheduler: Scheduler, names: list[str], tie: float
+    ) -> tuple[dict[str, Rollout], Design]:
         design = self._stratified(scheduler.pool) if self.is_stratified else self._plain()
-        race = Race(scheduler, self.launcher, self.refits, design, self.choices, self.clock)
+        race = Race(scheduler, self.launcher, self.refits, design, self.choices, self.clock, tie)
         rollouts = race.run(names)
         scheduler.left_out |= self.choices.left_out
         return rollouts, design
