@@ -81,9 +81,8 @@ class Comparison(ComparisonResult):
         results = {name: rollouts[name].results for name in rollouts if name in finished}
         in_every_year = {name: own[:, : int(lengths.min())] for name, own in results.items()}
         contenders = [name for name in summary["policy"] if name not in yardsticks]
-        margin = tie_share(settings) * abs(
-            summary["mean"][summary["policy"].isin(contenders)].max()
-        )
+        best_score = summary["mean"][summary["policy"].isin(contenders)].max()
+        margin = tie_share(settings) * abs(best_score)
         summary["among_best"] = summary["policy"].isin(leading_group(frames, contenders, margin))
         warned = cautions(case, named, count)
         return cls(

@@ -106,6 +106,14 @@ def test_in_a_budget_a_sure_but_tiny_lead_is_a_tie(machine, less, is_a_tie):
     assert plain.summary["among_best"].tolist() == [True, False]
 
 
+@pytest.mark.parametrize(("less", "is_a_tie"), [(1e-4, True), (1e-2, False)])
+def test_a_tied_policy_stays_in_the_race(machine, less, is_a_tie):
+    named = {"best": lambda _: [0.0], "next": lambda _: [-1e-5], "third": lambda _: [-less]}
+    result = evaluation.compare(one_lake(), named, minutes=0.5, sampling="plain", workers=1)
+    stopped = [note for note in result.notes if note.startswith("Stopped early")]
+    assert any("third" in note for note in stopped) != is_a_tie
+
+
 def test_a_slower_machine_repeats_a_run_exactly(machine, tmp_path):
     first = within_budget(out=tmp_path / "a")
     machine.slowness = 3
