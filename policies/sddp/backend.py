@@ -28,11 +28,17 @@ class Prospects:
     states: Array
     odds: Array
 
+    def given(self, chosen: Array) -> "Prospects":
+        """Those of them that a mask chooses, with odds that add up to one again."""
+        odds = self.odds[chosen]
+        return Prospects(self.flows[chosen], self.states[chosen], odds / odds.sum())
+
 
 class Backend(ABC):
     """The cuts on every step's future, which training adds to and decisions read."""
 
     steps_ahead = 1  # that a decision plans
+    asks_beyond_the_driest = False  # whether a decision may be more than some outcomes deliver
 
     @property
     @abstractmethod

@@ -16,7 +16,7 @@ from policies.planning.chain import Chain, Plan
 from policies.planning.head import Reference
 from policies.planning.solver import Solver
 from policies.planning.stage import StageModel
-from policies.planning.tabular.lattice import Axes, Lattice
+from policies.planning.tabular.lattice import Axes, Lattice, classes_for_one_lake
 from policies.planning.tabular.values import CutsByNode
 from policies.planning.wetness import Indices
 from policies.sddp.backend import Backend, Prospects
@@ -36,9 +36,12 @@ class MarkovCuts(Backend):
     def __init__(self, process: ScoredProcess, layout: Layout, seed: int) -> None:
         self._process, self._layout, self._seed = process, layout, seed
         classes, self._passes = _SIZES.get(layout.state_size, _SIZE_FOR_MORE)
+        if layout.state_size == 1:
+            classes = classes_for_one_lake(process, classes)
         self.steps_ahead = 1 if layout.state_size in _SIZES else 2  # few cuts are rough on ponds
         self._decides_first = not layout.case.calendar.sees_inflow
-        self._odds = np.array(_GROUPS if self._decides_first and layout.state_size == 1 else [1.0])
+        self.asks_beyond_the_driest = self._decides_first and layout.state_size == 1
+        self._odds = np.array(_GROUPS if self.asks_beyond_the_driest else [1.0])
         self._cuts = NodeCuts.none(Lattice(process, layout, classes, _LEVELS, seed), layout)
 
     @property
@@ -80,6 +83,28 @@ class MarkovCuts(Backend):
         return Prospects(flows, self._process.filter(flows.T[None], step, before)[0].T, odds)
 
     def decide(
+        self, problem: Problem, step: int, model: StageModel, river: Array, prospects: Prospects
+    ) -> Plan:
+        """A single lake may be asked for more than its driest outcomes can deliver.
+
+        The river cuts a release to the water that is there. So an outcome that leaves the lake
+        empty ends the same under any larger request, and the others can decide without it.
+        """
+        plan = self._plan(problem, step, model, river, prospects)
+        while self.asks_beyond_the_driest:
+            (lake,) = self._layout.lakes.values()
+            storages, tolerance = plan.x[plan.chain.states[1:, 0]], plan.chain.tolerance_hm3
+            has_water = storages > lake.minimum_hm3 + tolerance
+            if has_water.all() or not has_water.any():
+                break
+            prospects = prospects.given(has_water)
+            bolder = self._plan(problem, step, model, river, prospects)
+            if (bolder.x[bolder.chain.states[1:, 0]] > storages[has_water] - tolerance).all():
+                break
+            plan = bolder
+        return plan
+
+    def _plan(
         self, problem: Problem, step: int, model: StageModel, river: Array, prospects: Prospects
     ) -> Plan:
         """If `model` has a second step, each outcome goes on through it at the median flows."""

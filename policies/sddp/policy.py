@@ -225,7 +225,8 @@ class SDDP(Policy):
             notes.append(
                 "its cuts take the head as linear about the best plan for the mean inflows"
             )
-        notes += [*spillway_notes(model), *[DECIDES_BLINDLY] * self._decides_blindly]
+        is_timid = self._decides_blindly and not self._cuts.asks_beyond_the_driest
+        notes += [*spillway_notes(model), *[DECIDES_BLINDLY] * is_timid]
         is_certain = done.ci_low == done.ci_high
         if self._switch_prices is not None and not is_certain:
             notes.append(

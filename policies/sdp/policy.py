@@ -17,7 +17,6 @@ from hydro_env.arrays import Array
 from hydro_env.inflows.process import Process
 from hydro_env.inflows.scored import ScoredProcess
 from hydro_env.inflows.setup import AnyModel
-from hydro_env.inflows.storm_process import StormProcess
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from policies.core.base import BatchPolicy
@@ -25,7 +24,7 @@ from policies.core.belief import Belief, believed_states
 from policies.core.settings import with_settings
 from policies.core.threads import on_one_thread
 from policies.planning.final_value import WaterValues
-from policies.planning.tabular.lattice import Lattice
+from policies.planning.tabular.lattice import Lattice, classes_for_one_lake
 from policies.planning.tabular.markov import MarkovChain, markov_chain
 from policies.planning.tabular.simplified import features
 from policies.planning.wetness import has_memory
@@ -44,7 +43,6 @@ if TYPE_CHECKING:
 
 _INFLOW_POINTS = {1: 21, 2: 15, 3: 9}  # by the number of reservoirs
 _CLASSES, _ROUGH_CLASSES = {1: 30, 2: 20, 3: 12}, {1: 20, 2: 16, 3: 9}  # of a lattice
-_CLASSES_OF_STORMS = 45  # for one reservoir, as sudden floods make them matter more than storages
 _ROUGH_STORAGES = {1: 101, 2: 15, 3: 6}
 _COARSE = 9  # points on an axis
 _ROUNDING = 1e-6  # of a score, from actions that are float32
@@ -110,8 +108,8 @@ class SDP(BatchPolicy):
             raise ValueError(f"model must have the case's sites, {list(self.case.inflows.shares)}")
         is_plain = self.textbook or not has_memory(process)
         usual = _INFLOW_POINTS if is_plain else _ROUGH_CLASSES if self.coarse else _CLASSES
-        if isinstance(process, StormProcess) and not is_plain:
-            usual = usual | {1: _CLASSES_OF_STORMS}
+        if not is_plain:
+            usual = usual | {1: classes_for_one_lake(process, usual[1])}
         nodes = self.inflow_points or usual[len(self._tabled.case.reservoirs)]
         check_inflow_points(self.codec, nodes)
         if is_plain:

@@ -16,7 +16,9 @@ from functools import cached_property
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
+from hydro_env.inflows.process import Process
 from hydro_env.inflows.scored import ScoredProcess
+from hydro_env.inflows.storm_process import StormProcess
 from hydro_env.simulator.layout import Layout
 from policies.planning.tabular.markov import MarkovChain, score_chain
 from policies.planning.wetness import (
@@ -34,6 +36,11 @@ _LEVEL_REACH = 0.8  # times the number of levels less one, in standard deviation
 _SHOCKS, _CHANCES = normal_outcomes(19, 4.5)
 _FEW_SHOCKS, _FEW_CHANCES = normal_outcomes(11, 4.5)
 _SHRINKS = np.linspace(0, 1, 9)
+
+
+def classes_for_one_lake(process: Process, usual: int) -> int:
+    """Sudden floods make the classes matter more than the storages, so storms get more."""
+    return 45 if isinstance(process, StormProcess) else usual
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,6 +64,18 @@ def test_one_lakes_cuts_know_that_the_decision_comes_first():
     assert by_tables > 0.02 * values[0][1] and by_cuts == pytest.approx(by_tables, rel=0.35)
 
 
+@pytest.mark.parametrize(("inflow", "released"), [(9.0, 7.0), (5.0, 5.0)])
+def test_an_empty_lake_is_asked_for_more_than_the_driest_outcome_brings(inflow, released):
+    """A shortfall below 7 m3/s costs five times what water is worth, so it is best to ask for 7."""
+    lake = {"capacity_hm3": 30, "initial_hm3": 0, "final_value_per_hm3": 300}
+    changes = {"calendar.timing": "decision-first", "calendar.steps": 2, "reservoirs.lake": lake}
+    case = spell_river(changes | {"market.price_per_mwh": 0})
+    policy = policies.SDDP(iterations=32, simulations=2).fit(case)
+    infos = play(case, policy, 0, {"inflows_m3s": np.full((2, 1), inflow)})[2]
+    assert infos[0]["flow_m3s"][0] == pytest.approx(released, abs=0.01)
+    assert not any("every outcome can deliver" in note for note in policy.notes)
+
+
 def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkeypatch):
     case = spell_river({"calendar.steps": 6})
     policy = policies.SDDP(iterations=8, simulations=2).fit(case)
