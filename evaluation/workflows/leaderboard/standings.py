@@ -82,7 +82,10 @@ class Standings:
 
     def __repr__(self) -> str:
         shown = self.summary.filter(["rank", "policy", "mean", "ci_low", "ci_high", "behind"])
-        table = [self.verdict, shown.to_string(index=False)] if len(shown) else []
+        table = []
+        if len(shown):
+            ranks = shown["rank"].astype("string").fillna("-")
+            table = [self.verdict, shown.assign(rank=ranks).to_string(index=False)]
         return "\n".join(filter(None, [*table, *self.notes]))
 
 
