@@ -3,7 +3,7 @@
 Every axis multiplies the size of the table, so a large river must leave something out:
 
     ramps            are priced in the step at hand, but not in the tables
-    a pond           stays at one target
+    a pond           stays at one target, and gives only what flows into it
     travel times     are zero, and water in transit counts as part of the reservoir below
     volume licences  are priced in the step at hand, but not in the tables
 """
@@ -66,11 +66,22 @@ class SimplifiedRiver:
     def present_physics(self) -> Tables:
         """The simulator's tables for the step at hand, in which the whole state is known."""
         tables = self.codec.tables(self.timeline)
+        if PONDS in self.left_out:
+            tables = tables._replace(nodes=self._with_ponds_held(tables.nodes))
         if TRAVEL not in self.left_out:
             return tables
         links = tables.links.copy()
         links["lags"], links["fractions"], links["valued_at"] = 0, 0, -1
         return tables._replace(links=links, fractions=np.ones(1))
+
+    def _with_ponds_held(self, nodes: Array) -> Array:
+        """No pump or demand may draw a pond below its target, which the next step would restore."""
+        layout, nodes = self.codec.layout, nodes.copy()
+        drawn_on = {x.source for n, x in layout.links.items() if n not in layout.target_outlets}
+        for pond, target in zip(layout.case.ponds, self.pond_targets, strict=True):
+            if pond in drawn_on:
+                nodes["minimum"][:, layout.nodes[pond]] = target
+        return nodes
 
     @property
     def power_grid(self) -> tuple[Array, ...] | None:

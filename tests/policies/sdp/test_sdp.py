@@ -150,3 +150,20 @@ def test_small_reservoirs_beyond_three_are_run_as_ponds(tmp_path):
         score, rel=1e-5
     )
     policies.check_policy(policy)
+
+
+@pytest.mark.parametrize("draw", ["pump", "demand"])
+def test_tables_without_a_ponds_storage_make_no_water_in_it(draw):
+    """Nothing flows in, so the lake's 0.3 hm3 and the pond's 0.2 are all that there is to use."""
+    lake = {"capacity_hm3": 1, "initial_hm3": 0.3}
+    changes = {"calendar.steps": 12, "reservoirs.lake": lake}
+    changes["ponds.pond"] = {"capacity_hm3": 0.2, "initial_hm3": 0.2, "final_value_per_hm3": 5000}
+    changes["outlets.weir"] = {"from": "pond", "spillway_m3s": 100}
+    if draw == "pump":
+        changes["pumps.lift"] = {"from": "pond", "to": "lake", "flow_m3s": 10, "power_mw": 15}
+        changes["market.price_per_mwh"] = [1, 5] * 6
+    else:
+        changes["demands.town"] = {"from": "pond", "flow_m3s": 2, "shortage_price_per_hm3": 1e4}
+    case = one_lake(changes)
+    policy = policies.SDP(coarse=True).fit(case)
+    assert policy.table_score <= play(case, policies.Oracle().fit(case))[0] + 1e-3
