@@ -77,7 +77,7 @@ class SimplifiedRiver:
     def _with_ponds_held(self, nodes: Array) -> Array:
         """No pump or demand may draw a pond below its target, which the next step would restore."""
         layout, nodes = self.codec.layout, nodes.copy()
-        drawn_on = {x.source for n, x in layout.links.items() if n not in layout.target_outlets}
+        drawn_on = {layout.source(n) for n in layout.links if n not in layout.target_outlets}
         for pond, target in zip(layout.case.ponds, self.pond_targets, strict=True):
             if pond in drawn_on:
                 nodes["minimum"][:, layout.nodes[pond]] = target
