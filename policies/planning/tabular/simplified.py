@@ -75,7 +75,7 @@ class SimplifiedRiver:
         return tables._replace(links=links, fractions=np.ones(1))
 
     def _with_ponds_held(self, nodes: Array) -> Array:
-        """No pump or demand may draw a pond below its target, which the next step would restore."""
+        """No pump or demand may draw a pond below its target: the tables would refill it free."""
         layout, nodes = self.codec.layout, nodes.copy()
         drawn_on = {layout.source(n) for n in layout.links if n not in layout.target_outlets}
         for pond, target in zip(layout.case.ponds, self.pond_targets, strict=True):
