@@ -65,6 +65,7 @@ class Gradient(Learner):
         process = self.case.inflows.model.on(self.codec.timeline)
         pool = WetYears(process, self.seed, max(self._iterations * self.episodes, 256))
         scaling = scaling_for(launcher.launch(pool.sample(256, random)[0])[0])
+        self._scale_ponds(scaling["factors"])
         matrices = self._first_matrices(len(scaling["means"]), random)
         descent = Descent(matrices, self._iterations, self.learning_rate)
         for done in range(1, self._iterations + 1):
@@ -83,6 +84,18 @@ class Gradient(Learner):
         by_step = self.case.calendar.steps * max(self.layers) ** 2
         what = f"training on {self.episodes:,} episodes of {self.case.calendar.steps:,} steps"
         check_memory(self.episodes * own + by_step, what, "lower episodes or layers")
+
+    def _scale_ponds(self, factors: Array) -> None:
+        """Measure a pond's storage in the water that passes it in a step, not in its own size.
+
+        Otherwise a small weight releases many times what the pond holds. Its level then swings
+        ever wider, and the gradient through time explodes.
+        """
+        to_hm3 = self.codec.tables().steps["hm3_per_m3s"].mean()
+        for row, lake in enumerate(self.codec.layout.lakes):
+            outlets = [name for name, own in self.case.outlets.items() if own.source == lake]
+            if passing := to_hm3 * sum(self.codec.mean_flows_m3s[name] for name in outlets):
+                factors[row] = min(factors[row], 1 / passing)
 
     def _first_matrices(self, inputs: int, random: np.random.Generator) -> list[Array]:
         """Typical settings, and more than that from a fuller lake. A first column is the bias."""

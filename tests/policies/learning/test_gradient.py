@@ -59,3 +59,13 @@ def test_it_comes_near_dynamic_programming():
         "policy"
     )["mean"]
     assert means["gradient"] == pytest.approx(means["sdp"], rel=0.015)
+
+
+def test_ponds_do_not_make_training_diverge():
+    """A week's flow fills Quebec's smallest ponds up to thirty times."""
+    case = load_case("quebec", {"calendar.steps": 30})
+    learned, best = (
+        play(case, p.fit(case))[0]
+        for p in (policies.Gradient(iterations=80, episodes=2), policies.Oracle())
+    )
+    assert learned > 0.95 * best
