@@ -5,8 +5,6 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from evaluation.results.certificate import Certificate, why_no_certificate
 from evaluation.results.failures import Failure
 from evaluation.results.leaders import tie_share
@@ -15,6 +13,7 @@ from evaluation.running.budget.choices import Choices, Clock
 from evaluation.running.budget.run import MOST_EPISODES, BudgetRun
 from evaluation.running.certifying import BUDGET_SHARE, MOST_IN_A_BUDGET, Certifying
 from evaluation.running.checkpoints import Checkpoints
+from evaluation.running.confirming import users_policies, why_another_run
 from evaluation.running.designs import Design, StratifiedDesign, pool_size
 from evaluation.running.fingerprints import fit_of
 from evaluation.running.forecast import Forecast
@@ -38,7 +37,6 @@ from hydro_env.simulator.launcher import Launcher
 from policies import Policy
 from policies.bounds.luck import Luck
 from policies.core.base import Clairvoyant, UnsuitableCaseError
-from policies.core.method_names import is_built_in
 
 _LUCK_FROM_MINUTES = 3  # a shorter budget has no time for the tables that measure luck
 
@@ -317,15 +315,12 @@ class Run:
             result.cautions, result.notes = result.cautions + rare, rare + result.notes
         return result
 
-    def _users_policies(self) -> list[str]:
-        return [name for name, policy in self.named.items() if not is_built_in(type(policy))]
-
     def confirm_users_code(self, pool: Pool, progress: bool) -> dict[str, Rollout]:
         """Refuse a finished folder unless users' policies score in every episode as they did there.
 
-        Nothing less can tell, since an agent may read anything. Returns what was played to its end.
+        Returns what was played to its end.
         """
-        if not (theirs := self._refits.policies(self._users_policies())):
+        if not (theirs := self._refits.policies(users_policies(self.named))):
             return {}
         with progress_bars(progress) as bars:
             scheduler = Scheduler(bars, pool, failures=[], time_limit=self._options.time_limit)
@@ -341,13 +336,7 @@ class Run:
         self, rollouts: dict[str, Rollout], checkpoints: Checkpoints | None = None
     ) -> None:
         assert self.folder
-        if not (theirs := self._users_policies()):
-            return
-        stored = self.folder.read("episodes")
-        for name in theirs:
-            before = stored.loc[stored["policy"] == name, "score"]
-            now = rollouts[name].rows["score"] if name in rollouts else []
-            if len(now) != len(before) or not np.allclose(now, before, 1e-9, equal_nan=True):
-                if checkpoints:
-                    checkpoints.remove()
-                self.folder.refuse(f"another run, in which {name} acted otherwise")
+        if why := why_another_run(self.folder, self.named, rollouts):
+            if checkpoints:
+                checkpoints.remove()
+            self.folder.refuse(why)

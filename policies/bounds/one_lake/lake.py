@@ -43,7 +43,7 @@ class Lake:
 
     def __init__(self, codec: Codec, cells: int) -> None:
         self._codec, self._tables, self.cells = codec, codec.tables(), cells
-        ((self._name, self._lake),) = codec.case.reservoirs.items()
+        (self._lake,) = codec.case.reservoirs.values()
         self.cell_hm3 = (self._lake.capacity_hm3 - self._lake.minimum_hm3) / cells
         self._per_m3s = self._tables.steps["hm3_per_m3s"] / self.cell_hm3
         self._links = dict(zip(codec.layout.links, self._tables.links.T, strict=True))
