@@ -66,7 +66,7 @@ def main():
             title=Path(case).stem, xlabel="share of training", ylim=(low - margin, high + margin)
         )
     figure.axes[0].set_ylabel("mean score")
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(FOLDER / "curves.png", dpi=80)
 
 

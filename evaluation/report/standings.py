@@ -83,8 +83,9 @@ def standings_page(case: str, verdict: str, summary: pd.DataFrame, notes: list[s
     page = Page(f"The leaderboard of {case}", verdict)
     page.table(
         standings_table(summary),
-        "Brackets hold 95% intervals. A star marks the leading group, which these episodes cannot "
-        "tell from the best. The rows with a commit are stored results.",
+        "Brackets hold 95% intervals. A star marks the leading group: those that cannot be ruled "
+        "out as the best, once all the comparisons are allowed for. The rows with a commit are "
+        "stored results.",
     )
     page.figure(standings_figure({case: summary}), CAPTION)
     page.text(*notes)

@@ -71,10 +71,13 @@ class Standings:
         for name, row in ranked.loc[ranked.index.intersection(self.yours)].iterrows():
             text = f"{name} is number {row['rank']} of {len(ranked)} on {self.case}"
             tied = [other for other in ranked.index[ranked["among_best"]] if other != name]
-            if not row["among_best"]:
-                text += ", and is not in the leading group"
+            if row["rank"] > 1:
+                text += (
+                    f", {row['behind']:.3g} behind {ranked.index[0]} (95% interval "
+                    f"{row['behind_low']:.3g} to {row['behind_high']:.3g}). {_membership(row)}"
+                )
             elif tied:
-                text += f", and these episodes cannot tell it from {', '.join(tied)}"
+                text += f", and shares the leading group with {', '.join(tied)}"
             else:
                 text += ", and is the best with 95% confidence"
             sentences.append(f"{text}.")
@@ -87,6 +90,14 @@ class Standings:
             ranks = shown["rank"].astype("string").fillna("-")
             table = [self.verdict, shown.assign(rank=ranks).to_string(index=False)]
         return "\n".join(filter(None, [*table, *self.notes]))
+
+
+def _membership(row: pd.Series) -> str:
+    if not row["among_best"]:
+        return "It is not in the leading group"
+    if row["behind_low"] > 0:
+        return "It is in the leading group only because that allows for many comparisons at once"
+    return "These episodes cannot tell the two apart"
 
 
 def _notes(board: Board, yours: Sequence[str]) -> list[str]:

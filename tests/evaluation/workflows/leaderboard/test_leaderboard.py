@@ -162,3 +162,20 @@ def test_what_is_shipped_follows_todays_protocol_and_case(case):
     assert (stated.sampling, stated.fitting_seeds, stated.bound) == ("stratified", 3, True)
     if board := read_board(case, SHIPPED):
         assert board.protocol == stated and not board.why_outdated(hydro_env.load_case(case))
+
+
+@pytest.mark.parametrize(
+    ("low", "among_best", "ending"),
+    [
+        (-1, True, "cannot tell the two apart."),
+        (1, True, "only because that allows for many comparisons at once."),
+        (1, False, "not in the leading group."),
+    ],
+)
+def test_a_placed_agent_is_never_called_a_tie_against_its_interval(low, among_best, ending):
+    summary = pd.DataFrame(
+        {"rank": [1, 2], "policy": ["sdp", "mine"], "among_best": [True, among_best]}
+        | {"behind": [0, 2], "behind_low": [0, low], "behind_high": [0, 4 - low]}
+    )
+    verdict = evaluation.Standings(CASE, summary, [], ["mine"]).verdict
+    assert f"2 behind sdp (95% interval {low} to {4 - low})" in verdict and verdict.endswith(ending)
