@@ -8,7 +8,13 @@ from evaluation.report.certificate import certificate_in_words
 from evaluation.report.page import decimals_for, interval, number
 from evaluation.report.scores import contenders, score_decimals
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.leaders import TIE, episodes_to_settle, is_too_skewed, tie_share
+from evaluation.results.leaders import (
+    TIE,
+    episodes_to_settle,
+    is_too_skewed,
+    needs_more_fits,
+    tie_share,
+)
 from evaluation.results.statistics import by_policy
 
 _OUT_OF_REACH = 1e6  # episodes
@@ -54,11 +60,14 @@ def _ties(result: ComparisonResult, rows: dict[str, pd.DataFrame]) -> str:
     margin = tie_share(result.settings) * abs(result.summary.set_index("policy")["mean"][best])
     leads = result.differences.set_index(["policy", "other"])["mean"][best]
     close = [name for name in tied if margin and leads[name] < margin]
-    if apart := [name for name in tied if name not in close]:
+    unsteady = [name for name in tied if needs_more_fits(rows[best], rows[name], 1 + len(others))]
+    if apart := [name for name in tied if name not in close + unsteady]:
         needed = max(
             episodes_to_settle(rows[best], rows[n], 1 + len(others), margin) for n in apart
         )
-        text += " " + _more_episodes(needed, f" for {', '.join(apart)}" if close else "")
+        text += " " + _more_episodes(needed, f" for {', '.join(apart)}" if apart != tied else "")
+    if unsteady:
+        text += f" For {', '.join(unsteady)}, the fits differ too much: give more fitting seeds."
     if close:
         text += (
             f" Its lead over {', '.join(close)} is under {TIE:.2%} of the score, which counts as a "

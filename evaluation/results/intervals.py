@@ -81,10 +81,16 @@ def crossed_interval(
         of_episodes = sample.interval(scores, confidence)
     if fits == 1:
         return of_episodes
-    mean, spread = of_episodes["mean"], np.std([sample.mean(own) for own in scores], ddof=1)
-    half = float(stdtrit(fits - 1, sample.level(confidence)) * spread / fits**0.5)
-    of_fits = {"mean": mean, "ci_low": mean - half, "ci_high": mean + half}
+    of_fits = fits_interval(scores, sample, confidence)
     return widened(of_fits, of_episodes) if episodes > 1 else of_fits
+
+
+def fits_interval(scores: Array, sample: Sample, confidence: float) -> Interval:
+    """Student's interval over the fits' means, which leaves out the luck of the episodes."""
+    fits, mean = len(scores), sample.mean(scores)
+    spread = np.std([sample.mean(own) for own in scores], ddof=1)
+    half = float(stdtrit(fits - 1, sample.level(confidence)) * spread / fits**0.5)
+    return {"mean": mean, "ci_low": mean - half, "ci_high": mean + half}
 
 
 def widened(interval: Interval, by: Interval) -> Interval:

@@ -16,7 +16,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from evaluation.results.estimates import Sample
-from evaluation.results.intervals import is_continuous, score_interval, score_values, shorter
+from evaluation.results.intervals import (
+    fits_interval,
+    is_continuous,
+    score_interval,
+    score_values,
+    shorter,
+)
 from evaluation.results.matching import Groups
 from policies.core.intervals import CONFIDENCE
 
@@ -59,6 +65,12 @@ def episodes_to_settle(
     errors_needed = ndtri(sample.level(_confidence(contenders))) + ndtri(_POWER)
     needed = count * (errors_needed * sample.uncertainty(leads)[0] / sample.mean(leads)) ** 2
     return float(max(needed - count, count))
+
+
+def needs_more_fits(own: pd.DataFrame, other: pd.DataFrame, contenders: int) -> bool:
+    """Whether the luck of fitting alone is enough to hide a lead."""
+    sample, leads = Sample.as_drawn(shorter(own, other)), score_values(own, other)
+    return len(leads) > 1 and fits_interval(leads, sample, _confidence(contenders))["ci_low"] < 0
 
 
 def is_too_skewed(own: pd.DataFrame, other: pd.DataFrame | None = None) -> bool:

@@ -67,6 +67,19 @@ def test_the_verdict_names_the_winner_or_the_tie():
     assert "cannot tell it from twin. No practical number" in verdict(tied)
 
 
+def test_the_verdict_asks_for_seeds_where_no_number_of_episodes_would_do():
+    """The inflows are certain, so all that hides the lead is the luck of fitting."""
+
+    @policies.with_settings
+    class Unsteady(policies.Policy):
+        def act(self, observation):
+            return np.array([[0.1, 0.1, -0.9][self.seed % 3]])
+
+    named = {"open": lambda observation: [0.1], "unsteady": Unsteady()}
+    text = verdict(evaluation.compare(one_lake(), named, 3, fitting_seeds=3, workers=1))
+    assert "For unsteady, the fits differ too much" in text and "settle" not in text
+
+
 def test_a_policy_with_few_episodes_is_matched_to_one_with_many():
     """Its true mean is -1. Years differ ten times as much as the two policies do."""
     random, found, unmatched = np.random.default_rng(0), [], []
