@@ -6,12 +6,11 @@ which are the first ones of each.
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from evaluation.results.dependent_years import dependent_interval
 from evaluation.results.estimates import Sample, episode_count, fit_count
 from hydro_env.arrays import Array
-from policies.core.intervals import CONFIDENCE
+from policies.core.intervals import CONFIDENCE, mean_interval
 
 Interval = dict[str, float]  # mean, ci_low and ci_high
 
@@ -87,10 +86,8 @@ def crossed_interval(
 
 def fits_interval(scores: Array, sample: Sample, confidence: float) -> Interval:
     """Student's interval over the fits' means, which leaves out the luck of the episodes."""
-    fits, mean = len(scores), sample.mean(scores)
-    spread = np.std([sample.mean(own) for own in scores], ddof=1)
-    half = float(stdtrit(fits - 1, sample.level(confidence)) * spread / fits**0.5)
-    return {"mean": mean, "ci_low": mean - half, "ci_high": mean + half}
+    at_each_look = 2 * sample.level(confidence) - 1
+    return mean_interval([sample.mean(own) for own in scores], at_each_look)
 
 
 def widened(interval: Interval, by: Interval) -> Interval:
