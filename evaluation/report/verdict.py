@@ -1,6 +1,7 @@
 """A comparison's verdict in words, claiming no more than the intervals allow."""
 
 import math
+from collections.abc import Iterator
 
 import pandas as pd
 
@@ -54,33 +55,49 @@ def _ties(result: ComparisonResult, rows: dict[str, pd.DataFrame]) -> str:
         allowing = f", allowing for the {len(others)} comparisons" * (len(others) > 1)
         return f"It is the best with 95% confidence{allowing}."
     is_record = "year" in result.episodes
-    text = f"These {'years' if is_record else 'episodes'} cannot tell it from {', '.join(tied)}."
-    if is_record or result.episode_count < 2:
-        return text
     margin = tie_share(result.settings) * abs(result.summary.set_index("policy")["mean"][best])
-    leads = result.differences.set_index(["policy", "other"])["mean"][best]
-    close = [name for name in tied if margin and leads[name] < margin]
-    unsteady = [name for name in tied if needs_more_fits(rows[best], rows[name], 1 + len(others))]
-    if apart := [name for name in tied if name not in close + unsteady]:
-        needed = max(
-            episodes_to_settle(rows[best], rows[n], 1 + len(others), margin) for n in apart
+    leads = result.differences.set_index(["policy", "other"]).loc[best]
+    behind = [name for name in tied if leads["ci_low"][name] > margin]
+    sentences = []
+    if level := [name for name in tied if name not in behind]:
+        sample = "years" if is_record else "episodes"
+        sentences.append(f"These {sample} cannot tell it from {', '.join(level)}.")
+    if behind:
+        sentences.append(
+            f"It leads {', '.join(behind)}, but not surely enough to allow for the "
+            f"{len(others)} comparisons."
         )
-        text += " " + _more_episodes(needed, f" for {', '.join(apart)}" if apart != tied else "")
+    if not is_record and result.episode_count > 1:
+        sentences += _what_would_settle(rows, best, leads["mean"][tied], 1 + len(others), margin)
+    return " ".join(sentences)
+
+
+def _what_would_settle(
+    rows: dict[str, pd.DataFrame], best: str, leads: pd.Series, contenders: int, margin: float
+) -> Iterator[str]:
+    """`leads` are those of the best policy over the rest of the leading group."""
+    tied = list(leads.index)
+    close = [name for name in tied if margin and leads[name] < margin]
+    unsteady = [name for name in tied if needs_more_fits(rows[best], rows[name], contenders)]
+    if apart := [name for name in tied if name not in close + unsteady]:
+        needed = max(episodes_to_settle(rows[best], rows[n], contenders, margin) for n in apart)
+        yield _more_episodes(needed, f" for {', '.join(apart)}" if apart != tied else "")
     if unsteady:
-        text += f" For {', '.join(unsteady)}, the fits differ too much: give more fitting seeds."
+        yield f"For {', '.join(unsteady)}, the fits differ too much: give more fitting seeds."
     if close:
-        text += (
-            f" Its lead over {', '.join(close)} is under {TIE:.2%} of the score, which counts as a "
+        yield (
+            f"Its lead over {', '.join(close)} is under {TIE:.2%} of the score, which counts as a "
             "tie unless there are several fitting seeds."
         )
-    return text
 
 
 def _more_episodes(needed: float, for_whom: str) -> str:
     if needed > _OUT_OF_REACH:
         return f"No practical number of episodes would settle that{for_whom}."
     more = math.ceil(round(needed, 1 - int(math.log10(needed))))
-    return f"About {more:,} more would settle it{for_whom}, if the differences seen are real."
+    return (
+        f"About {more:,} more episodes would settle it{for_whom}, if the differences seen are real."
+    )
 
 
 def _luck(result: ComparisonResult) -> str:

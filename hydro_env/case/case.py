@@ -76,6 +76,10 @@ class Case(Spec):
         """Outlets, pumps, demands and reaches: the order of every array of flows."""
         return {**self.outlets, **self.pumps, **self.demands, **self.reaches}
 
+    def outlets_from(self, node: str) -> dict[str, Outlet]:
+        """The outlets that draw from a lake or a reach, in the order of the case file."""
+        return {name: outlet for name, outlet in self.outlets.items() if outlet.source == node}
+
     @property
     def follows_years(self) -> bool:
         """Whether a series from a dated file makes the same season differ from year to year."""

@@ -47,7 +47,7 @@ def balanced_inflows(
     totals = {}
     for name, lake in case.lakes.items():
         total = _column(gains, name, "storages")
-        for outlet in (outlet for outlet, its in case.outlets.items() if its.source == name):
+        for outlet in case.outlets_from(name):
             total = total + _column(releases, outlet, "releases")
         if bool(lake.evaporation) != (name in evaporation):
             raise ValueError(

@@ -28,7 +28,7 @@ def mean_flows(layout: Layout, tables: Tables) -> dict[str, float]:
         arriving[demand.source] -= flows[name]
     for node in layout.order:
         left = max(arriving[node], 0.0)
-        outlets = {name: x for name, x in case.outlets.items() if x.source == node}
+        outlets = case.outlets_from(node)
         if node in case.reaches:
             for name, offtake in outlets.items():
                 flows[name] = min(offtake.typical_m3s or offtake.largest_m3s, left / 2)

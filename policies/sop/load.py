@@ -44,12 +44,8 @@ def is_large(codec: Codec, name: str) -> bool:
     return name in case.reservoirs and case.lakes[name].capacity_hm3 > _FEW_STEPS * passing
 
 
-def _outlets(codec: Codec, lake: str) -> list[str]:
-    return [name for name, outlet in codec.case.outlets.items() if outlet.source == lake]
-
-
 def _mean_outflow(codec: Codec, lake: str) -> float:
-    return float(sum(codec.mean_flows_m3s[name] for name in _outlets(codec, lake)))
+    return float(sum(codec.mean_flows_m3s[name] for name in codec.case.outlets_from(lake)))
 
 
 def _share(codec: Codec, outlet: str) -> float:
@@ -64,7 +60,7 @@ class LoadFollower:
         case, tables, self._codec = codec.case, codec.tables(timeline), codec
         self._large = {n: lake for n, lake in case.reservoirs.items() if is_large(codec, n)}
         self._rows = [codec.layout.nodes[name] for name in self._large]
-        self._heads = [outlet for name in self._large for outlet in _outlets(codec, name)]
+        self._heads = [outlet for name in self._large for outlet in codec.case.outlets_from(name)]
         self._plants = describe_plants(codec.layout, tables, list(case.outlets))
         self._balance = Balance(codec, timeline, list(self._large))
         self._to_hm3 = tables.steps["hm3_per_m3s"]
@@ -82,7 +78,7 @@ class LoadFollower:
             ends = lakes.index(codec.layout.source(head)), lakes.index(stop)
             strings.append((size / SEGMENTS, numbers.index(head), *ends))
             members.append((1.0, 1.0, string, numbers.index(head)))
-            for name in (name for small in passed for name in _outlets(codec, small)):
+            for name in (name for small in passed for name in codec.case.outlets_from(small)):
                 members.append((_share(codec, name) / share, share, string, numbers.index(name)))
         self._strings, self._members = np.array(strings, STRING), np.array(members, MEMBER)
 
@@ -101,7 +97,7 @@ class LoadFollower:
         """Columns with a row for each large lake, and the slopes of their final values."""
         codec, rows = self._codec, []
         for name, lake in self._large.items():
-            turbines = [t for o in _outlets(codec, name) if (t := codec.case.outlets[o].turbine)]
+            turbines = [o.turbine for o in codec.case.outlets_from(name).values() if o.turbine]
             by_head = sum(np.mean([p.upstream for p in t.planes]) for t in turbines if t.planes)
             own_yield, live = self._balance.yield_of(name), lake.capacity_hm3 - lake.minimum_hm3
             largest = sum(t.flow_m3s[-1] for t in turbines) or 3 * _mean_outflow(codec, name) or 1

@@ -60,7 +60,7 @@ class Rule:
 
     def _outlets_of(self, node: str) -> list[str]:
         """What the rule sends a node's water through, the main way first."""
-        outlets = [name for name, outlet in self.case.outlets.items() if outlet.source == node]
+        outlets = list(self.case.outlets_from(node))
         if node in self.layout.lakes:
             return outlets
         pumps = [name for name in self.layout.served[node] if name in self.case.pumps]

@@ -93,7 +93,7 @@ class Gradient(Learner):
         """
         to_hm3 = self.codec.tables().steps["hm3_per_m3s"].mean()
         for row, lake in enumerate(self.codec.layout.lakes):
-            outlets = [name for name, own in self.case.outlets.items() if own.source == lake]
+            outlets = self.case.outlets_from(lake)
             if passing := to_hm3 * sum(self.codec.mean_flows_m3s[name] for name in outlets):
                 factors[row] = min(factors[row], 1 / passing)
 

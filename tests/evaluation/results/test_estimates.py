@@ -67,17 +67,34 @@ def test_the_verdict_names_the_winner_or_the_tie():
     assert "cannot tell it from twin. No practical number" in verdict(tied)
 
 
-def test_the_verdict_asks_for_seeds_where_no_number_of_episodes_would_do():
-    """The inflows are certain, so all that hides the lead is the luck of fitting."""
+def unsteady(*actions):
+    """Each of three fitting seeds gives it another action."""
 
     @policies.with_settings
     class Unsteady(policies.Policy):
         def act(self, observation):
-            return np.array([[0.1, 0.1, -0.9][self.seed % 3]])
+            return np.array([actions[self.seed % 3]])
 
-    named = {"open": lambda observation: [0.1], "unsteady": Unsteady()}
+    return Unsteady()
+
+
+def test_the_verdict_asks_for_seeds_where_no_number_of_episodes_would_do():
+    """The inflows are certain, so all that hides the lead is the luck of fitting."""
+    named = {"open": lambda observation: [0.1], "unsteady": unsteady(0.1, 0.1, -0.9)}
     text = verdict(evaluation.compare(one_lake(), named, 3, fitting_seeds=3, workers=1))
     assert "For unsteady, the fits differ too much" in text and "settle" not in text
+
+
+def test_the_verdict_calls_no_lead_a_tie_whose_own_interval_excludes_zero():
+    named = {
+        "open": lambda observation: [0.1],
+        "level": unsteady(0.1, 0.1, -0.9),
+        "behind": unsteady(-0.1, -0.55, -1),
+        "shut": lambda observation: [-1],
+    }
+    result = evaluation.compare(one_lake(), named, 3, fitting_seeds=3, workers=1)
+    assert result.differences.set_index(["policy", "other"])["ci_low"]["open", "behind"] > 0
+    assert "cannot tell it from level. It leads behind, but not surely enough" in verdict(result)
 
 
 def test_a_policy_with_few_episodes_is_matched_to_one_with_many():
