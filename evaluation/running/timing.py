@@ -8,6 +8,7 @@ from evaluation.results.metrics import Tally
 from evaluation.running.deadline import OutOfTimeError, within
 from evaluation.running.fitting import Fit, with_changes
 from evaluation.running.player import Player
+from evaluation.running.refits import Refits
 from evaluation.running.scheduler import Scheduler
 from evaluation.running.workers import Parcel, run_all, size_of
 from hydro_env.case import Case
@@ -108,19 +109,24 @@ def _first_steps(launcher: Launcher, policy: Policy, seconds: float) -> float:
 
 
 def expected_seconds(
-    scheduler: Scheduler, case: Case, fits: dict[str, Fit], episodes: int, skip_unsuitable: bool
+    scheduler: Scheduler, case: Case, refits: Refits, episodes: int, skip_unsuitable: bool
 ) -> float:
     """What is left to do for the built-in methods, once those that are quick to fit are fitted.
 
+    A method's first fit stands for its others, as a trial on a large river can take a minute.
     It is zero where no fit can be long: the first episodes then tell as soon, and at no cost.
     """
-    ours = {name: fit for name, fit in fits.items() if is_built_in(type(fit.policy))}
+    firsts = {name: refits.fits[name] for name in refits.labels}
+    ours = {name: fit for name, fit in firsts.items() if is_built_in(type(fit.policy))}
     long = [fit.policy for fit in ours.values() if can_be_shortened(fit.policy)]
     if all(isinstance(policy, SOP) and not case.grid for policy in long):
         return 0.0
-    timed = timings(scheduler, case, ours, skip_unsuitable).values()
-    fitting = [own.setup + own.training for own in timed]
+    fitting, playing = [], 0.0
+    for name, timing in timings(scheduler, case, ours, skip_unsuitable).items():
+        one_fit = timing.setup + timing.training or ours[name].policy.fit_seconds
+        for label, policy in refits.policies([name]).items():
+            playing += episodes * timing.episode
+            if not (policy.is_fitted or scheduler.restore_fit(label, policy)):
+                fitting.append(one_fit)
     workers = size_of(scheduler.pool)
-    return (
-        max([sum(fitting) / workers, *fitting]) + episodes * sum(t.episode for t in timed) / workers
-    )
+    return max([sum(fitting) / workers, *fitting]) + playing / workers

@@ -186,7 +186,9 @@ class Run:
     ) -> Comparison:
         fits = self._refits.fits
         if scheduler.forecast:
-            seconds = expected_seconds(scheduler, self.case, fits, self.count, skip_unsuitable)
+            seconds = expected_seconds(
+                scheduler, self.case, self._refits, self.count, skip_unsuitable
+            )
             scheduler.forecast.whole_run(seconds)
         unsettled = {label: fit for label, fit in fits.items() if label not in scheduler.left_out}
         scheduler.fit_each(self.case, unsettled, skip_unsuitable)

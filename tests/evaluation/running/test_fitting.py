@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import evaluation
 import policies
 from evaluation.report.verdict import verdict
-from evaluation.running import forecast
+from evaluation.running import forecast, timing
 from policies.core.method_names import registered
 
 FLOODS = flood_river()
@@ -77,3 +77,17 @@ def test_a_long_run_says_how_long_and_scores_the_same(method, said, monkeypatch,
     silent = evaluation.compare(FLOODS, [quick(method)], 3, workers=1, progress=False)
     assert not capsys.readouterr().err
     pd.testing.assert_frame_equal(told.episodes, silent.episodes, check_exact=True)
+
+
+def test_one_trial_stands_for_all_the_fits_of_a_method(monkeypatch, capsys):
+    """Each of three fits takes ten minutes, and so do its five episodes."""
+    tried = []
+
+    def timings(scheduler, case, fits, skip_unsuitable):
+        tried.extend(fits)
+        return dict.fromkeys(fits, timing.Timing(setup=100, training=500, episode=120))
+
+    monkeypatch.setattr(timing, "timings", timings)
+    evaluation.compare(FLOODS, [quick("dps")], 5, fitting_seeds=3, workers=1)
+    assert tried == ["dps"]
+    assert capsys.readouterr().err.startswith("This run will take about 60 minutes")
