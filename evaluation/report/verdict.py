@@ -14,7 +14,8 @@ from evaluation.results.leaders import (
     episodes_to_settle,
     is_too_skewed,
     needs_more_fits,
-    tie_share,
+    standing,
+    tie_margin,
 )
 from evaluation.results.statistics import by_policy
 
@@ -55,14 +56,14 @@ def _ties(result: ComparisonResult, rows: dict[str, pd.DataFrame]) -> str:
         allowing = f", allowing for the {len(others)} comparisons" * (len(others) > 1)
         return f"It is the best with 95% confidence{allowing}."
     is_record = "year" in result.episodes
-    margin = tie_share(result.settings) * abs(result.summary.set_index("policy")["mean"][best])
+    margin = tie_margin(result.settings, result.summary.set_index("policy")["mean"][best])
     leads = result.differences.set_index(["policy", "other"]).loc[best]
-    behind = [name for name in tied if leads["ci_low"][name] > margin]
+    standings = {name: standing(among_best[name], leads["ci_low"][name], margin) for name in others}
     sentences = []
-    if level := [name for name in tied if name not in behind]:
+    if level := [name for name in tied if standings[name] == "level"]:
         sample = "years" if is_record else "episodes"
         sentences.append(f"These {sample} cannot tell it from {', '.join(level)}.")
-    if behind:
+    if behind := [name for name in tied if standings[name] == "behind"]:
         sentences.append(
             f"It leads {', '.join(behind)}, but not surely enough to allow for the "
             f"{len(others)} comparisons."

@@ -10,7 +10,7 @@ smallest leads change sign from seed to seed, so there a lead must also be shown
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from scipy.special import ndtri
@@ -35,9 +35,20 @@ def _confidence(contenders: int) -> float:
     return 1 - (1 - CONFIDENCE) / max(contenders - 1, 1)
 
 
-def tie_share(settings: Mapping[str, Any]) -> float:
+def tie_margin(settings: Mapping[str, Any], best_score: float) -> float:
     """For a run with these settings. With several fitting seeds, the intervals count that luck."""
-    return TIE if "minutes" in settings and "fitting_seeds" not in settings else 0
+    return TIE * abs(best_score) if "minutes" in settings and "fitting_seeds" not in settings else 0
+
+
+def standing(
+    among_best: bool, least_behind: float, margin: float = 0
+) -> Literal["level", "behind", "ruled out"]:
+    """A policy is "behind" if it stays in the leading group only because that allows for many
+    comparisons. `least_behind` is the low end of the interval of the leader's lead over it.
+    """
+    if not among_best:
+        return "ruled out"
+    return "behind" if least_behind > margin else "level"
 
 
 def leading_group(groups: Groups, contenders: Sequence[str], margin: float = 0) -> list[str]:

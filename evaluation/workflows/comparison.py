@@ -14,7 +14,7 @@ from evaluation.results.comparison import ComparisonResult
 from evaluation.results.estimates import Sample
 from evaluation.results.failures import Failure, why_unranked
 from evaluation.results.intervals import is_continuous
-from evaluation.results.leaders import leading_group, tie_share
+from evaluation.results.leaders import leading_group, tie_margin
 from evaluation.results.matching import matched, untilted_notes
 from evaluation.results.notes import left_out_notes, unranked_notes
 from evaluation.running.contenders import is_foreign
@@ -82,7 +82,7 @@ class Comparison(ComparisonResult):
         in_every_year = {name: own[:, : int(lengths.min())] for name, own in results.items()}
         contenders = [name for name in summary["policy"] if name not in yardsticks]
         best_score = summary["mean"][summary["policy"].isin(contenders)].max()
-        margin = tie_share(settings) * abs(best_score)
+        margin = tie_margin(settings, best_score)
         summary["among_best"] = summary["policy"].isin(leading_group(frames, contenders, margin))
         warned = cautions(case, named, count)
         return cls(

@@ -7,7 +7,6 @@ from typing import Any
 
 from evaluation.results.certificate import Certificate, why_no_certificate
 from evaluation.results.failures import Failure
-from evaluation.results.leaders import tie_share
 from evaluation.results.notes import left_out_notes
 from evaluation.running.budget.choices import Choices, Clock
 from evaluation.running.budget.run import MOST_EPISODES, BudgetRun
@@ -240,7 +239,7 @@ class Run:
             reasons = "; ".join(left_out_notes(choices.left_out))
             raise ValueError(f"too few minutes for any policy; give more, such as 10. {reasons}")
         self._measure_luck(scheduler)
-        rollouts, design = budget.play(scheduler, self._fitted(scheduler), tie_share(self.settings))
+        rollouts, design = budget.play(scheduler, self._fitted(scheduler), self.settings)
         if finished:
             self._refuse_other_scores(rollouts, checkpoints)
         scheduler.notes[:] = [*budget.notes(design), *dict.fromkeys(scheduler.notes)]

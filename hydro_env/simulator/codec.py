@@ -88,6 +88,10 @@ class Codec:
             units[row] = layout.volume_limits[name].counted_hm3 or 1
         return units
 
+    def mean_outflow_m3s(self, node: str) -> float:
+        """The mean flow through all of a node's outlets."""
+        return float(sum(self.mean_flows_m3s[name] for name in self.case.outlets_from(node)))
+
     def action_space(self) -> Box:
         return Box(-1, 1, (len(self.controls),), np.float32)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case
-from hydro_env.case.curves import FloodDamage
+from hydro_env.case.curves import FloodDamage, Turbine
 from hydro_env.case.elements import Channel, Demand, Link
 from hydro_env.case.river import downstream_order, first_lake
 from hydro_env.schedule import ONE, Schedule
@@ -125,6 +125,10 @@ class Layout:
     def source(self, link: str) -> str:
         """The node that a link drains. A reach drains itself."""
         return getattr(self.links[link], "source", link)
+
+    def turbines_of(self, node: str) -> list[Turbine]:
+        """Those of the outlets that drain a node."""
+        return [x.turbine for x in self.case.outlets_from(node).values() if x.turbine]
 
     def lake_below(self, link: str) -> str | None:
         """The first lake that a link's water reaches: where its water in transit is valued."""

@@ -40,17 +40,13 @@ CarryOut = Callable[[dict[str, Array]], tuple[Array, Array]]
 def is_large(codec: Codec, name: str) -> bool:
     """Whether a lake holds more than a few steps of what passes through it."""
     case = codec.case
-    passing = _mean_outflow(codec, name) * 0.0864 * case.calendar.step.days
+    passing = codec.mean_outflow_m3s(name) * 0.0864 * case.calendar.step.days
     return name in case.reservoirs and case.lakes[name].capacity_hm3 > _FEW_STEPS * passing
-
-
-def _mean_outflow(codec: Codec, lake: str) -> float:
-    return float(sum(codec.mean_flows_m3s[name] for name in codec.case.outlets_from(lake)))
 
 
 def _share(codec: Codec, outlet: str) -> float:
     """An outlet's usual part of what its lake releases."""
-    return codec.mean_flows_m3s[outlet] / (_mean_outflow(codec, codec.layout.source(outlet)) or 1)
+    return codec.mean_flows_m3s[outlet] / (codec.mean_outflow_m3s(codec.layout.source(outlet)) or 1)
 
 
 class LoadFollower:
@@ -97,10 +93,10 @@ class LoadFollower:
         """Columns with a row for each large lake, and the slopes of their final values."""
         codec, rows = self._codec, []
         for name, lake in self._large.items():
-            turbines = [o.turbine for o in codec.case.outlets_from(name).values() if o.turbine]
+            turbines = codec.layout.turbines_of(name)
             by_head = sum(np.mean([p.upstream for p in t.planes]) for t in turbines if t.planes)
             own_yield, live = self._balance.yield_of(name), lake.capacity_hm3 - lake.minimum_hm3
-            largest = sum(t.flow_m3s[-1] for t in turbines) or 3 * _mean_outflow(codec, name) or 1
+            largest = sum(t.flow_m3s[-1] for t in turbines) or 3 * codec.mean_outflow_m3s(name) or 1
             interest = by_head * 0.0864 / (own_yield or np.inf)
             rows.append((lake.minimum_hm3, live, own_yield, interest, largest))
         columns = np.reshape(rows, (-1, 5)).T[..., None]

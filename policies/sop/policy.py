@@ -99,7 +99,7 @@ class SOP(BatchPolicy):
         one = np.r_[self.release / _LARGEST_RELEASE, self.hedging, 0.5, 1.0, np.full(_KNOTS, 0.8)]
         one[HEDGING] *= self.rule != "plain"
         one[DRAWDOWN] *= self.rule in (None, "curves")
-        has_a_plant = any(outlet.turbine for outlet in self.case.outlets_from(name).values())
+        has_a_plant = bool(self.codec.layout.turbines_of(name))
         is_priced = self._follows_prices and has_a_plant and not self.case.market.contract
         if is_priced or self._follows_load:
             one[[RELEASE, DRAWDOWN]] = 0

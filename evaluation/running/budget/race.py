@@ -7,8 +7,10 @@ two leaders play four times as many. Between rounds, those that another is shown
 
 import math
 from bisect import bisect_right
+from collections.abc import Mapping
+from typing import Any
 
-from evaluation.results.leaders import leading_group
+from evaluation.results.leaders import leading_group, tie_margin
 from evaluation.results.matching import Groups, matched, mean_of
 from evaluation.running.budget.choices import Choices, Clock
 from evaluation.running.designs import Design
@@ -44,7 +46,7 @@ def rising_counts(most: int) -> list[int]:
 class Race:
     """Plays the turns in `choices` again, and then new ones until the time is used.
 
-    A policy goes on unless it is shown to be behind by more than `tie`, a share of the best score.
+    A policy goes on unless it is shown to be behind by more than the `tie_margin` of `settings`.
     """
 
     def __init__(
@@ -55,10 +57,10 @@ class Race:
         design: Design,
         choices: Choices,
         clock: Clock,
-        tie: float,
+        settings: Mapping[str, Any],
     ) -> None:
         self._scheduler, self._launcher, self._refits = scheduler, launcher, refits
-        self._design, self._choices, self._clock, self._tie = design, choices, clock, tie
+        self._design, self._choices, self._clock, self._settings = design, choices, clock, settings
         self._parts: dict[str, list[Rollout]] = {}
         self._counts: dict[str, int] = {}
 
@@ -132,7 +134,7 @@ class Race:
         contenders.sort(key=lambda name: -means[name])
         shares = {name: _YARDSTICK for name in names if name not in contenders}
         if self._choices.rounds:
-            margin = self._tie * abs(max(means.values(), default=0.0))
+            margin = tie_margin(self._settings, max(means.values(), default=0.0))
             shares |= dict.fromkeys(leading_group(groups, contenders, margin), 1.0)
             shares |= dict.fromkeys(contenders[:2], _LEADER)
         else:

@@ -1,7 +1,9 @@
 """A comparison within a time budget, from the unfitted policies to their episodes."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from evaluation.running.budget.choices import LEAST_POOL, Choices, Clock
 from evaluation.running.budget.race import FIRST_EPISODES, LOOKS, Race, rising_counts
@@ -39,10 +41,12 @@ class BudgetRun:
         sizing.fit(first, skip_unsuitable)
 
     def play(
-        self, scheduler: Scheduler, names: list[str], tie: float
+        self, scheduler: Scheduler, names: list[str], settings: Mapping[str, Any]
     ) -> tuple[dict[str, Rollout], Design]:
         design = self._stratified(scheduler.pool) if self.is_stratified else self._plain()
-        race = Race(scheduler, self.launcher, self.refits, design, self.choices, self.clock, tie)
+        race = Race(
+            scheduler, self.launcher, self.refits, design, self.choices, self.clock, settings
+        )
         rollouts = race.run(names)
         scheduler.left_out |= self.choices.left_out
         return rollouts, design

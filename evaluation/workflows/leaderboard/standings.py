@@ -7,7 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from evaluation.results.intervals import score_interval
-from evaluation.results.leaders import leading_group
+from evaluation.results.leaders import leading_group, standing
 from evaluation.running.identity import METHODS_VERSION
 from evaluation.workflows.leaderboard.board import Board, read_board
 from evaluation.workflows.leaderboard.protocol import leaderboard_design
@@ -15,6 +15,11 @@ from hydro_env.case import load_case
 from hydro_env.files import PathLike
 
 _SHORT_COMMIT = 7
+_IN_WORDS = {
+    "level": "These episodes cannot tell the two apart",
+    "behind": "It is in the leading group only because that allows for many comparisons at once",
+    "ruled out": "It is not in the leading group",
+}
 
 
 @dataclass(repr=False)
@@ -74,7 +79,8 @@ class Standings:
             if row["rank"] > 1:
                 text += (
                     f", {row['behind']:.3g} behind {ranked.index[0]} (95% interval "
-                    f"{row['behind_low']:.3g} to {row['behind_high']:.3g}). {_membership(row)}"
+                    f"{row['behind_low']:.3g} to {row['behind_high']:.3g}). "
+                    + _IN_WORDS[standing(row["among_best"], row["behind_low"])]
                 )
             elif tied:
                 text += f", and shares the leading group with {', '.join(tied)}"
@@ -90,14 +96,6 @@ class Standings:
             ranks = shown["rank"].astype("string").fillna("-")
             table = [self.verdict, shown.assign(rank=ranks).to_string(index=False)]
         return "\n".join(filter(None, [*table, *self.notes]))
-
-
-def _membership(row: pd.Series) -> str:
-    if not row["among_best"]:
-        return "It is not in the leading group"
-    if row["behind_low"] > 0:
-        return "It is in the leading group only because that allows for many comparisons at once"
-    return "These episodes cannot tell the two apart"
 
 
 def _notes(board: Board, yours: Sequence[str]) -> list[str]:

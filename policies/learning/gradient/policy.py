@@ -93,8 +93,7 @@ class Gradient(Learner):
         """
         to_hm3 = self.codec.tables().steps["hm3_per_m3s"].mean()
         for row, lake in enumerate(self.codec.layout.lakes):
-            outlets = self.case.outlets_from(lake)
-            if passing := to_hm3 * sum(self.codec.mean_flows_m3s[name] for name in outlets):
+            if passing := to_hm3 * self.codec.mean_outflow_m3s(lake):
                 factors[row] = min(factors[row], 1 / passing)
 
     def _first_matrices(self, inputs: int, random: np.random.Generator) -> list[Array]:
