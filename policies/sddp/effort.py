@@ -14,6 +14,7 @@ from policies.planning.stage import StageModel
 
 TEXTBOOK_ITERATIONS = 100
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FOR_A_STEP = 24, 300, 6
+_FOR_A_RESERVOIR = 12  # cuts must tell apart every way of sharing the water among the lakes
 # An iteration's work is its programmes' variables, and a fixed part for each step.
 _WORK, _OVERHEAD, _WORK_ON_A_CHAIN = 7e6, 150, 1e8
 _ONE_BY_ONE = 0.3  # of that work, where each outcome is solved from the optimum of the last
@@ -22,15 +23,15 @@ _SIMULATED_STEPS, _TRIED_STEPS, _LEAST_GAIN = 1500, 500, 1e-4
 
 
 def iterations_on_outcomes(model: StageModel, outcomes: float) -> int:
-    """As many as take a good minute on one core."""
-    work = (
-        outcomes * model.variables * (_ONE_BY_ONE if model.layout.case.calendar.sees_inflow else 1)
-    )
-    return _within_limits(_WORK / (_OVERHEAD + work), len(model))
+    """As many as take a good minute on one core, or more where there are many reservoirs."""
+    case, steps = model.layout.case, len(model)
+    work = outcomes * model.variables * (_ONE_BY_ONE if case.calendar.sees_inflow else 1)
+    needed = _FOR_A_RESERVOIR * len(case.reservoirs) * steps
+    return _within_limits(max(_WORK / (_OVERHEAD + work), needed), steps)
 
 
 def iterations_on_a_chain(model: StageModel, outcomes: int, passes: int) -> int:
-    """The same for a Markov chain with so many outcomes in all, in whole rounds of passes."""
+    """A good minute's on a Markov chain with so many outcomes, in whole rounds of passes."""
     count = _within_limits(_WORK_ON_A_CHAIN / (outcomes * model.variables), len(model))
     count = min(count, _MOST_ON_A_CHAIN)
     return count - count % passes or count

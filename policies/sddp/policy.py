@@ -56,7 +56,7 @@ class SDDP(Policy):
 
     Args:
         iterations: The most forward and backward passes when it is fitted. By default they are
-            as many as take a good minute.
+            as many as take a good minute, or more where there are many reservoirs.
         effort: A multiple of that default.
         tolerance: It stops sooner if the bound moves by less than this share over `patience`
             iterations, or if two trials in the simulator, at least that far apart, gain nothing.

@@ -9,8 +9,10 @@ import evaluation
 import hydro_env
 import policies
 from policies import SDDP, ScenarioTree, solve_tree
+from policies.planning.builder import build_stage_model
 from policies.planning.dear_prices import keeps_margins
 from policies.sddp.cuts import Pool
+from policies.sddp.effort import iterations_on_outcomes
 from policies.sddp.noise import noise_of
 from policies.sddp.training import train
 
@@ -169,6 +171,15 @@ def test_it_stops_after_two_trials_without_a_gain(scores, iterations, reason, mo
     monkeypatch.setattr(SDDP, "_simulate", lambda _: {"mean": 0, "ci_low": 0, "ci_high": 0})
     done = SDDP(iterations=180).fit(case).training
     assert (len(done.bounds), done.stop_reason) == (iterations, reason)
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "iterations"),
+    [("quebec", 93, 12 * 21), ("quebec", 10, 6 * 10), ("ain", 24, 6 * 24), ("folsom", 365, 73)],
+)
+def test_many_reservoirs_get_more_iterations_than_fit_in_a_minute(name, steps, iterations):
+    codec = hydro_env.Codec(hydro_env.load_case(name, {"calendar.steps": steps}))
+    assert iterations_on_outcomes(build_stage_model(codec, codec.timeline), 10) == iterations
 
 
 def test_a_round_of_many_passes_is_no_stall():
