@@ -3,7 +3,7 @@
 Each plays whole episodes, resets included. `quebec` is timed under random actions, and under those
 of `sop`, which keep the plants close to the load.
 
-Last, `sop` and `sddp` meet the oracle, on stratified episodes that nothing was tuned on.
+Last, `sop` meets the oracle, on stratified episodes that nothing was tuned on.
 """
 
 from collections.abc import Callable
@@ -74,9 +74,10 @@ def microseconds(jobs: dict[str, tuple[Callable[[], None], int]], rounds: int) -
 
 
 def against_the_oracle() -> None:
-    for case, least, others in (("quebec", 0.9, ["sddp"]), ("ain", 0.95, [])):
-        names = ["sop", *others, "oracle"]
-        run = evaluation.compare(case, names, 60, seed=7, sampling="stratified", workers=1)
+    for case, least in (("quebec", 0.9), ("ain", 0.95)):
+        run = evaluation.compare(
+            case, ["sop", "oracle"], 60, seed=7, sampling="stratified", workers=1
+        )
         print(run.summary[["policy", "mean", "gap_to_oracle", "fit_seconds"]], run.differences)
         means = run.summary.set_index("policy")["mean"]
         judge(f"sop over the oracle on {case}", means["sop"] / means["oracle"], least=least)
