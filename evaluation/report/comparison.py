@@ -64,8 +64,8 @@ def _add_result(page: Page, result: ComparisonResult) -> None:
     page.figure(
         scores_figure(result),
         f"Left: every {episode}'s score{', without the final value' * result.is_continuous}; the "
-        "box holds the middle half. Right: the mean difference on the same inflows, with its 95% "
-        f"interval.{weighted}",
+        f"box holds the middle half.{weighted} Right: the mean difference on the same inflows, "
+        "with its 95% interval.",
     )
     shown = cautions + caveats
     if result.replay:
