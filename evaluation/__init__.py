@@ -1,6 +1,6 @@
 """Scoring policies on common inflows."""
 
-from evaluation.running.contenders import as_trained
+from evaluation.agents.contenders import as_trained
 from evaluation.workflows.assess import Assessment, assess
 from evaluation.workflows.compare import compare
 from evaluation.workflows.comparison import Comparison

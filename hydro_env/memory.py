@@ -11,7 +11,7 @@ _ASSUMED_BYTES = 64e9  # where the system does not say
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_memory(numbers: float, what: str, advice: str) -> None:
+def check_memory(numbers: float, what: str, advice: str = "ask for fewer") -> None:
     """Raise a ValueError if this many floating-point numbers would not fit in memory."""
     needed = float(numbers) * _BYTES_PER_NUMBER
     if needed > _ALWAYS_ALLOWED_BYTES and needed > (free := free_bytes()):

@@ -13,9 +13,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from hydro_env.arrays import Array
-from hydro_env.envs.common import PART_KEYS
+from hydro_env.envs.scaling import scaling_of
+from hydro_env.envs.single import PART_KEYS
 from hydro_env.memory import check_memory
-from hydro_env.scaling import scaling_of
 from hydro_env.simulator.codec import Codec
 
 __all__ = [
@@ -99,13 +99,10 @@ class NamedObservations(
 
     def observation(self, observation: Array) -> dict[str, Array]:
         codec, layout = self._codec, self._codec.layout
-        (river,), (inflows,), (model,) = codec.split(observation)
+        (river,), (latest,), (model,) = codec.split(observation)
         named = {"time": codec.clocks(observation)}
-        named |= {f"storage_hm3:{name}": river[[row]] for row, name in enumerate(layout.lakes)}
-        named |= {f"in_transit_hm3:{name}": river[rows] for name, rows in layout.transit.items()}
-        named |= {f"last_flow_m3s:{name}": river[[row]] for name, row in layout.last_flow.items()}
-        named |= {f"licence_used_hm3:{name}": river[[row]] for name, row in layout.licences.items()}
-        named |= {f"inflow_m3s:{n}": inflows[[i]] for i, n in enumerate(codec.names["inflow_m3s"])}
+        named |= {part.name: river[rows] for part, rows in layout.state.items()}
+        named |= {series.name: latest[[row]] for row, series in enumerate(layout.series)}
         named["inflow_state"] = model
         return {key: value.astype(np.float32) for key, value in named.items() if len(value)}
 
@@ -124,11 +121,15 @@ class ForecastObservations(gym.ObservationWrapper[Array, Any, Array], RecordCons
         if horizon < 1 or not all(0 < level < 1 for level in quantiles):
             raise ValueError("the horizon must be at least 1, and quantiles between 0 and 1")
         self._quantiles, box = tuple(quantiles), self._codec.observation_space()
-        self._shape = (1 + len(quantiles), horizon, len(self._codec.case.inflows.shares))
+        self._shape = (1 + len(quantiles), horizon, len(self._codec.layout.series))
         what = f"a forecast of {horizon:,} steps"
         check_memory(8 * math.prod(self._shape), what, "shorten the horizon")
         zeros = np.zeros(self._shape, np.float32).ravel()
-        lowest = zeros - _FAR if self._codec.lowest_inflow else zeros
+        lowest = (
+            zeros - _FAR
+            if self._codec.lowest[: self._codec.layout.state_size + self._shape[2]].any()
+            else zeros
+        )
         self.observation_space = spaces.Box(np.r_[box.low, lowest], np.r_[box.high, zeros + _FAR])
 
     def observation(self, observation: Array) -> Array:
@@ -136,9 +137,9 @@ class ForecastObservations(gym.ObservationWrapper[Array, Any, Array], RecordCons
         step, timeline = codec.locate(observation)
         first = step + codec.case.calendar.sees_inflow
         if (count := min(self._shape[1], timeline.steps - first)) > 0:
-            process = codec.case.inflows.model.on(timeline)
+            process = codec.case.process(timeline)
             forecast = process.forecast(codec.split(observation)[2][0], first, count)
-            units = codec.units[codec.layout.state_size :][: process.sites]
+            units = codec.series_units
             ahead[:, :count] = [forecast.mean, *map(forecast.quantile, self._quantiles)] / units
         return np.r_[observation, ahead.ravel()]
 

@@ -7,7 +7,7 @@ In each step t, from the state s_t and with the mean forecast q for a window of 
 
 V is the value of the water left at the window's end. Only x_0 is carried out. This is the
 deterministic rolling horizon that Gauvin, Delage and Gendreau 2015 compare their rules with.
-Unless it is the `textbook` one, its limits and contract keep the margins of `planning/margins.py`.
+Unless it is the `textbook` one, its limits and contract keep the margins of `rolling/margins.py`.
 """
 
 from dataclasses import replace
@@ -18,12 +18,12 @@ from pydantic import Field
 
 from hydro_env.arrays import Array
 from policies.core.settings import with_settings
-from policies.planning.chain import Plan
-from policies.planning.hard_limits import falls_back
-from policies.planning.margins import margins_for, useful_margins
-from policies.planning.rolling import RollingPolicy
-from policies.planning.solver import Solver
-from policies.planning.window import FIRST_PASSES, Outlook, plan_for, stage_model
+from policies.model.hard_limits import falls_back
+from policies.model.multi_period import Plan
+from policies.rolling.margins import margins_for, useful_margins
+from policies.rolling.policy import RollingPolicy
+from policies.rolling.window import FIRST_PASSES, Outlook, plan_for, stage_model
+from policies.solvers.highs import Solver
 
 _CHOICES = {
     "flood_quantile": (0.5, 0.8, 0.97),

@@ -11,8 +11,8 @@ from pydantic import Field
 from hydro_env.simulator.episodes import Future
 from policies.core.base import Clairvoyant
 from policies.core.settings import with_settings
-from policies.planning.foresight import Foresight, replay
-from policies.planning.tabular.known import best_on_grid, grid_for
+from policies.model.foresight import Foresight, replay
+from policies.values.tables.known import best_on_grid, grid_for
 
 
 @with_settings

@@ -6,7 +6,7 @@ import pandas as pd
 from hydro_env.arrays import Array
 from hydro_env.records.resampling import clean, step_means
 from hydro_env.simulator.episodes import Future
-from hydro_env.simulator.span import same_volumes
+from hydro_env.simulator.replay import same_volumes
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
 from policies.core.base import Clairvoyant

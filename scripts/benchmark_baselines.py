@@ -13,9 +13,8 @@ import numpy as np
 
 import hydro_env
 import policies
-from evaluation.running.rollout import roll_out
-from evaluation.running.signs import Signs
-from evaluation.running.strata import Strata
+from evaluation.engine.rollout import roll_out
+from evaluation.statistics.designs import Signs, Strata
 from hydro_env.simulator.launcher import Launcher
 from policies.bounds.luck import Luck
 

@@ -13,7 +13,7 @@ from timing import best_seconds, judge
 
 import hydro_env
 import policies
-from policies.planning.tabular.markov import markov_chain
+from policies.values.markov import markov_chain
 
 CASE = hydro_env.load_case("firm-energy")
 LAKE, TO_HM3 = CASE.lakes["lake"], 2.592
@@ -32,7 +32,7 @@ def step(storage: Any, release: Any, inflow: Any) -> tuple[Any, Any]:
 
 
 def quantecon_value() -> float:
-    chain = markov_chain(CASE.inflows.model.on(CASE.calendar.timeline), NODES)
+    chain = markov_chain(CASE.process(), NODES)
     storages, releases = np.linspace(0, LAKE.capacity_hm3, STORAGES), np.linspace(0, 150, RELEASES)
     after, reward = step(storages[:, None, None], releases[:, None], chain.flows[1, :, 0])
     chances, place = chain.transition(1), after / storages[1]

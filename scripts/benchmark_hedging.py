@@ -21,10 +21,10 @@ from timing import judge
 import policies
 from evaluation.studies.progressive_hedging import quebec_tree
 from hydro_env import Codec
-from policies.planning.builder import build_stage_model
-from policies.planning.chain import Chain
-from policies.planning.final_value import case_final_value
-from policies.planning.interior import solve_from_cold
+from policies.model.builder import build_stage_model
+from policies.model.final_value import case_final_value
+from policies.model.multi_period import MultiPeriod
+from policies.solvers.interior import solve_from_cold
 from policies.tree.extensive import ExtensiveForm, TreeProblem
 from policies.tree.hedging.repair import repaired
 
@@ -33,7 +33,7 @@ GAP, MOST_SECONDS, SMALL = 1e-5, 300, ((4, 3, 3), (1, 2, 2))
 
 def scenario(name, problem):
     index, tree = int(name[4:]), problem.tree
-    chain = Chain(
+    chain = MultiPeriod(
         problem.model, problem.state, tree.inflows_m3s[tree.scenarios[index]], problem.final
     )
     program, model = chain.program, pyo.ConcreteModel()

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import policies
-from evaluation.running.rollout import roll_out
+from evaluation.engine.rollout import roll_out
 from hydro_env.simulator.launcher import Launcher
 
 FOLDER = Path(__file__).parents[1] / "runs" / "learners"

@@ -18,8 +18,8 @@ from timing import best_seconds, judge
 import hydro_env
 import policies
 from policies.adr.expansion import Expansion
-from policies.planning.interior import InteriorSolver
-from policies.planning.solver import Solver
+from policies.solvers.highs import Solver
+from policies.solvers.interior import InteriorSolver
 
 warnings.filterwarnings("ignore", "invalid value", module="cvxpy")  # from infinite bounds
 HIGH = {"reservoirs.baskatong.initial_hm3": 2750, "reservoirs.cabonga.initial_hm3": 1400}

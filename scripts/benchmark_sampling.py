@@ -15,19 +15,17 @@ import pandas as pd
 
 import hydro_env
 import policies
-from evaluation.results.estimates import Sample
+from evaluation.engine.budget.choices import Choices
+from evaluation.engine.budget.race import LOOKS, Race, rising_counts
+from evaluation.engine.rare_episodes import rare_episode_cautions
+from evaluation.engine.refits import Refits
+from evaluation.engine.rollout import Rollout, join, roll_out
 from evaluation.results.intervals import score_interval
 from evaluation.results.leaders import TIE, is_too_skewed, leading_group
 from evaluation.results.matching import matched, mean_of
-from evaluation.running.budget.choices import Choices
-from evaluation.running.budget.race import LOOKS, Race, rising_counts
-from evaluation.running.designs import StratifiedDesign, pool_size
-from evaluation.running.rare_episodes import rare_episode_cautions
-from evaluation.running.refits import Refits
-from evaluation.running.rollout import Rollout, join, roll_out
-from evaluation.running.seeds import episode_seeds
-from evaluation.running.signs import Signs
-from evaluation.running.strata import Strata
+from evaluation.statistics.designs import Signs, Strata, StratifiedDesign, pool_size
+from evaluation.statistics.estimates import Sample
+from evaluation.statistics.seeds import episode_seeds
 from hydro_env.simulator.launcher import Launcher
 from policies.bounds.luck import Luck
 

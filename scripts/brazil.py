@@ -16,7 +16,7 @@ import pandas as pd
 
 import hydro_env
 import policies
-from hydro_env.inflows.noise import keys_of
+from hydro_env.uncertainty.noise import keys_of
 from policies.core.simulation import simulated_scores
 
 REGIONS, HUB = ["southeast", "south", "northeast", "north"], "imperatriz"
@@ -83,7 +83,7 @@ def scores_in_the_model(sddp, keys):
     The model is the case itself here, and this is far quicker than a call of `act` for each step.
     """
     case, layout = sddp.case, sddp.codec.layout
-    flows = case.inflows.model.on(case.calendar.timeline).draw(keys)[0][1:]
+    flows = case.process().draw(keys)[0][1:]
     states, scores = np.tile(layout.initial_state(), (len(keys), 1)), np.zeros(len(keys))
     stages = sddp._cuts.trainer(sddp._problem, sddp._reference, False).stages
     for step, stage in enumerate(stages):

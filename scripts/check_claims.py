@@ -62,7 +62,7 @@ def check_guarantees(case, uncertainty):
     flows = simulate(case, rule.settings)[0]
     inside = ((flows >= rule.lowest) & (flows <= rule.highest)).all((1, 2))
     if uncertainty == "residual":
-        process = case.inflows.model.on(case.calendar.timeline)
+        process = case.process()
         forecast = process.forecast(np.zeros(process.state_size), 0, STEPS)
         sizes = abs(np.linalg.solve(forecast.residual_form, (flows - forecast.mean)[..., 0].T))
         inside = (sizes.max(0) <= policy.width) & (sizes.sum(0) <= policy.width * STEPS**0.5)

@@ -24,7 +24,7 @@ from evaluation.report.page import LIMIT_COLOUR, colour, panels
 from evaluation.report.standings import CAPTION, standings_figure, standings_markdown
 from evaluation.workflows.leaderboard.board import SHIPPED
 from evaluation.workflows.leaderboard.protocol import leaderboard_design
-from hydro_env.drawing import draw_river
+from hydro_env.envs.rendering import draw_river
 from hydro_env.files import write_atomically
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -115,7 +115,7 @@ def _rolling(policy, draw_futures):
     case = hydro_env.load_case("gatineau", changes | {"reservoirs.baskatong.initial_hm3": 2400})
     seen, infos = play(policy.fit(case), seed=3)
     figure, ((inflow, release, storage),) = panels(1, 3, 2.8, sharex=True)
-    process, names = case.inflows.model.on(policy.codec.timeline), policy.codec.names
+    process, names = case.process(), policy.codec.names
     for now in seen[:25:6]:
         forecast = process.forecast(now.inflow_state, now.step, horizon=6)
         draw_futures(inflow, now.step + np.arange(6), forecast)

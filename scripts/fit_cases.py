@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import hydro_env
-from hydro_env.case.model_checks import SHIPPED_CHECKS
+from hydro_env.case.loading import SHIPPED_CHECKS
 from hydro_env.files import to_toml, write_atomically
 
 warnings.filterwarnings("ignore", ".*missing values")  # gaps outside the years that are used

@@ -6,7 +6,7 @@ from unittest import mock
 import policies
 from evaluation.studies import flood_forecasts, freshets, risk_averse
 from evaluation.studies.study import Request
-from policies.planning import ties
+from policies.model import ties
 
 REQUEST = Request(quick=False, seed=0, workers=1)
 

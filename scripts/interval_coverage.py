@@ -14,8 +14,8 @@ from scipy.signal import lfilter
 
 import evaluation
 import hydro_env
-from evaluation.results.dependent_years import dependent_interval
-from policies.core.intervals import mean_interval
+from evaluation.statistics.estimates import dependent_interval
+from policies.core.simulation import mean_interval
 
 SERIES, YEARS = 1000, 30
 LAKE = {

@@ -22,7 +22,7 @@ from policies.bounds.one_lake.lake import is_one_lake
 from policies.bounds.one_lake.recursion import OneLakeRecursion
 from policies.bounds.relaxation import played
 from policies.core.base import Policy
-from policies.planning.final_value import WaterValues
+from policies.model.final_value import WaterValues
 
 
 class Rule(Policy):
@@ -106,7 +106,7 @@ def one_lake_tree(seed, whole=False):
 def every_episode(case):
     """All paths of a case's outcomes as one batch, and their probabilities."""
     codec = hydro_env.Codec(case)
-    choices = case.inflows.model.on(codec.timeline).choices
+    choices = case.process().choices
     picks = list(itertools.product([0], *(range(len(c.probabilities)) for c in choices[1:])))
     flows = np.array([[c.flows[i] for c, i in zip(choices, p, strict=True)] for p in picks])
     chances = [[c.probabilities[i] for c, i in zip(choices, p, strict=True)][1:] for p in picks]
@@ -129,7 +129,7 @@ def wild_linear(case, seed):
     episodes, size = Launcher(case).launch(keys)[0], penalty.codec.layout.state_size
     layers = first_layers(penalty.see(episodes, keys, 2).inputs.shape[-1], size, random)
     layers[-1] += 10 * random.normal(size=layers[-1].shape)
-    unit = np.abs(penalty.programme.water_values(episodes.flows[1:, :, 0])).mean() or 1.0
+    unit = np.abs(penalty.programme.water_values(episodes.realisations[1:, :, 0])).mean() or 1.0
     penalty.weights = Weights(layers, np.full(size, unit), random.normal(size=len(layers[-1])))
     return penalty
 

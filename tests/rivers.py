@@ -97,7 +97,7 @@ OPTIMA = [
 
 def expected_score(case, policy):
     """The exact mean score, over every path of a model of outcomes."""
-    choices = case.inflows.model.on(case.calendar.timeline).choices[1:]
+    choices = case.process().choices[1:]
     total = 0.0
     for path in itertools.product(*(zip(c.flows, c.probabilities, strict=True) for c in choices)):
         flows, odds = zip(*path, strict=True)

@@ -72,8 +72,8 @@ def small_tree(seed):
 def brute_force(case):
     """The best mean score over every whole release, in every state and outcome of every step."""
     codec = hydro_env.Codec(case)
-    layout, tables = codec.layout, codec.tables(codec.timeline)
-    choices = case.inflows.model.on(codec.timeline).choices[1:]
+    layout, tables = codec.layout, codec.simulator().tables
+    choices = case.process().choices[1:]
     levels = [M3S * np.arange(round(most / M3S) + 1) for most in codec.action_scale[2]]
     releases = np.array(list(itertools.product(*levels))).T
 

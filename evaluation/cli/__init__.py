@@ -21,9 +21,9 @@ from evaluation.cli import (
     reproduce,
 )
 from evaluation.cli.options import with_groups
-from evaluation.running.rollout import PolicyError, cause_of
-from evaluation.running.workers import WorkerError
-from policies.planning.solver import SolverError
+from evaluation.engine.rollout import PolicyError, cause_of
+from evaluation.engine.workers import WorkerError
+from policies.solvers.highs import SolverError
 
 
 def _failing_on_exit(command: Callable[..., None]) -> Callable[..., None]:

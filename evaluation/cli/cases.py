@@ -12,8 +12,8 @@ from evaluation.cli.printing import print_table
 from evaluation.report.page import png
 from evaluation.workflows.starter import starter_case
 from hydro_env.case.checks import case_warnings
-from hydro_env.case.model_checks import failed_checks_of
-from hydro_env.drawing import draw_river
+from hydro_env.case.loading import failed_checks_of
+from hydro_env.envs.rendering import draw_river
 from hydro_env.files import write_atomically
 
 

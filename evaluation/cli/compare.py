@@ -7,6 +7,7 @@ from typer import Exit, Option
 
 import hydro_env
 import policies as methods
+from evaluation.agents.files import is_file, load_agent
 from evaluation.cli.options import (
     CaseName,
     Changes,
@@ -20,7 +21,6 @@ from evaluation.cli.options import (
 from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Replay
 from evaluation.report.comparison import ranking
-from evaluation.running.agent_files import is_file, load_agent
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.run import Run
 from evaluation.workflows.run_options import Options

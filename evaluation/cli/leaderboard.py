@@ -10,7 +10,7 @@ from evaluation.cli.experiment import run_and_print
 from evaluation.cli.options import Changes, Out, Overwrite, Where, changes_of
 from evaluation.cli.printing import print_table
 from evaluation.report.standings import standings_markdown, standings_table
-from evaluation.running.run_folder import check_writable
+from evaluation.store.folder import check_writable
 from evaluation.workflows.leaderboard.board import SHIPPED
 from evaluation.workflows.leaderboard.placing import Placing
 from evaluation.workflows.leaderboard.protocol import code_commit, leaderboard_design

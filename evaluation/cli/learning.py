@@ -19,10 +19,10 @@ from evaluation.cli.options import (
 )
 from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Replay
+from evaluation.engine.scheduler import Scheduler
+from evaluation.engine.workers import progress_bars
 from evaluation.report.assessment import verdict, wide
-from evaluation.running.run_folder import check_writable
-from evaluation.running.scheduler import Scheduler
-from evaluation.running.workers import progress_bars
+from evaluation.store.folder import check_writable
 from evaluation.workflows.assess import BASELINES
 from hydro_env.spec import unknown
 from policies import names

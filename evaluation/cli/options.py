@@ -14,7 +14,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from evaluation.running.workers import WorkerError, connect, count_workers
+from evaluation.engine.workers import WorkerError, connect, count_workers
 from hydro_env.records.options import Options
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A built-in name, or a TOML file.")]

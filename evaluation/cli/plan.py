@@ -11,12 +11,12 @@ from evaluation.cli.compare import case_and_policies
 from evaluation.cli.options import CaseName, Changes, Overwrite, Reading, Seed, Workers, pairs
 from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Scale, read_record
+from evaluation.engine.scheduler import Scheduler
+from evaluation.engine.workers import count_workers, progress_bars
 from evaluation.report.fans import fans
 from evaluation.report.page import Page
-from evaluation.running.identity import case_digest, run_settings
-from evaluation.running.run_folder import RunFolder
-from evaluation.running.scheduler import Scheduler
-from evaluation.running.workers import count_workers, progress_bars
+from evaluation.store.folder import RunFolder
+from evaluation.store.identity import case_digest, run_settings
 from evaluation.workflows import release_plan
 from evaluation.workflows.release_plan import Outlook
 from hydro_env import Codec
@@ -81,7 +81,7 @@ def plan(
     settings |= {"used_hm3": used_hm3} if used_hm3 else {}
     if river.differs_on(timeline):  # a fitted policy's case stays at its own dates
         settings["moved_sha256"] = case_digest(river.replace({"calendar.start": timeline.start}))
-    settings["futures_sha256"] = hashlib.sha256(episodes.flows.tobytes()).hexdigest()
+    settings["futures_sha256"] = hashlib.sha256(episodes.realisations.tobytes()).hexdigest()
     (name,) = named
     with RunFolder(out or f"plan-{now:%Y-%m-%d}", settings, overwrite).held() as folder:
         with progress_bars(True) as bars:

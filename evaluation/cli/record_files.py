@@ -11,8 +11,7 @@ from hydro_env.fitting.balance import site_of
 from hydro_env.records.flows import load_flows
 from hydro_env.records.reading import UnstatedUnitError, load_columns
 from hydro_env.simulator.layout import Layout
-from hydro_env.spec import unknown
-from hydro_env.units import VOLUME_HM3
+from hydro_env.spec import VOLUME_HM3, unknown
 
 
 def read_record(

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from evaluation.cli.options import Out, Overwrite, Reading, Seed, Workers
 from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Scale, read_record
-from evaluation.running.run_folder import RunFolder
+from evaluation.store.folder import RunFolder
 from evaluation.studies import ON_A_RECORD, STUDIES
 from evaluation.studies.study import Request
 from hydro_env.spec import unknown

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from evaluation.report.page import Page, colour, decimals_for, interval, number, panels
-from evaluation.results.assessment import AssessmentResult
-from hydro_env.drawing import plain
+from evaluation.results.workflows import AssessmentResult
+from hydro_env.envs.rendering import plain
 
 
 def wide(table: pd.DataFrame, key: str) -> pd.DataFrame:

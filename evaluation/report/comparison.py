@@ -11,7 +11,7 @@ from evaluation.report.page import Page, interval, number
 from evaluation.report.scores import contenders, score_decimals, scores_figure
 from evaluation.report.verdict import verdict
 from evaluation.results.comparison import ComparisonResult
-from hydro_env.drawing import draw_river
+from hydro_env.envs.rendering import draw_river
 from hydro_env.simulator.layout import Layout
 
 _MOST_DRAWN_NODES = 60

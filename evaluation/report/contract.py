@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from evaluation.report.comparison import ranking
 from evaluation.report.page import Page, colour, panels
 from evaluation.report.verdict import verdict
-from evaluation.results.contract import ContractResult
-from hydro_env.drawing import plain
+from evaluation.results.workflows import ContractResult
+from hydro_env.envs.rendering import plain
 
 
 def contract_page(design: ContractResult) -> Page:

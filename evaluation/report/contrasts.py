@@ -14,8 +14,8 @@ from evaluation.report.charts import axes_of, escaped, line_style, rounded, thin
 from evaluation.report.page import Page, decimals_for, number
 from evaluation.report.scores import contenders
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.estimates import episode_count
-from evaluation.results.statistics import by_policy, comparable_scores
+from evaluation.results.tables import by_policy, comparable_scores
+from evaluation.statistics.estimates import episode_count
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import REWARD_PARTS, Layout
 

@@ -7,7 +7,7 @@ import pandas as pd
 from evaluation.report.page import Page, interval, number
 from evaluation.report.scores import score_decimals
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.statistics import weighted_means
+from evaluation.results.tables import weighted_means
 from hydro_env.simulator.layout import REWARD_PARTS
 
 _PHYSICAL = {

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evaluation.report.charts import Chart, colour, escaped, line_style, rounded
 from evaluation.report.page import Page, decimals_for, interval, number
-from evaluation.results.experiment import Experiment
+from evaluation.results.workflows import Experiment
 
 _DIGITS = 7  # so that close scores stay apart when the reader zooms in
 # An underscore inside a word is no emphasis. GitHub makes links of bare addresses.

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from evaluation.report.page import LIMIT_COLOUR, colour, panels
 from hydro_env.arrays import Array
-from hydro_env.drawing import plain
+from hydro_env.envs.rendering import plain
 from hydro_env.simulator.layout import Layout, Limit
 from hydro_env.timeline import Timeline
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from evaluation.report.fans import date_axis, fan
 from evaluation.report.page import Page, colour, panels
 from hydro_env.arrays import Array
-from hydro_env.drawing import plain
+from hydro_env.envs.rendering import plain
 from hydro_env.fitting.checks import as_table
 from hydro_env.fitting.diagnosis import Diagnosis
 from hydro_env.timeline import Timeline

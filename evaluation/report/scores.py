@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from evaluation.report.fans import quantiles
 from evaluation.report.page import colour, decimals_for, number, panels
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.statistics import by_policy, comparable_scores, weighted_means
-from hydro_env.drawing import plain
+from evaluation.results.tables import by_policy, comparable_scores, weighted_means
+from hydro_env.envs.rendering import plain
 
 _MOST_DOTS = 500
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from evaluation.report.experiment import literal, markdown_list, markdown_table, rough
 from evaluation.report.page import Page, colour, decimals_for, interval, number, panels
 from evaluation.results.certificate import GAPS
-from hydro_env.drawing import plain
+from hydro_env.envs.rendering import plain
 
 CAPTION = (
     "How far each policy is behind the leader, as a share of the leader's score, with its 95% "

@@ -17,7 +17,7 @@ from evaluation.results.leaders import (
     standing,
     tie_margin,
 )
-from evaluation.results.statistics import by_policy
+from evaluation.results.tables import by_policy
 
 _OUT_OF_REACH = 1e6  # episodes
 

@@ -7,9 +7,8 @@ from evaluation.report import fans
 from evaluation.report.charts import Chart, instants, line_style
 from evaluation.report.courses import panel_title
 from evaluation.report.page import Page, number
-from evaluation.results.comparison import ComparisonResult
-from evaluation.results.statistics import comparable_scores
-from evaluation.results.storage_errors import StorageReplay
+from evaluation.results.comparison import ComparisonResult, StorageReplay
+from evaluation.results.tables import comparable_scores
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
 

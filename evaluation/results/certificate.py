@@ -15,12 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from evaluation.results.estimates import Sample, episode_count, fit_count
 from evaluation.results.intervals import by_fit, crossed_interval, standard_error
 from evaluation.results.matching import Groups
+from evaluation.statistics.estimates import Sample, episode_count, fit_count
 from hydro_env.arrays import Array
 from hydro_env.case import Case
-from hydro_env.inflows.empirical import Record
+from hydro_env.uncertainty.empirical import Record
 
 GAPS = ("gap_to_optimum", "gap_to_optimum_low", "gap_to_optimum_high")
 _NARROWER = 0.9  # the most that a standard error may keep, for the luck to be taken off

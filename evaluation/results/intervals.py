@@ -7,10 +7,9 @@ which are the first ones of each.
 import numpy as np
 import pandas as pd
 
-from evaluation.results.dependent_years import dependent_interval
-from evaluation.results.estimates import Sample, episode_count, fit_count
+from evaluation.statistics.estimates import Sample, dependent_interval, episode_count, fit_count
 from hydro_env.arrays import Array
-from policies.core.intervals import CONFIDENCE, mean_interval
+from policies.core.simulation import CONFIDENCE, mean_interval
 
 Interval = dict[str, float]  # mean, ci_low and ci_high
 

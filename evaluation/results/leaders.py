@@ -15,7 +15,6 @@ from typing import Any, Literal
 import pandas as pd
 from scipy.special import ndtri
 
-from evaluation.results.estimates import Sample
 from evaluation.results.intervals import (
     fits_interval,
     is_continuous,
@@ -24,7 +23,8 @@ from evaluation.results.intervals import (
     shorter,
 )
 from evaluation.results.matching import Groups
-from policies.core.intervals import CONFIDENCE
+from evaluation.statistics.estimates import Sample
+from policies.core.simulation import CONFIDENCE
 
 _POWER = 0.8  # the chance that the episodes asked for confirm a lead of the size seen
 TIE = 0.0005  # that margin, as a share of the best score

@@ -18,7 +18,6 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from evaluation.results.estimates import Sample, episode_count, fit_count
 from evaluation.results.intervals import (
     Interval,
     by_fit,
@@ -28,6 +27,7 @@ from evaluation.results.intervals import (
     standard_error,
     widened,
 )
+from evaluation.statistics.estimates import Sample, episode_count, fit_count
 from hydro_env.arrays import Array
 
 Groups = dict[str, pd.DataFrame]  # each policy's rows of `episodes`

@@ -31,7 +31,10 @@ class Tally:
 
     def __init__(self, codec: Codec, timeline: Timeline, count: int) -> None:
         self._case, self._layout, layout = codec.case, codec.layout, codec.layout
-        self._steps, limits = codec.tables(timeline).steps, codec.tables(timeline).limits
+        self._steps, limits = (
+            codec.simulator(timeline).tables.steps,
+            codec.simulator(timeline).tables.limits,
+        )
         blocks = [layout.blocks.get(name, slice(0, 0)) for name in (*_SUMMED, "violation_hm3")]
         self._spans = np.array([(block.start, block.stop) for block in blocks])
         usual_sizes = [

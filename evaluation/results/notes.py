@@ -1,6 +1,135 @@
-"""The notes that repeat a result's data in words. They are written from it, and never parsed."""
+"""What a reader must know before trusting a score. Reports show it on their first screen.
+
+The notes that repeat a result's data in words. They are written from it, and never parsed.
+"""
 
 from collections.abc import Mapping
+
+from hydro_env.case import Case
+from hydro_env.case.loading import failed_checks_of
+from hydro_env.simulator.codec import Codec
+from hydro_env.uncertainty.empirical import Record, describe_years, steps_in_a_year
+from hydro_env.uncertainty.model import InflowModel
+from policies import Policy
+
+# A lake that holds this many years of its inflow carries much water from one year to the next.
+_LARGE_LAKE_YEARS = 0.5
+_HM3_A_YEAR_PER_M3S = 365.25 * 0.0864
+
+
+def cautions(case: Case, named: Mapping[str, Policy], years: int | None = None) -> list[str]:
+    """Whole sentences. `years` is the number of a record's years that were scored, if not all."""
+    found = _left_out(case, years)
+    for whose, checks in failed_checks(case, named).items():
+        found.append(f"Not every check of {whose} is passed. {' '.join(checks)}")
+    if isinstance(record := case.inflows.source, Record):
+        found += _unvalued_lakes(case) if record.continuous else _large_lakes(case)
+    return found
+
+
+def years_left_out(case: Case, years: int | None = None) -> dict[int, str]:
+    """Why each year of the case's record was not scored, other than for being fitted on."""
+    if not isinstance(record := case.inflows.source, Record):
+        return {}
+    reasons = {int(year): why for year, why in (record.left_out or {}).items()}
+    if years is not None:
+        asked = f"only {years} of the {len(record.years)} years were asked for"
+        reasons |= {year.start.year: asked for year in record.years[years:]}
+    return dict(sorted(reasons.items()))
+
+
+def failed_checks(case: Case, named: Mapping[str, Policy]) -> dict[str, tuple[str, ...]]:
+    """The failed checks of every inflow model that the run uses, by the model's role."""
+    models = {"the inflow model": case.inflows.model, "the inflows' source": case.inflows.source}
+    for name, policy in named.items():
+        models[f"{name}'s own inflow model"] = getattr(policy, "model", None)
+    return {
+        whose: failed_checks_of(model)
+        for whose, model in models.items()
+        if isinstance(model, InflowModel) and failed_checks_of(model)
+    }
+
+
+def remarks_on_record(case: Case, years: int) -> list[str]:
+    """How the scored years begin and are added up, where that is not as usual."""
+    if not isinstance(record := case.inflows.source, Record):
+        return []
+    remarks = []
+    for name, lake in case.lakes.items():
+        starts = {y.start.year: y.initial_hm3.get(name) for y in record.years[:years]}
+        recorded = {year: storage for year, storage in starts.items() if storage is not None}
+        if low := [year for year, storage in recorded.items() if storage < lake.minimum_hm3]:
+            remarks.append(
+                f"{name} starts below its minimum storage in {describe_years(low)}, and releases "
+                "nothing until it has risen above it."
+            )
+        high = [year for year, storage in recorded.items() if storage > lake.capacity_hm3]
+        if high and not lake.flood:
+            remarks.append(
+                f"{name} is recorded above its capacity at the start of {describe_years(high)}, "
+                "and starts full."
+            )
+    if record.continuous and case.discount < 1:
+        remarks.append(
+            "Policies plan with the case's discount, but a continuous run is scored without it, "
+            "so that every year counts alike."
+        )
+    return remarks
+
+
+def _left_out(case: Case, years: int | None) -> list[str]:
+    by_reason: dict[str, list[int]] = {}
+    for year, reason in years_left_out(case, years).items():
+        by_reason.setdefault(reason, []).append(year)
+    if not by_reason:
+        return []
+    named = "; ".join(f"{describe_years(own)} ({reason})" for reason, own in by_reason.items())
+    record, text = case.inflows.source, f"Years left out: {named}."
+    assert isinstance(record, Record)
+    scored = [year.start.year for year in record.years[:years]]
+    skipped = set(range(scored[0], scored[-1])) - set(scored)
+    if record.continuous and skipped:
+        text += f" The run skips {describe_years(skipped)}, and goes on with the storages it had."
+    if any(scored[0] < year < scored[-1] for year in years_left_out(case, years)):
+        text += " Gaps are filled only on request (--fill, or fill= in read_flows)."
+    return [text]
+
+
+def _large_lakes(case: Case) -> list[str]:
+    """Suggest a continuous run, if the case covers the year and so could have one."""
+    if case.calendar.steps < steps_in_a_year(case.calendar.step):
+        return []
+    codec, sizes = Codec(case), []
+    for name, lake in case.reservoirs.items():
+        leaving = [link for link in case.links if codec.layout.source(link) == name]
+        yearly_hm3 = sum(codec.mean_flows_m3s[link] for link in leaving) * _HM3_A_YEAR_PER_M3S
+        live_hm3 = lake.capacity_hm3 - lake.minimum_hm3
+        if live_hm3 > _LARGE_LAKE_YEARS * yearly_hm3 > 0:
+            sizes.append(f"{name} holds {live_hm3 / yearly_hm3:.1f} years of its inflow")
+    if not sizes:
+        return []
+    return [
+        f"Every year starts afresh, yet {' and '.join(sizes)}. A policy that empties such a lake "
+        "never meets the next year's shortage. To carry storage over, use --continuous, or "
+        "on_record(..., continuous=True)."
+    ]
+
+
+def _unvalued_lakes(case: Case) -> list[str]:
+    """A policy looks no further than its calendar, so only the final value makes it save water."""
+    looks_years_ahead = case.calendar.steps >= 2 * steps_in_a_year(case.calendar.step)
+    lakes = [
+        name
+        for name, lake in case.reservoirs.items()
+        if not lake.final_value and not lake.final_value_per_hm3
+    ]
+    if looks_years_ahead or not lakes:
+        return []
+    return [
+        f"The case gives no final value to the water in {', '.join(lakes)}, so a policy that plans "
+        "for one year has no reason to keep any for the next. Set final_value, or lengthen "
+        "calendar.steps to several years, of which each year plays the first."
+    ]
 
 
 def left_out_notes(reasons: Mapping[str, str]) -> list[str]:

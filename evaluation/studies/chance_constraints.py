@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 import policies
 from evaluation.report.fans import fan
 from evaluation.report.page import colour, panels
-from evaluation.running.seeds import episode_seeds
+from evaluation.statistics.seeds import episode_seeds
 from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
 from hydro_env import Case, load_case
 from hydro_env.arrays import Array
-from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
+from hydro_env.uncertainty.noise import keys_of
 from policies.core.base import UnsuitableCaseError
 
 SETTINGS = {"ar1": {}, "ar3": {"inflows.model.sites.saut-mortier.ar": [0.9, 0.7, -0.7]}}

@@ -9,11 +9,11 @@ import pandas as pd
 import evaluation
 import hydro_env
 import policies
+from evaluation.engine.rollout import PolicyError
 from evaluation.results.failures import Failure
-from evaluation.running.rollout import PolicyError
 from evaluation.studies.study import Finding, Request
 from hydro_env import Case
-from policies.core.intervals import mean_interval
+from policies.core.simulation import mean_interval
 
 COULONGE = Path("shared/data/records/hydat_02KG001_coulonge.csv")
 AREA_RATIO = 23_820 / 5_170

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from evaluation.engine.workers import progress_bars
 from evaluation.report.page import colour, panels
-from evaluation.running.workers import progress_bars
 from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
 from hydro_env import Case, load_case
-from hydro_env.inflows.noise import fitting_keys
+from hydro_env.uncertainty.noise import fitting_keys
 from policies import Hedging, ScenarioTree, solve_tree
 
 SECTIONS, BRANCHES, YEARS = (11, 16, 14, 52), (1, 4, 2, 2), 40
@@ -30,7 +30,7 @@ def quebec_tree(
 ) -> tuple[Case, ScenarioTree]:
     """The case, and a tree from sections of sampled years, which stand in for the utility's."""
     case = load_case("quebec", {"calendar.steps": sum(sections)})
-    flows, _ = case.inflows.model.on(case.calendar.timeline).draw(fitting_keys(seed, YEARS))
+    flows, _ = case.process().draw(fitting_keys(seed, YEARS))
     return case, ScenarioTree.from_years(flows[1:].transpose(2, 0, 1), sections, branches)
 
 

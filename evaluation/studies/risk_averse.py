@@ -10,9 +10,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import policies
+from evaluation.engine.workers import count_workers, run_all
 from evaluation.report.page import colour, panels
-from evaluation.results.statistics import cvar
-from evaluation.running.workers import count_workers, run_all
+from evaluation.results.tables import cvar
 from evaluation.studies import freshets
 from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
 from hydro_env import Case, fit_inflows

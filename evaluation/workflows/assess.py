@@ -7,27 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evaluation.results.assessment import AssessmentResult
-from evaluation.results.cautions import cautions
-from evaluation.results.estimates import Sample
+from evaluation.agents.contenders import Contenders, as_policies
+from evaluation.engine.fitting import fitted_copy
+from evaluation.engine.rollout import PolicyError
+from evaluation.engine.scheduler import Scheduler
+from evaluation.engine.sizes import check_results
+from evaluation.engine.workers import Parcel, count_workers, progress_bars, run_all
 from evaluation.results.intervals import crossed_interval
-from evaluation.results.notes import left_out_notes
-from evaluation.running.contenders import Contenders, as_policies
-from evaluation.running.fitting import fitted_copy
-from evaluation.running.identity import run_settings
-from evaluation.running.rollout import PolicyError
-from evaluation.running.run_folder import RunFolder, holding
-from evaluation.running.scheduler import Scheduler
-from evaluation.running.seeds import Sampling, check_sampling, episode_seeds
-from evaluation.running.sizes import check_results
-from evaluation.running.workers import Parcel, count_workers, progress_bars, run_all
+from evaluation.results.notes import cautions, left_out_notes
+from evaluation.results.workflows import AssessmentResult
+from evaluation.statistics.estimates import Sample
+from evaluation.statistics.seeds import Sampling, check_sampling, episode_seeds
+from evaluation.store.folder import RunFolder, holding
+from evaluation.store.identity import run_settings
 from evaluation.workflows.compare import compare
 from evaluation.workflows.comparison import Comparison
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
-from hydro_env.inflows.empirical import Record
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.empirical import Record
 from policies import Policy
 from policies.core.method_names import name_of
 from policies.learning.learner import Learner, curve_seeds

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from evaluation.running.contenders import Contenders, as_policies
-from evaluation.running.seeds import Sampling
-from evaluation.running.workers import pool_of
+from evaluation.agents.contenders import Contenders, as_policies
+from evaluation.engine.workers import pool_of
+from evaluation.statistics.seeds import Sampling
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.run import Run
 from evaluation.workflows.run_options import Options

@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evaluation.results import statistics
-from evaluation.results.cautions import cautions, remarks_on_record
+from evaluation.agents.contenders import is_foreign
+from evaluation.engine.rollout import Rollout
 from evaluation.results.certificate import GAPS, Certificate, gaps
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.estimates import Sample
 from evaluation.results.failures import Failure, why_unranked
 from evaluation.results.intervals import is_continuous
 from evaluation.results.leaders import leading_group, tie_margin
 from evaluation.results.matching import matched, untilted_notes
-from evaluation.results.notes import left_out_notes, unranked_notes
-from evaluation.running.contenders import is_foreign
-from evaluation.running.designs import Design
-from evaluation.running.rollout import Rollout
-from evaluation.running.run_folder import RunFolder
+from evaluation.results.notes import cautions, left_out_notes, remarks_on_record, unranked_notes
+from evaluation.results.tables import paired_differences, summarise, violations
+from evaluation.statistics.designs import Design
+from evaluation.statistics.estimates import Sample
+from evaluation.store.folder import RunFolder
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.files import PathLike
@@ -89,8 +88,8 @@ class Comparison(ComparisonResult):
             case=case,
             summary=_with_failed(summary, failed),
             episodes=every,
-            differences=statistics.paired_differences(ranked),
-            violations=statistics.violations(ranked, codec.names["violation_hm3"], steps),
+            differences=paired_differences(ranked),
+            violations=violations(ranked, codec.names["violation_hm3"], steps),
             paths=_by_quantity(codec, in_every_year),
             whole_years=_by_quantity(codec, results) if is_continuous(ranked) else {},
             path_weights=_path_weights(design, frames, results),
@@ -147,7 +146,7 @@ def _summary(
     case: Case, named: dict[str, Policy], episodes: pd.DataFrame, steps: float, cvar_tail: float
 ) -> pd.DataFrame:
     oracle = next((name for name, policy in named.items() if isinstance(policy, Oracle)), None)
-    summary = statistics.summarise(episodes, steps, cvar_tail, oracle)
+    summary = summarise(episodes, steps, cvar_tail, oracle)
     bounds = [policy.mean_bound for policy in named.values() if policy.mean_bound is not None]
     if bounds and case.inflows.source is None:  # a bound holds only on the model's own inflows
         summary["gap_to_optimum"] = min(bounds) - summary["mean"]

@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from evaluation.running.contenders import as_policy
-from evaluation.running.seeds import episode_seeds, refuse_continuous
+from evaluation.agents.contenders import as_policy
+from evaluation.statistics.seeds import episode_seeds, refuse_continuous
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec

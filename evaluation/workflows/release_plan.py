@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from evaluation.engine.workers import Parcel, progress_bars, run_all
 from evaluation.results.metrics import Tally
-from evaluation.running.workers import Parcel, progress_bars, run_all
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.records.resampling import check_clock, check_resolution, clean, step_means

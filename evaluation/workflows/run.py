@@ -5,29 +5,27 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
+from evaluation.agents.fingerprints import fit_of
+from evaluation.engine.budget.choices import Choices, Clock
+from evaluation.engine.budget.run import MOST_EPISODES, BudgetRun
+from evaluation.engine.certifying import BUDGET_SHARE, MOST_IN_A_BUDGET, Certifying
+from evaluation.engine.confirming import users_policies, why_another_run
+from evaluation.engine.forecast import Forecast
+from evaluation.engine.rare_episodes import rare_episode_cautions
+from evaluation.engine.refits import Refits
+from evaluation.engine.rollout import PolicyError, Rollout
+from evaluation.engine.scheduler import Scheduler
+from evaluation.engine.sizes import check_results
+from evaluation.engine.timing import expected_seconds
+from evaluation.engine.workers import Parcel, Pool, progress_bars
 from evaluation.results.certificate import Certificate, why_no_certificate
 from evaluation.results.failures import Failure
 from evaluation.results.notes import left_out_notes
-from evaluation.running.budget.choices import Choices, Clock
-from evaluation.running.budget.run import MOST_EPISODES, BudgetRun
-from evaluation.running.certifying import BUDGET_SHARE, MOST_IN_A_BUDGET, Certifying
-from evaluation.running.checkpoints import Checkpoints
-from evaluation.running.confirming import users_policies, why_another_run
-from evaluation.running.designs import Design, StratifiedDesign, pool_size
-from evaluation.running.fingerprints import fit_of
-from evaluation.running.forecast import Forecast
-from evaluation.running.identity import FINGERPRINTS, difference, other_methods, run_settings
-from evaluation.running.rare_episodes import rare_episode_cautions
-from evaluation.running.refits import Refits
-from evaluation.running.rollout import PolicyError, Rollout
-from evaluation.running.run_folder import RunFolder
-from evaluation.running.scheduler import Scheduler
-from evaluation.running.seeds import check_sampling, episode_seeds
-from evaluation.running.signs import Signs
-from evaluation.running.sizes import check_results
-from evaluation.running.strata import Strata
-from evaluation.running.timing import expected_seconds
-from evaluation.running.workers import Parcel, Pool, progress_bars
+from evaluation.statistics.designs import Design, Signs, Strata, StratifiedDesign, pool_size
+from evaluation.statistics.seeds import check_sampling, episode_seeds
+from evaluation.store.checkpoints import Checkpoints
+from evaluation.store.folder import RunFolder
+from evaluation.store.identity import FINGERPRINTS, difference, other_methods, run_settings
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.run_options import Options
 from hydro_env.case import CaseLike

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from evaluation.running.budget.choices import Choices, check_minutes
-from evaluation.running.run_folder import read_record
+from evaluation.engine.budget.choices import Choices, check_minutes
+from evaluation.store.folder import read_record
 from hydro_env.files import PathLike
 
 

@@ -9,9 +9,9 @@ from string import Template
 from pydantic import TypeAdapter, ValidationError
 
 from hydro_env.case.loading import read_toml
-from hydro_env.inflows.setup import KINDS, AnyModel
 from hydro_env.spec import explain
 from hydro_env.timeline import Step
+from hydro_env.uncertainty.setup import KINDS, AnyModel
 
 _OWN_MODEL = """\
 # Replace this table by `model = "file.toml"` under [inflows], with a file from

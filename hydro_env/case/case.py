@@ -11,12 +11,12 @@ from hydro_env.case.elements import Demand, Link, Outlet, Pump, Reach, Reservoir
 from hydro_env.case.grid import Grid
 from hydro_env.case.market import Calendar, Market
 from hydro_env.files import PathLike, to_toml, write_atomically
-from hydro_env.inflows.empirical import Record
-from hydro_env.inflows.setup import KINDS, Inflows
 from hydro_env.schedule import Schedule
-from hydro_env.spec import Named, Spec, explain
+from hydro_env.spec import Named, Spec, explain, standard_key
 from hydro_env.timeline import Timeline
-from hydro_env.units import standard_key
+from hydro_env.uncertainty.empirical import Record
+from hydro_env.uncertainty.process import Process
+from hydro_env.uncertainty.setup import KINDS, Inflows
 
 FORMAT = 1
 
@@ -75,6 +75,10 @@ class Case(Spec):
     def links(self) -> dict[str, Link]:
         """Outlets, pumps, demands and reaches: the order of every array of flows."""
         return {**self.outlets, **self.pumps, **self.demands, **self.reaches}
+
+    def process(self, timeline: Timeline | None = None) -> Process:
+        """All that is random, as policies know it: on the case's calendar, or on another."""
+        return self.inflows.model.on(timeline or self.calendar.timeline)
 
     def outlets_from(self, node: str) -> dict[str, Outlet]:
         """The outlets that draw from a lake or a reach, in the order of the case file."""

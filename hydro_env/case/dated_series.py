@@ -15,8 +15,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from hydro_env.case.market import Calendar
-from hydro_env.dated import DatedValues, RecordWarning
-from hydro_env.schedule import Schedule
+from hydro_env.schedule import DatedValues, RecordWarning, Schedule
 from hydro_env.spec import Spec, explain
 from hydro_env.timeline import Timeline
 

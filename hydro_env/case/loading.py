@@ -1,9 +1,15 @@
-"""Case files: finding them, reading them, and pulling in the files that they name."""
+"""Case files: finding them, reading them, and pulling in the files that they name.
+
+The failed checks of an inflow model, whether a user fitted it or a built-in case ships it.
+
+The tables of a built-in case never change, so its model's checks are in a file of their own.
+"""
 
 import copy
 import tomllib
 import warnings
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +17,7 @@ from hydro_env.case.case import Case, apply_changes, build_case, check_format
 from hydro_env.case.dated_series import KEY, timeline_of
 from hydro_env.files import PathLike, decode, read_bytes
 from hydro_env.spec import Spec, unknown
+from hydro_env.uncertainty.model import InflowModel
 
 CaseLike = Case | PathLike | Mapping[str, Any]
 MAX_CASE_BYTES = 100_000_000
@@ -110,3 +117,17 @@ def _include_series(part: Any, case: dict[str, Any], folder: Path, place: str) -
                 )
             except ValueError as error:
                 raise ValueError(f"{place}{key}: {error}") from None
+
+
+SHIPPED_CHECKS = BUILT_IN / "models" / "failed-checks.toml"
+
+
+def failed_checks_of(model: InflowModel) -> tuple[str, ...]:
+    """Sentences on where a model's flows are unlike those of its record."""
+    return model.failed_checks or _shipped().get((model.kind, model.origin), ())
+
+
+@cache
+def _shipped() -> dict[tuple[str, str], tuple[str, ...]]:
+    models = read_toml(SHIPPED_CHECKS).values()
+    return {(model["kind"], model["origin"]): tuple(model["failed_checks"]) for model in models}

@@ -6,8 +6,7 @@ from pydantic import Field, model_validator
 
 from hydro_env.schedule import Amount, Varying
 from hydro_env.spec import Positive, Spec
-from hydro_env.time_zones import TimeZone, is_skipped
-from hydro_env.timeline import Instant, StepField, Timeline
+from hydro_env.timeline import Instant, StepField, Timeline, TimeZone, is_skipped
 
 MAX_STEPS = 100_000
 

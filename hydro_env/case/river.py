@@ -6,7 +6,7 @@ from typing import Protocol
 from hydro_env.case.elements import Demand, Link, Outlet, Pump, Reach, Reservoir
 from hydro_env.case.grid import Grid
 from hydro_env.case.market import Calendar, Market
-from hydro_env.inflows.setup import Inflows
+from hydro_env.uncertainty.setup import Inflows
 
 # For each node, the nodes that feed it, and the table of a link that does so.
 _Feeders = dict[str, dict[str, str]]

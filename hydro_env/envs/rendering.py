@@ -1,14 +1,166 @@
-"""A river's present state as text or as a picture."""
+"""A diagram of a river, from its headwaters at the top to its mouth at the bottom.
 
+A river's present state as text or as a picture.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, Rectangle
 
 from hydro_env.arrays import Array
-from hydro_env.case.elements import destination
+from hydro_env.case import Case
+from hydro_env.case.elements import Channel, Demand, Link, Outlet, Pump, destination
+from hydro_env.case.river import downstream_order
+from hydro_env.schedule import Schedule
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.layout import Layout
 from hydro_env.timeline import parse_instant
+
+_WATER, _INK = "#4a90c4", "#22303c"
+Point = tuple[float, float]
+
+
+def plain(text: object) -> str:
+    """Text that matplotlib shows as it is, not as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def draw_river(
+    case: Case,
+    storages_hm3: Mapping[str, float] | None = None,
+    flows_m3s: Mapping[str, float] | None = None,
+    title: str = "",
+) -> Figure:
+    """Lakes filled to these storages, or to their initial ones, and links with these flows."""
+    places = _places(case)
+    columns = max(x for x, _ in places.values()) + 1
+    rows = 1 - min(y for _, y in places.values())
+    size = (min(max(4.2 * columns + 2.2, 6.4), 30), min(max(rows + 1.2, 4), 30))
+    figure = Figure(figsize=size, dpi=100)
+    axes = figure.add_axes((0, 0, 1, 1 - 0.6 / size[1]))
+    axes.set(xlim=(-0.75, columns - 0.1), ylim=(-rows + 0.05, 0.4))
+    axes.axis("off")
+    figure.suptitle(plain(title), color=_INK, fontsize=10, y=1 - 0.1 / size[1], wrap=True)
+    _draw_nodes(axes, case, places, storages_hm3 or {})
+    _draw_links(axes, case, places, flows_m3s or {})
+    return figure
+
+
+def _draw_nodes(
+    axes: Axes, case: Case, places: dict[str, Point], storages_hm3: Mapping[str, float]
+) -> None:
+    for name, (x, y) in places.items():
+        label = name
+        if lake := case.lakes.get(name):
+            storage = storages_hm3.get(name, lake.initial_hm3)
+            fill = storage / lake.capacity_hm3
+            half = 0.06 if name in case.ponds else 0.11
+            corner, colour = (x - half, y - 0.2), "#c0392b" if fill > 1 + 1e-6 else _WATER
+            axes.add_patch(Rectangle(corner, 2 * half, 0.4 * min(fill, 1), color=colour))
+            axes.add_patch(Rectangle(corner, 2 * half, 0.4, fill=False, edgecolor=_INK))
+            label += f"\n{float(f'{storage:.4g}'):,g} of {float(f'{lake.capacity_hm3:.4g}'):,g} hm³"
+            label += "\nbelow its minimum" * bool(storage < lake.minimum_hm3 * (1 - 1e-6))
+        else:
+            axes.plot([x, x], [y - 0.2, y + 0.2], "-", [x], [y], "o", color=_WATER)
+        axes.text(x - 0.14, y, plain(label), ha="right", va="center", fontsize=9, color=_INK)
+
+
+def _draw_links(
+    axes: Axes, case: Case, places: dict[str, Point], flows_m3s: Mapping[str, float]
+) -> None:
+    """Pumps arc along the side. Demands leave to the side, as does what has no room below."""
+
+    def side(node: str) -> Point:
+        x, y = places[node]
+        return x + (0.02 if node in case.reaches else 0.12), y
+
+    drawn: Counter[tuple[str, str]] = Counter()
+    for name, link in case.links.items():
+        source, label = getattr(link, "source", name), _label(name, link, flows_m3s.get(name))
+        x, y = places[source]
+        no_room = (x, y - 1) in places.values() or (source in case.reaches and name != source)
+        aside = isinstance(link, Demand) or (link.to is None and no_room)
+        way = "up" if isinstance(link, Pump) else "aside" if aside else "down"
+        earlier = drawn[source, way]
+        drawn[source, way] += 1
+        if isinstance(link, Pump):
+            _arrow(axes, side(source), side(link.to), bend=0.25)
+            _write(axes, (x + 0.2, y + 0.2 + 0.14 * earlier), label)
+        elif aside:
+            level = y - 0.2 * earlier
+            _arrow(axes, (side(source)[0], level), (x + 0.24, level))
+            _write(axes, (x + 0.25, level), label)
+            if link.to:  # a return flow
+                _arrow(axes, (x + 0.24, level), side(link.to), bend=-0.1, dashed=True)
+        else:
+            end = places[link.to] if link.to else (x, y - 1)
+            _arrow(axes, (x, y - 0.2), (end[0], end[1] + 0.2), bend=0.3 * earlier)
+            _write(axes, (x + 0.03, y - 0.45 - 0.16 * earlier), label)
+
+
+def _places(case: Case) -> dict[str, Point]:
+    """Each node stands one row above the highest node that it feeds."""
+    below: dict[str, list[str]] = {name: [] for name in downstream_order(case)}
+    links: dict[str, Link] = {**case.reaches, **case.outlets, **case.demands}
+    for name, link in links.items():
+        if link.to:
+            below[getattr(link, "source", name)].append(link.to)
+    height: dict[str, int] = {}
+    places: dict[str, tuple[int, int]] = {}
+    for name in reversed(below):
+        height[name] = 1 + max((height[node] for node in below[name]), default=0)
+    for name in sorted(below, key=height.__getitem__):
+        column = places[below[name][0]][0] if below[name] else 0
+        while (column, height[name]) in places.values():
+            column += 1
+        places[name] = (column, height[name])
+    return {name: (x, y - max(height.values())) for name, (x, y) in places.items()}
+
+
+def _label(name: str, link: Link, flow: float | None) -> str:
+    notes = []
+    if isinstance(link, Outlet) and link.turbine:
+        notes.append(f"{link.turbine.power_mw[-1]:,.4g} MW")
+    if isinstance(link, Pump | Demand):
+        notes.append(type(link).__name__.lower())
+    if isinstance(link, Pump) and link.reverses:
+        notes.append(f"reverses {link.reverses}")
+    if isinstance(link, Outlet) and link.turbine and link.turbine.minimum_storage_hm3:
+        notes.append(f"above {link.turbine.minimum_storage_hm3:,.4g} hm³")
+    if isinstance(link, Demand) and link.return_fraction:
+        notes.append(f"returns {_percent(link.return_fraction)}")
+    if isinstance(link, Channel) and link.loss_fraction:
+        notes.append(f"loses {_percent(link.loss_fraction)}")
+    if licence := link.volume_limit:
+        bounds = {"≥": licence.min_hm3, "≤": licence.max_hm3}
+        given = [f"{sign} {hm3:,.4g}" for sign, hm3 in bounds.items() if hm3 is not None]
+        notes.append(f"{', '.join(given)} hm³ a year")
+    if flow is not None:
+        notes.append(f"{flow:,.1f} m³/s")
+    elif isinstance(link, Channel) and link.lags:
+        delay = sum(lag * part for lag, part in enumerate(link.travel_fractions))
+        notes.append(f"delay {delay:.2g}")
+    return f"{name}: {', '.join(notes)}" if notes else name
+
+
+def _percent(share: Schedule) -> str:
+    low, high = (f"{100 * value:.3g}%" for value in share.extremes)
+    return low if low == high else f"{low} to {high}"
+
+
+def _arrow(axes: Axes, start: Point, end: Point, bend: float = 0.0, dashed: bool = False) -> None:
+    arrow = FancyArrowPatch(start, end, arrowstyle="-|>", mutation_scale=12, color=_WATER)
+    arrow.set(connectionstyle=f"arc3,rad={bend}", linestyle="--" if dashed else "-")
+    axes.add_patch(arrow)
+
+
+def _write(axes: Axes, place: Point, text: str) -> None:
+    axes.text(*place, plain(text), fontsize=8, color="#52616e", va="center")
 
 
 def render(mode: str, episodes: Episodes, index: int, start: str, results: Array | None) -> Any:
@@ -26,7 +178,7 @@ def render(mode: str, episodes: Episodes, index: int, start: str, results: Array
         return "\n".join([title, *_lines(layout, storages, flows), *notes, ""])
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from hydro_env.drawing import draw_river
+    from hydro_env.envs.rendering import draw_river
 
     figure = draw_river(layout.case, storages, flows, "\n".join([title, *notes]))
     canvas: Any = FigureCanvasAgg(figure)

@@ -1,4 +1,4 @@
-"""The Gymnasium environment of a river."""
+"""The Gymnasium environment of a river, and what the vector environment shares with it."""
 
 import copy
 from typing import Any
@@ -9,11 +9,29 @@ from gymnasium.error import ResetNeeded
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
-from hydro_env.envs.common import RENDER_MODES, Fill, RiverBase
-from hydro_env.inflows.noise import keys_of, next_keys
 from hydro_env.simulator.episodes import Episodes, Future
-from hydro_env.simulator.layout import FINAL_VALUE, REWARD
+from hydro_env.simulator.launcher import Launcher
+from hydro_env.simulator.layout import FINAL_VALUE, REWARD, REWARD_PARTS
 from hydro_env.timeline import parse_instant
+from hydro_env.uncertainty.noise import keys_of, next_keys
+
+Fill = tuple[float, float] | None
+RENDER_MODES = ["ansi", "rgb_array"]
+PART_KEYS = tuple(f"reward_{part}" for part in REWARD_PARTS)
+
+
+class RiverBase:
+    """A case, with the means to start its episodes."""
+
+    def _load(self, case: CaseLike | None, render_mode: str | None, initial_fill: Fill) -> None:
+        if case is None:
+            raise ValueError("River-v0 needs case=: a Case, a built-in name or a path")
+        if render_mode not in (None, *RENDER_MODES):
+            raise ValueError(f"render_mode must be one of {RENDER_MODES}, not {render_mode!r}")
+        self.render_mode = render_mode
+        self._launcher = Launcher(case, initial_fill)
+        self.case, self.codec = self._launcher.case, self._launcher.codec
+
 
 _SCALARS = slice(REWARD, FINAL_VALUE + 1)
 _USUAL_BLOCKS = 8  # of the results, which every case has

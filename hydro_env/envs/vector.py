@@ -12,11 +12,10 @@ from gymnasium.vector.utils import batch_space
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
-from hydro_env.envs.common import PART_KEYS, RENDER_MODES, Fill, RiverBase, numbers_per_episode
-from hydro_env.inflows.noise import keys_of, next_keys
-from hydro_env.memory import check_memory
+from hydro_env.envs.single import PART_KEYS, RENDER_MODES, Fill, RiverBase
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.layout import FINAL_VALUE, REVENUE, REWARD
+from hydro_env.uncertainty.noise import keys_of, next_keys
 
 Info = dict[str, Any]
 _parts_of = itemgetter(*range(REVENUE, FINAL_VALUE + 1))
@@ -46,8 +45,7 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         if not isinstance(num_envs, int | np.integer) or num_envs < 1:
             raise ValueError(f"num_envs must be a whole number, at least 1, not {num_envs!r}")
         self._load(case, render_mode, initial_fill)
-        what = f"{num_envs:,} environments of {self.case.calendar.steps:,} steps"
-        check_memory(int(num_envs) * numbers_per_episode(self._launcher), what, "ask for fewer")
+        self._launcher.check_memory(num_envs)
         self.num_envs, self.autoreset_mode = num_envs, AutoresetMode(autoreset_mode)
         self._resets_at_once = self.autoreset_mode is AutoresetMode.SAME_STEP
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}

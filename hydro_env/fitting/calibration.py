@@ -17,11 +17,11 @@ from scipy.special import ndtr
 from hydro_env.arrays import Array
 from hydro_env.fitting import checks
 from hydro_env.fitting.seasons import rounded
-from hydro_env.inflows.gaussian import NODES, WEIGHTS
-from hydro_env.inflows.storm_process import long_run
-from hydro_env.inflows.storms import StormSite
 from hydro_env.schedule import Schedule
 from hydro_env.timeline import YEAR_DAYS, Timeline
+from hydro_env.uncertainty.gaussian import NODES, WEIGHTS
+from hydro_env.uncertainty.storm_process import long_run
+from hydro_env.uncertainty.storms import StormSite
 
 _SEARCH_VALUES, _FINAL_VALUES = 1_000_000, 8_000_000  # simulated steps
 _MOST_YEARS = 20_000

@@ -13,8 +13,8 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.model import InflowModel
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.model import InflowModel
 
 MEAN, PEAK, FLOOD = "mean flow", "median yearly peak", "1-in-20 flood volume"
 SPREAD, DROUGHT = "spread of yearly volumes", "flow of the driest three years"

@@ -11,9 +11,9 @@ import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.fitting.seasons import rounded
-from hydro_env.inflows.autoregressive import GaussianModel
-from hydro_env.inflows.storms import StormAr
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.autoregressive import GaussianModel
+from hydro_env.uncertainty.storms import StormAr
 
 
 def fit_correlation(

@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 
 from hydro_env.arrays import Array
 from hydro_env.fitting.seasons import Seasons
-from hydro_env.inflows.recursion import Recursion
-from hydro_env.inflows.sites import SeasonalArimaSite
+from hydro_env.uncertainty.autoregressive import SeasonalArimaSite
+from hydro_env.uncertainty.scored import Recursion
 
 LARGEST_AR, LARGEST_MA = 5, 2
 Polynomials = tuple[Array, Array]

@@ -11,11 +11,11 @@ from hydro_env.arrays import Array
 from hydro_env.fitting import skill
 from hydro_env.fitting.checks import Check, check_model, failures
 from hydro_env.fitting.models import FittingRecord
-from hydro_env.inflows.discrete import OutcomeProcess
-from hydro_env.inflows.gaussian import GaussianProcess
-from hydro_env.inflows.model import InflowModel
-from hydro_env.inflows.storm_process import StormProcess
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.discrete import OutcomeProcess
+from hydro_env.uncertainty.gaussian import GaussianProcess
+from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.storm_process import StormProcess
 
 _MOST_SYNTHETIC_VALUES = 10_000_000
 

@@ -22,13 +22,13 @@ from hydro_env.fitting.checks import (
 from hydro_env.fitting.correlation import fit_correlation
 from hydro_env.fitting.seasons import Seasons, rounded
 from hydro_env.fitting.sites import SiteFitter
-from hydro_env.inflows import autoregressive as gaussian
-from hydro_env.inflows.empirical import Outcomes
-from hydro_env.inflows.model import InflowModel
-from hydro_env.inflows.storms import StormAr
 from hydro_env.records.resampling import clean, on_steps
 from hydro_env.spec import explain, unknown
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty import autoregressive as gaussian
+from hydro_env.uncertainty.empirical import Outcomes
+from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.storms import StormAr
 
 # For each kind with scores: the model that holds it, and how many numbers its order has.
 _SCORED: dict[str, tuple[type[gaussian.GaussianModel[Any] | StormAr], int]] = {

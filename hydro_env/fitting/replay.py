@@ -11,15 +11,15 @@ import pandas as pd
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.fitting.models import fit_inflows
 from hydro_env.fitting.years import Cutter, Split, one_year_of, split_years
-from hydro_env.inflows.empirical import (
+from hydro_env.records.resampling import as_record, check_clock, check_resolution, clean
+from hydro_env.uncertainty.empirical import (
     Record,
     ResampledYears,
     Year,
     check_covers_a_year,
     describe_years,
 )
-from hydro_env.inflows.model import InflowModel
-from hydro_env.records.resampling import as_record, check_clock, check_resolution, clean
+from hydro_env.uncertainty.model import InflowModel
 
 # This kind of model remembers droughts for years, so its state needs a longer past.
 _LONG_MEMORY_DAYS = {"storm-ar": 1096}
@@ -176,7 +176,7 @@ def _match_sites(case: Case, flows: pd.DataFrame) -> tuple[Case, pd.DataFrame]:
 def _with_one_site(case: Case) -> Case:
     """The case with a single site, "total", which the nodes share as the sites' mean flows do."""
     shares, timeline = case.inflows.shares, case.calendar.timeline
-    usual = case.inflows.model.on(timeline).usual_flows[1:] + 1e-12
+    usual = case.process(timeline).usual_flows[1:] + 1e-12
     total: dict[str, Any] = {}
     for part, by_node in zip(usual.T / usual.sum(1), shares.values(), strict=True):
         for node, share in by_node.items():

@@ -1,4 +1,4 @@
-"""The table of a score's residuals by season, base and surge: see `inflows/storm_recursion.py`.
+"""The table of a score's residuals by season, base and surge: see `uncertainty/storm_process.py`.
 
 Each cell holds the quantiles of the residuals near it. Its mean comes from a regression over all
 cells, since the table is interpolated, and a biased mean would make the score drift.
@@ -11,8 +11,8 @@ from scipy.special import ndtr
 
 from hydro_env.arrays import Array
 from hydro_env.fitting.seasons import nearness_in_season, weighted_quantiles
-from hydro_env.inflows.storm_recursion import LARGEST_SHOCK
 from hydro_env.schedule import cycle_days
+from hydro_env.uncertainty.storm_process import LARGEST_SHOCK
 
 _SEASONS, _BANDWIDTH_DAYS = 12, 20
 _BASE_LEVELS, _SURGE_LEVELS = (0.1, 0.5, 0.9, 0.99), (0.2, 0.6, 0.95)  # the knots, as quantiles

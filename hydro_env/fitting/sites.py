@@ -11,9 +11,9 @@ from hydro_env.fitting.calibration import calibrate
 from hydro_env.fitting.dependence import fit_arma, fit_periodic, fit_sarima, lagged, running_means
 from hydro_env.fitting.residuals import fit_residuals
 from hydro_env.fitting.seasons import Seasons, rounded
-from hydro_env.inflows.sites import LinearSite, LogSite, ScoreSite, Site, columns
-from hydro_env.inflows.storms import StormMarginal, StormSite
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.autoregressive import LinearSite, LogSite, ScoreSite, Site, columns
+from hydro_env.uncertainty.storms import StormMarginal, StormSite
 
 Fields = dict[str, Any]
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.model import InflowModel
-from hydro_env.inflows.noise import keys_of
 from hydro_env.records.resampling import on_steps
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.noise import keys_of
 
 # The CRPS is twice the mean pinball loss over all probabilities; 5% and 95% are among these.
 _LEVELS = (np.arange(50) + 0.5) / 50

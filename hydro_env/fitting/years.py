@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.empirical import Year, describe_years, steps_in_a_year
 from hydro_env.records.resampling import edges_on_clock, step_means
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.empirical import Year, describe_years, steps_in_a_year
 
 # Flows kept on each side of an episode: they warm the model's state up, and let seasons shift.
 DAYS_BEFORE, _DAYS_AFTER = 180, 45

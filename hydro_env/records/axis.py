@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from hydro_env.arrays import Array
-from hydro_env.dated import when
 from hydro_env.records.options import check_size
+from hydro_env.schedule import when
 from hydro_env.timeline import DAY_SECONDS, Step, Timeline
 
 WEEK = Step(seconds=7 * DAY_SECONDS)

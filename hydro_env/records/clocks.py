@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.dated import when
 from hydro_env.records.axis import distinct_sorted, lengths_before
 from hydro_env.records.cells import distinct
 from hydro_env.records.dates import Stamps
 from hydro_env.records.options import option
 from hydro_env.records.summer_time import Localized, localize, offsets_at, standard_offset
 from hydro_env.records.zone_names import CHANGING, StatedZone, is_region, offset_of
-from hydro_env.time_zones import UTC, offset_name
+from hydro_env.schedule import when
+from hydro_env.timeline import UTC, offset_name
 
 _DAY, _HOUR = 86_400, 3600
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from hydro_env.records.words import fold
-from hydro_env.units import ACRE_FOOT_HM3, CFS_M3S
+from hydro_env.spec import ACRE_FOOT_HM3, CFS_M3S
 
 PER_MONTH = -1.0  # in place of its seconds, which vary
 _ACRE_FOOT = ACRE_FOOT_HM3 * 1e6

@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from hydro_env.dated import RecordWarning
 from hydro_env.records.finding import read_table
 from hydro_env.records.options import Options
 from hydro_env.records.quantities import FLOW
 from hydro_env.records.reading import as_frame, naming, origin, read_quantity
+from hydro_env.schedule import RecordWarning
 
 
 def read_flows(

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from hydro_env.arrays import Array
-from hydro_env.dated import when
 from hydro_env.records import axis, missing
 from hydro_env.records.cells import passes
 from hydro_env.records.clocks import Clock, Placed, place
@@ -19,8 +18,8 @@ from hydro_env.records.table import Table
 from hydro_env.records.tidying import merge_duplicates, treat_gaps
 from hydro_env.records.words import ENDING, REMARK, STARTING, fold, words_of
 from hydro_env.records.zone_names import StatedZone, stated_zone
-from hydro_env.time_zones import UTC, parse_zone
-from hydro_env.timeline import DAY_SECONDS, Step
+from hydro_env.schedule import when
+from hydro_env.timeline import DAY_SECONDS, UTC, Step, parse_zone
 
 _ENDING_IN_PROSE = re.compile(
     r"(?:hour|interval|time ?stamp)s?[- ]ending|\b(?:times?|\w*stamps?) (?:[a-z]+ ){1,4}end of\b"

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field, ValidationError
 
 from hydro_env.spec import Named, Positive, Spec, explain
-from hydro_env.time_zones import TimeZone
+from hydro_env.timeline import TimeZone
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 3_000_000

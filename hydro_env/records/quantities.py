@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from hydro_env.records import words
 from hydro_env.records.flow_units import find_units
 from hydro_env.records.words import fold, words_of
-from hydro_env.units import FOOT_M, standard_key
+from hydro_env.spec import FOOT_M, standard_key
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ from hydro_env.records.quantities import (
 from hydro_env.records.selection import select
 from hydro_env.records.stated_units import Stated, doubts_about, stated_currencies, stated_unit
 from hydro_env.records.table import Table
-from hydro_env.time_zones import UTC, offset_name, parse_zone
+from hydro_env.timeline import UTC, offset_name, parse_zone
 
 
 class UnstatedUnitError(ValueError):

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hydro_env.arrays import Array
-from hydro_env.dated import ASK_FOR_ZONE, RecordWarning, means_between
 from hydro_env.records.axis import edges_of, has_52_weeks, on_regular_axis
 from hydro_env.records.missing import guessed_codes, is_net_inflow
 from hydro_env.records.summer_time import offsets_at
-from hydro_env.time_zones import UTC, offset_name
-from hydro_env.timeline import Step, Timeline
+from hydro_env.schedule import ASK_FOR_ZONE, RecordWarning, means_between
+from hydro_env.timeline import UTC, Step, Timeline, offset_name
 
 
 def step_means(values: Array, source: Timeline, target: Timeline) -> Array:

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hydro_env.dated import DatedValues, RecordWarning
 from hydro_env.records.axis import edges_of, has_52_weeks
 from hydro_env.records.finding import read_table
 from hydro_env.records.measurements import Measurements
 from hydro_env.records.options import Options
 from hydro_env.records.quantities import FLOW, Unit, quantity_of_key
 from hydro_env.records.reading import naming, read_quantity
-from hydro_env.schedule import Schedule
+from hydro_env.schedule import DatedValues, RecordWarning, Schedule
+from hydro_env.spec import standard_key
 from hydro_env.timeline import DAY_SECONDS, Step, Timeline
-from hydro_env.units import standard_key
 
 
 def read_series(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.records.dates import Stamps
-from hydro_env.time_zones import parse_zone
+from hydro_env.timeline import parse_zone
 
 _DAY, _HOUR = 86_400, 3600
 

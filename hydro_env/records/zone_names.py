@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from hydro_env.records.words import BOOKKEEPING, fold, words_of
-from hydro_env.time_zones import UTC, offset_name, parse_zone
+from hydro_env.timeline import UTC, offset_name, parse_zone
 
 _HOURS_AHEAD = {
     name: hours

@@ -19,7 +19,7 @@ def mean_flows(layout: Layout, tables: Tables) -> dict[str, float]:
     typical flows if all have one, and else by their size. An offtake takes up to half of a reach.
     """
     case, links = layout.case, dict(zip(layout.links, tables.links.T, strict=True))
-    sites = case.inflows.model.on(case.calendar.timeline).usual_flows[1:]
+    sites = case.process().usual_flows[1:, layout.inflows]
     local = np.einsum("tns,ts->tn", tables.shares, sites) + tables.nodes["inflow_m3s"]
     arriving = dict(zip(layout.nodes, local.mean(0).tolist(), strict=True))
     flows = dict.fromkeys(case.pumps, 0.0)

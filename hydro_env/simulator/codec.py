@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -14,13 +14,17 @@ from hydro_env.case import CaseLike, load_case
 from hydro_env.simulator.actions import action_scale, mean_flows, to_actions, to_requests
 from hydro_env.simulator.clock import clock_size, read_clock
 from hydro_env.simulator.layout import Layout
-from hydro_env.simulator.tables import Tables
-from hydro_env.simulator.tabulation import build_tables
+from hydro_env.simulator.step import Simulator, simulator_of
+from hydro_env.simulator.variables import (
+    IN_TRANSIT,
+    INFLOW,
+    LAST_FLOW,
+    STORAGE,
+    StatePart,
+    declare_series,
+)
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
-
-if TYPE_CHECKING:
-    from hydro_env.simulator.dispatch import Dispatch
 
 # Floods and inflows have no ceiling; this one only keeps the observation space finite.
 _FAR = 1e6
@@ -56,37 +60,33 @@ class Codec:
     def __init__(self, case: CaseLike) -> None:
         whole = load_case(case)
         self.case = whole.without_source()
-        inflows = (whole.inflows.model, whole.inflows.source)
-        is_signed = any(model.can_be_negative for model in inflows if model)
-        self.lowest_inflow = -_FAR if is_signed else 0.0
         self.layout = layout = Layout(self.case)
         self.controls, self.names = layout.controls, layout.names
         self.timeline = self.case.calendar.timeline
-        self._dispatches: dict[Timeline, Dispatch] = {}
-        self.mean_flows_m3s = mean_flows(layout, self.tables())
+        self.mean_flows_m3s = mean_flows(layout, self.simulator().tables)
         self.action_scale = action_scale(layout, self.mean_flows_m3s)
 
-        process = self.case.inflows.model.on(self.timeline)
+        process = self.case.process()
         usual = process.usual_flows[1:].mean(0)
-        units = [self._state_units(), np.where(usual > 0, usual, 1), np.ones(process.state_size)]
+        self.state_units = np.array([self._unit(x) for x in layout.state for _ in x.initial])
+        self.series_units = np.where(usual > 0, usual, 1)
+        units = [self.state_units, self.series_units, np.ones(process.state_size)]
         self.units = np.concatenate(units)
         ends = np.cumsum([clock_size(self.timeline.step), *map(len, units)]).tolist()
         self._clock, self._river = slice(0, ends[0]), slice(ends[0], ends[1])
-        self._inflow, self._model = slice(ends[1], ends[2]), slice(ends[2], ends[3])
+        self._latest, self._model = slice(ends[1], ends[2]), slice(ends[2], ends[3])
         self._all_units = np.r_[np.ones(ends[0]), self.units]
         self.observation_size = len(self._all_units)
+        is_signed = [series.can_be_negative for series in declare_series(whole)]
+        is_signed = [False] * layout.state_size + is_signed + [True] * process.state_size
+        self.lowest = np.where(is_signed, -_FAR, 0.0)  # of each entry after the clock
 
-    def _state_units(self) -> Array:
-        layout = self.layout
-        units = np.ones(layout.state_size)
-        units[: len(layout.lakes)] = [lake.capacity_hm3 for lake in layout.lakes.values()]
-        for name, rows in layout.transit.items():
-            units[rows] = (self.mean_flows_m3s[name] or 1) * self.timeline.step.days * 0.0864
-        for name, row in layout.last_flow.items():
-            units[row] = self.mean_flows_m3s[name] or 1
-        for name, row in layout.licences.items():
-            units[row] = layout.volume_limits[name].counted_hm3 or 1
-        return units
+    def _unit(self, part: StatePart) -> float:
+        return part.scale or (self.mean_flows_m3s[part.element] or 1) * part.per_m3s
+
+    def simulator(self, timeline: Timeline | None = None) -> Simulator:
+        """The case on its own timeline, or on one with another start."""
+        return simulator_of(self.layout, timeline or self.timeline)
 
     def mean_outflow_m3s(self, node: str) -> float:
         """The mean flow through all of a node's outlets."""
@@ -97,9 +97,8 @@ class Codec:
 
     def observation_space(self) -> Box:
         high = np.full(len(self._all_units), _FAR, np.float32)
-        low = np.zeros_like(high)
-        low[1 : self._clock.stop], low[self._model], high[self._clock] = -1, -_FAR, 1
-        low[self._inflow] = self.lowest_inflow
+        low = np.r_[0, -np.ones(self._clock.stop - 1), self.lowest].astype(np.float32)
+        high[self._clock] = 1
         for row, lake in enumerate(self.layout.lakes.values(), self._river.start):
             high[row] = _FAR if lake.flood else 1
         return Box(low, high)
@@ -160,24 +159,20 @@ class Codec:
         """The named physical quantities behind one observation."""
         if np.ndim(observation) != 1:
             raise ValueError("decode takes one observation, not a batch")
-        layout = self.layout
-        river, inflow, model = (part[0] for part in self.split(observation))
+        (river,), (latest,), (model,) = self.split(observation)
         step, timeline = self.locate(observation)
-        return Observation(
-            step=step,
-            date=timeline.edges[step].item(),
-            storage_hm3=dict(zip(layout.lakes, river.tolist(), strict=False)),
-            in_transit_hm3={name: river[rows] for name, rows in layout.transit.items()},
-            last_flow_m3s={name: float(river[row]) for name, row in layout.last_flow.items()},
-            inflow_m3s=dict(zip(self.names["inflow_m3s"], inflow.tolist(), strict=True)),
-            inflow_state=model,
-            licence_used_hm3={name: float(river[row]) for name, row in layout.licences.items()},
-        )
+        named: dict[str, Any] = {STORAGE: {}, IN_TRANSIT: {}, LAST_FLOW: {}, INFLOW: {}}
+        for part, rows in self.layout.state.items():
+            values = river[rows] if part.quantity == IN_TRANSIT else river[rows].item()
+            named.setdefault(part.quantity, {})[part.element] = values
+        for series, value in zip(self.layout.series, latest.tolist(), strict=True):
+            named.setdefault(series.quantity, {})[series.element] = value
+        return Observation(step, timeline.edges[step].item(), inflow_state=model, **named)
 
     def split(self, observations: Any) -> tuple[Array, Array, Array]:
-        """The river's state, the latest inflows and the model's state, a row per observation."""
+        """The river's state, the latest realisation and the process's state: a row for each."""
         values = self._batch(observations, len(self._all_units), "an observation") * self._all_units
-        return values[:, self._river], values[:, self._inflow], values[:, self._model]
+        return values[:, self._river], values[:, self._latest], values[:, self._model]
 
     def clocks(self, observations: Array) -> Array:
         """The entries that tell the time."""
@@ -188,34 +183,12 @@ class Codec:
         step, start = read_clock(self.clocks(np.asarray(observation)).tolist(), self.timeline)
         return step, _starting(self.timeline, start)
 
-    def tables(self, timeline: Timeline | None = None) -> Tables:
-        """The case's tables on its own timeline, or on one with another start."""
-        return _tables(self.layout, timeline or self.timeline)
-
-    def dispatch(self, timeline: Timeline) -> "Dispatch | None":
-        """What settles the grid after the kernel's step, if the case has one."""
-        if self.case.grid and timeline not in self._dispatches:
-            from hydro_env.simulator.dispatch import Dispatch
-
-            recent = list(self._dispatches.items())[-7:]
-            made = Dispatch(self.layout, self.tables(timeline), timeline)
-            self._dispatches = dict([*recent, (timeline, made)])
-        return self._dispatches.get(timeline)
-
-    def grid_tables(self, timeline: Timeline) -> tuple[Array, ...] | None:
-        """The grid as `whole_step` takes it."""
-        dispatch = self.dispatch(timeline)
-        return tuple(dispatch.tables) if dispatch else None
-
     @staticmethod
     def _batch(values: Any, size: int, what: str) -> Array:
         array = np.asarray(values, dtype=float)
         if array.ndim not in (1, 2) or array.shape[-1] != size:
             raise ValueError(f"{what} of this case has {size} entries, not shape {array.shape}")
         return np.asfortranarray(array.reshape(-1, size))  # each entry's episodes side by side
-
-
-_tables = lru_cache(maxsize=16)(build_tables)
 
 
 @lru_cache(maxsize=64)
@@ -227,19 +200,19 @@ def _starting(timeline: Timeline, start: dt.datetime) -> Timeline:
 def encode(
     clock: Array,
     river: Array,
-    inflow: Array,
+    latest: Array,
     model: Array,
     units: Array,
-    lowest_inflow: float,
+    lowest: Array,
     observations: Array,
 ) -> None:
     """Fill observations of shape (entries, episodes), from arrays that are laid out likewise."""
     count, entry = river.shape[1], len(clock)
     for row in range(entry):
         observations[row] = clock[row]
-    for part, low in ((river, 0.0), (inflow, lowest_inflow), (model, -_FAR)):
+    for part in (river, latest, model):
         for row in range(len(part)):
-            factor = 1 / units[entry - len(clock)]
+            factor, low = 1 / units[entry - len(clock)], lowest[entry - len(clock)]
             for i in range(count):
                 observations[entry, i] = min(max(part[row, i] * factor, low), _FAR)
             entry += 1

@@ -2,15 +2,17 @@
 
 import copy
 import datetime as dt
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.memory import check_memory
 from hydro_env.simulator.clock import episode_clock
 from hydro_env.simulator.codec import Codec, encode
-from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.layout import REWARD
 from hydro_env.simulator.one_call import hand_over, step_batch, step_one
 from hydro_env.timeline import Timeline
 
@@ -23,9 +25,15 @@ class Future:
 
     timeline: Timeline
     state: Array
-    inflows_m3s: Array  # (steps, sites)
+    realisations: Array  # (steps, series)
     start: dt.datetime | None = None  # its real date; the timeline may be that of a like year
     periods: tuple[Timeline, ...] = ()  # in a run of several years, each year's real steps
+    inflows: slice = field(default_factory=lambda: slice(None))  # which series those are
+
+    @property
+    def inflows_m3s(self) -> Array:
+        """Of shape (steps, sites)."""
+        return self.realisations[:, self.inflows]
 
     @property
     def real_periods(self) -> tuple[Timeline, ...]:
@@ -33,10 +41,19 @@ class Future:
         return self.periods or (replace(self.timeline, start=self.start or self.timeline.start),)
 
 
+class Trace(NamedTuple):
+    """Every step of some episodes. The arrays have the shape (steps, rows, episodes)."""
+
+    states: Array  # before each step, and then after the last
+    requests: Array
+    results: Array
+    scores: Array  # (episodes,)
+
+
 class Episodes:
     """Episodes on one timeline that move in step. `members` are their places in a larger batch.
 
-    `flows` and `model_states` have the rows of an inflow process: row t + 1 belongs to step t.
+    `realisations` and `model_states` have the rows of a process: row t + 1 belongs to step t.
     """
 
     def __init__(
@@ -45,75 +62,105 @@ class Episodes:
         timeline: Timeline,
         members: Array,
         state: Array,
-        flows: Array,
+        realisations: Array,
         model_states: Array,
     ) -> None:
         self.codec, self.timeline, self.members = codec, timeline, members
-        self.state, self.flows, self.model_states = state, flows, model_states
+        self.state, self.realisations, self.model_states = state, realisations, model_states
         self.step, self.steps = 0, timeline.steps
-        self._tables, self._dispatch = codec.tables(timeline), codec.dispatch(timeline)
+        self.simulator = codec.simulator(timeline)
         self._clock = episode_clock(timeline, codec.case)
         self._lead = int(codec.case.calendar.sees_inflow)
-        self._result_shape = (codec.layout.result_size, len(members))
         self._held: Any = None
+
+    @classmethod
+    def of(cls, codec: Codec, future: Future) -> "Episodes":
+        """A known future, for requests that were planned. Its observations mean nothing."""
+        realisations = np.vstack([future.realisations[:1], future.realisations])[..., None]
+        state, no_states = future.state[:, None].copy(), np.zeros((len(realisations), 0, 1))
+        return cls(codec, future.timeline, np.arange(1), state, realisations, no_states)
 
     @property
     def finished(self) -> bool:
         return self.step == self.steps
 
+    @property
+    def seen(self) -> int:
+        """The latest row of `realisations` and `model_states` that a policy may know."""
+        return min(self.step + self._lead, self.steps)
+
     def observe(self) -> Array:
-        seen = min(self.step + self._lead, self.steps)
-        inflow, model = self.flows[seen], self.model_states[seen]
+        latest, model = self.realisations[self.seen], self.model_states[self.seen]
         clock, codec = self._clock[self.step], self.codec
         observations = np.empty((codec.observation_size, self.state.shape[1]), _FLOAT32)
-        encode(clock, self.state, inflow, model, codec.units, codec.lowest_inflow, observations)
+        encode(clock, self.state, latest, model, codec.units, codec.lowest, observations)
         return observations.T
 
     def advance(self, requests: Array) -> Array:
         """Apply requests of shape (controls, episodes), and return the step's results."""
-        step, results = self.step, np.empty(self._result_shape)
-        inflows = self.flows[step + 1]
-        before = self.state.copy() if self._dispatch else self.state
-        simulate_step(*self._tables, step, self.state, inflows, requests, results)
-        if self._dispatch:
-            self._dispatch.settle(step, before, results)
+        realisation = self.realisations[self.step + 1]
+        results = self.simulator.step(self.step, self.state, realisation, requests)
         self.step += 1
         return results
 
+    def run(self, decide: "Decide", steps: int | None = None) -> Iterator[tuple[int, Array, Array]]:
+        """The episode loop, to the end or for some steps: each step, its requests and results."""
+        for step in range(self.step, self.steps if steps is None else self.step + steps):
+            requests = decide(self)
+            yield step, requests, self.advance(requests)
+
+    def scores(self, decide: "Decide", steps: int | None = None) -> Array:
+        """`run`, for the sum of each episode's rewards, discounted to its start."""
+        scores, discount = np.zeros(len(self.members)), self.codec.case.discount
+        for step, _, results in self.run(decide, steps):
+            scores += discount**step * results[REWARD]
+        return scores
+
+    def trace(self, decide: "Decide", steps: int | None = None) -> Trace:
+        """`run`, with every step kept."""
+        states, requests, results = [self.state.copy()], [], []
+        scores, discount = np.zeros(len(self.members)), self.codec.case.discount
+        for step, asked, outcome in self.run(decide, steps):
+            states.append(self.state.copy())
+            requests.append(asked)
+            results.append(outcome)
+            scores += discount**step * outcome[REWARD]
+        return Trace(np.array(states), np.array(requests), np.array(results), scores)
+
     def play(self, actions: Any) -> tuple[Array, Array]:
         """Check actions (episodes, controls), `advance` and `observe`, at less cost."""
-        held, step = self._held or self._hand_over(), self.step
+        if not (held := self._held or self._hand_over()):
+            return self.advance(self.codec.requests(actions, self._actions_shape)), self.observe()
         actions = np.ascontiguousarray(self.codec.as_floats(actions, self._actions_shape))
-        before = self.state.copy() if self._dispatch else self.state
-        is_finite, results, observations = step_batch(held, step, actions, self._sizes)
+        is_finite, results, observations = step_batch(held, self.step, actions, self._sizes)
         if not is_finite:
             raise self.codec.not_finite(actions)
-        if self._dispatch:
-            self._dispatch.settle(step, before, results)
         self.step += 1
         return results, observations
 
     def play_alone(self, action: Any) -> tuple[Array, Array]:
         """`play` for a lone episode, whose action, results and observation are flat."""
-        held, step = self._held or self._hand_over(), self.step
+        if not (held := self._held or self._hand_over()):
+            results = self.advance(self.codec.requests(action, self._action_shape))
+            return results[:, 0], self.observe()[0]
         result_size, observation_size = self._sizes
         action = self.codec.as_floats(action, self._action_shape)
         results, observation = np.empty(result_size), np.empty(observation_size, _FLOAT32)
-        before = self.state.copy() if self._dispatch else self.state
-        if not step_one(held, step, action, results, observation):
+        if not step_one(held, self.step, action, results, observation):
             raise self.codec.not_finite(action)
-        if self._dispatch:
-            self._dispatch.settle(step, before, results.reshape(-1, 1))
         self.step += 1
         return results, observation
 
     def _hand_over(self) -> Any:
-        codec, arrays = self.codec, (self.state, self.flows, self.model_states)
-        observing = self._clock, codec.units, codec.lowest_inflow, self._lead
+        """None on a grid, whose settlement takes far longer than the calls that this saves."""
+        codec, (tables, grid) = self.codec, self.simulator.arrays
         self._actions_shape = len(self.members), len(codec.controls)
         self._action_shape = self._actions_shape[1:]
-        self._sizes = self._result_shape[0], codec.observation_size
-        self._held = hand_over(tuple(self._tables), arrays, codec.action_scale, observing)
+        self._sizes = codec.layout.result_size, codec.observation_size
+        if grid is None:
+            arrays = self.state, self.realisations, self.model_states
+            observing = self._clock, codec.units, codec.lowest, self._lead
+            self._held = hand_over(tables, arrays, codec.action_scale, observing)
         return self._held
 
     def __getstate__(self) -> dict[str, Any]:
@@ -123,25 +170,47 @@ class Episodes:
     def future(self, index: int, start: dt.datetime | None = None) -> Future:
         if self.step:
             raise ValueError("the future is revealed only before an episode's first step")
-        inflows = self.flows[1:, :, index].copy()
-        return Future(self.timeline, self.state[:, index].copy(), inflows, start)
+        state, realisations = self.state[:, index].copy(), self.realisations[1:, :, index].copy()
+        return Future(self.timeline, state, realisations, start, inflows=self.codec.layout.inflows)
 
     def with_new_future(self, seed: int) -> "Episodes":
-        """A copy of one episode, whose unseen inflows are drawn anew from the case's model."""
-        fork, seen = self.select(np.zeros(1, dtype=int)), min(self.step + self._lead, self.steps)
+        """A copy of one episode, whose unseen future is drawn anew from the case's process."""
+        fork, seen = self.select(np.zeros(1, dtype=int)), self.seen
         if seen < self.steps:
-            process = self.codec.case.inflows.model.on(self.timeline)
+            process = self.codec.case.process(self.timeline)
             forecast = process.forecast(self.model_states[seen, :, 0], seen, self.steps - seen)
-            fork.flows[seen + 1 :] = flows = forecast.sample(1, seed).transpose(1, 2, 0)
-            fork.model_states[seen + 1 :] = process.filter(flows, seen, self.model_states[seen])
+            fork.realisations[seen + 1 :] = drawn = forecast.sample(1, seed).transpose(1, 2, 0)
+            fork.model_states[seen + 1 :] = process.filter(drawn, seen, self.model_states[seen])
         return fork
 
     def select(self, chosen: Array) -> "Episodes":
         """An independent copy of the episodes at these indices, which may repeat."""
+        numbers = len(chosen) * (self.realisations[..., 0].size + self.model_states[..., 0].size)
+        check_memory(numbers, f"{len(chosen):,} episodes of {self.steps:,} steps")
         part = copy.copy(self)
         part.members = self.members[chosen]
-        part.state, part.flows, part.model_states = (
-            array.take(chosen, axis=-1) for array in (self.state, self.flows, self.model_states)
+        part.state, part.realisations, part.model_states = (
+            array.take(chosen, axis=-1)
+            for array in (self.state, self.realisations, self.model_states)
         )
-        part._result_shape = (self._result_shape[0], len(chosen))
         return part
+
+
+# What chooses the next requests (controls, episodes) of some episodes.
+Decide = Callable[[Episodes], Array]
+
+
+def acting(act: Callable[[Array], Any], on_batches: bool = True) -> Decide:
+    """Decide by a function from observations to actions: of a batch, or of a lone episode."""
+
+    def decide(episodes: Episodes) -> Array:
+        observations = episodes.observe() if on_batches else episodes.observe()[0]
+        shape = (*observations.shape[:-1], len(episodes.codec.controls))
+        return episodes.codec.requests(act(observations), shape)
+
+    return decide
+
+
+def following(requests: Array) -> Decide:
+    """Decide by a list of requests (steps, controls, episodes)."""
+    return lambda episodes: requests[episodes.step]

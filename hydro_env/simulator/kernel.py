@@ -7,8 +7,6 @@ and a lake that stands below it has the area and the gates that it has at the mi
 
 Episodes lie along the last axis and every inner loop runs over them, so the compiler vectorises
 those loops and walks the river's structure once for the whole batch.
-
-All of it stays in one file, because numba's disk cache misses changes to other files.
 """
 
 from typing import Any
@@ -37,14 +35,14 @@ def simulate_step(
     fractions: Array,
     t: int,
     state: Array,
-    inflows: Array,
+    realisation: Array,
     requests: Array,
     results: Array,
 ) -> None:
     """Advance `state` in place and fill `results`. Requests are in m3/s, or hm3 for a target."""
     space = np.empty((2 * nodes.shape[1] + 4, state.shape[1]))
     tables = steps, nodes, links, limits, shares, segments, fractions
-    _simulate(*tables, t, state, inflows, requests, results, space)
+    _simulate(*tables, t, state, realisation, requests, results, space)
 
 
 @compiled_in_place
@@ -58,12 +56,12 @@ def _simulate(
     fractions: Array,
     t: int,
     state: Array,
-    inflows: Array,
+    realisation: Array,
     requests: Array,
     results: Array,
     space: Array,
 ) -> None:
-    step, count = steps[t], state.shape[1]
+    step, count, inflows = steps[t], state.shape[1], realisation[: shares.shape[2]]
     work, water, before = space[:4], space[4 : 4 + nodes.shape[1]], space[4 + nodes.shape[1] :]
     # Inflows, storages, flows, violations and adjustments are always written. The rest need not be.
     results[REVENUE + 1 : FINAL_VALUE + 1] = 0.0
@@ -104,6 +102,7 @@ def _simulate(
             _generate(step, link, nodes[t], segments, state, before, work, results)
         if link.licence_row >= 0:
             _add_to_licence(step, link, state, results)
+    _sell(step, realisation, work, results)
     _settle(step, links[t], limits[t], segments, state, work, results)
     if step.is_last:
         _value_water(nodes[t], links[t], segments, state, water, work, results)
@@ -440,6 +439,21 @@ def _generate(
 
 
 @_inlined
+def _sell(step: Any, realisation: Array, work: Array, results: Array) -> None:
+    """The net energy beyond any contract is sold, and what the contract lacks is bought."""
+    count, firm, paid = results.shape[1], step.firm_mwh, step.firm_revenue
+    surplus_price, shortfall_price = step.surplus_price, step.shortfall_price
+    for i in range(count):
+        surplus = work[_NET, i] - firm
+        results[REVENUE, i] = paid + surplus * (surplus_price if surplus > 0 else shortfall_price)
+    if step.price_row >= 0:
+        for i in range(count):
+            results[REVENUE, i] = (
+                paid + (results[REVENUE, i] - paid) * realisation[step.price_row, i]
+            )
+
+
+@_inlined
 def _settle(
     step: Any,
     links: Array,
@@ -449,11 +463,7 @@ def _settle(
     work: Array,
     results: Array,
 ) -> None:
-    count, firm, paid = state.shape[1], step.firm_mwh, step.firm_revenue
-    surplus_price, shortfall_price = step.surplus_price, step.shortfall_price
-    for i in range(count):
-        surplus = work[_NET, i] - firm
-        results[REVENUE, i] = paid + surplus * (surplus_price if surplus > 0 else shortfall_price)
+    count = state.shape[1]
     for limit in limits:
         sign, bound, to_hm3, price = limit.sign, limit.bound, limit.to_hm3, limit.price
         value, last, row, part = limit.value_row, limit.last_flow_row, limit.row, limit.part_row

@@ -9,14 +9,14 @@ import numpy as np
 
 from hydro_env.arrays import Array, finite_array, side_by_side
 from hydro_env.case import CaseLike, load_case
-from hydro_env.inflows.empirical import Record, Year
-from hydro_env.inflows.noise import next_keys
+from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
-from hydro_env.simulator.recorded_years import calendar_of, starting_state, warmed_up
-from hydro_env.simulator.span import Span
+from hydro_env.simulator.replay import Span, calendar_of, starting_state, warmed_up
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline, parse_instant
+from hydro_env.uncertainty.empirical import Record, Year
+from hydro_env.uncertainty.noise import next_keys
 
 OPTIONS = ("storage_hm3", "start", "inflows_m3s")
 
@@ -45,6 +45,18 @@ class Launcher:
         elif self.record:
             self._replays = [self._recorded_year(self.record, year) for year in self.record.years]
 
+    def check_memory(self, count: int) -> None:
+        """Refuse more episodes at once than there is memory for.
+
+        They hold most at a reset. The old realisations and states of the process are then still
+        there, beside the new ones and the working arrays of their draw.
+        """
+        codec, series = self.codec, len(self.codec.layout.series)
+        model_states = len(codec.units) - codec.layout.state_size - series
+        present = 3 * (codec.layout.result_size + len(codec.units)) + 30
+        each = (codec.timeline.steps + 1) * (6 * series + 2 * model_states) + present
+        check_memory(int(count) * each, f"{count:,} episodes of {codec.timeline.steps:,} steps")
+
     def span(self, years: int) -> Span:
         """The first years of a continuous record, as one run."""
         assert self.record and self.is_continuous
@@ -54,6 +66,7 @@ class Launcher:
 
     def launch(self, keys: Array, options: Mapping[str, Any] | None = None) -> list[Episodes]:
         """Start an episode for each key, in one group for each calendar."""
+        self.check_memory(len(keys))
         options = options or {}
         for name in options.keys() - set(OPTIONS):
             raise ValueError(unknown("reset option", name, OPTIONS))
@@ -96,24 +109,25 @@ class Launcher:
             return [years[key % len(years)].start for key in keys.tolist()]
         return [parse_instant((options or {}).get("start", self.case.calendar.start))] * len(keys)
 
-    def _group(self, timeline: Timeline, flows: Array, states: Array) -> Episodes:
-        count = flows.shape[2]
+    def _group(self, timeline: Timeline, realisations: Array, states: Array) -> Episodes:
+        count = realisations.shape[2]
         state = side_by_side(self._initial, count)
-        return Episodes(self.codec, timeline, np.arange(count), state, flows, states)
+        return Episodes(self.codec, timeline, np.arange(count), state, realisations, states)
 
     def _sampled(self, keys: Array, timeline: Timeline) -> Episodes:
         """Episodes drawn from the source, if there is one. Policies see the model's state."""
-        model, source = self.case.inflows.model, self.case.inflows.source
+        source = self.case.inflows.source
         if timeline is not self._drawn_on:  # finding a model's process takes longer than a draw
-            self._process, self._drawn_on = (source or model).on(timeline), timeline
-        flows, states = self._process.draw(keys)
+            self._process = source.on(timeline) if source else self.case.process(timeline)
+            self._drawn_on = timeline
+        realisations, states = self._process.draw(keys)
         if source:
-            states = model.on(timeline).filter(flows, -1)
-        return self._group(timeline, flows, states)
+            states = self.case.process(timeline).filter(realisations, -1)
+        return self._group(timeline, realisations, states)
 
     def _traced(self, trace: Any, count: int, timeline: Timeline) -> Episodes:
         """Episodes on inflows that the user gives: one path for all, or one for each."""
-        process = self.case.inflows.model.on(timeline)
+        process = self.case.process(timeline)
         shape = (timeline.steps, process.sites)
         if np.ndim(trace) == 1 and process.sites == 1:
             trace = np.asarray(trace)[:, None]
@@ -140,7 +154,9 @@ class Launcher:
             by_timeline.setdefault(year.timeline, []).append(member)
         groups = []
         for timeline, members in by_timeline.items():
-            parts = [(years[m].state, years[m].flows, years[m].model_states) for m in members]
+            parts = [
+                (years[m].state, years[m].realisations, years[m].model_states) for m in members
+            ]
             arrays = [np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)]
             groups.append(Episodes(self.codec, timeline, np.array(members), *arrays))
         return groups

@@ -7,10 +7,18 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.case.curves import FloodDamage, Turbine
-from hydro_env.case.elements import Channel, Demand, Link
+from hydro_env.case.elements import Channel
 from hydro_env.case.river import downstream_order, first_lake
 from hydro_env.schedule import ONE, Schedule
-from hydro_env.timeline import Timeline
+from hydro_env.simulator.variables import (
+    IN_TRANSIT,
+    INFLOW,
+    LAST_FLOW,
+    LICENCE_USED,
+    StatePart,
+    declare_series,
+    declare_state,
+)
 
 REWARD_PARTS = ("revenue", "flood", "shortage", "spill", "limits", "final_value")
 # Row 0 of the results is the reward, and its parts follow.
@@ -58,8 +66,12 @@ class Limit:
 class Layout:
     """The names behind the rows of the simulator's arrays.
 
-    The state holds the storages, then each link's water in transit by the step it is due, then the
-    last flow of each link that has a ramp limit, then the volume used of each licence.
+    Attributes:
+        state: Each part of the state, with its rows.
+        state_low, state_high, state_hm3: A part's `low`, `high` and `hm3`, for each row.
+        state_water: For each lake, a row with a 1 wherever the state holds its water.
+        series: The random series, in the order of a realisation.
+        inflows: The rows of a realisation that are inflows.
     """
 
     def __init__(self, case: Case) -> None:
@@ -86,20 +98,13 @@ class Layout:
             and self.order.index(pump.to) < self.order.index(pump.source)
         ]
 
-        self.transit: dict[str, slice] = {}
-        size = len(self.lakes)
-        for name, channel in self.channels.items():
-            if channel.lags:
-                self.transit[name] = slice(size, size + channel.lags)
-                size += channel.lags
-        ramped = [name for name, c in self.channels.items() if c.limits and c.limits.has_ramp]
-        self.last_flow = {name: size + index for index, name in enumerate(ramped)}
-        size += len(ramped)
-        self.licences = {name: size + index for index, name in enumerate(self.volume_limits)}
-        self.state_size = size + len(self.licences)
+        self._lay_out_state()
+        self.series = tuple(declare_series(case))
+        sites = tuple(series.element for series in self.series if series.quantity == INFLOW)
+        self.inflows = slice(0, len(sites))
 
         self.names: dict[str, tuple[str, ...]] = {
-            "inflow_m3s": tuple(case.inflows.shares),
+            "inflow_m3s": sites,
             "storage_hm3": tuple(self.lakes),
             "flow_m3s": tuple(self.links),
             "spill_hm3": (*case.outlets, *(f"{lake}.overflow" for lake in self.closed_lakes)),
@@ -122,6 +127,31 @@ class Layout:
             size += len(names)
         self.result_size = size
 
+    def _lay_out_state(self) -> None:
+        self.state: dict[StatePart, slice] = {}
+        by_row: list[StatePart] = []
+        for part in declare_state(self.case):
+            self.state[part] = slice(len(by_row), len(by_row) + len(part.initial))
+            by_row += [part] * len(part.initial)
+        self.state_size = len(by_row)
+        self.state_low, self.state_high, self.state_hm3 = np.array(
+            [(part.low, part.high, part.hm3) for part in by_row]
+        ).T
+        self.state_water = np.array(
+            [[float(x.lake == lake) for x in by_row] for lake in self.lakes]
+        )
+        self.transit = self.state_rows(IN_TRANSIT)
+        self.last_flow = {name: rows.start for name, rows in self.state_rows(LAST_FLOW).items()}
+        self.licences = {name: rows.start for name, rows in self.state_rows(LICENCE_USED).items()}
+
+    def state_rows(self, quantity: str) -> dict[str, slice]:
+        """The rows of one kind of state, by element."""
+        return {x.element: rows for x, rows in self.state.items() if x.quantity == quantity}
+
+    def series_row(self, quantity: str) -> int:
+        """The row of a realisation that sets this quantity, or -1 if it is not random."""
+        return next((row for row, x in enumerate(self.series) if x.quantity == quantity), -1)
+
     def source(self, link: str) -> str:
         """The node that a link drains. A reach drains itself."""
         return getattr(self.links[link], "source", link)
@@ -135,32 +165,16 @@ class Layout:
         return first_lake(self.case, self.links[link].to)
 
     def within_range(self, state: Array) -> Array:
-        """A decoded state: float32 can put a lake a hair beyond its capacity or its minimum."""
-        state = state.copy()
-        for index, lake in enumerate(self.lakes.values()):
-            if state[index] >= lake.minimum_hm3 - ROUNDING * lake.capacity_hm3:
-                top = np.inf if lake.flood else lake.capacity_hm3
-                state[index] = min(max(state[index], lake.minimum_hm3), top)
-        for name, row in self.licences.items():
-            state[row] = min(state[row], self.volume_limits[name].counted_hm3)
-        return state
+        """A decoded state: float32 can put an entry a hair beyond its range.
+
+        A lake that stands well below its minimum is really there, and stays.
+        """
+        scales = [part.scale or 0.0 for part in self.state for _ in part.initial]
+        is_near = state >= self.state_low - ROUNDING * np.array(scales)
+        return np.where(is_near, np.clip(state, self.state_low, self.state_high), state)
 
     def initial_state(self) -> Array:
-        """Unless a link lists its water in transit, its initial flow has run steadily until now."""
-        state = np.zeros(self.state_size)
-        state[: len(self.lakes)] = [lake.initial_hm3 for lake in self.lakes.values()]
-        hm3_per_m3s = self.case.calendar.step.days * 0.0864
-        for name, rows in self.transit.items():
-            channel = self.channels[name]
-            still_due = np.cumsum(channel.travel_fractions[:0:-1])[::-1]
-            steady = (channel.initial_flow_m3s or 0.0) * hm3_per_m3s * still_due
-            arriving = arriving_share(channel, self.case.calendar.timeline)[0]
-            state[rows] = channel.in_transit_hm3 or steady * arriving
-        for name, row in self.last_flow.items():
-            state[row] = self.channels[name].initial_flow_m3s
-        for name, licence in self.volume_limits.items():
-            state[self.licences[name]] = min(licence.used_hm3, licence.counted_hm3)
-        return state
+        return np.array([value for part in self.state for value in part.initial], dtype=float)
 
     def _order_of_service(self) -> dict[str, list[str]]:
         """The links that share each node's water, first served first.
@@ -198,12 +212,3 @@ class Layout:
                 if volume is not None:
                     limits.append(Limit(name, kind, Schedule.parse(volume), price))
         return limits
-
-
-def arriving_share(link: Link, timeline: Timeline) -> Array:
-    """In each step, the share of a link's flow that is neither lost nor consumed on its way."""
-    if isinstance(link, Demand) and link.return_fraction:
-        return link.return_fraction.on(timeline)
-    if isinstance(link, Channel) and link.loss_fraction:
-        return 1 - link.loss_fraction.on(timeline)
-    return np.ones(timeline.steps)

@@ -1,4 +1,4 @@
-"""An environment's step, up to its next observation, in a single compiled call.
+"""A step of a river with no grid, from the action to the next observation, in one compiled call.
 
 Handing an array to compiled code takes longer than simulating a small river. So the arrays that
 last for a whole episode are handed over once, and kept on the compiled side.
@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.experimental import structref
 
-from hydro_env.arrays import Array, compiled, compiled_over
+from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.actions import to_requests
 from hydro_env.simulator.codec import encode
 from hydro_env.simulator.kernel import simulate_step
@@ -33,22 +33,25 @@ structref.define_proxy(_Held, _HeldType, ["tables", "episodes", "scale", "observ
 def hand_over(tables: Any, episodes: Any, scale: Array, observing: Any) -> Any:
     """What the functions below take as `held`. It cannot be copied or pickled.
 
-    `episodes` are the state, the flows and the model's states. `observing` are the clock, the
-    units, the lowest inflow, and 1 if a step's inflow is seen before its action.
+    `episodes` are the state, the realisations and the process's states. `observing` are the clock,
+    the units, the lowest entries, and 1 if a step's inflow is seen before its action.
     """
     return _Held(tables, episodes, scale, observing)
 
 
-@compiled_over(simulate_step, encode)
+@compiled
 def _step(held: Any, t: int, requests: Array, results: Array, observations: Array) -> None:
     """Advance the state, and fill the results and the observations (entries, episodes)."""
-    (state, flows, model_states), (clock, units, lowest, lead) = held.episodes, held.observing
-    simulate_step(*held.tables, t, state, flows[t + 1], requests, results)  # type: ignore[call-arg]
-    seen = min(t + 1 + lead, len(flows) - 1)
-    encode(clock[t + 1], state, flows[seen], model_states[seen], units, lowest, observations)
+    (state, realisations, model_states), (clock, units, lowest, lead) = (
+        held.episodes,
+        held.observing,
+    )
+    simulate_step(*held.tables, t, state, realisations[t + 1], requests, results)  # type: ignore[call-arg]
+    seen = min(t + 1 + lead, len(realisations) - 1)
+    encode(clock[t + 1], state, realisations[seen], model_states[seen], units, lowest, observations)
 
 
-@compiled_over(_step, to_requests)
+@compiled
 def step_batch(
     held: Any, t: int, actions: Array, sizes: tuple[int, int]
 ) -> tuple[bool, Array, Array]:
@@ -65,7 +68,7 @@ def step_batch(
     return is_finite, results, observations.T
 
 
-@compiled_over(_step, to_requests)
+@compiled
 def step_one(held: Any, t: int, action: Array, results: Array, observation: Array) -> bool:
     """Fill the flat arrays of a lone episode. It moves only if the action is finite."""
     numbers = np.empty(len(action))

@@ -8,7 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.elements import Reservoir
+from hydro_env.case.elements import Channel, Demand, Outlet, Pump, Reservoir
+from hydro_env.schedule import Schedule
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.variables import PRICE_FACTOR, arriving_share
+from hydro_env.timeline import Timeline
 
 # How a link's flow is decided: an outlet's, a pond's first outlet's, a reach's, that of a demand at
 # a reach and at a lake, and a pump's.
@@ -28,9 +32,10 @@ def blank(dtype: np.dtype[Any], *shape: int) -> Array:
     return np.full(shape, np.array(nothing, dtype=dtype))
 
 
-# A `_row` is a row of the results or, for transit, last flows and licences, of the state. A node's
-# links form a list, from `first_link` through each `next_link`. `levels`, `final_value`,
-# `spillway`, `power`, `tailwater` and `damage` are curves, given by their first segment.
+# A `_row` is a row of the results; for transit, last flows and licences, of the state; and for the
+# price, of the realisation. A node's links form a list, from `first_link` through each `next_link`.
+# `levels`, `final_value`, `spillway`, `power`, `tailwater` and `damage` are curves, given by their
+# first segment.
 NODE = record(
     "next_in_order first_link storage_row evaporation_row overflow_row spill_row levels "
     "final_value",
@@ -47,7 +52,7 @@ LINK = record(
 )
 LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
 STEP = record(
-    "first_node inflow_row spill_row violation_row further_row is_last",
+    "first_node inflow_row spill_row violation_row further_row is_last price_row",
     "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price",
 )
 # A curve is `count` consecutive segments: y = y0 + sum of slope * clip(x - x0, low, high).
@@ -70,3 +75,205 @@ def final_value_points(lake: Reservoir) -> tuple[Array, Array]:
         return lake.final_value.points
     x = np.array([0, lake.capacity_hm3])
     return x, x * lake.final_value_per_hm3
+
+
+def build_tables(layout: Layout, timeline: Timeline) -> Tables:
+    return _Builder(layout, timeline).build()
+
+
+def last_before_reset(day: str, timeline: Timeline) -> Array:
+    """Which steps end a licence's year: the next is the first to begin on or after `day`."""
+    days = timeline.local_edges.astype("datetime64[D]")
+    years = np.arange(days[0], days[-1] + 1).astype("datetime64[Y]")
+    resets = np.array([f"{year}-{day}" for year in np.unique(years)], dtype=days.dtype)
+    return np.diff(np.searchsorted(resets, days, side="right")) > 0
+
+
+class _Builder:
+    def __init__(self, layout: Layout, timeline: Timeline) -> None:
+        self.layout, self.case, self.timeline = layout, layout.case, timeline
+        self.hm3_per_m3s, self.money = timeline.seconds / 1e6, self.case.market.reward_unit
+        self.order = [layout.nodes[name] for name in layout.order]
+        self.segments: list[tuple[float, ...]] = []
+        self.fractions: list[float] = []
+
+    def build(self) -> Tables:
+        steps, nodes, links, limits = self._steps(), self._nodes(), self._links(), self._limits()
+        self._chain_links(nodes, links)
+        sites = self.layout.names["inflow_m3s"]
+        shares = np.zeros((*nodes.shape, len(sites)))
+        for site, by_node in enumerate(self.case.inflows.shares[name] for name in sites):
+            for name, share in by_node.items():
+                shares[:, self.layout.nodes[name], site] = share.on(self.timeline)
+        shares /= shares.sum(1, keepdims=True)
+        segments = np.array(self.segments, dtype=SEGMENT)
+        return Tables(steps, nodes, links, limits, shares, segments, np.array(self.fractions))
+
+    def _blank(self, dtype: np.dtype[Any], *shape: int) -> Array:
+        return blank(dtype, self.timeline.steps, *shape)
+
+    def _curve(self, points: tuple[Array, Array], continued: bool = False) -> int:
+        x, y = points
+        first, count = len(self.segments), len(x) - 1
+        for k, width in enumerate(np.diff(x)):
+            low = -np.inf if continued and k == 0 else 0.0
+            high = np.inf if continued and k == count - 1 else width
+            self.segments.append((x[k], y[k], low, high, (y[k + 1] - y[k]) / width, count))
+        return first
+
+    def _steps(self) -> Array:
+        table, market, timeline = self._blank(STEP), self.case.market, self.timeline
+        table["first_node"] = self.order[0]
+        blocks = self.layout.blocks
+        table["inflow_row"] = blocks["inflow_m3s"].start
+        table["spill_row"] = blocks["spill_hm3"].start
+        table["violation_row"] = blocks["violation_hm3"].start
+        table["further_row"] = blocks["adjustment_hm3"].stop
+        table["price_row"] = self.layout.series_row(PRICE_FACTOR)
+        table["is_last"] = timeline.numbers == timeline.steps - 1
+        table["hm3_per_m3s"], table["hours"] = self.hm3_per_m3s, timeline.seconds / 3600
+        if contract := market.contract:
+            table["firm_mwh"] = contract.firm_mw.on(timeline) * table["hours"]
+            table["firm_revenue"] = contract.price_per_mwh.on(timeline) * table["firm_mwh"]
+            table["shortfall_price"] = contract.shortfall_price_per_mwh.on(timeline)
+            table["surplus_price"] = contract.surplus_price_per_mwh.on(timeline)
+        elif market.price_per_mwh:
+            table["shortfall_price"] = table["surplus_price"] = market.price_per_mwh.on(timeline)
+        for field in ("firm_revenue", "shortfall_price", "surplus_price"):
+            table[field] /= self.money
+        # No plant sells at a negative price: it lets the water pass without load.
+        table["generating_hours"] = table["hours"] * (table["surplus_price"] >= 0)
+        return table
+
+    def _nodes(self) -> Array:
+        layout, timeline = self.layout, self.timeline
+        table = self._blank(NODE, len(layout.nodes))
+        table["next_in_order"][:, self.order[:-1]] = self.order[1:]
+        for name, reach in self.case.reaches.items():
+            table["inflow_m3s"][:, layout.nodes[name]] = reach.inflow_m3s.on(timeline)
+        for name, lake in layout.lakes.items():
+            node = table[:, layout.nodes[name]]
+            node["inflow_m3s"] = lake.inflow_m3s.on(timeline)
+            node["storage_row"] = layout.rows["storage_hm3"][name]
+            node["evaporation_row"] = layout.rows["evaporation_hm3"][name]
+            node["minimum"] = lake.minimum_hm3
+            node["overflow_above"] = np.inf if lake.flood else lake.capacity_hm3
+            storages, values = final_value_points(lake)
+            node["final_value"] = self._curve((storages, values / self.money), continued=True)
+            if lake.levels:
+                node["levels"] = self._curve(lake.levels.points)
+            if outlet := layout.main_outlet.get(name):
+                node["overflow_row"] = layout.rows["flow_m3s"][outlet]
+            node["spill_row"] = layout.rows["spill_hm3"][outlet or f"{name}.overflow"]
+            self._fill_surface(node, lake)
+        return table
+
+    def _fill_surface(self, node: Array, lake: Reservoir) -> None:
+        """Evaporation and rain, each as a volume plus a share of the step's first storage."""
+        if not (net := lake.evaporation):
+            return
+        hm3_per_km2 = net.mm_per_day.on(self.timeline) * self.timeline.seconds / 86_400e3
+        steady_hm3 = net.flow_m3s.on(self.timeline) * self.hm3_per_m3s
+        live = lake.capacity_hm3 - lake.minimum_hm3
+        km2_per_hm3 = (net.full_area_km2 - net.empty_area_km2) / live
+        area_at_zero = net.empty_area_km2 - km2_per_hm3 * lake.minimum_hm3
+        for kind, sign in (("evaporation", 1), ("rain", -1)):
+            depth, steady = np.maximum(sign * hm3_per_km2, 0), np.maximum(sign * steady_hm3, 0)
+            node[f"{kind}_hm3"] = steady + depth * area_at_zero
+            node[f"{kind}_per_hm3"] = depth * km2_per_hm3
+
+    def _links(self) -> Array:
+        layout, rows = self.layout, self.layout.rows
+        table = self._blank(LINK, len(layout.links))
+        controls = {name: index for index, name in enumerate(layout.controls)}
+        for index, (name, element) in enumerate(layout.links.items()):
+            link = table[:, index]
+            link["mode"], link["lags"] = PASS_ALL, 0
+            link["source"] = layout.nodes[layout.source(name)]
+            link["to"] = layout.nodes.get(element.to or "", -1)
+            link["arriving_share"] = arriving_share(element, self.timeline)
+            link["control"] = controls.get(name, -1)
+            link["last_flow_row"] = layout.last_flow.get(name, -1)
+            for quantity in ("flow_m3s", "spill_hm3", "energy_mwh", "adjustment_hm3"):
+                link[f"{quantity.split('_')[0]}_row"] = rows[quantity].get(name, -1)
+            link["fractions"] = len(self.fractions)
+            self.fractions += element.travel_fractions if isinstance(element, Channel) else [1.0]
+            if isinstance(element, Channel) and element.lags:
+                link["lags"], link["transit_row"] = element.lags, layout.transit[name].start
+                link["valued_at"] = layout.nodes.get(layout.lake_below(name) or "", -1)
+            if licence := element.volume_limit:
+                link["licence_row"] = layout.licences[name]
+                link["used_row"] = rows["licence_used_hm3"][name]
+                link["counted_hm3"] = licence.counted_hm3
+                link["carried_over"] = ~last_before_reset(licence.resets, self.timeline)
+            if isinstance(element, Outlet):
+                link["mode"] = HOLD_TARGET if name in layout.target_outlets else RELEASE
+                self._fill_outlet(link, element)
+            elif isinstance(element, Pump):
+                link["mode"], link["pump_mw_per_m3s"] = PUMP, element.power_mw / element.flow_m3s
+                link["gates_m3s"] = self._available(element.flow_m3s, element)
+                link["is_late"] = name in layout.late_pumps
+                if element.reverses:
+                    turbine = table[:, controls[element.reverses]]
+                    turbine["pump_control"] = controls[name]
+                    turbine["idle_m3s"] = link["idle_m3s"] = IDLE_SHARE * element.flow_m3s
+            elif isinstance(element, Demand):
+                link["mode"] = SUPPLY if name in controls else SERVE_FIRST
+                link["gates_m3s"] = element.flow_m3s.on(self.timeline)
+        return table
+
+    def _available(self, full_m3s: float, machine: Any) -> Array | float:
+        if machine.available_m3s is None:
+            return full_m3s
+        return np.minimum(full_m3s, machine.available_m3s.on(self.timeline))
+
+    def _fill_outlet(self, link: Array, outlet: Outlet) -> None:
+        link["spill_price"] = outlet.spill_price_per_hm3.on(self.timeline) / self.money
+        link["benefit"] = outlet.benefit_per_hm3.on(self.timeline) / self.money
+        if outlet.spillway_m3s:
+            link["gates_m3s"] = outlet.spillway_m3s.on(self.timeline)
+        if outlet.spillway:
+            link["spillway"] = self._curve(outlet.spillway.points)
+        if turbine := outlet.turbine:
+            link["turbine_m3s"] = self._available(turbine.flow_m3s[-1], turbine)
+            link["power"] = self._curve(turbine.points)
+            link["reference_head_m"] = turbine.reference_head_m or 0.0
+            link["tailwater_m"] = Schedule.parse(turbine.tailwater_m or 0.0).on(self.timeline)
+            link["intake_hm3"] = turbine.minimum_storage_hm3 or 0.0
+            if turbine.tailwater:
+                link["tailwater"] = self._curve(turbine.tailwater.points)
+            if turbine.tailwater_is_downstream_level:
+                link["tailwater_node"] = link["to"]
+
+    def _chain_links(self, nodes: Array, links: Array) -> None:
+        """List each node's links in the order they are served."""
+        numbers = {name: index for index, name in enumerate(self.layout.links)}
+        for node, served in zip(nodes.T, self.layout.served.values(), strict=True):
+            for name in reversed(served):
+                links["next_link"][:, numbers[name]] = node["first_link"]
+                node["first_link"] = numbers[name]
+
+    def _limits(self) -> Array:
+        layout = self.layout
+        table = self._blank(LIMIT, len(layout.limits))
+        for index, limit in enumerate(layout.limits):
+            record = table[:, index]
+            quantity = "licence_used_hm3" if limit.on_volume else "flow_m3s"
+            quantity = "storage_hm3" if limit.on_storage else quantity
+            record["row"] = layout.rows["violation_hm3"][limit.name]
+            record["value_row"] = layout.rows[quantity][limit.element]
+            record["part_row"], record["sign"] = limit.part, limit.sign
+            # Each limit reads: sign * (value - last flow) <= bound.
+            record["bound"] = limit.bound.on(self.timeline) * (1 if limit.is_ramp else limit.sign)
+            record["to_hm3"] = self.hm3_per_m3s if quantity == "flow_m3s" else 1.0
+            record["price"] = limit.price.on(self.timeline) / self.money
+            if limit.is_ramp:
+                record["last_flow_row"] = layout.last_flow[limit.element]
+            if limit.kind == "min_volume":  # it falls due when its year ends, or the episode
+                is_due = last_before_reset(
+                    layout.volume_limits[limit.element].resets, self.timeline
+                )
+                record["bound"] *= is_due | (self.timeline.numbers == self.timeline.steps - 1)
+            if limit.damage:
+                record["damage"] = self._curve(limit.damage.points, continued=True)
+        return table

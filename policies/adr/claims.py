@@ -23,7 +23,7 @@ from hydro_env.simulator.kernel import simulate_step
 from hydro_env.simulator.layout import FLOOD, LIMITS, SHORTAGE
 from policies.adr.rule import Rule
 from policies.adr.sets import UncertaintySet
-from policies.planning.window import Outlook, stage_model
+from policies.rolling.window import Outlook, stage_model
 
 _DOUBT = 1e-3  # the chance that a sampled figure errs on the wrong side
 _ROUNDING = 1e-6  # actions are float32, and may misplace this share of a lake in each step
@@ -88,7 +88,10 @@ def _most_risk(damages: Array, tail: float) -> float:
 
 def simulated_damages(codec: Codec, start: Outlook, rule: Rule, paths: Array) -> Array:
     """A fixed rule's discounted damage on each of the paths (paths, steps, sites)."""
-    tables, dispatch = codec.tables(start.timeline), codec.dispatch(start.timeline)
+    tables, dispatch = (
+        codec.simulator(start.timeline).tables,
+        codec.simulator(start.timeline).dispatch,
+    )
     state = np.repeat(start.state[:, None], len(paths), axis=1)
     results, damages = np.empty((codec.layout.result_size, len(paths))), np.zeros(len(paths))
     for elapsed in range(start.count):

@@ -19,8 +19,8 @@ from scipy import sparse
 from hydro_env.arrays import Array
 from policies.adr.lifting import Lifting
 from policies.core.base import UnsuitableCaseError
-from policies.planning.chain import Chain
-from policies.planning.solver import Program, matrix_of
+from policies.model.multi_period import MultiPeriod
+from policies.solvers.highs import Program, matrix_of
 
 MAX_COLUMNS = 1_500_000
 _KINDS = 1 << 32  # keys of different kinds lie this far apart
@@ -34,7 +34,9 @@ class Expansion:
     all.
     """
 
-    def __init__(self, chain: Chain, lifting: Lifting, robust: int, memory: int | None) -> None:
+    def __init__(
+        self, chain: MultiPeriod, lifting: Lifting, robust: int, memory: int | None
+    ) -> None:
         self.chain, self.lifting, self._robust = chain, lifting, robust
         self._first, self._last = self._spans(memory)
         base, is_robust = self._with_slacks()
@@ -148,9 +150,9 @@ class Expansion:
     def _right_sides(self, base: Program) -> Array:
         """Each row's right side as coefficients on the features, of shape (rows, features)."""
         above_lowest = self.lifting.flows.copy()
-        above_lowest[:, 0] -= self.chain.inflows[: self._robust].ravel()
+        above_lowest[:, 0] -= self.chain.realisations[: self._robust].ravel()
         right = np.zeros((len(base.row_upper), len(self.lifting)))
-        inflows = self.chain.inflow_matrix()
+        inflows = self.chain.realisation_matrix()
         right[: inflows.shape[0]] = -inflows[:, : len(above_lowest)] @ above_lowest
         right[:, 0] += base.row_upper
         return right

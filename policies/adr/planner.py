@@ -17,14 +17,14 @@ from scipy import sparse
 from hydro_env.arrays import Array
 from policies.adr.expansion import Expansion
 from policies.adr.lifting import Lifting
-from policies.planning.algebra import Linear, Rows
-from policies.planning.chain import Chain, Plan
-from policies.planning.final_value import Cuts
-from policies.planning.head import Reference, factors, linearise
-from policies.planning.risk import add_risk
-from policies.planning.solver import Program, Solver, WarmSolver, matrix_of
-from policies.planning.stage import StageModel
-from policies.planning.ties import overflow_is_only_waste
+from policies.model.algebra import Linear, Rows
+from policies.model.final_value import Cuts
+from policies.model.head import Reference, factors, linearise
+from policies.model.multi_period import MultiPeriod, Plan
+from policies.model.risk import add_risk
+from policies.model.stage import StageModel
+from policies.model.ties import overflow_is_only_waste
+from policies.solvers.highs import Program, Solver, WarmSolver, matrix_of
 
 # Above this many rows, HiGHS's interior-point method beats even its warm simplex. It also beats
 # PIQP and Clarabel here, whose factorisations fill in.
@@ -38,7 +38,7 @@ class Rules:
     `value` is the objective, and `risk` the bound on the risk of damage over the set.
     """
 
-    chain: Chain
+    chain: MultiPeriod
     lifting: Lifting
     coefficients: Array
     value: float
@@ -70,7 +70,7 @@ class Problem:
     weight: float
     memory: int | None = None
 
-    def chain(self, reference: Reference, at_mean: bool = False) -> tuple[Chain, Array]:
+    def chain(self, reference: Reference, at_mean: bool = False) -> tuple[MultiPeriod, Array]:
         """The chain for the set's lowest inflows, or its mean, and the coefficients of its risk."""
         model = self.model.window(0, len(self.model))
         linearise(model, reference)
@@ -79,7 +79,7 @@ class Problem:
         if at_mean:
             first = (self.lifting.flows @ self.lifting.mean).reshape(self.robust, inflows.shape[1])
         inflows[: len(first)], inflows[self.robust :] = first, self.later
-        chain = Chain(model, self.state, inflows, self.final)
+        chain = MultiPeriod(model, self.state, inflows, self.final)
         return chain, add_risk(chain, self.tail, self.weight)
 
     @property
@@ -149,7 +149,7 @@ class Problem:
         rows = np.array([plant.row for plant in self.model.plants], dtype=int)
         return (np.arange(len(self.model))[:, None] * len(self.model.is_equality) + rows).ravel()
 
-    def _about(self, rules: Rules) -> tuple[Chain, Array, Any, Any]:
+    def _about(self, rules: Rules) -> tuple[MultiPeriod, Array, Any, Any]:
         """The chain about the rules' mean, its risk, and the plants' power and head as rows."""
         mean = rules.mean
         reference = replace(mean.reference, variables=mean.x[mean.chain.columns])

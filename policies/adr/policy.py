@@ -3,7 +3,7 @@
     x[t](q) = X[t] @ features(q[:t])
 
 The programme chooses the matrices X for the best mix of expected production and risk of damage
-(see `planning.risk`), such that every constraint holds for every q in a set (Gauvin, Delage and
+(see `model/risk.py`), such that every constraint holds for every q in a set (Gauvin, Delage and
 Gendreau 2015 and 2017). A fixed rule is solved once and followed; a rolling one gives one step.
 """
 
@@ -14,19 +14,19 @@ import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.noise import fitting_keys
-from hydro_env.inflows.process import EnsembleForecast
+from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.uncertainty.process import EnsembleForecast
 from policies.adr import claims, sets
 from policies.adr.lifting import Lifting
 from policies.adr.memory import least_memory
 from policies.adr.planner import Problem, Rules
 from policies.adr.rule import Rule
 from policies.core.settings import with_settings
-from policies.planning.hard_limits import falls_back
-from policies.planning.head import Reference
-from policies.planning.rolling import RollingPolicy
-from policies.planning.solver import WarmSolver
-from policies.planning.window import Outlook, stage_model, window_model
+from policies.model.hard_limits import falls_back
+from policies.model.head import Reference
+from policies.rolling.policy import RollingPolicy
+from policies.rolling.window import Outlook, stage_model, window_model
+from policies.solvers.highs import WarmSolver
 
 _PAPER_WIDTH, _WIDTHS = 3.0, (2.0, 1.0, 3.0)
 # A decision's work is its rules' coefficients, and a fixed part. Tuning takes under a minute.
@@ -63,10 +63,7 @@ class ADR(RollingPolicy):
         effort: The length of the tuning, as a multiple of the usual one.
     """
 
-    first_defaults: ClassVar[dict[str, Any]] = RollingPolicy.first_defaults | {
-        "window": 30,
-        "width": 3.0,
-    }
+    _usual_window: ClassVar[int] = 30
 
     mode: Literal["rolling", "fixed"] = "rolling"
     robust_steps: int = Field(default=7, ge=1, le=1000)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.process import Forecast
+from hydro_env.uncertainty.process import Forecast
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import time
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.discrete import YearProcess
-from hydro_env.inflows.noise import fitting_keys
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.discrete import YearProcess
+from hydro_env.uncertainty.noise import fitting_keys
 from policies.bounds.foresight import PerfectInformation
 from policies.bounds.linear.penalty import LinearPenalty, Weights
 from policies.bounds.linear.training import train
@@ -17,10 +17,10 @@ from policies.bounds.one_lake.lake import is_one_lake
 from policies.bounds.one_lake.recursion import OneLakeRecursion
 from policies.bounds.relaxation import Relaxation, played
 from policies.core.base import Policy, UnsuitableCaseError
-from policies.core.progress import Report, listening, reporting
+from policies.core.fitting import Report, listening, reporting
 from policies.core.registry import make
-from policies.core.wet_years import WetYears
-from policies.planning.lent_values import lent_by
+from policies.core.sampling import WetYears
+from policies.values.terminal import lent_by
 
 # Training solves this many episodes: at most, for each step, and in `work` all told.
 _MOST_SOLVES, _SOLVES_PER_STEP, _WORK = 8000, 150, 8e8

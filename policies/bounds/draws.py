@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.discrete import OutcomeProcess
-from hydro_env.inflows.noise import next_keys, normals
-from hydro_env.inflows.process import Process
 from hydro_env.simulator.episodes import Episodes
+from hydro_env.uncertainty.discrete import OutcomeProcess
+from hydro_env.uncertainty.noise import next_keys, normals
+from hydro_env.uncertainty.process import Process
 
 _DRIEST, _WETTEST = -3.0, 4.5  # the outermost edges of strata
 _OWN_STREAM = np.uint64(0x5851F42D4C957F2D)
@@ -56,7 +56,7 @@ class Draws:
             drawn, weights = (flows, flows[:0]), np.pad(choice.probabilities, idle)
         else:
             drawn, weights = self.at(step, episodes.model_states[step]), self.weights
-        real = episodes.flows[step + 1], episodes.model_states[step + 1]
+        real = episodes.realisations[step + 1], episodes.model_states[step + 1]
         flows, states = (
             np.concatenate([own[..., None], others], axis=2)
             for own, others in zip(real, drawn, strict=True)

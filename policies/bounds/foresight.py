@@ -17,4 +17,4 @@ class PerfectInformation(Relaxation):
         self.programme = Programme(codec)
 
     def solve(self, episode: Episodes, key: int, paths: Paths) -> tuple[float, Array]:
-        return self.programme.bound(episode.flows[1:, :, 0]), np.zeros(len(paths.scores))
+        return self.programme.bound(episode.realisations[1:, :, 0]), np.zeros(len(paths.scores))

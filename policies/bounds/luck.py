@@ -14,17 +14,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.discrete import YearProcess
-from hydro_env.inflows.noise import fitting_keys
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.kernel import simulate_step
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
+from hydro_env.uncertainty.discrete import YearProcess
+from hydro_env.uncertainty.noise import fitting_keys
 from policies.bounds.draws import Draws
 from policies.bounds.relaxation import Paths, played
 from policies.core.base import Policy, UnsuitableCaseError
-from policies.planning.final_value import WaterValues
-from policies.planning.lent_values import quick_tables
+from policies.model.final_value import WaterValues
+from policies.values.terminal import quick_tables
 
 _DRAWS, _TRIALS = 48, 48
 _MOST_LEFT = 0.8  # of the variance of a score, for the luck to be worth its time
@@ -43,7 +43,7 @@ class Luck:
         case, codec = launcher.case, launcher.codec
         if case.inflows.source:
             raise UnsuitableCaseError("the episodes do not come from the case's inflow model")
-        if isinstance(case.inflows.model.on(codec.timeline), YearProcess):
+        if isinstance(case.process(), YearProcess):
             raise UnsuitableCaseError("the inflow model draws whole years")
         luck, keys = cls(*quick_tables(codec, seed)), fitting_keys(seed + 1, _TRIALS)
         (episodes,) = launcher.launch(keys)
@@ -56,7 +56,7 @@ class Luck:
     def of(self, episodes: Episodes, keys: Array, paths: Paths) -> Array:
         """Each episode's luck, along its own path."""
         codec, timeline, requests = episodes.codec, episodes.timeline, paths.requests
-        process, tables = codec.case.inflows.model.on(timeline), codec.tables(timeline)
+        process, tables = codec.case.process(timeline), codec.simulator(timeline).tables
         draws, luck = Draws(process, keys, _DRAWS), np.zeros(len(keys))
         if codec.case.calendar.sees_inflow:
             typical = np.broadcast_to(codec.action_scale[1, :, None], requests.shape[1:])

@@ -10,14 +10,14 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from policies.planning.builder import build_stage_model
-from policies.planning.chain import Chain, Plan
-from policies.planning.envelope import largest_flows
-from policies.planning.final_value import case_final_value
-from policies.planning.interior import InteriorSolver
-from policies.planning.solver import Solver
-from policies.planning.stage import StageModel
-from policies.planning.switches import branch_and_bound
+from policies.model.builder import build_stage_model
+from policies.model.energy import largest_flows
+from policies.model.final_value import case_final_value
+from policies.model.multi_period import MultiPeriod, Plan
+from policies.model.stage import StageModel
+from policies.solvers.complementarity import branch_and_bound
+from policies.solvers.highs import Solver
+from policies.solvers.interior import InteriorSolver
 
 _TOLERANCE = 2e-6  # of the money at stake: more than a checked optimum can lack, so it is added
 _ROUGH = 1e-4
@@ -35,7 +35,7 @@ class Programme:
     def _model(self, inflows: Array) -> StageModel:
         """Episodes share a model whose largest flows are rounded up by doubling."""
         codec, rounded = self._codec, {}
-        largest = largest_flows(codec.layout, codec.tables(), inflows)
+        largest = largest_flows(codec.layout, codec.simulator().tables, inflows)
         for name, outlet in codec.case.outlets.items():
             if outlet.turbine and outlet.turbine.tailwater:
                 table = outlet.turbine.tailwater.flow_m3s[-1]
@@ -44,8 +44,8 @@ class Programme:
             self._models[key] = build_stage_model(codec, codec.timeline, True, False, rounded)
         return self._models[key]
 
-    def _chain(self, inflows: Array, prices: Array | float) -> Chain:
-        chain = Chain(self._model(inflows), self._start, inflows, self._final)
+    def _chain(self, inflows: Array, prices: Array | float) -> MultiPeriod:
+        chain = MultiPeriod(self._model(inflows), self._start, inflows, self._final)
         chain.program.reward[chain.states[:-1]] -= chain.discounts[:, None] * prices
         return chain
 

@@ -51,7 +51,7 @@ class Relaxation(ABC):
     name: ClassVar[str]
 
     def __init__(self, codec: Codec) -> None:
-        self.codec, self.process = codec, codec.case.inflows.model.on(codec.timeline)
+        self.codec, self.process = codec, codec.case.process()
 
     @abstractmethod
     def solve(self, episode: Episodes, key: int, paths: Paths) -> tuple[float, Array]:

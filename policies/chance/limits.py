@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from hydro_env.arrays import Array
 from policies.core.base import UnsuitableCaseError
-from policies.planning.chain import Chain
+from policies.model.multi_period import MultiPeriod
 
 MAX_LIMITS = 3000
 
@@ -33,7 +33,7 @@ class RandomLimits:
 
 
 def random_limits(
-    chain: Chain,
+    chain: MultiPeriod,
     covariance: Array,
     first: int,
     steps: int,
@@ -50,7 +50,7 @@ def random_limits(
     storages = chain.states[1 : steps + 1, : len(model.layout.case.reservoirs)].ravel()
     guarded = np.setdiff1d(np.flatnonzero(~model.is_equality), model.guarded_rows[list(priced)])
     inequalities = _in_each_step(chain, guarded, steps)
-    size = max(len(storages) + len(inequalities), steps * chain.inflows.shape[1])
+    size = max(len(storages) + len(inequalities), steps * chain.realisations.shape[1])
     if size > MAX_LIMITS:
         raise UnsuitableCaseError(
             f"{size:,} random limits or inflows are over {MAX_LIMITS:,}; "
@@ -86,31 +86,31 @@ def random_limits(
     )
 
 
-def _surplus_and_shortfall(chain: Chain) -> Array:
+def _surplus_and_shortfall(chain: MultiPeriod) -> Array:
     """The contract's own two columns, which were made last of those in its row."""
     rows = chain.model.rows
     return np.sort(rows.column[rows.row == chain.model.guarded_rows[-1]])[-2:]
 
 
-def _in_each_step(chain: Chain, rows: Array, steps: int) -> Array:
+def _in_each_step(chain: MultiPeriod, rows: Array, steps: int) -> Array:
     """Where these rows of the stage model stand in the chain's first steps."""
     return (len(chain.model.is_equality) * np.arange(steps)[:, None] + rows).ravel()
 
 
-def _response_to_inflows(chain: Chain, matrix: Any, first: int, steps: int) -> Array:
+def _response_to_inflows(chain: MultiPeriod, matrix: Any, first: int, steps: int) -> Array:
     """How `matrix @ x` moves with each unseen inflow, when only the passive variables answer it."""
-    model, sites = chain.model, chain.inflows.shape[1]
+    model, sites = chain.model, chain.realisations.shape[1]
     heads = np.array([(plant.row, plant.energy) for plant in model.plants], dtype=int).reshape(
         -1, 2
     )
     balances = _in_each_step(chain, np.r_[model.balances, heads[:, 0]], steps)
     passive = chain.columns[:steps, np.r_[model.passive, heads[:, 1]]].ravel()
-    entering = chain.inflow_matrix()[balances][:, first * sites : steps * sites].toarray()
+    entering = chain.realisation_matrix()[balances][:, first * sites : steps * sites].toarray()
     passive_moves = splu(chain.program.matrix[balances][:, passive].tocsc()).solve(-entering)
     return np.asarray(matrix[:, passive] @ passive_moves)
 
 
-def _lift_ceilings(chain: Chain, storages: Array) -> None:
+def _lift_ceilings(chain: MultiPeriod, storages: Array) -> None:
     """Take the capacity off these storages, and bar their overflow."""
     slack, unwanted = chain.output("slack")[0], chain.output("unwanted")[0]
     # An overflow's switch is the one whose slack, the room left, shrinks as the storage grows.

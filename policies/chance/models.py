@@ -25,9 +25,9 @@ from hydro_env.arrays import Array
 from policies.chance.limits import RandomLimits
 from policies.chance.rectangle import Gaussian
 from policies.core.base import UnsuitableCaseError
-from policies.planning.chain import Chain, Plan
-from policies.planning.solver import Program, Solver, SolverError
-from policies.planning.switches import branch_and_bound, priced_out
+from policies.model.multi_period import MultiPeriod, Plan
+from policies.solvers.complementarity import branch_and_bound, priced_out
+from policies.solvers.highs import Program, Solver, SolverError
 
 _WIDEST = 40.0  # standard deviations
 _CERTAIN = 8.0
@@ -73,7 +73,7 @@ class Models:
     """`gap` is relative to the score less the value of the water at the start."""
 
     def __init__(
-        self, chain: Chain, limits: RandomLimits, noise: Gaussian, gap: float, iterations: int
+        self, chain: MultiPeriod, limits: RandomLimits, noise: Gaussian, gap: float, iterations: int
     ) -> None:
         self.chain, self.limits, self.noise = chain, limits, noise
         self._gap, self._iterations, self._base = gap, iterations, chain.program
@@ -141,7 +141,7 @@ class Models:
         plan = self._with_margin(margin)
         return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "optimal")
 
-    def priced(self, chain: Chain) -> tuple[Plan, Outcome]:
+    def priced(self, chain: MultiPeriod) -> tuple[Plan, Outcome]:
         """The plan of a chain that has only its prices, for when the limits will break anyway."""
         plan = chain.solve(self._solver)
         return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "no level is left")
@@ -194,7 +194,7 @@ class Models:
         self._solver.load(program)  # also a large one, since cuts are added to it
         relaxed = Plan(self.chain, self._solver.solve(self.chain.ties))
         try:
-            return self.chain.mended(relaxed, self._solver)
+            return self.chain.enforced(relaxed, self._solver)
         except SolverError as error:
             if self._holds_switches or not self._breaks_a_switch(relaxed.x):
                 raise

@@ -9,7 +9,7 @@ holds the answer to the level under the inflow model's own law.
 
 import json
 from dataclasses import asdict
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -22,11 +22,11 @@ from policies.chance.sampled import SampledLimits, hold_level
 from policies.chance.worth_breaking import worth_breaking
 from policies.core.base import Policy
 from policies.core.settings import with_settings
-from policies.planning.chain import Chain, Plan
-from policies.planning.hard_limits import falls_back, limit_rows
-from policies.planning.head import Reference, linearise
-from policies.planning.rolling import RollingPolicy
-from policies.planning.window import Outlook, window_model
+from policies.model.hard_limits import falls_back, limit_rows
+from policies.model.head import Reference, linearise
+from policies.model.multi_period import MultiPeriod, Plan
+from policies.rolling.policy import RollingPolicy
+from policies.rolling.window import Outlook, window_model
 
 _GAUSSIAN = ("arma", "sarima")
 _USUAL_LEVEL, _SHORT_OF_THE_HIGHEST, _HOPELESS = 0.8, 0.95, 0.1
@@ -58,7 +58,7 @@ class Chance(RollingPolicy):
             `hard_limits` is changed. `left_to_prices` names them. An empty list guards them all.
     """
 
-    first_defaults: ClassVar[dict[str, Any]] = RollingPolicy.first_defaults | {"window": 24}
+    _usual_window: ClassVar[int] = 24
 
     kind: Literal["joint", "individual", "robust", "calibrated", "expected", "max-p"] = "joint"
     level: float = Field(default=_USUAL_LEVEL, gt=0, le=0.9999)
@@ -170,7 +170,7 @@ class Chance(RollingPolicy):
         last = self._reference if outlook.step == self._planned_step + 1 else None
         model, reference = window_model(self.codec, outlook, inflows, last)
         linearise(model, reference)
-        chain = Chain(model, outlook.state, inflows, outlook.final)
+        chain = MultiPeriod(model, outlook.state, inflows, outlook.final)
         steps = (
             outlook.count if self._is_fixed else min(self.constrained_steps + seen, outlook.count)
         )
@@ -188,7 +188,7 @@ class Chance(RollingPolicy):
             self.steps_short += 1
             aims_at_the_level = False
             plan, outcome = self._short_of(error.highest, models) or models.priced(
-                Chain(model, outlook.state, inflows, outlook.final)
+                MultiPeriod(model, outlook.state, inflows, outlook.final)
             )
         if len(limits.lower):
             random = np.random.default_rng([self.seed, outlook.step])

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.process import Forecast
+from hydro_env.uncertainty.process import Forecast
 from policies.chance.limits import RandomLimits
 from policies.chance.models import Models, Outcome, UnreachableLevelError
-from policies.planning.chain import Plan
+from policies.model.multi_period import Plan
 
 _MOST_NUMBERS = 20_000_000  # paths times limits
 _ROUNDS = 6

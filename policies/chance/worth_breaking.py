@@ -8,7 +8,7 @@ knows all prices plays some fitting episodes, and a limit is left to its price i
 
 import numpy as np
 
-from hydro_env.inflows.noise import fitting_keys
+from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import Policy
 from policies.core.simulation import simulated_results
 

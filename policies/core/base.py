@@ -13,12 +13,12 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
-from hydro_env.inflows.empirical import Record
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.empirical import Record
 from policies.core.method_names import name_of
-from policies.core.policy_file import write_policy_file
+from policies.core.saving import write_policy_file
 from policies.core.settings import settings_of
 
 
@@ -34,7 +34,6 @@ class Policy(ABC):
     """
 
     acts_on_batches: ClassVar[bool] = False
-    first_defaults: ClassVar[dict[str, Any]] = {}  # the settings that give the first release's way
     least_fit_share: ClassVar[float] = 0.0  # a time budget leaves it out sooner than give it less
     fit_seconds = math.nan
     file_sha256 = ""  # of the file that a command took it from

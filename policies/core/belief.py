@@ -3,9 +3,9 @@
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.setup import AnyModel
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.setup import AnyModel
 
 
 def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:

@@ -11,7 +11,7 @@ from hydro_env.files import PathLike
 from hydro_env.spec import explain, unknown
 from policies.core.base import Policy
 from policies.core.method_names import installed, is_built_in, load_installed, registered
-from policies.core.policy_file import read_policy_file
+from policies.core.saving import read_policy_file
 from policies.core.settings import setting_names, takes_only_settings
 
 
@@ -86,8 +86,7 @@ def load(path: PathLike, case: CaseLike | None = None) -> Policy:
                 f"its method {header['policy']!r} is not registered; install the package that "
                 "has it, or call policies.register before loading"
             )
-        former = method_class(header["policy"]).first_defaults if header["format"] == 1 else {}
-        policy = make(header["policy"], **former | header["settings"])
+        policy = make(header["policy"], **header["settings"])
         policy.restore(load_case(dict(header["case"])), header["seed"], arrays)
         policy.fit_seconds = header["fit_seconds"]
         if case is not None:

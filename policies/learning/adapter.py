@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
 from hydro_env.envs.vector import RiverVectorEnv
-from hydro_env.inflows.noise import fitting_keys
-from policies.planning.final_value import case_final_value
+from hydro_env.uncertainty.noise import fitting_keys
+from policies.model.final_value import case_final_value
 
 
 class RiverVecEnv(VecEnv):

@@ -12,19 +12,18 @@ from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
-from hydro_env.envs.common import numbers_per_episode
-from hydro_env.inflows.noise import fitting_keys
 from hydro_env.memory import check_memory
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import UnsuitableCaseError
-from policies.core.progress import Report, listening
+from policies.core.fitting import Report, listening
 from policies.core.registry import make
 from policies.core.settings import with_settings
 from policies.learning.correction import WIDEST, corrected
 from policies.learning.features import scaled_inputs, scaling_for
 from policies.learning.layers import dense
 from policies.learning.learner import CHECKPOINTS, Learner, Weights
-from policies.planning.water_values import plan_water_values
+from policies.values.planned import plan_water_values
 
 _HORIZON, _ROLLOUT, _LEAST_ROLLOUT_STEPS, _BATCHES = 20, 12_000, 16, 16
 _STEPS, _SAC_ENVS = 1_000_000, 160
@@ -108,9 +107,9 @@ class Agent(Learner):
         stored, batch = self._transitions()
         # Up to five networks with their gradients and Adam's moments, and the actor's checkpoints.
         networks = (8 + CHECKPOINTS) * weights + 3 * batch * sum(widths)
-        episodes = self._envs * numbers_per_episode(Launcher(self.case))
+        Launcher(self.case).check_memory(self._envs)
         check_memory(
-            networks + episodes + stored * (inputs + controls + 4),
+            networks + stored * (inputs + controls + 4),
             f"training {weights:,} weights in {self._envs:,} environments",
             "lower envs or layers",
         )
@@ -194,7 +193,6 @@ class PPO(Agent):
     """Proximal policy optimisation. See `Agent` for the settings."""
 
     _is_squashed: ClassVar[bool] = False
-    first_defaults: ClassVar[dict[str, Any]] = {"steps": 4_000_000, "envs": 256}
     envs: int | None = Field(default=None, ge=2, le=65_536)
 
     def _transitions(self) -> tuple[int, int]:
@@ -227,7 +225,6 @@ class SAC(Agent):
     """Soft actor-critic. See `Agent` for the settings."""
 
     _is_squashed: ClassVar[bool] = True
-    first_defaults: ClassVar[dict[str, Any]] = {"envs": 32}
     steps: int | None = Field(default=500_000, ge=1)
 
     @property

@@ -20,14 +20,13 @@ import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array, compiled
-from hydro_env.envs.common import numbers_per_episode
-from hydro_env.inflows.noise import fitting_keys
+from hydro_env.envs.scaling import DRY
 from hydro_env.memory import check_memory
-from hydro_env.scaling import DRY
 from hydro_env.simulator.clock import clock_size
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import UnsuitableCaseError, moments
-from policies.core.progress import Report
+from policies.core.fitting import Report
 from policies.core.settings import with_settings
 from policies.learning.inputs import with_schedules
 from policies.learning.learner import CHECKPOINTS, Learner, Weights, scores_of
@@ -110,7 +109,7 @@ class DPS(Learner):
     def _check_memory(self, launcher: Launcher, weights: int) -> None:
         """A generation plays every rule on every episode at once. All seeds are drawn first."""
         played = self.population * self.episodes
-        per_episode = numbers_per_episode(launcher) // 2 + self.bases  # copies need no new draw
+        per_episode = self.bases
         check_memory(
             played * per_episode + self.generations * (4 * self.episodes + weights // CHECKPOINTS),
             f"dps with {self.generations:,} generations of {played:,} episodes",

@@ -7,7 +7,7 @@ hat functions of the episode's progress, with which a rule can change quickly wi
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.scaling import DRY, usual_states
+from hydro_env.envs.scaling import DRY, usual_states
 from hydro_env.simulator.clock import clock_entries, clock_size
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
@@ -42,9 +42,9 @@ def scaled_inputs(codec: Codec, scaling: Weights, observations: Array) -> Array:
 def inputs_of_episodes(episodes: Episodes) -> Array:
     """The given inputs (steps, entries, episodes) of every step."""
     codec, timeline = episodes.codec, episodes.timeline
-    lead, sites = int(codec.case.calendar.sees_inflow), episodes.flows.shape[1]
+    lead = int(codec.case.calendar.sees_inflow)
     seen = slice(lead, lead + timeline.steps)
-    inflows = episodes.flows[seen] / codec.units[codec.layout.state_size :][:sites, None]
+    inflows = episodes.realisations[seen] / codec.series_units[:, None]
     planned = np.repeat(schedules(codec, timeline)[..., None], len(episodes.members), axis=2)
     others = np.concatenate([episodes.model_states[seen], planned], axis=1)
     return given_inputs(clock_entries(timeline)[:-1, :, None], inflows, others, timeline.steps)

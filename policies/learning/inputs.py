@@ -13,7 +13,7 @@ from hydro_env.timeline import Timeline
 @lru_cache(maxsize=16)
 def schedules(codec: Codec, timeline: Timeline) -> Array:
     """Each step's limits, demands, price and contract or load, which no season could follow."""
-    tables, dispatch = codec.tables(timeline), codec.dispatch(timeline)
+    tables, dispatch = codec.simulator(timeline).tables, codec.simulator(timeline).dispatch
     market = (
         tables.steps["surplus_price"] * codec.case.market.reward_unit,
         dispatch.tables.loads.sum(1)

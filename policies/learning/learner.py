@@ -8,13 +8,12 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case
-from hydro_env.inflows.noise import fitting_keys, keys_of
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
+from hydro_env.uncertainty.noise import fitting_keys, keys_of
 from policies.core.base import Policy
-from policies.core.progress import Report, reporting
-from policies.core.threads import on_one_thread
+from policies.core.fitting import Report, on_one_thread, reporting
 
 if TYPE_CHECKING:
     import pandas as pd

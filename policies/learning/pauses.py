@@ -12,7 +12,7 @@ from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from policies.core.base import moments
-from policies.core.kinks import kinks
+from policies.values.kinks import kinks
 
 PAUSE = 0.3  # the range of outputs over which the action stands still
 _MOST_KINKS = 2
@@ -23,7 +23,7 @@ def stops_of(codec: Codec, timeline: Timeline) -> Array:
     """The kinks as actions (steps, controls, kinks), from the typical one outward, or infinity."""
     stops = np.full((timeline.steps, len(codec.controls), _MOST_KINKS), np.inf)
     for control, name in enumerate(codec.controls):
-        flows = kinks(codec.layout, codec.tables(timeline), control, slice(None))
+        flows = kinks(codec.layout, codec.simulator(timeline).tables, control, slice(None))
         if len(flows) and name not in codec.layout.target_outlets:
             settings = np.repeat(flows.reshape(-1, 1), len(codec.controls), axis=1)
             own = codec.to_action(settings)[:, control].reshape(flows.shape).T.astype(float) + 1e-12

@@ -17,14 +17,14 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from hydro_env.arrays import Array
-from hydro_env.scaling import usual_reward
+from hydro_env.envs.scaling import usual_reward
 from hydro_env.simulator.layout import REWARD
 from policies.core.base import Policy
 from policies.learning.adapter import RiverVecEnv
 from policies.learning.correction import WIDEST, corrected
 from policies.learning.features import scaled_inputs
 from policies.learning.learner import Weights
-from policies.planning.final_value import WaterValues
+from policies.model.final_value import WaterValues
 
 _FAR = 1.0  # usual rewards, beyond which one counts by its logarithm, lest a flood drown a batch
 

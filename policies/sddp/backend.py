@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from hydro_env.arrays import Array
-from policies.planning.chain import Plan
-from policies.planning.final_value import WaterValues
-from policies.planning.head import Reference
-from policies.planning.stage import StageModel
+from policies.model.final_value import WaterValues
+from policies.model.head import Reference
+from policies.model.multi_period import Plan
+from policies.model.stage import StageModel
 from policies.sddp.problem import Problem
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.planning.solver import BASIC, Basis, Program, Solver, matrix_of
-from policies.sddp.simplex import Rows, solve_copies
+from policies.solvers.highs import BASIC, Basis, Program, Solver, matrix_of
+from policies.solvers.simplex import Rows, solve_copies
 
 MOST_COMPILED_COLUMNS = 600
 

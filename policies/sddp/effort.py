@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from policies.core.base import Policy
+from policies.core.sampling import WetYears
 from policies.core.simulation import simulated_scores
-from policies.core.wet_years import WetYears
-from policies.planning.stage import StageModel
+from policies.model.stage import StageModel
 
 TEXTBOOK_ITERATIONS = 100
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FOR_A_STEP = 24, 300, 6
@@ -49,7 +49,7 @@ def usual_simulations(steps: int) -> int:
 def improvement_check(policy: Policy) -> Callable[[], bool]:
     """Tries the policy on the same few episodes. Tells whether the last two trials gained."""
     count, scores = min(max(_TRIED_STEPS // policy.case.calendar.steps, 2), 10), list[float]()
-    process = policy.case.inflows.model.on(policy.codec.timeline)
+    process = policy.case.process()
     years = WetYears(process, policy.seed + 1, 50 * count)
     keys, weights = years.sample(count, np.random.default_rng(policy.seed))
 

@@ -1,6 +1,6 @@
 """SDDP on a Markov chain of inflow states, with cuts for each node (Philpott and de Matos 2012).
 
-The chain is the lattice of `planning/tabular/lattice.py`, so it remembers wet and dry spells and
+The chain is the lattice of `values/lattice.py`, so it remembers wet and dry spells and
 holds rare floods. A decision meets the inflow model's own outcomes, and reads the cuts of each
 between the nodes. markov_training.py makes the cuts.
 """
@@ -10,20 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.scored import ScoredProcess
 from hydro_env.simulator.layout import Layout
-from policies.planning.chain import Chain, Plan
-from policies.planning.head import Reference
-from policies.planning.solver import Solver
-from policies.planning.stage import StageModel
-from policies.planning.tabular.lattice import Axes, Lattice, classes_for_one_lake
-from policies.planning.tabular.values import CutsByNode
-from policies.planning.wetness import Indices
+from hydro_env.uncertainty.scored import ScoredProcess
+from policies.model.head import Reference
+from policies.model.multi_period import MultiPeriod, Plan
+from policies.model.stage import StageModel
 from policies.sddp.backend import Backend, Prospects
 from policies.sddp.effort import iterations_on_a_chain
 from policies.sddp.markov_training import MarkovTrainer, NodeCuts
 from policies.sddp.overflow import bar_overflow
 from policies.sddp.problem import Problem
+from policies.solvers.highs import Solver
+from policies.values.lattice import Axes, Lattice, classes_for_one_lake
+from policies.values.lattice_values import CutsByNode
+from policies.values.wetness import Indices
 
 # The chain's classes and the passes in a round, by the entries of the river's state. One lake is
 # covered best by one round at many even storages; more entries need passes that learn where to go.
@@ -120,7 +120,7 @@ class MarkovCuts(Backend):
             final = replace(cuts, unit=problem.money)
         nodes = model.take(depths)
         bar_overflow(model, nodes.upper[:count], np.tile(river, (count, 1)), prospects.flows)
-        chain = Chain(nodes, river, flows, final, parents, np.tile(odds, len(model)))
+        chain = MultiPeriod(nodes, river, flows, final, parents, np.tile(odds, len(model)))
         chain.decide_before_the_inflow()
         return chain.solve(Solver(presolve="off"))
 

@@ -19,18 +19,18 @@ from functools import cached_property
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.scored import ScoredProcess
 from hydro_env.simulator.layout import Layout
-from policies.core.wet_years import WetYears
-from policies.planning.head import Reference, linearise
-from policies.planning.stage import StageModel
-from policies.planning.tabular.lattice import Lattice
-from policies.planning.tabular.values import CutsByNode
+from hydro_env.uncertainty.scored import ScoredProcess
+from policies.core.sampling import WetYears
+from policies.model.head import Reference, linearise
+from policies.model.stage import StageModel
 from policies.sddp.copies import Optima
 from policies.sddp.overflow import bar_overflow
 from policies.sddp.problem import Problem
 from policies.sddp.stage import StageProgram
 from policies.sddp.training import with_random_storages
+from policies.values.lattice import Lattice
+from policies.values.lattice_values import CutsByNode
 
 _POOL = 4000
 _JUMPS = 2  # of a pass, on average

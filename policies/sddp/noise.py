@@ -15,11 +15,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.discrete import OutcomeProcess
-from hydro_env.inflows.gaussian import GaussianProcess
-from hydro_env.inflows.marginals import Linear
-from hydro_env.inflows.process import Process
-from policies.planning.wetness import sampled_episodes
+from hydro_env.uncertainty.discrete import OutcomeProcess
+from hydro_env.uncertainty.gaussian import GaussianProcess
+from hydro_env.uncertainty.marginals import Linear
+from hydro_env.uncertainty.process import Process
+from policies.values.wetness import sampled_episodes
 
 _REACH = 2.5  # the outermost outcomes stand for what lies beyond so many standard deviations
 

@@ -8,7 +8,7 @@ cannot fill. Its overflow is then held at zero, which takes no real plan away.
 import numpy as np
 
 from hydro_env.arrays import Array
-from policies.planning.stage import StageModel
+from policies.model.stage import StageModel
 
 
 def bar_overflow(model: StageModel, upper: Array, states: Array, inflows: Array) -> None:

@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case
-from hydro_env.drawing import plain
-from policies.planning.final_value import WaterValues
+from hydro_env.envs.rendering import plain
+from policies.model.final_value import WaterValues
 from policies.sddp.training import Training
 
 _MOST_LAKES = 3

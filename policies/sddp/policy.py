@@ -10,31 +10,26 @@ import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
-from hydro_env.envs.common import numbers_per_episode
-from hydro_env.inflows.noise import fitting_keys
-from hydro_env.inflows.process import Process
-from hydro_env.inflows.scored import ScoredProcess
-from hydro_env.inflows.setup import AnyModel
-from hydro_env.memory import check_memory
 from hydro_env.simulator.episodes import Future
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.uncertainty.process import Process
+from hydro_env.uncertainty.scored import ScoredProcess
+from hydro_env.uncertainty.setup import AnyModel
 from policies.core.base import Policy
 from policies.core.belief import Belief, planning_codec, situation_of
-from policies.core.intervals import mean_interval
+from policies.core.fitting import on_one_thread
 from policies.core.settings import with_settings
-from policies.core.simulation import simulated_scores
-from policies.core.threads import on_one_thread
-from policies.planning.builder import build_stage_model
-from policies.planning.chain import Plan
-from policies.planning.dear_prices import keeps_margins, safe_final_value, with_capped_prices
-from policies.planning.final_value import WaterValues
-from policies.planning.foresight import Foresight
-from policies.planning.hard_limits import falls_back, harden
-from policies.planning.head import Reference, linearise
-from policies.planning.low_water import is_drought
-from policies.planning.priced_switches import switch_prices
-from policies.planning.water_values import dry_to_wet
-from policies.planning.window import DECIDES_BLINDLY, spillway_notes
+from policies.core.simulation import mean_interval, simulated_scores
+from policies.model.big_m import keeps_margins, safe_final_value, with_capped_prices
+from policies.model.builder import build_stage_model
+from policies.model.final_value import WaterValues
+from policies.model.foresight import Foresight
+from policies.model.hard_limits import falls_back, harden
+from policies.model.head import Reference, linearise
+from policies.model.multi_period import Plan
+from policies.model.stage import is_drought
+from policies.rolling.window import DECIDES_BLINDLY, spillway_notes
 from policies.sddp.backend import Backend
 from policies.sddp.effort import improvement_check, usual_simulations
 from policies.sddp.markov import MarkovCuts
@@ -42,6 +37,7 @@ from policies.sddp.noise import kind_of, noise_of
 from policies.sddp.pooled import PooledCuts
 from policies.sddp.problem import Aversion, Problem
 from policies.sddp.training import Training, train
+from policies.values.planned import dry_to_wet, switch_prices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,11 +66,6 @@ class SDDP(Policy):
             own start and at most 100 iterations.
     """
 
-    first_defaults: ClassVar[dict[str, Any]] = {
-        "iterations": 100,
-        "simulations": 30,
-        "textbook": True,
-    }
     least_fit_share: ClassVar[float] = 0.5  # with few cuts it is worse than an operating rule
 
     iterations: int | None = Field(default=None, ge=1)
@@ -90,11 +81,10 @@ class SDDP(Policy):
     textbook: bool | None = None
 
     def prepare(self) -> None:
-        numbers = self._simulations * numbers_per_episode(Launcher(self.case))
-        check_memory(numbers, f"{self._simulations:,} simulations", "ask for fewer")
+        Launcher(self.case).check_memory(self._simulations)
         believed = planning_codec(self.codec, self.model)
         timeline, layout = believed.timeline, believed.layout
-        process = believed.case.inflows.model.on(timeline)
+        process = believed.case.process(timeline)
         planner = Foresight(
             believed, Future(timeline, layout.initial_state(), process.usual_flows[1:])
         )
@@ -181,7 +171,7 @@ class SDDP(Policy):
     def _simulate(self) -> dict[str, float]:
         """The mean score in the simulator, with its interval. Certain inflows need one episode."""
         process, keys = (
-            self.case.inflows.model.on(self.codec.timeline),
+            self.case.process(),
             fitting_keys(self.seed, self._simulations),
         )
         if not _is_random(process, self.seed):

@@ -4,17 +4,17 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
-from policies.planning.chain import Plan
-from policies.planning.final_value import ValuesWithInflows, WaterValues
-from policies.planning.head import Reference
-from policies.planning.solver import Solver
-from policies.planning.stage import StageModel
+from policies.model.final_value import ValuesWithInflows, WaterValues
+from policies.model.head import Reference
+from policies.model.multi_period import Plan
+from policies.model.stage import StageModel
 from policies.sddp.backend import Backend, Prospects
 from policies.sddp.cuts import Pool
 from policies.sddp.effort import TEXTBOOK_ITERATIONS, iterations_on_outcomes
 from policies.sddp.noise import Noise
 from policies.sddp.problem import Problem
 from policies.sddp.training import Trainer
+from policies.solvers.highs import Solver
 
 
 class PooledCuts(Backend):
@@ -102,7 +102,7 @@ class PooledCuts(Backend):
             chain.extend(chain.program.with_rows(flat, -np.inf, heights.ravel()))
         solver = Solver(presolve="off")
         solver.load(chain.program)
-        return chain.mended(Plan(chain, solver.solve(chain.ties)), solver)
+        return chain.enforced(Plan(chain, solver.solve(chain.ties)), solver)
 
     def to_arrays(self) -> dict[str, Array]:
         cuts = np.array([pool.cuts for pool in self.pools])

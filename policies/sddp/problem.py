@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.planning.chain import Chain
-from policies.planning.dear_prices import DEAR, ordinary_price
-from policies.planning.final_value import Cuts
-from policies.planning.priced_switches import charged
-from policies.planning.solver import matrix_of
-from policies.planning.stage import StageModel
+from policies.model.big_m import DEAR, ordinary_price
+from policies.model.final_value import Cuts
+from policies.model.multi_period import MultiPeriod
+from policies.model.stage import StageModel
+from policies.solvers.highs import matrix_of
+from policies.values.planned import charged
 
 
 @dataclass(frozen=True)
@@ -64,19 +64,21 @@ class Problem:
         """The odds of the nodes in the programme of a step whose outcomes have these."""
         return np.ones(1) if self.model.layout.case.calendar.sees_inflow else probabilities
 
-    def chain(self, step: int, model: StageModel, river: Array, flows: Array, odds: Array) -> Chain:
+    def chain(
+        self, step: int, model: StageModel, river: Array, flows: Array, odds: Array
+    ) -> MultiPeriod:
         """A step's programme without its cuts. `model` is of that step, and `flows` by node."""
         final = self.final
         if step + 1 < len(self.model):
             final = Cuts.single(np.array([np.inf]), self.money * np.eye(1, len(river)))
         nodes = model.take(np.zeros(len(odds), dtype=int))
-        chain = Chain(nodes, river, flows, final, np.full(len(odds), -1), odds)
+        chain = MultiPeriod(nodes, river, flows, final, np.full(len(odds), -1), odds)
         chain.decide_before_the_inflow()
         if self.aversion.share and len(odds) > 1:
             self._add_cvar(chain)
         return chain
 
-    def _add_cvar(self, chain: Chain) -> None:
+    def _add_cvar(self, chain: MultiPeriod) -> None:
         """Rockafellar and Uryasev's threshold, and each node's shortfall below it."""
         program, share, tail = chain.program, self.aversion.share, self.aversion.tail
         odds, own = chain.probabilities, np.hstack([chain.columns, chain.finals])

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from hydro_env.arrays import Array
-from policies.planning.chain import Plan
-from policies.planning.head import Reference, linearise_head
-from policies.planning.solver import matrix_of
-from policies.planning.stage import StageModel
+from policies.model.head import Reference, linearise_head
+from policies.model.multi_period import Plan
+from policies.model.stage import StageModel
 from policies.sddp.copies import CopySolver, Variants
 from policies.sddp.cuts import Pool
 from policies.sddp.noise import Outcomes
 from policies.sddp.problem import Problem
+from policies.solvers.highs import matrix_of
 
 
 class StageProgram:
@@ -45,7 +45,7 @@ class StageProgram:
         chain = self.chain
         given = chain.width + np.arange(len(chain.model) * count).reshape(len(chain.model), count)
         program = chain.program.with_columns(*np.zeros((3, given.size)))
-        own, entering = program.matrix.tocoo(), chain.inflow_matrix().tocoo()
+        own, entering = program.matrix.tocoo(), chain.realisation_matrix().tocoo()
         matrix = matrix_of(
             np.r_[own.row, entering.row],
             np.r_[own.col, given[:, :sites].ravel()[entering.col]],

@@ -14,8 +14,8 @@ from scipy.special import ndtr
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
-from policies.core.progress import reporting
-from policies.planning.head import Reference
+from policies.core.fitting import reporting
+from policies.model.head import Reference
 from policies.sddp.cuts import Pool
 from policies.sddp.noise import Noise
 from policies.sddp.problem import Problem

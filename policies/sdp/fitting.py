@@ -16,20 +16,25 @@ from functools import cached_property
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.process import Process
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
-from policies.planning.foresight import Foresight
-from policies.planning.steep_prices import has_steep_prices
-from policies.planning.tabular.extent import Extent, find_extent
-from policies.planning.tabular.grid import Axis, Grid, Route
-from policies.planning.tabular.markov import Independent, MarkovChain
-from policies.planning.tabular.recursion import solve
-from policies.planning.tabular.simplified import SimplifiedRiver, features
-from policies.planning.tabular.spacing import even_grid, points_around, release_settings, through
+from hydro_env.uncertainty.process import Process
+from policies.model.big_m import has_steep_prices
+from policies.model.foresight import Foresight
 from policies.sdp.paths import Act, Futures, choose_futures, play
 from policies.sdp.rule import Rule
 from policies.sdp.sizing import SMALL_WORK, Size, largest_size, work_of_even_grid
+from policies.values.markov import Independent, MarkovChain
+from policies.values.tables.grid import Axis, Grid, Route, SimplifiedRiver, features
+from policies.values.tables.recursion import solve
+from policies.values.tables.spacing import (
+    Extent,
+    even_grid,
+    find_extent,
+    points_around,
+    release_settings,
+    through,
+)
 
 _WIDTHS = (1, 1 / 4, 1 / 16, 1 / 64)  # of the dense part, as shares of one step's largest change
 _MOST_PATHS, _SAMPLED_PATHS = 256, 64
@@ -105,7 +110,7 @@ class Fitting:
     @cached_property
     def _extent(self) -> Extent:
         start = self.codec.layout.initial_state()
-        return find_extent(self.codec, self.codec.tables(), start, self.chain.flows[1:])
+        return find_extent(self.codec, self.codec.simulator().tables, start, self.chain.flows[1:])
 
     def _around_its_paths(self, even: Rule, size: Size, widths: tuple[float, ...]) -> Rule:
         futures = self._futures()
@@ -156,7 +161,7 @@ class Fitting:
 
     def _futures(self) -> Futures:
         futures = choose_futures(self.process, self.chain, self.seed, _MOST_PATHS, _SAMPLED_PATHS)
-        own = self.codec.case.inflows.model.on(self.codec.timeline)
+        own = self.codec.case.process()
         if own is self.process:
             return futures
         # The observation has room for the case's model's state. The policy filters its own.

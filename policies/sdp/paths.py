@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.discrete import Choice, OutcomeProcess, YearProcess
-from hydro_env.inflows.noise import fitting_keys
-from hydro_env.inflows.process import Process
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.layout import REWARD
-from policies.planning.tabular.markov import Independent, MarkovChain
+from hydro_env.uncertainty.discrete import Choice, OutcomeProcess, YearProcess
+from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.uncertainty.process import Process
+from policies.values.markov import Independent, MarkovChain
 
 Act = Callable[[Array], Array]
 

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hydro_env.arrays import Array
-from hydro_env.drawing import plain
-from policies.planning.tabular.lattice import Lattice
+from hydro_env.envs.rendering import plain
 from policies.sdp.rule import Rule
 from policies.sdp.tables import money_per_hm3
+from policies.values.lattice import Lattice
 
 
 def plot_tables(rule: Rule) -> Figure:

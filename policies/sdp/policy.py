@@ -2,32 +2,28 @@
 
     V_t(s, j) = max over a of  E[reward_t(s, a, k) + discount * V_t+1(s', k) | j]
 
-for the river's state s, the inflows' node j, a request a and the next node k. `planning/tabular`
+for the river's state s, the inflows' node j, a request a and the next node k. `values/tables`
 solves it on a grid, `fitting.py` chooses that grid, and `rule.py` acts on the result.
 """
 
 import copy
 import math
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.process import Process
-from hydro_env.inflows.scored import ScoredProcess
-from hydro_env.inflows.setup import AnyModel
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.process import Process
+from hydro_env.uncertainty.scored import ScoredProcess
+from hydro_env.uncertainty.setup import AnyModel
 from policies.core.base import BatchPolicy
 from policies.core.belief import Belief, believed_states
+from policies.core.fitting import on_one_thread
 from policies.core.settings import with_settings
-from policies.core.threads import on_one_thread
-from policies.planning.final_value import WaterValues
-from policies.planning.tabular.lattice import Lattice, classes_for_one_lake
-from policies.planning.tabular.markov import MarkovChain, markov_chain
-from policies.planning.tabular.simplified import features
-from policies.planning.wetness import has_memory
+from policies.model.final_value import WaterValues
 from policies.sdp import saving, tables
 from policies.sdp.cuts import MOST_AXES, as_cuts
 from policies.sdp.fitting import Fitting
@@ -36,6 +32,10 @@ from policies.sdp.rule import Rule
 from policies.sdp.run_of_river import RunOfRiver
 from policies.sdp.scoring import Estimate, estimate_score
 from policies.sdp.sizing import check_inflow_points, check_reservoirs
+from policies.values.lattice import Lattice, classes_for_one_lake
+from policies.values.markov import MarkovChain, markov_chain
+from policies.values.tables.grid import features
+from policies.values.wetness import has_memory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,8 +67,6 @@ class SDP(BatchPolicy):
         coarse: Whether to solve one grid with fewer points, in about a quarter of the time.
         textbook: Whether to hold the latest inflow alone, in 21, 15 or 9 classes.
     """
-
-    first_defaults: ClassVar[dict[str, Any]] = {"textbook": True}
 
     storage_points: int | None = Field(default=None, ge=2)
     release_points: int | None = Field(default=None, ge=2)

@@ -11,8 +11,8 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from policies.planning.tabular.lookahead import Lookahead
-from policies.planning.tabular.search import hm3_per_unit, neighbours
+from policies.values.tables.lookahead import Lookahead
+from policies.values.tables.recursion import hm3_per_unit, neighbours
 
 ROUNDING = 2.0**-23
 # A state that might be the true one counts for so little that only a steep price makes it matter.

@@ -53,7 +53,7 @@ class RunOfRiver:
         """The twin's requests (episodes, controls) as the case's own."""
         layout, results = self.twin.layout, np.empty((self.twin.layout.result_size, len(requests)))
         states, flows, asked = (x.T.copy() for x in (twin_states, inflows, requests))
-        simulate_step(*self.twin.tables(timeline), step, states, flows, asked, results)
+        simulate_step(*self.twin.simulator(timeline).tables, step, states, flows, asked, results)
         requests = requests.copy()
         for outlet in map(layout.main_outlet.__getitem__, self.names):
             requests[:, layout.controls.index(outlet)] = results[layout.rows["flow_m3s"][outlet]]

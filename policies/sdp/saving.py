@@ -8,19 +8,18 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from policies.planning.tabular.grid import Axis, Grid, Route
-from policies.planning.tabular.lattice import Axes, Lattice
-from policies.planning.tabular.markov import MarkovChain
-from policies.planning.tabular.recursion import Solution
-from policies.planning.tabular.simplified import SimplifiedRiver, features
-from policies.planning.tabular.spacing import (
+from policies.sdp.rule import Rule
+from policies.values.lattice import Axes, Lattice
+from policies.values.markov import MarkovChain
+from policies.values.tables.grid import Axis, Grid, Route, SimplifiedRiver, features
+from policies.values.tables.recursion import Solution
+from policies.values.tables.spacing import (
     even_actions,
     even_storages,
     setting_counts,
     storage_counts,
 )
-from policies.planning.wetness import Indices
-from policies.sdp.rule import Rule
+from policies.values.wetness import Indices
 
 VERSION = 2
 _LATTICE = ("index_weights", "scores", "levels")

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.inflows.discrete import YearProcess
-from hydro_env.inflows.noise import fitting_keys
-from hydro_env.inflows.process import Process
 from hydro_env.simulator.codec import Codec
-from policies.core.intervals import mean_interval
+from hydro_env.uncertainty.discrete import YearProcess
+from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.uncertainty.process import Process
+from policies.core.simulation import mean_interval
 from policies.sdp.paths import Act, Futures, Played, choose_futures, play
 from policies.sdp.rule import Rule
 
@@ -38,7 +38,7 @@ class Estimate:
 
 def estimate_score(codec: Codec, rule: Rule, act: Act, seed: int) -> Estimate:
     """The mean score under the case's own inflow model."""
-    process, steps = codec.case.inflows.model.on(codec.timeline), codec.timeline.steps
+    process, steps = codec.case.process(), codec.timeline.steps
     episodes = min(max(_DECISIONS // steps, _FEWEST_EPISODES), _MOST_EPISODES)
     futures = choose_futures(process, rule.chain, seed + 1, _MOST_PATHS, episodes)  # not the fit's
     played = play(codec, act, futures)

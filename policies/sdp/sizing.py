@@ -12,16 +12,16 @@ import numpy as np
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from policies.core.base import UnsuitableCaseError
-from policies.planning.tabular.markov import Independent, MarkovChain
-from policies.planning.tabular.search import trials_to_refine
-from policies.planning.tabular.simplified import (
+from policies.values.markov import Independent, MarkovChain
+from policies.values.tables.grid import (
     LICENCES,
     PONDS,
     RAMPS,
     TRAVEL,
     SimplifiedRiver,
 )
-from policies.planning.tabular.spacing import (
+from policies.values.tables.recursion import trials_to_refine
+from policies.values.tables.spacing import (
     combinations,
     even_storages,
     setting_counts,
@@ -98,7 +98,7 @@ def work_of_even_grid(
 
 
 def _cost_of_a_step(river: SimplifiedRiver) -> int:
-    dispatch = river.codec.dispatch(river.timeline)
+    dispatch = river.codec.simulator(river.timeline).dispatch
     return 1 + _COST_OF_AN_ARC * len(dispatch.tables.arcs) if dispatch else 1
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
-from policies.planning.tabular.lattice import Lattice
 from policies.sdp.rule import Rule
+from policies.values.lattice import Lattice
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,7 +1,7 @@
 """The SMPC policy: its ensemble, its warm start and its moves."""
 
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -9,12 +9,12 @@ from pydantic import Field
 from hydro_env.arrays import Array
 from hydro_env.memory import check_memory
 from hydro_env.simulator.layout import Layout
+from policies.core.sampling import wet_strata
 from policies.core.settings import with_settings
-from policies.core.wet_years import wet_strata
-from policies.planning.rolling import RollingPolicy
-from policies.planning.solver import Solver
-from policies.planning.window import Outlook, plan_for
+from policies.rolling.policy import RollingPolicy
+from policies.rolling.window import Outlook, plan_for
 from policies.smpc.search import Ensemble, improve, mean_value
+from policies.solvers.highs import Solver
 
 _DRAWN = 1000  # futures from which the ensemble is chosen
 
@@ -33,7 +33,7 @@ class SMPC(RollingPolicy):
             the linear programme's plan for the ensemble's mean, which keeps it out of dead ends.
     """
 
-    first_defaults: ClassVar[dict[str, Any]] = RollingPolicy.first_defaults | {"window": 12}
+    _usual_window: ClassVar[int] = 12
 
     scenarios: int = Field(default=50, ge=1, le=100_000)
     sweeps: int = Field(default=8, ge=1)
@@ -91,8 +91,8 @@ class SMPC(RollingPolicy):
         intercepts = np.broadcast_to(final.intercepts, (len(paths), len(final.groups)))
         slopes = np.broadcast_to(final.slopes, (*intercepts.shape, len(outlook.state)))
         return Ensemble(
-            tuple(self.codec.tables(outlook.timeline)),
-            self.codec.grid_tables(outlook.timeline),
+            tuple(self.codec.simulator(outlook.timeline).tables),
+            self.codec.simulator(outlook.timeline).arrays[1],
             self.codec.layout.result_size,
             outlook.step,
             float(self.case.discount),

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hydro_env.arrays import Array, compiled_over
+from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.layout import REWARD
-from hydro_env.simulator.whole_step import whole_step
+from hydro_env.simulator.step import whole_step
 
 _SIZES = np.array([-1, 1, -0.25, 0.25])
 # For a plain 0, numba would compile what it is passed to once more.
@@ -41,7 +41,7 @@ class Ensemble(NamedTuple):
     groups: Array
 
 
-@compiled_over(whole_step)
+@compiled
 def _advance(
     ensemble: Ensemble, first: int, end: int, state: Array, flows: Array, plans: Array
 ) -> Array:
@@ -64,7 +64,7 @@ def _advance(
     return np.asarray((gains.reshape(len(plans), members) * ensemble.weights).sum(1))
 
 
-@compiled_over(whole_step)
+@compiled
 def _add_final_value(ensemble: Ensemble, state: Array, weight: float, gains: Array) -> None:
     """Each group of cuts adds the lowest of its planes."""
     least, plane, groups = np.full(len(gains), np.inf), np.empty(len(gains)), ensemble.groups
@@ -86,7 +86,7 @@ def _add_final_value(ensemble: Ensemble, state: Array, weight: float, gains: Arr
                 least[i] = np.inf
 
 
-@compiled_over(whole_step)
+@compiled
 def _side_by_side(rows: Array, count: int) -> Array:
     """`np.tile(rows, count)`, which numba lacks."""
     members = rows.shape[1]
@@ -98,21 +98,21 @@ def _side_by_side(rows: Array, count: int) -> Array:
     return copies
 
 
-@compiled_over(whole_step)
+@compiled
 def _advance_one(ensemble: Ensemble, first: int, end: int, state: Array, plan: Array) -> float:
     """`_advance` for a single plan. numba before 0.65 cannot compile `plan[None]`."""
     plans = plan.copy().reshape(1, plan.shape[0], plan.shape[1])
     return float(_advance(ensemble, first, end, state, ensemble.flows, plans)[0])
 
 
-@compiled_over(whole_step)
+@compiled
 def mean_value(ensemble: Ensemble, plan: Array) -> float:
     """What a plan (steps, controls) earns on average, final value included."""
     state = _side_by_side(ensemble.state.reshape(-1, 1), ensemble.flows.shape[2])
     return _advance_one(ensemble, _START, len(plan), state, plan)
 
 
-@compiled_over(whole_step)
+@compiled
 def improve(ensemble: Ensemble, plan: Array, moves: Array, scale: Array, sweeps: int) -> float:
     """Improve a plan in place, and return its value.
 

@@ -14,12 +14,12 @@ from scipy.ndimage import map_coordinates
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.network import Network
+from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.tables import final_value_points
 from hydro_env.timeline import Timeline
-from policies.planning.wetness import sampled_episodes
 from policies.sop.guide_curves import POINTS, InflowChain, guide_curves
 from policies.sop.load_parameters import LEAST, MOST, Parameters
+from policies.values.wetness import sampled_episodes
 
 # The plants make more or less of their water than they would at full flow. Tuning finds how much.
 _EFFICIENCIES = np.linspace(LEAST.efficiency, MOST.efficiency, 5)
@@ -107,7 +107,7 @@ class Balance:
             sum(self.yield_of(n) * (x.capacity_hm3 - x.minimum_hm3) for n, x in lakes.items())
             or 1e-9
         )
-        self._shares_per_mw = codec.tables(timeline).steps["hm3_per_m3s"] / self.storable
+        self._shares_per_mw = codec.simulator(timeline).tables.steps["hm3_per_m3s"] / self.storable
         self._describe_inflows(timeline)
         self._made = self._made_mw[:, :, 0] @ self.shares * self._shares_per_mw[:, None]
         final_worth, discount = self._final_worth(large), codec.case.discount
@@ -143,11 +143,15 @@ class Balance:
 
     def _describe_inflows(self, timeline: Timeline) -> None:
         """The same sample serves every fit, so that an untuned rule needs no seed."""
-        case, layout, tables = self._codec.case, self._codec.layout, self._codec.tables(timeline)
+        case, layout, tables = (
+            self._codec.case,
+            self._codec.layout,
+            self._codec.simulator(timeline).tables,
+        )
         lakes = [name if name in case.lakes else layout.lake_below(name) for name in layout.nodes]
         yields = list(map(self.yield_of, lakes))
         self._mw_by_site = np.einsum("n,tns->ts", yields, tables.shares)
-        flows = sampled_episodes(case.inflows.model.on(timeline), 0)[0]
+        flows = sampled_episodes(case.process(timeline), 0)[0]
         seen_mw, coming_mw = (
             np.einsum("ts,tsn->tn", self._mw_by_site, flows[first:][: timeline.steps])
             for first in (int(case.calendar.sees_inflow), 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hydro_env.arrays import Array, compiled, compiled_over
+from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.kernel import evaluate
 from hydro_env.simulator.tables import record
 
@@ -22,7 +22,7 @@ RELEASE, HEDGING, DRAWDOWN, FLOOD_POOL, RULE_CURVE = range(5)
 _NEEDED, _SAFE, _USEFUL = range(3)
 
 
-@compiled_over(evaluate)
+@compiled
 def decide(
     nodes: Array,
     outlets: Array,
@@ -169,7 +169,7 @@ def _stop_at_intake(
             useful[i] -= outlet["turbine"] - turbine[i]
 
 
-@compiled_over(evaluate)
+@compiled
 def _release(
     lake: np.void,
     outlets: Array,

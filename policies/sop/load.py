@@ -23,7 +23,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.plants import describe_plants, segment_widths
+from hydro_env.simulator.grid.network import describe_plants, segment_widths
 from hydro_env.simulator.tables import final_value_points
 from hydro_env.timeline import YEAR_DAYS, Timeline
 from policies.sop.balance import Balance, total
@@ -53,7 +53,7 @@ class LoadFollower:
     """The rule on one timeline."""
 
     def __init__(self, codec: Codec, timeline: Timeline) -> None:
-        case, tables, self._codec = codec.case, codec.tables(timeline), codec
+        case, tables, self._codec = codec.case, codec.simulator(timeline).tables, codec
         self._large = {n: lake for n, lake in case.reservoirs.items() if is_large(codec, n)}
         self._rows = [codec.layout.nodes[name] for name in self._large]
         self._heads = [outlet for name in self._large for outlet in codec.case.outlets_from(name)]
@@ -112,8 +112,11 @@ class LoadFollower:
 
     def _describe_inflows(self, timeline: Timeline) -> None:
         """Each large lake's usual inflow, and the hm3 beyond its mean in the coming season."""
-        case, shares = self._codec.case, self._codec.tables(timeline).shares[:, self._rows]
-        usual = case.inflows.model.on(timeline).usual_flows
+        case, shares = (
+            self._codec.case,
+            self._codec.simulator(timeline).tables.shares[:, self._rows],
+        )
+        usual = case.process(timeline).usual_flows
         self._shares, self._usual_seen = shares, usual[int(case.calendar.sees_inflow) :]
         own = np.einsum("tls,ts->tl", shares, usual[1:])
         so_far = ((own - own.mean(0)) * self._to_hm3[:, None]).cumsum(0)

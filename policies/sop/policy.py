@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -44,8 +44,6 @@ class SOP(BatchPolicy):
         rule_curves_hm3: Given rule curves by reservoir, written like any schedule of a case.
         generations: The length of the tuning.
     """
-
-    first_defaults: ClassVar[dict[str, Any]] = {"rule": "curves"}
 
     rule: Literal["plain", "hedged", "curves"] | None = None
     tune: bool = True

@@ -22,7 +22,7 @@ _RAMP = 0.05  # of the mean price: the range over which a segment goes from off 
 
 
 def has_a_price_to_follow(codec: Codec) -> bool:
-    prices = codec.tables().steps["surplus_price"]
+    prices = codec.simulator().tables.steps["surplus_price"]
     varies = np.ptp(prices) > 1e-9 * np.abs(prices).max()
     return bool(varies and not codec.case.grid and any(_priced(codec.case)))
 
@@ -43,8 +43,8 @@ class Thresholds:
 
     def __init__(self, codec: Codec, timeline: Timeline) -> None:
         self._codec, (self._plants, self._pumps) = codec, _priced(codec.case)
-        usual = np.abs(codec.tables().steps["surplus_price"]).mean()
-        self._prices = codec.tables(timeline).steps["surplus_price"] / usual
+        usual = np.abs(codec.simulator().tables.steps["surplus_price"]).mean()
+        self._prices = codec.simulator(timeline).tables.steps["surplus_price"] / usual
 
     def flows(self, step: int, river: Array, parameters: Array) -> dict[str, Array]:
         """By plant and pump, for states (episodes, state). Parameters have a column for each."""

@@ -20,10 +20,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.elements import Channel
-from hydro_env.case.limits import VolumeLimit
+from hydro_env.case.elements import Channel, VolumeLimit
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.network import Network
+from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.tables import blank
 from hydro_env.timeline import Timeline
 from policies.sop import kernel
@@ -37,7 +36,7 @@ class Rule:
 
     def __init__(self, codec: Codec, timeline: Timeline) -> None:
         self.codec, self.layout, self.case = codec, codec.layout, codec.case
-        self.tables, layout = codec.tables(timeline), codec.layout
+        self.tables, layout = codec.simulator(timeline).tables, codec.layout
         self._order = layout.order
         self._channels = [name for node in layout.order for name in self._outlets_of(node)]
         self._outlet_rows = [self._channels.index(name) for name in self.case.outlets]

@@ -5,14 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.envs.common import numbers_per_episode
-from hydro_env.inflows.noise import fitting_keys
-from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
-from policies.core.progress import reporting
-from policies.core.wet_years import wet_strata
+from hydro_env.uncertainty.noise import fitting_keys
+from policies.core.fitting import reporting
+from policies.core.sampling import wet_strata
 
 # From parameters (parameters, episodes), the step, the river's state and the latest inflows to
 # settings (episodes, controls).
@@ -46,12 +44,6 @@ def tune(
     launcher, free = Launcher(codec.case), ties >= 0
     _, leading, places = np.unique(ties[free], return_index=True, return_inverse=True)
     population, episodes, checked = _EFFORT_ON_A_GRID if codec.case.grid else _EFFORT
-    at_once = max(population * episodes, (2 + _LAST_LEADERS) * checked)
-    check_memory(  # the candidates' copies of an episode need no new draw
-        at_once * numbers_per_episode(launcher) // 3 + generations * (episodes + len(start)),
-        f"tuning sop for {generations:,} generations on {launcher.codec.timeline.steps:,} steps",
-        "lower generations, shorten the calendar, or set tune=false",
-    )
     spare = _DRAWN_FOR_EACH if codec.case.grid else 1
     episodes, checked = spare * episodes, spare * checked
     keys = fitting_keys(seed, generations * episodes + checked)
@@ -83,7 +75,7 @@ def _mean_scores(launcher: Launcher, decide: Decide, candidates: Array, keys: Ar
     (episodes,) = launcher.launch(keys)
     chosen, weights = np.arange(len(keys)), None
     if codec.case.grid:  # its few episodes must hold the droughts, which cost most
-        totals = episodes.flows.sum(1)
+        totals = episodes.realisations.sum(1)
         wet_to_dry = np.argsort(-(totals - totals.mean(1, keepdims=True)).cumsum(0).min(0))
         strata = wet_strata(len(keys), len(keys) // _DRAWN_FOR_EACH)
         chosen, weights = wet_to_dry[[r[len(r) // 2] for r in strata]], list(map(len, strata))
@@ -92,7 +84,7 @@ def _mean_scores(launcher: Launcher, decide: Decide, candidates: Array, keys: Ar
     low, _, high = codec.action_scale[..., None]
     scores, lead = np.zeros(parameters.shape[1]), int(codec.case.calendar.sees_inflow)
     for step in range(episodes.steps):
-        settings = decide(parameters, step, episodes.state.T, episodes.flows[step + lead].T)
+        settings = decide(parameters, step, episodes.state.T, episodes.realisations[step + lead].T)
         requests = np.ascontiguousarray(np.clip(settings.T, low, high))
         scores += codec.case.discount**step * episodes.advance(requests)[REWARD]
     return np.asarray(np.average(scores.reshape(len(candidates), -1), 1, weights))

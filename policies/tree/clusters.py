@@ -6,7 +6,7 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from hydro_env.arrays import Array
-from policies.core.wet_years import wet_strata
+from policies.core.sampling import wet_strata
 
 _MOST_ROUNDS = 20
 

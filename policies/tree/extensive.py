@@ -4,7 +4,7 @@
     with each x_n in the stage model at (the state after n's parent, n's inflows)
 
 Futures that share a node share its decision, so no decision knows more than its past (Gauvin,
-Delage and Gendreau 2015). planning/risk.py replaces the mean damage by its CVaR.
+Delage and Gendreau 2015). model/risk.py replaces the mean damage by its CVaR.
 """
 
 from dataclasses import dataclass, field
@@ -14,11 +14,11 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from policies.core.base import UnsuitableCaseError
-from policies.planning.chain import Chain, Plan
-from policies.planning.final_value import Cuts
-from policies.planning.risk import add_risk, settle_risk
-from policies.planning.solver import WarmSolver
-from policies.planning.stage import StageModel
+from policies.model.final_value import Cuts
+from policies.model.multi_period import MultiPeriod, Plan
+from policies.model.risk import add_risk, settle_risk
+from policies.model.stage import StageModel
+from policies.solvers.highs import WarmSolver
 from policies.tree.scenarios import ScenarioTree
 
 MAX_VARIABLES = 5_000_000
@@ -74,7 +74,7 @@ class TreeProblem:
     def dearest_hm3(self) -> float:
         return self.model.dearest(self.final.slopes)
 
-    def part(self, nodes: Array, start: Array) -> Chain:
+    def part(self, nodes: Array, start: Array) -> MultiPeriod:
         """The programme of some nodes, in the tree's order, that follow one state.
 
         Their odds are those given that one of their last nodes is reached. They get the final
@@ -87,7 +87,9 @@ class TreeProblem:
         final = Cuts.single(np.zeros(1), np.zeros((1, len(start))))
         if depths[-1] == tree.steps - 1:
             final = self.final.of_leaves(np.searchsorted(tree.scenarios[:, -1], ends))
-        chain = Chain(self.model.take(depths), start, tree.inflows_m3s[nodes], final, parents, odds)
+        chain = MultiPeriod(
+            self.model.take(depths), start, tree.inflows_m3s[nodes], final, parents, odds
+        )
         chain.decide_before_the_inflow()
         return chain
 
@@ -102,7 +104,7 @@ class ExtensiveForm:
                 f"{MAX_VARIABLES:,}"
             )
         nodes, shape = model.take(tree.depths), (tree.parents, tree.probabilities)
-        self.chain = Chain(nodes, problem.state, tree.inflows_m3s, problem.final, *shape)
+        self.chain = MultiPeriod(nodes, problem.state, tree.inflows_m3s, problem.final, *shape)
         self.risk = add_risk(self.chain, problem.tail, problem.weight)
         self.chain.decide_before_the_inflow()
 
@@ -119,7 +121,7 @@ class ExtensiveForm:
         chain = self.chain
         basis = None if chain.is_large else warm.hint(*self._keys())
         relaxed = chain.solve_relaxed(warm.solver, basis)
-        plan = chain.mended(relaxed, warm.solver)
+        plan = chain.enforced(relaxed, warm.solver)
         return TreePlan(self.tree, plan, plan.value, float(self.risk @ plan.x), relaxed.value)
 
     def _keys(self) -> tuple[Array, Array]:

@@ -8,17 +8,17 @@ from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
-from hydro_env.inflows.discrete import OutcomeProcess
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
+from hydro_env.uncertainty.discrete import OutcomeProcess
 from policies.core.settings import with_settings
-from policies.planning.dear_prices import safe_final_value
-from policies.planning.foresight import Foresight
-from policies.planning.hard_limits import falls_back
-from policies.planning.head import Reference, linearise
-from policies.planning.rolling import RollingPolicy
-from policies.planning.solver import WarmSolver
-from policies.planning.window import DECIDES_BLINDLY, Outlook, window_model
+from policies.model.big_m import safe_final_value
+from policies.model.foresight import Foresight
+from policies.model.hard_limits import falls_back
+from policies.model.head import Reference, linearise
+from policies.rolling.policy import RollingPolicy
+from policies.rolling.window import DECIDES_BLINDLY, Outlook, window_model
+from policies.solvers.highs import WarmSolver
 from policies.tree.extensive import ExtensiveForm, TreePlan, TreeProblem
 from policies.tree.hedging import Hedging, hedge
 from policies.tree.scenarios import ScenarioTree, check_size

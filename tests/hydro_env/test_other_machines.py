@@ -10,7 +10,7 @@ import pytest
 
 import evaluation
 import policies
-from evaluation.running.agent_files import load_agent
+from evaluation.agents.files import load_agent
 from hydro_env.wrappers import DiscreteActions, ForecastObservations
 
 # The first fork comes before hydro_env is imported, and the second after.
@@ -93,7 +93,7 @@ def test_sizes_that_multiply_are_refused(monkeypatch):
 
 
 def test_an_agent_that_unpacks_to_too_much_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("evaluation.running.agent_files.MAX_BYTES", 100_000)
+    monkeypatch.setattr("evaluation.agents.files.MAX_BYTES", 100_000)
     with zipfile.ZipFile(tmp_path / "agent.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("data", "{}")
         archive.writestr("policy.pth", bytes(200_000))

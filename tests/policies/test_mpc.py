@@ -4,7 +4,7 @@ from rivers import make_env, one_lake, play, random_river
 
 import hydro_env
 import policies
-from policies.planning.solver import Solver
+from policies.solvers.highs import Solver
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -10,8 +10,8 @@ from scipy.optimize import differential_evolution
 
 import hydro_env
 import policies
-from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import keys_of
 
 EXAMPLES = Path(__file__).parents[2] / "scripts" / "cases"
 

@@ -38,10 +38,10 @@ ON_OLD_VERSIONS = (
     "hydro_env/test_other_machines.py",
     "policies/learning/test_learning.py::test_an_agent_acts_as_stable_baselines3_would",
     "policies/learning/test_learning.py::test_episodes_become_a_minari_data_set",
-    "policies/planning/test_quadratic_solvers.py",
+    "policies/solvers/test_quadratic_solvers.py",
     "evaluation/cli/test_cli.py::test_several_gauges_become_a_case",
-    "evaluation/running/test_reruns.py::test_a_folder_in_use_is_refused_until_its_holder_dies",
-    "evaluation/running/test_scale.py::test_a_cluster_gives_the_same_results_though_it_loses_a_worker",
+    "evaluation/store/test_reruns.py::test_a_folder_in_use_is_refused_until_its_holder_dies",
+    "evaluation/engine/test_scale.py::test_a_cluster_gives_the_same_results_though_it_loses_a_worker",
 )
 
 

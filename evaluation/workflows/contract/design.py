@@ -6,15 +6,15 @@ from typing import Any, Literal
 import pandas as pd
 from rich.progress import Progress
 
-from evaluation.results.contract import ContractResult
-from evaluation.running.contenders import Contenders, as_policies
-from evaluation.running.identity import run_settings
-from evaluation.running.rollout import Rollout, join
-from evaluation.running.run_folder import RunFolder, holding
-from evaluation.running.scheduler import Scheduler
-from evaluation.running.seeds import episode_seeds, refuse_continuous
-from evaluation.running.sizes import check_results, kept_episodes
-from evaluation.running.workers import Parcel, count_workers, progress_bars, run_all
+from evaluation.agents.contenders import Contenders, as_policies
+from evaluation.engine.rollout import Rollout, join
+from evaluation.engine.scheduler import Scheduler
+from evaluation.engine.sizes import check_results, kept_episodes
+from evaluation.engine.workers import Parcel, count_workers, progress_bars, run_all
+from evaluation.results.workflows import ContractResult
+from evaluation.statistics.seeds import episode_seeds, refuse_continuous
+from evaluation.store.folder import RunFolder, holding
+from evaluation.store.identity import run_settings
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.contract import search
 from evaluation.workflows.contract.terms import contract_of, with_firm_mw

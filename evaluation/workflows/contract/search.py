@@ -7,19 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from evaluation.results.statistics import cvar
-from evaluation.running.fitting import fitted_copy
-from evaluation.running.rollout import Rollout, join, roll_out
-from evaluation.running.workers import Parcel, run_all
+from evaluation.engine.fitting import fitted_copy
+from evaluation.engine.rollout import Rollout, join, roll_out
+from evaluation.engine.workers import Parcel, run_all
+from evaluation.results.tables import cvar
 from evaluation.workflows.contract.terms import best_for_energy, firm_mw, power_range, with_firm_mw
 from hydro_env.case import Case
-from hydro_env.inflows.noise import keys_of
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import keys_of
 from policies.core.base import Policy
-from policies.core.intervals import mean_interval
-from policies.planning.foresight import Foresight, replay
+from policies.core.simulation import mean_interval
+from policies.model.foresight import Foresight, replay
 
 # Contracts are tried in shares of the mean flow's power.
 _FIRST_TRIES, _SPACING, _HALVINGS = np.arange(2, 6), 0.25, 4

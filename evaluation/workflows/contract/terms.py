@@ -41,7 +41,7 @@ def power_range(case: Case) -> tuple[float, float]:
 
 def best_for_energy(case: Case, energy_mwh: Array) -> float:
     """The best contract for fixed energies (episodes, steps): a weighted quantile of them."""
-    steps = Codec(with_firm_mw(case, 1.0)).tables().steps
+    steps = Codec(with_firm_mw(case, 1.0)).simulator().tables.steps
     due = steps["firm_mwh"] > 0
     weights = (case.discount ** np.arange(len(steps)))[due]
     steps, powers = steps[due], (energy_mwh[:, due] / steps["firm_mwh"][due]).ravel()

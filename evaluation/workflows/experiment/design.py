@@ -10,8 +10,8 @@ from typing import Annotated, Any
 from pydantic import Field, ValidationError
 
 import policies
-from evaluation.running.agent_files import load_agent
-from evaluation.running.seeds import Sampling
+from evaluation.agents.files import load_agent
+from evaluation.statistics.seeds import Sampling
 from hydro_env.case import Case, case_names, load_case
 from hydro_env.case.loading import read_toml
 from hydro_env.files import PathLike

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from evaluation.results.experiment import Experiment
+from evaluation.results.workflows import Experiment
 from evaluation.workflows.experiment.design import Design, Heading
 from evaluation.workflows.experiment.outcome import Outcome
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from evaluation.results.failures import why_unranked
 from evaluation.results.notes import left_out_notes, unranked_notes
-from evaluation.running.identity import other_methods, other_packages
-from evaluation.running.run_folder import RunFolder
+from evaluation.store.folder import RunFolder
+from evaluation.store.identity import other_methods, other_packages
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.run import AllFailedError
 

@@ -5,18 +5,18 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from evaluation.results.experiment import Experiment
-from evaluation.running.checkpoints import Checkpoints, start_afresh
-from evaluation.running.identity import (
+from evaluation.engine.sizes import check_results
+from evaluation.engine.workers import Pool, pool_of
+from evaluation.results.workflows import Experiment
+from evaluation.store.checkpoints import Checkpoints, start_afresh
+from evaluation.store.folder import UNFINISHED, RunFolder, read_record
+from evaluation.store.identity import (
     as_first_recorded,
     asked_for,
     digest_of,
     methods_version,
     other_methods,
 )
-from evaluation.running.run_folder import UNFINISHED, RunFolder, read_record
-from evaluation.running.sizes import check_results
-from evaluation.running.workers import Pool, pool_of
 from evaluation.workflows.experiment.design import Heading, read_design
 from evaluation.workflows.experiment.joining import joined
 from evaluation.workflows.experiment.outcome import Outcome

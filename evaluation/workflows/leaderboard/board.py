@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, ValidationError, model_validator
 
+from evaluation.agents.contenders import as_policy
+from evaluation.engine.rollout import roll_out
 from evaluation.results.certificate import GAPS
-from evaluation.results.estimates import episode_count, fit_count
-from evaluation.running.contenders import as_policy
-from evaluation.running.designs import Design
-from evaluation.running.identity import METHODS_VERSION, case_digest, installed_versions
-from evaluation.running.rollout import roll_out
-from evaluation.running.seeds import Seeds
+from evaluation.statistics.designs import Design
+from evaluation.statistics.estimates import episode_count, fit_count
+from evaluation.statistics.seeds import Seeds
+from evaluation.store.identity import METHODS_VERSION, case_digest, installed_versions
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.leaderboard.protocol import Protocol
 from evaluation.workflows.run import Run

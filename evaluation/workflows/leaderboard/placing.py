@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from evaluation.running.contenders import Contenders, as_policies
-from evaluation.running.csv_tables import as_csv
-from evaluation.running.rollout import PolicyError
-from evaluation.running.workers import Pool, pool_of
+from evaluation.agents.contenders import Contenders, as_policies
+from evaluation.engine.rollout import PolicyError
+from evaluation.engine.workers import Pool, pool_of
+from evaluation.store.folder import as_csv
 from evaluation.workflows.leaderboard.board import SHIPPED, Board, Entry, RunOnBoard, read_board
 from evaluation.workflows.leaderboard.standings import Standings
 from hydro_env.case import case_names, load_case

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import Field
 
-from evaluation.running.seeds import Sampling
+from evaluation.statistics.seeds import Sampling
 from evaluation.workflows.run_options import Options
 from hydro_env.case.loading import read_toml
 from hydro_env.spec import Spec

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evaluation.results.intervals import score_interval
 from evaluation.results.leaders import leading_group, standing
-from evaluation.running.identity import METHODS_VERSION
+from evaluation.store.identity import METHODS_VERSION
 from evaluation.workflows.leaderboard.board import Board, read_board
 from evaluation.workflows.leaderboard.protocol import leaderboard_design
 from hydro_env.case import load_case

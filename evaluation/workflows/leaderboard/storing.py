@@ -6,8 +6,8 @@ from typing import Any
 from filelock import FileLock
 
 import policies
-from evaluation.running.identity import METHODS_VERSION, digest_of
-from evaluation.running.workers import Pool
+from evaluation.engine.workers import Pool
+from evaluation.store.identity import METHODS_VERSION, digest_of
 from evaluation.workflows.comparison import Comparison
 from evaluation.workflows.experiment.design import read_design
 from evaluation.workflows.leaderboard.board import (

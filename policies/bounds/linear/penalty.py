@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.scaling import DRY, usual_states
+from hydro_env.envs.scaling import DRY, usual_states
 from hydro_env.simulator.episodes import Episodes
 from policies.bounds.draws import Draws
 from policies.bounds.linear.network import Surprises
@@ -85,4 +85,4 @@ class LinearPenalty(Relaxation):
         at_the_guide = (prices * seen.guide.states[..., 0]).sum(1)
         fixed = self.discounts @ (surprises.features @ weights.level - at_the_guide)
         charges = np.einsum("t,ts,tsp->p", self.discounts, prices, paths.states) + fixed
-        return self.programme.bound(episode.flows[1:, :, 0], prices) - fixed, charges
+        return self.programme.bound(episode.realisations[1:, :, 0], prices) - fixed, charges

@@ -16,10 +16,10 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.launcher import Launcher
 from policies.bounds.linear.network import Surprises, first_layers
 from policies.bounds.linear.penalty import LinearPenalty, Weights
-from policies.core.optimiser import Descent
-from policies.core.progress import Report
-from policies.core.wet_years import WetYears
-from policies.planning.wetness import least_squares
+from policies.core.fitting import Report
+from policies.core.sampling import WetYears
+from policies.values.network import Descent
+from policies.values.wetness import least_squares
 
 BATCH, _BATCHES_AT_ONCE, _DRAWS = 8, 8, 12
 _LEARNING_RATE, _AT_ITERATIONS, _HIGHEST_RATE = 5e-3, 1000, 0.04  # shorter runs take longer steps
@@ -35,7 +35,7 @@ def train(penalty: LinearPenalty, episodes: int, seed: int, report: Report) -> N
         math.ceil(episodes / BATCH),
     )
     probes = launcher.launch(keys := pool.sample(_PROBES, random)[0])[0]
-    units = _price_units(penalty, probes.flows[1:])
+    units = _price_units(penalty, probes.realisations[1:])
     layers = first_layers(penalty.see(probes, keys, 2).inputs.shape[-1], len(units), random)
     rate = min(_LEARNING_RATE * (_AT_ITERATIONS / iterations) ** 0.6, _HIGHEST_RATE)
     descent, count = Descent(layers, iterations, rate), _DRAWS * min(penalty.process.sites, 4)
@@ -47,7 +47,10 @@ def train(penalty: LinearPenalty, episodes: int, seed: int, report: Report) -> N
             seen = penalty.see(group, keys, count)
         own = slice(done % _BATCHES_AT_ONCE * BATCH, (done % _BATCHES_AT_ONCE + 1) * BATCH)
         surprises = Surprises(layers, seen.inputs[own], seen.signs)
-        inflows, prices = group.flows[1:, :, own].transpose(2, 0, 1), surprises.outputs * units
+        inflows, prices = (
+            group.realisations[1:, :, own].transpose(2, 0, 1),
+            surprises.outputs * units,
+        )
         states = np.array(list(map(penalty.programme.rough_states, inflows, prices)))
         ahead = states - seen.guide.states[..., own].transpose(2, 0, 1)
         descent.step(
@@ -64,7 +67,7 @@ def _price_units(penalty: LinearPenalty, flows: Array) -> Array:
     values = [penalty.programme.water_values(inflows) for inflows in flows.transpose(2, 0, 1)]
     hm3 = np.ones(penalty.codec.layout.state_size)
     hm3[list(penalty.codec.layout.last_flow.values())] = (
-        penalty.codec.tables().steps["hm3_per_m3s"].mean()
+        penalty.codec.simulator().tables.steps["hm3_per_m3s"].mean()
     )
     spreads = np.abs(values - np.median(values, 0)).mean((0, 1)) / hm3
     return np.asarray(np.maximum(spreads, _LEAST_UNIT * spreads.max()) * hm3)

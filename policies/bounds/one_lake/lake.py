@@ -16,13 +16,13 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.tables import final_value_points
 from policies.bounds.one_lake.cells import Reward
 from policies.bounds.one_lake.outflow import OutflowValues
-from policies.planning.builder import build_stage_model
-from policies.planning.low_water import sinking_lakes
+from policies.model.builder import build_stage_model
+from policies.model.stage import sinking_lakes
 
 
 def is_one_lake(codec: Codec) -> bool:
     """Whether the river's whole state is one reservoir's storage, and these curves describe it."""
-    layout, case, nodes = codec.layout, codec.case, codec.tables().nodes[:, 0]
+    layout, case, nodes = codec.layout, codec.case, codec.simulator().tables.nodes[:, 0]
     if layout.state_size > 1 or not case.reservoirs or case.grid or case.pumps:
         return False
     ((name, lake),) = case.reservoirs.items()
@@ -42,7 +42,7 @@ class Lake:
     """The curves of a case for which `is_one_lake` holds, on a grid of so many `cells`."""
 
     def __init__(self, codec: Codec, cells: int) -> None:
-        self._codec, self._tables, self.cells = codec, codec.tables(), cells
+        self._codec, self._tables, self.cells = codec, codec.simulator().tables, cells
         (self._lake,) = codec.case.reservoirs.values()
         self.cell_hm3 = (self._lake.capacity_hm3 - self._lake.minimum_hm3) / cells
         self._per_m3s = self._tables.steps["hm3_per_m3s"] / self.cell_hm3
@@ -50,7 +50,7 @@ class Lake:
         self._plant = next((n for n, x in codec.case.outlets.items() if x.turbine), None)
         self._outflow_values = OutflowValues(build_stage_model(codec, codec.timeline, True))
         self._feeds_reaches = bool(self._tables.shares[:, 1:].any())
-        usual = codec.case.inflows.model.on(codec.timeline).usual_flows[1:]
+        usual = codec.case.process().usual_flows[1:]
         self._usual_worth = [self._worth(step, flows) for step, flows in enumerate(usual)]
         self.storage_rewards = [self._storage_reward(step) for step in range(len(usual))]
         nodes = self._tables.nodes[:, 0]

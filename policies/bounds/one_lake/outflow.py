@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.planning.chain import Chain
-from policies.planning.final_value import case_final_value
-from policies.planning.solver import Program, Solver
-from policies.planning.stage import StageModel
+from policies.model.final_value import case_final_value
+from policies.model.multi_period import MultiPeriod
+from policies.model.stage import StageModel
+from policies.solvers.highs import Program, Solver
 
 _MOST_TANGENTS, _CLOSE = 200, 1e-9
 
@@ -40,7 +40,7 @@ class OutflowValues:
     def _program(self, step: int, inflows: Array) -> Program:
         """Its last column is the outflow."""
         model, layout = self._model.window(step, 1), self._model.layout
-        chain = Chain(model, layout.initial_state(), inflows[None], case_final_value(layout))
+        chain = MultiPeriod(model, layout.initial_state(), inflows[None], case_final_value(layout))
         program, (links,) = chain.program, model.links
         volumes = chain.output("flow_m3s")[0] * model.steps["hm3_per_m3s"][0]
         spills = chain.output("spill_hm3")[0]

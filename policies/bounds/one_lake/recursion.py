@@ -23,8 +23,8 @@ from policies.bounds.draws import Draws
 from policies.bounds.one_lake.cells import at_points, cover, lifted
 from policies.bounds.one_lake.lake import Lake
 from policies.bounds.relaxation import Paths, Relaxation
-from policies.planning.final_value import WaterValues
-from policies.planning.tabular.values import TabulatedValues
+from policies.model.final_value import WaterValues
+from policies.values.lattice_values import TabulatedValues
 
 _DRAWS, _TABLE_CELLS = 24, 200
 _NO_SHIFT, _CERTAIN = np.zeros(1), np.ones(1)

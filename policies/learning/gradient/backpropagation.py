@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
-from hydro_env.scaling import usual_reward
+from hydro_env.envs.scaling import usual_reward
 from hydro_env.simulator.actions import to_requests
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.layout import REWARD
@@ -110,7 +110,7 @@ def _backwards(
     later = [matrix[:, 1:].T.copy() for matrix in matrices[1:-1]]
     guide = np.empty_like(actions)
     for step in reversed(range(episodes.steps)):
-        inflows = episodes.flows[step + 1]
+        inflows = episodes.realisations[step + 1]
         by_state, below, above = slopes.at(step, trace.states[step], inflows, actions[step], worth)
         _mix(below, above, trace.pause_shares[step], guide[step])
         by_output = back = (guide[step] * moves[step]).astype(first.dtype)
@@ -129,7 +129,7 @@ def _mix(below: Array, above: Array, shares: Array, slopes: Array) -> None:
 
 def _unmet(episodes: Episodes, trace: Trace) -> Array:
     """About how far each action lies beyond what the river could deliver, from -1 to 1."""
-    codec, to_hm3 = episodes.codec, episodes.codec.tables().steps["hm3_per_m3s"].mean()
+    codec, to_hm3 = episodes.codec, episodes.codec.simulator().tables.steps["hm3_per_m3s"].mean()
     least, typical, most = codec.action_scale
     is_target = np.array([name in codec.layout.target_outlets for name in codec.controls])
     unit = np.where(typical > least, typical - least, most) * np.where(is_target, -1, to_hm3)

@@ -15,18 +15,17 @@ import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
-from hydro_env.envs.common import numbers_per_episode
 from hydro_env.memory import check_memory
 from hydro_env.simulator.launcher import Launcher
-from policies.core.optimiser import Descent
-from policies.core.progress import Report
+from policies.core.fitting import Report
+from policies.core.sampling import WetYears
 from policies.core.settings import with_settings
-from policies.core.wet_years import WetYears
 from policies.learning.features import scaled_inputs, scaling_for
 from policies.learning.gradient.backpropagation import gradient
 from policies.learning.layers import dense
 from policies.learning.learner import CHECKPOINTS, Learner, Weights
 from policies.learning.pauses import to_actions
+from policies.values.network import Descent
 
 _STEPS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 400_000, 100, 4500  # steps of all iterations
 
@@ -62,7 +61,7 @@ class Gradient(Learner):
     def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None:
         launcher, random = Launcher(self.case), np.random.default_rng(self.seed)
         self._check_memory(launcher)
-        process = self.case.inflows.model.on(self.codec.timeline)
+        process = self.case.process()
         pool = WetYears(process, self.seed, max(self._iterations * self.episodes, 256))
         scaling = scaling_for(launcher.launch(pool.sample(256, random)[0])[0])
         self._scale_ponds(scaling["factors"])
@@ -80,7 +79,7 @@ class Gradient(Learner):
         """A batch keeps every layer of every step, and probes each state and action."""
         layout, widths = self.codec.layout, sum(self.layers) + 2 * len(self.codec.units) + 50
         probes = (1 + layout.state_size + 2 * len(layout.controls)) * 2 * layout.result_size
-        own = 2 * self.case.calendar.steps * widths + probes + numbers_per_episode(launcher)
+        own = 2 * self.case.calendar.steps * widths + probes
         by_step = self.case.calendar.steps * max(self.layers) ** 2
         what = f"training on {self.episodes:,} episodes of {self.case.calendar.steps:,} steps"
         check_memory(self.episodes * own + by_step, what, "lower episodes or layers")
@@ -91,7 +90,7 @@ class Gradient(Learner):
         Otherwise a small weight releases many times what the pond holds. Its level then swings
         ever wider, and the gradient through time explodes.
         """
-        to_hm3 = self.codec.tables().steps["hm3_per_m3s"].mean()
+        to_hm3 = self.codec.simulator().tables.steps["hm3_per_m3s"].mean()
         for row, lake in enumerate(self.codec.layout.lakes):
             if passing := to_hm3 * self.codec.mean_outflow_m3s(lake):
                 factors[row] = min(factors[row], 1 / passing)

@@ -16,7 +16,7 @@ from hydro_env.simulator.actions import to_requests
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.kernel import simulate_step
 from hydro_env.simulator.layout import REWARD
-from hydro_env.simulator.tabulation import IDLE_SHARE
+from hydro_env.simulator.tables import IDLE_SHARE
 
 _STEP = 1e-5  # of an action, and of the unit of each entry of the state
 _ABOVE_IDLE = _STEP + 2 * IDLE_SHARE
@@ -33,10 +33,14 @@ class Slopes:
 
     def __init__(self, codec: Codec, count: int) -> None:
         layout, controls = codec.layout, len(codec.controls)
-        self._codec, self._tables, self._lowest = codec, codec.tables(), lowest_actions(codec)
+        self._codec, self._tables, self._lowest = (
+            codec,
+            codec.simulator().tables,
+            lowest_actions(codec),
+        )
         self._units, self._dispatch = (
-            codec.units[: layout.state_size],
-            codec.dispatch(codec.timeline),
+            codec.state_units,
+            codec.simulator().dispatch,
         )
         columns = (1 + layout.state_size + 2 * controls) * count
         sizes = (layout.state_size, len(codec.case.inflows.shares), controls, controls)

@@ -24,7 +24,7 @@ from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.spec import NonNegative, Positive, Spec
-from policies.planning.interior import QuadraticSolver
+from policies.solvers.interior import QuadraticSolver
 from policies.tree.extensive import ExtensiveForm, TreePlan, TreeProblem
 from policies.tree.hedging.first_prices import agreed
 from policies.tree.hedging.penalties import Adaptive, Penalties

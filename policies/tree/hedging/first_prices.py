@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.planning.chain import Chain
-from policies.planning.interior import InteriorSolver
-from policies.planning.solver import Program, matrix_of
+from policies.model.multi_period import MultiPeriod
+from policies.solvers.highs import Program, matrix_of
+from policies.solvers.interior import InteriorSolver
 
 _KEPT_SHARE = 0.2  # of the steps past the fork
 _FALL = 0.2  # of a typical water value, from an empty lake to a full one
@@ -31,7 +31,7 @@ class Outset(NamedTuple):
     hedged: Array
 
 
-def outset_of(chain: Chain, hedged: Array, fork: int, x: Array, duals: Array) -> Outset:
+def outset_of(chain: MultiPeriod, hedged: Array, fork: int, x: Array, duals: Array) -> Outset:
     """From a bundle's optimum and its rows' duals. `fork` is the step at which bundles part."""
     program, steps = chain.program, chain.depths.max() + 1
     last = fork + int(np.ceil(_KEPT_SHARE * (steps - 1 - fork)))

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.planning.chain import Chain
-from policies.planning.risk import add_risk, leaf_damages
-from policies.planning.solver import Program
+from policies.model.multi_period import MultiPeriod
+from policies.model.risk import add_risk, leaf_damages
+from policies.solvers.highs import Program
 from policies.tree.extensive import TreeProblem
 
 _STEERING = 3  # times the dearest hm3
@@ -57,7 +57,7 @@ def repaired(
     return variables
 
 
-def _branches(problem: TreeProblem, nodes: Array, start: Array) -> Chain:
+def _branches(problem: TreeProblem, nodes: Array, start: Array) -> MultiPeriod:
     """The programme of the branches that leave one node from this state."""
     chain = problem.part(nodes, start)
     if problem.tail < 1:
@@ -69,7 +69,7 @@ def _branches(problem: TreeProblem, nodes: Array, start: Array) -> Chain:
     return chain
 
 
-def _steer(chain: Chain, rows: Array, targets: Array, price: float, below: bool) -> None:
+def _steer(chain: MultiPeriod, rows: Array, targets: Array, price: float, below: bool) -> None:
     """Charge for each unit by which `rows @ x` lies above its target and, if asked, below it."""
     count, eye = len(targets), sparse.eye_array(len(targets))
     prices = np.repeat([-price, -price * below], count)

@@ -17,9 +17,9 @@ from joblib.externals.loky import ProcessPoolExecutor
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.planning.interior import InteriorSolver, QuadraticSolver, solve_from_cold
-from policies.planning.risk import add_risk
-from policies.planning.solver import Program, matrix_of
+from policies.model.risk import add_risk
+from policies.solvers.highs import Program, matrix_of
+from policies.solvers.interior import InteriorSolver, QuadraticSolver, solve_from_cold
 from policies.tree.extensive import TreeProblem
 from policies.tree.hedging.first_prices import Outset, outset_of
 

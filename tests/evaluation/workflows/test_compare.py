@@ -10,8 +10,8 @@ from scipy import stats
 import hydro_env
 import policies
 from evaluation import compare
-from evaluation.results.statistics import cvar
-from policies.core.intervals import mean_interval
+from evaluation.results.tables import cvar
+from policies.core.simulation import mean_interval
 
 CASE = random_river(1, variable_head=True)
 

@@ -38,7 +38,7 @@ def test_a_fork_has_the_same_past_and_another_future(timing):
 def test_its_future_follows_the_model_from_the_state_reached():
     case = spell_river({"calendar.steps": 6})
     env, seen = after_three_steps(case)
-    process, state = case.inflows.model.on(case.calendar.timeline), env.codec.split(seen)[2].T
+    process, state = case.process(), env.codec.split(seen)[2].T
     states, random = state.repeat(2000, axis=1), np.random.default_rng(0)
     for step in (3, 4, 5):
         flows, states = process.one_step(states, random.normal(size=(1, 2000)), step)

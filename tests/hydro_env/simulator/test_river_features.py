@@ -7,7 +7,7 @@ from rivers import HM3, HOURS, make_env, near, one_lake, play, random_river, run
 import hydro_env
 from hydro_env import Codec, wrappers
 from hydro_env.case.checks import case_warnings
-from hydro_env.drawing import draw_river
+from hydro_env.envs.rendering import draw_river
 
 BELOW = {"reservoirs.lower": {"capacity_hm3": 99, "initial_hm3": 10}, "outlets.dam.to": "lower"}
 PUMP = {"from": "lower", "to": "lake", "flow_m3s": 10, "power_mw": 30}

@@ -9,7 +9,7 @@ import evaluation
 import hydro_env
 from policies import ADR, MPC, load
 from policies.adr import claims, sets
-from policies.planning.solver import WarmSolver
+from policies.solvers.highs import WarmSolver
 
 STEPS = 3
 
@@ -127,7 +127,7 @@ def test_every_constraint_holds_at_every_vertex(seed):
     flows = flows[(flows >= 0).all(1)]
     x = lifting.features(flows) @ rules.coefficients[:, : lifting.count].T
     rows = x @ program.matrix.T
-    added = (flows - chain.inflows.ravel()) @ chain.inflow_matrix().T
+    added = (flows - chain.realisations.ravel()) @ chain.realisation_matrix().T
     rows[:, : added.shape[1]] += added
     slack = 1e-6 * np.abs(x).max()
     assert len(x) and (x >= program.lower - slack).all() and (x <= program.upper + slack).all()
@@ -157,7 +157,7 @@ def test_simulated_risk_in_the_set_stays_under_the_bound(family, tail, monkeypat
     traces = problem.lifting.set.samples
     runs = [play(case, policy, 0, {"inflows_m3s": trace})[2] for trace in traces]
     damages = np.array([-sum(i["reward_flood"] + i["reward_limits"] for i in run) for run in runs])
-    risk = -evaluation.results.statistics.cvar(-damages, tail or 1e-9)
+    risk = -evaluation.results.tables.cvar(-damages, tail or 1e-9)
     assert 0 < risk <= policy.risk_bound * (1 + 1e-5) and not policy.steps_outside
 
 

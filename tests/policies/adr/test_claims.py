@@ -7,8 +7,8 @@ import pytest
 from rivers import make_env, one_lake, play, synthetic_record
 
 import hydro_env
-from evaluation.results.statistics import cvar
-from hydro_env.inflows.noise import keys_of
+from evaluation.results.tables import cvar
+from hydro_env.uncertainty.noise import keys_of
 from policies import ADR
 
 MODELS = {
@@ -31,7 +31,7 @@ def town(law, changes=None):
 
 def episodes_of(case, count):
     """The inflows (episodes, steps) that the environment draws for the first seeds."""
-    return case.inflows.model.on(case.calendar.timeline).draw(keys_of(range(count)))[0][1:, 0].T
+    return case.process().draw(keys_of(range(count)))[0][1:, 0].T
 
 
 def damage(case, policy, inflows):
@@ -48,7 +48,7 @@ def test_the_static_set_on_gatineau_is_as_likely_as_stated_and_unlikely_after_a_
     assert truth == pytest.approx(0.952, abs=0.005)  # a normal law would give 0.981
     assert 0 < stated["any_law"] < truth - 0.015 < stated["gaussian"] <= truth
 
-    before = case.inflows.model.on(case.calendar.timeline).draw(keys_of(range(3000)))[0][0, 0]
+    before = case.process().draw(keys_of(range(3000)))[0][0, 0]
     policy.act(make_env(case).reset(seed=int(before.argmax()))[0])
     assert max(policy.guarantees.values()) < 0.05
 
@@ -66,7 +66,7 @@ def test_inflows_stay_in_the_set_as_often_as_stated(uncertainty, law):
         policy.reset()
         policy.act(observation)
         state = policy.codec.decode(observation).inflow_state
-        forecast = case.inflows.model.on(case.calendar.timeline).forecast(state, 0, 1)
+        forecast = case.process().forecast(state, 0, 1)
         flows, rule = forecast.sample(40_000, 99).ravel(), policy._rule
         inside.append(((flows >= rule.lowest[0]) & (flows <= rule.highest[0])).mean())
         now = policy.guarantees
@@ -105,7 +105,7 @@ def test_a_rolling_rule_states_no_bound_as_its_later_sets_reach_further():
     case = case.replace(full)
     policy, env = ADR(tail=0, width=3).fit(case), make_env(case)
     assert math.isnan(policy.risk_bound)
-    process = case.inflows.model.on(case.calendar.timeline)
+    process = case.process()
     wet = np.zeros((7, 1))
     observation = env.reset(seed=0, options={"inflows_m3s": wet})[0]
     state = policy.codec.decode(observation).inflow_state
@@ -124,7 +124,7 @@ def test_a_fixed_rules_bound_holds_on_new_inflows_though_it_was_fitted_to_few(
     law, tail, monkeypatch
 ):
     """With no flood in the lake, the rule's damage is exact and only its few samples are wrong."""
-    monkeypatch.setattr("policies.planning.rolling._CLIMATE_YEARS", 20)
+    monkeypatch.setattr("policies.rolling.policy._CLIMATE_YEARS", 20)
     case = town(law, {"reservoirs.lake.initial_hm3": 0, "reaches.town.limits.max_m3s": 1})
     policy = ADR(mode="fixed", uncertainty="static", tail=tail).fit(
         case, seed=77

@@ -3,8 +3,8 @@ import pytest
 from rivers import spell_river
 
 import policies
-from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import keys_of
 from policies.bounds.luck import Luck
 from policies.bounds.relaxation import Paths
 

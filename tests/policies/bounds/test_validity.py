@@ -23,7 +23,7 @@ from policies.bounds.foresight import PerfectInformation
 from policies.bounds.linear.network import Surprises, first_layers
 from policies.bounds.one_lake import recursion
 from policies.bounds.relaxation import played
-from policies.planning.lent_values import lent_by
+from policies.values.terminal import lent_by
 
 
 @pytest.mark.parametrize("seed", range(5))

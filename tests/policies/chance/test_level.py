@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from rivers import one_lake
 
-from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import keys_of
 from policies import Chance
 
 SITE = {"mean_m3s": 30, "spread_m3s": 20}

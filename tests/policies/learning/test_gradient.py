@@ -5,8 +5,8 @@ from rivers import one_lake, play, quick, random_grid, random_river, spell_river
 import evaluation
 import policies
 from hydro_env import load_case
-from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import keys_of
 from policies.learning.features import scaling_for
 from policies.learning.gradient import backpropagation
 

@@ -10,7 +10,7 @@ from rivers import make_env, play, quick, random_river
 import evaluation
 import hydro_env
 import policies
-from hydro_env.inflows.noise import fitting_keys
+from hydro_env.uncertainty.noise import fitting_keys
 from policies.learning.correction import corrected
 from policies.learning.features import scaled_inputs
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
-from policies.planning.solver import Program, SolverError
 from policies.sddp import copies
 from policies.sddp.copies import CopySolver, Variants
+from policies.solvers.highs import Program, SolverError
 
 FIXED, CUT_COLUMNS = np.arange(2), np.array([[2, 4, 5], [3, 6, 7]])
 COPIES, WIDTH, HEIGHT = 12, 30, 8

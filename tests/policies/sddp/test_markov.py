@@ -4,13 +4,13 @@ from rivers import make_env, play, random_river, spell_river
 
 import hydro_env
 import policies
-from policies.planning.builder import build_stage_model
-from policies.planning.chain import Chain
-from policies.planning.final_value import case_final_value
-from policies.planning.solver import Solver
-from policies.planning.switches import UNWANTED
+from policies.model.builder import build_stage_model
+from policies.model.final_value import case_final_value
+from policies.model.multi_period import MultiPeriod
 from policies.sddp.markov_training import grouped
 from policies.sddp.overflow import bar_overflow
+from policies.solvers.complementarity import UNWANTED
+from policies.solvers.highs import Solver
 
 
 def test_groups_of_successors_run_from_dry_to_wet_and_lose_nothing():
@@ -40,7 +40,7 @@ def test_only_an_overflow_that_cannot_happen_is_barred():
         inflows = random.uniform(0, 60, (1, len(codec.case.inflows.shares)))
         upper = model.upper.copy()
         bar_overflow(model, upper, state[None], inflows)
-        chain = Chain(model, state, inflows, case_final_value(codec.layout))
+        chain = MultiPeriod(model, state, inflows, case_final_value(codec.layout))
         unwanted, slack = (chain.matrix(model.outputs[n]).toarray() for n in ("unwanted", "slack"))
         for column in chain.columns[0, (upper < model.upper)[0]]:
             (switch,), solver = np.flatnonzero(unwanted[:, column]), Solver()
@@ -80,7 +80,7 @@ def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkey
     case = spell_river({"calendar.steps": 6})
     policy = policies.SDDP(iterations=8, simulations=2).fit(case)
     policy.save(tmp_path / "sddp.npz")
-    monkeypatch.setattr("policies.planning.tabular.lattice._DRIEST", -2.0)
+    monkeypatch.setattr("policies.values.lattice._DRIEST", -2.0)
     monkeypatch.setattr("policies.sddp.markov._SIZES", {1: (9, 8)})
     loaded, seen = policies.load(tmp_path / "sddp.npz"), make_env(case).reset(seed=1)[0]
     np.testing.assert_array_equal(loaded.water_values.scores, policy.water_values.scores)

@@ -9,8 +9,8 @@ import evaluation
 import hydro_env
 import policies
 from policies import SDDP, ScenarioTree, solve_tree
-from policies.planning.builder import build_stage_model
-from policies.planning.dear_prices import keeps_margins
+from policies.model.big_m import keeps_margins
+from policies.model.builder import build_stage_model
 from policies.sddp.cuts import Pool
 from policies.sddp.effort import iterations_on_outcomes
 from policies.sddp.noise import noise_of
@@ -73,7 +73,7 @@ def test_the_outcomes_keep_the_models_mean_spread_and_persistence(kind):
     )
     model = {"kind": kind, "sites": {"a": site | {"ar": [0.7]}}}
     case = one_lake({"inflows": {"shares": {"a": {"lake": 1}}, "model": model}})
-    process = case.inflows.model.on(case.calendar.timeline)
+    process = case.process()
     noise = noise_of(process, 10, 0)
     for flow in np.array([[0.8], [1.4]]) * process.usual_flows[1]:
         state = process.first_guess(flow[:, None], 0)[:, 0]

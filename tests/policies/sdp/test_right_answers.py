@@ -13,7 +13,7 @@ import hydro_env
 import policies
 
 TESTS = Path(__file__).parents[2]
-FAULTS = TESTS / "policies/planning/faults"
+FAULTS = TESTS / "policies/model/faults"
 BEST = {
     path: float(line.removeprefix("# Best score:"))
     for path in sorted([*FAULTS.glob("*.toml"), *TESTS.glob("river_files/*.toml")])

@@ -5,9 +5,9 @@ from rivers import HM3, HOURS, one_lake, play, quick, random_river, synthetic_re
 import evaluation
 import hydro_env
 import policies
-from hydro_env.inflows.noise import keys_of
+from hydro_env.uncertainty.noise import keys_of
 from policies.core.base import UnsuitableCaseError
-from policies.planning.tabular.markov import markov_chain
+from policies.values.markov import markov_chain
 
 PRICES, FLOWS, ODDS = [2, 1, 3, 2], [0, 1, 3], [0.3, 0.5, 0.2]
 
@@ -80,7 +80,7 @@ def test_a_cascade_with_certain_inflows_reaches_the_linear_optimum(count):
 
 def test_the_chain_keeps_the_seasonal_mean_and_the_persistence():
     case = hydro_env.load_case("gatineau")
-    process = case.inflows.model.on(case.calendar.timeline)
+    process = case.process()
     chain = markov_chain(process, 41)
     np.testing.assert_allclose(
         (chain.flows[..., 0] * chain.chances).sum(1), process.usual_flows[:, 0], rtol=0.02

@@ -5,8 +5,8 @@ from scipy.optimize import differential_evolution
 
 import hydro_env
 import policies
-from hydro_env.inflows.noise import keys_of
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import keys_of
 
 
 def first_plan(case, **settings):
@@ -87,7 +87,7 @@ def test_the_ensemble_holds_rare_floods_with_their_weights():
     )
     case = hydro_env.load_case("firm-energy")
     state = hydro_env.Codec(case).split(make_env(case).reset(seed=0)[0])[2][0]
-    truth = case.inflows.model.on(case.calendar.timeline).forecast(state, 0, 3).sample(100_000)
+    truth = case.process().forecast(state, 0, 3).sample(100_000)
     volumes, true_volumes = weighted.flows.sum((0, 1)), truth.sum((1, 2))
     assert volumes @ weighted.weights == pytest.approx(true_volumes.mean(), rel=0.03)
     rare = np.quantile(true_volumes, 0.99)

@@ -90,7 +90,7 @@ def test_on_a_grid_the_large_lakes_follow_the_load_and_sink_together():
 
 def quebec_with(share_of_inflows, policy, steps=93):
     case = hydro_env.load_case("quebec", {"calendar.steps": steps})
-    usual = case.inflows.model.on(case.calendar.timeline).usual_flows[1:]
+    usual = case.process().usual_flows[1:]
     return play(case, policy.fit(case), 0, {"inflows_m3s": share_of_inflows * usual})
 
 

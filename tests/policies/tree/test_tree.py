@@ -9,7 +9,7 @@ from policies import ScenarioTree, solve_tree
 
 
 def every_path(case):
-    choices = case.inflows.model.on(case.calendar.timeline).choices[1:]
+    choices = case.process().choices[1:]
     return ScenarioTree.independent([(c.flows[:, None], c.probabilities) for c in choices])
 
 

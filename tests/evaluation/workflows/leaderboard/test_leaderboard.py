@@ -9,8 +9,8 @@ import evaluation
 import hydro_env
 import policies
 from evaluation.results.certificate import GAPS
-from evaluation.running.checkpoints import Checkpoints
-from evaluation.running.identity import METHODS_VERSION
+from evaluation.store.checkpoints import Checkpoints
+from evaluation.store.identity import METHODS_VERSION
 from evaluation.workflows.leaderboard import protocol
 from evaluation.workflows.leaderboard.board import SHIPPED, read_board
 
@@ -28,7 +28,7 @@ def tables(monkeypatch):
     small["by_case"] = {CASE: {"changes": {"sop.generations": 2}}}
     monkeypatch.setattr(protocol, "_tables", lambda: copy.deepcopy(small))
     monkeypatch.setattr("evaluation.cli.leaderboard.code_commit", lambda: COMMIT)
-    monkeypatch.setattr("evaluation.running.designs._USUAL_POOL", 200)
+    monkeypatch.setattr("evaluation.statistics.designs._USUAL_POOL", 200)
     return small
 
 
@@ -44,7 +44,7 @@ def test_a_placed_agent_stands_where_one_comparison_of_all_would_put_it(cli, tab
     printed = cli(*STORE, "--policies", "random")
     assert "random to run" in printed and "Not stored yet: sop." in printed
     # From here on the stored episodes must be used, though others would now be chosen.
-    monkeypatch.setattr("evaluation.running.designs._USUAL_POOL", 300)
+    monkeypatch.setattr("evaluation.statistics.designs._USUAL_POOL", 300)
     assert ": sop to run" in cli(*STORE)
     monkeypatch.setattr(policies.SOP, "prepare", None)
     printed = cli(*STORE)
@@ -84,7 +84,7 @@ def test_the_certificate_is_stored_and_is_the_same_for_a_placed_policy(cli, tabl
 
 
 def test_an_interrupted_part_stores_nothing_and_then_resumes(cli, tables, monkeypatch):
-    monkeypatch.setattr("evaluation.running.checkpoints._WORTH_SAVING_SECONDS", 0)
+    monkeypatch.setattr("evaluation.store.checkpoints._WORTH_SAVING_SECONDS", 0)
     keep = Checkpoints.keep
 
     def keep_then_stop(*given):
@@ -95,7 +95,7 @@ def test_an_interrupted_part_stores_nothing_and_then_resumes(cli, tables, monkey
         patch.setattr(Checkpoints, "keep", keep_then_stop)
         assert "the same command resumes" in cli(*STORE, status=130)
     assert read_board(CASE, "s") is None
-    monkeypatch.setattr("evaluation.running.fitting._attempt", None)  # every fit was kept
+    monkeypatch.setattr("evaluation.engine.fitting._attempt", None)  # every fit was kept
     cli(*STORE)
     assert len(read_board(CASE, "s").methods["sop"].scores) == 2
 

@@ -1,0 +1,143 @@
+"""Whatever users hand to the harness, as policies."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+import policies
+from evaluation.agents.trained import View, checked_view, read_statistics, view_of
+from hydro_env.arrays import Array
+from hydro_env.files import PathLike
+from policies.core.base import Policy
+from policies.core.method_names import name_of
+
+Contenders = Mapping[str, Any] | Iterable[Any]
+
+
+class _Foreign(Policy):
+    """A function or an agent. If it has a `reset`, that is called before each episode."""
+
+    def __init__(self, agent: Any) -> None:
+        self.agent = agent
+
+    @property
+    def depends_on_seed(self) -> bool:
+        return False
+
+    def reset(self) -> None:
+        if callable(getattr(self.agent, "reset", None)):
+            self.agent.reset()
+
+    def act(self, observation: Array) -> Array:
+        action: Array = getattr(self.agent, "act", self.agent)(observation)
+        return action
+
+
+class _Predictor(_Foreign):
+    """An agent with Stable-Baselines3's `predict`: deterministic, and recurrent if it wishes.
+
+    It is scored behind what it was trained behind: `env`, or else the environment that it holds.
+    """
+
+    def __init__(self, agent: Any, env: Any = None, normaliser: Any = None) -> None:
+        super().__init__(agent)
+        self._known = inspect.signature(agent.predict).parameters
+        self._takes_any = any(p.kind is p.VAR_KEYWORD for p in self._known.values())
+        if env is None and callable(getattr(agent, "get_env", None)):
+            env = agent.get_env()
+        self._trained = None if env is None else view_of(env)
+        self._added = View()
+        if normaliser is not None and not (self._trained and self._trained.is_normalised):
+            self._added.add_statistics(normaliser)
+        elif normaliser is not None:
+            raise ValueError("its environment has statistics of its own; give one or the other")
+
+    def prepare(self) -> None:
+        self._view = checked_view(self.agent, self.codec, self._trained, self._added)
+
+    def reset(self) -> None:
+        super().reset()
+        self._view.reset()
+        self._state, self._is_first = None, True
+
+    def act(self, observation: Array) -> Array:
+        starts, self._is_first = np.array([self._is_first]), False
+        offered = {"deterministic": True, "state": self._state, "episode_start": starts}
+        options = {
+            k: v
+            for k, v in offered.items()
+            if k in self._known or (self._takes_any and k != "episode_start")
+        }
+        answer = self.agent.predict(self._view.observation(observation), **options)
+        action, self._state = answer if isinstance(answer, tuple) else (answer, None)
+        result: Array = self._view.action(action)
+        return result
+
+
+def as_trained(agent: Any, env: Any = None, statistics: PathLike | None = None) -> Policy:
+    """An agent with `predict`, as a policy that sees and acts as it did in training.
+
+    Args:
+        env: An environment with the wrappers of training, single or a Stable-Baselines3 `VecEnv`.
+            A model that holds its own needs none.
+        statistics: The file that `VecNormalize.save` wrote, if that was the outermost wrapper. It
+            is a pickle, so give only a file that you trust.
+    """
+    if not hasattr(agent, "predict"):
+        raise ValueError(f"as_trained takes an agent with `predict`, not a {type(agent).__name__}")
+    return _Predictor(agent, env, None if statistics is None else read_statistics(statistics))
+
+
+def as_policies(contenders: Contenders) -> dict[str, Policy]:
+    """Policies by name, from a dictionary, or from a list whose entries name themselves."""
+    if isinstance(contenders, str) or not isinstance(contenders, Iterable):
+        contenders = [contenders]
+    if isinstance(contenders, Mapping):
+        pairs = [(str(name), given) for name, given in contenders.items()]
+    else:
+        pairs = [(_own_name(given), given) for given in contenders]
+    named: dict[str, Policy] = {}
+    for name, given in pairs:
+        if name in named:
+            raise ValueError(f"two policies are named {name!r}")
+        named[name] = as_policy(name, given)
+    if not named:
+        raise ValueError("there is no policy to compare")
+    return named
+
+
+def _own_name(given: Any) -> str:
+    if isinstance(given, str):
+        return given
+    return name_of(given) or getattr(given, "__name__", type(given).__name__)
+
+
+def as_policy(name: str, given: Any) -> Policy:
+    if isinstance(given, Policy):
+        return given
+    if isinstance(given, str):
+        return policies.make(given)
+    if isinstance(given, type):
+        raise ValueError(f"{name}: give an instance, {given.__name__}(), not the class")
+    if hasattr(given, "predict"):
+        try:
+            return _Predictor(given)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    if callable(given) or hasattr(given, "act"):
+        return _Foreign(given)
+    raise ValueError(
+        f"{name}: a {type(given).__name__} is not a policy, a function from observation to "
+        "action, or an object with `predict`"
+    )
+
+
+def is_foreign(policy: Policy) -> bool:
+    return isinstance(policy, _Foreign)
+
+
+def users_code(policy: Policy) -> Any:
+    """The object that the user handed over: a function, an agent, or the policy itself."""
+    return policy.agent if isinstance(policy, _Foreign) else policy

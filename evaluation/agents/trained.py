@@ -1,0 +1,306 @@
+"""What stood between an agent and the river in training, so that it can be scored behind the same.
+
+The wrappers are copied and cut loose from their environment. One whose effect cannot be repeated
+from observations and actions alone is refused: it would be scored wrongly without a word.
+
+Whether an agent is about to see and do what it saw and did in training.
+"""
+
+import copy
+import io
+import pickle
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from hydro_env import wrappers
+from hydro_env.arrays import Array
+from hydro_env.envs.scaling import Scaling, scaling_of
+from hydro_env.files import PathLike, read_bytes
+from hydro_env.simulator.codec import Codec
+from policies.core.base import UnsuitableCaseError
+from policies.core.saving import MAX_BYTES
+
+Change = Callable[[Any], Any]
+# These change neither what an agent sees nor what its action does.
+_HARMLESS = {
+    *("PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "RecordEpisodeStatistics", "Monitor"),
+    *("Autoreset", "RecordVideo", "RenderCollection", "HumanRendering", "NormalizeReward"),
+    *("VectorReward", "ConstraintCost", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
+}
+_PACKAGES = ("gymnasium", "stable_baselines3", "hydro_env")
+ADVICE = "pass a function or an object with `act`, from the case's own observation to its action"
+
+
+@dataclass
+class View:
+    """Changes to an observation from the river outward, and to an action in the same order.
+
+    `spaces` are the observation's and the action's on the agent's side, and `codec` the river's.
+    """
+
+    observing: list[Change] = field(default_factory=list)
+    acting: list[Change] = field(default_factory=list)
+    spaces: tuple[Any, Any] | None = None
+    codec: Codec | None = None
+    is_normalised: bool = False
+
+    def reset(self) -> None:
+        for change in self.observing:
+            if isinstance(change, _Stack):
+                change.frames.clear()
+
+    def observation(self, observation: Any) -> Any:
+        for change in self.observing:
+            observation = change(observation)
+        return observation
+
+    def action(self, action: Any) -> Any:
+        for change in reversed(self.acting):
+            action = change(action)
+        return action
+
+    def add_scaling(self, scaling: Scaling) -> None:
+        self.observing.append(scaled := _Scaled(scaling))
+        self.acting.append(scaled.action)
+        self.spaces = scaling.observation_space, scaling.action_space
+
+    def add_statistics(self, normaliser: Any) -> None:
+        """Those of Stable-Baselines3's `VecNormalize`, as they stand now."""
+        self.observing.append(_Normaliser(normaliser))
+        self.is_normalised = True
+
+
+class _Scaled:
+    """What a scaled action means depends on the observation before it."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._scaling = scaling
+
+    def __call__(self, observation: Any) -> Any:
+        self._seen = observation
+        return self._scaling.observation(observation)
+
+    def action(self, action: Any) -> Any:
+        return self._scaling.action(action, self._seen)
+
+
+class _Normaliser:
+    """Keeps a `VecNormalize` as a table, since one without its environment cannot be pickled."""
+
+    def __init__(self, normaliser: Any) -> None:
+        kept = ("norm_obs", "norm_obs_keys", "obs_rms", "clip_obs", "epsilon")
+        self._kind = type(normaliser)
+        self._parts = copy.deepcopy({k: v for k, v in vars(normaliser).items() if k in kept})
+
+    def __call__(self, observation: Any) -> Any:
+        frozen = object.__new__(self._kind)
+        vars(frozen).update(self._parts)
+        return frozen.normalize_obs(observation)
+
+
+class _Stack:
+    """The latest observations, oldest first. `padding`, or else the first, fills the start."""
+
+    def __init__(self, size: int, padding: Any, join: Callable[[list[Any]], Any]) -> None:
+        self.frames: deque[Any] = deque(maxlen=size)
+        self._size, self._padding, self._join = size, padding, join
+
+    def __call__(self, observation: Any) -> Any:
+        if not self.frames:
+            self.frames.extend(
+                [observation if self._padding is None else self._padding] * self._size
+            )
+        self.frames.append(observation)
+        if isinstance(observation, dict):
+            return {key: self._join([frame[key] for frame in self.frames]) for key in observation}
+        return self._join(list(self.frames))
+
+
+class _Absent(gym.Env[Any, Any]):
+    """Stands where a copied wrapper's environment stood. It has the case, but no episode."""
+
+    def __init__(self, inner: Any) -> None:
+        self.observation_space, self.action_space = inner.observation_space, inner.action_space
+        self.codec, self.case = inner.unwrapped.codec, inner.unwrapped.case
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"a wrapper reads `{name}` of its training environment; {ADVICE}")
+
+
+def view_of(env: Any) -> View:
+    """From a Gymnasium environment of ours with its wrappers, or a Stable-Baselines3 `VecEnv`."""
+    if isinstance(env, gym.Wrapper):
+        view = view_of(env.env)
+        _add_wrapper(view, env)
+    elif hasattr(env, "venv"):
+        view = view_of(env.venv)
+        _add_vector_wrapper(view, env)
+    elif isinstance(env, gym.vector.VectorWrapper):
+        if not (isinstance(env, wrappers.ScaledVector) or _is_harmless(env)):
+            raise ValueError(_cannot_repeat(env))
+        view = view_of(env.env)
+        if isinstance(env, wrappers.ScaledVector):
+            view.add_scaling(env.scaling)
+    elif isinstance(codec := vars(env).get("codec"), Codec):
+        view = View(codec=codec)
+    elif hasattr(env, "get_attr"):  # a bound method brings its environment, even from a worker
+        return view_of(env.get_attr("step", [0])[0].__self__)
+    else:
+        raise ValueError(f"it was trained on a {type(env).__name__}, not on a hydro_env river")
+    sides = ("observation_space", "action_space")
+    is_batched = isinstance(env, gym.vector.VectorEnv)
+    view.spaces = tuple(getattr(env, "single_" * is_batched + side) for side in sides)
+    return view
+
+
+def _is_harmless(wrapper: Any) -> bool:
+    kind = type(wrapper)
+    return kind.__name__ in _HARMLESS and kind.__module__.startswith(_PACKAGES)
+
+
+def _cannot_repeat(wrapper: Any) -> str:
+    return f"it was trained behind {type(wrapper).__name__}, which cannot be repeated; {ADVICE}"
+
+
+def _is_plain(wrapper: Any, base: Any) -> bool:
+    """Whether all that a wrapper does is in the one method that its base class calls."""
+    kind = type(wrapper)
+    return isinstance(wrapper, base) and kind.step is base.step and kind.reset is base.reset
+
+
+def _add_wrapper(view: View, wrapper: Any) -> None:
+    if isinstance(wrapper, wrappers.Scaled):
+        view.add_scaling(wrapper.scaling)
+    elif type(wrapper) is gym.wrappers.FrameStackObservation:
+        padding = None if wrapper.padding_type == "reset" else wrapper.padding_value
+        view.observing.append(_Stack(wrapper.stack_size, padding, np.stack))
+    elif _is_plain(wrapper, gym.ObservationWrapper):
+        view.observing.append(_cut_loose(wrapper).observation)
+    elif _is_plain(wrapper, gym.ActionWrapper):
+        view.acting.append(_cut_loose(wrapper).action)
+    elif not (_is_plain(wrapper, gym.RewardWrapper) or _is_harmless(wrapper)):
+        raise ValueError(_cannot_repeat(wrapper))
+
+
+def _cut_loose(wrapper: Any) -> Any:
+    loose = copy.copy(wrapper)
+    loose.env = _Absent(wrapper.env)
+    if isinstance(wrapper, gym.wrappers.NormalizeObservation):
+        loose.obs_rms, loose.update_running_mean = copy.deepcopy(wrapper.obs_rms), False
+    return loose
+
+
+def _add_vector_wrapper(view: View, wrapper: Any) -> None:
+    from stable_baselines3.common import vec_env
+
+    if type(wrapper) is vec_env.VecNormalize:
+        view.add_statistics(wrapper)
+    elif type(wrapper) is vec_env.VecFrameStack:
+        space, stacked = wrapper.venv.observation_space, wrapper.stacked_obs
+        if (
+            not isinstance(space, gym.spaces.Dict)
+            and stacked.channels_first
+            and len(space.shape or ()) > 1
+        ):
+            raise ValueError(_cannot_repeat(wrapper))
+        zeros = _zeros(space)
+        view.observing.append(_Stack(stacked.n_stack, zeros, _side_by_side))
+    elif not _is_harmless(wrapper):
+        raise ValueError(_cannot_repeat(wrapper))
+
+
+def _side_by_side(frames: list[Any]) -> Any:
+    return np.concatenate(frames, axis=-1)
+
+
+def _zeros(space: Any) -> Any:
+    if isinstance(space, gym.spaces.Dict):
+        return {key: _zeros(part) for key, part in space.items()}
+    return np.zeros(space.shape, space.dtype)
+
+
+_ADVICE = (
+    "pass evaluation.as_trained(agent, env), with an environment that has the wrappers of its "
+    "training; on the command line, name that in a Python file as FILE.py:NAME"
+)
+_STATISTICS = (
+    "it was trained on changed observations, as under VecNormalize; give the statistics, as "
+    "evaluation.as_trained(agent, statistics=FILE) or AGENT.zip:FILE.pkl, or else "
+)
+
+
+def read_statistics(path: PathLike) -> Any:
+    try:
+        content = read_bytes(path, MAX_BYTES)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    try:
+        found = pickle.load(io.BytesIO(content))
+    except Exception:  # a damaged pickle can raise anything
+        found = None
+    if not hasattr(type(found), "normalize_obs"):
+        raise ValueError(f"{path}: was not saved by VecNormalize, or is damaged or cut short")
+    return found
+
+
+def checked_view(agent: Any, codec: Codec, trained: View | None, statistics: View) -> View:
+    """What goes between the agent and this case. `trained` is None if nothing is known of that."""
+    view = View(spaces=(codec.observation_space(), codec.action_space()))
+    theirs = [getattr(agent, side, None) for side in ("observation_space", "action_space")]
+    clocks: Callable[[Array], Array] | None = codec.clocks
+    if trained:
+        assert trained.codec
+        _check_names(trained.codec, codec)
+        view = View(list(trained.observing), list(trained.acting), trained.spaces)
+        clocks = None if view.observing else clocks
+    elif theirs[1] is not None and theirs[0] == scaling_of(codec).observation_space:
+        view.add_scaling(scaling_of(codec))
+        clocks = scaling_of(codec).clocks
+    assert view.spaces
+    for side, own, offered in zip(("observation", "action"), theirs, view.spaces, strict=True):
+        if own is not None and (how := _difference(own, offered, side == "action")):
+            raise UnsuitableCaseError(f"its {side}_space {how}; {_ADVICE}")
+    is_known = statistics.observing or (trained and trained.is_normalised)
+    if not is_known and _saw_changed_observations(agent, clocks):
+        raise UnsuitableCaseError(_STATISTICS + _ADVICE)
+    view.observing += statistics.observing
+    return view
+
+
+def _check_names(theirs: Codec, ours: Codec) -> None:
+    if theirs.controls != ours.controls or theirs.names["storage_hm3"] != ours.names["storage_hm3"]:
+        raise UnsuitableCaseError(
+            f"it was trained on {theirs.case.name!r}, whose lakes or controls are not this case's"
+        )
+
+
+def _difference(theirs: Any, ours: Any, bounds_matter: bool) -> str | None:
+    """An observation's bounds may be looser or tighter. An action's say what it means."""
+    if getattr(theirs, "shape", None) != ours.shape:
+        return f"has the shape {getattr(theirs, 'shape', None)}, not {ours.shape}"
+    is_space = hasattr(theirs, "contains")
+    if is_space and (type(theirs) is not type(ours) or (bounds_matter and not _same(theirs, ours))):
+        return f"is {theirs}, not {ours}"
+    return None
+
+
+def _same(theirs: Any, ours: Any) -> bool:
+    if not hasattr(ours, "low"):
+        return bool(theirs == ours)
+    return np.allclose(theirs.low, ours.low) and np.allclose(theirs.high, ours.high)
+
+
+def _saw_changed_observations(agent: Any, clocks: Callable[[Array], Array] | None) -> bool:
+    """Stable-Baselines3 saves an agent's last observation, and beside it any unnormalised one."""
+    last, original = (getattr(agent, name, None) for name in ("_last_obs", "_last_original_obs"))
+    if original is not None and not hasattr(agent, "replay_buffer"):  # which keeps one anyway
+        return True
+    if not (isinstance(last, np.ndarray) and clocks):
+        return False
+    sines, cosines = clocks(last)[:, 1:3].T  # of the season
+    return not np.allclose(np.hypot(sines, cosines), 1, atol=1e-2)

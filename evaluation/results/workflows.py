@@ -1,0 +1,94 @@
+"""The result of assessing a learner.
+
+The result of designing a contract.
+
+The result of an experiment.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from evaluation.results.comparison import ComparisonResult
+from hydro_env.case import Case
+from policies import Policy
+
+
+@dataclass(repr=False)
+class AssessmentResult:
+    """A learner's fair score. Its intervals cover the luck of training and that of the inflows.
+
+    Attributes:
+        summary: A row for each kind of `inflows` and policy. The learner's is over its seeds.
+        differences: For each kind of inflows, the learner less each baseline, paired.
+        episodes: Every episode, with the `training_seed` of a learner's.
+        curves: Each seed's learning curve, and each baseline's score on the same episodes.
+        learners: The trained policies, by seed.
+    """
+
+    case: Case
+    name: str
+    summary: pd.DataFrame
+    differences: pd.DataFrame
+    episodes: pd.DataFrame
+    curves: pd.DataFrame
+    learners: dict[int, Policy]
+    settings: dict[str, Any]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        return str(self.summary.to_string(index=False))
+
+
+@dataclass(repr=False)
+class ContractResult:
+    """Each policy's best contract, and how it does under it.
+
+    Attributes:
+        firm_mw: The chosen mean firm power by policy; for the oracle, the mean of its choices.
+        policies: Each policy as fitted to its contract, which is in its `case`.
+        trials: Every contract tried, in order, with its figures on the search's episodes.
+        comparison: The policies on fresh episodes, each under its own contract.
+    """
+
+    firm_mw: dict[str, float]
+    policies: dict[str, Policy]
+    trials: pd.DataFrame
+    comparison: ComparisonResult
+
+    def __repr__(self) -> str:
+        shown = self.comparison.summary[["policy", "firm_mw", "mean", "ci_low", "ci_high", "cvar"]]
+        return str(shown.to_string(index=False))
+
+
+@dataclass(repr=False)
+class Experiment:
+    """Tidy tables, with columns for the `case`, the `policy` and each swept key.
+
+    A policy's row is empty under the keys of other policies.
+
+    Attributes:
+        summary: As for `compare`, with the `reason` where a policy could not run or failed.
+        episodes: A row for each episode.
+        swept: The swept keys.
+        notes: By case, what a reader should know: the inflows, the remarks, and who was left out.
+        inflows: By case, what its policies were fitted and scored on.
+        cautions: By case, the notes to read before trusting a score.
+        remarks: By case, the other notes, but for those that `inflows` or `reason` gives.
+        runs_read: Each `run` whose results were read from its folder, and not computed now.
+    """
+
+    name: str
+    summary: pd.DataFrame
+    episodes: pd.DataFrame
+    swept: list[str]
+    notes: dict[str, list[str]]
+    inflows: dict[str, str] = field(default_factory=dict)
+    cautions: dict[str, list[str]] = field(default_factory=dict)
+    remarks: dict[str, list[str]] = field(default_factory=dict)
+    runs_read: list[int] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        shown = ["case", "policy", *self.swept, "mean", "ci_low", "ci_high"]
+        return str(self.summary[shown].to_string(index=False))

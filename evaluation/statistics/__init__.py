@@ -1,0 +1,1 @@
+"""Sampling designs, intervals and control variates, as functions of plain arrays."""

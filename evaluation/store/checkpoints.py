@@ -1,0 +1,171 @@
+"""What an unfinished run has done so far, kept in the folder `unfinished` inside its own."""
+
+import io
+import json
+import shutil
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import policies
+from evaluation.agents.fingerprints import changed_part, fit_of
+from evaluation.engine.rollout import Rollout
+from evaluation.results.failures import Failure
+from evaluation.statistics.seeds import Seeds
+from evaluation.store.folder import FORMAT, UNFINISHED, RunFolder
+from evaluation.store.identity import FINGERPRINTS, METHODS_VERSION, other_methods
+from hydro_env.arrays import Array
+from hydro_env.files import write_atomically
+from policies.core.method_names import is_built_in
+
+_WORTH_SAVING_SECONDS = 2.0
+_FIT = "policy"  # in a file's name, where episodes have their first seed and their number
+
+
+class Checkpoints:
+    """The fits and episodes of one run. Make it while the run's folder is held.
+
+    Files are named by the policies' places, never by their names. Each is written whole or not at
+    all; one that is damaged all the same is made again.
+
+    Attributes:
+        notes: What was computed again, and why. They outlast a further interruption.
+        choices: What a run with a time budget has chosen so far.
+    """
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder, self._path = folder, folder.path / UNFINISHED
+        self._places = {name: i for i, name in enumerate(folder.settings.get("policies", {}))}
+        earlier = {} if folder.overwrite else folder.unfinished_record()
+        self.notes: list[str] = list(earlier.get("notes", []))
+        self.choices: dict[str, Any] = earlier.get("choices", {})
+        self._fingerprints = {
+            name: earlier.get(FINGERPRINTS, {}).get(name, {}) | parts
+            for name, parts in folder.settings.get(FINGERPRINTS, {}).items()
+        }
+        if not earlier:
+            self.remove()
+            if folder.overwrite and (folder.path / "run.json").exists():
+                self._claim()  # so that, if interrupted, the run resumes beside the old results
+        elif methods := other_methods(earlier):
+            self._forget_other_methods(methods)
+
+    def _forget_other_methods(self, methods: str) -> None:
+        """A correction may change only a few episodes, so no replay could vouch for the others."""
+        for file in [*self._path.glob("bound-*.npz"), *self._path.glob("penalty.npz")]:
+            file.unlink()
+        for name in self._places:
+            self.forget_episodes(name, f"the stored ones came from {methods}")
+            if self._file(name, _FIT).is_file():
+                self.notes.append(
+                    f"{name} was fitted by {methods}, before the run was interrupted; overwrite "
+                    "(--overwrite) to fit it again."
+                )
+        self._claim()
+
+    def _claim(self) -> None:
+        """Record whose work this is. From then on the run may replace the folder's results."""
+        record = {"format": FORMAT, **self._folder.settings, FINGERPRINTS: self._fingerprints}
+        record |= {"methods_version": METHODS_VERSION, "notes": self.notes}
+        record |= {"choices": self.choices} if self.choices else {}
+        write_atomically(self._path / "run.json", json.dumps(record))
+
+    def _file(self, name: str, what: str) -> Path:
+        return self._path / f"{self._places[name]}-{what}.npz"
+
+    def _claim_if_new(self) -> None:
+        if not (self._path / "run.json").exists():
+            self._claim()
+
+    def keep_choices(self, choices: dict[str, Any]) -> None:
+        self.choices = choices
+        self._claim()
+
+    def keep_fit(self, name: str, policy: policies.Policy) -> None:
+        """Take note of a new fit, and save it if it was slow to find."""
+        fit = fit_of(policy)
+        if changed_part(self._fingerprints[name], fit):
+            self.forget_episodes(name, "its fit came out otherwise than in the interrupted run")
+        self._fingerprints[name] |= fit
+        if self._path.exists():
+            self._claim()
+        if is_built_in(type(policy)) and policy.fit_seconds > _WORTH_SAVING_SECONDS:
+            self._claim_if_new()
+            policy.save(self._file(name, _FIT))
+
+    def restore_fit(self, name: str, policy: policies.Policy) -> bool:
+        """Fit a policy in place as it was before, if that was kept."""
+        try:
+            vars(policy).update(vars(policies.load(self._file(name, _FIT))))
+        except ValueError:  # absent or damaged
+            return False
+        return True
+
+    def keep(self, name: str, seeds: Seeds, rollout: Rollout) -> None:
+        """Store a part as plain arrays, one for each column, so that reading it runs no code."""
+        header = {"columns": list(rollout.rows), "seconds": rollout.seconds}
+        text = json.dumps(header | {"failures": rollout.failures}).encode()
+        arrays = {f"arr_{i}": own.to_numpy() for i, (_, own) in enumerate(rollout.rows.items())}
+        arrays |= {"results": rollout.results, "requests": rollout.requests}
+        self.keep_arrays(
+            self._file(name, _part(seeds)).stem, arrays | {"header": np.frombuffer(text, np.uint8)}
+        )
+
+    def kept(self, name: str, seeds: Seeds) -> Rollout | None:
+        """What `keep` stored for these seeds; None if it is absent or damaged."""
+        try:
+            arrays = self.kept_arrays(self._file(name, _part(seeds)).stem)
+            header = json.loads(arrays["header"].tobytes())
+            rows = pd.DataFrame({c: arrays[f"arr_{i}"] for i, c in enumerate(header["columns"])})
+            failures = [Failure(*failure) for failure in header["failures"]]
+            if not np.array_equal(rows["seed"], seeds):
+                return None
+            rollout = Rollout(rows, arrays["results"], header["seconds"], failures)
+            return replace(rollout, requests=arrays.get("requests", rollout.requests))
+        except (KeyError, ValueError):
+            return None
+
+    def keep_arrays(self, stem: str, arrays: dict[str, Any]) -> None:
+        self._claim_if_new()
+        np.savez(content := io.BytesIO(), **arrays)
+        write_atomically(self._path / f"{stem}.npz", content.getvalue())
+
+    def kept_arrays(self, stem: str) -> dict[str, Array]:
+        """What `keep_arrays` stored; nothing if it is absent or damaged."""
+        try:
+            content = (self._path / f"{stem}.npz").read_bytes()
+            return dict(np.load(io.BytesIO(content), allow_pickle=False))
+        except (OSError, zipfile.BadZipFile, EOFError, ValueError):
+            return {}
+
+    def forget_episodes(self, name: str, reason: str) -> None:
+        files = set(self._path.glob(f"{self._places[name]}-*.npz")) - {self._file(name, _FIT)}
+        for file in files:
+            file.unlink()
+        if files:
+            self.notes.append(f"{name}'s episodes were all computed again: {reason}.")
+
+    def refuse(self, name: str) -> None:
+        self._folder.refuse(f"another run, unfinished and in which {name} acted otherwise")
+
+    def remove(self) -> None:
+        """The record goes last, so that a kill never leaves work whose owner is unknown."""
+        if self._path.exists():
+            for file in self._path.glob("*.npz"):
+                file.unlink()
+            shutil.rmtree(self._path)
+
+
+def _part(seeds: Seeds) -> str:
+    return f"{seeds[0]}-{len(seeds)}"
+
+
+def start_afresh(folder: RunFolder) -> None:
+    """Give up the work in a folder that is to be overwritten, so that no later run reads it."""
+    if folder.path.exists():
+        with folder.held():
+            Checkpoints(folder)

@@ -1,0 +1,332 @@
+"""Settling the grid at least cost, for a batch of episodes whose water has moved.
+
+An episode's solve starts from the optimal basis of a like problem, in which all plants have the
+same share of the water that they could use. That basis depends only on the step and on the share,
+so no result depends on the batch or on what was solved before. Such starts are kept once found.
+
+What the plants of a grid would earn if every bus had a fixed price.
+
+At the prices that settle an episode, a small change of its flows or storages moves these earnings
+by just what it saves the grid. So one settlement gives the slopes in every direction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hydro_env.arrays import Array, compiled, compiled_in_place
+from hydro_env.simulator.grid.network import segment_widths
+from hydro_env.simulator.grid.simplex import AT_HIGH, AT_LOW, NODE, solve
+from hydro_env.simulator.layout import REWARD
+from hydro_env.simulator.tables import record
+
+STARTS = 64  # in each step, from no water to all that the plants can use
+STEP = record("storage_row", "hours hm3_per_m3s least_price tolerance")
+# What an arc stands for. Its bound is `share` of the segment of a `plane`, or of what runs evenly
+# in a `zone`. Its energy is reported in `row` of the results, and its cost in `part_row`.
+ROLE = record("plane zone row part_row", "share reluctance")
+TRADE = record("", "low high cost")
+EVEN = record("row zone", "")  # a pump, or a plant that runs evenly through the step
+
+
+class GridTables(NamedTuple):
+    steps: Array
+    arcs: Array
+    roles: Array
+    groups: Array
+    trades: Array  # (steps, the arcs after the plants')
+    loads: Array  # (steps, buses)
+    shares: Array  # of the blocks
+    even: Array
+    lakes: Array  # (lakes, the minimum and the capacity)
+    plants: Array
+    planes: Array
+    available_m3s: Array
+    starts: Array  # a row has its start's number plus one, the nodes' arcs and the arcs' sides
+
+
+@compiled
+def settle(
+    steps: Array,
+    arcs: Array,
+    roles: Array,
+    groups: Array,
+    trades: Array,
+    loads: Array,
+    shares: Array,
+    even: Array,
+    lakes: Array,
+    plants: Array,
+    planes: Array,
+    available_m3s: Array,
+    starts: Array,
+    t: int,
+    before: Array,
+    results: Array,
+) -> Array:
+    """Complete the kernel's results (rows, episodes). `before` is the state before the step.
+
+    Returns the price of a MWh (buses, episodes).
+    """
+    step, count, buses = steps[t], results.shape[1], loads.shape[1]
+    arcs, groups, nodes = arcs.copy(), groups.copy(), np.zeros(buses + len(plants) + 1, NODE)
+    lists = np.empty((3, max(len(nodes), len(groups))), np.uint32)
+    _set_step(step, trades[t], roles, arcs)
+
+    machines = even, lakes, plants, planes, available_m3s[t]
+    widths, water, net_mw, made_mw = supplies(
+        step, buses // len(shares), *machines, before, results
+    )
+    levels, prices = _levels(plants, planes, widths, water, net_mw), np.empty((buses, count))
+    problem = roles, loads[t], shares, widths, water, net_mw, made_mw
+    for i in range(count):
+        number = t * STARTS + levels[i]
+        start = starts[number % len(starts)]
+        if start[0] != number + 1:
+            start[0] = 0
+            _set_like_water(plants, widths, levels[i] / (STARTS - 1), water)
+            _set_first_basis(arcs, groups, nodes, buses, start)
+            _pose(*problem, count, start, arcs, nodes)
+            _check(solve(arcs, nodes, groups, buses, step["tolerance"], lists))
+            _keep_basis(arcs, nodes, start)
+            start[0] = number + 1
+        _pose(*problem, i, start, arcs, nodes)
+        _check(solve(arcs, nodes, groups, buses, step["tolerance"], lists))
+        _report(step, arcs, roles, groups, trades[t], plants, i, results)
+        for bus in range(buses):
+            prices[bus, i] = nodes[bus]["price"]
+    return prices
+
+
+@compiled
+def supplies(
+    step: np.void,
+    zones: int,
+    even: Array,
+    lakes: Array,
+    plants: Array,
+    planes: Array,
+    available_m3s: Array,
+    before: Array,
+    results: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The segments' widths and the plants' water, in m3/s, and the two parts of `_even_power`.
+
+    A further column is the like problem's, with half-full lakes and nothing that runs evenly.
+    """
+    storages, to_m3s = _mean_storages(step, lakes, before, results), 1 / step["hm3_per_m3s"]
+    water = np.zeros((len(plants), storages.shape[1]))
+    for p, plant in enumerate(plants):
+        flow, spill = plant.flow_row, plant.spill_row
+        for i in range(results.shape[1]):
+            water[p, i] = max(results[flow, i] - results[spill, i] * to_m3s, 0.0)
+    net_mw, made_mw = _even_power(step, even, zones, results)
+    return segment_widths(plants, planes, available_m3s, storages), water, net_mw, made_mw
+
+
+@compiled_in_place
+def _check(pivots: int) -> None:
+    if pivots < 0:
+        raise RuntimeError("the simplex method could not settle the grid")
+
+
+@compiled_in_place
+def _set_step(step: np.void, trades: Array, roles: Array, arcs: Array) -> None:
+    for j in range(len(arcs)):
+        arcs[j].cost = roles[j].reluctance * step["least_price"]
+    for k in range(len(trades)):
+        arc = arcs[len(arcs) - len(trades) + k]
+        arc.low, arc.high, arc.cost = trades[k].low, trades[k].high, arc.cost + trades[k].cost
+
+
+@compiled
+def _mean_storages(step: np.void, lakes: Array, before: Array, results: Array) -> Array:
+    count = results.shape[1]
+    means = np.empty((len(lakes), count + 1))
+    for n in range(len(lakes)):
+        least, row = lakes[n, 0], step["storage_row"] + n
+        for i in range(count):
+            means[n, i] = 0.5 * (max(before[n, i], least) + max(results[row, i], least))
+        means[n, count] = 0.5 * (least + lakes[n, 1])
+    return means
+
+
+@compiled
+def _levels(plants: Array, planes: Array, widths: Array, water: Array, net_mw: Array) -> Array:
+    """Each episode's start: its power, were all to run evenly, as a share of the plants' most."""
+    count = water.shape[1]
+    power, most, left = np.zeros(count), np.full(count, 1e-9), np.empty(count)
+    for zone in range(len(net_mw)):
+        for i in range(count):
+            power[i] += net_mw[zone, i]
+    for p, plant in enumerate(plants):
+        for i in range(count):
+            left[i] = water[p, i]
+        for k in range(plant.first, plant.end):
+            slope = planes[k].slope
+            for i in range(count):
+                power[i] += slope * min(left[i], widths[k, i])
+                most[i] += slope * widths[k, i]
+                left[i] = max(left[i] - widths[k, i], 0.0)
+    levels = np.empty(count, np.int64)
+    for i in range(count):
+        levels[i] = min(power[i] / most[i], 1.0) * (STARTS - 1) + 0.5 if power[i] > 0 else 0
+    return levels
+
+
+@compiled
+def _even_power(step: np.void, even: Array, zones: int, results: Array) -> tuple[Array, Array]:
+    """By zone, what runs evenly: its power less that of the pumps, and its power alone."""
+    count = results.shape[1]
+    net_mw, made_mw = np.zeros((zones, count + 1)), np.zeros((zones, count + 1))
+    for machine in even:
+        for i in range(count):
+            power = results[machine.row, i] / step["hours"]
+            net_mw[machine.zone, i] += power
+            made_mw[machine.zone, i] += max(power, 0.0)
+    return net_mw, made_mw
+
+
+@compiled_in_place
+def _set_like_water(plants: Array, widths: Array, share: float, water: Array) -> None:
+    for p in range(len(plants)):
+        water[p, -1] = 0.0
+        for k in range(plants[p].first, plants[p].end):
+            water[p, -1] += share * widths[k, -1]
+
+
+@compiled_in_place
+def _set_first_basis(arcs: Array, groups: Array, nodes: Array, buses: int, start: Array) -> None:
+    """Every bus sells its last tier of surplus, and every plant lets its water pass."""
+    plants = len(nodes) - 1 - buses
+    nodes[-1].price = 0.0
+    for p in range(plants):
+        start[1 + buses + p], nodes[buses + p].price = groups[p].first, np.inf
+    for bus in range(buses):
+        start[1 + bus] = last = groups[plants + bus].end - 1
+        nodes[bus].price = -arcs[last].cost
+    for p in range(plants):  # its best arc is basic, with all the others empty
+        best = 0.0
+        for j in range(groups[p].first, groups[p].end):
+            worth = arcs[j].gain * nodes[arcs[j].head].price - arcs[j].cost
+            if worth > best:
+                start[1 + buses + p], best = j, worth
+    for j in range(len(arcs)):
+        arc = arcs[j]
+        profit = arc.gain * nodes[arc.head].price - nodes[arc.tail].price - arc.cost
+        start[len(nodes) + j] = AT_HIGH if profit > 0 and arc.high < np.inf else AT_LOW
+
+
+@compiled_in_place
+def _keep_basis(arcs: Array, nodes: Array, start: Array) -> None:
+    for n in range(len(nodes) - 1):
+        start[1 + n] = nodes[n].arc
+    for j in range(len(arcs)):
+        start[len(nodes) + j] = arcs[j].side
+
+
+@compiled_in_place
+def _pose(
+    roles: Array,
+    loads: Array,
+    shares: Array,
+    widths: Array,
+    water: Array,
+    net_mw: Array,
+    made_mw: Array,
+    i: int,
+    start: Array,
+    arcs: Array,
+    nodes: Array,
+) -> None:
+    """Give the network episode i's bounds and supplies, and the basis of a start."""
+    for zone in range(len(net_mw)):
+        for block in range(len(shares)):
+            bus = zone * len(shares) + block
+            nodes[bus].excess = shares[block] * net_mw[zone, i] - loads[bus]
+    for p in range(len(water)):
+        nodes[len(loads) + p].excess = water[p, i]
+    for n in range(len(nodes) - 1):
+        nodes[n].arc = start[1 + n]
+    for j in range(len(arcs)):
+        arc, role = arcs[j], roles[j]
+        if role.plane >= 0:
+            arc.high = role.share * widths[role.plane, i]
+        elif role.zone >= 0:
+            arc.high = role.share * made_mw[role.zone, i]
+        arc.side = side = start[len(nodes) + j]
+        arc.flow = flow = arc.high if side == AT_HIGH else arc.low
+        nodes[arc.tail].excess -= flow
+        nodes[arc.head].excess += arc.gain * flow
+
+
+@compiled_in_place
+def _report(
+    step: np.void,
+    arcs: Array,
+    roles: Array,
+    groups: Array,
+    trades: Array,
+    plants: Array,
+    i: int,
+    results: Array,
+) -> None:
+    """A flow within the tolerance of its least is rounding, and must not count as a shortage."""
+    hours = step["hours"]
+    for p in range(len(plants)):
+        power = 0.0
+        for j in range(groups[p].first + 1, groups[p].end):
+            power += arcs[j].gain * arcs[j].flow
+        results[plants[p].energy_row, i] = max(power, 0.0) * hours
+    for k in range(len(trades)):
+        arc, role = arcs[len(arcs) - len(trades) + k], roles[len(arcs) - len(trades) + k]
+        flow = min(arc.flow, arc.high) if arc.flow > arc.low + step["tolerance"] else arc.low
+        if flow != 0 and role.row >= 0:
+            results[role.row, i] += flow * hours
+            results[role.part_row, i] -= flow * hours * trades[k].cost
+            results[REWARD, i] -= flow * hours * trades[k].cost
+
+
+@compiled
+def earnings(grid: GridTables, t: int, before: Array, results: Array, prices: Array) -> Array:
+    """For each column of the kernel's results. The columns of `prices` are taken in turn."""
+    step, count, blocks = grid.steps[t], results.shape[1], len(grid.shares)
+    machines = grid.even, grid.lakes, grid.plants, grid.planes, grid.available_m3s[t]
+    widths, water, net_mw, made_mw = supplies(
+        step, len(prices) // blocks, *machines, before, results
+    )
+    earned = np.zeros(count)
+    for bus in range(len(prices)):
+        zone, share = bus // blocks, grid.shares[bus % blocks]
+        for first in range(0, count, prices.shape[1]):
+            for i, price in enumerate(prices[bus], first):
+                unused = made_mw[zone, i] if price < 0 else 0.0
+                earned[i] += share * price * (net_mw[zone, i] - unused)
+    for p in range(len(grid.plants)):
+        own = slice(grid.groups[p].first + 1, grid.groups[p].end)
+        _add_plant(grid.arcs[own], grid.roles[own], prices, widths, water[p], earned)
+    return np.asarray(earned * step.hours)
+
+
+@compiled
+def _add_plant(
+    arcs: Array, roles: Array, prices: Array, widths: Array, water: Array, earned: Array
+) -> None:
+    """A plant's water goes to its segments and blocks in falling order of what it earns there."""
+    episodes = prices.shape[1]
+    worth, shares = np.empty((2, len(arcs), episodes))
+    planes = np.empty((len(arcs), episodes), np.uint32)
+    for i in range(episodes):
+        for j in range(len(arcs)):
+            own, rank = max(arcs[j].gain * prices[arcs[j].head, i], 0.0), j
+            while rank and worth[rank - 1, i] < own:
+                worth[rank, i], shares[rank, i] = worth[rank - 1, i], shares[rank - 1, i]
+                planes[rank, i], rank = planes[rank - 1, i], rank - 1
+            worth[rank, i], shares[rank, i], planes[rank, i] = own, roles[j].share, roles[j].plane
+    for first in range(0, len(earned), episodes):
+        for rank in range(len(arcs)):
+            for i in range(episodes):
+                column = np.uint64(first + i)
+                flow = min(water[column], shares[rank, i] * widths[planes[rank, i], column])
+                earned[column] += worth[rank, i] * flow
+                water[column] -= flow

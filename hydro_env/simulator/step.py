@@ -1,0 +1,78 @@
+"""A whole step: the kernel moves the water, and then the grid, if there is one, is settled."""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from hydro_env.arrays import Array, compiled
+from hydro_env.simulator.grid.dispatch import Dispatch
+from hydro_env.simulator.grid.settlement import settle
+from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.tables import build_tables
+from hydro_env.timeline import Timeline
+
+
+@compiled
+def whole_step(
+    tables: Any,
+    grid: Any,
+    t: int,
+    state: Array,
+    realisation: Array,
+    requests: Array,
+    results: Array,
+) -> None:
+    """`Simulator.step` for compiled callers, which pass on the simulator's `arrays`.
+
+    Without a grid, the settlement is not even compiled.
+    """
+    before = state
+    if grid is not None:
+        before = state.copy()
+    simulate_step(*tables, t, state, realisation, requests, results)  # type: ignore[call-arg]
+    if grid is not None:
+        settle(*grid, t, before, results)  # type: ignore[call-arg]
+
+
+# The same lines, uncompiled: Python's callers need not wait for the kernel to be compiled twice.
+_whole_step = getattr(whole_step, "py_func", whole_step)
+
+
+class Simulator:
+    """A case's river and grid on one timeline. Get one from `Codec.simulator`."""
+
+    def __init__(self, layout: Layout, timeline: Timeline) -> None:
+        self.layout, self.timeline = layout, timeline
+        self.tables = build_tables(layout, timeline)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Simulator, (self.layout, self.timeline)
+
+    @cached_property
+    def dispatch(self) -> Dispatch | None:
+        """The grid, if the case has one."""
+        return Dispatch(self.layout, self.tables, self.timeline) if self.layout.case.grid else None
+
+    @cached_property
+    def arrays(self) -> tuple[tuple[Array, ...], tuple[Array, ...] | None]:
+        """The river's tables and the grid's, as `whole_step` takes them."""
+        return tuple(self.tables), tuple(self.dispatch.tables) if self.dispatch else None
+
+    def step(
+        self, t: int, state: Array, realisation: Array, requests: Array, settled: bool = True
+    ) -> Array:
+        """Advance `state` in place, and return the results. All have the shape (rows, episodes).
+
+        Requests are in m3/s, or hm3 for a pond's target. Unless `settled`, the grid is left out:
+        that is quicker, and changes money and energy but no water.
+        """
+        results = np.empty((self.layout.result_size, state.shape[1]))
+        realisation, requests = np.ascontiguousarray(realisation), np.ascontiguousarray(requests)
+        tables, grid = self.arrays if settled else (tuple(self.tables), None)
+        _whole_step(tables, grid, t, state, realisation, requests, results)
+        return results
+
+
+simulator_of = lru_cache(maxsize=16)(Simulator)

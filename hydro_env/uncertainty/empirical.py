@@ -1,0 +1,198 @@
+"""Models that list their flows: outcomes by step, resampled years, and the replay of a record."""
+
+import datetime as dt
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hydro_env.arrays import Array
+from hydro_env.spec import Named, NonNegative, Spec
+from hydro_env.timeline import MONTH_STARTS, YEAR_DAYS, Instant, Step, Timeline
+from hydro_env.uncertainty.discrete import Choice, OutcomeProcess, YearProcess
+from hydro_env.uncertainty.model import InflowModel
+
+Flows = tuple[float, ...]  # a net inflow may be negative
+
+
+class Outcomes(InflowModel):
+    """Independent steps. Each site lists, for every step or month, its flow in each outcome.
+
+    A single list holds for all steps. Outcomes are equally likely unless `probabilities` says
+    otherwise.
+    """
+
+    kind: Literal["outcomes"] = "outcomes"
+    by: Literal["step", "month"] = "step"
+    sites: Named[tuple[Flows, ...]] = {}
+    probabilities: tuple[tuple[NonNegative, ...], ...] | None = None
+
+    @model_validator(mode="after")
+    def _check_counts(self) -> Self:
+        tables = [*self.sites.values(), *([self.probabilities] if self.probabilities else [])]
+        counts = {tuple(map(len, table)) for table in tables}
+        if len(counts) > 1 or any(not count or 0 in count for count in counts):
+            raise ValueError("sites and probabilities must list the same outcomes, at least one")
+        if self.by == "month" and {len(table) for table in tables} != {12}:
+            raise ValueError("outcomes by month take 12 lists, from January on")
+        if self.by == "step" and self.shift_days:
+            raise ValueError("outcomes by step have no seasons to shift")
+        if any(abs(sum(row) - 1) > 1e-6 for row in self.probabilities or ()):
+            raise ValueError("each step's probabilities must sum to 1")
+        return self
+
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        return tuple(self.sites)
+
+    @property
+    def can_be_negative(self) -> bool:
+        return any(min(outcomes) < 0 for table in self.sites.values() for outcomes in table)
+
+    def _bind(self, timeline: Timeline) -> OutcomeProcess:
+        choices = []
+        for index, by_site in enumerate(zip(*self.sites.values(), strict=True)):
+            flows = np.array(by_site).T * self.scale
+            odds = np.array(self.probabilities[index] if self.probabilities else [1] * len(flows))
+            choices.append(Choice(flows, odds / odds.sum()))
+        choices = choices or [Choice(np.zeros((1, 0)), np.ones(1))]
+        rows = self._rows(timeline)
+        if self.by == "month":
+            middle = rows.season[:, rows.season.shape[1] // 2]
+            chosen = np.searchsorted(MONTH_STARTS, middle, "right") - 1
+        elif 1 < len(choices) < timeline.steps:
+            raise ValueError(f"outcomes are listed for {len(choices)} of {timeline.steps} steps")
+        else:
+            chosen = np.clip(rows.numbers, 0, len(choices) - 1)
+        return OutcomeProcess(timeline, [choices[index] for index in chosen])
+
+
+class Year(Spec):
+    """A stretch of a record without gaps. Its first `lead` flows come before `start`.
+
+    In a continuous record a year has `steps` steps, up to the next year's first. Steps that do not
+    divide a year, such as weeks, cannot begin on `start` every year: they begin on `first_step`.
+    """
+
+    start: Instant
+    lead: int = Field(default=0, ge=0)
+    steps: int | None = Field(default=None, gt=0)
+    first_step: Instant | None = None
+    initial_hm3: Named[NonNegative] = {}
+    flows_m3s: Named[Flows]
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        if len({len(flows) for flows in self.flows_m3s.values()}) != 1:
+            raise ValueError("flows_m3s must hold at least one site, all of the same length")
+        return self
+
+
+class _YearList(InflowModel):
+    years: tuple[Year, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _check_sites(self) -> Self:
+        if len({tuple(year.flows_m3s) for year in self.years}) > 1:
+            raise ValueError("every year must hold the same sites")
+        return self
+
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        return tuple(self.years[0].flows_m3s)
+
+    @property
+    def can_be_negative(self) -> bool:
+        sites = (flows for year in self.years for flows in year.flows_m3s.values())
+        return any(min(flows, default=0) < 0 for flows in sites)
+
+    def stretch(self, year: Year, timeline: Timeline) -> tuple[Array, Array]:
+        """A year's flows before the episode and during it, each of shape (steps, sites)."""
+        if year.start.timetuple()[1:5] != timeline.start.timetuple()[1:5]:
+            raise ValueError(
+                f"its years were cut from {year.start:%d %B}, not from {timeline.start:%d %B}"
+            )
+        flows = np.array(list(year.flows_m3s.values())).T * self.scale
+        first = year.lead - round(self.shift_days / timeline.step.days)
+        steps = year.steps or timeline.steps
+        if not 0 <= first <= len(flows) - steps:
+            shift = f", shifted by {self.shift_days:g} days" if self.shift_days else ""
+            raise ValueError(f"{year.start.year} is too short for {steps} steps{shift}")
+        return flows[:first], flows[first : first + steps]
+
+    def _bind(self, timeline: Timeline) -> YearProcess:
+        stretches = [self.stretch(year, timeline) for year in self.years]
+        usual = np.mean([during[:1] for _, during in stretches], axis=0)
+        rows = [np.vstack([past[-1:] if len(past) else usual, now]) for past, now in stretches]
+        common = min(map(len, rows))  # the years of a continuous record differ in length
+        shared = replace(timeline, steps=common - 1)
+        return YearProcess(shared, np.array([year[:common] for year in rows]))
+
+
+class ResampledYears(_YearList):
+    """Each episode is one historical year, drawn at random and laid on the case's calendar."""
+
+    kind: Literal["years"] = "years"
+
+
+class Record(_YearList):
+    """A real record on its own dates. The seed s replays year number s modulo their count.
+
+    If it is `continuous`, its years are one run in which the river's state carries over.
+    `left_out` says, by year, why a year of the record is not among them.
+    """
+
+    kind: Literal["record"] = "record"
+    continuous: bool | None = None
+    left_out: Named[str] | None = None
+
+    @model_validator(mode="after")
+    def _check_run(self) -> Self:
+        if any((year.steps is not None) != bool(self.continuous) for year in self.years):
+            raise ValueError(
+                "continuous cannot be changed once a record is cut into years; give "
+                "continuous=True to on_record, or --continuous with --inflows"
+            )
+        if not all(year.isdecimal() for year in self.left_out or ()):
+            raise ValueError('left_out takes a reason for each year, as in 1977 = "a gap"')
+        return self
+
+    def periods(self, calendar: Timeline) -> list[Timeline]:
+        """Each year's steps on their real dates."""
+        return [
+            replace(calendar, start=y.first_step or y.start, steps=y.steps or calendar.steps)
+            for y in self.years
+        ]
+
+    def _bind(self, timeline: Timeline) -> YearProcess:
+        if self.continuous:
+            check_covers_a_year(timeline)
+        return super()._bind(timeline)
+
+
+def describe_years(years: Iterable[int]) -> str:
+    """Years as runs, such as "1936-1964, 1970"."""
+    ordered = np.array(sorted(years))
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def steps_in_a_year(step: Step) -> int:
+    """The whole steps in a year of 365 days."""
+    if step.months:
+        return 12 // step.months
+    return dt.timedelta(days=YEAR_DAYS) // dt.timedelta(seconds=step.seconds)
+
+
+def check_covers_a_year(calendar: Timeline) -> None:
+    """Refuse a calendar whose episodes cannot be laid end to end, one for each year."""
+    step, needed = calendar.step, steps_in_a_year(calendar.step)
+    if not needed or (step.months and 12 % step.months):
+        raise ValueError(f"a continuous run needs steps that fit into a year, not steps of {step}")
+    if calendar.steps < needed:
+        raise ValueError(
+            f"a continuous run needs a case that covers the whole year, and this one has "
+            f"{calendar.steps} steps of {step}; set calendar.steps to {needed} or more"
+        )

@@ -1,0 +1,306 @@
+"""Sampling and forecasting flows whose scores follow the recursion of `storm_recursion.py`.
+
+Its long-run law and its forecasts have no closed form. Both come from paths with fixed random
+numbers, so each is still a function of the model and of its state alone.
+
+The recursion of a score whose residuals are skewed, and depend on the state of the river.
+
+    z_t = sum_i ar_i z_(t-i) + sum_k memory_k m_(k, t-1) + R(season, base, surge, shock_t)
+
+The running means m are those of `recursion.py`. The first of them is the river's `base`, and the
+`surge` is the last score's excess over it. R is read from a table of the residuals' quantiles, at a
+standard normal shock. A calm river can so recede smoothly on most days and leap on a few, and a
+flood can fall faster than a base flow does.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from statistics import NormalDist
+
+import numpy as np
+
+from hydro_env.arrays import Array, compiled
+from hydro_env.memory import check_memory
+from hydro_env.uncertainty.gaussian import GaussianProcess, expected_flows
+from hydro_env.uncertainty.marginals import Marginal
+from hydro_env.uncertainty.noise import keys_of, next_keys, normals
+from hydro_env.uncertainty.process import EnsembleForecast, causal_factor
+from hydro_env.uncertainty.scored import Recursion, ScoredProcess, multiply
+
+# The table's last axis holds evenly spaced shocks up to this size. Straight lines go on beyond.
+LARGEST_SHOCK = 3.0
+
+
+@dataclass(frozen=True)
+class StormRecursion:
+    """One site's recursion, with a row for each step."""
+
+    linear: Recursion
+    seasons: Array  # (rows,): the share of the year that has passed
+    bases: Array
+    surges: Array
+    residuals: Array  # (seasons, bases, surges, shocks)
+
+    @property
+    def state_size(self) -> int:
+        return len(self.linear.rates)
+
+    def rows(self, first: int, count: int) -> "StormRecursion":
+        seasons = self.seasons[first : first + count]
+        return replace(self, linear=self.linear.rows(first, count), seasons=seasons)
+
+    def run(self, shocks: Array, state: Array) -> tuple[Array, Array]:
+        """The scores that shocks (rows, episodes) bring about, and the state after the last."""
+        if len(shocks) > len(self.seasons):
+            raise ValueError(f"{len(shocks)} steps of shocks for a model of {len(self.seasons)}")
+        state = np.array(state, order="C")
+        scores = _run(
+            np.ascontiguousarray(self.linear.weights),
+            self.linear.rates,
+            self.linear.orders[0, 0],
+            self.seasons,
+            self.bases,
+            self.surges,
+            self.residuals,
+            np.ascontiguousarray(shocks),
+            state,
+        )
+        return scores, state
+
+    def shocks_behind(self, scores: Array) -> Array:
+        """The shock that each of a record's scores needed, from an average past on."""
+        calm = np.zeros((self.state_size, 1))
+        states = [calm, *self.linear.invert(scores[:, None, None], calm)[1]]
+        tried, shocks = np.linspace(-2 * LARGEST_SHOCK, 2 * LARGEST_SHOCK, 25), []
+        for row, score in enumerate(scores):
+            reached = self.rows(row, 1).run(tried[None], states[row].repeat(len(tried), 1))[0][0]
+            shocks.append(np.interp(score, reached, tried))
+        return np.array(shocks)
+
+
+@compiled
+def _locate(knots: Array, value: float) -> tuple[int, float]:
+    """The interval of knots that holds a value, and how far along it lies, from 0 to 1."""
+    below = 0
+    for knot in range(1, len(knots) - 1):
+        below += value > knots[knot]
+    along = (value - knots[below]) / (knots[below + 1] - knots[below])
+    return below, min(max(along, 0.0), 1.0)
+
+
+@compiled
+def _blend_seasons(residuals: Array, season: float, table: Array) -> None:
+    """Fill a step's table. Each season's own stands in the middle of its part of the year."""
+    position = season * len(residuals) - 0.5
+    before = int(np.floor(position))
+    earlier, later = residuals[before % len(residuals)], residuals[(before + 1) % len(residuals)]
+    for cell in np.ndindex(table.shape):
+        table[cell] = earlier[cell] + (position - before) * (later[cell] - earlier[cell])
+
+
+@compiled
+def _run(
+    weights: Array,
+    rates: Array,
+    lags: int,
+    seasons: Array,
+    bases: Array,
+    surges: Array,
+    residuals: Array,
+    shocks: Array,
+    state: Array,
+) -> Array:
+    scores, table = np.zeros_like(shocks), np.empty(residuals.shape[1:])
+    intervals = residuals.shape[-1] - 1
+    for row in range(len(shocks)):
+        _blend_seasons(residuals, seasons[row], table)
+        score = scores[row]
+        for i in range(len(score)):
+            b, along_base = _locate(bases, state[lags, i])
+            s, along_surge = _locate(surges, state[0, i] - state[lags, i])
+            position = (shocks[row, i] + LARGEST_SHOCK) * intervals / (2 * LARGEST_SHOCK)
+            k = min(max(int(position), 0), intervals - 1)
+            for db, base_share in ((0, 1 - along_base), (1, along_base)):
+                for ds, surge_share in ((0, 1 - along_surge), (1, along_surge)):
+                    low, high = table[b + db, s + ds, k], table[b + db, s + ds, k + 1]
+                    score[i] += base_share * surge_share * (low + (position - k) * (high - low))
+        for j in range(len(state)):
+            for i in range(len(score)):
+                score[i] += weights[row, j] * state[j, i]
+        for j in range(len(state) - 1, -1, -1):
+            for i in range(len(score)):
+                if j >= lags:
+                    state[j, i] += rates[j] * (score[i] - state[j, i])
+                else:
+                    state[j, i] = state[j - 1, i] if j else score[i]
+    return scores
+
+
+_WARM_UP_YEARS = 10
+# An episode starts in the state in which one of these paths ends one of these years.
+_START_PATHS, _START_YEARS = 256, 16
+_START_PATHS_OF_NET_INFLOWS = 1024  # a mean near zero needs more, for the same relative error
+_MEMBERS = 1024
+_LIKENESS_PATHS = 2000
+_OWN_SEEDS = 2**60  # far from those of scored episodes
+
+
+def run_sites(
+    sites: Sequence[StormRecursion], mixing: Array, shocks: Array, state: Array
+) -> tuple[Array, Array]:
+    """The scores from independent unit shocks (rows, sites, episodes), and the last state."""
+    if len(sites) > 1:
+        shocks = multiply(np.tile(mixing, (len(shocks), 1, 1)), shocks)
+    own_states = np.split(state, np.cumsum([site.state_size for site in sites])[:-1])
+    runs = [site.run(shocks[:, j], own_states[j]) for j, site in enumerate(sites)]
+    return np.stack([scores for scores, _ in runs], 1), np.vstack([last for _, last in runs])
+
+
+def long_run(
+    year: Sequence[StormRecursion], mixing: Array, paths: int, years: int
+) -> Iterator[tuple[Array, Array]]:
+    """Each year's scores and last state, as a year's rows repeat and the start is forgotten.
+
+    Half of the paths have the others' shocks reversed, which steadies their mean.
+    """
+    keys = keys_of(range(_OWN_SEEDS, _OWN_SEEDS + paths // 2))
+    state = np.zeros((sum(site.state_size for site in year), 2 * len(keys)))
+    for number in range(-_WARM_UP_YEARS, years):
+        keys = next_keys(keys)
+        shocks = normals(keys, len(year[0].seasons) * len(year)).reshape(-1, len(year), len(keys))
+        scores, state = run_sites(year, mixing, np.concatenate([shocks, -shocks], 2), state)
+        if number >= 0:
+            yield scores, state
+
+
+@dataclass(frozen=True, eq=False)
+class StormProcess(ScoredProcess):
+    """`recursion` is the linear part alone, which is all that filtering needs."""
+
+    storms: tuple[StormRecursion, ...]
+    year_before: tuple[StormRecursion, ...]
+    mixing: Array  # (sites, sites): turns independent unit shocks into correlated ones
+    normal_marginals: tuple[Marginal, ...]  # give standard normal scores the flows' distribution
+
+    def draw(self, keys: Array) -> tuple[Array, Array]:
+        start = self._starts[:, next_keys(keys) % np.uint64(self._starts.shape[1])]
+        rows = self.timeline.steps + 1
+        shocks = normals(keys, rows * self.sites).reshape(rows, self.sites, len(keys))
+        scores = run_sites(self.storms, self.mixing, shocks, start)[0]
+        return self.flows(scores, -1), self.recursion.invert(scores, start)[1]
+
+    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        storms = [site.rows(step + 1, 1) for site in self.storms]
+        scores, following = run_sites(
+            storms, self.mixing, np.ascontiguousarray(shocks[None]), states
+        )
+        return self.flows(scores, step)[0], following
+
+    def following(self, states: Array, shocks: Array, step: int) -> Array:
+        """The flows from `step` on, for unit shocks (steps, sites, episodes) after these states."""
+        storms = [site.rows(step + 1, len(shocks)) for site in self.storms]
+        return self.flows(run_sites(storms, self.mixing, shocks, states)[0], step)
+
+    @cached_property
+    def _starts(self) -> Array:
+        """States before row 0 in the long-run law, of shape (state, many)."""
+        paths = _START_PATHS_OF_NET_INFLOWS if self.floors.any() else _START_PATHS
+        years = long_run(self.year_before, self.mixing, paths, _START_YEARS)
+        return np.hstack([state for _, state in years])
+
+    def _forecast(self, state: Array, step: int, horizon: int) -> "StormForecast":
+        return StormForecast(self, state, step, horizon)
+
+    def first_guess(self, flows: Array, step: int) -> Array:
+        """The long-run regression of the state on its newest scores."""
+        newest = np.cumsum([0, *(site.state_size for site in self.storms)])[:-1]
+        mean, covariance = self._starts.mean(1, keepdims=True), np.cov(self._starts)
+        slopes = covariance[:, newest] @ np.linalg.pinv(covariance[newest][:, newest])
+        return mean + slopes @ (self.scores(flows[None], step)[0] - mean[newest])
+
+    @cached_property
+    def _normal(self) -> GaussianProcess:
+        """Independent steps and sites, each with the distribution that it has here."""
+        rows = self.timeline.steps + 1
+        noise = np.tile(np.eye(self.sites), (rows, 1, 1))
+        return self._gaussian(np.zeros((rows, self.sites)), noise)
+
+    @cached_property
+    def usual_flows(self) -> Array:
+        return expected_flows(self._normal, np.ones((self.timeline.steps + 1, self.sites)))
+
+    @cached_property
+    def gaussian_likeness(self) -> GaussianProcess:
+        """The Gaussian AR(1) with the same distribution in each step, for methods that need one.
+
+        Its normal scores also have the same correlations, between sites and from step to step.
+        """
+        keys = keys_of(range(_OWN_SEEDS, _OWN_SEEDS + _LIKENESS_PATHS))
+        scores = self._normal.scores(self.draw(keys)[0], -1)
+        scores -= scores.mean(2, keepdims=True)
+        scores /= np.maximum(scores.std(2, keepdims=True), 1e-9)
+        before = np.concatenate([np.zeros_like(scores[:1]), scores[:-1]])
+        persistence = (scores * before).mean(2)
+        residuals = scores - persistence[..., None] * before
+        covariances = residuals @ residuals.transpose(0, 2, 1) / len(keys)
+        return self._gaussian(persistence, np.array([causal_factor(c) for c in covariances]))
+
+    def _gaussian(self, persistence: Array, noise: Array) -> GaussianProcess:
+        one_lag = Recursion(persistence, np.tile([1, 0, 0], (self.sites, 1)), np.zeros(self.sites))
+        marginals, calm = self.normal_marginals, np.zeros((self.sites, 0))
+        return GaussianProcess(
+            self.timeline, one_lag, marginals, self.scale, self.floors, noise, calm
+        )
+
+
+@lru_cache(maxsize=2)
+def _stratified_shocks(rows: int) -> Array:
+    """A Latin hypercube (rows, members): each row has the same normal quantiles, shuffled."""
+    levels = (np.arange(_MEMBERS) + 0.5) / _MEMBERS
+    quantiles = np.array([NormalDist().inv_cdf(level) for level in levels])
+    order = normals(keys_of(range(_OWN_SEEDS, _OWN_SEEDS + _MEMBERS)), rows).argsort(1)
+    return quantiles[order]
+
+
+@dataclass(frozen=True, eq=False)
+class StormForecast(EnsembleForecast):
+    """Moments and quantiles come from a fixed ensemble, and `sample` draws afresh."""
+
+    process: StormProcess
+    state: Array
+    step: int
+    horizon: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.horizon, self.process.sites
+
+    @property
+    def floors(self) -> Array:
+        return self.process.floors
+
+    @cached_property
+    def members(self) -> Array:
+        size = self.horizon * self.process.sites
+        what = f"a forecast of {self.horizon:,} steps"
+        check_memory(size * _MEMBERS * (self._copies + 4), what, "shorten its horizon")
+        # Rounded up to a power of two, so that horizons share what is cached.
+        shocks = _stratified_shocks(1 << size.bit_length())[:size]
+        return self.paths(shocks.reshape(*self.shape, _MEMBERS).transpose(2, 0, 1))
+
+    def head(self, steps: int) -> "StormForecast":
+        return StormForecast(self.process, self.state, self.step, min(steps, self.horizon))
+
+    def paths(self, shocks: Array) -> Array:
+        """The flows that unit shocks of shape (count, steps, sites) bring about."""
+        states = np.repeat(self.state[:, None], len(shocks), axis=1)
+        flows = self.process.following(states, shocks.transpose(1, 2, 0), self.step)
+        return flows.transpose(2, 0, 1)
+
+    def _sample(self, count: int, random: np.random.Generator) -> Array:
+        return self.paths(random.standard_normal((count, *self.shape)))
+
+    @property
+    def _copies(self) -> float:
+        return 6

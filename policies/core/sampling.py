@@ -1,0 +1,55 @@
+"""Fitting episodes with more floods than their share, and the weights that undo that.
+
+Rare floods carry most of the damage, so a small plain sample usually holds none, and now and then
+is ruled by one. Here a pool of episodes is ranked by peak flow and by volume, and an episode of
+rank r from the wettest is drawn with a chance of
+
+    p = a / M + (1 - a) c / (r + r0)        weight = 1 / (M p n)
+
+for a pool of M and a sample of n. A weighted sum is then an unbiased mean over the pool.
+"""
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.uncertainty.process import Process
+
+_POOL, _MOST_NUMBERS, _NUMBERS_AT_ONCE = 50_000, 100_000_000, 2_000_000
+_PLAIN_SHARE = 0.5  # a
+_ALIKE = 1 / 2000  # r0 / M: the wettest episodes, which are all about as likely
+
+
+class WetYears:
+    """A pool of fitting episodes, of at most `size`, to draw weighted samples from."""
+
+    def __init__(self, process: Process, seed: int, size: int = _POOL) -> None:
+        numbers = (process.timeline.steps + 1) * max(process.sites + process.state_size, 1)
+        keys = fitting_keys(seed, min(size, max(_MOST_NUMBERS // numbers, 100)))
+        batches = np.array_split(keys, len(keys) // max(_NUMBERS_AT_ONCE // numbers, 1) + 1)
+        signs = np.hstack([_peak_and_volume(process, batch) for batch in batches if len(batch)])
+        ranks = np.argsort(np.argsort(-signs, kind="stable"))
+        by_rank = (1 / (ranks + 1 + _ALIKE * len(keys))).sum(0)
+        chances = _PLAIN_SHARE / len(keys) + (1 - _PLAIN_SHARE) * by_rank / by_rank.sum()
+        order = np.argsort(chances)
+        self._keys, self._chances = keys[order], chances[order]
+        self._below = np.cumsum(self._chances)
+
+    def sample(self, count: int, random: np.random.Generator) -> tuple[Array, Array]:
+        """Keys from dry to wet, one from each of `count` equally likely strata, and weights."""
+        levels = (np.arange(count) + random.random(count)) / count
+        chosen = np.minimum(np.searchsorted(self._below, levels), len(self._keys) - 1)
+        return self._keys[chosen], 1 / (len(self._keys) * self._chances[chosen] * count)
+
+
+def _peak_and_volume(process: Process, keys: Array) -> Array:
+    totals = process.draw(keys)[0][1:].sum(1)
+    return np.array([totals.max(0), totals.sum(0)])
+
+
+def wet_strata(size: int, count: int) -> list[Array]:
+    """The ranks of a sample from dry to wet, in at most `count` groups that shrink as p grows."""
+    chances = 1 / (np.arange(size, 0, -1) + _ALIKE * size)
+    below = np.cumsum(_PLAIN_SHARE / size + (1 - _PLAIN_SHARE) * chances / chances.sum())
+    edges = np.searchsorted(below, np.arange(1, count) / count) + 1
+    return [group for group in np.split(np.arange(size), np.unique(edges)) if len(group)]

@@ -1,0 +1,334 @@
+"""Stages chained into one plan: for known inflows, or for a tree of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hydro_env.arrays import Array
+from hydro_env.memory import check_memory
+from policies.model.algebra import Rows
+from policies.model.final_value import Cuts
+from policies.model.head import Reference
+from policies.model.stage import StageModel
+from policies.model.ties import tie_objective
+from policies.solvers.complementarity import (
+    Complementarity,
+    branch_and_bound,
+    holding_prices,
+    priced_out,
+)
+from policies.solvers.highs import (
+    AT_BOUND,
+    BASIC,
+    Basis,
+    InfeasibleError,
+    Program,
+    Solver,
+    matrix_of,
+)
+from policies.solvers.interior import LARGE_ROWS, LARGE_ROWS_ON_A_GRID, InteriorSolver
+
+_MOST_BINARIES = 300
+_NUMBERS_PER_VARIABLE = 250  # of memory, which a solver takes at the least
+
+
+class MultiPeriod:
+    """The programme of a run of steps or, given `parents`, of the nodes of a tree.
+
+    Its columns are the starting state, fixed by its bounds; each node's variables; and for each
+    leaf, one final value for each group of cuts. Its rows are each node's, and then the cuts.
+    A parent comes before its children, and -1 is the start.
+    """
+
+    def __init__(
+        self,
+        model: StageModel,
+        state: Array,
+        realisations: Array,
+        final: Cuts,
+        parents: Array | None = None,
+        probabilities: Array | None = None,
+    ) -> None:
+        self.model, self.state, self.realisations, self.final = model, state, realisations, final
+        nodes, size = len(model), model.state_size
+        check_memory(
+            _NUMBERS_PER_VARIABLE * nodes * model.variables,
+            f"a programme of {nodes * model.variables:,} variables",
+            "shorten the window or the calendar, or use a smaller tree",
+        )
+        self.parents = np.arange(nodes) - 1 if parents is None else parents
+        self.depths = np.arange(nodes) if parents is None else depths_of(parents)
+        self.probabilities = np.ones(nodes) if probabilities is None else probabilities
+        self.leaves = np.flatnonzero(self.depths == self.depths.max())
+        self.columns = size + np.arange(nodes * model.variables).reshape(nodes, -1)
+        self.states = np.vstack([np.arange(size), self.columns[:, :size]])
+        values = len(self.leaves) * final.group_count
+        self.finals = size + self.columns.size + np.arange(values).reshape(len(self.leaves), -1)
+        self.width = size + self.columns.size + values
+        self.discounts = model.layout.case.discount**self.depths
+        weights = self.probabilities * self.discounts
+        # Final values are counted in what the dearest hm3 is worth, to keep their rows scaled.
+        self.money = money = final.unit or float(np.abs(final.slopes).max()) or 1.0
+        at_end = np.repeat(money * weights[self.leaves], final.group_count)
+        free = np.full(values, np.inf)
+        upper = model.upper_bounds(state, realisations, parents)
+        matrix, right = self._constraints(money)
+        is_equality = np.zeros(len(right), dtype=bool)
+        is_equality[: model.rows.constant.size] = np.tile(model.is_equality, nodes)
+        self.program = Program(
+            reward=np.concatenate(
+                [np.zeros(size), (model.reward_at(realisations) * weights[:, None]).ravel(), at_end]
+            ),
+            constant=float(model.constant @ weights),
+            lower=np.concatenate([state, model.lower.ravel(), -free]),
+            upper=np.concatenate([state, upper.ravel(), free]),
+            matrix=matrix,
+            row_lower=np.where(is_equality, right, -np.inf),
+            row_upper=right,
+        )
+
+    def _constraints(self, money: float) -> tuple[Any, Array]:
+        rows, final, leaves = self.model.rows, self.final, len(self.leaves)
+        right = -self.model.at_realisations(rows, self.realisations).ravel()
+        row, column, values = self._entries(rows)
+        slopes = np.broadcast_to(final.slopes, (leaves, *final.slopes.shape[-2:]))
+        cut, entry = np.nonzero(slopes.any(0))
+        cuts = right.size + np.arange(leaves * len(final.groups)).reshape(leaves, -1)
+        held, valued = self.states[self.leaves + 1][:, entry], self.finals[:, final.groups]
+        matrix = matrix_of(
+            np.concatenate([row, cuts[:, cut], cuts], axis=None),
+            np.concatenate([column, held, valued], axis=None),
+            np.concatenate([values, -slopes[:, cut, entry] / money, np.ones(cuts.size)], axis=None),
+            (right.size + cuts.size, self.width),
+        )
+        heights = np.broadcast_to(final.intercepts / money, cuts.shape)
+        return matrix, np.concatenate([right, heights], axis=None)
+
+    def _entries(self, rows: Rows) -> tuple[Array, Array, Array]:
+        places = np.hstack([self.columns, self.states[self.parents + 1]])
+        own = rows.column < places.shape[1]
+        row = rows.row[own] + rows.constant.shape[1] * np.arange(len(places))[:, None]
+        return row.ravel(), places[:, rows.column[own]].ravel(), rows.values[:, own].ravel()
+
+    def realisation_matrix(self) -> Any:
+        """What the flattened realisations add to the left side of the nodes' rows."""
+        rows, nodes = self.model.rows, np.arange(len(self.model))[:, None]
+        sites = rows.column - self.model.variables - self.model.state_size
+        known = sites >= 0
+        return matrix_of(
+            rows.row[known] + rows.constant.shape[1] * nodes,
+            sites[known] + self.realisations.shape[1] * nodes,
+            rows.values[:, known],
+            (rows.constant.size, self.realisations.size),
+        )
+
+    def matrix(self, rows: Rows) -> Any:
+        """Expressions in each node's variables and earlier state, flattened from (nodes, rows)."""
+        return matrix_of(*self._entries(rows), (rows.constant.size, self.width))
+
+    def output(self, name: str) -> tuple[Any, Array]:
+        """A named quantity as `matrix @ x + constant`, flattened from (nodes, entries)."""
+        rows = self.model.outputs[name]
+        return self.matrix(rows), rows.constant.ravel()
+
+    def extend(self, program: Program) -> None:
+        """Take a programme that has further rows or columns after these."""
+        self.program, self.width = program, len(program.reward)
+
+    @property
+    def added_columns(self) -> Array:
+        """The columns that `extend` has brought in."""
+        return np.arange(self.finals.max() + 1, self.width)
+
+    def decide_before_the_inflow(self) -> None:
+        """If the case decides first, each node takes the decisions of the sibling before it."""
+        if not self.model.layout.case.calendar.sees_inflow:
+            decisions, controls = self.output("decisions")[0], len(self.model.layout.controls)
+            later = np.flatnonzero(np.repeat(np.diff(self.parents, prepend=-2) == 0, controls))
+            differences = decisions[later] - decisions[later - controls]
+            self.extend(self.program.with_rows(differences, 0.0, 0.0))
+
+    def restrict_storages(self, reference: Reference, radius: float) -> None:
+        """Keep each storage within this share of its range from the reference."""
+        lakes = self.model.layout.lakes.values()
+        reach = radius * np.array([lake.capacity_hm3 - lake.minimum_hm3 for lake in lakes])
+        columns, centre = self.states[1:, : len(lakes)], reference.storages_hm3[1:]
+        program = self.program
+        program.lower[columns] = np.maximum(program.lower[columns], centre - reach)
+        program.upper[columns] = np.minimum(program.upper[columns], centre + reach)
+
+    @property
+    def is_large(self) -> bool:
+        most = LARGE_ROWS_ON_A_GRID if self.model.layout.case.grid else LARGE_ROWS
+        return len(self.program.row_upper) > most
+
+    @property
+    def ties(self) -> Array:
+        """The second objective, which chooses among equally good plans."""
+        ties = np.zeros(self.width)
+        ties[self.columns] = tie_objective(self.model, self.depths) * self.probabilities[:, None]
+        return ties
+
+    @property
+    def switches(self) -> Complementarity:
+        model = self.model
+        sides = [model.outputs[side] for side in ("unwanted", "slack")]
+        constants = np.array([side.constant for side in sides])
+        matrix = sparse.vstack([self.matrix(side) for side in sides], format="csr")
+        most = self._most_water_hm3() + np.abs(constants).max(initial=0)
+        return Complementarity(matrix, constants, most, self.tolerance_hm3)
+
+    @property
+    def tolerance_hm3(self) -> float:
+        """A volume that counts as none."""
+        return 1e-8 * max(10.0, *(lake.capacity_hm3 for lake in self.model.layout.lakes.values()))
+
+    def _most_water_hm3(self) -> float:
+        """Twice what the river can hold, gain and lose: no side of a switch is larger."""
+        model, layout, to_hm3 = self.model, self.model.layout, self.model.steps["hm3_per_m3s"]
+        nodes: list[Any] = [*layout.lakes.values(), *layout.case.reaches.values()]
+        known = sum(np.abs(node.inflow_m3s.extremes).max() for node in nodes)
+        lifted = sum(pump.flow_m3s for pump in layout.case.pumps.values()) * to_hm3.max()
+        entering = (np.abs(self.realisations[:, layout.inflows]).sum(1) + known) @ to_hm3
+        held = self.state.sum() + sum(lake.capacity_hm3 for lake in layout.lakes.values())
+        weather = sum(np.abs(rows.constant).sum() for rows in (model.dry_lakes, model.low_terms))
+        return float(2 * (held + entering + lifted + weather))
+
+    def solve_relaxed(self, solver: Solver, basis: Basis | None = None) -> "Plan":
+        """The optimum of the linear programme, which may break switches.
+
+        A large programme goes to the interior-point method, not to `solver`. That ends in the
+        middle of any tied plans, whatever the order of the columns.
+        """
+        if self.is_large:
+            return Plan(self, self._through_the_gates(InteriorSolver(self.program).solve()))
+        solver.load(self.program, basis)
+        return Plan(self, solver.solve(self.ties))
+
+    def _through_the_gates(self, x: Array) -> Array:
+        """The same plan, with overflow moved to gates that have room. It breaks fewer switches."""
+        overflow, gates = (self.columns[:, columns] for columns in self.model.overflow_and_gates)
+        moved = np.minimum(x[overflow], self.program.upper[gates] - x[gates])
+        if not self.model.layout.case.calendar.sees_inflow:  # siblings share their decision
+            least = np.full((len(moved) + 1, moved.shape[1]), np.inf)
+            np.minimum.at(least, self.parents, moved)
+            moved = least[self.parents]
+        x[overflow] -= moved
+        x[gates] += moved
+        return x
+
+    def solve(self, solver: Solver, basis: Basis | None = None, exact: bool = True) -> "Plan":
+        """The best plan that the simulator carries out. See `enforced` for `exact`."""
+        return self.enforced(self.solve_relaxed(solver, basis), solver, exact)
+
+    def enforced(self, relaxed: "Plan", solver: Solver, exact: bool = True) -> "Plan":
+        """From the relaxed plan that `solver` has just found, one that keeps the switches.
+
+        If pricing them out costs anything, branch and bound looks for better, unless that would
+        take too long or `exact` is off. The solver is left with the prices that hold the plan.
+        """
+        if not relaxed.breaks_a_switch:
+            return relaxed
+        program, switches = self.program, self.switches
+        loaded = InteriorSolver(program) if self.is_large else solver
+        plan = Plan(self, priced_out(program, switches, loaded, relaxed.x))
+        if self.is_large or not exact:
+            return plan
+        is_small = switches.broken(relaxed.x).any(0).sum() * len(self.model) <= _MOST_BINARIES
+        if is_small and (plan.breaks_a_switch or plan.falls_short_of(relaxed)):
+            x = self._best_exact(relaxed)
+            if x is not None and (plan.breaks_a_switch or Plan(self, x).value > plan.value):
+                plan = Plan(self, x)
+        solver.set_reward(switches.charged(program, holding_prices(program, switches, plan.x)))
+        held = Plan(self, solver.solve(self.ties))
+        return plan if held.breaks_a_switch or held.falls_short_of(plan) else held
+
+    def _best_exact(self, relaxed: "Plan") -> Array | None:
+        """None if the search finds no plan that keeps all switches.
+
+        A decision for several outcomes may have none: a pond's target can be too high for the dry
+        ones and too low for the wet ones.
+        """
+        try:
+            return branch_and_bound(self.program, self.switches, relaxed.x)[0]
+        except InfeasibleError:
+            if len(self.leaves) == 1 or self.model.layout.case.calendar.sees_inflow:
+                raise
+            return None
+
+    def switch_prices(self, always: bool = False) -> Array | None:
+        """Prices (2 sides, nodes, switches) at which the linear programme keeps the switches.
+
+        Unless `always`, it is None where nothing is gained by breaking one.
+        """
+        solver = Solver()
+        relaxed = self.solve_relaxed(solver)
+        plan = self.enforced(relaxed, solver)
+        if always or plan.falls_short_of(relaxed):
+            return holding_prices(self.program, self.switches, plan.x)
+        return None
+
+    def shifted_basis(self, earlier: "MultiPeriod", basis: Basis) -> Basis | None:
+        """The basis of the chain that began a step earlier, moved up by that step, if it fits."""
+        if self.is_large or earlier.is_large or earlier.model.variables != self.model.variables:
+            return None
+        size, steps = self.model.state_size, len(self.model)
+
+        def shift(statuses: list[Any], width: int, tail: int, fill: Any) -> list[Any]:
+            end = len(earlier.model) * width
+            body = (statuses[width:end] + statuses[end - width : end])[: steps * width]
+            return body + (statuses[end:] if len(statuses) - end == tail else [fill] * tail)
+
+        columns = shift(basis.columns[size:], self.model.variables, self.final.group_count, BASIC)
+        rows = shift(basis.rows, len(self.model.is_equality), len(self.final.groups), BASIC)
+        return Basis.of([AT_BOUND] * size + columns, rows)
+
+
+def depths_of(parents: Array) -> Array:
+    depths, above = np.zeros(len(parents), dtype=int), parents
+    while (above >= 0).any():
+        depths += above >= 0
+        above = np.where(above >= 0, parents[above], -1)
+    return depths
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A solution of a chain."""
+
+    chain: MultiPeriod
+    x: Array
+
+    @property
+    def value(self) -> float:
+        """The discounted reward that the model predicts."""
+        program = self.chain.program
+        return float(program.reward @ self.x[: self.chain.width] + program.constant)
+
+    def __getitem__(self, name: str) -> Array:
+        """A named quantity, of shape (nodes, entries)."""
+        return self.chain.model.outputs[name].at(self.x[self.chain.columns])
+
+    @property
+    def reference(self) -> Reference:
+        """The trajectory; for a tree, its mean in each step."""
+        chain = self.chain
+        storages = self.x[chain.states[:, : len(chain.model.layout.lakes)]]
+        flows = self["flow_m3s"]
+        if len(chain.leaves) > 1:
+            mean = (
+                np.arange(chain.depths.max() + 1)[:, None] == chain.depths
+            ) * chain.probabilities
+            storages, flows = np.vstack([storages[:1], mean @ storages[1:]]), mean @ flows
+        return Reference(storages, flows)
+
+    @property
+    def breaks_a_switch(self) -> bool:
+        return bool((np.minimum(self["unwanted"], self["slack"]) > self.chain.tolerance_hm3).any())
+
+    def falls_short_of(self, other: "Plan") -> bool:
+        """Whether it is worse than another plan by more than the solver's precision."""
+        stake = np.abs(self.chain.program.reward * other.x[: self.chain.width]).sum()
+        return bool(self.value < other.value - 1e-7 * stake)

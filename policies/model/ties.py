@@ -1,0 +1,82 @@
+"""The one rule by which every planner chooses among plans that are equally good.
+
+Where water is worth nothing, or prices are flat, a programme has many optima. They differ in what
+the forecast does not show, so the solver's pick would move the score. Among the optima, a planner
+takes the one with
+
+1. no water going where the simulator would not let it (see switches.py), and little overflow;
+2. the most room for floods if the river prices floods, and otherwise the most water kept, counting
+   upstream lakes and early steps most;
+3. the least flow, and that through the outlets that the case lists first.
+
+These are the terms of one second objective, in falling order of weight.
+"""
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.case.checks import downstream_order
+from hydro_env.schedule import ZERO
+from hydro_env.simulator.layout import Layout
+from policies.model.algebra import Rows
+from policies.model.final_value import Cuts
+from policies.model.stage import StageModel
+
+_FLOOD_LIMITS = ("flood", "max_storage", "max_flow")
+_FLOW_WEIGHT = 1e-3
+
+
+def prefers_room(layout: Layout) -> bool:
+    """Whether too much water can cost something on this river."""
+    spill_costs = any(o.spill_price_per_hm3 != ZERO for o in layout.case.outlets.values())
+    return spill_costs or any(limit.kind in _FLOOD_LIMITS for limit in layout.limits)
+
+
+def overflow_is_only_waste(model: StageModel, final: Cuts) -> bool:
+    """Whether no plan can gain by breaking a switch, so that the rule for ties keeps them all.
+
+    That is so if the only switches are overflows that leave the river, and water never does harm.
+    """
+    layout = model.layout
+    outlets = [layout.case.outlets[name] for name in layout.main_outlet.values()]
+    is_waste = all(not outlet.to and outlet.benefit_per_hm3 == ZERO for outlet in outlets)
+    has_others = model.outputs["unwanted"].constant.shape[1] > len(outlets)
+    can_harm = layout.limits or prefers_room(layout) or (final.slopes < 0).any()
+    return is_waste and not has_others and not can_harm
+
+
+def lake_weights(layout: Layout) -> Array:
+    """For each lake a weight from 1 to 2, which is larger upstream."""
+    upward = [node for node in reversed(downstream_order(layout.case)) if node in layout.lakes]
+    return _distinct(len(upward))[[upward.index(lake) for lake in layout.lakes]]
+
+
+def link_weights(layout: Layout) -> Array:
+    """What the rule charges for one hm3 through each link: more for those listed later."""
+    return _FLOW_WEIGHT * _distinct(len(layout.links))
+
+
+def tie_objective(model: StageModel, depths: Array) -> Array:
+    """What the rule maximises: coefficients (nodes, variables) for nodes at these steps."""
+    layout, outputs = model.layout, model.outputs
+    objective = np.zeros((len(model), model.variables))
+    objective[:, : len(layout.lakes)] = lake_weights(layout) * (-1 if prefers_room(layout) else 1)
+    flows = _summed(outputs["flow_m3s"], link_weights(layout), model.variables)
+    objective -= flows * model.steps["hm3_per_m3s"][:, None]
+    objective /= np.sqrt(1 + depths)[:, None]
+    most_gained_by_one_hm3 = 4 * np.sqrt(1 + depths.max())
+    switches = np.ones(outputs["unwanted"].constant.shape[1])
+    unwanted = _summed(outputs["unwanted"], switches, model.variables)
+    return np.asarray(objective - 2 * most_gained_by_one_hm3 * unwanted)
+
+
+def _distinct(count: int) -> Array:
+    """Rising weights from 1 to 2. Square roots, so that their sums rarely tie again."""
+    return np.sqrt(1 + 3 * np.arange(count) / count)
+
+
+def _summed(rows: Rows, weights: Array, variables: int) -> Array:
+    """The coefficients (steps, variables) of a weighted sum of rows."""
+    total = np.zeros((variables, len(rows.values)))
+    np.add.at(total, rows.column, (rows.values * weights[rows.row]).T)
+    return total.T

@@ -1,1 +1,0 @@
-"""The one linear model of a step, and the machinery that the optimisers share."""

@@ -1,0 +1,1 @@
+"""What receding-horizon policies share."""

@@ -1,0 +1,117 @@
+"""One window of a rolling policy: what it knows, its stage model, and its plan."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+from hydro_env.arrays import Array
+from hydro_env.simulator.codec import Codec
+from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.process import Forecast
+from policies.model.builder import build_stage_model
+from policies.model.final_value import Cuts
+from policies.model.hard_limits import harden
+from policies.model.head import Reference, linearise
+from policies.model.multi_period import MultiPeriod, Plan
+from policies.model.stage import StageModel, is_drought
+from policies.solvers.highs import Solver
+
+FIRST_PASSES = 3  # how often the head is linearised when there is no earlier plan to start from
+DECIDES_BLINDLY = (
+    "it decides before the inflow and asks only for what every outcome can deliver, although "
+    "asking for more can pay when a lake is nearly empty"
+)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """One window. `seen` holds its first inflows where they are known; `forecast`, the others.
+
+    Attributes:
+        final: The value at its end, after the mean forecast.
+        values_after: Where that depends on the inflows, it gives it for paths of the unseen ones.
+        margins: What the plan adds to the left side of the stage model's `guarded_rows`.
+    """
+
+    step: int
+    count: int
+    timeline: Timeline
+    state: Array
+    seen: Array
+    forecast: Forecast
+    final: Cuts
+    hard_limits: tuple[str, ...] | None = None
+    values_after: Callable[[Array], Cuts] | None = None
+    margins: Array | None = None
+
+    def final_for(self, paths: Array) -> Cuts:
+        """The value at the end of each path (paths, steps, sites) through the whole window."""
+        return self.values_after(paths[:, len(self.seen) :]) if self.values_after else self.final
+
+
+def plan_for(
+    codec: Codec,
+    outlook: Outlook,
+    inflows: Array,
+    solver: Solver,
+    last: Plan | None = None,
+    passes: int = 1,
+) -> Plan:
+    """A window's plan for these inflows. `last` is the solver's plan of the step before."""
+    model = _model_of(codec, outlook)
+    if last:
+        reference = last.reference.window(1, outlook.count)
+    else:
+        reference = Reference.at_rest(model, outlook.state)
+    for _ in range(1 if model.is_linear else passes):
+        reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
+        linearise(model, reference)
+        chain = MultiPeriod(model, outlook.state, inflows, outlook.final)
+        basis = chain.shifted_basis(last.chain, solver.basis) if last else None
+        plan = chain.solve(solver, basis)
+        reference = plan.reference
+    return plan
+
+
+def window_model(
+    codec: Codec, outlook: Outlook, inflows: Array | None, last: Reference | None
+) -> tuple[StageModel, Reference]:
+    """A window's model, and a trajectory for its head: the last, that for `inflows`, or rest."""
+    model = _model_of(codec, outlook)
+    if last and not model.is_linear:
+        reference = last.window(1, outlook.count)
+        reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
+    elif inflows is None or model.is_linear:
+        reference = Reference.at_rest(model, outlook.state)
+    else:
+        reference = plan_for(codec, outlook, inflows, Solver(), passes=FIRST_PASSES).reference
+    return model, reference
+
+
+def _model_of(codec: Codec, outlook: Outlook) -> StageModel:
+    drought = is_drought(codec, outlook.timeline, outlook.state, outlook.seen)
+    whole = stage_model(codec, outlook.timeline, outlook.hard_limits, drought)
+    model = whole.window(outlook.step, outlook.count)
+    if outlook.margins is not None:
+        model.rows.constant[:, model.guarded_rows] += outlook.margins
+    return model
+
+
+@lru_cache(maxsize=8)
+def stage_model(
+    codec: Codec,
+    timeline: Timeline,
+    hard_limits: tuple[str, ...] | None = None,
+    drought: bool = False,
+) -> StageModel:
+    """Shared between callers, so change only a `window` of it."""
+    return harden(build_stage_model(codec, timeline, drought=drought), hard_limits)
+
+
+def spillway_notes(model: StageModel) -> list[str]:
+    """Where a linear planner may not find the best plan."""
+    return [
+        f"the spillway curve of {name} is not concave, so it takes the gates' capacity from an "
+        "earlier plan, and may miss the best one"
+        for name in model.uneven_gates
+    ]

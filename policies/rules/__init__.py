@@ -1,0 +1,1 @@
+"""The plain operating rule, which `sop` tunes and other methods start from."""

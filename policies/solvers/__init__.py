@@ -1,0 +1,1 @@
+"""Solvers of linear and quadratic programmes, with every status checked."""

@@ -1,0 +1,1 @@
+"""Water values: what a state is worth, as tables, as cuts or from a network."""

@@ -1,0 +1,84 @@
+"""The stage model of the rarer river features, against known optima and the simulator."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from rivers import HM3, HOURS, one_lake, play, quick, random_grid, random_river
+
+import hydro_env
+import policies
+from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import keys_of
+from policies.model.builder import build_stage_model
+from policies.model.final_value import case_final_value
+from policies.model.multi_period import MultiPeriod, Plan
+from policies.solvers.complementarity import branch_and_bound
+from policies.solvers.highs import Solver
+
+FILES = sorted((Path(__file__).parents[2] / "river_files").glob("*.toml"))
+
+
+@pytest.mark.parametrize("method", ["oracle", "mpc", "sddp"])
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_each_planner_earns_the_best_score(path, method):
+    best = float(path.read_text().splitlines()[0].removeprefix("# Best score:"))
+    case, settings = hydro_env.load_case(path), {"iterations": 8, "simulations": 2}
+    policy = policies.make(method, **settings if method == "sddp" else {}).fit(case)
+    assert play(case, policy)[0] == pytest.approx(best, rel=0.005)
+
+
+@pytest.mark.parametrize("method", ["oracle", "mpc"])
+def test_a_dear_licence_is_used_up_and_not_broken_by_rounding(method):
+    licence = {"max_hm3": 1.3, "price_per_hm3": 1e10}
+    changes = {"calendar.steps": 60, "reservoirs.lake.inflow_m3s": 0}
+    case = one_lake(changes | {"outlets.dam.volume_limit": licence})
+    score = play(case, policies.make(method).fit(case))[0]
+    assert score == pytest.approx(1.3 * 1e6 / 3600, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["oracle", "mpc", "sddp"])
+def test_a_reset_may_start_an_ordinary_lake_below_its_minimum(method):
+    case = one_lake({"reservoirs.lake.minimum_hm3": 20, "market.price_per_mwh": [5, 1, 2]})
+    policy = quick(method).fit(case)
+    score = play(case, policy, options={"storage_hm3": {"lake": 20 - 15 * HM3}})[0]
+    assert score == pytest.approx(2 * 15 * HOURS, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_the_simulator_pays_what_the_stage_model_predicts(seed):
+    case = (random_river if seed % 3 else random_grid)(seed, steps=3, extras=True)
+    oracle = policies.Oracle().fit(case)
+    score, _, infos = play(case, oracle, seed)
+    turnover = sum(abs(v) for info in infos for k, v in info.items() if k.startswith("reward_"))
+    assert score == pytest.approx(oracle.bound, abs=1e-5 * max(turnover, 1))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_stage_model_allows_every_step_of_the_simulator(seed):
+    """From any storage and with inflows of any sign, so no bound can be beaten."""
+    case, random = (
+        random_river(seed, steps=3, extras=seed % 3 > 0 or ()),
+        np.random.default_rng(seed),
+    )
+    (episode,) = Launcher(case).launch(keys_of([seed]))
+    codec, lakes = episode.codec, len(case.lakes)
+    episode.state[:lakes, 0] = [random.random() ** 3 * x.capacity_hm3 for x in case.lakes.values()]
+    episode.realisations = episode.realisations - 25 * random.random(episode.realisations.shape)
+    future, states, flows, score = episode.future(0), [], [], 0.0
+    for step in range(3):
+        action = random.uniform(-1.2, 1, len(codec.controls))
+        results = episode.advance(codec.requests(action, action.shape))[:, 0]
+        score += case.discount**step * results[0]
+        states.append(episode.state[:lakes, 0].copy())
+        flows.append(results[codec.layout.blocks["flow_m3s"]])
+
+    model = build_stage_model(codec, codec.timeline, drought=True)
+    chain = MultiPeriod(model, future.state, future.inflows_m3s, case_final_value(codec.layout))
+    for name, values in (("storage_hm3", np.ravel(states)), ("flow_m3s", np.ravel(flows))):
+        chain.extend(chain.program.with_rows(chain.output(name)[0], values - 1e-7, values + 1e-7))
+    solver = Solver()
+    solver.load(chain.program)
+    x, _ = branch_and_bound(chain.program, chain.switches, solver.solve())
+    assert x is not None and not chain.switches.broken(x).any()
+    assert Plan(chain, x).value >= score - 1e-5 * max(abs(score), 1)

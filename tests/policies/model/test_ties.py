@@ -1,0 +1,77 @@
+"""Among equally good plans, the rule chooses, and not the solver."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from rivers import make_env, one_lake, play, quick, random_river
+
+import policies
+from policies.model import multi_period as chain
+from policies.solvers import highs as solver
+
+
+def tied_river(seed):
+    """Random inflows, a flat price, and water that is worth nothing at the end."""
+    case = random_river(seed, steps=6)
+    worthless = {
+        f"{t}.{n}.final_value": None for t in ("reservoirs", "ponds") for n in getattr(case, t)
+    }
+    return case.replace(worthless | {"market": {"price_per_mwh": 30 * (seed % 2)}})
+
+
+def another_solver(patch):
+    patch.setitem(solver._DEFAULTS, "solver", "ipx")
+    patch.setattr(solver, "_ATTEMPTS", ({"solver": "ipx"}, *solver._ATTEMPTS[1:]))
+
+
+def no_warm_start(patch):
+    load = solver.Solver.load
+    patch.setattr(solver.Solver, "load", lambda s, program, basis=None: load(s, program))
+
+
+def scores(name, seeds):
+    cases = map(tied_river, seeds)
+    return [play(case, quick(name, final_value="case").fit(case))[0] for case in cases]
+
+
+@pytest.mark.parametrize("name", ["mpc", "tree", "adr"])
+def test_a_score_does_not_move_with_the_way_of_solving(name):
+    expected = scores(name, range(3))
+    for change in (another_solver, no_warm_start):
+        with pytest.MonkeyPatch.context() as patch:
+            change(patch)
+            assert scores(name, range(3)) == pytest.approx(expected, rel=1e-5, abs=1e-5), change
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_plan_does_not_move_with_the_order_of_the_columns(seed):
+    case = tied_river(seed)
+    mpc = policies.MPC(window=6).fit(case)
+    mpc.act(make_env(case).reset(seed=0)[0])
+    program, ties = mpc.plan.chain.program, mpc.plan.chain.ties
+    plans = []
+    for order in (np.arange(len(ties)), np.random.default_rng(seed).permutation(len(ties))):
+        columns = {name: getattr(program, name)[order] for name in ("reward", "lower", "upper")}
+        highs = solver.Solver()
+        highs.load(replace(program, matrix=program.matrix[:, order], **columns))
+        plans.append(chain.Plan(mpc.plan.chain, highs.solve(ties[order])[np.argsort(order)]))
+    np.testing.assert_allclose(plans[0]["controls"], plans[1]["controls"], atol=1e-5)
+
+
+def test_without_the_rule_it_does_move(monkeypatch):
+    monkeypatch.setattr(chain.MultiPeriod, "ties", None)
+    expected = scores("mpc", range(3))
+    another_solver(monkeypatch)
+    assert scores("mpc", range(3)) != pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["oracle", "mpc", "tree", "adr", "sddp", "chance"])
+def test_worthless_water_is_kept_unless_floods_have_a_price(name):
+    case = one_lake({"market.price_per_mwh": 0})
+    floods = case.replace({"reservoirs.lake.flood": {"volume_hm3": [1], "damage": [1]}})
+    kept, left = (
+        [info["storage_hm3"][0] for info in play(c, policies.make(name).fit(c))[2]]
+        for c in (case, floods)
+    )
+    np.testing.assert_allclose([kept, left], [[53.6, 57.2, 60.8], [0, 0, 0]], atol=1e-3)

@@ -1,0 +1,67 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from rivers import textbook
+from scipy import sparse
+
+from policies import Hedging, ScenarioTree, Tree, solve_tree
+from policies.core.settings import settings_of
+from policies.solvers.highs import Program
+from policies.solvers.interior import InteriorSolver
+
+
+def random_program(seed):
+    """Two equations, four inequalities and one fixed variable, around a feasible point."""
+    random = np.random.default_rng(seed)
+    matrix, point = random.normal(size=(6, 10)), random.uniform(1, 4, 10)
+    lower, upper = np.r_[point[0], np.zeros(9)], np.r_[point[0], np.full(9, 5.0)]
+    sides = matrix @ point - [0, 0, 1, 1, np.inf, np.inf], matrix @ point + [0, 0, 1, 1, 1, 1]
+    return Program(random.normal(size=10), 0.0, lower, upper, sparse.csr_array(matrix), *sides)
+
+
+def by_cvxpy(program, curvature):
+    x, finite = cp.Variable(10), np.isfinite(program.row_lower)
+    rows = [program.matrix @ x <= program.row_upper, x >= program.lower, x <= program.upper]
+    rows.append(program.matrix[finite] @ x >= program.row_lower[finite])
+    cp.Problem(cp.Maximize(program.reward @ x - curvature @ x**2 / 2), rows).solve("CLARABEL")
+    return x.value
+
+
+@pytest.mark.parametrize("name", ["piqp", "osqp", "clarabel"])
+def test_each_solver_finds_the_optimum_as_the_objective_changes(name, monkeypatch):
+    if name == "clarabel":
+        monkeypatch.setattr(InteriorSolver, "_by_piqp", lambda self: None)
+    program = random_program(0)
+    solver = InteriorSolver(program, quadratic="osqp" if name == "osqp" else "piqp")
+    for curvature in np.random.default_rng(1).uniform(0.1, 2, (3, 10)):
+        solver.set_objective(program.reward, curvature)
+        np.testing.assert_allclose(solver.solve(), by_cvxpy(program, curvature), atol=1e-4)
+    assert not solver.osqp_failures
+
+
+def test_an_answer_that_osqp_wrongly_calls_solved_is_dropped_and_counted():
+    program = random_program(2)
+    solver = InteriorSolver(program, quadratic="osqp")
+    solver.set_objective(program.reward, np.ones(10))
+    solver.solve()
+    solver._osqp.update_settings(eps_abs=0.1, eps_rel=0.1, warm_starting=False, check_termination=1)
+    assert solver._osqp.solve(raise_error=False).info.status == "solved"
+    np.testing.assert_allclose(solver.solve(), by_cvxpy(program, np.ones(10)), atol=1e-4)
+    assert solver.osqp_failures == 1
+
+
+def test_a_linear_programme_never_goes_to_osqp():
+    solver = InteriorSolver(random_program(3), quadratic="osqp")
+    solver.solve()
+    assert solver._osqp is None
+
+
+def test_hedging_with_osqp_reaches_the_extensive_forms_optimum():
+    case = textbook("first-steps")
+    tree = ScenarioTree.from_paths([[0, 0, 0], [0, 900, 0], [0, 900, 900]])
+    plan = solve_tree(
+        case, tree, hedging=Hedging(workers=1, solver="osqp", disagreement=0, bundles=False)
+    )
+    assert plan.value == pytest.approx(solve_tree(case, tree).value, rel=1e-4)
+    assert plan.history[-1]["osqp_failures"] < len(plan.history)
+    assert "solver" not in settings_of(Tree(hedging=Hedging()))["hedging"]
