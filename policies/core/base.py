@@ -2,7 +2,6 @@
 
 import copy
 import math
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,6 +16,7 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import Record
+from policies.core.fitting import fit_clock
 from policies.core.method_names import name_of
 from policies.core.saving import write_policy_file
 from policies.core.settings import settings_of
@@ -43,7 +43,7 @@ class Policy(ABC):
 
     def fit(self, case: CaseLike, seed: int = 0) -> Self:
         """Prepare for a case. Only its inflow model is used, never the source that drives it."""
-        began = time.perf_counter()
+        began = fit_clock()
         self._codec, self.seed = Codec(case), seed
         self._moved = self._same_season = None
         try:
@@ -52,7 +52,7 @@ class Policy(ABC):
             self._codec = None
             raise
         self.reset()
-        self.fit_seconds = time.perf_counter() - began
+        self.fit_seconds = fit_clock() - began
         return self
 
     def prepare(self) -> None:  # noqa: B027

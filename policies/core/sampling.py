@@ -53,3 +53,15 @@ def wet_strata(size: int, count: int) -> list[Array]:
     below = np.cumsum(_PLAIN_SHARE / size + (1 - _PLAIN_SHARE) * chances / chances.sum())
     edges = np.searchsorted(below, np.arange(1, count) / count) + 1
     return [group for group in np.split(np.arange(size), np.unique(edges)) if len(group)]
+
+
+def one_per_stratum(
+    wetness: Array, count: int, random: np.random.Generator | None = None
+) -> tuple[Array, Array]:
+    """At most `count` members of a sample, from dry to wet, and the share that each stands for.
+
+    Each is drawn from its stratum of `wet_strata`, or without `random` is that stratum's median.
+    """
+    strata = wet_strata(len(wetness), count)
+    ranks = [random.choice(own) if random else own[len(own) // 2] for own in strata]
+    return np.argsort(wetness)[ranks], np.array([len(own) / len(wetness) for own in strata])
