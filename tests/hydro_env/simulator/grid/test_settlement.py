@@ -131,11 +131,12 @@ def steps_of(case, count, seed=0):
     """Each step of random play: its number, the state before, and the results without the grid."""
     launcher, random = Launcher(case), np.random.default_rng(seed)
     codec, (episodes,) = launcher.codec, launcher.launch(keys_of(range(count)))
-    episodes._dispatch, steps = None, []
+    steps, state = [], episodes.state
     for step in range(min(episodes.steps, 3)):
-        shape, before = (count, len(codec.controls)), episodes.state.copy()
+        shape, before = (count, len(codec.controls)), state.copy()
         actions = random.uniform(-1.3, 1.1, shape) * random.uniform(0, 1, (count, 1))
-        steps.append((step, before, episodes.advance(codec.requests(actions, shape))))
+        given = episodes.realisations[step + 1], codec.requests(actions, shape)
+        steps.append((step, before, codec.simulator().step(step, state, *given, settled=False)))
     return codec, steps
 
 
