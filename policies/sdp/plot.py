@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 
 from hydro_env.arrays import Array
 from hydro_env.envs.rendering import plain
-from policies.sdp.rule import Rule
 from policies.sdp.tables import money_per_hm3
 from policies.values.lattice import Lattice
+from policies.values.tables.rule import Rule
 
 
 def plot_tables(rule: Rule) -> Figure:

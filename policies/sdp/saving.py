@@ -8,11 +8,11 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from policies.sdp.rule import Rule
 from policies.values.lattice import Axes, Lattice
 from policies.values.markov import MarkovChain
 from policies.values.tables.grid import Axis, Grid, Route, SimplifiedRiver, features
 from policies.values.tables.recursion import Solution
+from policies.values.tables.rule import Rule
 from policies.values.tables.spacing import (
     even_actions,
     even_storages,

@@ -19,8 +19,8 @@ from hydro_env.uncertainty.discrete import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
 from policies.core.simulation import mean_interval
-from policies.sdp.paths import Act, Futures, Played, choose_futures, play
-from policies.sdp.rule import Rule
+from policies.values.tables.paths import Act, Futures, Played, choose_futures, play
+from policies.values.tables.rule import Rule
 
 _MOST_PATHS = 5000  # that are all run
 _DECISIONS, _FEWEST_EPISODES, _MOST_EPISODES = 20_000, 100, 4000  # of a Monte Carlo estimate

@@ -6,8 +6,8 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
-from policies.sdp.rule import Rule
 from policies.values.lattice import Lattice
+from policies.values.tables.rule import Rule
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,7 +15,6 @@ from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.storm_process import StormProcess
 from policies.model.final_value import Cuts, WaterValues
 from policies.values.lattice import Axes
-from policies.values.tables.grid import all_combinations
 from policies.values.wetness import Indices
 
 # The points that are taken beyond each side of the present cell, by the number of axes.
@@ -79,7 +78,8 @@ class TabulatedValues(_OnLattice):
         table = self.table[step][:, :, *np.ix_(*picks)]
         values = self._read(table, step, states)
         slopes = np.stack([_cell_slopes(values, axis, x) for axis, x in enumerate(axes)], -1)
-        heights = values.reshape(len(values), 1, -1) - slopes @ all_combinations(axes).T
+        points = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1))
+        heights = values.reshape(len(values), 1, -1) - slopes @ points
         return Cuts.single(heights.max(2) + self.ponds[0], slopes @ self.to_axes + self.ponds[1:])
 
     def worth(

@@ -15,7 +15,7 @@ from hydro_env.case import load_case
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.kernel import simulate_step
 from hydro_env.timeline import Timeline
-from policies.sdp.sizing import MOST_RESERVOIRS
+from policies.values.tables.sizing import MOST_RESERVOIRS
 
 _SMALL = 0.05  # of the river's live storage
 

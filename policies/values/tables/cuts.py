@@ -6,10 +6,10 @@ from scipy.spatial import ConvexHull
 from hydro_env.arrays import Array
 from hydro_env.simulator.tables import final_value_points
 from policies.model.final_value import WaterValues
-from policies.sdp.rule import Rule
 from policies.values.lattice import Lattice
 from policies.values.lattice_values import TabulatedValues
 from policies.values.tables.grid import PONDS, TRAVEL, SimplifiedRiver, all_combinations
+from policies.values.tables.rule import Rule
 
 _CUT_POINTS = {1: 41, 2: 7, 3: 4}  # along each axis, by the number of axes
 MOST_AXES = max(_CUT_POINTS)

@@ -21,12 +21,12 @@ from hydro_env.simulator.episodes import Future
 from hydro_env.uncertainty.process import Process
 from policies.model.big_m import has_steep_prices
 from policies.model.foresight import Foresight
-from policies.sdp.paths import Act, Futures, choose_futures, play
-from policies.sdp.rule import Rule
-from policies.sdp.sizing import SMALL_WORK, Size, largest_size, work_of_even_grid
 from policies.values.markov import Independent, MarkovChain
 from policies.values.tables.grid import Axis, Grid, Route, SimplifiedRiver, features
+from policies.values.tables.paths import Act, Futures, choose_futures, play
 from policies.values.tables.recursion import solve
+from policies.values.tables.rule import Rule
+from policies.values.tables.sizing import SMALL_WORK, Size, largest_size, work_of_even_grid
 from policies.values.tables.spacing import (
     Extent,
     even_grid,

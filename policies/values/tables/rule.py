@@ -15,11 +15,11 @@ from scipy.interpolate import interpn
 from hydro_env.arrays import Array
 from hydro_env.timeline import Timeline
 from policies.model.big_m import has_steep_prices
-from policies.sdp.rounding import ROUNDING, clear_of_limits
 from policies.values.markov import MarkovChain
 from policies.values.tables.grid import Grid, Route
 from policies.values.tables.lookahead import Lookahead, TieRule
 from policies.values.tables.recursion import Solution, best_request
+from policies.values.tables.rounding import ROUNDING, clear_of_limits
 
 _BATCH = 256
 _PRECISION = 1e-5  # of the spacing of the grid's settings
