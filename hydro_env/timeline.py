@@ -57,6 +57,8 @@ def _known(name: str) -> str:
 TimeZone = Annotated[str, AfterValidator(_known)]
 
 
+# A number that is added to a date needs one of these units.
+SECOND, DAY, MONTH = np.timedelta64(1, "s"), np.timedelta64(1, "D"), np.timedelta64(1, "M")
 DAY_SECONDS = 86_400
 YEAR_DAYS = 365
 MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
@@ -107,8 +109,10 @@ class Step:
     def after(self, start: dt.datetime, counts: Array) -> Array:
         """The instants that lie these numbers of steps after `start`."""
         if self.months:
-            return (np.datetime64(start, "M") + counts * self.months).astype("datetime64[s]")
-        return np.datetime64(start, "s") + counts * self.seconds
+            return (np.datetime64(start, "M") + counts * self.months * MONTH).astype(
+                "datetime64[s]"
+            )
+        return np.datetime64(start, "s") + counts * self.seconds * SECOND
 
 
 def parse_instant(value: Any) -> dt.datetime:
@@ -133,7 +137,7 @@ def day_of_season(instants: Array) -> Array:
     """Days since New Year in [0, 365). The leap day repeats 28 February."""
     months = instants.astype("datetime64[M]")
     month = months.astype(int) % 12
-    days = (instants - months) / np.timedelta64(1, "D")
+    days = (instants - months) / DAY
     return MONTH_STARTS[month] + days - ((month == 1) & (days >= 28))
 
 
@@ -165,7 +169,8 @@ class Timeline:
     def utc_edges(self) -> Array:
         if self.step.whole_days:
             return self.to_utc(self.edges)
-        return self.edges - (utc_offset(self.start, self.time_zone) if self.time_zone else 0)
+        offset = utc_offset(self.start, self.time_zone) if self.time_zone else 0
+        return self.edges - offset * SECOND
 
     @cached_property
     def local_edges(self) -> Array:
@@ -179,7 +184,8 @@ class Timeline:
         """Local times of this timeline's zone in UTC."""
         if not self.time_zone:
             return local
-        return local - np.array([utc_offset(time, self.time_zone) for time in local.tolist()])
+        offsets = np.array([utc_offset(time, self.time_zone) for time in local.tolist()])
+        return local - offsets * SECOND
 
     @cached_property
     def seconds(self) -> Array:

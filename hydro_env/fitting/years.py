@@ -10,7 +10,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.records.resampling import edges_on_clock, step_means
-from hydro_env.timeline import Timeline
+from hydro_env.timeline import SECOND, Timeline
 from hydro_env.uncertainty.empirical import Year, describe_years, steps_in_a_year
 
 # Flows kept on each side of an episode: they warm the model's state up, and let seasons shift.
@@ -84,7 +84,7 @@ class Cutter:
     def why_incomplete(self, start: dt.datetime, end: dt.datetime) -> str:
         """What the record lacks between two dates."""
         days = self.edges.astype("datetime64[D]")
-        last_days = (self.edges[1:] - np.timedelta64(1, "s")).astype("datetime64[D]")
+        last_days = (self.edges[1:] - SECOND).astype("datetime64[D]")
         is_missing = np.isnan(self.flows).any(1)
         known, lacking = np.flatnonzero(~is_missing), is_missing & self.rows_within([(start, end)])
         if self.edges[known[0]] > np.datetime64(start):

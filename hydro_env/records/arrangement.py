@@ -24,6 +24,7 @@ from hydro_env.records.times import (
 )
 from hydro_env.records.words import ENDING, HOUR, words_of
 from hydro_env.records.zone_names import is_zone
+from hydro_env.timeline import SECOND
 
 STATION = "station"
 
@@ -50,7 +51,7 @@ def _from_counts(kind: str, cells: Cells) -> tuple[Stamps, list[str]]:
     if kind == "serial":
         seconds = np.round(counts * 1440).astype(int) * 60
         note = "dates are a spreadsheet's days"
-        return Stamps.of(np.datetime64("1899-12-30", "s") + seconds), [note]
+        return Stamps.of(np.datetime64("1899-12-30", "s") + seconds * SECOND), [note]
     if kind == "month":
         year, month = np.divmod(counts.astype(int), 100)
         return Stamps.of(assemble(year, month, np.ones_like(year))[0]), []

@@ -16,7 +16,7 @@ from hydro_env.records.options import option
 from hydro_env.records.summer_time import Localized, localize, offsets_at, standard_offset
 from hydro_env.records.zone_names import CHANGING, StatedZone, is_region, offset_of
 from hydro_env.schedule import when
-from hydro_env.timeline import UTC, offset_name
+from hydro_env.timeline import DAY, SECOND, UTC, offset_name
 
 _DAY, _HOUR = 86_400, 3600
 
@@ -104,7 +104,7 @@ def _place_days(stamps: Stamps, offsets: Array, clock: Clock) -> Placed:
     days, seconds, kept = stamps.days, stamps.seconds, np.ones(len(offsets), dtype=bool)
     if clock.ends:
         is_midnight = seconds == 0
-        days = np.where(is_midnight, days - _DAY, days)
+        days = np.where(is_midnight, days - DAY, days)
     in_utc = (offsets == 0).all() or (np.isnan(offsets).all() and clock.stated == StatedZone(UTC))
     zone, times = clock.given or clock.of_case, set(np.unique(seconds).tolist())
     # Midnight east of Greenwich is the afternoon or evening before, in UTC.
@@ -112,10 +112,10 @@ def _place_days(stamps: Stamps, offsets: Array, clock: Clock) -> Placed:
     is_eve = is_eve or times == {11 * _HOUR, 12 * _HOUR}
     shifts_in_summer = times == {0, 23 * _HOUR} and np.isfinite(offsets).all()
     if ((in_utc and times != {0}) or shifts_in_summer) and zone:
-        utc = stamps.instants - np.nan_to_num(offsets).astype(np.int64)
-        local = Stamps.of(utc + offsets_at(utc, zone))
+        utc = stamps.instants - np.nan_to_num(offsets).astype(np.int64) * SECOND
+        local = Stamps.of(utc + offsets_at(utc, zone) * SECOND)
         if is_eve or not local.seconds.any():
-            days = local.days - _DAY * (bool(clock.ends) & (local.seconds == 0))
+            days = local.days - DAY * (bool(clock.ends) & (local.seconds == 0))
             return Placed(days, kept, f"days, in {zone}")
     elif (in_utc and is_eve) or shifts_in_summer:
         raise ValueError(
@@ -132,12 +132,13 @@ def _place_ends(
     """Around a clock change, "ending 02:00" may be a true time, or only the name of an hour."""
 
     def as_names() -> Placed:
-        starts = Stamps.of(stamps.instants - lengths_before(stamps.instants))
+        starts = Stamps.of(stamps.instants - lengths_before(stamps.instants) * SECOND)
         return _place_times(starts, offsets, has_value, lines, clock)
 
     def as_true_times() -> Placed:
         placed = _place_times(stamps, offsets, has_value, lines, clock)
-        return replace(placed, instants=placed.instants - lengths_before(placed.instants))
+        lengths = lengths_before(placed.instants) * SECOND
+        return replace(placed, instants=placed.instants - lengths)
 
     if np.isfinite(offsets).all():
         return as_true_times()
@@ -157,7 +158,7 @@ def _place_times(
 ) -> Placed:
     written, kept = np.isfinite(offsets), np.ones(len(offsets), dtype=bool)
     if written.all():
-        utc = stamps.instants - offsets.astype(np.int64)
+        utc = stamps.instants - offsets.astype(np.int64) * SECOND
         zone = _zone_of_offsets(utc, offsets)
         shown = " and ".join(map(offset_name, np.unique(offsets)))
         return Placed(utc, kept, f"{shown}, as the times say", zone, int(offsets.min()))
@@ -191,7 +192,7 @@ def _place_times(
         written | ~local.skipped,
         np.where(written, offsets, local.offsets).astype(np.int64),
     )
-    utc = (stamps.instants - offsets)[kept]
+    utc = (stamps.instants - offsets * SECOND)[kept]
     return Placed(utc, kept, f"{zone}, {reason}", zone, int(offsets[kept].min()))
 
 

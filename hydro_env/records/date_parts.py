@@ -9,6 +9,7 @@ from hydro_env.records.cells import distinct, texts_in
 from hydro_env.records.dates import ISO_WEEKS, assemble, iso_weeks, month_number
 from hydro_env.records.options import Options, option
 from hydro_env.records.structure import Block
+from hydro_env.timeline import DAY
 
 Parts = dict[str, int]  # the column of each part of a date
 
@@ -36,7 +37,7 @@ def days_of(values: dict[str, Array]) -> tuple[Array, Array, list[str]]:
         return (*assemble(year, values["month"], values.get("day", ones)), [])
     january, exist = assemble(year, ones, ones)
     if "day_of_year" in values or ("week" not in values and np.max(values.get("day", 0)) > 31):
-        days = january + (values.get("day_of_year", values.get("day", ones)) - 1) * 86_400
+        days = january + (values.get("day_of_year", values.get("day", ones)) - 1) * DAY
         return days, exist & (days.astype("datetime64[Y]") == january.astype("datetime64[Y]")), []
     if "week" not in values:
         raise ValueError("the table has years, but no column says the month, the week or the day")
@@ -44,7 +45,7 @@ def days_of(values: dict[str, Array]) -> tuple[Array, Array, list[str]]:
     week = week + (week.min() == 0 and week.max() == 51)
     if week.max() <= 52:
         note = "a year has 52 weeks from 1 January, the last of 8 or 9 days"
-        return january + (week - 1) * 7 * 86_400, exist & (week >= 1), [note]
+        return january + (week - 1) * 7 * DAY, exist & (week >= 1), [note]
     return (*iso_weeks(year, week), [ISO_WEEKS])
 
 

@@ -12,6 +12,7 @@ from hydro_env.records.cells import Cells, distinct, matches, sample
 from hydro_env.records.options import Options, option
 from hydro_env.records.times import CLOCK, parse_clocks
 from hydro_env.records.words import MONTHS, fold
+from hydro_env.timeline import DAY, SECOND
 
 ISO_WEEKS = "weeks are ISO weeks, from Monday"
 _ISO = r"(?:1[7-9]|2[01])\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?"
@@ -75,11 +76,11 @@ class Stamps:
     @classmethod
     def of(cls, instants: Array) -> "Stamps":
         seconds = instants.astype(np.int64) % 86_400
-        return cls(instants - seconds, seconds)
+        return cls(instants - seconds * SECOND, seconds)
 
     @property
     def instants(self) -> Array:
-        return self.days + self.seconds
+        return self.days + self.seconds * SECOND
 
     def take(self, rows: Array) -> "Stamps":
         zones = None if self.zones is None else self.zones.take(rows)
@@ -190,8 +191,8 @@ def iso_weeks(year: Array, week: Array) -> tuple[Array, Array]:
     ones = np.ones_like(year)
     fourth, exist = assemble(year, ones, 4 * ones)
     weekday = (fourth.astype("datetime64[D]").astype(np.int64) + 3) % 7
-    mondays = fourth + ((week - 1) * 7 - weekday) * 86_400
-    in_year = (mondays + 3 * 86_400).astype("datetime64[Y]") == fourth.astype("datetime64[Y]")
+    mondays = fourth + ((week - 1) * 7 - weekday) * DAY
+    in_year = (mondays + 3 * DAY).astype("datetime64[Y]") == fourth.astype("datetime64[Y]")
     return mondays, exist & in_year
 
 
@@ -210,7 +211,7 @@ def _years(parts: list[dict[str, str]], texts: list[str], lines: Array, options:
 def assemble(year: Array, month: Array, day: Array) -> tuple[Array, Array]:
     """Midnights, and whether each date exists."""
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    dates = months.astype("datetime64[D]") + (day - 1)
+    dates = months.astype("datetime64[D]") + (day - 1) * DAY
     valid = (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
     return dates.astype("datetime64[s]"), valid & (year >= 1678) & (year <= 2261)
 

@@ -18,6 +18,7 @@ import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.records.options import check_size
+from hydro_env.timeline import MONTH, SECOND
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 MARKS = (*_CLASSIC, b"CDF\x05", b"\x89HDF")
@@ -176,7 +177,9 @@ def _instants(time: _Variable, variables: dict[str, _Variable]) -> Array:
         raise ValueError("some of its times are missing")
     midnight = np.datetime64(f"{year:04}-{month:02}-{day:02}", "s")
     if unit.startswith("month"):
-        return (midnight.astype("datetime64[M]") + counts.astype(int)).astype("datetime64[s]")
+        return (midnight.astype("datetime64[M]") + counts.astype(int) * MONTH).astype(
+            "datetime64[s]"
+        )
     seconds = next((size for name, size in _SECONDS.items() if unit.startswith(name)), None)
     if seconds is None:
         raise ValueError(f"its times are counted in {unit}, which have no fixed length")
@@ -185,7 +188,8 @@ def _instants(time: _Variable, variables: dict[str, _Variable]) -> Array:
     in_utc = clock.tz_convert(None) if clock.tz and not is_daily else clock.tz_localize(None)
     after_midnight = (in_utc - pd.Timestamp("2000-01-01")).total_seconds()
     # Days stored as floats miss the minute by a little.
-    return midnight + np.round((counts * seconds + after_midnight) / 60).astype(np.int64) * 60
+    minutes = np.round((counts * seconds + after_midnight) / 60).astype(np.int64)
+    return midnight + minutes * 60 * SECOND
 
 
 def _labels(dimension: str, size: int, variables: dict[str, _Variable]) -> list[str]:

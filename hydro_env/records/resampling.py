@@ -13,7 +13,7 @@ from hydro_env.records.axis import edges_of, has_52_weeks, on_regular_axis
 from hydro_env.records.missing import guessed_codes, is_net_inflow
 from hydro_env.records.summer_time import offsets_at
 from hydro_env.schedule import ASK_FOR_ZONE, RecordWarning, means_between
-from hydro_env.timeline import UTC, Step, Timeline, offset_name
+from hydro_env.timeline import SECOND, UTC, Step, Timeline, offset_name
 
 
 def step_means(values: Array, source: Timeline, target: Timeline) -> Array:
@@ -42,7 +42,7 @@ def edges_on_clock(recorded: Timeline, calendar: Timeline) -> Array:
     if not recorded.time_zone:
         return recorded.edges
     utc = recorded.utc_edges
-    return utc + offsets_at(utc, calendar.time_zone or recorded.time_zone)
+    return utc + offsets_at(utc, calendar.time_zone or recorded.time_zone) * SECOND
 
 
 def as_record(flows: pd.DataFrame | pd.Series) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.records.dates import Stamps
-from hydro_env.timeline import parse_zone
+from hydro_env.timeline import DAY, SECOND, parse_zone
 
 _DAY, _HOUR = 86_400, 3600
 
@@ -42,7 +42,7 @@ def localize(
     own_days = stamps.days if stamps.numbered else local.astype("datetime64[D]").astype(local.dtype)
     day_of_row, days = pd.factorize(own_days.astype(np.int64))
     days = days.astype(local.dtype)
-    at_dawn, at_dusk = _offsets(days, zone, 0), _offsets(days + (_DAY - 1), zone, 1)
+    at_dawn, at_dusk = _offsets(days, zone, 0), _offsets(days + DAY - SECOND, zone, 1)
     offsets, lone = at_dawn[day_of_row], np.zeros(len(local), dtype=bool)
     skipped = stamps.numbered & (stamps.seconds >= _DAY)
     for day in np.flatnonzero(at_dawn != at_dusk).tolist():
@@ -96,7 +96,7 @@ def offsets_at(utc: Array, zone_name: str) -> Array:
 def standard_offset(zone_name: str, near: Array) -> int:
     """The zone's offset in the winter of the year that `near` lies in."""
     year = near.astype("datetime64[Y]").astype("datetime64[s]")
-    return int(_offsets(year + np.array([14, 195]) * _DAY, parse_zone(zone_name), 0).min())
+    return int(_offsets(year + np.array([14, 195]) * DAY, parse_zone(zone_name), 0).min())
 
 
 def may_be_clock_change(instant: pd.Timestamp) -> bool:

@@ -20,6 +20,7 @@ from hydro_env.records.times import (
     period_numbers,
 )
 from hydro_env.records.words import FLOW, HOUR, LABEL, NOT_FLOW, PRICE, SUMMARY, fold
+from hydro_env.timeline import DAY
 
 _PERIODS_IN_A_DAY = (23, 24, 25, 46, 47, 48, 50, 92, 95, 96, 100, 287, 288)
 
@@ -135,7 +136,7 @@ def melt_dated(form: LongForm, block: Block, across: Across) -> LongForm:
     """A long form from rows that have a date: days, with hours across, or months, with days."""
     if across.part == "day":
         months = np.repeat(form.stamps.days, len(across.columns))
-        days = months + (np.tile(across.numbers, len(form.lines)) - 1) * 86_400
+        days = months + (np.tile(across.numbers, len(form.lines)) - 1) * DAY
         exist = days.astype("datetime64[M]") == months.astype("datetime64[M]")
         return melt(form, block, across, Stamps.of(days), exist)
     has_value = np.column_stack([is_filled(block.columns[j]) for j in across.columns]).ravel()
