@@ -8,6 +8,10 @@ from policies.core.method_names import registered
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--write-printed", action="store_true", help="see tests/test_docs.py")
+
+
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():

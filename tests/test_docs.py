@@ -1,12 +1,16 @@
-"""The manual's code runs: each page from top to bottom, in an empty folder.
+"""The manual's code runs, and prints what it should: each page from the top, in an empty folder.
 
 Python blocks are executed. A TOML block that starts with `# name.toml` is saved under that name.
 `bash` blocks hold `hydro-env` commands, which are run; `sh` blocks are too slow for that, and only
 have their options checked.
+
+`printed` keeps what each page prints. After a deliberate change, write it anew with
+`pytest tests/test_docs.py --write-printed`, and read the difference before you commit it.
 """
 
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import gymnasium as gym
@@ -23,6 +27,19 @@ from evaluation.workflows.leaderboard.board import SHIPPED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PRINTED = Path(__file__).with_name("printed")
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.S | re.M)
+NUMBER = re.compile(r"[-+]?\d+(?:,\d{3})*\.?\d*(?:e[-+]?\d+)?")
+TIMED_TABLE = re.compile(r"(?<=decision, ms\n)(.+\n)+")  # its last two columns are times
+RELEASE = "de2e871"
+
+
+def name_of(page):
+    return "-".join(page.relative_to(ROOT).with_suffix("").parts).removeprefix("docs-")
+
+
+def git(*arguments):
+    return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, check=True).stdout
 
 
 def commands(block):
@@ -30,23 +47,56 @@ def commands(block):
     return [words[1:] for words in lines if words[:1] == ["hydro-env"]]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_page(page, cli):
-    text, names = page.read_text("utf-8"), {}
+def run_page(page, cli, capsys):
+    """All that the page's code prints."""
+    names, printed = {}, []
     if page.parent.name != "tutorials":  # which must run with nothing but the package
         synthetic_record().round(2).to_csv("gauge.csv")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+    for language, block in re.findall(BLOCK, page.read_text("utf-8")):
         if language == "python":
             exec(compile(block, str(page), "exec"), names)
+            printed.append(capsys.readouterr().out)
         elif language == "toml" and (named := re.match(r"# (\S+\.toml)\n", block)):
             Path(named[1]).write_text(block, "utf-8")
         for words in commands(block):
             if language == "bash":
-                cli(*words)
+                printed.append(cli(*words))
             else:
                 typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
+    return TIMED_TABLE.sub(without_times, "".join(printed).replace(str(Path.cwd()), "."))
+
+
+def without_times(table):
+    return "".join(row.rsplit(maxsplit=2)[0] + "\n" for row in table[0].splitlines())
+
+
+def words_and_numbers(text):
+    return NUMBER.sub("#", text).split(), [float(n.replace(",", "")) for n in NUMBER.findall(text)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_a_page(page, cli, capsys, request):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+    printed, file = run_page(page, cli, capsys), PRINTED / f"{name_of(page)}.txt"
+    if printed and request.config.getoption("--write-printed"):
+        file.write_text(printed, "utf-8")
+    words, numbers = words_and_numbers(printed)
+    expected = words_and_numbers(file.read_text("utf-8") if file.exists() else "")
+    assert words == expected[0]
+    rounding = 0.011 + 1e-6 * max(map(abs, numbers), default=0)
+    assert numbers == pytest.approx(expected[1], rel=0.01, abs=rounding)
+
+
+@pytest.mark.slow
+def test_the_manual_of_the_latest_release_runs_unchanged(cli, capsys, tmp_path, monkeypatch):
+    found = git("grep", "-lE", "^```(python|bash|sh)$", RELEASE, "--", "README.md", "docs")
+    for number, name in enumerate(found.decode().split()):
+        page = tmp_path / str(number) / name.partition(":")[2]
+        page.parent.mkdir(parents=True)
+        page.write_bytes(git("show", name))
+        monkeypatch.chdir(tmp_path / str(number))
+        assert run_page(page, cli, capsys) or "print(" not in page.read_text("utf-8"), name
 
 
 @pytest.mark.parametrize("name", hydro_env.case_names())

@@ -1,9 +1,8 @@
 """A case's grid as arrays: all that the dispatch and the stage model read of it.
 
-A grid's plants as segments of falling efficiency, whose lengths depend on the storages.
-
-A plant's power is the least of its planes, so each plane holds over one segment of the flow. The
-segment ends where a flatter plane is lower, or at the most that the turbine can take.
+A plant's power is the least of its planes in flow and storage, so each plane holds over one segment
+of the flow. The segment ends where a flatter plane is lower, or at the most that the turbine can
+take.
 """
 
 from collections.abc import Sequence

@@ -4,10 +4,8 @@ An episode's solve starts from the optimal basis of a like problem, in which all
 same share of the water that they could use. That basis depends only on the step and on the share,
 so no result depends on the batch or on what was solved before. Such starts are kept once found.
 
-What the plants of a grid would earn if every bus had a fixed price.
-
-At the prices that settle an episode, a small change of its flows or storages moves these earnings
-by just what it saves the grid. So one settlement gives the slopes in every direction.
+At the prices that settle an episode, a small change of its flows or storages moves the plants'
+`earnings` by just what it saves the grid. So one settlement gives the slopes in every direction.
 """
 
 from typing import NamedTuple
