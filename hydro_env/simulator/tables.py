@@ -12,7 +12,7 @@ from hydro_env.case.elements import Channel, Demand, Outlet, Pump, Reservoir
 from hydro_env.schedule import Schedule
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.variables import PRICE_FACTOR, arriving_share
-from hydro_env.timeline import Timeline
+from hydro_env.timeline import DAY, Timeline
 
 # How a link's flow is decided: an outlet's, a pond's first outlet's, a reach's, that of a demand at
 # a reach and at a lake, and a pump's.
@@ -84,7 +84,7 @@ def build_tables(layout: Layout, timeline: Timeline) -> Tables:
 def last_before_reset(day: str, timeline: Timeline) -> Array:
     """Which steps end a licence's year: the next is the first to begin on or after `day`."""
     days = timeline.local_edges.astype("datetime64[D]")
-    years = np.arange(days[0], days[-1] + 1).astype("datetime64[Y]")
+    years = np.arange(days[0], days[-1] + DAY, DAY).astype("datetime64[Y]")
     resets = np.array([f"{year}-{day}" for year in np.unique(years)], dtype=days.dtype)
     return np.diff(np.searchsorted(resets, days, side="right")) > 0
 
