@@ -53,13 +53,13 @@ def total(expressions: Iterable[Linear]) -> Linear:
 
 
 class Draft:
-    """A linear programme being written. Of each pair in `switches`, one side must be zero."""
+    """A linear programme being written. Of each `complementary` pair, one side must be zero."""
 
     def __init__(self) -> None:
         self.bounds: list[tuple[Number, Number]] = []
         self.rows: list[tuple[Linear, bool]] = []
         self.reward, self.damage = Linear(), Linear()
-        self.switches: list[tuple[Linear, Linear]] = []
+        self.complementary: list[tuple[Linear, Linear]] = []
 
     def variable(self, low: Number = 0.0, high: Number = np.inf) -> Linear:
         self.bounds.append((low, high))

@@ -1,11 +1,12 @@
-"""The water balance of each lake and reach in the stage model. For a lake, in hm3:
+"""The stage model's balances of water and of power, and the prices on them. For a lake, in hm3:
 
     after = before + inflow + arrivals + rain - evaporation - outflows
 
 The simulator takes no evaporation from a lake at or below its minimum, and no negative inflow from
-an empty one. Here such shortfalls are columns, each with a switch that says when it may be used.
+an empty one. Here such shortfalls are columns, each with a complementarity constraint that says
+when it may be used. A limit's violation is a column too, with the limit's price.
 
-What a step of the stage model pays for broken limits, and earns for its energy.
+Energy is sold on the market or else meets a grid's load, in each zone and block of hours.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,10 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case.elements import Channel
 from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.grid.network import Network
+from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE
 from hydro_env.timeline import Timeline
+from policies.core.base import UnsuitableCaseError
 from policies.model.algebra import Draft, Linear, total
 from policies.model.stage import LowNode, losing_nodes, sinking_lakes
 
@@ -36,12 +40,9 @@ class RiverDraft(Draft):
 
     def __init__(self, codec: Codec, timeline: Timeline, drought: bool) -> None:
         super().__init__()
-        self.layout, self.case, self.tables = (
-            codec.layout,
-            codec.case,
-            codec.simulator(timeline).tables,
-        )
-        layout, self.to_hm3 = codec.layout, self.tables.steps["hm3_per_m3s"]
+        self.layout = layout = codec.layout
+        self.case, self.tables = codec.case, codec.simulator(timeline).tables
+        self.to_hm3 = self.tables.steps["hm3_per_m3s"]
         self.link_tables = dict(zip(layout.links, self.tables.links.T, strict=True))
         self.flow: dict[str, Linear] = {}
         self.overflow: dict[str, Linear] = {}  # named as in `spill_hm3`
@@ -52,7 +53,7 @@ class RiverDraft(Draft):
         self.traded = Linear()  # the part of the reward that moves with the market's prices
         self._signed_sites = drought or codec.case.inflows.model.can_be_negative
         self._losing = losing_nodes(codec, timeline, drought)
-        sinking = sinking_lakes(codec, timeline, drought)
+        self._sinking = sinking = sinking_lakes(codec, timeline, drought)
 
         lowest = layout.state_low.copy()
         lowest[[layout.nodes[name] for name in sinking]] = 0.0
@@ -61,7 +62,6 @@ class RiverDraft(Draft):
         self.before, self.realisation = given[: layout.state_size], given[layout.state_size :]
         self.low_nodes = {n: self._low_node(n) for n in layout.nodes if n in sinking | self._losing}
         self.low_terms: list[Linear] = []  # for each, its own inflow and its most evaporation
-        self._sinking = sinking
         self._depths = {name: self._add_depths(name) for name in layout.lakes}
 
     def _low_node(self, name: str) -> LowNode:
@@ -86,8 +86,10 @@ class RiverDraft(Draft):
         """The storage at the step's start, or the minimum if that is more."""
         return self.before[self.layout.nodes[lake]] + self._depths[lake].before
 
-    def mean_storage(self, lake: str) -> Linear:
-        """The mean of the step's first and last storage, each at least the minimum."""
+    def mean_storage(self, lake: str | None) -> Linear:
+        """The mean of the step's first and last storage, each at least the minimum; or nothing."""
+        if lake is None or lake not in self.layout.lakes:
+            return Linear()
         last = self.state[self.layout.nodes[lake]] + self._depths[lake].after
         return 0.5 * (self.first_storage(lake) + last)
 
@@ -135,7 +137,7 @@ class RiverDraft(Draft):
         for place, name in enumerate(served, 1):
             if name in self.case.demands:  # it is served before all that follows it
                 unmet = self.link_tables[name]["gates_m3s"] * self.to_hm3 - self.flow[name]
-                self.switches.append((unmet, self.total_flow(served[place:])))
+                self.complementary.append((unmet, self.total_flow(served[place:])))
 
     def _balance_lake(self, node: str, table: Array, net: Linear, local: Linear) -> None:
         lake, index = self.layout.lakes[node], self.layout.nodes[node]
@@ -149,7 +151,7 @@ class RiverDraft(Draft):
             least_rain = table["rain_hm3"] + table["rain_per_hm3"] * lake.minimum_hm3
             self.low_terms += [local + least_rain, Linear({}, most)]
             if node in self._sinking:
-                self.switches.append((self._depths[node].kept, spare + evaporated))
+                self.complementary.append((self._depths[node].kept, spare + evaporated))
             held = self.kept(node) + self.total_flow(self.layout.served[node])
             net += self._unmet_loss(node, held + evaporated)
         net -= evaporated + self.overflow.get(f"{node}.overflow", 0.0)
@@ -161,13 +163,13 @@ class RiverDraft(Draft):
         live_before = self.first_storage(node) - minimum
         if node in self._sinking:
             live_before = self._as_variable(live_before)
-            self.switches.append((self._depths[node].before, live_before))
+            self.complementary.append((self._depths[node].before, live_before))
             if late:
                 live_after = (
                     self.state[self.layout.nodes[node]] + self._depths[node].after - minimum
                 )
                 self.at_least(live_after, 0.0)
-                self.switches.append((self._depths[node].after, live_after))
+                self.complementary.append((self._depths[node].after, live_after))
         if node in self._sinking or late:
             self.at_least(self.live(node), 0.0)
         if pumps := [name for name, pump in self.case.pumps.items() if pump.source == node]:
@@ -183,7 +185,7 @@ class RiverDraft(Draft):
         full = table["evaporation_hm3"] + table["evaporation_per_hm3"] * self.first_storage(node)
         is_low = node in self.low_nodes
         missing = self.variable(0.0, np.inf if is_low and lake.flood else most)
-        self.switches.append((missing, spare))
+        self.complementary.append((missing, spare))
         if is_low:
             self.low_nodes[node].unevaporated = [missing.column]
             return self._as_variable(full - missing)
@@ -199,24 +201,28 @@ class RiverDraft(Draft):
         is_random = self._signed_sites and self.tables.shares[:, index].any()
         unmet = self.variable(0.0, np.inf if is_random else known)
         self.low_nodes[node].unmet_loss = [unmet.column]
-        self.switches.append((unmet, water))
+        self.complementary.append((unmet, water))
         return unmet
 
     def _as_variable(self, expression: Linear) -> Linear:
-        """A column for what must not be negative. A switch can hold columns, but not s or q."""
+        """A column for what must not be negative. A complementary pair cannot hold s or q."""
         self.passive.append(self.variable())
         self.equal(self.passive[-1], expression)
         return self.passive[-1]
 
-    def carry_flows(self) -> None:
-        """The state's water in transit, and its last flows."""
-        for name, rows in self.layout.transit.items():
-            later = [*self.before[rows][1:], Linear()]
-            fractions = self.layout.channels[name].travel_fractions[1:]
-            for due, earlier, fraction in zip(self.state[rows], later, fractions, strict=True):
-                self.equal(due, earlier + fraction * self._arriving(name))
-        for name, row in self.layout.last_flow.items():
-            self.equal(self.state[row] * self.to_hm3, self.flow[name])
+    def carry_state(self) -> None:
+        """The equation of each part of the state, but for storages and licences."""
+        for part, rows in self.layout.state.items():
+            name, after = part.element, self.state[rows]
+            if part.quantity == IN_TRANSIT:
+                later = [*self.before[rows][1:], Linear()]
+                fractions = self.layout.channels[name].travel_fractions[1:]
+                for due, earlier, fraction in zip(after, later, fractions, strict=True):
+                    self.equal(due, earlier + fraction * self._arriving(name))
+            elif part.quantity == LAST_FLOW:
+                self.equal(after[0] * self.to_hm3, self.flow[name])
+            elif part.quantity not in (STORAGE, LICENCE_USED):  # a plan could set it at will
+                raise UnsuitableCaseError(f"the stage model has no equation for {part.name}")
 
 
 def price_limits(river: RiverDraft) -> dict[str, Linear]:
@@ -245,15 +251,15 @@ def count_licences(river: RiverDraft, violations: dict[str, Linear]) -> list[int
     """Write the rows that carry each licence's count to the next step, and return their numbers.
 
     The count leaves out what has been charged as excess, or has passed beyond a floor. This needs
-    no switch: at a constant price, it never pays to leave out more than one must.
+    no complementarity: at a constant price, it never pays to leave out more than one must.
     """
     first, limits = len(river.rows), river.layout.volume_limits
     for name, row in river.layout.licences.items():
         if not (excess := violations.get(f"{name}.max_volume")):
             excess, floor = river.variable(), violations[f"{name}.min_volume"]
-            margin = -np.min(river.bounds[floor.column][0])  # a dear floor's margin is counted too
+            margin = -np.min(river.bounds[floor.column][0])  # a big-M floor's margin counts too
             river.bounds[river.state[row].column] = (0.0, limits[name].counted_hm3 + margin)
-        lowest = river.bounds[excess.column][0]  # below zero where a dear limit has a margin
+        lowest = river.bounds[excess.column][0]  # below zero where a big-M limit has a margin
         used = river.before[row] + river.flow[name] - (excess - lowest)
         river.equal(river.state[row], used * river.link_tables[name]["carried_over"])
     return list(range(first, len(river.rows)))
@@ -274,3 +280,35 @@ def sell_energy(river: RiverDraft, net_mwh: Linear) -> None:
     river.equal((net_mwh - steps["firm_mwh"]) * (1 / unit), surplus - shortfall)
     river.traded = (surplus * steps["surplus_price"] - shortfall * steps["shortfall_price"]) * unit
     river.reward += river.traded + steps["firm_revenue"]
+
+
+def balance_zones(
+    draft: Draft, network: Network, powers: dict[str, list[Linear]], energies: dict[str, Linear]
+) -> None:
+    """Meet each zone's load in each block. What is not in `powers`, in MW, runs evenly."""
+    per_hour = 1 / network.hours.sum(1)
+    for block, hours in enumerate(network.hours.T):
+        net, made = (dict.fromkeys(network.loads, Linear()) for _ in range(2))
+        for name, zone in network.zone_of.items():
+            if name in powers:
+                net[zone] += powers[name][block]
+            elif name in network.pumps:
+                net[zone] += energies[name] * per_hour
+            else:
+                made[zone] += energies[name] * per_hour
+        for trade in network.trades:
+            power = draft.variable(trade.low[:, block], trade.high[:, block])
+            for zone, part in trade.zones.items():
+                net[zone] += part * power
+            if trade.quantity == "unserved_mwh":
+                draft.damage += power * (hours * trade.cost[:, block])
+            else:
+                draft.reward -= power * (hours * trade.cost[:, block])
+        for zone, load in network.loads.items():
+            if made[zone].terms:
+                # A linearised head can make less than nothing, which the zone need not supply.
+                used, owed = draft.variable(), draft.variable()
+                draft.at_most(used - owed, made[zone])
+                draft.damage += owed * (hours * 2 * network.dearest)
+                net[zone] += used
+            draft.equal(net[zone], load[:, block])

@@ -1,83 +1,47 @@
-"""The river's physics as linear rows: the counterpart of the simulator's kernel.
+"""The river's physics as linear rows: the counterpart of the simulator's kernel and dispatch.
 
-This module writes the links, balances.py the nodes, and pricing.py the limits and the market.
+This module writes the links, and balances.py the nodes, the limits and the market. For a turbine,
 
-The grid as linear rows: the counterpart of the simulator's dispatch. Power is in MW.
+    energy = hours * power(turbined flow) * head / reference head
+
+The power curve is concave, so it is a sum of segments that fill in their order. At fixed head that
+is all. Variable head gets a row whose coefficients head.py sets or, for a bound, its overestimate.
 """
+
+from functools import lru_cache
 
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.curves import is_concave
+from hydro_env.case.curves import Turbine, is_concave
 from hydro_env.case.elements import Demand, Outlet, Pump
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network, power_planes
 from hydro_env.timeline import Timeline
-from policies.model.algebra import Draft, Linear, Rows, by_step, total
-from policies.model.balances import RiverDraft, count_licences, price_limits, sell_energy
-from policies.model.big_m import keep_margins
-from policies.model.energy import Envelopes, Turbines, curve_points
+from policies.model.algebra import Linear, Rows, by_step, total
+from policies.model.balances import (
+    RiverDraft,
+    balance_zones,
+    count_licences,
+    price_limits,
+    sell_energy,
+)
+from policies.model.big_m import harden, keep_margins
 from policies.model.final_value import upper_hull
+from policies.model.head import curve_points, flow_knots, overestimate_energy
 from policies.model.stage import Plant, StageModel
 
 
-def dispatched_power(
-    draft: Draft,
-    network: Network,
-    name: str,
-    turbined_m3s: Linear,
-    table: Array,
-    storages: tuple[Linear, Linear],
-) -> list[Linear]:
-    """A plant's power in each block. `storages` are the step's means above and below it."""
-    turbine, powers, used = network.dispatched[name], [], Linear()
-
-    def by_storage(upstream: float, downstream: float) -> Linear:
-        terms = zip((upstream, downstream), storages, strict=True)
-        return sum((factor * storage for factor, storage in terms if factor), Linear())
-
-    for share in network.shares:
-        flow = draft.variable(0.0, table["turbine_m3s"])
-        powers.append(draft.variable(0.0, turbine.power_mw[-1]))
-        used += share * flow
-        for constant, slope, *others in power_planes(turbine):
-            draft.at_most(powers[-1], constant + slope * flow + by_storage(*others))
-        if limit := turbine.flow_limit:
-            draft.at_most(flow, limit.flow_m3s + by_storage(limit.upstream, limit.downstream))
-    draft.at_most(used, turbined_m3s)
-    return powers
-
-
-def balance_zones(
-    draft: Draft, network: Network, powers: dict[str, list[Linear]], energies: dict[str, Linear]
-) -> None:
-    """Meet each zone's load in each block. What is not in `powers` runs evenly through the step."""
-    per_hour = 1 / network.hours.sum(1)
-    for block, hours in enumerate(network.hours.T):
-        net, made = (dict.fromkeys(network.loads, Linear()) for _ in range(2))
-        for name, zone in network.zone_of.items():
-            if name in powers:
-                net[zone] += powers[name][block]
-            elif name in network.pumps:
-                net[zone] += energies[name] * per_hour
-            else:
-                made[zone] += energies[name] * per_hour
-        for trade in network.trades:
-            power = draft.variable(trade.low[:, block], trade.high[:, block])
-            for zone, part in trade.zones.items():
-                net[zone] += part * power
-            if trade.quantity == "unserved_mwh":
-                draft.damage += power * (hours * trade.cost[:, block])
-            else:
-                draft.reward -= power * (hours * trade.cost[:, block])
-        for zone, load in network.loads.items():
-            if made[zone].terms:
-                # A linearised head can make less than nothing, which the zone need not supply.
-                used, owed = draft.variable(), draft.variable()
-                draft.at_most(used - owed, made[zone])
-                draft.damage += owed * (hours * 2 * network.dearest)
-                net[zone] += used
-            draft.equal(net[zone], load[:, block])
+@lru_cache(maxsize=8)
+def stage_model(
+    codec: Codec,
+    timeline: Timeline | None = None,
+    hard_limits: tuple[str, ...] | None = None,
+    drought: bool = False,
+) -> StageModel:
+    """`build_stage_model`, shared between callers, so change only a `window` of it."""
+    model = build_stage_model(codec, timeline or codec.timeline, drought=drought)
+    return harden(model, hard_limits)
 
 
 def build_stage_model(
@@ -90,8 +54,8 @@ def build_stage_model(
     """The stage model of every step.
 
     Variable head must then be linearised with `head.linearise`. With `for_a_bound` it is replaced
-    by a concave overestimate, and dear limits get no margins, so that the optimum is a proven upper
-    bound. With `drought`, any lake may stand below its minimum and any site's inflow may be
+    by a concave overestimate, and big-M limits get no margins, so that the optimum is a proven
+    upper bound. With `drought`, any lake may stand below its minimum and any site's inflow may be
     negative, whatever the case says. `largest_flows_m3s`, by link, tighten the overestimate.
     """
     return _Builder(codec, timeline, for_a_bound, drought, largest_flows_m3s).build()
@@ -107,7 +71,7 @@ class _Builder(RiverDraft):
         largest_flows_m3s: dict[str, float] | None,
     ) -> None:
         super().__init__(codec, timeline, drought)
-        self.codec, self.for_a_bound = codec, for_a_bound
+        self.codec, self.for_a_bound, self.largest_flows_m3s = codec, for_a_bound, largest_flows_m3s
         self.network = Network(codec.case, timeline) if codec.case.grid else None
         self.plants: list[Plant] = []
         self.uneven_gates: dict[str, int] = {}
@@ -117,12 +81,6 @@ class _Builder(RiverDraft):
         self.power: dict[str, list[Linear]] = {}
         self.spill: dict[str, Linear] = {}
         self.turbined: dict[str, Linear] = {}
-        self.storages = {name: self.mean_storage(name) for name in self.layout.lakes}
-        steps = self.tables.steps
-        envelopes = (
-            Envelopes(self, self.layout, self.storages, largest_flows_m3s) if for_a_bound else None
-        )
-        self.turbines = Turbines(self, self.layout, steps, self.storages, envelopes, self.plants)
 
     def build(self) -> StageModel:
         self.flow = {name: self._link(name) for name in self.layout.links}
@@ -130,7 +88,7 @@ class _Builder(RiverDraft):
         self._stop_turbines()
         first = len(self.rows)
         self.balance_nodes()
-        self.carry_flows()
+        self.carry_state()
         balances = [row for row in range(first, len(self.rows)) if self.rows[row][1]]
         violations = price_limits(self)
         if self.network:
@@ -168,8 +126,8 @@ class _Builder(RiverDraft):
             "spill_hm3": list(self.spill.values()),
             "energy_mwh": list(self.energy.values()),
             "violation_hm3": list(violations.values()),
-            "unwanted": [unwanted for unwanted, _ in self.switches],
-            "slack": [slack for _, slack in self.switches],
+            "unwanted": [unwanted for unwanted, _ in self.complementary],
+            "slack": [slack for _, slack in self.complementary],
         }
 
     def _passive_columns(self) -> Array:
@@ -212,6 +170,7 @@ class _Builder(RiverDraft):
             guarded_rows=np.array(self.guarded_rows, dtype=int),
             energy_per_unit=self.energy_per_unit,
             has_margins=self.has_margins,
+            penalty=np.zeros(count),
         )
 
     def _matrix(self, expressions: list[Linear]) -> Rows:
@@ -238,22 +197,73 @@ class _Builder(RiverDraft):
             overflow = self.overflow[name] = self.variable()
             if outlet.spillway_m3s:
                 self.overflow_and_gates.append((overflow.column, gates.column))
-        segments = self.turbines.segments(outlet.turbine, table) if outlet.turbine else []
+        segments = self._segments(outlet.turbine, table) if outlet.turbine else []
         self.turbined[name], flow = total(segments), sum(segments, gates + overflow)
         self.spill[name] = overflow + gates if outlet.turbine else overflow
         self.reward += table["benefit"] * flow - table["spill_price"] * self.spill[name]
         self.energy[name] = Linear()
         if self.network and name in self.network.dispatched:
-            above, below = (
-                self.storages.get(n or "", Linear()) for n in (outlet.source, outlet.to)
-            )
-            turbined = self.turbined[name] * (1 / self.to_hm3)
-            power = dispatched_power(self, self.network, name, turbined, table, (above, below))
-            self.power[name] = power
+            self.power[name] = power = self._dispatched_mw(name, outlet, self.network)
             self.energy[name] = total(map(Linear.__mul__, power, self.network.hours.T))
         elif outlet.turbine:
-            self.energy[name] = self.turbines.energy_mwh(name, table, segments, flow)
+            self.energy[name] = self._energy_mwh(name, outlet.turbine, segments, flow)
         return flow
+
+    def _segments(self, turbine: Turbine, table: Array) -> list[Linear]:
+        """The volumes that pass in each segment of the power curve."""
+        knots = flow_knots(turbine)
+        widths = np.clip(table["turbine_m3s"] - knots[:-1, None], 0, np.diff(knots)[:, None])
+        return [self.variable(0.0, width * self.to_hm3) for width in widths]
+
+    def _energy_mwh(
+        self, name: str, turbine: Turbine, segments: list[Linear], flow: Linear
+    ) -> Linear:
+        """For a turbine that runs evenly through the step. `flow` is its whole outlet's."""
+        knots, hours = flow_knots(turbine), self.tables.steps["generating_hours"]
+        efficiencies = np.diff(np.interp(knots, *turbine.points)) / np.diff(knots)
+        parts = zip(segments, efficiencies, strict=True)
+        at_reference = total(segment * (slope * (hours / self.to_hm3)) for segment, slope in parts)
+        if turbine.reference_head_m is None:
+            return at_reference
+        # Energy is counted in what one hm3 yields, which keeps its column scaled like the others.
+        unit = float(efficiencies[0] * 1e6 / 3600) or 1.0
+        energy, at_reference = (
+            self.variable(0.0 if self.for_a_bound else -np.inf),
+            at_reference * (1 / unit),
+        )
+        if self.for_a_bound:
+            overestimate_energy(
+                self, name, energy, at_reference, flow, unit, self.largest_flows_m3s
+            )
+        else:
+            outlet, columns = self.case.outlets[name], [segment.column for segment in segments]
+            below = outlet.to if turbine.tailwater_is_downstream_level else None
+            moves_the_head = flow + self.mean_storage(outlet.source) + self.mean_storage(below)
+            self.plants.append(
+                Plant(name, len(self.rows), energy.column, columns, [*flow.terms], unit)
+            )
+            self.equal(energy, at_reference + 0.0 * moves_the_head)  # entries for head.py to fill
+        return energy * unit
+
+    def _dispatched_mw(self, name: str, outlet: Outlet, network: Network) -> list[Linear]:
+        """The power in each block of a plant that follows a grid's load."""
+        turbine, powers, used = network.dispatched[name], [], Linear()
+        storages = self.mean_storage(outlet.source), self.mean_storage(outlet.to)
+
+        def by_storage(upstream: float, downstream: float) -> Linear:
+            terms = zip((upstream, downstream), storages, strict=True)
+            return total(factor * storage for factor, storage in terms if factor)
+
+        for share in network.shares:
+            flow = self.variable(0.0, self.link_tables[name]["turbine_m3s"])
+            powers.append(self.variable(0.0, turbine.power_mw[-1]))
+            used += share * flow
+            for constant, slope, *others in power_planes(turbine):
+                self.at_most(powers[-1], constant + slope * flow + by_storage(*others))
+            if limit := turbine.flow_limit:
+                self.at_most(flow, limit.flow_m3s + by_storage(limit.upstream, limit.downstream))
+        self.at_most(used, self.turbined[name] * (1 / self.to_hm3))
+        return powers
 
     def _gates(self, name: str, outlet: Outlet, table: Array) -> Linear:
         """What passes beside the turbine. A spillway curve is replaced by its concave hull."""
@@ -282,7 +292,7 @@ class _Builder(RiverDraft):
                 self.spill[name] = self.overflow[name] = self.variable()
         for name, lake in lakes.items():
             room = self.layout.lakes[lake].capacity_hm3 - self.kept(lake)
-            self.switches.append((self.overflow[name], room))
+            self.complementary.append((self.overflow[name], room))
             self.rooms[self.overflow[name].column] = room
 
     def _stop_turbines(self) -> None:
@@ -308,13 +318,11 @@ class _Builder(RiverDraft):
         self._exclude(below_intake, np.full(len(self.to_hm3), intake_hm3), name, above_intake)
 
     def _exclude(self, column: Linear, most: Array, outlet: str, others: Linear) -> None:
-        """A switch between a column, of at most `most`, and an outlet's turbine and `others`.
+        """Either a column, of at most `most`, is zero, or an outlet's turbine and `others` are.
 
         The row is the convex hull of that choice: the two shares of full use sum to at most 1.
         """
-        turbined, full = (
-            self.turbined[outlet],
-            self.link_tables[outlet]["turbine_m3s"] * self.to_hm3,
-        )
-        self.switches.append((column, turbined + others))
+        turbined = self.turbined[outlet]
+        full = self.link_tables[outlet]["turbine_m3s"] * self.to_hm3
+        self.complementary.append((column, turbined + others))
         self.at_most(turbined + column * (full / np.where(most > 0, most, np.inf)), full)

@@ -1,24 +1,34 @@
-"""The best plan for inflows known in advance, and a proven bound on it."""
+"""The best plan for a future that is known in advance, and a proven bound on it.
+
+Every plan is replayed in the simulator, and only that score counts. The same programme is offered
+as a cvxpy problem, for users who want constraints of their own.
+"""
 
 from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.case import CaseLike
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes, Future, following
+from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
-from policies.model.big_m import keeps_margins, safe_final_value
+from hydro_env.uncertainty.noise import keys_of
+from policies.model.big_m import has_big_m_penalties, safe_final_value
 from policies.model.builder import build_stage_model
 from policies.model.final_value import Cuts, case_final_value
-from policies.model.head import Reference, linearise
+from policies.model.head import Reference, linearise, successive_lp
 from policies.model.multi_period import MultiPeriod, Plan
 from policies.model.stage import StageModel, is_drought
 from policies.solvers.complementarity import branch_and_bound
-from policies.solvers.highs import Solver
+from policies.solvers.highs import Solver, SolverError
 
 # Actions are float32, so a replay differs from its plan by about this share of the money at stake.
 _ROUNDING = 1e-6
+_SCORE = attrgetter("score")
 
 
 @dataclass(frozen=True)
@@ -45,21 +55,16 @@ def _meets(found: Replay, bound: float) -> bool:
     return found.score >= bound - _ROUNDING * found.turnover
 
 
-def _better(one: Replay, other: Replay) -> Replay:
-    return other if other.score > one.score else one
-
-
 class Foresight:
-    """Plans one known future. `scores` lists the best replayed score after each programme."""
+    """Plans one known future."""
 
     def __init__(self, codec: Codec, future: Future) -> None:
         self.codec, self.future, self.solver = codec, future, Solver()
         self._drought = is_drought(codec, future.timeline, future.state, future.realisations)
         self.model = build_stage_model(codec, future.timeline, drought=self._drought)
         self._final = safe_final_value(self.model)
-        self.scores: list[float] = []
 
-    def _chain(self, reference: Reference) -> MultiPeriod:
+    def _about(self, reference: Reference) -> MultiPeriod:
         linearise(self.model, reference)
         return MultiPeriod(self.model, self.future.state, self.future.realisations, self._final)
 
@@ -69,27 +74,27 @@ class Foresight:
     def relaxation(self) -> tuple[float, Replay]:
         """A score that no policy can beat on this future, and the replay of its plan.
 
-        For a linear model the two agree: where the relaxed plan breaks a switch to its profit,
-        branch and bound closes the gap.
+        For a linear model the two agree: where the relaxed plan gains by violating
+        complementarity, branch and bound closes the gap.
         """
-        if self.model.is_linear and not keeps_margins(self.model):
+        if self.model.is_linear and not has_big_m_penalties(self.model):
             return self._optimum(self.model, self._final)
         generous = build_stage_model(self.codec, self.future.timeline, True, self._drought)
         bound, best = self._optimum(generous, case_final_value(self.codec.layout))
         return bound, self.best() if self.model.is_linear else best
 
     def _optimum(self, model: StageModel, final: Cuts) -> tuple[float, Replay]:
-        chain = MultiPeriod(model, self.future.state, self.future.realisations, final)
-        plan = chain.solve_relaxed(self.solver)
+        periods = MultiPeriod(model, self.future.state, self.future.realisations, final)
+        plan = periods.solve_relaxed(self.solver)
         bound, best = plan.value, self._replay(plan)
-        if not self.model.is_linear or _meets(best, bound) or not plan.breaks_a_switch:
+        if not self.model.is_linear or _meets(best, bound) or not plan.violates_complementarity:
             return bound, best
-        best = _better(best, self._replay(chain.enforced(plan, self.solver, exact=False)))
+        best = max(best, self._replay(periods.enforced(plan, self.solver, exact=False)), key=_SCORE)
         if not _meets(best, bound):
-            x, proven = branch_and_bound(chain.program, chain.switches, plan.x)
+            x, proven = branch_and_bound(periods.program, periods.complementarity, plan.x)
             bound = min(bound, proven)
             if x is not None:
-                best = _better(best, self._replay(Plan(chain, x)))
+                best = max(best, self._replay(Plan(periods, x)), key=_SCORE)
         return bound, best
 
     def best(self, iterations: int = 10) -> Replay:
@@ -100,8 +105,8 @@ class Foresight:
 
     def at_fixed_head(self) -> Replay:
         """The plan that takes the present heads as constant."""
-        chain = self._chain(Reference.at_rest(self.model, self.future.state))
-        return self._replay(chain.solve(self.solver, exact=False))
+        periods = self._about(Reference.at_rest(self.model, self.future.state))
+        return self._replay(periods.solve(self.solver, exact=False))
 
     def linearised(self) -> StageModel:
         """The model about the best plan."""
@@ -111,19 +116,81 @@ class Foresight:
 
     def improve(self, best: Replay, iterations: int) -> Replay:
         """Successive linear programming. A step counts only if the simulator confirms its gain."""
-        radius, basis, self.scores = 0.5, None, [best.score]
-        for _ in range(iterations):
-            chain = self._chain(best.reference)
-            chain.restrict_storages(best.reference, radius)
-            plan = chain.solve(self.solver, basis, exact=False)
-            basis, promised, trial = self.solver.basis, plan.value - best.score, self._replay(plan)
-            gain = trial.score - best.score
-            best = trial if gain > 0 else best
-            self.scores.append(best.score)
-            if gain < 0.25 * abs(promised):
-                radius /= 3
-            elif gain > 0.75 * promised:
-                radius = min(2 * radius, 1.0)
-            if abs(promised) <= _ROUNDING * best.turnover or radius < 1e-5:
-                break
-        return best
+        basis = None
+
+        def step(about: Replay, radius: float) -> tuple[Replay, float]:
+            nonlocal basis
+            periods = self._about(about.reference)
+            periods.restrict_storages(about.reference, radius)
+            plan = periods.solve(self.solver, basis, exact=False)
+            basis = self.solver.basis
+            return self._replay(plan), plan.value
+
+        return successive_lp(best, step, iterations, lambda plan: _ROUNDING * plan.turnover)[0]
+
+
+@dataclass
+class CvxpyModel:
+    """One episode's plan for known inflows. Each dictionary holds a cvxpy vector by step.
+
+    Append to `constraints`, or replace `score`, and then call `solve`.
+    """
+
+    score: Any
+    constraints: list[Any]
+    _controls: Any
+    _codec: Codec
+    storage_hm3: dict[str, Any]
+    flow_m3s: dict[str, Any]
+    spill_hm3: dict[str, Any]
+    energy_mwh: dict[str, Any]
+    violation_hm3: dict[str, Any]
+
+    @property
+    def problem(self) -> Any:
+        import cvxpy
+
+        return cvxpy.Problem(cvxpy.Maximize(self.score), self.constraints)
+
+    def solve(self, **options: Any) -> Array:
+        """Solve, passing options on to cvxpy, and return an action for each step."""
+        problem = self.problem
+        problem.solve(**options or {"solver": "HIGHS" if problem.is_lp() else None})
+        if problem.status != "optimal":
+            raise SolverError(f"cvxpy ended with the status {problem.status!r}")
+        return self._codec.to_action(self._controls.value)
+
+
+def cvxpy_model(case: CaseLike, inflows_m3s: Any = None) -> CvxpyModel:
+    """The plan of a case for these inflows, or for the mean ones, as a cvxpy model.
+
+    Variable head is linearised about the best plan for the same inflows.
+    """
+    import cvxpy
+
+    launcher = Launcher(case)
+    codec = launcher.codec
+    if inflows_m3s is None:
+        inflows_m3s = codec.case.process().usual_flows[1:]
+    future = launcher.launch(keys_of([0]), {"inflows_m3s": inflows_m3s})[0].future(0)
+    model = Foresight(codec, future).linearised()
+    periods = MultiPeriod(model, future.state, future.realisations, case_final_value(codec.layout))
+    program = periods.program
+    x = cvxpy.Variable(periods.width, bounds=[program.lower, program.upper])
+    equal = np.isfinite(program.row_lower)
+    constraints = [
+        program.matrix[equal] @ x == program.row_upper[equal],
+        program.matrix[~equal] @ x <= program.row_upper[~equal],
+    ]
+
+    def named(quantity: str) -> dict[str, Any]:
+        (matrix, constant), names = periods.output(quantity), codec.names[quantity]
+        rows = {name: slice(i, None, len(names)) for i, name in enumerate(names)}
+        return {name: matrix[its] @ x + constant[its] for name, its in rows.items()}
+
+    controls = cvxpy.reshape(
+        periods.output("controls")[0] @ x, (codec.timeline.steps, -1), order="C"
+    )
+    quantities = ("storage_hm3", "flow_m3s", "spill_hm3", "energy_mwh", "violation_hm3")
+    score = program.reward @ x + program.constant
+    return CvxpyModel(score, constraints, controls, codec, **{q: named(q) for q in quantities})

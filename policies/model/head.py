@@ -1,23 +1,59 @@
-"""Variable head, linearised about a reference trajectory.
+"""Variable head, which makes a plant's energy a product, and the two ways to keep it linear.
 
-Energy is p * h: the power curve p at the reference head, times the relative head h. About the
-reference's p0 and h0 it becomes h0 * p + p0 * (h - h0), with h linear in storages and spill.
+Energy is p * h: the power curve p at the reference head, times the relative head h.
 
-The turbine's own flow raises the tailwater, so power is concave in that flow. A tangent would miss
-this, and the plan would swing between nothing and full flow. So each segment of p is scaled by the
-head that is left when the flow reaches it.
+A plan linearises it about a reference trajectory, as h0 * p + p0 * (h - h0), with h linear in
+storages and spill. The turbine's own flow raises the tailwater, so power is concave in that flow.
+A tangent would miss this, and the plan would swing between nothing and full flow. So each segment
+of p is scaled by the head that is left when the flow reaches it.
+
+A bound overestimates it. With p at most P, and h from h_low to h_high, McCormick's (1976) envelope
+of the product is
+
+    energy <= h_high p,    energy <= h_low p + P (h - h_low)
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.curves import Curve
-from policies.model.energy import flow_knots
+from hydro_env.case.curves import Curve, Turbine
+from hydro_env.case.elements import Reservoir
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.tables import Tables
+from policies.model.algebra import Draft, Linear
+from policies.model.balances import RiverDraft
+from policies.model.final_value import upper_hull
 from policies.model.stage import Plant, StageModel
 
 _LEAST_HEAD_M = 1e-3
+_TAILWATER_ERROR = 5e-4
+_LOSS_POINTS, _MOST_LOSS_LINES = 64, 4
+
+
+def flow_knots(turbine: Turbine) -> Array:
+    """The flows at which the power curve's segments end, from 0 on.
+
+    Under a tailwater that rises with the flow, power bends between the curve's own points. With the
+    head falling by a share r over the turbine's range, n segments spaced as squares lose at most
+    r / n**2 of the power.
+    """
+    knots = turbine.points[0]
+    if not turbine.tailwater or not turbine.reference_head_m:
+        return knots
+    flows, levels = turbine.tailwater.points
+    fall = np.ptp(np.interp([0, knots[-1]], flows, levels)) / turbine.reference_head_m
+    count = int(np.ceil(np.sqrt(fall / _TAILWATER_ERROR)))
+    if count < 2:
+        return knots
+    finer = np.r_[flows, knots[-1] * np.linspace(0, 1, count + 1) ** 2]
+    for flow in finer[finer < knots[-1]]:
+        if np.abs(knots - flow).min() > 1e-3 * knots[-1]:
+            knots = np.sort(np.r_[knots, flow])
+    return knots
 
 
 @dataclass(frozen=True)
@@ -70,8 +106,15 @@ def linearise(model: StageModel, reference: Reference) -> None:
 
 
 def linearise_head(model: StageModel, reference: Reference) -> None:
+    """Set the row of each plant's energy."""
     for plant in model.plants:
-        _linearise_plant(model, plant, reference)
+        parts = factors(model, plant, reference)
+        coefficients = {column: parts.power_there * slope for column, slope in parts.head.items()}
+        for column, slope in parts.power.items():
+            coefficients[column] += parts.head_there * slope
+        for column, values in coefficients.items():
+            model.rows.values[:, model.rows.entry(plant.row, column)] = -values
+        model.rows.constant[:, plant.row] = parts.power_there * parts.offset
 
 
 def _tangent(curve: Curve | None, at: Array) -> tuple[Array, Array]:
@@ -137,11 +180,151 @@ def factors(model: StageModel, plant: Plant, reference: Reference) -> Factors:
     return Factors(power, gradient, there, head, offset)
 
 
-def _linearise_plant(model: StageModel, plant: Plant, reference: Reference) -> None:
-    parts = factors(model, plant, reference)
-    coefficients = {column: parts.power_there * slope for column, slope in parts.head.items()}
-    for column, slope in parts.power.items():
-        coefficients[column] += parts.head_there * slope
-    for column, values in coefficients.items():
-        model.rows.values[:, model.rows.entry(plant.row, column)] = -values
-    model.rows.constant[:, plant.row] = parts.power_there * parts.offset
+class _Scored(Protocol):
+    @property
+    def score(self) -> float: ...
+
+
+_Plan = TypeVar("_Plan", bound=_Scored)
+
+
+def successive_lp(
+    best: _Plan,
+    step: Callable[[_Plan, float], tuple[_Plan, float]],
+    iterations: int,
+    negligible: Callable[[_Plan], float],
+) -> tuple[_Plan, list[float]]:
+    """Improve a plan in a trust region. Returns the best one, and its score after each step.
+
+    `step` linearises about a plan, and keeps storages within a share of their range from it. It
+    gives the new plan with its true score, and the score that the linearisation predicted.
+    """
+    radius, scores = 0.5, [best.score]
+    for _ in range(iterations):
+        trial, predicted = step(best, radius)
+        gain, promised = trial.score - best.score, predicted - best.score
+        best = trial if gain > 0 else best
+        scores.append(best.score)
+        if gain < 0.25 * abs(promised):
+            radius /= 3
+        elif gain > 0.75 * promised:
+            radius = min(2 * radius, 1.0)
+        if abs(promised) <= negligible(best) or radius < 1e-5:
+            break
+    return best, scores
+
+
+def curve_points(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
+    """A curve of storage over the lake's range, with a level tail if the lake can flood."""
+    top = 2 * max(lake.capacity_hm3, x[-1]) if lake.flood else lake.capacity_hm3
+    storages = np.unique(np.clip(np.r_[0, x, top], lake.minimum_hm3, top))
+    return storages, np.interp(storages, x, y)
+
+
+def overestimate_energy(
+    river: RiverDraft,
+    name: str,
+    energy: Linear,
+    at_reference: Linear,
+    flow: Linear,
+    mwh_per_unit: float,
+    largest_flows_m3s: dict[str, float] | None,
+) -> None:
+    """Write the envelope above an outlet's `energy`. The head is that over the lowest tailwater.
+
+    Where the largest flows are known, two things tighten it: the head follows the level of the lake
+    below, and the energy that a rising tailwater takes away is subtracted, as a convex
+    underestimate in the outlet's `flow`.
+    """
+    outlet, table, lakes = river.case.outlets[name], river.link_tables[name], river.layout.lakes
+    turbine, lake = outlet.turbine, lakes[outlet.source]
+    assert turbine and turbine.reference_head_m and lake.levels
+    per_mw = river.tables.steps["generating_hours"] / mwh_per_unit
+    below = lakes.get(outlet.to or "") if turbine.tailwater_is_downstream_level else None
+    tailwater = below.levels if below else turbine.tailwater
+    lowest = tailwater.level_m[0] if tailwater else table["tailwater_m"].min()
+    storages, levels = curve_points(*lake.levels.points, lake)
+    heads = np.maximum(levels - lowest, 0) / turbine.reference_head_m
+    least, drop = heads[0], Linear()
+    if largest_flows_m3s is not None and below and below.levels:
+        drops = (np.array(below.levels.level_m) - lowest) / turbine.reference_head_m
+        if drops[-1] <= least:  # else the head can reach zero, where it falls no further
+            lines = _convex_hull(below.levels.points[0], drops, below)
+            drop, least = _above(river, river.mean_storage(outlet.to), *lines), least - drops[-1]
+    elif largest_flows_m3s is not None and turbine.tailwater and _never_stops(table):
+        lines = _loss_lines(turbine, table, heads[0], largest_flows_m3s[name])
+        energy = energy + _above(river, flow * (1 / river.to_hm3), *lines) * per_mw
+    river.at_most(energy, heads[-1] * at_reference)
+    most = turbine.power_mw[-1] * per_mw
+    for intercept, slope in zip(*upper_hull(storages, heads), strict=True):
+        head = intercept + slope * river.mean_storage(outlet.source) - drop
+        river.at_most(energy, least * at_reference + most * (head - least))
+
+
+def _above(draft: Draft, x: Linear, intercepts: Array, slopes: Array) -> Linear:
+    """A new variable that is not negative, and lies above these lines in x."""
+    variable = draft.variable()
+    for intercept, slope in zip(intercepts, slopes, strict=True):
+        if slope > 0:
+            draft.at_least(variable, intercept + slope * x)
+    return variable
+
+
+def _convex_hull(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
+    """Lines below a curve of storage. A lake that can flood has no top, so none of them rises."""
+    if lake.flood:
+        return np.zeros(0), np.zeros(0)
+    storages, values = curve_points(x, y, lake)
+    intercepts, slopes = upper_hull(storages, -values)
+    return -intercepts, -slopes
+
+
+def _never_stops(table: Array) -> bool:
+    """Whether the turbine takes the outlet's first water in every state."""
+    return not table["intake_hm3"].any() and bool((table["pump_control"] < 0).all())
+
+
+def _loss_lines(
+    turbine: Turbine, table: Array, least_head: float, largest_m3s: float
+) -> tuple[Array, Array]:
+    """Lines in the outlet's flow that lie below the MW lost to the tailwater's rise."""
+    assert turbine.tailwater and turbine.reference_head_m
+    (x, levels), full = turbine.tailwater.points, table["turbine_m3s"].min()
+    flows = np.unique(np.r_[np.linspace(0, full, _LOSS_POINTS), x, max(largest_m3s, x[-1])])
+    rises = (np.interp(flows, x, levels) - levels[0]) / turbine.reference_head_m
+    # Power never falls with the flow, so that at the point before is too little, if anything.
+    powers = np.interp(np.minimum(np.r_[0, flows[:-1]], full), *turbine.points)
+    intercepts, slopes = upper_hull(flows, -powers * np.minimum(rises, least_head))
+    kept = np.unique(np.linspace(0, len(slopes) - 1, _MOST_LOSS_LINES).round().astype(int))
+    return -intercepts[kept], -slopes[kept]
+
+
+def largest_flows(layout: Layout, tables: Tables, realisations: Array) -> dict[str, float]:
+    """Flows that no link can pass in an episode from the case's own start, on these series."""
+    to_hm3, start = tables.steps["hm3_per_m3s"], layout.initial_state()
+    inflows_m3s = realisations[:, layout.inflows]
+    local = tables.nodes["inflow_m3s"] + np.einsum("tns,ts->tn", tables.shares, inflows_m3s)
+    arriving = dict(zip(layout.nodes, (local * to_hm3[:, None]).max(0).clip(0), strict=True))
+    link_tables, volumes = dict(zip(layout.links, tables.links.T, strict=True)), {}
+    for name, pump in layout.case.pumps.items():
+        volumes[name] = pump.flow_m3s * to_hm3.max()
+        arriving[pump.to] += volumes[name]
+    for node in layout.order:
+        lake, own = layout.lakes.get(node), tables.nodes[:, layout.nodes[node]]
+        if lake:
+            arriving[node] += (own["rain_hm3"] + own["rain_per_hm3"] * lake.capacity_hm3).max()
+        for name in (n for n in layout.served[node] if n not in volumes):
+            link, table, volume = layout.links[name], link_tables[name], arriving[node]
+            if lake:
+                curve = getattr(link, "spillway", None)
+                gates = curve.flow_m3s[-1] if curve else table["gates_m3s"]
+                works = ((table["turbine_m3s"] + gates) * to_hm3).max()
+                # Only a full lake overflows, and it then passes no more than what arrives.
+                volume = (
+                    works if lake.flood else max(min(works, volume + lake.capacity_hm3), volume)
+                )
+            volumes[name] = volume
+            if link.to:
+                in_transit = start[layout.transit[name]] if name in layout.transit else np.zeros(1)
+                arriving[link.to] += volume + in_transit.max()
+    return {name: float(volume / to_hm3.min()) for name, volume in volumes.items()}

@@ -1,4 +1,10 @@
-"""Stages chained into one plan: for known inflows, or for a tree of them."""
+"""The multi-period programme: stage models joined by their states, along a path or a tree.
+
+    maximise   sum_n probability_n discount^depth(n) reward(x_n)  +  the leaves' mean final value
+    with each x_n in the stage model at (the state after n's parent, n's realisation)
+
+It is solved without its complementarity constraints, which are enforced if the plan violates one.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +37,8 @@ from policies.solvers.highs import (
 from policies.solvers.interior import LARGE_ROWS, LARGE_ROWS_ON_A_GRID, InteriorSolver
 
 _MOST_BINARIES = 300
-_NUMBERS_PER_VARIABLE = 250  # of memory, which a solver takes at the least
+# Numbers in memory for each variable: to hold a programme, and at the least to solve it.
+_TO_HOLD, _TO_SOLVE = 50, 250
 
 
 class MultiPeriod:
@@ -50,11 +57,12 @@ class MultiPeriod:
         final: Cuts,
         parents: Array | None = None,
         probabilities: Array | None = None,
+        solved_in_parts: bool = False,
     ) -> None:
         self.model, self.state, self.realisations, self.final = model, state, realisations, final
         nodes, size = len(model), model.state_size
         check_memory(
-            _NUMBERS_PER_VARIABLE * nodes * model.variables,
+            (_TO_HOLD if solved_in_parts else _TO_SOLVE) * nodes * model.variables,
             f"a programme of {nodes * model.variables:,} variables",
             "shorten the window or the calendar, or use a smaller tree",
         )
@@ -69,7 +77,7 @@ class MultiPeriod:
         self.width = size + self.columns.size + values
         self.discounts = model.layout.case.discount**self.depths
         weights = self.probabilities * self.discounts
-        # Final values are counted in what the dearest hm3 is worth, to keep their rows scaled.
+        # Final values are counted in the most that one hm3 is worth, to keep their rows scaled.
         self.money = money = final.unit or float(np.abs(final.slopes).max()) or 1.0
         at_end = np.repeat(money * weights[self.leaves], final.group_count)
         free = np.full(values, np.inf)
@@ -115,11 +123,11 @@ class MultiPeriod:
     def realisation_matrix(self) -> Any:
         """What the flattened realisations add to the left side of the nodes' rows."""
         rows, nodes = self.model.rows, np.arange(len(self.model))[:, None]
-        sites = rows.column - self.model.variables - self.model.state_size
-        known = sites >= 0
+        series = rows.column - self.model.variables - self.model.state_size
+        known = series >= 0
         return matrix_of(
             rows.row[known] + rows.constant.shape[1] * nodes,
-            sites[known] + self.realisations.shape[1] * nodes,
+            series[known] + self.realisations.shape[1] * nodes,
             rows.values[:, known],
             (rows.constant.size, self.realisations.size),
         )
@@ -172,7 +180,7 @@ class MultiPeriod:
         return ties
 
     @property
-    def switches(self) -> Complementarity:
+    def complementarity(self) -> Complementarity:
         model = self.model
         sides = [model.outputs[side] for side in ("unwanted", "slack")]
         constants = np.array([side.constant for side in sides])
@@ -186,7 +194,7 @@ class MultiPeriod:
         return 1e-8 * max(10.0, *(lake.capacity_hm3 for lake in self.model.layout.lakes.values()))
 
     def _most_water_hm3(self) -> float:
-        """Twice what the river can hold, gain and lose: no side of a switch is larger."""
+        """Twice what the river can hold, gain and lose: no complementary side is larger."""
         model, layout, to_hm3 = self.model, self.model.layout, self.model.steps["hm3_per_m3s"]
         nodes: list[Any] = [*layout.lakes.values(), *layout.case.reaches.values()]
         known = sum(np.abs(node.inflow_m3s.extremes).max() for node in nodes)
@@ -197,7 +205,7 @@ class MultiPeriod:
         return float(2 * (held + entering + lifted + weather))
 
     def solve_relaxed(self, solver: Solver, basis: Basis | None = None) -> "Plan":
-        """The optimum of the linear programme, which may break switches.
+        """The optimum of the linear programme, which may violate complementarity.
 
         A large programme goes to the interior-point method, not to `solver`. That ends in the
         middle of any tied plans, whatever the order of the columns.
@@ -208,7 +216,7 @@ class MultiPeriod:
         return Plan(self, solver.solve(self.ties))
 
     def _through_the_gates(self, x: Array) -> Array:
-        """The same plan, with overflow moved to gates that have room. It breaks fewer switches."""
+        """The same plan, with overflow moved to gates that have room. Less of it is unwanted."""
         overflow, gates = (self.columns[:, columns] for columns in self.model.overflow_and_gates)
         moved = np.minimum(x[overflow], self.program.upper[gates] - x[gates])
         if not self.model.layout.case.calendar.sees_inflow:  # siblings share their decision
@@ -224,54 +232,58 @@ class MultiPeriod:
         return self.enforced(self.solve_relaxed(solver, basis), solver, exact)
 
     def enforced(self, relaxed: "Plan", solver: Solver, exact: bool = True) -> "Plan":
-        """From the relaxed plan that `solver` has just found, one that keeps the switches.
+        """From the relaxed plan that `solver` has just found, one that keeps complementarity.
 
-        If pricing them out costs anything, branch and bound looks for better, unless that would
-        take too long or `exact` is off. The solver is left with the prices that hold the plan.
+        If pricing its violations out costs anything, branch and bound looks for better, unless that
+        would take too long or `exact` is off. The solver keeps the prices that hold the plan.
         """
-        if not relaxed.breaks_a_switch:
+        if not relaxed.violates_complementarity:
             return relaxed
-        program, switches = self.program, self.switches
+        program, pairs = self.program, self.complementarity
         loaded = InteriorSolver(program) if self.is_large else solver
-        plan = Plan(self, priced_out(program, switches, loaded, relaxed.x))
+        plan = Plan(self, priced_out(program, pairs, loaded, relaxed.x))
         if self.is_large or not exact:
             return plan
-        is_small = switches.broken(relaxed.x).any(0).sum() * len(self.model) <= _MOST_BINARIES
-        if is_small and (plan.breaks_a_switch or plan.falls_short_of(relaxed)):
+        is_small = pairs.broken(relaxed.x).any(0).sum() * len(self.model) <= _MOST_BINARIES
+        if is_small and (plan.violates_complementarity or plan.falls_short_of(relaxed)):
             x = self._best_exact(relaxed)
-            if x is not None and (plan.breaks_a_switch or Plan(self, x).value > plan.value):
+            if x is not None and (
+                plan.violates_complementarity or Plan(self, x).value > plan.value
+            ):
                 plan = Plan(self, x)
-        solver.set_reward(switches.charged(program, holding_prices(program, switches, plan.x)))
+        solver.set_reward(pairs.charged(program, holding_prices(program, pairs, plan.x)))
         held = Plan(self, solver.solve(self.ties))
-        return plan if held.breaks_a_switch or held.falls_short_of(plan) else held
+        return plan if held.violates_complementarity or held.falls_short_of(plan) else held
 
     def _best_exact(self, relaxed: "Plan") -> Array | None:
-        """None if the search finds no plan that keeps all switches.
+        """None if the search finds no plan that keeps complementarity.
 
         A decision for several outcomes may have none: a pond's target can be too high for the dry
         ones and too low for the wet ones.
         """
         try:
-            return branch_and_bound(self.program, self.switches, relaxed.x)[0]
+            return branch_and_bound(self.program, self.complementarity, relaxed.x)[0]
         except InfeasibleError:
             if len(self.leaves) == 1 or self.model.layout.case.calendar.sees_inflow:
                 raise
             return None
 
-    def switch_prices(self, always: bool = False) -> Array | None:
-        """Prices (2 sides, nodes, switches) at which the linear programme keeps the switches.
+    def complementarity_prices(self, always: bool = False) -> Array | None:
+        """Prices (2 sides, nodes, pairs) at which the linear programme keeps complementarity.
 
-        Unless `always`, it is None where nothing is gained by breaking one.
+        Unless `always`, it is None where nothing is gained by violating it.
         """
         solver = Solver()
         relaxed = self.solve_relaxed(solver)
         plan = self.enforced(relaxed, solver)
         if always or plan.falls_short_of(relaxed):
-            return holding_prices(self.program, self.switches, plan.x)
+            return holding_prices(self.program, self.complementarity, plan.x)
         return None
 
+    switches, switch_prices = complementarity, complementarity_prices  # OLD NAME
+
     def shifted_basis(self, earlier: "MultiPeriod", basis: Basis) -> Basis | None:
-        """The basis of the chain that began a step earlier, moved up by that step, if it fits."""
+        """The basis of the programme that began a step earlier, moved up a step, if it fits."""
         if self.is_large or earlier.is_large or earlier.model.variables != self.model.variables:
             return None
         size, steps = self.model.state_size, len(self.model)
@@ -296,39 +308,42 @@ def depths_of(parents: Array) -> Array:
 
 @dataclass(frozen=True)
 class Plan:
-    """A solution of a chain."""
+    """A solution of a multi-period programme."""
 
-    chain: MultiPeriod
+    periods: MultiPeriod
     x: Array
 
     @property
     def value(self) -> float:
         """The discounted reward that the model predicts."""
-        program = self.chain.program
-        return float(program.reward @ self.x[: self.chain.width] + program.constant)
+        program = self.periods.program
+        return float(program.reward @ self.x[: self.periods.width] + program.constant)
 
     def __getitem__(self, name: str) -> Array:
         """A named quantity, of shape (nodes, entries)."""
-        return self.chain.model.outputs[name].at(self.x[self.chain.columns])
+        return self.periods.model.outputs[name].at(self.x[self.periods.columns])
 
     @property
     def reference(self) -> Reference:
         """The trajectory; for a tree, its mean in each step."""
-        chain = self.chain
-        storages = self.x[chain.states[:, : len(chain.model.layout.lakes)]]
+        periods = self.periods
+        storages = self.x[periods.states[:, : len(periods.model.layout.lakes)]]
         flows = self["flow_m3s"]
-        if len(chain.leaves) > 1:
+        if len(periods.leaves) > 1:
             mean = (
-                np.arange(chain.depths.max() + 1)[:, None] == chain.depths
-            ) * chain.probabilities
+                np.arange(periods.depths.max() + 1)[:, None] == periods.depths
+            ) * periods.probabilities
             storages, flows = np.vstack([storages[:1], mean @ storages[1:]]), mean @ flows
         return Reference(storages, flows)
 
     @property
-    def breaks_a_switch(self) -> bool:
-        return bool((np.minimum(self["unwanted"], self["slack"]) > self.chain.tolerance_hm3).any())
+    def violates_complementarity(self) -> bool:
+        violations = np.minimum(self["unwanted"], self["slack"])
+        return bool((violations > self.periods.tolerance_hm3).any())
+
+    chain, breaks_a_switch = property(lambda s: s.periods), violates_complementarity  # OLD NAME
 
     def falls_short_of(self, other: "Plan") -> bool:
         """Whether it is worse than another plan by more than the solver's precision."""
-        stake = np.abs(self.chain.program.reward * other.x[: self.chain.width]).sum()
+        stake = np.abs(self.periods.program.reward * other.x[: self.periods.width]).sum()
         return bool(self.value < other.value - 1e-7 * stake)

@@ -10,18 +10,17 @@ The first variables are the state after the step, in the simulator's order and u
 columns past the variables are s, and then q. Every state has a feasible decision.
 
 Three things in the simulator are not convex, and the model allows more than the simulator there:
-variable head (see head.py), a spillway curve that is not concave, and the switches.
+variable head (see head.py), a spillway curve that is not concave, and complementarity constraints.
 
-How low a lake can fall, and so how much water a relaxed plan may pretend to have.
-
-Nothing but a negative inflow takes a lake below its minimum. So whatever is decided, with `local`
-as the lake's own inflow, its storage after a step is at least
+The last would let a relaxed plan pretend to have water in a drought. But nothing but a negative
+inflow takes a lake below its minimum. So whatever is decided, with `local` as the lake's own
+inflow, its storage after a step is at least
 
     floor' = min(minimum, max(floor + local, 0)),    from floor = the starting storage.
 
 That bounds the columns for the depth below the minimum, for the evaporation that does not happen,
 and for the part of a negative inflow that finds no water. For a lake that no link feeds, the bound
-on the depth is reached only by the true storage, and so its switch is seldom broken.
+on the depth is reached only by the true storage, and so its constraint is seldom violated.
 """
 
 from dataclasses import dataclass, field, replace
@@ -91,11 +90,12 @@ def sinking_lakes(codec: Codec, timeline: Timeline, drought: bool) -> set[str]:
     }
 
 
-def is_drought(codec: Codec, timeline: Timeline, state: Array, inflows: Array) -> bool:
+def is_drought(codec: Codec, timeline: Timeline, state: Array, realisations: Array) -> bool:
     """Whether a state or some inflows lie below what the case itself can come to.
 
     A record or a reset option can bring that about. The stage model then needs `drought=True`.
     """
+    inflows = realisations[..., codec.layout.inflows]
     if (inflows < 0).any() and not codec.case.inflows.model.can_be_negative:
         return True
     storages = zip(codec.layout.lakes.items(), state.tolist(), strict=False)
@@ -120,8 +120,8 @@ class StageModel:
     """The stage model for a run of steps. Arrays have a row for each.
 
     `outputs` hold named quantities as expressions in x. `outputs["decisions"]` are the controls
-    without what overflows: what must be settled before an unseen inflow. Of the two rows of a
-    switch, the simulator always leaves one at zero:
+    without what overflows: what must be settled before an unseen inflow. Of the two sides of a
+    complementarity constraint, the simulator always leaves one at zero:
 
         outputs["unwanted"]                      outputs["slack"]
         overflow                                 room in the lake
@@ -156,7 +156,8 @@ class StageModel:
     passive: Array  # the columns that take up an inflow's error if no decision answers it
     guarded_rows: Array  # each limit's row, and then the contract's if there is one
     energy_per_unit: float  # MWh in a unit of the contract's row
-    has_margins: bool  # whether it keeps away from dear limits: see dear_prices.py
+    has_margins: bool  # whether it keeps away from limits with big-M penalties
+    penalty: Array  # for each variable, what hard limits have taken off `reward`
 
     @property
     def variables(self) -> int:
@@ -187,9 +188,15 @@ class StageModel:
             copies[name] = getattr(self, name).window(steps)
         return replace(self, **copies, outputs=outputs)
 
-    def dearest(self, water_values: Array) -> float:
-        """About the most that one hm3 can earn or cost, in a step or at these final values."""
-        return float(max(np.abs(self.reward).max(), np.abs(water_values).max())) or 1.0
+    def largest_price(self, water_values: Array) -> float:
+        """About the most that one hm3 can earn or cost, in a step or at these final values.
+
+        It scales the case's own money, and so leaves out the penalty on hard limits.
+        """
+        own = self.reward + self.penalty
+        return float(max(np.abs(own).max(), np.abs(water_values).max())) or 1.0
+
+    dearest = largest_price  # OLD NAME
 
     def reward_at(self, realisations: Array) -> Array:
         """`reward` for these realisations (steps, series)."""

@@ -4,7 +4,7 @@ Where water is worth nothing, or prices are flat, a programme has many optima. T
 the forecast does not show, so the solver's pick would move the score. Among the optima, a planner
 takes the one with
 
-1. no water going where the simulator would not let it (see switches.py), and little overflow;
+1. no water going where the simulator would not let it, and little overflow;
 2. the most room for floods if the river prices floods, and otherwise the most water kept, counting
    upstream lakes and early steps most;
 3. the least flow, and that through the outlets that the case lists first.
@@ -33,9 +33,9 @@ def prefers_room(layout: Layout) -> bool:
 
 
 def overflow_is_only_waste(model: StageModel, final: Cuts) -> bool:
-    """Whether no plan can gain by breaking a switch, so that the rule for ties keeps them all.
+    """Whether no plan can gain by violating complementarity, so that the rule for ties keeps it.
 
-    That is so if the only switches are overflows that leave the river, and water never does harm.
+    That is so if all the pairs are overflows that leave the river, and water never does harm.
     """
     layout = model.layout
     outlets = [layout.case.outlets[name] for name in layout.main_outlet.values()]
@@ -65,8 +65,8 @@ def tie_objective(model: StageModel, depths: Array) -> Array:
     objective -= flows * model.steps["hm3_per_m3s"][:, None]
     objective /= np.sqrt(1 + depths)[:, None]
     most_gained_by_one_hm3 = 4 * np.sqrt(1 + depths.max())
-    switches = np.ones(outputs["unwanted"].constant.shape[1])
-    unwanted = _summed(outputs["unwanted"], switches, model.variables)
+    pairs = np.ones(outputs["unwanted"].constant.shape[1])
+    unwanted = _summed(outputs["unwanted"], pairs, model.variables)
     return np.asarray(objective - 2 * most_gained_by_one_hm3 * unwanted)
 
 

@@ -1,16 +1,16 @@
 """Holding a linear programme to the simulator's either-or rules.
 
-A lake overflows only when it is full. Such a rule is a switch: two quantities, an unwanted one (the
-overflow) and a slack (the room in the lake), with
+A lake overflows only when it is full. Such a rule is a complementarity constraint on a pair of
+quantities, an unwanted one (the overflow) and a slack (the room in the lake):
 
     unwanted >= 0,   slack >= 0,   unwanted * slack = 0.
 
 The product is not convex, so the stage model leaves it out, and its plan may break the rule. There
 are three ways back, from cheap to exact:
 
-- `priced_out` makes the unwanted side dear wherever the plan has slack. It finds a plan that keeps
-  the rules, but not always the best.
-- `branch_and_bound` finds the best, with a binary variable for each switch.
+- `priced_out` puts a high price on the unwanted side wherever the plan has slack. It finds a plan
+  that keeps the rules, but not always the best.
+- `branch_and_bound` finds the best, with a binary variable for each pair.
 - `holding_prices` turns such a plan into the least prices at which the linear programme chooses it
   by itself (an exact penalty). Methods that must stay linear, such as SDDP, plan with those.
 """
@@ -35,18 +35,18 @@ _PLAIN_SEARCH = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_allow_restart": False,
 }
-_BARRING_PRICE = 1e3  # times the dearest price in the programme
-# A holding price is this much above the gain from breaking the switch, and at least this share of a
-# typical reward, so that breaking it is a loss and not a tie.
+_BARRING_PRICE = 1e3  # times the largest price in the programme
+# A holding price is this much above the gain from a violation, and at least this share of a
+# typical reward, so that a violation is a loss and not a tie.
 _MARKUP, _LEAST_PRICE = 1.02, 1e-4
 
 
 @dataclass(frozen=True)
 class Complementarity:
-    """Both sides of every switch of a programme: `matrix @ x + constants.ravel()`."""
+    """Both sides of every pair of a programme: `matrix @ x + constants.ravel()`."""
 
     matrix: Any
-    constants: Array  # (2 sides, nodes, switches)
+    constants: Array  # (2 sides, nodes, pairs)
     most_hm3: float  # no side can be larger
     tolerance_hm3: float
 
@@ -55,7 +55,7 @@ class Complementarity:
         return values.reshape(self.constants.shape) + self.constants
 
     def broken(self, x: Array) -> Array:
-        """Where both sides are above zero: (nodes, switches)."""
+        """Where both sides are above zero: (nodes, pairs)."""
         return np.asarray((self.sides(x) > self.tolerance_hm3).all(0))
 
     def holding(self, x: Array, hair: float = 0.0) -> tuple[Array, Array]:
@@ -70,52 +70,51 @@ class Complementarity:
 
 
 def priced_out(
-    program: Program, switches: Complementarity, loaded: Solver | InteriorSolver, x: Array
+    program: Program, pairs: Complementarity, loaded: Solver | InteriorSolver, x: Array
 ) -> Array:
-    """From the solver's optimum `x`, bar what breaks a switch and solve again."""
-    barred = np.zeros(switches.constants.shape, dtype=bool)
+    """From the solver's optimum `x`, bar what violates a constraint and solve again."""
+    barred = np.zeros(pairs.constants.shape, dtype=bool)
     price = _BARRING_PRICE * (np.abs(program.reward).max() or 1.0)
     for _ in range(_ROUNDS):
-        broken, has_slack = switches.broken(x), switches.sides(x)[SLACK] > switches.tolerance_hm3
+        broken, has_slack = pairs.broken(x), pairs.sides(x)[SLACK] > pairs.tolerance_hm3
         if not (broken & ~barred[UNWANTED]).any():
             break
         barred[UNWANTED] |= has_slack & broken.any(0)
-        loaded.set_reward(switches.charged(program, price * barred))
+        loaded.set_reward(pairs.charged(program, price * barred))
         x = loaded.solve()
     return x
 
 
 def branch_and_bound(
-    program: Program, switches: Complementarity, x: Array
+    program: Program, pairs: Complementarity, x: Array
 ) -> tuple[Array | None, float]:
-    """The best plan that keeps the switches, and a proven bound on its value.
+    """The best plan that keeps the constraints, and a proven bound on its value.
 
-    Only the switches that the relaxed optimum `x` breaks get binaries, and then any that the answer
-    breaks. The plan is None if the search reaches its limit of nodes before it finds one.
+    Only the pairs that the relaxed optimum `x` violates get binaries, and then any that the answer
+    violates. The plan is None if the search reaches its limit of nodes before it finds one.
     """
-    exact, bound = np.zeros(switches.constants.shape[2], dtype=bool), np.inf
-    while (new := switches.broken(x).any(0) & ~exact).any():
+    exact, bound = np.zeros(pairs.constants.shape[2], dtype=bool), np.inf
+    while (new := pairs.broken(x).any(0) & ~exact).any():
         exact |= new
         search = Solver(**_PLAIN_SEARCH)
-        search.load(_with_binaries(program, switches, exact))
+        search.load(_with_binaries(program, pairs, exact))
         x, bound = search.solve()[: len(program.reward)], min(bound, search.bound)
         if not len(x):
             return None, bound
     return x, bound
 
 
-def _with_binaries(program: Program, switches: Complementarity, exact: Array) -> Program:
+def _with_binaries(program: Program, pairs: Complementarity, exact: Array) -> Program:
     """With a binary b for each: unwanted <= most * b, and slack <= most * (1 - b)."""
-    chosen = np.broadcast_to(exact, switches.constants.shape).ravel()
-    count, sides = chosen.sum() // 2, switches.matrix[chosen]
-    constants = switches.constants.ravel()[chosen]
+    chosen = np.broadcast_to(exact, pairs.constants.shape).ravel()
+    count, sides = chosen.sum() // 2, pairs.matrix[chosen]
+    constants = pairs.constants.ravel()[chosen]
     # The smaller `most` is, the shorter the search. The columns' bounds often give a small one.
     low, high = (
-        np.clip(side, -switches.most_hm3, switches.most_hm3)
-        for side in (program.lower, program.upper)
+        np.clip(side, -pairs.most_hm3, pairs.most_hm3) for side in (program.lower, program.upper)
     )
     largest = sides.maximum(0) @ high + sides.minimum(0) @ low + constants
-    most_unwanted, most_slack = np.split(np.clip(largest, 0, switches.most_hm3), 2)
+    most_unwanted, most_slack = np.split(np.clip(largest, 0, pairs.most_hm3), 2)
     binaries = sparse.vstack([-sparse.diags_array(most_unwanted), sparse.diags_array(most_slack)])
     rows = sparse.hstack([sides, binaries])
     upper = np.r_[np.zeros(count), most_slack] - constants
@@ -124,14 +123,14 @@ def _with_binaries(program: Program, switches: Complementarity, exact: Array) ->
     return replace(wider.with_rows(rows, -np.inf, upper), integers=integers)
 
 
-def holding_prices(program: Program, switches: Complementarity, x: Array) -> Array:
+def holding_prices(program: Program, pairs: Complementarity, x: Array) -> Array:
     """Prices on the sides that the plan `x` leaves at zero, just high enough to keep them there.
 
     They are the duals of the programme in which those sides are held a hair above zero.
     """
-    held, most = switches.holding(x, 10 * switches.tolerance_hm3)
+    held, most = pairs.holding(x, 10 * pairs.tolerance_hm3)
     solver = Solver()
-    solver.load(program.with_rows(switches.matrix[held.ravel()], -np.inf, most[held]))
+    solver.load(program.with_rows(pairs.matrix[held.ravel()], -np.inf, most[held]))
     solver.optimise()
     gains = np.maximum(solver.duals[len(program.row_upper) :], 0)
     prices = np.zeros(held.shape)

@@ -155,20 +155,18 @@ class Solver:
         _check(self._highs.changeColsBounds(len(columns), columns, values, values), "fix columns")
 
     def add_rows(self, matrix: Any, lower: Array | float, upper: Array | float) -> None:
-        """Append the rows of a dense matrix, or of scipy's csr_array."""
-        zeros = np.zeros(matrix.shape[0])
-        if sparse.issparse(matrix):
-            starts, columns, values = matrix.indptr[:-1], matrix.indices, matrix.data
-        else:
-            rows, columns = np.nonzero(matrix)
-            starts, values = np.searchsorted(rows, np.arange(len(matrix))), matrix[rows, columns]
+        """Append the rows of a matrix, dense or sparse."""
+        new, zeros = sparse.csr_array(matrix), np.zeros(matrix.shape[0])
         status = self._highs.addRows(
-            len(zeros), lower + zeros, upper + zeros, len(values), starts, columns, values
+            len(zeros),
+            lower + zeros,
+            upper + zeros,
+            new.nnz,
+            new.indptr[:-1],
+            new.indices,
+            new.data,
         )
         _check(status, "add rows")
-
-    def fix_rows(self, rows: Array, values: Array) -> None:
-        _check(self._highs.changeRowsBounds(len(rows), rows, values, values), "fix rows")
 
     def set_reward(self, reward: Array) -> None:
         columns = np.arange(len(reward))
@@ -198,7 +196,7 @@ class Solver:
         _, _, reward, lower, upper, _ = highs.getCols(len(x), every)
         _, _, row_lower, row_upper, _ = highs.getRows(len(rows), rows)
         self.fix(columns, x[columns])
-        self.fix_rows(rows, activity)
+        _check(highs.changeRowsBounds(len(rows), rows, activity, activity), "fix rows")
         costs = np.r_[ties, np.zeros(len(x) - len(ties))]
         best = self._optimum_for(costs)
         _check(highs.changeColsBounds(len(x), every, lower, upper), "free columns")

@@ -16,8 +16,8 @@ from scipy import sparse
 from hydro_env.arrays import Array
 from policies.solvers.highs import Program, Solver, SolverError
 
-# From here on, a chain is solved faster in this way than by a warm simplex. On a grid, plants that
-# stand in for each other make ties, and a basis is of little use one step later.
+# From here on, a programme is solved faster in this way than by a warm simplex. On a grid, plants
+# that stand in for each other make ties, and a basis is of little use one step later.
 LARGE_ROWS, LARGE_ROWS_ON_A_GRID = 12_000, 1000
 _ALLOWANCE = 100  # an answer may miss the solver's own tolerance by this factor
 _OSQP_ITERATIONS = 20_000
