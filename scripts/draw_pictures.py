@@ -19,9 +19,9 @@ from PIL import Image
 import evaluation
 import hydro_env
 import policies
-from evaluation.report.fans import fan
-from evaluation.report.page import LIMIT_COLOUR, colour, panels
-from evaluation.report.standings import CAPTION, standings_figure, standings_markdown
+from evaluation.report.charts import LIMIT_COLOUR, colour
+from evaluation.report.experiment import STANDINGS_CAPTION, standings_figure, standings_markdown
+from evaluation.report.page import fan, panels
 from evaluation.workflows.leaderboard.board import SHIPPED
 from evaluation.workflows.leaderboard.protocol import leaderboard_design
 from hydro_env.envs.rendering import draw_river
@@ -247,7 +247,7 @@ def leaderboard():
         "**No results are stored yet.** The command under [Running it](#running-it) makes them."
     )
     if summaries:
-        opening = f"![The leaderboard](pictures/leaderboard.png)\n\n{CAPTION}"
+        opening = f"![The leaderboard](pictures/leaderboard.png)\n\n{STANDINGS_CAPTION}"
     tables = "\n".join(standings_markdown(own.case, own.summary, own.notes) for own in stored)
     text = (DOCS / "leaderboard.md").read_text("utf-8")
     for name, content in {"picture": opening, "tables": tables.strip()}.items():

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 import evaluation
 import hydro_env
-from evaluation.statistics.estimates import dependent_interval
+from evaluation.statistics.intervals import dependent_interval
 from policies.core.simulation import mean_interval
 
 SERIES, YEARS = 1000, 30

@@ -5,10 +5,11 @@ import io
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+import hydro_env
 from evaluation.cli import (
     cases,
     compare,
@@ -17,7 +18,6 @@ from evaluation.cli import (
     leaderboard,
     learning,
     plan,
-    records,
     reproduce,
 )
 from evaluation.cli.options import with_groups
@@ -59,10 +59,24 @@ for command in (
     cases.cases,
     cases.init,
     cases.check,
-    records.inspect,
-    records.fit,
+    cases.inspect,
+    cases.fit,
 ):
     app.command()(_failing_on_exit(with_groups(command)))
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"hydro-env {hydro_env.__version__}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option("--version", help="Show the version and exit.", callback=_print_version)
+
+
+@app.callback()
+def _options(version: Annotated[bool, _VERSION] = False) -> None:
+    """The options that come before a command. Their callbacks do the work."""
 
 
 def _show_warning(message: Warning | str, *_place: object, **_options: object) -> None:

@@ -9,12 +9,12 @@ from typer import Option
 
 from evaluation.cli.compare import case_and_policies
 from evaluation.cli.options import CaseName, Changes, Overwrite, Reading, Seed, Workers, pairs
-from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Scale, read_record
 from evaluation.engine.scheduler import Scheduler
 from evaluation.engine.workers import count_workers, progress_bars
-from evaluation.report.fans import fans
+from evaluation.report.episodes import course_chart
 from evaluation.report.page import Page
+from evaluation.report.text import print_table
 from evaluation.store.folder import RunFolder
 from evaluation.store.identity import case_digest, run_settings
 from evaluation.workflows import release_plan
@@ -59,24 +59,17 @@ def plan(
     river, named = case_and_policies(case, policy, changes)
     if len(named) != 1 or isinstance(chosen := next(iter(named.values())), Clairvoyant):
         raise ValueError("--policy takes one policy, and one that does not need the future")
-    now, storages, flows = (
-        parse_instant(date),
-        _numbers(storage, "--storage"),
-        _numbers(flow, "--flow"),
-    )
+    now, storages = parse_instant(date), _numbers(storage, "--storage")
+    flows, used_hm3 = _numbers(flow, "--flow"), _numbers(used, "--used")
     timeline, step = release_plan.place_in_season(river, now)
     river = release_plan.case_for(river, chosen, timeline)
     record, notes = (
         read_record(inflows, reading, scale, timeline.time_zone) if inflows else (None, [])
     )
-    used_hm3 = _numbers(used, "--used")
     state, assumed = release_plan.river_state(river, storages, flows, used_hm3)
     codec = Codec(river)
     episodes, said = release_plan.futures(codec, timeline, step, state, record, scenarios, seed)
-    settings = run_settings(river, named, scenarios, seed) | {
-        "command": "plan",
-        "date": str(now),
-    }
+    settings = run_settings(river, named, scenarios, seed) | {"command": "plan", "date": str(now)}
     settings |= {"storages_hm3": storages, "flows_m3s": flows, "steps": steps}
     settings |= {"used_hm3": used_hm3} if used_hm3 else {}
     if river.differs_on(timeline):  # a fitted policy's case stays at its own dates
@@ -110,9 +103,9 @@ def _page(codec: Codec, name: str, ahead: Outlook, notes: list[str]) -> Page:
     chances = "the chance of breaking each limit, and the mean excess."
     page.table(_risks(ahead), f"{_following(name, ahead)}: {chances}")
     for quantity in ("storage_hm3", "flow_m3s"):
-        paths = {name: {quantity: ahead.paths[..., layout.blocks[quantity]]}}
-        figure = fans(layout, paths, quantity, timeline=timeline)
-        page.figure(figure, "The median, the middle half and 90% of the futures, and the limits.")
+        paths = {name: ahead.paths[..., layout.blocks[quantity]]}
+        chart = course_chart(layout, timeline, quantity, paths, middle_half=True)
+        page.chart(chart, "The median, the middle half and 90% of the futures, and the limits.")
     page.text(*notes)
     return page
 

@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from evaluation.cli.options import Out, Overwrite, Reading, Seed, Workers
-from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Scale, read_record
+from evaluation.report.text import print_table
 from evaluation.store.folder import RunFolder
 from evaluation.studies import ON_A_RECORD, STUDIES
 from evaluation.studies.study import Request

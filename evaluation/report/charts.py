@@ -15,6 +15,7 @@ from hydro_env.arrays import Array
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b", "#8c6d31")
 LIMIT_COLOUR = "#b3261e"
+FAN = [0.05, 0.25, 0.5, 0.75, 0.95]  # the quantiles of a fan of paths
 MOST_POINTS = 2000  # in a line through an episode
 _PANEL_PIXELS, _GAP_PIXELS = 150, 52
 _AXIS = {"gridcolor": "#e6ebef", "zeroline": False, "automargin": True, "exponentformat": "none"}
@@ -114,11 +115,12 @@ class Chart:
     def limit(self, panel: int, name: str, values: Array) -> None:
         self.line(panel, name, values, {"color": LIMIT_COLOUR, "width": 1, "dash": "dash"})
 
-    def level(self, panel: int, value: float) -> None:
-        """A thin black line across a panel, as for a lake's capacity."""
-        across = {"xref": "paper", "x0": 0, "x1": 1, "y0": value, "y1": value}
+    def levels(self, panel: int, *values: float) -> None:
+        """Thin black lines across a panel, as for a lake's minimum and its capacity."""
         style = {"type": "line", "line": {"color": "black", "width": 0.7}}
-        self.layout["shapes"].append(across | style | {"yref": f"y{_number(panel)}"})
+        for value in values:
+            across = {"xref": "paper", "x0": 0, "x1": 1, "y0": value, "y1": value}
+            self.layout["shapes"].append(across | style | {"yref": f"y{_number(panel)}"})
 
 
 def axes_of(panel: int) -> dict[str, str]:

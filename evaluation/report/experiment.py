@@ -1,94 +1,32 @@
-"""The report of an experiment: a table for each case, with its sweeps and trade-offs."""
+"""The reports of many runs: an experiment, with its sweeps and trade-offs, and the leaderboard."""
 
-import html
-import re
+import math
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from evaluation.report.charts import Chart, colour, escaped, line_style, rounded
-from evaluation.report.page import Page, decimals_for, interval, number
+from evaluation.report.page import Page, panels
+from evaluation.report.text import decimals_for, estimates, intervals, markdown_section, numbers
+from evaluation.results.certificate import GAPS
 from evaluation.results.workflows import Experiment
+from hydro_env.envs.rendering import plain
 
+STANDINGS_CAPTION = (
+    "How far each policy is behind the leader, as a share of the leader's score, with its 95% "
+    "interval. The leading group is orange. The scale is linear up to 1%, and logarithmic beyond."
+)
+_CASES_IN_A_ROW = 3
 _DIGITS = 7  # so that close scores stay apart when the reader zooms in
-# An underscore inside a word is no emphasis. GitHub makes links of bare addresses.
-_MARKUP = re.compile(r"[\\`*\[\]|~#$@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
-
-
-def board(rows: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
-    """One case's policies that ran, as text."""
-    rows = rows.dropna(subset="mean").dropna(axis=1, how="all")
-    # Figures get the digits that their intervals warrant. A paired gap is known more closely.
-    half_widths = rows.get("ci_high", rows["mean"]) - rows["mean"]
-    gap_half_widths = rows.get("gap_ci_high", half_widths) - rows.get("gap_to_oracle", 0)
-    decimals = decimals_for(half_widths)
-    finer = min(decimals_for(gap_half_widths), decimals + 1)
-    table: dict[str, Any] = {
-        key: rows[key].map(_label) for key in ("policy", *swept) if key in rows
-    }
-    table["mean"] = rows["mean"].map(lambda value: number(value, decimals))
-    if "ci_low" in rows:
-        table["95% interval"] = [interval(r.ci_low, r.ci_high, decimals) for r in rows.itertuples()]
-    gaps = {
-        "gap_to_oracle": "gap to oracle",
-        "gap_to_bound": "to its bound",
-        "gap_to_optimum": "to the best without foresight",
-    }
-    table |= {
-        label: rows[c].map(lambda v: number(v, finer)) for c, label in gaps.items() if c in rows
-    }
-    table["failed steps"] = (1 - rows["reliability"]).map("{:.1%}".format)
-    times = {"fit_seconds": "fitting, s", "decision_ms": "decision, ms"}
-    return pd.DataFrame(
-        table | {label: rows[c].map(rough) for c, label in times.items() if c in rows}
-    )
-
-
-def _label(value: Any) -> str:
-    return "-" if pd.isna(value) else f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def rough(value: float) -> str:
-    """A time, to two digits."""
-    return "-" if pd.isna(value) else "<0.01" if value < 0.01 else f"{float(f'{value:.2g}'):,g}"
-
-
-def remarks(result: Experiment, case: str, rows: pd.DataFrame) -> list[str]:
-    """Why policies have no score on a case, and what else its reader should know."""
-    absent = rows.dropna(subset="reason").drop_duplicates(["policy", "reason"])
-    reasons = [f"{row.policy}: {row.reason.rstrip('.')}." for row in absent.itertuples()]
-    return reasons + result.remarks[case]
-
-
-def markdown(result: Experiment) -> str:
-    blocks = []
-    for case, rows in result.summary.groupby("case", sort=False):
-        blocks += [f"## {literal(case)}", literal(result.inflows[case])]
-        if rows["mean"].notna().any():
-            blocks.append(markdown_table(board(rows, result.swept)))
-        if said := [*result.cautions[case], *remarks(result, case, rows)]:
-            blocks.append(markdown_list(said))
-    return "\n\n".join(blocks) + "\n"
-
-
-def markdown_table(table: pd.DataFrame) -> str:
-    lines = [[*map(literal, row)] for row in (list(table), *table.to_numpy().tolist())]
-    lines.insert(1, ["---"] * table.shape[1])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-def markdown_list(items: list[str]) -> str:
-    return "\n".join(f"- {_not_a_block(literal(item))}" for item in items)
-
-
-def literal(text: str) -> str:
-    """Markdown that shows this text as it is, on one line: no tag, link, emphasis or new cell."""
-    return _MARKUP.sub(r"\\\g<0>", html.escape(" ".join(text.split()), quote=False))
-
-
-def _not_a_block(text: str) -> str:
-    """At the start of a list's item, "- " or "1. " would open another list."""
-    return re.sub(r"^(\d*)([-+.)])", r"\1\\\2", text)
+_GAP_TITLES = {
+    "gap_to_oracle": "gap to oracle",
+    "gap_to_bound": "to its bound",
+    "gap_to_optimum": "to the best without foresight",
+    "gap_to_mean_bound": "to SDDP's bound",
+}
+_TIMES = {"fit_seconds": "fitting, s", "decision_ms": "decision, ms"}
 
 
 def experiment_page(result: Experiment) -> Page:
@@ -115,6 +53,55 @@ def experiment_page(result: Experiment) -> Page:
     return page
 
 
+def markdown(result: Experiment) -> str:
+    sections = []
+    for case, rows in result.summary.groupby("case", sort=False):
+        table = board(rows, result.swept) if rows["mean"].notna().any() else None
+        notes = [*result.cautions[case], *remarks(result, case, rows)]
+        sections.append(markdown_section(case, result.inflows[case], table, notes))
+    return "\n".join(sections)
+
+
+def board(rows: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
+    """One case's policies that ran, as text."""
+    rows = rows.dropna(subset="mean").dropna(axis=1, how="all")
+    # Figures get the digits that their intervals warrant. A paired gap is known more closely.
+    half_widths = rows.get("ci_high", rows["mean"]) - rows["mean"]
+    gap_half_widths = rows.get("gap_ci_high", half_widths) - rows.get("gap_to_oracle", 0)
+    decimals = decimals_for(half_widths)
+    finer = min(decimals_for(gap_half_widths), decimals + 1)
+    table = rows.filter(["policy", *swept]).map(_label)
+    table["mean"] = numbers(rows["mean"], decimals)
+    if "ci_low" in rows:
+        table["95% interval"] = intervals(rows, decimals)
+    for column, gaps in rows.filter(_GAP_TITLES).items():
+        table[_GAP_TITLES[column]] = numbers(gaps, finer)
+    table["failed steps"] = _failed_steps(rows)
+    return table.join(_times(rows))
+
+
+def _label(value: Any) -> str:
+    return "-" if pd.isna(value) else f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _failed_steps(rows: pd.DataFrame) -> pd.Series:
+    return (1 - rows["reliability"]).map("{:.1%}".format)
+
+
+def _times(rows: pd.DataFrame) -> pd.DataFrame:
+    def to_two_digits(time: float) -> str:
+        return "-" if pd.isna(time) else "<0.01" if time < 0.01 else f"{float(f'{time:.2g}'):,g}"
+
+    return rows.filter(_TIMES).map(to_two_digits).rename(columns=_TIMES)
+
+
+def remarks(result: Experiment, case: str, rows: pd.DataFrame) -> list[str]:
+    """Why policies have no score on a case, and what else its reader should know."""
+    absent = rows.dropna(subset="reason").drop_duplicates(["policy", "reason"])
+    reasons = [f"{row.policy}: {row.reason.rstrip('.')}." for row in absent.itertuples()]
+    return reasons + result.remarks[case]
+
+
 def _run_name(policy: str, values: dict[str, Any]) -> str:
     given = {key.removeprefix(f"{policy}."): v for key, v in values.items() if pd.notna(v)}
     swept = [f"{key}={_label(value)}" for key, value in given.items()]
@@ -139,12 +126,10 @@ def _sweep(rows: pd.DataFrame, key: str, swept: list[str], names: list[str]) -> 
             trace |= {"y": rounded([own["mean"].iloc[0]] * len(x), _DIGITS), "mode": "lines"}
             trace["line"] = line_style(index) | {"dash": "dash"}
         else:
-            x, errors = (
-                positions(own[key]),
-                (own["ci_high"] - own["mean"], own["mean"] - own["ci_low"]),
-            )
+            x = positions(own[key])
+            above, below = own["ci_high"] - own["mean"], own["mean"] - own["ci_low"]
             trace |= {"y": rounded(own["mean"], _DIGITS), "mode": "lines+markers"}
-            trace["error_y"] = {"array": rounded(errors[0]), "arrayminus": rounded(errors[1])}
+            trace["error_y"] = {"array": rounded(above), "arrayminus": rounded(below)}
             trace["line"] = line_style(index)
         chart.data.append(trace | {"x": x, "labels": [""] * (len(x) - 1) + [name]})
     return chart
@@ -177,3 +162,64 @@ def _add_trade_offs(page: Page, rows: pd.DataFrame, swept: list[str], names: lis
                 }
             )
         page.chart(chart, "A trade-off. Each point is one run; up and to the right is better.")
+
+
+def standings_page(case: str, verdict: str, summary: pd.DataFrame, notes: list[str]) -> Page:
+    page = Page(f"The leaderboard of {case}", verdict)
+    page.table(
+        standings_table(summary),
+        "Brackets hold 95% intervals. A star marks the leading group: those that cannot be ruled "
+        "out as the best, once all the comparisons are allowed for. The rows with a commit are "
+        "stored results.",
+    )
+    page.figure(standings_figure({case: summary}), STANDINGS_CAPTION)
+    page.text(*notes)
+    return page
+
+
+def standings_markdown(case: str, summary: pd.DataFrame, notes: list[str]) -> str:
+    table = standings_table(summary) if len(summary) else None
+    return markdown_section(case, notes[0], table, notes[1:])
+
+
+def standings_table(summary: pd.DataFrame) -> pd.DataFrame:
+    """One case's leaderboard, as text."""
+    decimals = decimals_for(summary["ci_high"] - summary["mean"])
+    finer = min(decimals_for(summary["behind_high"] - summary["behind"]), decimals + 2)
+    stars = summary["among_best"].map({True: "*", False: ""})
+    table = pd.DataFrame({"rank": summary["rank"].astype("string").fillna("-") + stars})
+    table["policy"] = summary["policy"]
+    table["mean score"] = estimates(summary, decimals)
+    table["behind the leader"] = estimates(summary, finer, ["behind", "behind_low", "behind_high"])
+    table.loc[summary["rank"].fillna(0) == 1, "behind the leader"] = "-"
+    if "gap_to_optimum" in summary:
+        table["gap to the certificate"] = estimates(summary, finer, GAPS)
+        table.loc[summary["rank"].isna(), "gap to the certificate"] = "-"
+    table["failed steps"] = _failed_steps(summary)
+    table["fits"] = summary["fits"].astype(str)
+    return table.join(_times(summary)).assign(commit=summary["commit"].fillna("-"))
+
+
+def standings_figure(summaries: dict[str, pd.DataFrame]) -> Figure:
+    """A panel for each case."""
+    columns, tallest = min(len(summaries), _CASES_IN_A_ROW), max(map(len, summaries.values()))
+    figure, grid = panels(math.ceil(len(summaries) / columns), columns, 1.1 + 0.2 * tallest)
+    for axes, (case, summary) in zip(grid.flat, summaries.items(), strict=False):
+        _draw_standings(axes, summary.dropna(subset="rank"))
+        axes.set_title(plain(case), fontsize=11)
+    for axes in grid.flat[len(summaries) :]:
+        axes.set_visible(False)
+    return figure
+
+
+def _draw_standings(axes: Axes, ranked: pd.DataFrame) -> None:
+    for place, row in enumerate(ranked.itertuples()):
+        percent = 100 / (abs(ranked["mean"].iloc[0]) or 1.0)
+        shade = colour(1 if row.among_best else 0)
+        axes.plot([percent * row.behind_low, percent * row.behind_high], [place] * 2, color=shade)
+        axes.plot(percent * row.behind, place, "o", color=shade, markersize=4)
+    axes.set_xscale("symlog", linthresh=1)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_yticks(range(len(ranked)), map(plain, ranked["policy"]), fontsize=9)
+    axes.set(xlabel="behind the leader, %", ylim=(len(ranked) - 0.4, -0.6))
+    axes.set_xlim(min(axes.get_xlim()[0], -0.2), max(axes.get_xlim()[1], 1))

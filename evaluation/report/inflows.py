@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import dates
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from evaluation.report.fans import date_axis, fan
-from evaluation.report.page import Page, colour, panels
+from evaluation.report.charts import colour
+from evaluation.report.page import Page, fan, panels
 from hydro_env.arrays import Array
 from hydro_env.envs.rendering import plain
 from hydro_env.fitting.checks import as_table
@@ -94,7 +95,8 @@ def _seasons(axes: Any, year: Timeline, observed: Array, synthetic: Array) -> No
     for band, width in zip(bands, (0.6, 1.2, 0.6), strict=True):
         axes.plot(x, band, color=_OBSERVED, linewidth=width)
     axes.set_ylabel("m³/s", size=9)
-    date_axis(axes, 365)
+    axes.xaxis.set_major_locator(dates.AutoDateLocator(minticks=2, maxticks=5))
+    axes.xaxis.set_major_formatter(dates.DateFormatter("%b"))
 
 
 def _anomalies(years: Array) -> Array:

@@ -7,7 +7,6 @@ import base64
 import gzip
 import io
 import json
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,55 +15,17 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
-import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import hydro_env
-from evaluation.report.charts import LIMIT_COLOUR as LIMIT_COLOUR
-from evaluation.report.charts import Chart, line_style
-from evaluation.report.charts import colour as colour
+from evaluation.report.charts import FAN, Chart, line_style
+from evaluation.report.text import cells_of
+from evaluation.statistics.intervals import quantiles
+from hydro_env.arrays import Array
 
 _DPI = 130
-
-
-def panels(
-    rows: int = 1, columns: int = 1, height: float = 3.2, **shared: Any
-) -> tuple[Figure, Any]:
-    """A figure as wide as the page, with a grid (rows, columns) of axes, each `height` inches."""
-    figure = Figure(figsize=(10, rows * height), layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, **shared)
-    for axes in grid.flat:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=8)
-        axes.grid(alpha=0.25, linewidth=0.5)
-        axes.set_axisbelow(True)
-    return figure, grid
-
-
-def number(value: Any, decimals: int | None = None) -> str:
-    """A number to four significant digits, or to these decimals; a dash where there is none."""
-    if not isinstance(value, float):
-        return "-" if value is None else str(value)
-    if not math.isfinite(value):
-        return "-"
-    if decimals is None and 1e-12 < abs(value) < 1e-3:
-        return f"{value:.1e}"
-    if decimals is None:
-        size = math.floor(math.log10(abs(value))) if value else 3
-        decimals = min(max(3 - size, 0), 4)
-    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
-
-
-def decimals_for(values: Any) -> int:
-    """Enough decimals for two digits of a typical one of these uncertainties."""
-    sizes = np.abs(np.asarray(values, dtype=float))
-    sizes = sizes[sizes > 1e-9]
-    return int(np.clip(1 - np.floor(np.log10(np.median(sizes))), 0, 6)) if len(sizes) else 3
-
-
-def interval(low: float, high: float, decimals: int) -> str:
-    return "-" if math.isnan(low) else f"{number(low, decimals)} to {number(high, decimals)}"
 
 
 @dataclass
@@ -87,7 +48,7 @@ class Page:
             self._blocks.append({"box": title, "points": items})
 
     def table(self, frame: pd.DataFrame, caption: str = "") -> None:
-        rows = [[number(cell) for cell in row] for row in frame.itertuples(index=False)]
+        rows = cells_of(frame)
         self._blocks.append({"columns": list(frame.columns), "rows": rows, "caption": caption})
 
     def figure(self, figure: Figure, caption: str) -> None:
@@ -139,6 +100,34 @@ def _packed_plotly() -> str:
     from plotly.offline import get_plotlyjs
 
     return _packed(get_plotlyjs())
+
+
+def panels(
+    rows: int = 1, columns: int = 1, height: float = 3.2, **shared: Any
+) -> tuple[Figure, Any]:
+    """A figure as wide as the page, with a grid (rows, columns) of axes, each `height` inches."""
+    figure = Figure(figsize=(10, rows * height), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **shared)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+        axes.grid(alpha=0.25, linewidth=0.5)
+        axes.set_axisbelow(True)
+    return figure, grid
+
+
+def fan(axes: Axes, x: Array, paths: Array, shade: str) -> None:
+    """The median, the middle half and 90% of paths of shape (episodes, steps)."""
+    least, low, median, high, most = quantiles(paths, FAN)
+    axes.fill_between(x, least, most, color=shade, alpha=0.18, linewidth=0)
+    axes.fill_between(x, low, high, color=shade, alpha=0.3, linewidth=0)
+    axes.plot(x, median, color=shade, linewidth=1.2)
+
+
+def shared_legend(figure: Figure) -> None:
+    """One legend below all the panels, for the lines of the first."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=6)
 
 
 def png(figure: Figure) -> bytes:

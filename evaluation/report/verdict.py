@@ -3,13 +3,11 @@
 import math
 from collections.abc import Iterator
 
-import pandas as pd
-
-from evaluation.report.certificate import certificate_in_words
-from evaluation.report.page import decimals_for, interval, number
-from evaluation.report.scores import contenders, score_decimals
+from evaluation.report.text import decimals_for, interval, number
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.leaders import (
+from evaluation.results.scores import by_policy, scores_of
+from evaluation.statistics.intervals import Scores
+from evaluation.statistics.standings import (
     TIE,
     episodes_to_settle,
     is_too_skewed,
@@ -17,16 +15,29 @@ from evaluation.results.leaders import (
     standing,
     tie_margin,
 )
-from evaluation.results.tables import by_policy
 
 _OUT_OF_REACH = 1e6  # episodes
 
 
 def verdict(result: ComparisonResult) -> str:
     """Who is best, by how much, how sure that is, who ties, and what would settle it."""
-    rows = by_policy(result.episodes)
-    sentences = [_lead(result), _ties(result, rows), _skew(result, rows), _foresight(result)]
-    return " ".join(filter(None, [*sentences, certificate_in_words(result), _luck(result)]))
+    (best, *others), rows = contenders(result), by_policy(result.episodes)
+    leads = {other: scores_of(rows[best], less=rows[other]) for other in others}
+    deciding = leads[others[0]] if others else scores_of(rows[best])
+    sentences = [_lead(result), _ties(result, leads), _skew(result, deciding), _foresight(result)]
+    return " ".join(filter(None, [*sentences, certificate_in_words(result), _fits(result)]))
+
+
+def contenders(result: ComparisonResult) -> list[str]:
+    """The policies without foresight, best first; or all, if there are only yardsticks."""
+    names = result.summary["policy"].tolist()
+    return [name for name in names if name not in result.yardsticks] or names
+
+
+def score_decimals(result: ComparisonResult) -> int:
+    """Enough decimals to show the intervals of the scores, and those of their differences."""
+    tables = [table for table in (result.summary, result.differences) if len(table)]
+    return max(decimals_for(table["ci_high"] - table["mean"]) for table in tables)
 
 
 def _lead(result: ComparisonResult) -> str:
@@ -47,41 +58,36 @@ def _lead(result: ComparisonResult) -> str:
     return f"{text}."
 
 
-def _ties(result: ComparisonResult, rows: dict[str, pd.DataFrame]) -> str:
-    best, *others = contenders(result)
-    if not others or best in result.yardsticks:
+def _ties(result: ComparisonResult, leads: dict[str, Scores]) -> str:
+    """`leads` are those of the best policy over each other contender."""
+    best, summary = contenders(result)[0], result.summary.set_index("policy")
+    if not leads or best in result.yardsticks:
         return ""
-    among_best = result.summary.set_index("policy")["among_best"]
-    if not (tied := [name for name in others if among_best[name]]):
-        allowing = f", allowing for the {len(others)} comparisons" * (len(others) > 1)
+    comparisons = f"the {len(leads)} comparisons"
+    if not (tied := {name: lead for name, lead in leads.items() if summary["among_best"][name]}):
+        allowing = f", allowing for {comparisons}" * (len(leads) > 1)
         return f"It is the best with 95% confidence{allowing}."
     is_record = "year" in result.episodes
-    margin = tie_margin(result.settings, result.summary.set_index("policy")["mean"][best])
-    leads = result.differences.set_index(["policy", "other"]).loc[best]
-    standings = {name: standing(among_best[name], leads["ci_low"][name], margin) for name in others}
+    margin = tie_margin(result.settings, summary["mean"][best])
+    standings = {n: standing(True, lead.interval()["ci_low"], margin) for n, lead in tied.items()}
     sentences = []
     if level := [name for name in tied if standings[name] == "level"]:
         sample = "years" if is_record else "episodes"
         sentences.append(f"These {sample} cannot tell it from {', '.join(level)}.")
-    if behind := [name for name in tied if standings[name] == "behind"]:
-        sentences.append(
-            f"It leads {', '.join(behind)}, but not surely enough to allow for the "
-            f"{len(others)} comparisons."
-        )
+    if behind := ", ".join(name for name in tied if standings[name] == "behind"):
+        sentences.append(f"It leads {behind}, but not surely enough to allow for {comparisons}.")
     if not is_record and result.episode_count > 1:
-        sentences += _what_would_settle(rows, best, leads["mean"][tied], 1 + len(others), margin)
+        sentences += _what_would_settle(tied, 1 + len(leads), margin)
     return " ".join(sentences)
 
 
-def _what_would_settle(
-    rows: dict[str, pd.DataFrame], best: str, leads: pd.Series, contenders: int, margin: float
-) -> Iterator[str]:
+def _what_would_settle(leads: dict[str, Scores], contenders: int, margin: float) -> Iterator[str]:
     """`leads` are those of the best policy over the rest of the leading group."""
-    tied = list(leads.index)
-    close = [name for name in tied if margin and leads[name] < margin]
-    unsteady = [name for name in tied if needs_more_fits(rows[best], rows[name], contenders)]
+    tied = list(leads)
+    close = [name for name in tied if margin and leads[name].mean < margin]
+    unsteady = [name for name in tied if needs_more_fits(leads[name], contenders)]
     if apart := [name for name in tied if name not in close + unsteady]:
-        needed = max(episodes_to_settle(rows[best], rows[n], contenders, margin) for n in apart)
+        needed = max(episodes_to_settle(leads[name], contenders, margin) for name in apart)
         yield _more_episodes(needed, f" for {', '.join(apart)}" if apart != tied else "")
     if unsteady:
         yield f"For {', '.join(unsteady)}, the fits differ too much: give more fitting seeds."
@@ -101,15 +107,14 @@ def _more_episodes(needed: float, for_whom: str) -> str:
     )
 
 
-def _luck(result: ComparisonResult) -> str:
-    if result.counts_luck_of_fitting:
+def _fits(result: ComparisonResult) -> str:
+    if "fitting_seed" in result.episodes:
         return f"The intervals count the luck of {result.settings['fitting_seeds']} fitting seeds."
     return "The luck of fitting is not counted." * bool(result.summary["fit_seconds"].any())
 
 
-def _skew(result: ComparisonResult, rows: dict[str, pd.DataFrame]) -> str:
-    best, *others = contenders(result)
-    if not is_too_skewed(rows[best], rows[others[0]] if others else None):
+def _skew(result: ComparisonResult, deciding: Scores) -> str:
+    if not is_too_skewed(deciding):
         return ""
     text = "A few episodes decide this result, so the sample is too small for its skew"
     if "year" in result.episodes:
@@ -125,3 +130,25 @@ def _foresight(result: ComparisonResult) -> str:
     more = "more" if gap >= 0 else "less, as its plan is only a local optimum"
     size = number(abs(gap), score_decimals(result))
     return f"With perfect foresight the oracle scores {size} {more}."
+
+
+def is_certified(result: ComparisonResult) -> bool:
+    return "optimum_bound" in result.episodes and contenders(result)[0] not in result.yardsticks
+
+
+def certificate_in_words(result: ComparisonResult) -> str:
+    if not is_certified(result):
+        return ""
+    best = result.summary.set_index("policy").loc[name := contenders(result)[0]]
+    if math.isnan(most := best["gap_to_optimum_high"]):
+        return ""
+    decimals = decimals_for([most])
+    rounded_up = math.ceil(most * 10**decimals) / 10**decimals
+    share = f" ({math.ceil(1e4 * most / best['mean']) / 100:g}%)" if best["mean"] > most else ""
+    text = (
+        f"With 97.5% confidence, no policy without foresight can earn more than "
+        f"{number(rounded_up, decimals)}{share} above {name}"
+    )
+    if (rest := best.get("gap_to_oracle", 0.0) - best["gap_to_optimum"]) > 10**-decimals:
+        text += f"; about {number(rest, decimals)} or more of the oracle's lead takes foresight"
+    return f"{text}."

@@ -6,7 +6,7 @@ For every episode there is a bound, and for every policy's play of it a penalty 
     optimum - E[score]  <=  E[bound - (score - penalty)]
 
 The right side is never negative in any episode, and varies far less than a score. The penalty is
-also a control variate: `score - penalty` has the score's own mean, with much of its luck taken off.
+also a control variate: `score - penalty` has the score's own mean, and much less of its variance.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from evaluation.results.intervals import by_fit, crossed_interval, standard_error
-from evaluation.results.matching import Groups
-from evaluation.statistics.estimates import Sample, episode_count, fit_count
+from evaluation.results.scores import Groups, by_fit, episode_count, fit_count, sample_of, scores_of
+from evaluation.statistics.intervals import Scores
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.uncertainty.empirical import Record
 
 GAPS = ("gap_to_optimum", "gap_to_optimum_low", "gap_to_optimum_high")
-_NARROWER = 0.9  # the most that a standard error may keep, for the luck to be taken off
+_NARROWER = 0.9  # the most that a standard error may keep, for the control variate to be used
 
 
 @dataclass(frozen=True)
@@ -48,11 +47,11 @@ class Certificate:
             )
             for name, rows in groups.items()
         }
-        lucky = {name: rows.assign(luck=rows["penalty"]) for name, rows in added.items()}
+        controlled = {name: rows.assign(luck=rows["penalty"]) for name, rows in added.items()}
         is_whole = all(
             rows["penalty"].notna().all() and "luck" not in rows for rows in added.values()
         )
-        return lucky if names and is_whole and _narrows(added, lucky, names) else added
+        return controlled if names and is_whole and _narrows(added, controlled, names) else added
 
     @property
     def note(self) -> str:
@@ -62,9 +61,9 @@ class Certificate:
 def gaps(rows: pd.DataFrame, weighted: Callable[[pd.DataFrame], pd.DataFrame]) -> list[float]:
     """A policy's `GAPS`. `weighted` gives the weights of a smaller sample of its episodes."""
     known = rows[rows["penalty"].notna()]
-    sample = Sample.of(weighted(known))
+    sample = sample_of(weighted(known))
     values = by_fit(known, known["optimum_bound"] - known["score"] + known["penalty"])
-    mean, low, high = crossed_interval(values, sample=sample).values()
+    mean, low, high = Scores(values, sample).interval().values()
     return [mean, max(low, 0.0) if values.min() >= 0 else low, high]
 
 
@@ -77,7 +76,7 @@ def why_no_certificate(case: Case) -> str:
 
 
 def _mean(rows: pd.DataFrame) -> float:
-    return Sample.of(rows).mean(rows["score"])
+    return sample_of(rows).mean(rows["score"])
 
 
 def _column(rows: pd.DataFrame, values: Array) -> Array:
@@ -97,7 +96,7 @@ def _narrows(before: Groups, after: Groups, names: list[str]) -> bool:
         return False
 
     def error(groups: Groups, other: str | None) -> float:
-        return standard_error(groups[best], groups[other] if other else None)
+        return scores_of(groups[best], groups[other] if other else None).standard_error
 
     leads = all(error(after, other) <= error(before, other) for other in names[1:2])
     return leads and error(after, None) < _NARROWER * error(before, None)

@@ -31,10 +31,8 @@ class Tally:
 
     def __init__(self, codec: Codec, timeline: Timeline, count: int) -> None:
         self._case, self._layout, layout = codec.case, codec.layout, codec.layout
-        self._steps, limits = (
-            codec.simulator(timeline).tables.steps,
-            codec.simulator(timeline).tables.limits,
-        )
+        tables = codec.simulator(timeline).tables
+        self._steps, limits = tables.steps, tables.limits
         blocks = [layout.blocks.get(name, slice(0, 0)) for name in (*_SUMMED, "violation_hm3")]
         self._spans = np.array([(block.start, block.stop) for block in blocks])
         usual_sizes = [

@@ -184,6 +184,13 @@ def cvar(scores: Array, tail: float) -> float:
     return float(Sample.plain(len(scores)).tail_values(scores, tail).mean())
 
 
+def quantiles(values: Array, levels: list[float], weights: Array | None = None) -> Array:
+    """Along the first axis, which has the episodes."""
+    if weights is None:
+        return np.asarray(np.nanquantile(values, levels, axis=0))
+    return np.asarray(np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf"))
+
+
 def _halls_quantile(student: float, skew: float) -> float:
     """How many standard errors the interval reaches out on the side of the long tail."""
     if skew < 1e-6:

@@ -8,12 +8,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import policies
-from evaluation.report.fans import fan
-from evaluation.report.page import colour, panels
+from evaluation.report.charts import colour
+from evaluation.report.page import fan, panels, shared_legend
 from evaluation.statistics.seeds import episode_seeds
-from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
+from evaluation.studies.study import Finding, Request, Study, beside
 from hydro_env import Case, load_case
 from hydro_env.arrays import Array
+from hydro_env.simulator.episodes import following
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
 from hydro_env.uncertainty.noise import keys_of
@@ -46,7 +47,7 @@ def simulate(case: Case, schedule: Array, seeds: range) -> Simulated:
     launcher = Launcher(case)
     codec, (episodes,) = launcher.codec, launcher.launch(keys_of(seeds))
     requests = np.repeat(codec.from_action(codec.to_action(schedule))[..., None], len(seeds), 2)
-    results, layout = np.array([episodes.advance(step) for step in requests]), codec.layout
+    results, layout = episodes.trace(following(requests)).results, codec.layout
     flows = results[:, [layout.rows["flow_m3s"][name] for name in codec.controls]]
     broken = (np.abs(flows - requests) > _ROUNDING_M3S).any((0, 1))
     storages = results[:, layout.rows["storage_hm3"][_TIGHT_LAKE]].T
@@ -67,40 +68,37 @@ def run(request: Request) -> Study:
             policy = _fit(case, request, kind=kind)
             runs[setting, kind] = met = simulate(case, policy.schedule, seeds)
             ours = {"violation_rate": met.broken.mean(), "cost": met.costs.mean()}
-            rows += [
-                [setting, kind, *o, p] for o, p in zip(ours.items(), paper[setting], strict=True)
-            ]
+            rows += beside(setting, kind, ours, paper[setting])
             facts = asdict(policy.outcome) | {"seconds": policy.fit_seconds}
             solves.append({"setting": setting, "policy": kind, **facts})
         for kind in ("individual", "joint", "calibrated", "robust"):
             for level in LEVELS[:: 4 if request.quick else 1]:
                 try:
-                    met = simulate(
-                        case, _fit(case, request, kind=kind, level=level).schedule, seeds
-                    )
+                    policy = _fit(case, request, kind=kind, level=level)
                 except UnsuitableCaseError:
                     break  # the curve ends where no schedule reaches the level
+                met = simulate(case, policy.schedule, seeds)
                 curves.append([setting, kind, level, met.costs.mean(), met.broken.mean()])
-    table = pd.DataFrame(rows, columns=COLUMNS)
     levels = pd.DataFrame(curves, columns=["setting", "policy", "level", "cost", "violation_rate"])
     findings = [finding for setting in SETTINGS for finding in _findings(setting, runs)]
-    page = study_page(
+    study = Study(
         "Chance constraints, after van Ackooij, Henrion, Möller and Zorgati 2014",
         request,
         f"Each schedule is fixed in advance, at the level 0.8, and run in the simulator on "
         f"{len(seeds):,} scenarios. A limit counts as broken where a release had to be cut, or "
         "water spilled, to keep it. Costs are in thousand EUR, at assumed prices.",
+        rows,
         findings,
     )
-    for setting in SETTINGS:
-        page.heading(setting)
-        page.table(side_by_side(table, setting), "The paper's figures are in brackets.")
+    study.show_settings(rows)
+    page = study.page
     page.heading("Figures")
     page.figure(_fans(runs), "Saut-Mortier: the median, the middle half and 90% of the scenarios.")
     page.figure(_levels(levels), "A curve ends where no schedule of its kind reaches the level.")
     page.heading("The solves")
     page.table(pd.DataFrame(solves), "Bounds are on the score, and for max-p on the probability.")
-    return Study(table, findings, page, {"levels": levels, "solves": pd.DataFrame(solves)})
+    study.tables = {"levels": levels, "solves": pd.DataFrame(solves)}
+    return study
 
 
 def _findings(setting: str, runs: dict[tuple[str, str], Simulated]) -> list[Finding]:
@@ -109,11 +107,11 @@ def _findings(setting: str, runs: dict[tuple[str, str], Simulated]) -> list[Find
     claim = f"in {setting}, the joint schedule breaks a limit in 18 to 22% of scenarios"
     found = [Finding(claim, 0.18 <= rates["joint"] <= 0.22, f"{rates['joint']:.1%}")]
     for kind, sign in (("expected", 1), ("individual", 1), ("robust", -1), ("calibrated", -1)):
-        more, dearer = rates[kind] - rates["joint"], costs[kind] - costs["joint"]
+        more, extra_cost = rates[kind] - rates["joint"], costs[kind] - costs["joint"]
         how = "more often and costs less" if sign > 0 else "less often and costs more"
-        evidence = f"{rates[kind]:.1%}, at {1e3 * dearer:+,.0f} EUR"
+        evidence = f"{rates[kind]:.1%}, at {1e3 * extra_cost:+,.0f} EUR"
         claim = f"in {setting}, {kind} breaks one {how}"
-        found.append(Finding(claim, sign * more > 0 > sign * dearer, evidence))
+        found.append(Finding(claim, sign * more > 0 > sign * extra_cost, evidence))
     return found
 
 
@@ -140,5 +138,5 @@ def _levels(levels: pd.DataFrame) -> Figure:
                 axes.set_ylabel(metric.replace("_", " "))
         column[0].set_title(setting)
         column[1].set_xlabel("level p")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    shared_legend(figure)
     return figure

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from scipy.stats import gaussian_kde
 
 import policies
-from evaluation.report.contract import contract_figure
-from evaluation.report.page import colour, panels
-from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
+from evaluation.report.charts import colour
+from evaluation.report.page import panels, shared_legend
+from evaluation.report.workflows import contract_figure
+from evaluation.studies.study import Finding, Request, Study, beside, stacked
 from evaluation.workflows.contract import ContractDesign, design_contract
 from hydro_env import Case, load_case
 
@@ -91,32 +92,28 @@ def run(request: Request) -> Study:
         for name, own in episodes.groupby("policy", sort=False):
             ratio, contract = own["ratio"], own["firm_mw"] / FULL_HEAD_MW
             ours = [ratio, ratio < 0.5, ratio > 0.75, contract, own["spill_frequency"]]
-            paper = PAPER[setting].get(name, [None] * len(METRICS))
-            rows += [
-                [setting, name, m, o.mean(), p]
-                for m, o, p in zip(METRICS, ours, paper, strict=True)
-            ]
-    table = pd.DataFrame(rows, columns=COLUMNS)
+            means = {metric: values.mean() for metric, values in zip(METRICS, ours, strict=True)}
+            rows += beside(setting, name, means, PAPER[setting].get(name, ()))
     findings = [f for setting, design in designs.items() for f in _findings(setting, design)]
-    page = study_page(
+    study = Study(
         "Firm energy, after Sahu and McLaughlin 2018",
         request,
         f"Each policy sells its own best contract, and is scored on the same "
         f"{designs['nominal'].comparison.settings['episodes']} fresh episodes. The revenue ratio R "
         "is the discounted mean revenue over that of the mean inflow at full head. sop is tuned by "
         "simulation; sop-plain only releases the contract's flow.",
+        rows,
         findings,
     )
-    for setting in designs:
-        page.heading(setting)
-        page.table(side_by_side(table, setting), "The paper's figures are in brackets.")
+    study.show_settings(rows)
+    page, episodes = study.page, stacked(ratios)
     page.heading("Figures")
-    page.figure(_densities(ratios, by="setting"), "The density of R in each setting.")
+    page.figure(_densities(episodes, "setting"), "The density of R in each setting.")
     page.figure(_time_series(designs["nominal"]), "The first nominal episode, without units.")
-    page.figure(_densities(ratios, by="policy"), "Sensitivity to spill penalty and residence time.")
+    page.figure(_densities(episodes, "policy"), "Sensitivity to spill penalty and residence time.")
     page.figure(*contract_figure(designs["nominal"]))
-    episodes = pd.concat(ratios, names=["setting"]).reset_index(0)
-    return Study(table, findings, page, {"episodes": episodes})
+    study.tables = {"episodes": episodes}
+    return study
 
 
 def _findings(setting: str, design: ContractDesign) -> list[Finding]:
@@ -142,8 +139,7 @@ def _findings(setting: str, design: ContractDesign) -> list[Finding]:
     return [replace(finding, claim=f"in {setting}, {finding.claim}") for finding in found]
 
 
-def _densities(ratios: dict[str, pd.DataFrame], by: str) -> Figure:
-    episodes = pd.concat(ratios, names=["setting"]).reset_index(0)
+def _densities(episodes: pd.DataFrame, by: str) -> Figure:
     other, groups = "policy" if by == "setting" else "setting", episodes.groupby(by, sort=False)
     figure, (grid,) = panels(1, len(groups), 2.8, sharex=True, sharey=True)
     x = np.linspace(0.1, 1.3, 300)
@@ -151,7 +147,7 @@ def _densities(ratios: dict[str, pd.DataFrame], by: str) -> Figure:
         for index, (label, own) in enumerate(group.groupby(other, sort=False)):
             axes.plot(x, gaussian_kde(own["ratio"])(x), color=colour(index), label=label)
         axes.set(title=title, xlabel="R")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    shared_legend(figure)
     return figure
 
 
@@ -167,13 +163,9 @@ def _time_series(design: ContractDesign) -> Figure:
     grid[0, 0].fill_between(np.arange(len(inflow)), inflow, color="0.85", label="inflow")
     for axes, (quantity, (label, unit)) in zip(grid[:, 0], units.items(), strict=True):
         for index, name in enumerate(paths):
-            axes.plot(
-                paths[name][quantity][0, :, 0] / unit,
-                color=colour(index),
-                label=name,
-                linewidth=1.1,
-            )
+            path = paths[name][quantity][0, :, 0] / unit
+            axes.plot(path, color=colour(index), label=name, linewidth=1.1)
         axes.set_ylabel(label)
     grid[-1, 0].set_xlabel("step")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    shared_legend(figure)
     return figure

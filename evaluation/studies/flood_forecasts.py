@@ -1,16 +1,15 @@
 """Gauvin, Delage and Gendreau 2017, sections 7.2 and 7.3.1: what a better forecast saves."""
 
-from typing import Any
-
 import pandas as pd
-from matplotlib.figure import Figure
 
 import policies
 from evaluation import Comparison
-from evaluation.report.fans import fans
+from evaluation.report.charts import Chart
+from evaluation.report.episodes import course_chart
 from evaluation.studies import freshets
-from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
-from hydro_env import Case, Codec, fit_inflows
+from evaluation.studies.study import Finding, Request, Rows, Study, beside, stacked
+from hydro_env import Case, fit_inflows
+from hydro_env.simulator.layout import Layout
 from policies import Policy
 
 METRICS = ("storage_violation_hm3", "flow_violation_m3s", "aggregate_violation")
@@ -89,8 +88,8 @@ def run(request: Request) -> Study:
         "wet-autumn": f"the autumn of {wettest['year']}",
     }
 
-    table, findings = _table(runs), _findings(runs, titles)
-    page = study_page(
+    rows, findings = _figures(runs), _findings(runs, titles)
+    study = Study(
         "Forecasts and floods, after Gauvin, Delage and Gendreau 2017",
         request,
         "Rolling affine rules under different inflow models, which look 30 days ahead and keep "
@@ -99,32 +98,35 @@ def run(request: Request) -> Study:
         "before. Violations are summed over the days and, as in the paper, over twelve years. "
         "Damage (million CAD) is that of one year, and so are the fallbacks: the days on which no "
         "plan could keep the hard limits.",
+        rows,
         findings,
     )
-    for setting in runs:
-        page.heading(titles[setting].capitalize())
-        page.table(side_by_side(table, setting), "The paper's figures are in brackets.")
+    study.show_settings(rows, {setting: title.capitalize() for setting, title in titles.items()})
+    page, one = study.page, slice(wettest["episode"], wettest["episode"] + 1)
+    page.switches(list(results["autumn"]), at_first=["log-arma", "naive", "oracle"])
     for quantity in ("storage_hm3", "flow_m3s"):
-        one = slice(wettest["episode"], wettest["episode"] + 1)
-        page.figure(_paths(results["autumn"], quantity, one), "The wettest autumn.")
+        page.chart(_paths(results["autumn"], quantity, one), "The wettest autumn.")
     page.heading("The freshets")
-    page.figure(_paths(results["freshet"], "flow_m3s", slice(None)), "Flows over all the freshets.")
+    page.chart(_paths(results["freshet"], "flow_m3s", slice(None)), "Flows over all the freshets.")
     tried = pd.concat([spring_starts, autumn_starts])
     page.heading("The starts")
     page.table(tried, "Each season starts as full as it can without the oracle breaking a limit.")
-    episodes = pd.concat({s: runs[s] for s in starts}, names=["setting"]).reset_index(0)
-    return Study(table, findings, page, {"episodes": episodes, "starts": tried})
+    study.tables = {"episodes": stacked({name: runs[name] for name in starts}), "starts": tried}
+    return study
 
 
-def _table(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _figures(runs: dict[str, pd.DataFrame]) -> Rows:
     rows = []
     for setting, episodes in runs.items():
+        years = 1 if setting == "wet-autumn" else _FRESHETS
         for name, own in episodes.groupby("policy", sort=False):
-            ours = _metrics(own, 1 if setting == "wet-autumn" else _FRESHETS)
-            has_figures = setting == "freshet" and name in PAPER
-            paper = dict(zip(METRICS, PAPER[name], strict=True)) if has_figures else {}
-            rows += [[setting, name, m, value, paper.get(m)] for m, value in ours.items()]
-    return pd.DataFrame(rows, columns=COLUMNS)
+            ours = {metric: years * own[metric].mean() for metric in METRICS} | {
+                "damage": own["damage"].mean(),
+                "years_failed": freshets.years_failed(own),
+                "fallbacks": freshets.fallbacks(own),
+            }
+            rows += beside(setting, name, ours, PAPER.get(name, ()) if setting == "freshet" else ())
+    return rows
 
 
 def _with_violations(episodes: pd.DataFrame) -> pd.DataFrame:
@@ -134,14 +136,6 @@ def _with_violations(episodes: pd.DataFrame) -> pd.DataFrame:
     # The paper's aggregate multiplies the volume by 0.0864 where a conversion would divide.
     measures = stored, passed, passed + _HM3_PER_M3S * stored
     return episodes.assign(**dict(zip(METRICS, measures, strict=True)))
-
-
-def _metrics(episodes: pd.DataFrame, years: int) -> dict[str, Any]:
-    return {metric: years * episodes[metric].mean() for metric in METRICS} | {
-        "damage": episodes["damage"].mean(),
-        "years_failed": freshets.years_failed(episodes),
-        "fallbacks": episodes["fallbacks"].fillna(0).mean(),  # the oracle has no hard limits
-    }
 
 
 def _findings(runs: dict[str, pd.DataFrame], titles: dict[str, str]) -> list[Finding]:
@@ -170,7 +164,9 @@ def _violates_less(episodes: pd.DataFrame, name: str, other: str, where: str) ->
     return Finding(f"{name} has a lower aggregate than {other}{where}", low > 0, evidence)
 
 
-def _paths(results: dict[str, Comparison], quantity: str, episodes: slice) -> Figure:
-    paths = {name: {quantity: r.paths[name][quantity][episodes]} for name, r in results.items()}
+def _paths(results: dict[str, Comparison], quantity: str, episodes: slice) -> Chart:
+    paths = {name: result.paths[name][quantity][episodes] for name, result in results.items()}
     shown = ["cabonga", "baskatong"] if quantity == "storage_hm3" else ["mercier", "maniwaki"]
-    return fans(Codec(results["naive"].case).layout, paths, quantity, shown)
+    case = results["naive"].case
+    layout, timeline = Layout(case), case.calendar.timeline
+    return course_chart(layout, timeline, quantity, paths, shown=shown, middle_half=True)

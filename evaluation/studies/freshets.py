@@ -10,7 +10,6 @@ import evaluation
 import hydro_env
 import policies
 from evaluation.engine.rollout import PolicyError
-from evaluation.results.failures import Failure
 from evaluation.studies.study import Finding, Request
 from hydro_env import Case
 from policies.core.simulation import mean_interval
@@ -105,6 +104,11 @@ def years_failed(episodes: pd.DataFrame) -> int:
     return int((episodes["failed_steps"] > 0).sum())
 
 
+def fallbacks(episodes: pd.DataFrame) -> float:
+    """The days in a mean episode on which no plan kept the hard limits. The oracle has none."""
+    return float(episodes["fallbacks"].fillna(0).mean())
+
+
 def fitting_flows(case: Case, flows: pd.DataFrame) -> pd.DataFrame:
     """The years before the first one that a case on the record scores."""
     source: Any = case.inflows.source
@@ -116,8 +120,8 @@ def score(
 ) -> evaluation.Comparison:
     """A comparison whose episodes also hold their `damage`."""
     result = evaluation.compare(case, named, episodes, request.seed, workers=request.workers)
-    for failure in result.failures.itertuples(index=False):
-        raise PolicyError(str(Failure(*failure)))
+    for name, why in result.unranked.items():
+        raise PolicyError(f"{name} {why}")
     parts = result.episodes[["score_flood", "score_shortage", "score_limits"]]
     result.episodes["damage"] = 0.0 - parts.sum(axis=1)
     return result

@@ -1,14 +1,15 @@
 """Carpentier, Gendreau and Bastin 2012: progressive hedging on Hydro-Québec's mid-term problem."""
 
 import time
-from typing import Any
+from functools import partial
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from evaluation.engine.workers import progress_bars
-from evaluation.report.page import colour, panels
-from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
+from evaluation.report.charts import colour
+from evaluation.report.page import panels, shared_legend
+from evaluation.studies.study import Finding, Request, Study, beside, stacked
 from hydro_env import Case, load_case
 from hydro_env.uncertainty.noise import fitting_keys
 from policies import Hedging, ScenarioTree, solve_tree
@@ -39,23 +40,12 @@ def run(request: Request) -> Study:
     case, tree = quebec_tree(request.seed, *small)
     began = time.perf_counter()
     optimum = solve_tree(case, tree).value
-    rows: list[list[Any]] = [
-        ["extensive", "tree", "objective", optimum, None],
-        ["extensive", "tree", "seconds", time.perf_counter() - began, None],
-    ]
+    seconds = time.perf_counter() - began
+    rows = beside("extensive", "tree", {"objective": optimum, "seconds": seconds})
     most = 3 if request.quick else MOST_ITERATIONS
-    settings = {
-        "default": Hedging(workers=request.workers),
-        "adaptive": Hedging(workers=request.workers, bundles=False),
-    } | {
-        name: Hedging(
-            penalty=penalty,
-            growth=growth,
-            gap=0,
-            iterations=most,
-            check_every=most,
-            workers=request.workers,
-        )
+    hedging_with = partial(Hedging, workers=request.workers)
+    settings = {"default": hedging_with(), "adaptive": hedging_with(bundles=False)} | {
+        name: hedging_with(penalty=penalty, growth=growth, gap=0, iterations=most, check_every=most)
         for name, ((penalty, growth), _) in RUNS.items()
     }
     histories, ends = {}, {}
@@ -70,11 +60,10 @@ def run(request: Request) -> Study:
                 "proven_gap": (plan.bound - plan.value) / abs(plan.bound),
                 "seconds": plan.history[-1]["seconds"],
             }
-            paper = dict(zip(ends[name], RUNS[name][1] if name in RUNS else (), strict=False))
-            paper |= {"relative_gap": 1 - paper["objective"] / PAPER_BEST} if paper else {}
-            rows += [[name, "tree", m, value, paper.get(m)] for m, value in ends[name].items()]
-    table, findings = pd.DataFrame(rows, columns=COLUMNS), _findings(ends)
-    page = study_page(
+            paper = RUNS[name][1] if name in RUNS else None
+            theirs = (*paper, 1 - paper[1] / PAPER_BEST) if paper else ()
+            rows += beside(name, "tree", ends[name], theirs)
+    study = Study(
         "Progressive hedging, after Carpentier, Gendreau and Bastin 2012",
         request,
         f"A tree of {len(tree.scenarios)} scenarios and {len(tree):,} nodes. Objectives are of "
@@ -82,48 +71,32 @@ def run(request: Request) -> Study:
         f"optimum; the paper's are to its best run. Given penalties stop by the paper's two tests, "
         f"or after {most} iterations. The default hedges bundles from a warm start; all other runs "
         "hedge single scenarios, as the paper does.",
-        findings,
+        rows,
+        _findings(ends),
     )
-    by_run = table.assign(policy=table["setting"], setting="all")
-    page.table(side_by_side(by_run, "all"), "The paper's figures are in brackets.")
-    page.figure(
-        _convergence(histories, optimum), "The scenarios' mean objective, and the two tests."
-    )
-    page.figure(tree.plot(), "The scenario tree.")
-    history = pd.concat(histories, names=["setting"]).reset_index(0)
-    return Study(table, findings, page, {"history": history})
+    study.show(rows, by="setting")
+    convergence = _convergence(histories, optimum)
+    study.page.figure(convergence, "The scenarios' mean objective, and the two tests.")
+    study.page.figure(tree.plot(), "The scenario tree.")
+    study.tables = {"history": stacked(histories)}
+    return study
 
 
 def _findings(ends: dict[str, dict[str, float]]) -> list[Finding]:
-    def said(*names: str) -> str:
+    def found(claim: str, holds: bool, *runs: str) -> Finding:
         words = "{relative_gap:.1e} short after {iterations:g} iterations"
-        return "; ".join(f"{name} is {words.format(**ends[name])}" for name in names)
+        return Finding(claim, holds, "; ".join(f"{n} is {words.format(**ends[n])}" for n in runs))
 
     gaps, counts = ({n: end[m] for n, end in ends.items()} for m in ("relative_gap", "iterations"))
     large, small, hasty, growing = RUNS
+    is_optimal, is_far_short = gaps["default"] <= 1e-4, gaps[large] > 10 * gaps[small]
     return [
-        Finding(
-            "the default ends within 1e-4 of the optimum",
-            gaps["default"] <= 1e-4,
-            said("default", "adaptive"),
-        ),
-        Finding(
-            "a large constant penalty ends far short",
-            gaps[large] > 10 * gaps[small],
-            said(large, small),
-        ),
-        Finding(
-            "a large constant penalty stops sooner",
-            counts[large] < counts[small],
-            said(large, small),
-        ),
-        Finding(
-            "a growing penalty stops sooner", counts[growing] < counts[small], said(growing, small)
-        ),
-        Finding("a growing penalty ends within 5e-5", gaps[growing] <= 5e-5, said(growing)),
-        Finding(
-            "it ends better from a small start", gaps[growing] < gaps[hasty], said(growing, hasty)
-        ),
+        found("the default ends within 1e-4 of the optimum", is_optimal, "default", "adaptive"),
+        found("a large constant penalty ends far short", is_far_short, large, small),
+        found("a large constant penalty stops sooner", counts[large] < counts[small], large, small),
+        found("a growing penalty stops sooner", counts[growing] < counts[small], growing, small),
+        found("a growing penalty ends within 5e-5", gaps[growing] <= 5e-5, growing),
+        found("it ends better from a small start", gaps[growing] < gaps[hasty], growing, hasty),
     ]
 
 
@@ -137,5 +110,5 @@ def _convergence(histories: dict[str, pd.DataFrame], optimum: float) -> Figure:
                 own["iteration"], curve.clip(1e-12), color=colour(index), label=name, marker="."
             )
             axes.set(xlabel="iteration", ylabel=label)
-    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    shared_legend(figure)
     return figure

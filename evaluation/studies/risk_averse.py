@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 
 import policies
 from evaluation.engine.workers import count_workers, run_all
-from evaluation.report.page import colour, panels
-from evaluation.results.tables import cvar
+from evaluation.report.charts import colour
+from evaluation.report.page import panels, shared_legend
+from evaluation.statistics.intervals import cvar
 from evaluation.studies import freshets
-from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
+from evaluation.studies.study import COLUMNS, Finding, Request, Rows, Study, beside, stacked
 from hydro_env import Case, fit_inflows
 
 TAILS = {"mean": 1.0, "cvar-0.5": 0.5, "worst": 0.0}
@@ -39,13 +40,9 @@ SAMPLED_EPISODES = 30
 class _Start:
     """The study from one start: its figures, its findings, and the episodes by their inflows."""
 
-    table: pd.DataFrame
+    rows: Rows
     findings: list[Finding]
     runs: dict[str, pd.DataFrame]
-
-    @property
-    def episodes(self) -> pd.DataFrame:
-        return pd.concat(self.runs, names=["setting"]).reset_index(0)
 
 
 def fixed_rule(case: Case, family: str, risk: str, seed: int, **changes: Any) -> policies.ADR:
@@ -83,19 +80,20 @@ def _from_start(
         replace(finding, claim=f"from {fill:.0%} full, {finding.claim}")
         for finding in _findings(bounds, runs)
     ]
-    return _Start(pd.DataFrame(rows + _simulated(runs), columns=COLUMNS), findings, runs)
+    return _Start(rows + _simulated(runs), findings, runs)
 
 
 def run(request: Request) -> Study:
     flows, origin = freshets.record(request)
     fill, tried = freshets.choose_start(request, flows, freshets.FRESHET)
     chosen = _from_start(request, flows, fill, GENERATORS)
-    starts, tables = {fill: chosen}, {"starts": tried, "episodes": chosen.episodes}
+    starts, tables = {fill: chosen}, {"starts": tried, "episodes": stacked(chosen.runs)}
     if fill != freshets.HIGH:
         starts[freshets.HIGH] = other = _from_start(request, flows, freshets.HIGH, ["log-normal"])
-        tables |= {"other_start": other.table, "other_episodes": other.episodes}
+        tables["other_start"] = pd.DataFrame(other.rows, columns=COLUMNS)
+        tables["other_episodes"] = stacked(other.runs)
     findings = [finding for start in starts.values() for finding in start.findings]
-    page = study_page(
+    study = Study(
         "Risk-averse flood control, after Gauvin, Delage and Gendreau 2015",
         request,
         f"A freshet from reservoirs that are {fill:.0%} full. The start is chosen by the oracle "
@@ -104,18 +102,19 @@ def run(request: Request) -> Study:
         "half of the years, and the others are scored. Damage is in million CAD; the paper's "
         "bounds are weighted volumes, so compare their ratios. Simulated rules and the tree "
         "minimise the CVaR of the worst half, unless named otherwise.",
+        chosen.rows,
         findings,
     )
     for share, start in starts.items():
-        for setting in (*TAILS, *start.runs):
-            what = "bounds" if setting in TAILS else "simulated"
-            page.heading(f"From {share:.0%} full, {what}: {setting}")
-            page.table(side_by_side(start.table, setting), "The paper's figures are in brackets.")
+        kinds = dict.fromkeys(TAILS, "bounds") | dict.fromkeys(start.runs, "simulated")
+        headings = {name: f"From {share:.0%} full, {kind}: {name}" for name, kind in kinds.items()}
+        study.show_settings(start.rows, headings)
+    page, study.tables = study.page, tables
     page.heading(f"Figures, from {fill:.0%} full")
     page.figure(_cvar_curves(chosen.runs), "The mean damage of the worst share of the episodes.")
     case = freshets.flood_month(request, flows, freshets.FRESHET, fill)
     page.figure(_first_tree(case), "The binary tree on the first day.")
-    return Study(chosen.table, findings, page, tables)
+    return study
 
 
 def _first_tree(case: Case) -> Figure:
@@ -124,18 +123,20 @@ def _first_tree(case: Case) -> Figure:
     return cast(Figure, policy.plan.tree.plot())
 
 
-def _bounds(rules: dict[tuple[str, str], policies.ADR]) -> list[list[Any]]:
+def _bounds(rules: dict[tuple[str, str], policies.ADR]) -> Rows:
     rows = []
     for index, risk in enumerate(TAILS):
         affine, theirs = rules["affine", risk].risk_bound, PAPER["affine"][0][index]
         for family, (bounds, seconds) in PAPER.items():
             rule = rules[family, risk]
             lowered = 1 - rule.risk_bound / affine if affine else 0.0
-            rows += [
-                [risk, family, "risk_bound", rule.risk_bound, bounds[index]],
-                [risk, family, "bound_lowered", lowered, round(1 - bounds[index] / theirs, 2)],
-                [risk, family, "solve_seconds", rule.fit_seconds, seconds[index]],
-            ]
+            ours = {
+                "risk_bound": rule.risk_bound,
+                "bound_lowered": lowered,
+                "solve_seconds": rule.fit_seconds,
+            }
+            paper = bounds[index], round(1 - bounds[index] / theirs, 2), seconds[index]
+            rows += beside(risk, family, ours, paper)
     return rows
 
 
@@ -143,13 +144,12 @@ def _risk(damages: pd.Series, tail: float) -> float:
     return 0.0 - cvar(-damages.to_numpy(), max(tail, 1e-9))
 
 
-def _simulated(runs: dict[str, pd.DataFrame]) -> list[list[Any]]:
+def _simulated(runs: dict[str, pd.DataFrame]) -> Rows:
     rows = []
     for setting, episodes in runs.items():
         for name, own in episodes.groupby("policy", sort=False):
             figures = {f"damage_{risk}": _risk(own["damage"], tail) for risk, tail in TAILS.items()}
-            figures["fallbacks"] = own["fallbacks"].fillna(0).mean()  # the oracle has none
-            rows += [[setting, name, metric, value, None] for metric, value in figures.items()]
+            rows += beside(setting, name, figures | {"fallbacks": freshets.fallbacks(own)})
     return rows
 
 
@@ -189,5 +189,5 @@ def _cvar_curves(runs: dict[str, pd.DataFrame]) -> Figure:
         axes.set(title=setting, xlim=(1, 0), ylabel="damage")
     for axes in grid[-1]:
         axes.set_xlabel("share of worst episodes")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    shared_legend(figure)
     return figure

@@ -8,9 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import policies
-from evaluation.report.page import colour, panels
+from evaluation.report.charts import colour
+from evaluation.report.page import panels
 from evaluation.studies import freshets
-from evaluation.studies.study import COLUMNS, Finding, Request, Study, side_by_side, study_page
+from evaluation.studies.study import Finding, Request, Study, beside, stacked
 from hydro_env import Case, on_record
 from hydro_env.arrays import Array
 
@@ -68,21 +69,18 @@ def run(request: Request) -> Study:
     trade = springs.assign(production=springs["score"] + springs["damage"])
     trade = trade.groupby("policy", sort=False)[["damage", "energy_mwh", "production"]].mean()
 
-    means = summers.groupby("policy", sort=False)[
-        ["energy_gwh", "water_left_hm3", "equal_gwh"]
-    ].mean()
-    rows: list[list[Any]] = [
-        ["summer", name, metric, value, None] for (name, metric), value in means.stack().items()
-    ]
+    metrics = ["energy_gwh", "water_left_hm3", "equal_gwh"]
+    means = summers.groupby("policy", sort=False)[metrics].mean()
+    rows = [row for name, own in means.iterrows() for row in beside("summer", name, dict(own))]
     findings = []
     for other in ("fixed-head", "fixed-levels"):
         gain = freshets.gain(summers, "equal_gwh", "variable-head", other)
         mean, low, high = (100 * value / means.loc[other, "energy_gwh"] for value in gain.values())
-        rows.append(["summer", other, "energy_gain_percent", mean, PAPER_GAIN_PERCENT])
+        rows += beside("summer", other, {"energy_gain_percent": mean}, [PAPER_GAIN_PERCENT])
         evidence = f"{mean:.2f}%, 95% interval {low:.2f} to {high:.2f}; the paper has 0.3%"
         findings.append(Finding(f"variable-head wins energy over {other}", low > 0, evidence))
-    rows.append(["summer", "variable-head", "iterations", settled, PAPER_ITERATIONS])
-    rows += [["trade-off", f"weight-{w}", m, v, None] for (w, m), v in trade.stack().items()]
+    rows += beside("summer", "variable-head", {"iterations": settled}, [PAPER_ITERATIONS])
+    trade_rows = [["trade-off", f"weight-{w}", m, v, None] for (w, m), v in trade.stack().items()]
     evidence = f"99% of its gain takes {settled:g} in the median summer"
     findings.append(Finding("successive LP settles in four iterations", settled <= 4, evidence))
     low, high = trade.iloc[0], trade.iloc[-1]
@@ -90,23 +88,23 @@ def run(request: Request) -> Study:
     evidence = ", ".join(f"{m} {low[m]:.3g} to {high[m]:.3g}" for m in ("damage", "production"))
     findings.append(Finding("the weight trades floods for production", traded, evidence))
 
-    table = pd.DataFrame(rows, columns=COLUMNS)
-    page = study_page(
+    study = Study(
         "Variable head, after Gauvin, Delage and Gendreau 2017",
         request,
         f"Rolling affine rules from 19 July. {origin} {result.inflows} To compare at equal water, "
         "the energy is corrected for what is left, at the case's final water value.",
+        rows + trade_rows,
         findings,
     )
-    page.table(side_by_side(table, "summer"), "The gain is that of variable-head over each row.")
-    page.table(side_by_side(table, "trade-off"), "Freshets from high storage; in million CAD.")
-    page.figure(
+    study.show(rows, "The gain is that of variable-head over each row.")
+    study.show(trade_rows, "Freshets from high storage; in million CAD.")
+    study.page.figure(
         _figure(climbs, trade),
         "Left: each summer's first decision, from the fixed-head rules on. Right: the freshets' "
         "means, by the weight on production.",
     )
-    episodes = pd.concat({"summer": summers, "trade-off": springs}, names=["setting"])
-    return Study(table, findings, page, {"episodes": episodes.reset_index(0)})
+    study.tables = {"episodes": stacked({"summer": summers, "trade-off": springs})}
+    return study
 
 
 def _with_equal_water(case: Case, episodes: pd.DataFrame, paths: dict[str, Any]) -> pd.DataFrame:

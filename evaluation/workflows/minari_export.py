@@ -8,9 +8,14 @@ import numpy as np
 
 from evaluation.agents.contenders import as_policy
 from evaluation.statistics.seeds import episode_seeds, refuse_continuous
+from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.episodes import acting
+from hydro_env.simulator.launcher import Launcher
+from hydro_env.simulator.layout import REWARD
+from hydro_env.uncertainty.noise import keys_of
 from policies.core.base import Clairvoyant, Policy
 
 
@@ -41,7 +46,8 @@ def export_minari(
         played.fit(case, seed)
     played.check_case(case)
     env = gymnasium.make("hydro_env/River-v0", case=case.to_dict())
-    buffers = [EpisodeBuffer(**_episode(env, played, s)) for s in seeds]
+    launcher = Launcher(case)
+    buffers = [EpisodeBuffer(**_episode(launcher, played, s)) for s in seeds]
     with warnings.catch_warnings():
         # Minari asks for an author and a link, which are the user's to add.
         warnings.filterwarnings("ignore", ".*is set to None")
@@ -63,22 +69,24 @@ def _check_size(case: Case, episodes: int) -> None:
     check_memory(episodes * (steps * per_step + 200), what, "export fewer, under several seeds")
 
 
-def _episode(env: Any, policy: Policy, seed: int) -> dict[str, Any]:
-    observations, actions, rewards = [env.reset(seed=seed)[0]], [], []
+def _episode(launcher: Launcher, policy: Policy, seed: int) -> dict[str, Any]:
+    keys, observations, actions = keys_of([seed]), [], []
+    (episode,) = launcher.launch(keys)
+
+    def act(observation: Array) -> Array:
+        observations.append(observation)
+        actions.append(np.array(policy.act(observation)))
+        return actions[-1]
+
     policy.reset()
     if isinstance(policy, Clairvoyant):
-        policy.foresee(env.unwrapped.reveal_future())
-    for _ in range(policy.case.calendar.steps):
-        action = policy.act(observations[-1])
-        observation, reward, *_ = env.step(action)
-        observations.append(observation)
-        actions.append(np.clip(action, -1, 1).astype(np.float32))
-        rewards.append(reward)
+        policy.foresee(episode.future(0, launcher.starts(keys)[0]))
+    rewards = episode.trace(acting(act, on_batches=False)).results[:, REWARD, 0].tolist()
     never = [False] * len(rewards)
     return {
         "seed": seed,
-        "observations": np.array(observations),
-        "actions": np.array(actions),
+        "observations": np.array([*observations, episode.observe()[0]]),
+        "actions": np.clip(actions, -1, 1).astype(np.float32),
         "rewards": rewards,
         "terminations": [*never[1:], True],
         "truncations": never,

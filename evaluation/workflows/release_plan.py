@@ -13,13 +13,21 @@ from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.records.resampling import check_clock, check_resolution, clean, step_means
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.episodes import Episodes
+from hydro_env.simulator.episodes import Episodes, Trace, acting
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
 from policies.core.base import Policy
 
 _MEMORY_DAYS, _WEEKS_DAYS, _LEAST_STEPS = 180, 28, 6
 MAX_SCENARIOS = 10_000
+_STATE_IN_WORDS = {
+    STORAGE: "the storage of",
+    IN_TRANSIT: "the last flow of",
+    LAST_FLOW: "the last flow of",
+    LICENCE_USED: "the volume used by",
+}
 
 
 @dataclass(frozen=True)
@@ -69,44 +77,43 @@ def river_state(
     flows_m3s: dict[str, float],
     used_hm3: dict[str, float],
 ) -> tuple[Array, list[str]]:
-    """The state, with given flows taken as steady until now, and notes on what was assumed."""
-    layout = Codec(case).layout
-    carried = [
-        name
-        for name, channel in layout.channels.items()
-        if channel.lags or (channel.limits and channel.limits.has_ramp)
-    ]
-    for given, known, what in (
-        (storages_hm3, case.lakes, "lake"),
-        (flows_m3s, carried, "link with a delay or a ramp limit"),
-        (used_hm3, layout.licences, "link with a volume limit"),
+    """The state, with given flows taken as steady until now, and notes on what was assumed.
+
+    What is not given, of any kind of state, starts as in the case and is named in the notes.
+    """
+    rows_of = Layout(case).state_rows
+    for values, known, what in (
+        (storages_hm3, rows_of(STORAGE), "lake"),
+        (flows_m3s, rows_of(IN_TRANSIT) | rows_of(LAST_FLOW), "link with a delay or a ramp limit"),
+        (used_hm3, rows_of(LICENCE_USED), "link with a volume limit"),
     ):
-        for name in given.keys() - set(known):
+        for name in values.keys() - known.keys():
             raise ValueError(unknown(what, name, known))
     if absent := [name for name in case.reservoirs if name not in storages_hm3]:
         raise ValueError(f"give the storage of every reservoir; missing: {', '.join(absent)}")
-    changes: dict[str, float | None] = {}
-    for name, flow in flows_m3s.items():
-        table = "outlets" if name in case.outlets else "reaches"
-        changes |= {
-            f"{table}.{name}.initial_flow_m3s": flow,
-            f"{table}.{name}.in_transit_hm3": None,
-        }
-    layout = Codec(case.replace(changes)).layout
-    state = layout.initial_state()
     for name, storage in storages_hm3.items():
         lake = case.lakes[name]
         if not 0 <= storage <= (2 if lake.flood else 1) * lake.capacity_hm3:
             raise ValueError(f"{name} holds from 0 to {lake.capacity_hm3:g} hm3")
-        state[layout.nodes[name]] = storage
     for name, used in used_hm3.items():
         if not 0 <= used < math.inf:
             raise ValueError(f"the volume that {name} has used must be 0 or more, not {used}")
-        state[layout.licences[name]] = min(used, layout.volume_limits[name].counted_hm3)
-    assumed = [f"the storage of {name}" for name in case.ponds if name not in storages_hm3]
-    assumed += [f"the last flow of {name}" for name in carried if name not in flows_m3s]
-    assumed += [f"the volume used by {name}" for name in layout.licences if name not in used_hm3]
-    return state, [f"Taken from the case, as not given: {', '.join(assumed)}."] * bool(assumed)
+
+    steady: dict[str, float | None] = {}
+    for name, flow in flows_m3s.items():
+        link = f"{'outlets' if name in case.outlets else 'reaches'}.{name}"
+        steady |= {f"{link}.initial_flow_m3s": flow, f"{link}.in_transit_hm3": None}
+    layout = Layout(case.replace(steady))
+    state, assumed = layout.initial_state(), []
+    volumes = {STORAGE: storages_hm3, LICENCE_USED: used_hm3}
+    for part, rows in layout.state.items():
+        if part.element in volumes.get(part.quantity, ()):
+            state[rows] = min(volumes[part.quantity][part.element], part.high)
+        elif not (part.quantity in (IN_TRANSIT, LAST_FLOW) and part.element in flows_m3s):
+            what = _STATE_IN_WORDS.get(part.quantity, f"the {part.quantity} of")
+            assumed.append(f"{what} {part.element}")
+    listed = ", ".join(dict.fromkeys(assumed))
+    return state, [f"Taken from the case, as not given: {listed}."] * bool(assumed)
 
 
 def futures(
@@ -121,29 +128,30 @@ def futures(
     """Episodes that stand at today's step, with inflows drawn from the forecast."""
     if not 1 <= count <= MAX_SCENARIOS:
         raise ValueError(f"scenarios must be from 1 to {MAX_SCENARIOS:,}, not {count}")
-    model, lead = codec.case.inflows.model, int(codec.case.calendar.sees_inflow)
-    process, past = model.on(timeline), _recent(codec, timeline, step, record)
-    seen, notes = past[len(past) - 1 :][:lead], []
-    history = past[:-1]
-    longer = model.on(replace(timeline, first=step + 1 - len(history), steps=len(history)))
-    known = longer.filter(history[..., None], -1)[-1]
+    case, series = codec.case, codec.layout.series
+    if others := [own.name for own in series[codec.layout.inflows.stop :]]:
+        raise ValueError(f"a plan reads only recent inflows, so it cannot forecast {others[0]}")
+    process, lead = case.process(timeline), int(case.calendar.sees_inflow)
+    past, notes = _recent(codec, timeline, step, record), []
+    history, seen = past[:-1], past[-1:][:lead]  # today's inflow is seen only if it comes first
+    until_today = replace(timeline, first=step + 1 - len(history), steps=len(history))
+    known = case.process(until_today).filter(history[..., None], -1)[-1]
     if np.isnan(seen).any():
         seen = process.forecast(known[:, 0], step, 1).mean
         notes.append(
             "The case sees a step's inflow first. The record lacks it, so its forecast stands in."
         )
-    after = process.filter(seen[..., None], step, known)[-1] if lead else known
-    paths = process.forecast(after[:, 0], step + lead, timeline.steps - step - lead).sample(
-        count, seed
-    )
-    flows = np.zeros((timeline.steps + 1, process.sites, count))
-    flows[step : step + 1 + lead] = np.vstack([history[-1:], seen])[..., None]
-    flows[step + 1 + lead :] = paths.transpose(1, 2, 0)
-    states = np.repeat(known[None], len(flows), 0).repeat(count, 2)
-    states[step + 1 :] = process.filter(flows[step + 1 :], step, states[step])
-    episodes = Episodes(
-        codec, timeline, np.arange(count), np.tile(state[:, None], count), flows, states
-    )
+    latest = process.filter(seen[..., None], step, known)[-1] if lead else known
+    forecast = process.forecast(latest[:, 0], step + lead, timeline.steps - step - lead)
+    drawn = forecast.sample(count, seed).transpose(1, 2, 0)
+
+    realisations = np.zeros((timeline.steps + 1, len(series), count))
+    realisations[step : step + 1 + lead] = np.vstack([history[-1:], seen])[..., None]
+    realisations[step + 1 + lead :] = drawn
+    model_states = np.tile(known, (len(realisations), 1, count))
+    model_states[step + 1 :] = process.filter(realisations[step + 1 :], step, model_states[step])
+    states = np.tile(state[:, None], count)
+    episodes = Episodes(codec, timeline, np.arange(count), states, realisations, model_states)
     episodes.step = step
     return episodes, notes
 
@@ -176,7 +184,8 @@ def _recent(codec: Codec, timeline: Timeline, step: int, record: pd.DataFrame | 
 
 
 def look_ahead(policy: Policy, episodes: Episodes, steps: int | None, workers: int) -> Outlook:
-    codec, timeline, count = episodes.codec, episodes.timeline, len(episodes.members)
+    """Follow the policy through the `futures`, for four weeks unless `steps` are given."""
+    timeline, count = episodes.timeline, len(episodes.members)
     usual = max(math.ceil(_WEEKS_DAYS / timeline.step.days), _LEAST_STEPS)
     if steps is not None and steps < 1:
         raise ValueError(f"steps must be at least 1, not {steps}")
@@ -184,50 +193,41 @@ def look_ahead(policy: Policy, episodes: Episodes, steps: int | None, workers: i
     parts = np.array_split(np.arange(count), 1 if policy.acts_on_batches else count)
     shared = Parcel(policy), Parcel(episodes)
     with progress_bars(True) as bars:
-        played = run_all(_play, [(*shared, part, steps) for part in parts], workers)
-        requests, results = zip(*bars.track(played, len(parts), description="futures"), strict=True)
-    paths, tally = np.concatenate(results, axis=2), Tally(codec, timeline, count)
-    for step, own in enumerate(paths, episodes.step):
-        tally.add(step, own)
-    layout, columns = codec.layout, tally.columns()
-    targets = np.isin(codec.controls, list(layout.target_outlets))
-    flows = np.median(paths[0, [layout.rows["flow_m3s"][name] for name in codec.controls]], axis=1)
-    releases = pd.DataFrame(
-        {
-            "control": codec.controls,
-            "release_m3s": np.where(targets, np.nan, requests[0]),
-            "target_hm3": np.where(targets, requests[0], np.nan),
-            "likely_flow_m3s": flows,
-        }
-    )
-    risks = [
-        (
-            name,
-            (columns[f"violation_steps:{name}"] > 0).mean(),
-            columns[f"violation_hm3:{name}"].mean(),
-        )
-        for name in codec.names["violation_hm3"]
-    ]
-    if "shortfall_mwh" in columns:
-        risks.append(("energy shortfall", (columns["shortfall_mwh"] > 0).mean(), np.nan))
-    shown = replace(timeline, first=episodes.step, steps=steps)
-    return Outlook(
-        releases,
-        pd.DataFrame(risks, columns=["limit", "chance", "mean_hm3"]),
-        paths.transpose(2, 0, 1),
-        shown,
-    )
+        played = run_all(_follow, [(*shared, part, steps) for part in parts], workers)
+        traces = list(bars.track(played, len(parts), description="futures"))
+    results = np.concatenate([trace.results for trace in traces], axis=2)
+    releases = _releases(episodes.codec, traces[0].requests[0, :, 0], results[0])
+    ahead = replace(timeline, first=episodes.step, steps=steps)
+    return Outlook(releases, _risks(episodes, results), results.transpose(2, 0, 1), ahead)
 
 
-def _play(policy: Policy, everyone: Episodes, chosen: Array, steps: int) -> tuple[Array, Array]:
-    """Today's settings, and the results (steps, rows, episodes) of following the policy."""
-    episodes, batched = everyone.select(chosen), policy.acts_on_batches
-    shape, requests, results = (len(chosen),) * batched + (len(policy.codec.controls),), [], []
+def _follow(policy: Policy, episodes: Episodes, chosen: Array, steps: int) -> Trace:
     policy.reset()
-    for _ in range(steps):
-        observations = episodes.observe()
-        requests.append(
-            episodes.codec.requests(policy.act(observations if batched else observations[0]), shape)
-        )
-        results.append(episodes.advance(requests[-1]))
-    return requests[0][:, 0], np.array(results)
+    return episodes.select(chosen).trace(acting(policy.act, policy.acts_on_batches), steps)
+
+
+def _releases(codec: Codec, requests: Array, results: Array) -> pd.DataFrame:
+    """Today's requests, which are alike in every future, and the median flow that they give."""
+    is_target = np.isin(codec.controls, list(codec.layout.target_outlets))
+    flows = results[[codec.layout.rows["flow_m3s"][name] for name in codec.controls]]
+    table = {
+        "control": codec.controls,
+        "release_m3s": np.where(is_target, np.nan, requests),
+        "target_hm3": np.where(is_target, requests, np.nan),
+        "likely_flow_m3s": np.median(flows, axis=1),
+    }
+    return pd.DataFrame(table)
+
+
+def _risks(episodes: Episodes, results: Array) -> pd.DataFrame:
+    """The chance of breaking each limit, and the mean excess."""
+    tally = Tally(episodes.codec, episodes.timeline, len(episodes.members))
+    for step, own in enumerate(results, episodes.step):
+        tally.add(step, own)
+    totals, risks = tally.columns(), []
+    for limit in episodes.codec.names["violation_hm3"]:
+        is_broken = totals[f"violation_steps:{limit}"] > 0
+        risks.append((limit, is_broken.mean(), totals[f"violation_hm3:{limit}"].mean()))
+    if "shortfall_mwh" in totals:
+        risks.append(("energy shortfall", (totals["shortfall_mwh"] > 0).mean(), np.nan))
+    return pd.DataFrame(risks, columns=["limit", "chance", "mean_hm3"])

@@ -1,5 +1,6 @@
 import json
 import re
+from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
@@ -17,12 +18,18 @@ def test_cases_are_listed(cli):
     assert all(name in printed for name in ("firm-energy", "folsom", "gatineau"))
 
 
-def test_compare_takes_changes_and_saved_policies(cli):
+def test_the_version_is_printed(cli):
+    assert cli("--version") == f"hydro-env {version('hydro-env')}\n"
+    assert "Compare methods for operating" in cli("--help")
+
+
+def test_compare_takes_changes_and_saved_policies(cli, request):
     case = hydro_env.load_case("gatineau", {"calendar.steps": 10})
     policies.SOP(tune=False).fit(case).save("mine.npz")
     command = ("compare", "gatineau", "--policies", "sop,mine.npz,oracle", "--out", "run", *QUICK)
     command += ("--set", "calendar.steps=10")
     assert "gap to oracle" in cli(*command, "--episodes", 3)
+    request.getfixturevalue("without_pictures")  # from here on
     assert set(pd.read_csv("run/summary.csv")["policy"]) == {"sop", "mine", "oracle"}
     record = json.loads(Path("run/run.json").read_text())
     assert record["policies"]["sop"]["settings"]["generations"] == 2
@@ -43,6 +50,9 @@ def test_compare_takes_changes_and_saved_policies(cli):
         ("compare folsom --set steps --out x", "KEY=VALUE"),
         ("compare folsom --policies sop --set mpc.window=3 --out x", "mpc is not among"),
         ("compare folsom --unit cfs --out x", "--unit needs --inflows"),
+        ("compare folsom --month-first --out x", "--day-first needs --inflows"),
+        ("compare folsom --continuous --out x", "--continuous needs --inflows"),
+        ("compare folsom --scale 0 --out x", "--scale needs --inflows"),
         ("compare folsom --inflows absent.csv --out x", "absent.csv: cannot be read"),
         ("inspect absent.csv", "absent.csv: cannot be read"),
         ("check folsom --set reservoirs.folsom.initial_taf=999", "reservoirs.folsom: initial"),
@@ -75,7 +85,7 @@ def test_several_gauges_become_a_case(cli, kind):
     ]
 
 
-def test_folsom_follows_its_operators(cli, data):
+def test_folsom_follows_its_operators(cli, data, without_pictures):
     record = ("--inflows", data / "folsom/folsom_daily_1904_2016.csv", "--unit", "taf/day")
     columns = ("--column", "inflow", "--releases", "outflow", "--storages", "storage")
     printed = cli("compare", "folsom", *record, *columns, "--policies", "sop", *QUICK, "--out", "x")
@@ -84,7 +94,7 @@ def test_folsom_follows_its_operators(cli, data):
     assert "1960-2015" in report and "fitted on 1904-1959" in report
 
 
-def test_gatineau_runs_on_the_scaled_coulonge(cli, data):
+def test_gatineau_runs_on_the_scaled_coulonge(cli, data, without_pictures):
     record = ("--inflows", data / "records/hydat_02KG001_coulonge.csv", "--scale", 4.607)
     cli(
         "compare",

@@ -61,14 +61,14 @@ def test_a_leak_that_the_record_omits_shows_as_the_replays_error(replay):
     assert page.index("use --close-balance") < page.index("Salmon") < page.index("RMS error")
 
 
-def test_a_closed_balance_gives_back_the_recorded_storages(replay):
+def test_a_closed_balance_gives_back_the_recorded_storages(replay, without_pictures):
     printed = replay("--subtract-releases", "--close-balance")
     assert errors_hm3(printed) == {"upper": 0, "lower": 0}
     assert "lower is corrected to close the record's water balance, by -2 m3/s" in printed
     assert "use --close-balance" not in printed
 
 
-def test_the_manuals_powell_command_follows_the_operators(cli, data):
+def test_the_manuals_powell_command_follows_the_operators(cli, data, without_pictures):
     page = (ROOT / "docs/real-rivers.md").read_text("utf-8").replace("\\\n", " ")
     words = shlex.split(re.search(r"^hydro-env (compare examples/powell.*)", page, re.M)[1])
     words[1] = ROOT / words[1]

@@ -10,8 +10,8 @@ import pytest
 
 import evaluation
 import hydro_env
-from evaluation.report import charts, contrasts
-from evaluation.report.comparison import comparison_page
+from evaluation.report import charts, episodes
+from evaluation.report.comparison import comparison_page, ranking
 
 # A shut gate misses the town's 10 m3/s for two days: 1.728 hm3, at 1,000 each.
 TOWN = {
@@ -20,6 +20,12 @@ TOWN = {
     "outlets": {"gate": {"from": "lake", "to": "town", "spillway_m3s": 40}},
     "reaches": {"town": {"limits": {"min_m3s": 10, "price_per_hm3": 1000}}},
 }
+
+
+@pytest.fixture(autouse=True)
+def without_pictures(monkeypatch):
+    """They take most of a page's time, and are not looked at here."""
+    monkeypatch.setattr("evaluation.report.page.png", lambda figure: b"")
 
 
 def packed(result):
@@ -51,8 +57,15 @@ def test_the_episodes_are_those_of_the_largest_difference_as_far_as_the_page_hol
     assert found["lines"][f"0,{largest[0]}"][1] == pytest.approx(
         best["storage_hm3"][largest[0], :, 0], abs=0.06
     )
-    monkeypatch.setattr(contrasts, "_MOST_NUMBERS", 2 * 2 * 5 * 12)
+    monkeypatch.setattr(episodes, "_MOST_NUMBERS", 2 * 2 * 5 * 12)
     assert [own["episode"] for own in packed(result)[0]["contrasts"]["pairs"]["0,1"]] == largest[:2]
+
+
+def test_the_two_ceilings_have_a_column_each():
+    result = evaluation.compare(hydro_env.load_case(TOWN), {"open": steady(0)}, 1, workers=1)
+    result.summary[["gap_to_optimum", "gap_to_mean_bound"]] = [[1.0, 2.0]]
+    shown = ranking(result).filter(like="gap").iloc[0].astype(float).to_dict()
+    assert shown == {"gap to best without foresight": 1, "gap to SDDP's bound": 2}
 
 
 def test_a_long_episode_is_thinned_to_means():

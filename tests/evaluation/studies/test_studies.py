@@ -8,11 +8,11 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def reproduce(cli):
-    def run(study):
+    def run(study, drawn="<img"):
         cli("reproduce", study, "--quick", "--out", "x", "--workers", 1)
         table = pd.read_csv("x/table.csv")
         assert list(table) == ["setting", "policy", "metric", "ours", "paper"]
-        assert table["ours"].notna().all() and "<img" in Path("x/report.html").read_text("utf-8")
+        assert table["ours"].notna().all() and drawn in Path("x/report.html").read_text("utf-8")
         return table.set_index(["metric", "setting", "policy"]).sort_index()
 
     return run
@@ -37,7 +37,7 @@ def test_risk_averse(reproduce):
 
 
 def test_flood_forecasts(reproduce):
-    table = reproduce("flood-forecasts")
+    table = reproduce("flood-forecasts", drawn='class="chart"')
     assert table["paper"]["aggregate_violation", "freshet", "naive"] == 180.9
     damages = table["ours"]["damage"].unstack(0)
     assert (damages >= damages.loc["oracle"] - 1e-4).all(axis=None)

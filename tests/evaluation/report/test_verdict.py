@@ -1,0 +1,58 @@
+import re
+
+import numpy as np
+import pytest
+from rivers import one_lake
+
+import evaluation
+import policies
+from evaluation.report.verdict import verdict
+
+
+def test_the_verdict_names_the_winner_or_the_tie():
+    def holding(action):
+        return lambda observation: [action]
+
+    contenders = {"open": holding(0.1), "shut": holding(-1), "half": holding(-0.5)}
+    clear = evaluation.compare(one_lake(), contenders, 3, workers=1)
+    assert clear.summary["among_best"].tolist() == [True, False, False]
+    assert "best with 95% confidence, allowing for the 2 comparisons" in verdict(clear)
+    tied = evaluation.compare(one_lake(), contenders | {"twin": holding(0.1)}, 3, workers=1)
+    assert "cannot tell it from twin. No practical number" in verdict(tied)
+
+
+def unsteady(*actions):
+    """Each of three fitting seeds gives it another action."""
+
+    @policies.with_settings
+    class Unsteady(policies.Policy):
+        def act(self, observation):
+            return np.array([actions[self.seed % 3]])
+
+    return Unsteady()
+
+
+def test_the_verdict_asks_for_seeds_where_no_number_of_episodes_would_do():
+    """The inflows are certain, so all that hides the lead is the luck of fitting."""
+    named = {"open": lambda observation: [0.1], "unsteady": unsteady(0.1, 0.1, -0.9)}
+    text = verdict(evaluation.compare(one_lake(), named, 3, fitting_seeds=3, workers=1))
+    assert "For unsteady, the fits differ too much" in text and "settle" not in text
+
+
+def test_the_verdict_calls_no_lead_a_tie_whose_own_interval_excludes_zero():
+    named = {
+        "open": lambda observation: [0.1],
+        "level": unsteady(0.1, 0.1, -0.9),
+        "behind": unsteady(-0.1, -0.55, -1),
+        "shut": lambda observation: [-1],
+    }
+    result = evaluation.compare(one_lake(), named, 3, fitting_seeds=3, workers=1)
+    assert result.differences.set_index(["policy", "other"])["ci_low"]["open", "behind"] > 0
+    assert "cannot tell it from level. It leads behind, but not surely enough" in verdict(result)
+
+
+def test_the_verdict_gives_a_small_lead_its_own_digits():
+    named = {"a": lambda _: [0.0], "b": lambda _: [1e-5]}
+    result = evaluation.compare("firm-energy", named, 20, workers=1)
+    said = float(re.search(r", ([\d.]+) more than", verdict(result))[1])
+    assert said == pytest.approx(abs(result.differences["mean"][0]), rel=0.2) and said > 0
