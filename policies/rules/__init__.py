@@ -1,1 +1,5 @@
-"""The plain operating rule, which `sop` tunes and other methods start from."""
+"""The operating rule, which `sop` tunes and other methods start from."""
+
+from policies.rules.operating_rule import OperatingRule
+
+__all__ = ["OperatingRule"]

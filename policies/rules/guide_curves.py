@@ -1,30 +1,94 @@
 """How much power the plants of a grid should make, in each block of hours.
 
 Their power displaces other sources in merit order: unserved load, then thermal units from the
-dearest on, and last it is sold. Each source has a guide curve (guide_curves.py). The plants take a
-source's place as far as that leaves the stored energy above its curve. The same shares hold in each
-zone whose load is more than its lines can bring in.
+dearest on, and last it is sold. Each source has a guide curve: the stored energy below which water
+is worth more than its price. The plants take a source's place as far as that leaves the stored
+energy above its curve. The same shares hold in each zone whose load is more than its lines can
+bring in.
+
+All lakes are taken as one reservoir of energy (Arvanitidis and Rosing 1970), and the inflows as a
+Markov chain of classes by the energy that they bring. In a step, the plants' first g_1 displace the
+dearest source at the price p_1, those up to g_2 the next one, and so on. With w as the worth of
+what is left after the step, and x as what is there before it with the step's inflow, the worth of
+one more unit is
+
+    m(x) = min over j of  max(p_(j+1), w(x - g_j)),     w = discount * the mean of the next step's m
+
+A price's guide curve is the energy at which w falls to that price.
 
 Power counts as what arrives of it in the zone with the largest load. Energy is in hm3, times the MW
 that 1 m3/s of that water makes on its way down.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import map_coordinates
+from scipy.special import ndtr
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.tables import final_value_points
 from hydro_env.timeline import Timeline
-from policies.sop.guide_curves import POINTS, InflowChain, guide_curves
-from policies.sop.load_parameters import LEAST, MOST, Parameters
-from policies.values.wetness import sampled_episodes
+from hydro_env.uncertainty.noise import fitting_keys
 
+POINTS = np.linspace(0, 1, 257)  # the stored energies, as shares of what can be stored
 # The plants make more or less of their water than they would at full flow. Tuning finds how much.
-_EFFICIENCIES = np.linspace(LEAST.efficiency, MOST.efficiency, 5)
+EFFICIENCIES = np.linspace(0.92, 1.12, 5)
+_CLASS_EDGES = ndtr(np.linspace(-2.3, 2.3, 14))
+_FEWEST, _MOST, _MOST_NUMBERS = 200, 4000, 20_000_000  # of the episodes behind the chain
 _LOW_CURVE = 0.02  # below this, a curve's margin fades, as the lakes may then run empty
 _MWH = 1e6 / 3600  # in a unit of energy
+
+
+class InflowChain(NamedTuple):
+    """Classes from dry to wet, by what is seen at each step's decision."""
+
+    seen: Array  # (steps, classes): each one's mean
+    coming: Array  # (steps, classes): the mean of the step's own inflow
+    transitions: Array  # (steps - 1, classes, next classes)
+
+    @classmethod
+    def of(cls, seen: Array, coming: Array) -> "InflowChain":
+        """From sampled episodes (steps, episodes)."""
+        size, count = len(_CLASS_EDGES) + 1, seen.shape[1]
+        ranks = np.argsort(np.argsort(seen, kind="stable"))
+        classes = np.searchsorted(_CLASS_EDGES, (ranks + 0.5) / count)
+        members = np.bincount(classes[0])
+
+        def means(values: Array) -> Array:
+            return np.array(list(map(np.bincount, classes, values))) / members
+
+        pairs = size * classes[:-1] + classes[1:]
+        moves = np.reshape([np.bincount(own, minlength=size**2) for own in pairs], (-1, size, size))
+        return cls(means(seen), means(coming), moves / members[:, None])
+
+
+def guide_curves(
+    inflows: InflowChain, prices: Array, made: Array, final_worth: Array, discount: float
+) -> Array:
+    """For each price, the energy to keep after the step: (steps, classes, prices).
+
+    Energies are shares of what can be stored.
+
+    Args:
+        prices: (steps, sources), from the dearest on.
+        made: (steps, 1 + sources): the g_j, from zero on.
+        final_worth: That of the energy left at the end, at `POINTS`.
+    """
+    curves = np.empty((*inflows.coming.shape, prices.shape[1]))
+    worth = np.tile(final_worth, (inflows.coming.shape[1], 1))
+    for step in reversed(range(len(prices))):
+        is_dearer = worth[:, None] > prices[step, :, None] * (1 + 1e-9)
+        curves[step] = is_dearer.mean(2)
+        if step:
+            there = np.maximum(POINTS + inflows.coming[step, :, None], 0)
+            left = there[:, None] - made[step, :, None]
+            kept = [np.interp(x, POINTS, w, np.inf, 0) for x, w in zip(left, worth, strict=True)]
+            marginal = np.maximum(np.r_[prices[step], 0][:, None], kept).min(1)
+            worth = discount * inflows.transitions[step - 1] @ marginal
+    return curves
 
 
 def total(rows: Array) -> Array:
@@ -93,14 +157,12 @@ class Balance:
     Attributes:
         shares: Each block's share of the hours.
         counted: What a MW of each outlet's plant counts as in each area: (areas, outlets).
-        days_left: After each step.
         storable: The energy in the large lakes when they are full.
     """
 
     def __init__(self, codec: Codec, timeline: Timeline, large: list[str]) -> None:
         self._codec, network = codec, Network(codec.case, timeline)
         self.shares, by_zone = network.shares, _delivered(network)
-        self.days_left = timeline.step.days * np.arange(timeline.steps)[::-1]
         self._describe_loads(network, by_zone)
         lakes = {name: codec.case.reservoirs[name] for name in large}
         self.storable = (
@@ -114,7 +176,7 @@ class Balance:
         self._curves = np.stack(
             [
                 guide_curves(self._inflows, self._prices * e, self._made / e, final_worth, discount)
-                for e in _EFFICIENCIES
+                for e in EFFICIENCIES
             ],
             axis=1,
         )
@@ -142,16 +204,16 @@ class Balance:
         self._prices, self._made_mw = _merit_order(network, areas, largest_mw)
 
     def _describe_inflows(self, timeline: Timeline) -> None:
-        """The same sample serves every fit, so that an untuned rule needs no seed."""
-        case, layout, tables = (
-            self._codec.case,
-            self._codec.layout,
-            self._codec.simulator(timeline).tables,
-        )
+        """A saved rule draws this sample again, so it must stay as it is, and has no seed."""
+        case, layout = self._codec.case, self._codec.layout
+        tables = self._codec.simulator(timeline).tables
         lakes = [name if name in case.lakes else layout.lake_below(name) for name in layout.nodes]
         yields = list(map(self.yield_of, lakes))
         self._mw_by_site = np.einsum("n,tns->ts", yields, tables.shares)
-        flows = sampled_episodes(case.process(timeline), 0)[0]
+        process = case.process(timeline)
+        numbers = timeline.steps * max(process.sites + process.state_size, 1)
+        keys = fitting_keys(0, int(np.clip(_MOST_NUMBERS / numbers, _FEWEST, _MOST)))
+        flows = process.draw(keys)[0][:, layout.inflows]
         seen_mw, coming_mw = (
             np.einsum("ts,tsn->tn", self._mw_by_site, flows[first:][: timeline.steps])
             for first in (int(case.calendar.sees_inflow), 1)
@@ -167,16 +229,20 @@ class Balance:
             value += np.interp(storages, *final_value_points(lake))
         return np.gradient(value, POINTS) / (self.storable * _MWH * case.market.reward_unit)
 
-    def wanted_mw(self, step: int, stored: Array, inflows: Array, own: Parameters) -> Array:
-        """(areas, blocks, episodes), from the stored energy and the inflows (sites, episodes)."""
+    def wanted_mw(
+        self, step: int, stored: Array, inflows: Array, efficiency: Array, margin: Array
+    ) -> Array:
+        """(areas, blocks, episodes), from the stored energy and the inflows (sites, episodes).
+
+        The curves are raised by `margin`, a share of the storable energy.
+        """
         chain, seen_mw = self._inflows, total(inflows * self._mw_by_site[step, :, None])
         place = np.broadcast_arrays(
-            np.interp(own.efficiency, _EFFICIENCIES, range(len(_EFFICIENCIES))),
+            np.interp(efficiency, EFFICIENCIES, range(len(EFFICIENCIES))),
             np.interp(seen_mw, chain.seen[step], range(chain.seen.shape[1])),
         )
         there = stored / self.storable + np.interp(seen_mw, chain.seen[step], chain.coming[step])
-        made, made_mw = self._made[step, :, None] / own.efficiency, self._made_mw[step, ..., None]
-        margin = own.margin * np.minimum(self.days_left[step] / own.margin_days, 1)
+        made, made_mw = self._made[step, :, None] / efficiency, self._made_mw[step, ..., None]
         wanted = made_mw[0] + np.zeros(len(stored))
         for source, curves in enumerate(np.moveaxis(self._curves[step], -1, 0)):
             curve = map_coordinates(curves, place, order=1, mode="nearest")
@@ -184,4 +250,4 @@ class Balance:
             width = np.maximum(made[source + 1] - made[source], 1e-12)
             displaced = np.where(curve > 0, np.clip(spare / width, 0, 1), 1)
             wanted += displaced * (made_mw[source + 1] - made_mw[source])
-        return np.asarray(own.aim * wanted)
+        return np.asarray(wanted)

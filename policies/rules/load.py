@@ -14,27 +14,65 @@ into the case's own final value.
 
 In each block of hours, an outlet opens while one more m3/s, down to the next large lake, yields
 more at the block's price than the water loses in worth. That price is the one at which the plants
-make what `balance.py` wants.
+make what `guide_curves.py` wants.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hydro_env.arrays import Array
+from hydro_env.arrays import Array, compiled, compiled_in_place
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import describe_plants, segment_widths
-from hydro_env.simulator.tables import final_value_points
+from hydro_env.simulator.tables import final_value_points, record
 from hydro_env.timeline import YEAR_DAYS, Timeline
-from policies.sop.balance import Balance, total
-from policies.sop.load_parameters import Parameters, in_units
-from policies.sop.merit_order import MEMBER, SEGMENTS, STRING, flows_for, power_of, string_gains
+from policies.rules.guide_curves import EFFICIENCIES, Balance, total
 
+# A string is a large lake's outlet, `head`, with the plants below it down to the next large lake.
+# Its flow has SEGMENTS of a `width`. It takes water from the large lake `source` to `stop`.
+STRING = record("head source stop", "width")
+# A string's `outlet` passes `part` of any change in its flow, and has `credit` of that one's power.
+MEMBER = record("string outlet", "part credit")
+SEGMENTS = 12
+_HALVINGS, _LOWEST_PRICE = 8, 0.25
 _FEW_STEPS, _PASSES, _SEASON_DAYS = 4, 2, 90
 _NEARLY_FULL = 0.25  # a lake's room, in steps of its turbines' flow
 
 # From flows asked of some outlets, to the settings (episodes, controls) and every outlet's flow.
 CarryOut = Callable[[dict[str, Array]], tuple[Array, Array]]
+
+
+class Parameters(NamedTuple):
+    """Each is given here as its least, first and largest value. Tuning sees it from 0 to 1."""
+
+    # How much the plants make: see `guide_curves.py`.
+    aim: Any = (0.995, 1.0, 1.01)
+    efficiency: Any = (EFFICIENCIES[0], 1.02, EFFICIENCIES[-1])
+    margin: Any = (-0.03, 0.005, 0.06)  # on the guide curves, in the storable energy
+    margin_days: Any = (1, 100, 400)  # before the end, over which the margin fades away
+    # Which of them make it: see the formula above.
+    steepness: Any = (0.05, 0.22, 0.6)
+    head_days: Any = (0, 170, 400)
+    slowness: Any = (0, 0.25, 0.6)
+    room: Any = (0, 0.05, 0.5)
+    freshet: Any = (0, 0.6, 1.5)  # how much of the coming season's extra water counts as there
+    spell_days: Any = (0, 25, 80)  # for which a lake's inflow stays as unusual as it is
+    final_days: Any = (1, 50, 100)
+    price_ramp: Any = (0.02, 0.35, 0.7)
+    # These have a row for each large lake.
+    level: Any = (-0.2, 0, 0.2)
+    tilt: Any = (-0.2, 0, 0.2)
+
+
+_LEAST, _FIRST, _MOST = (Parameters(*values) for values in zip(*Parameters(), strict=True))
+_SHARED = len(_LEAST) - 2
+
+
+def _in_units(shares: Array) -> Parameters:
+    """From rows like `first_parameters`, with a column for each episode or one for all."""
+    ranges = zip(_LEAST, _MOST, [*shares[:_SHARED], *np.split(shares[_SHARED:], 2)], strict=True)
+    return Parameters(*(least + (most - least) * share for least, most, share in ranges))
 
 
 def is_large(codec: Codec, name: str) -> bool:
@@ -60,9 +98,16 @@ class LoadFollower:
         self._plants = describe_plants(codec.layout, tables, list(case.outlets))
         self._balance = Balance(codec, timeline, list(self._large))
         self._to_hm3 = tables.steps["hm3_per_m3s"]
+        self._days_left = timeline.step.days * np.arange(timeline.steps)[::-1]  # after each step
         self._describe_strings()
         self._describe_lakes()
         self._describe_inflows(timeline)
+
+    @staticmethod
+    def first_parameters(codec: Codec) -> Array:
+        shares = np.subtract(_FIRST, _LEAST) / np.subtract(_MOST, _LEAST)
+        lakes = sum(is_large(codec, name) for name in codec.case.reservoirs)
+        return np.r_[shares[:_SHARED], shares[_SHARED:].repeat(lakes)]
 
     def _describe_strings(self) -> None:
         codec, numbers, strings, members = self._codec, list(self._codec.case.outlets), [], []
@@ -84,9 +129,8 @@ class LoadFollower:
         lake = layout.lake_below(outlet)
         while lake and lake not in self._large:
             passed.append(lake)
-            lake = (
-                layout.lake_below(layout.main_outlet[lake]) if lake in layout.main_outlet else None
-            )
+            onward = layout.main_outlet.get(lake)
+            lake = layout.lake_below(onward) if onward else None
         return passed, lake
 
     def _describe_lakes(self) -> None:
@@ -112,11 +156,9 @@ class LoadFollower:
 
     def _describe_inflows(self, timeline: Timeline) -> None:
         """Each large lake's usual inflow, and the hm3 beyond its mean in the coming season."""
-        case, shares = (
-            self._codec.case,
-            self._codec.simulator(timeline).tables.shares[:, self._rows],
-        )
-        usual = case.process(timeline).usual_flows
+        case, shares = self._codec.case, self._codec.simulator(timeline).tables.shares
+        shares = shares[:, self._rows]
+        usual = case.process(timeline).usual_flows[:, self._codec.layout.inflows]
         self._shares, self._usual_seen = shares, usual[int(case.calendar.sees_inflow) :]
         own = np.einsum("tls,ts->tl", shares, usual[1:])
         so_far = ((own - own.mean(0)) * self._to_hm3[:, None]).cumsum(0)
@@ -136,11 +178,13 @@ class LoadFollower:
         """Settings (episodes, controls). Each pass allows for what the last could not carry out."""
         if not self._heads:
             return carry_out({})[0]
-        own = in_units(parameters)
+        own = _in_units(parameters)
         storages, (plants, planes, available) = np.ascontiguousarray(river.T), self._plants
         held, strings = storages[self._rows] - self._minimum, self._strings
         stored, worth = total(self._yields * held), self._worth(step, held, inflows.T, own)
-        wanted_mw = self._balance.wanted_mw(step, stored, inflows.T, own)
+        margin = own.margin * np.minimum(self._days_left[step] / own.margin_days, 1)
+        wanted_mw = self._balance.wanted_mw(step, stored, inflows.T, own.efficiency, margin)
+        wanted_mw *= own.aim
         lost = worth[strings["source"]] - worth[strings["stop"]]
         widths = segment_widths(plants, planes, available[step], storages)
 
@@ -186,7 +230,7 @@ class LoadFollower:
 
     def _worth(self, step: int, held: Array, inflows: Array, own: Parameters) -> Array:
         """Each large lake's water, in MW for 1 m3/s at a price of 1. The sea's comes last."""
-        days_left = self._balance.days_left[step]
+        days_left = self._days_left[step]
         years_to_drain = np.minimum(held / (self._largest_m3s * 0.0864 * YEAR_DAYS), 1)
         steps_of_room = (self._live - held) / (self._largest_m3s * self._to_hm3[step])
         factor = 1 + own.level + (own.steepness + own.tilt) * (0.5 - held / self._live)
@@ -199,3 +243,132 @@ class LoadFollower:
             final = [np.interp(x, *y) for x, y in zip(held, self._final_slopes, strict=True)]
             worth += (final - worth) * np.exp(-days_left / own.final_days)
         return np.vstack([worth, np.zeros(held.shape[1])])
+
+
+@compiled
+def _add_power(
+    plant: np.void, planes: Array, widths: Array, flows: Array, factor: float, total: Array
+) -> None:
+    """Add a multiple of a plant's MW to `total`. It uses up `flows`."""
+    for k in range(plant["first"], plant["end"]):
+        slope = factor * planes[k].slope
+        for i in range(len(total)):
+            flow = min(max(flows[i], 0.0), widths[k, i])
+            total[i] += slope * flow
+            flows[i] -= flow
+
+
+@compiled
+def string_gains(
+    strings: Array,
+    members: Array,
+    counted: Array,
+    plants: Array,
+    planes: Array,
+    widths: Array,
+    flows: Array,
+) -> tuple[Array, Array]:
+    """The MW of each segment (strings, SEGMENTS, episodes), and those that no string accounts for.
+
+    Both hold about the outlets' present `flows`.
+    """
+    count = flows.shape[1]
+    gains, others = np.zeros((len(strings), SEGMENTS + 1, count)), np.zeros(count)
+    passing = np.empty(count)
+    for member in members:
+        outlet, string, part = member.outlet, strings[member.string], member.part
+        credit = member.credit * counted[outlet]
+        for k in range(SEGMENTS + 1):
+            flow, head = k * string.width, string.head
+            for i in range(count):
+                passing[i] = flows[outlet, i] + part * (flow - flows[head, i])
+            _add_power(plants[outlet], planes, widths, passing, credit, gains[member.string, k])
+    for outlet in range(len(plants)):
+        for i in range(count):
+            passing[i] = flows[outlet, i]
+        _add_power(plants[outlet], planes, widths, passing, counted[outlet], others)
+    heads = np.empty((len(strings), count))
+    for s, string in enumerate(strings):
+        for i in range(count):
+            heads[s, i] = flows[string.head, i]
+        for k in range(SEGMENTS):
+            for i in range(count):
+                gains[s, k, i] = gains[s, k + 1, i] - gains[s, k, i]
+    return gains, others - power_of(strings, gains, heads)
+
+
+@compiled
+def power_of(strings: Array, gains: Array, flows: Array) -> Array:
+    """The MW that the strings gain from these flows (strings, episodes)."""
+    power = np.zeros(flows.shape[1])
+    for s, string in enumerate(strings):
+        per_m3s = 1 / string.width
+        for k in range(SEGMENTS):
+            for i in range(len(power)):
+                power[i] += gains[s, k, i] * min(max(flows[s, i] * per_m3s - k, 0.0), 1.0)
+    return power
+
+
+@compiled
+def flows_for(
+    strings: Array,
+    gains: Array,
+    lost: Array,
+    least: Array,
+    most: Array,
+    ramp: Array,
+    wanted_mw: Array,
+) -> Array:
+    """The strings' flows, from `least` to `most`, at the price at which they make `wanted_mw`.
+
+    `lost` is the worth, in MW at a price of 1, that a string takes from each m3/s. A segment goes
+    from shut to open over a `ramp`, which is a share of the first segment's gain. The search is for
+    one over the price, by bisection and a last secant.
+    """
+    count = len(wanted_mw)
+    low, high = np.zeros(count), np.full(count, 1 / _LOWEST_PRICE)
+    over, under = np.zeros(count), np.zeros(count)  # the power to spare at those two ends
+    trial, power, flows = np.empty(count), np.empty(count), np.empty_like(lost)
+    sharpness, openings = 1 / np.maximum(ramp * gains[:, 0], 1e-9), np.empty(count)
+    for halving in range(_HALVINGS + 1):
+        for i in range(count):
+            is_last = halving == _HALVINGS and over[i] > 0 and under[i] < 0
+            along = over[i] / (over[i] - under[i]) if is_last else 0.5
+            trial[i], power[i] = low[i] + along * (high[i] - low[i]), 0.0
+        for s in range(len(strings)):
+            width = strings[s].width
+            _open(gains[s], lost[s], least[s], most[s], sharpness[s], width, trial, power, openings)
+            for i in range(count if halving == _HALVINGS else 0):
+                flows[s, i] = openings[i] * width
+        for i in range(count):
+            if power[i] > wanted_mw[i]:
+                low[i], over[i] = trial[i], power[i] - wanted_mw[i]
+            else:
+                high[i], under[i] = trial[i], power[i] - wanted_mw[i]
+    return flows
+
+
+@compiled_in_place
+def _open(
+    gains: Array,
+    lost: Array,
+    least: Array,
+    most: Array,
+    sharpness: Array,
+    width: float,
+    trial: Array,
+    power: Array,
+    openings: Array,
+) -> None:
+    """Add one string's MW to `power`, and set how many of its segments are open."""
+    per_m3s = 1 / width
+    for i in range(len(power)):
+        # Water that is worth more in the lake below goes there at any price.
+        needed, made, opened = lost[i] * width * (trial[i] if lost[i] > 0 else 1.0), 0.0, 0.0
+        for k in range(SEGMENTS):
+            opened += min(max((gains[k, i] - needed) * sharpness[i], 0.0), 1.0)
+        opened = min(max(opened, least[i] * per_m3s), most[i] * per_m3s)
+        for k in range(SEGMENTS):
+            made += min(max(opened - k, 0.0), 1.0) * gains[k, i]
+        power[i] += made
+        openings[i] = opened

@@ -125,7 +125,7 @@ def test_the_rule_counts_a_ponds_plant_and_the_lines_losses():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_rule_passes_the_checks_on_grids_with_large_lakes(seed, monkeypatch):
-    monkeypatch.setattr("policies.sop.load._FEW_STEPS", 0)  # every reservoir then counts as large
+    monkeypatch.setattr("policies.rules.load._FEW_STEPS", 0)  # every reservoir then counts as large
     case = random_grid(seed, seed % 2, steps=4, extras=True)
     policies.check_policy(policies.SOP(generations=1).fit(case))
 

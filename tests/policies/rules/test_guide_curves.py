@@ -3,7 +3,7 @@ import pytest
 from rivers import HM3, HOURS, one_lake, play
 
 import policies
-from policies.sop.guide_curves import POINTS, InflowChain, guide_curves
+from policies.rules.guide_curves import POINTS, InflowChain, guide_curves
 
 
 def curves_by_brute_force(chain, prices, made, final_worth, discount):

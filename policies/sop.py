@@ -1,0 +1,42 @@
+"""The operating rule of `policies.rules`, tuned by simulation."""
+
+import math
+from typing import Any
+
+from pydantic import Field
+
+from policies.core.settings import with_settings
+from policies.rules import OperatingRule
+from policies.rules.tuning import GENERATIONS
+
+
+@with_settings
+class SOP(OperatingRule):
+    """The standard operating policy and its refinements. It uses no forecast.
+
+    Args:
+        rule: "plain" releases a target while there is water. "hedged" cuts the target in a low
+            lake. "curves" also draws the lake down to a seasonal rule curve and keeps a flood pool.
+            By default it is "curves" with price thresholds where the price varies, and with the
+            large lakes drawn down together where there is a grid.
+        tune: Whether to tune the rule on sampled inflows. The next three are then only the start.
+        release: The target, as a multiple of the mean flow or of the contract's flow.
+        hedging: The share of live storage below which the target is cut.
+        rule_curves_hm3: Given rule curves by reservoir, written like any schedule of a case.
+        generations: The length of the tuning.
+    """
+
+    tune: bool = True
+    generations: int = Field(default=GENERATIONS, ge=1)
+
+    def prepare(self) -> None:
+        super().prepare()
+        if self.tune:
+            self.tune_parameters(self.generations)
+
+    @property
+    def depends_on_seed(self) -> bool:
+        return self.tune
+
+    def shorter_fit(self, share: float) -> dict[str, Any]:
+        return {"generations": math.ceil(share * self.generations)} if self.tune else {}
