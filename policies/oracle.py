@@ -4,15 +4,26 @@
 
 No policy can earn more on q, so the mean of score(q) bounds the mean of every policy. It is the
 "wait and see" value of stochastic programming, and Sahu and McLaughlin's perfect-information case.
+
+Successive linear programming finds the optimum next to its start. For one reservoir, dynamic
+programming covers every storage, and so gives it a start next to the best one.
 """
 
+import numpy as np
 from pydantic import Field
 
-from hydro_env.simulator.episodes import Future
+from hydro_env.arrays import Array
+from hydro_env.simulator.episodes import Episodes, Future
+from hydro_env.uncertainty.discrete import Choice
 from policies.core.base import Clairvoyant
 from policies.core.settings import with_settings
 from policies.model.foresight import Foresight, replay
-from policies.values.tables.known import best_on_grid, grid_for
+from policies.values.markov import Independent
+from policies.values.tables.grid import Grid, combinations, even_grid, find_extent, setting_counts
+from policies.values.tables.recursion import solve
+from policies.values.tables.river import SimplifiedRiver
+
+_MOST_COMBINATIONS = 2000  # of several outlets' releases
 
 
 @with_settings
@@ -39,8 +50,33 @@ class Oracle(Clairvoyant):
         self.bound, best = planner.relaxation()
         if not planner.model.is_linear:
             starts = [max(best, planner.at_fixed_head(), key=lambda plan: plan.score)]
-            if grid := grid_for(self.codec, self.storage_points):
-                starts.append(replay(self.codec, future, best_on_grid(grid, future)))
+            if grid := self._grid_for(future):
+                starts.append(replay(self.codec, future, _best_on_grid(grid, future)))
             found = [planner.improve(start, self.iterations) for start in starts]
             best = max(found, key=lambda plan: plan.score)
         self.score, self._actions = float(best.score), best.actions
+
+    def _grid_for(self, future: Future) -> Grid | None:
+        """None unless the whole state is one reservoir's storage."""
+        codec, river = self.codec, SimplifiedRiver(self.codec, future.timeline)
+        if codec.layout.state_size != 1 or codec.case.ponds or codec.case.grid:
+            return None
+        releases = self.storage_points if len(codec.controls) == 1 else None
+        if not releases and combinations(river, setting_counts(river, None)) > _MOST_COMBINATIONS:
+            return None
+        extent = find_extent(river, future.state, future.realisations[:, None])
+        return even_grid(river, extent, self.storage_points, releases)
+
+
+def _best_on_grid(grid: Grid, future: Future) -> Array:
+    """The best settings (steps, controls) among the grid's."""
+    codec, known = grid.river.codec, Episodes.of(grid.river.codec, future)
+    certain = [Choice(realisation.T, np.ones(1)) for realisation in known.realisations]
+    rule = solve(grid, Independent(certain, codec.layout, classes=1))
+
+    def decide(now: Episodes) -> Array:
+        seen = now.state.T, now.realisations[now.seen].T, now.model_states[now.seen].T
+        requests = grid.requests(now.step)
+        return requests[rule.look_ahead(now.step, now.timeline, *seen).pick(requests[None])].T
+
+    return known.trace(decide).requests[..., 0]

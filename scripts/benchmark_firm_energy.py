@@ -32,9 +32,9 @@ def step(storage: Any, release: Any, inflow: Any) -> tuple[Any, Any]:
 
 
 def quantecon_value() -> float:
-    chain = markov_chain(CASE.process(), NODES)
+    chain = markov_chain(CASE.process(), hydro_env.Codec(CASE).layout, NODES)
     storages, releases = np.linspace(0, LAKE.capacity_hm3, STORAGES), np.linspace(0, 150, RELEASES)
-    after, reward = step(storages[:, None, None], releases[:, None], chain.flows[1, :, 0])
+    after, reward = step(storages[:, None, None], releases[:, None], chain.realisations[1, :, 0])
     chances, place = chain.transition(1), after / storages[1]
     below = np.minimum(place.astype(np.int32), STORAGES - 2)
     # A row for each (storage, node, release), with two storages for each next node.

@@ -14,31 +14,22 @@ from hydro_env.arrays import Array
 from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.storm_process import StormProcess
 from policies.model.final_value import Cuts, WaterValues
-from policies.values.lattice import Axes
-from policies.values.wetness import Indices
+from policies.values.wetness import Axes
 
 # The points that are taken beyond each side of the present cell, by the number of axes.
 _OUTWARD = {1: [0, 1, 2, 3, 4, 6, 8, 10, 13, 17, 22, 29, 38, 50, 70, 100], 2: [0, 1, 3], 3: [0]}
 
 
 @dataclass(frozen=True, eq=False)
-class _OnLattice(WaterValues):
-    """Its own three arrays are those of the lattice's `Axes`."""
-
-    index_weights: Array
-    scores: Array
-    levels: Array
-
-    @property
-    def _axes(self) -> Axes:
-        return Axes(Indices(self.index_weights), self.scores, self.levels)
+class _OnLattice(Axes, WaterValues):
+    """Water values that know where an inflow state lies among their nodes."""
 
     def _read(self, by_node: Array, step: int, states: Array, beyond: bool = True) -> Array:
         """An array (levels, classes, ...), interpolated at the futures' inflow states.
 
         With `beyond`, it goes on in a straight line past the outermost levels.
         """
-        classes, levels = self._axes.places(step + 1, states)
+        classes, levels = self.places(step + 1, states)
         levels = levels if beyond else np.clip(levels, 0, len(by_node) - 1)
         by_level, by_class = map(_shares, (levels, classes), by_node.shape[:2])
         return np.tensordot(by_level[:, :, None] * by_class[:, None], by_node, 2)
@@ -86,7 +77,7 @@ class TabulatedValues(_OnLattice):
         self, step: int, rivers: Array, process: Process, flows: Array, states: Array
     ) -> Array:
         """The table itself, which stays level beyond its ends."""
-        classes, levels = self._axes.places(step + 1, states)
+        classes, levels = self.places(step + 1, states)
         sides = zip(self.points[:, step], self.table.shape[3:], self.to_axes, strict=True)
         storages = [np.interp(rivers @ row, x[:count], np.arange(count)) for x, count, row in sides]
         values = map_coordinates(

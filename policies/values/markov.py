@@ -1,11 +1,14 @@
-"""An inflow model as a Markov chain on a few nodes for each step.
+"""A case's random process as a Markov chain, with a few nodes in each step.
 
-For a normal score z with the correlation r from one step to the next,
+    P(j, k) = the chance of node k in a step, given node j in the step before
 
-    z_next | z  ~  N(r z, 1 - r^2),
+`Independent` holds listed outcomes, so all rows of P are the same. `ScoreChain` holds the inflows'
+normal score z, whose correlation from one step to the next is r:
 
-and that law is spread over even nodes. Arrays have the rows of an inflow process: row 0 is the step
-before the episode.
+    z_next | z  ~  N(r z, 1 - r^2)
+
+`lattice.py` gives that chain a second axis, for the wetness to come. Arrays have the rows of a
+process: row 0 is the step before the episode.
 """
 
 from abc import ABC, abstractmethod
@@ -15,9 +18,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from hydro_env.arrays import Array
+from hydro_env.simulator.layout import Layout
 from hydro_env.uncertainty.discrete import Choice, OutcomeProcess, YearProcess
 from hydro_env.uncertainty.gaussian import GaussianProcess
 from hydro_env.uncertainty.process import Process
+from hydro_env.uncertainty.scored import ScoredProcess
 from hydro_env.uncertainty.storm_process import StormProcess
 
 _REACH = 3.5  # standard deviations
@@ -26,119 +31,134 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 class MarkovChain(ABC):
-    """`flows` are (rows, nodes, sites), and `chances` (rows, nodes) their probabilities."""
+    """Node number `level * classes + class` has the realisation of its class.
 
-    flows: Array
+    Attributes:
+        realisations: (rows, classes, series), from dry to wet.
+        chances: (rows, nodes): those of the nodes, when nothing has been seen.
+        left_out: What the chain does not hold of its process, in words for a user.
+    """
+
+    realisations: Array
     chances: Array
     left_out: list[str]
-    levels = 1  # of a second axis: see lattice.py
+    levels = 1
+
+    @property
+    def classes(self) -> int:
+        return int(self.realisations.shape[1])
+
+    @property
+    def flows(self) -> Array:  # TEMPORARY
+        return self.realisations
 
     @abstractmethod
     def transition(self, row: int) -> Array:
-        """The probabilities of this row's nodes (columns), given each of the row before."""
+        """P, for this row's nodes."""
 
     @abstractmethod
-    def place(self, row: int, flows: Array) -> Array:
-        """Where flows (..., sites) lie among a row's nodes."""
+    def place(self, row: int, realisations: Array) -> Array:
+        """Where realisations (..., series) lie among a row's classes."""
 
     @abstractmethod
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
-        """A row's flows (episodes or 1, k, sites) and their k weights, given the states before."""
-
-    def forget_sample(self) -> None:  # noqa: B027
-        """Free what only solving needs."""
-
-    def level(
-        self, row: int, flows: Array, before: Array | None, after: Array | None
-    ) -> Array | None:
-        """Where flows (episodes, k, sites) lead on a second axis, by a model state beside them."""
-        return None
+        """A row's realisations (episodes or 1, k, series) after these states, and their chances."""
 
 
-def score_chain(process: Process, grid: Array) -> "_Scores":
-    """The chain of a model of scores, on these even normal scores."""
-    if isinstance(process, StormProcess):
-        return _Storms(process, grid)
-    assert isinstance(process, GaussianProcess)
-    return _Scores(process, grid)
-
-
-def markov_chain(process: Process, nodes: int) -> MarkovChain:
-    if isinstance(process, GaussianProcess | StormProcess):
-        return score_chain(process, np.linspace(-_REACH, _REACH, nodes))
+def markov_chain(process: Process, layout: Layout, classes: int) -> MarkovChain:
+    """The chain that holds the latest inflow alone."""
+    if isinstance(process, ScoredProcess):
+        return ScoreChain(process, layout, np.linspace(-_REACH, _REACH, classes))
     if isinstance(process, OutcomeProcess):
-        return Independent(process.choices, nodes)
+        return Independent(process.choices, layout, classes)
     assert isinstance(process, YearProcess)
     equal = np.full(len(process.years), 1 / len(process.years))
-    chain = Independent([Choice(row, equal) for row in process.years.transpose(1, 0, 2)], nodes)
+    choices = [Choice(row, equal) for row in process.years.transpose(1, 0, 2)]
+    chain = Independent(choices, layout, classes)
     chain.left_out.append("the persistence of inflows")
     return chain
 
 
 class Independent(MarkovChain):
-    """Outcomes by step. Where there are more than nodes, neighbours in total flow are merged."""
+    """Outcomes by step. Where they outnumber the classes, neighbours in total inflow are merged."""
 
-    def __init__(self, choices: list[Choice], nodes: int) -> None:
+    def __init__(self, choices: list[Choice], layout: Layout, classes: int) -> None:
         most = max(len(choice.flows) for choice in choices)
-        self.left_out = [f"all but {nodes} classes of {most} outcomes"] * (most > nodes)
-        self.flows = np.zeros((len(choices), min(most, nodes), choices[0].flows.shape[1]))
-        self.chances = np.zeros(self.flows.shape[:2])
+        self.left_out = [f"all but {classes} classes of {most} outcomes"] * (most > classes)
+        self.realisations = np.zeros((len(choices), min(most, classes), len(layout.series)))
+        self.chances = np.zeros(self.realisations.shape[:2])
         for row, choice in enumerate(choices):
-            order = np.argsort(choice.flows.sum(1), kind="stable")
-            self.flows[row] = choice.flows[order[-1]]
-            for node, members in enumerate(np.array_split(order, min(len(order), nodes))):
+            order = np.argsort(choice.flows[:, layout.inflows].sum(1), kind="stable")
+            self.realisations[row] = choice.flows[order[-1]]
+            for node, members in enumerate(np.array_split(order, min(len(order), classes))):
                 odds = choice.probabilities[members]
                 self.chances[row, node] = odds.sum()
-                self.flows[row, node] = np.average(choice.flows[members], 0, odds + 1e-300)
+                self.realisations[row, node] = np.average(choice.flows[members], 0, odds + 1e-300)
 
     def transition(self, row: int) -> Array:
-        return np.tile(self.chances[row], (self.chances.shape[1], 1))
+        return np.tile(self.chances[row], (self.classes, 1))
 
-    def place(self, row: int, flows: Array) -> Array:
-        return np.zeros(flows.shape[:-1])  # the future is the same from every node
+    def place(self, row: int, realisations: Array) -> Array:
+        return np.zeros(realisations.shape[:-1])  # the future is the same from every node
 
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
-        return self.flows[row][None], self.chances[row]
+        return self.realisations[row][None], self.chances[row]
 
 
-class _Scores(MarkovChain):
-    """The state is the sites' mean score, scaled to unit variance.
+class ScoreChain(MarkovChain):
+    """The classes are even values, `grid`, of the sites' mean score, scaled to unit variance.
 
     It keeps the model's distribution in each step, and its correlation from one step to the next.
+    For a model with storms, those are its Gaussian likeness's. A series that is no inflow gets its
+    mean in each class.
     """
 
-    def __init__(self, process: GaussianProcess, grid: Array) -> None:
-        self._process, self._grid = process, grid
-        self.mix = np.zeros((len(process.noise), process.sites))
-        self._correlation, flows = np.zeros(len(process.noise)), []
-        covariance, with_last = process.initial @ process.initial.T, np.zeros(process.state_size)
-        for row, noise in enumerate(process.noise):
-            weights = self._weights(row)
+    _shocks = _NODES, _WEIGHTS  # those of `outcomes`, and their chances
+
+    def __init__(self, process: ScoredProcess, layout: Layout, grid: Array) -> None:
+        gaussian = process.gaussian_likeness if isinstance(process, StormProcess) else process
+        assert isinstance(gaussian, GaussianProcess)
+        self._process, self._gaussian, self._grid = process, gaussian, grid
+        self._mix = np.zeros((len(gaussian.noise), process.sites))  # each series' part in the score
+        self._correlation, realisations = np.zeros(len(gaussian.noise)), []
+        covariance, with_last = gaussian.initial @ gaussian.initial.T, np.zeros(gaussian.state_size)
+        for row, noise in enumerate(gaussian.noise):
+            weights, mix = self._weights(row), self._mix[row]
             scores = weights @ covariance @ weights.T + noise @ noise.T
-            mix = 1 / np.where(np.diag(scores) > 0, np.sqrt(np.diag(scores)), np.inf)
-            self.mix[row] = mix = mix / (np.sqrt(max(mix @ scores @ mix, 0)) or np.inf)
+            variances = np.diag(scores)[layout.inflows]
+            mix[layout.inflows] = 1 / np.where(variances > 0, np.sqrt(variances), np.inf)
+            mix /= np.sqrt(max(mix @ scores @ mix, 0)) or np.inf
             self._correlation[row] = mix @ weights @ with_last
-            flows.append(self._given(row, np.outer(scores @ mix, self._grid), scores, mix))
-            carry, entry = process.recursion.linear_form(row)
+            realisations.append(self._class_means(row, scores))
+            carry, entry = gaussian.recursion.linear_form(row)
             with_last = (carry @ covariance @ weights.T + entry @ noise @ noise.T) @ mix
             covariance = carry @ covariance @ carry.T + entry @ noise @ noise.T @ entry.T
-        self.flows = np.array(flows)
-        self.chances = np.tile(self._spread_over_nodes(np.zeros(1), 1.0), (len(flows), 1))
-        self.left_out = ["differences between inflow sites"] * (process.sites > 1)
-        self.left_out += ["inflow lags beyond the first"] * (process.state_size > process.sites)
+        self.realisations = np.array(realisations)
+        self.chances = np.tile(self._spread_over_nodes(np.zeros(1), 1.0), (len(realisations), 1))
+        sites, others = layout.series[layout.inflows], layout.series[layout.inflows.stop :]
+        self.left_out = [f"the randomness of {series.name}" for series in others]
+        self.left_out += ["differences between inflow sites"] * (len(sites) > 1)
+        self.left_out += self._lost_in_time()
+
+    def _lost_in_time(self) -> list[str]:
+        """What the chain leaves out of how one step leads to the next."""
+        if isinstance(self._process, StormProcess):
+            return ["inflow lags beyond the first", "the suddenness of storms"]
+        return ["inflow lags beyond the first"] * (self._process.state_size > self._process.sites)
 
     def _weights(self, row: int) -> Array:
         """Each site's expected score, as weights (sites, state) on the state before."""
-        recursion = self._process.recursion
+        recursion = self._gaussian.recursion
         owners = np.repeat(np.arange(len(recursion.orders)), recursion.orders.sum(1))
         return recursion.weights[row] * (owners == np.arange(len(recursion.orders))[:, None])
 
-    def _given(self, row: int, means: Array, covariance: Array, mix: Array) -> Array:
-        """The expected flows (nodes, sites), given the mix of the scores."""
-        spread = np.sqrt(np.maximum(np.diag(covariance) - (covariance @ mix) ** 2, 0))
-        scores = means[..., None] + spread[:, None, None] * _NODES
-        flows = self._process.flows(scores.reshape(1, len(scores), -1), row - 1)
-        return (flows.reshape(scores.shape) @ _WEIGHTS).T
+    def _class_means(self, row: int, covariance: Array) -> Array:
+        """Each class's expected realisation (classes, series), from the scores' covariance."""
+        with_mix = covariance @ self._mix[row]
+        spread = np.sqrt(np.maximum(np.diag(covariance) - with_mix**2, 0))
+        scores = np.outer(with_mix, self._grid)[..., None] + spread[:, None, None] * _NODES
+        values = self._gaussian.flows(scores.reshape(1, len(scores), -1), row - 1)
+        return (values.reshape(scores.shape) @ _WEIGHTS).T
 
     def _spread_over_nodes(self, means: Array, variance: float) -> Array:
         """Normal laws as weights on the grid, by linear interpolation.
@@ -156,36 +176,32 @@ class _Scores(MarkovChain):
         correlation = self._correlation[row]
         return self._spread_over_nodes(correlation * self._grid, 1 - correlation**2)
 
-    def place(self, row: int, flows: Array) -> Array:
-        scores = self._process.scores(flows.reshape(-1, flows.shape[-1]).T[None], row - 1)[0]
-        mixed: Any = sum(weight * site for weight, site in zip(self.mix[row], scores, strict=True))
-        return np.reshape(
-            np.interp(mixed, self._grid, np.arange(len(self._grid))), flows.shape[:-1]
-        )
+    def place(self, row: int, realisations: Array) -> Array:
+        *shape, series = realisations.shape
+        scores = self._gaussian.scores(realisations.reshape(-1, series).T[None], row - 1)[0]
+        mixed: Any = sum(weight * own for weight, own in zip(self._mix[row], scores, strict=True))
+        return np.reshape(np.interp(mixed, self._grid, np.arange(self.classes)), shape)
 
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
-        """The model's own forecast, with all its lags, along the direction of the mix."""
-        process, count = self._process, len(model_states)
-        together = process.noise[row] @ process.noise[row].T @ self.mix[row]
-        direction = together / (np.sqrt(max(self.mix[row] @ together, 0)) or np.inf)
-        residuals = np.outer(direction, np.tile(_NODES, count))[None]
-        states = np.repeat(model_states.T, len(_NODES), axis=1)
-        scores = process.recursion.rows(row, 1).run(residuals, states)[0]
-        return process.flows(scores, row - 1)[0].T.reshape(count, len(_NODES), -1), _WEIGHTS
+        """The model's own forecast, with all its lags and storms, from dry to wet."""
+        sizes, chances = self._shocks
+        drawn = self._shocked(row, model_states.T, sizes)[0]
+        return drawn.T.reshape(len(model_states), len(sizes), -1), chances
 
+    def states_after(self, row: int, realisations: Array, before: Array) -> Array:
+        """The model's states (n * k, state) after `outcomes` (n, k, series)."""
+        _, count, series = realisations.shape
+        flat = realisations.reshape(-1, series).T
+        return self._process.filter(flat[None], row - 1, before.repeat(count, 0).T)[0].T
 
-class _Storms(_Scores):
-    """The chain of the model's Gaussian likeness. Decisions meet the model's own forecast."""
+    def _shocked(self, row: int, states: Array, sizes: Array) -> tuple[Array, Array]:
+        """`Process.one_step` from each of the states (state, n), with each size of shock."""
+        shocks = np.outer(self._wet_direction(row), np.tile(sizes, states.shape[1]))
+        return self._process.one_step(states.repeat(len(sizes), axis=1), shocks, row - 1)
 
-    def __init__(self, process: StormProcess, grid: Array) -> None:
-        super().__init__(process.gaussian_likeness, grid)
-        self._storms = process
-        self.left_out += ["inflow lags beyond the first", "the suddenness of storms"]
-
-    def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
-        process, count = self._storms, len(model_states)
-        together = process.mixing.T @ self.mix[row]
-        direction = together / (np.linalg.norm(together) or np.inf)
-        shocks = np.outer(direction, np.tile(_NODES, count))[None]
-        flows = process.following(np.repeat(model_states.T, len(_NODES), axis=1), shocks, row - 1)
-        return flows[0].T.reshape(count, len(_NODES), -1), _WEIGHTS
+    def _wet_direction(self, row: int) -> Array:
+        """The unit shock (series,) that raises the chain's score most."""
+        process = self._process
+        mixing = process.mixing if isinstance(process, StormProcess) else self._gaussian.noise[row]
+        gains = mixing.T @ self._mix[row]
+        return np.asarray(gains / (np.linalg.norm(gains) or np.inf))

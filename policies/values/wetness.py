@@ -1,11 +1,13 @@
-"""An inflow model's state, summed up as a few indices of the water that is to come.
+"""An inflow model's state, summed up as two indices: the latest flow, and the wetness to come.
 
-The state x of a daily model has some six entries, too many for a table or for cuts. What a lake
-needs of them is the volume ahead. For a horizon of H steps, the index is the least-squares line
+The state x of a daily model has some six entries, too many for a table or for cuts. The first index
+is the sites' mean score. What else a lake needs to know is the volume ahead. For a horizon of H
+steps, that is the least-squares line
 
-    index_t(x) = a_t + b_t @ x   ~   log(mean of the flows after t, weighted by (1 - 1/H)^lag)
+    wetness_t(x) = a_t + b_t @ x   ~   log(mean of the flows after t, weighted by (1 - 1/H)^lag)
 
-over sampled episodes. Flows count from their floors. Arrays have the rows of an inflow process.
+over sampled episodes. The second index, the level, is this wetness less what the score explains of
+it, in standard deviations. Flows count from their floors. Arrays have the rows of a process.
 """
 
 from dataclasses import dataclass
@@ -29,39 +31,93 @@ def has_memory(process: Process) -> bool:
 
 
 def sampled_episodes(process: Process, seed: int) -> tuple[Array, Array]:
-    """Enough flows and states for a regression in each step."""
+    """Enough realisations and states for a regression in each step."""
     numbers = process.timeline.steps * max(process.sites + process.state_size, 1)
     return process.draw(fitting_keys(seed, int(np.clip(_MOST_NUMBERS / numbers, 200, _SAMPLES))))
 
 
-def long_horizon(layout: Layout, process: Process) -> float:
-    """The steps in which mean inflows fill the lakes, or a quarter of the episode if less."""
-    live = sum(lake.capacity_hm3 - lake.minimum_hm3 for lake in layout.lakes.values())
-    per_step = np.abs(process.usual_flows).sum(1).mean() * process.timeline.step.days * 0.0864
-    return max(min(live / (per_step or np.inf), process.timeline.steps / 4), 1.0)
-
-
 @dataclass(frozen=True, eq=False)
-class Indices:
-    """Lines in the model's state: `weights` are (rows, indices, 1 + state), the constant first."""
+class Axes:
+    """Where a model's state lies in a lattice.
 
-    weights: Array
+    Attributes:
+        index_weights: (rows, 2, 1 + state): the score and the level as lines, the constant first.
+        scores: (rows, classes), rising.
+        levels: Even and rising.
+    """
 
-    @classmethod
-    def fitted(cls, states: Array, targets: Array) -> "Indices":
-        """The least-squares lines through targets (rows, indices, episodes)."""
-        return cls(np.array([least_squares(x, y) for x, y in zip(states, targets, strict=True)]))
+    index_weights: Array
+    scores: Array
+    levels: Array
 
-    def at(self, row: int, states: Array) -> Array:
-        """The indices (..., indices) of states (..., state), the same for any size of batch."""
-        weights = self.weights[row]
-        return np.asarray(
-            (states[..., None, :] * weights[:, 1:]).cumsum(-1)[..., -1] + weights[:, 0]
-        )
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        return self.index_weights, self.scores, self.levels
+
+    def to_arrays(self) -> dict[str, Array]:
+        return dict(vars(self))
+
+    @staticmethod
+    def from_arrays(arrays: dict[str, Array]) -> "Axes":
+        return Axes(arrays["index_weights"], arrays["scores"], arrays["levels"])
+
+    def indices(self, row: int, states: Array) -> Array:
+        """The score and the level (..., 2) of states (..., state), the same in any batch."""
+        weights = self.index_weights[row]
+        terms = states[..., None, :] * weights[:, 1:]
+        return np.asarray(terms.cumsum(-1)[..., -1] + weights[:, 0])
+
+    def places(self, row: int, states: Array) -> tuple[Array, Array]:
+        """Fractional classes and levels of states (..., state). Levels go on past their ends."""
+        score, level = np.moveaxis(self.indices(row, states), -1, 0)
+        classes = np.interp(score, self.scores[row], np.arange(self.scores.shape[1]))
+        spacing = np.ptp(self.levels) / max(len(self.levels) - 1, 1) or np.inf
+        return classes, np.clip((level - self.levels[0]) / spacing, -1, len(self.levels))
+
+    def states_given(self, row: int, sample: Array) -> tuple[Array, Array]:
+        """What the indices tell of the state, by a sample of it (state, episodes).
+
+        That is its mean, as lines in them, and offsets (state, points) with the covariance left.
+        """
+        indices = self.indices(row, sample.T).T
+        lines = least_squares(indices, sample)
+        covariance = np.atleast_2d(np.cov(sample - lines[:, 1:] @ indices))
+        variances, directions = np.linalg.eigh(covariance)
+        spreads = (directions * np.sqrt(np.maximum(variances, 0)))[:, variances > 1e-8]
+        offsets = np.hstack([spreads, -spreads]) * np.sqrt(spreads.shape[1])
+        return lines, offsets if offsets.size else np.zeros((len(sample), 1))
+
+
+Indices = np.asarray  # TEMPORARY
+
+
+def index_lines(states: Array, scores: Array, wetness: Array) -> Array:
+    """A row's `index_weights`, from samples of its state (state, episodes) and of the two aims."""
+    lines = least_squares(states, np.stack([scores, wetness]))
+    score, index = lines[:, :1] + lines[:, 1:] @ states
+    ((constant, slope),) = least_squares(score[None], index[None])
+    lines[1] -= slope * lines[0]
+    lines[1, 0] -= constant
+    spread = np.std(index - slope * score)
+    lines[1] /= spread if spread > 1e-4 else np.inf
+    return lines
+
+
+def wetness_ahead(layout: Layout, process: Process, realisations: Array) -> Array:
+    """The aim of the second index (rows, episodes), for sampled episodes.
+
+    Its horizon is the time in which mean inflows fill the lakes, or a quarter of the episode.
+    """
+    live = sum(lake.capacity_hm3 - lake.minimum_hm3 for lake in layout.lakes.values())
+    mean_m3s = np.abs(process.usual_flows[:, layout.inflows]).sum(1).mean()
+    per_step = mean_m3s * process.timeline.step.days * 0.0864
+    horizon = max(min(live / (per_step or np.inf), process.timeline.steps / 4), 1.0)
+    flows = realisations[:, layout.inflows].sum(1) - process.floors[layout.inflows].sum()
+    return log_flow_ahead(flows, horizon)
 
 
 def log_flow_ahead(flows: Array, horizon: float) -> Array:
-    """An index's aim, from flows (rows, episodes) above their floor. The last row is idle."""
+    """The logarithm above, of flows (rows, episodes) over their floor. The last row is idle."""
     ahead, total, weight = np.ones_like(flows), np.zeros(flows.shape[1]), 0.0
     for row in reversed(range(len(flows) - 1)):
         total, weight = flows[row + 1] + (1 - 1 / horizon) * total, 1 + (1 - 1 / horizon) * weight
@@ -79,20 +135,3 @@ def least_squares(inputs: Array, targets: Array, weights: Array | None = None) -
     covariance += np.diag(_RIDGE * np.diag(covariance) + 1e-12)
     slopes = np.linalg.solve(covariance, (centred * weights) @ targets.T).T
     return np.column_stack([targets @ weights - slopes @ centre, slopes])
-
-
-def wet_direction(process: Process, step: int) -> Array:
-    """The unit shock (sites,) that raises a step's total inflow most."""
-    if process.sites == 1:
-        return np.ones(1)
-    shocks = np.hstack([np.eye(process.sites), -np.eye(process.sites)])
-    flows = process.one_step(np.zeros((process.state_size, shocks.shape[1])), shocks, step)[0]
-    gains = np.subtract(*np.split(flows.sum(0), 2))
-    return np.asarray(gains / (np.linalg.norm(gains) or np.inf))
-
-
-def normal_outcomes(count: int, reach: float) -> tuple[Array, Array]:
-    """Even shocks up to `reach`, and chances that follow the normal curve."""
-    shocks = np.linspace(-reach, reach, count)
-    chances = np.exp(-(shocks**2) / 2)
-    return shocks, chances / chances.sum()

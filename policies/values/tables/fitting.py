@@ -2,13 +2,18 @@
 
 The first grid is even, and holds the reservoirs alone. That serves for a long episode of smooth
 inflows. It does not where the state has more entries, or where the value has sharp kinks, as under
-a few outcomes or a steep price. Then further grids hold all of the state that they can, with their
+a few outcomes or a big-M penalty. Then further grids hold all of the state that they can, with
 points ever closer around the states that the best rule so far has visited. The simulator judges.
 
 Where inflows are certain, the best plan is known from linear programming. The grids then pass
 through its states and try its releases, and its score tells when one is good enough.
+
+Work is counted in trials: one simulated step from one state, with one request and one outcome.
+Where there is a power grid to settle, one such step counts as many trials.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,34 +21,64 @@ from functools import cached_property
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.episodes import Future
+from hydro_env.simulator.episodes import Decide, Episodes, Future
+from hydro_env.uncertainty.discrete import Choice, OutcomeProcess, YearProcess
+from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
+from policies.core.base import UnsuitableCaseError
 from policies.model.big_m import has_steep_prices
 from policies.model.foresight import Foresight
 from policies.values.markov import Independent, MarkovChain
-from policies.values.tables.grid import Axis, Grid, Route, SimplifiedRiver, features
-from policies.values.tables.paths import Act, Futures, choose_futures, play
-from policies.values.tables.recursion import solve
-from policies.values.tables.rule import Rule
-from policies.values.tables.sizing import SMALL_WORK, Size, largest_size, work_of_even_grid
-from policies.values.tables.spacing import (
+from policies.values.tables.grid import (
     Extent,
+    Grid,
+    Route,
+    combinations,
+    dense_axis,
     even_grid,
     find_extent,
-    points_around,
     release_settings,
-    through,
+    setting_counts,
+    share_out,
+    storage_counts,
 )
+from policies.values.tables.recursion import Rule, solve
+from policies.values.tables.river import FIRST_TO_GO, SimplifiedRiver, features
+from policies.values.tables.search import trials_to_refine
 
+MOST_BYTES, _MOST_TRIALS = 2e9, 2e10
+_MOST_POINTS = 801  # on one axis
 _WIDTHS = (1, 1 / 4, 1 / 16, 1 / 64)  # of the dense part, as shares of one step's largest change
 _MOST_PATHS, _SAMPLED_PATHS = 256, 64
 _STATES_AROUND_A_PLAN = 700
 _SAME = 1e-4  # relative difference between scores that count as equal
 
+# A case is small if its even grid takes little work. Its further grids then have a fixed work, and
+# those of a larger case a multiple of the even grid's, if that buys enough points on every axis.
+_SMALL_WORK = 3e7
+_WORK_IF_SMALL, _WORK_RATIO, _MOST_WORK = 1.5e7, 3, 6e8
+_WORK_RATIO_IF_GIVEN = 30  # so that settings that make the even grid cheap make the next one so
+_FEWEST_POINTS_IF_SMALL, _FEWEST_POINTS = 3, 4
+_COST_OF_REFINING = 3  # of a trial, against one of the even grid, which come in larger batches
+_COST_OF_AN_ARC = 2  # of a power grid, in trials
+_PRECISION = 1e-3  # of the spacing of the settings, where the recursion refines its requests
+_STARTS = {1: 31, 2: 7, 3: 4}  # settings of each control before refining, by the controls' number
+
 
 @dataclass(frozen=True)
-class Tried:
+class _Size:
+    """What a further grid holds, and how finely."""
+
+    river: SimplifiedRiver
+    points: list[int]  # for each axis
+    settings: list[int]  # for each free control
+    precision: float | None
+
+
+@dataclass(frozen=True)
+class _Tried:
     """A rule, its mean score on the fitting paths, and its states (steps + 1, paths, state)."""
 
     rule: Rule
@@ -57,48 +92,166 @@ class Tried:
 
 @dataclass(frozen=True)
 class Fitting:
-    """`act_by` turns a rule into the function from observations to actions."""
+    """`playing` gives what decides by a rule, from observations as its policy would get them."""
 
     codec: Codec
     process: Process
     chain: MarkovChain
     storage_points: int | None
     release_points: int | None
-    act_by: Callable[[Rule], Act]
+    playing: Callable[[Rule], Decide]
     seed: int
 
-    @cached_property
     def even_work(self) -> int:
         """The first grid's trials. One that is over the limits is refused."""
-        return work_of_even_grid(
-            self._simplest, self.chain, self.storage_points, self.release_points
+        river, classes, steps = self._simplest, self.chain.classes, self.codec.timeline.steps
+        states = math.prod(map(sum, storage_counts(self.codec, self.storage_points))) * classes
+        requests = combinations(river, setting_counts(river, self.release_points))
+        tables = 8 * (1 + len(river.free_controls)) * states * self.chain.levels * steps
+        size = (
+            tables + 8 * (2 * len(self.codec.controls) + 8 * classes) * requests + 64 * classes**2
         )
+        advice = "lower storage_points, release_points or inflow_points"
+        if states * requests * steps * self._step_cost > _MOST_TRIALS or size > MOST_BYTES:
+            raise UnsuitableCaseError(
+                f"sdp's tables would take {size / 1e9:,.1f} GB and {states * requests * steps:.1e} "
+                f"transitions ({states:,} states, {requests:,} releases, "
+                f"{steps:,} steps), over the limits of {MOST_BYTES / 1e9:g} GB and "
+                f"{_MOST_TRIALS / self._step_cost:.0e}; {advice}"
+            )
+        check_memory(size / 8, "sdp's tables", advice)
+        return states * requests * steps * self._step_cost
 
     def even_rule(self) -> Rule:
         """The rule of the first grid."""
-        self.even_work  # noqa: B018 (refuses a grid that is too large)
+        self.even_work()  # refuses a grid that is too large
         river = self._simplest
         if self.codec.case.ponds:
             river = replace(river, pond_targets=self._usual_pond_storages())
         grid = even_grid(river, self._extent, self.storage_points, self.release_points)
-        return Rule(grid, self.chain, solve(grid, self.chain))
+        return solve(grid, self.chain)
 
     def best_rule(self) -> Rule:
-        chain, given = self.chain, (self.storage_points, self.release_points)
-        even_work = self.even_work
-        even, is_small = self.even_rule(), even_work <= SMALL_WORK
+        even, chain = self.even_rule(), self.chain
         has_few_outcomes = isinstance(chain, Independent) and not chain.left_out
-        is_certain = has_few_outcomes and chain.flows.shape[1] == 1 and not any(given)
-        has_kinks = has_steep_prices(self.codec) or (has_few_outcomes and is_small)
+        is_certain = has_few_outcomes and chain.classes == 1 and not self._has_given_points
+        has_kinks = has_steep_prices(self.codec) or (has_few_outcomes and self._is_small)
         if not (even.grid.river.left_out or is_certain or has_kinks):
             return even
 
-        most_states = _STATES_AROUND_A_PLAN if is_certain else np.inf
-        size = largest_size(even.grid.river, chain, even_work, most_states, *given)
-        widths = _WIDTHS if is_small and not self.storage_points else _WIDTHS[:1]
+        size = self._largest_size(even.grid.river, _STATES_AROUND_A_PLAN if is_certain else np.inf)
+        widths = _WIDTHS if self._is_small and not self.storage_points else _WIDTHS[:1]
         if is_certain:
             return self._through_the_plan(even, size, widths[:2])
         return self._around_its_paths(even, size, widths) if size else even
+
+    def _around_its_paths(self, even: Rule, size: _Size, widths: tuple[float, ...]) -> Rule:
+        best = self._try(even)
+        for width in widths:
+            grid = self._dense_grid(even.grid, size, best.visited, width)
+            latest = self._try(solve(grid, self.chain, size.precision))
+            has_settled = _same(latest.score, best.score) and latest.is_as_predicted
+            best = _better(best, latest)
+            if has_settled and width != widths[0]:  # the widest is no finer than the even grid
+                break
+        return best.rule
+
+    def _through_the_plan(self, even: Rule, size: _Size | None, widths: tuple[float, ...]) -> Rule:
+        plan, best = self._planner().best(iterations=40), self._try(even)
+        route = Route(plan.states, self.codec.from_action(plan.actions))
+        enough = plan.score - _SAME * abs(plan.score) - 1e-9 * plan.turnover
+        for width in widths:
+            is_done = best.score >= enough and best.is_as_predicted
+            if not size or (is_done and best.rule.grid.river.left_out == size.river.left_out):
+                break
+            visited = np.concatenate([plan.states[:, None], best.visited], axis=1)
+            grid = replace(self._dense_grid(even.grid, size, visited, width), route=route)
+            best = _better(best, self._try(solve(grid, self.chain, size.precision)))
+        return best.rule if best.score >= enough else replace(best.rule, plan=route)
+
+    def _dense_grid(self, even: Grid, size: _Size, visited: Array, width: float) -> Grid:
+        """Storages whose number was given stay even."""
+        river, axes = size.river, list(even.axes) if self.storage_points else []
+        visited = river.simplify(visited.reshape(-1, visited.shape[2])).reshape(visited.shape)
+        for row, count in list(zip(river.rows, size.points, strict=True))[len(axes) :]:
+            axes.append(dense_axis(river, self._extent, row, count, visited[..., row], width))
+        return Grid(river, axes, release_settings(river, self._extent, size.settings))
+
+    def _try(self, rule: Rule) -> _Tried:
+        episodes, chances = self._paths
+        trace = episodes.select(episodes.members).trace(self.playing(rule))
+        return _Tried(rule, float(trace.scores @ chances), trace.states.mT)
+
+    @cached_property
+    def _paths(self) -> tuple[Episodes, Array]:
+        """The episodes that judge a rule, and their chances: all that there are, or a sample."""
+        if paths := every_path(self.process, self.chain, _MOST_PATHS):
+            return episodes_along(self.codec, paths[0]), paths[1]
+        realisations, states = self.process.draw(fitting_keys(self.seed, _SAMPLED_PATHS))
+        # An observation holds the state of the case's model, which may differ from the planner's.
+        own = states if self.process is self.codec.case.process() else None
+        chances = np.full(_SAMPLED_PATHS, 1 / _SAMPLED_PATHS)
+        return episodes_along(self.codec, realisations, own), chances
+
+    def _largest_size(self, simplest: SimplifiedRiver, most_states: float) -> _Size | None:
+        """The grid that leaves out least, and has the most points, for its allowed work."""
+        even_work, nodes = self.even_work(), self.chain.chances.shape[1]
+        work = _WORK_IF_SMALL if self._is_small else min(_WORK_RATIO * even_work, _MOST_WORK)
+        if self._has_given_points:
+            work = min(work, _WORK_RATIO_IF_GIVEN * even_work)
+        present = [
+            x for x in dict.fromkeys(FIRST_TO_GO + simplest.left_out) if x in simplest.left_out
+        ]
+        for dropped in range(max(len(present), 1)):
+            left_out = tuple(x for x in simplest.left_out if x in present[:dropped])
+            river = replace(simplest, left_out=left_out)
+            settings, precision, trials = self._search_effort(river)
+            states = work / (river.timeline.steps * nodes * trials * self._step_cost)
+            if points := self._points(river, states, most_states):
+                return _Size(river, points, settings, precision)
+        return None
+
+    def _search_effort(self, river: SimplifiedRiver) -> tuple[list[int], float | None, int]:
+        """Each control's settings, the precision of refining, and the trials from one state.
+
+        Refining costs as much again for each node that has its own forecast, unless the step's
+        inflow is seen first.
+        """
+        controls = len(river.free_controls)
+        can_refine = isinstance(self.chain, Independent) or self.codec.case.calendar.sees_inflow
+        if self.release_points or not can_refine:
+            settings = setting_counts(river, self.release_points)
+            return settings, None, combinations(river, settings)
+        settings = [_STARTS.get(controls, 3)] * controls
+        trials = combinations(river, settings) + trials_to_refine(controls, _PRECISION)
+        return settings, _PRECISION, trials * (1 if self._is_small else _COST_OF_REFINING)
+
+    def _points(self, river: SimplifiedRiver, states: float, most: float) -> list[int] | None:
+        """Points for each axis, if so many `states` are enough. A reservoir gets twice as many."""
+        fewest = _FEWEST_POINTS_IF_SMALL if self._is_small else _FEWEST_POINTS
+        even = storage_counts(self.codec, self.storage_points)
+        given = [count + in_flood for count, in_flood in even] if self.storage_points else []
+        is_reservoir = river.rows[len(given) :] < len(even)
+        if not len(is_reservoir) or math.prod(given) * fewest ** len(is_reservoir) > states:
+            return None
+        aim = min(states, most) / math.prod(given)
+        counts = share_out(aim, np.where(is_reservoir, 2.0, 1.0), fewest)
+        while math.prod(given + counts) > 1.5 * states:  # the fewest took more than their share
+            counts[counts.index(max(counts))] -= 1
+        return given + [min(count, max(self.storage_points or _MOST_POINTS, 3)) for count in counts]
+
+    @property
+    def _has_given_points(self) -> bool:
+        return bool(self.storage_points or self.release_points)
+
+    @cached_property
+    def _is_small(self) -> bool:
+        return self.even_work() <= _SMALL_WORK
+
+    @property
+    def _step_cost(self) -> int:
+        dispatch = self.codec.simulator().dispatch
+        return 1 + _COST_OF_AN_ARC * len(dispatch.tables.arcs) if dispatch else 1
 
     @cached_property
     def _simplest(self) -> SimplifiedRiver:
@@ -110,73 +263,11 @@ class Fitting:
     @cached_property
     def _extent(self) -> Extent:
         start = self.codec.layout.initial_state()
-        return find_extent(self.codec, self.codec.simulator().tables, start, self.chain.flows[1:])
-
-    def _around_its_paths(self, even: Rule, size: Size, widths: tuple[float, ...]) -> Rule:
-        futures = self._futures()
-        best = self._try(even, futures)
-        for width in widths:
-            grid = self._dense_grid(even.grid, size, best.visited, width)
-            latest = self._solve_and_try(grid, size, futures)
-            has_settled = _same(latest.score, best.score) and latest.is_as_predicted
-            best = _better(best, latest)
-            if has_settled and width != widths[0]:  # the widest is no finer than the even grid
-                break
-        return best.rule
-
-    def _through_the_plan(self, even: Rule, size: Size | None, widths: tuple[float, ...]) -> Rule:
-        futures, plan = self._futures(), self._planner().best(iterations=40)
-        route = Route(plan.states, self.codec.from_action(plan.actions))
-        enough = plan.score - _SAME * abs(plan.score) - 1e-9 * plan.turnover
-        best = self._try(even, futures)
-        for width in widths:
-            is_done = best.score >= enough and best.is_as_predicted
-            if not size or (is_done and best.rule.grid.river.left_out == size.river.left_out):
-                break
-            visited = np.concatenate([plan.states[:, None], best.visited], axis=1)
-            grid = replace(self._dense_grid(even.grid, size, visited, width), route=route)
-            best = _better(best, self._solve_and_try(grid, size, futures))
-        if best.score >= enough:
-            return best.rule
-        return replace(best.rule, plan=route)
-
-    def _dense_grid(self, even: Grid, size: Size, visited: Array, width: float) -> Grid:
-        """A grid whose points crowd around the visited states, and lie on them if they are few."""
-        river, extent, steps = size.river, self._extent, len(visited)
-        visited = river.simplify(visited.reshape(-1, visited.shape[2])).reshape(visited.shape)
-        axes = list(even.axes) if self.storage_points else []
-        for row, count in list(zip(river.rows, size.points, strict=True))[len(axes) :]:
-            low = min(extent.low[row], visited[..., row].min())
-            high = max(extent.high[row], visited[..., row].max(), low + 1e-6)
-            near = width * min(extent.stride[row] or np.inf, (high - low) / 2)
-            points = np.empty((steps, count))
-            for step, values in enumerate(visited[..., row]):
-                distinct = list(dict.fromkeys(values))
-                pinned = distinct if len(distinct) <= max(count // 2, 2) else []
-                pinned += _limits_on(river, row, step)
-                dense = points_around(values, near, low, high, count)
-                points[step] = through(dense, np.clip(pinned, low, high))
-            axes.append(Axis(points))
-        return Grid(river, axes, release_settings(river, extent, size.settings))
-
-    def _futures(self) -> Futures:
-        futures = choose_futures(self.process, self.chain, self.seed, _MOST_PATHS, _SAMPLED_PATHS)
-        own = self.codec.case.process()
-        if own is self.process:
-            return futures
-        # The observation has room for the case's model's state. The policy filters its own.
-        return replace(futures, model_states=own.filter(futures.flows, -1))
-
-    def _solve_and_try(self, grid: Grid, size: Size, futures: Futures) -> Tried:
-        return self._try(Rule(grid, self.chain, solve(grid, self.chain, size.precision)), futures)
-
-    def _try(self, rule: Rule, futures: Futures) -> Tried:
-        played = play(self.codec, self.act_by(rule), futures)
-        return Tried(rule, float(played.scores @ futures.chances), played.states)
+        return find_extent(self._simplest, start, self.chain.realisations[1:])
 
     def _planner(self) -> Foresight:
-        start, flows = self.codec.layout.initial_state(), self.process.usual_flows[1:]
-        return Foresight(self.codec, Future(self.codec.timeline, start, flows))
+        start, usual = self.codec.layout.initial_state(), self.process.usual_flows[1:]
+        return Foresight(self.codec, Future(self.codec.timeline, start, usual))
 
     def _usual_pond_storages(self) -> Array:
         """Where the best plan for the mean inflows keeps each pond."""
@@ -185,25 +276,40 @@ class Fitting:
         return np.asarray(np.median(storages[1:, len(self.codec.case.reservoirs) :], axis=0))
 
 
-def _limits_on(river: SimplifiedRiver, row: int, step: int) -> list[float]:
-    """The storages at which a lake's value bends, at the start of a step."""
-    layout, bounds = river.codec.layout, river.present_physics.limits["bound"][max(step - 1, 0)]
-    if row >= len(layout.lakes):
-        return []
-    name = list(layout.lakes)[row]
-    limits = zip(layout.limits, bounds, strict=True)
-    own = [
-        limit.sign * bound for limit, bound in limits if limit.on_storage and limit.element == name
-    ]
-    return [*own, layout.lakes[name].minimum_hm3]
+def every_path(process: Process, chain: MarkovChain, most: int) -> tuple[Array, Array] | None:
+    """All realisations (rows, series, paths) and their chances, if there are at most so many."""
+    if isinstance(process, YearProcess) and (count := len(process.years)) <= most:
+        return process.years.transpose(1, 2, 0).copy(), np.full(count, 1 / count)
+    if not isinstance(process, OutcomeProcess):
+        return None
+    before, *choices = process.choices
+    if isinstance(chain, Independent):  # the step before matters only to a rule that forecasts
+        before = Choice(before.mean[None], np.ones(1))
+    choices = [before, *choices]
+    possible = [np.flatnonzero(choice.probabilities) for choice in choices]
+    if math.prod(map(len, possible)) > most:
+        return None
+    taken = list(zip(choices, np.array(list(itertools.product(*possible))).T, strict=True))
+    realisations = np.array([choice.flows[index].T for choice, index in taken], order="C")
+    return realisations, np.prod([choice.probabilities[index] for choice, index in taken], axis=0)
+
+
+def episodes_along(
+    codec: Codec, realisations: Array, model_states: Array | None = None
+) -> Episodes:
+    """From the case's initial state. Without model states, the case's own model filters them."""
+    count = realisations.shape[2]
+    if model_states is None:
+        model_states = codec.case.process().filter(realisations, -1)
+    start = np.tile(codec.layout.initial_state()[:, None], count)
+    return Episodes(codec, codec.timeline, np.arange(count), start, realisations, model_states)
 
 
 def _same(one: float, other: float) -> bool:
     return abs(one - other) <= _SAME * max(abs(one), abs(other)) + 1e-12
 
 
-def _better(earlier: Tried, later: Tried) -> Tried:
+def _better(earlier: _Tried, later: _Tried) -> _Tried:
     """The one that earns more. If they earn the same, the later, which holds more or is finer."""
-    return (
-        earlier if earlier.score > later.score and not _same(earlier.score, later.score) else later
-    )
+    is_worse = later.score < earlier.score and not _same(earlier.score, later.score)
+    return earlier if is_worse else later

@@ -2,12 +2,10 @@
 
     W(s, a, k) = reward(s, a, k) + discount * V_next(next state(s, a, k), k)
 
-for a state s, a request a and an inflow outcome k.
+for a state s, a request a and an outcome k of the step's random series.
 
-The compiled parts of a backup: where releases lead, what that is worth, and which is best.
-
-Arrays are indexed by state n, request a and inflow outcome k. A place is a fractional index on an
-axis of the grid: 2.5 lies halfway between its third and fourth points.
+Arrays are indexed by state n, request a and outcome k. A place is a fractional index on an axis of
+the grid: 2.5 lies halfway between its third and fourth points.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +19,9 @@ from hydro_env.simulator.step import whole_step
 from hydro_env.simulator.tables import Tables
 from policies.model.ties import lake_weights, link_weights, prefers_room
 from policies.values.tables.grid import Grid
+
+_LEAST_BATCH = 256  # trials in one call of the simulator, below which its overhead shows
+_LEAST_WORTH = 0.01  # that a tolerance is a share of, so that rounding breaks no tie at zero
 
 
 class TieRule(NamedTuple):
@@ -59,27 +60,27 @@ class Lookahead:
     tables: Tables
     ties: TieRule
     step: int
-    later: Array  # (inflow nodes, *grid.shape)
+    later: Array  # (the chain's nodes, *grid.shape)
     states: Array
-    flows: Array  # (n or 1, k, sites)
-    nodes: Array  # (n or 1, k): the flows' places on the inflow axis
+    realisations: Array  # (n or 1, k, series)
+    nodes: Array  # (n or 1, k): their places among the chain's classes
     chances: Array  # (k,)
-    levels: Array | None = None  # like `nodes`, on a lattice's second axis
+    levels: Array | None = None  # (n, k): their places on a lattice's second axis
     classes: int = 0  # the nodes of each level
 
     def select(self, rows: Array) -> Self:
         """The same step for some of the states."""
-        flows, nodes = (x if len(x) == 1 else x[rows] for x in (self.flows, self.nodes))
+        own, nodes = (x if len(x) == 1 else x[rows] for x in (self.realisations, self.nodes))
         levels = None if self.levels is None else self.levels[rows]
-        return replace(self, states=self.states[rows], flows=flows, nodes=nodes, levels=levels)
+        return replace(self, states=self.states[rows], realisations=own, nodes=nodes, levels=levels)
 
     def simulate(self, requests: Array) -> Trials:
         """Try requests (n or 1, a, controls)."""
         river, ties = self.grid.river, self.ties
-        states, requests, flows = map(np.ascontiguousarray, (self.states, requests, self.flows))
+        states, asked, drawn = map(np.ascontiguousarray, (self.states, requests, self.realisations))
         tables, size = (tuple(self.tables), river.power_grid), river.codec.layout.result_size
         rewards, after, preference = transitions(
-            *tables, self.step, size, states, requests, flows, river.rows, ties.rows, ties.weights
+            *tables, self.step, size, states, asked, drawn, river.rows, ties.rows, ties.weights
         )
         for values, axis in zip(after, self.grid.axes, strict=True):
             to_places(values.reshape(-1), axis.points[self.step + 1], axis.spacing)
@@ -116,10 +117,6 @@ class Lookahead:
         return best_requests(worth, preference, self.ties.tolerance)[1][:, 0]
 
 
-_LEAST_BATCH = 256  # trials in one call of the simulator, below which its overhead shows
-_LEAST_WORTH = 0.01  # that a tolerance is a share of, so that rounding breaks no tie at zero
-
-
 @compiled
 def transitions(
     tables: Any,
@@ -128,23 +125,23 @@ def transitions(
     result_size: int,
     states: Array,
     requests: Array,
-    flows: Array,
+    realisations: Array,
     rows: Array,
     tie_rows: Array,
     tie_weights: Array,
 ) -> tuple[Array, Array, Array]:
-    """Simulate each state (n, state) with each request (n, a, controls) and flow (n, k, sites).
+    """Simulate each state (n, state) with requests (n, a, controls) and outcomes (n, k, series).
 
-    Requests and flows may have one row for all states. Returns the rewards (n, a, k), these `rows`
-    of the next states (rows, n, a, k), and the weighted sum of the results' `tie_rows` (n, a).
+    Those two may have one row for all states. Returns the rewards (n, a, k), these `rows` of the
+    next states (rows, n, a, k), and the weighted sum of the results' `tie_rows` (n, a).
     """
-    count, choices, outcomes = len(states), requests.shape[1], flows.shape[1]
+    count, choices, outcomes = len(states), requests.shape[1], realisations.shape[1]
     trials = choices * outcomes
     together = min(max(_LEAST_BATCH // trials, 1), count)
     rewards, after = np.empty(count * trials), np.empty((len(rows), count * trials))
     preference, size = np.zeros(count * choices), together * trials
     state, results = np.empty((states.shape[1], size)), np.empty((result_size, size))
-    asked, inflows = np.empty((requests.shape[2], size)), np.empty((flows.shape[2], size))
+    asked, drawn = np.empty((requests.shape[2], size)), np.empty((realisations.shape[2], size))
     for start in range(0, count, together):
         first = min(start, count - together)  # the last batch overlaps the one before
         for member in range(together):
@@ -153,9 +150,9 @@ def transitions(
                 state[row, column : column + trials] = states[n, row]
             if start == 0 or len(requests) > 1:
                 _fill(asked, column, requests[min(n, len(requests) - 1)], outcomes, 1)
-            if start == 0 or len(flows) > 1:
-                _fill(inflows, column, flows[min(n, len(flows) - 1)], 1, choices)
-        whole_step(tables, power_grid, t, state, inflows, asked, results)
+            if start == 0 or len(realisations) > 1:
+                _fill(drawn, column, realisations[min(n, len(realisations) - 1)], 1, choices)
+        whole_step(tables, power_grid, t, state, drawn, asked, results)
         _copy(results[REWARD], rewards[first * trials :])
         for axis in range(len(rows)):
             _copy(state[rows[axis]], after[axis, first * trials :])
@@ -206,9 +203,9 @@ def to_places(values: Array, points: Array, spacing: float) -> None:
 
 @compiled
 def totals(rewards: Array, places: Array, nodes: Array, later: Array, discount: float) -> Array:
-    """Each reward plus the discounted value of its places in `later` (inflow nodes, x, y, z).
+    """Each reward plus the discounted value of its places in `later` (nodes, x, y, z).
 
-    `nodes` (n or 1, k) are the flows' places on the inflow axis. Interpolation is multilinear.
+    `nodes` (n or 1, k) are the outcomes' places among the nodes. Interpolation is multilinear.
     """
     count, choices, outcomes = rewards.shape
     result, table, (_, xs, ys, zs) = np.empty_like(rewards), later.ravel(), later.shape

@@ -1,15 +1,22 @@
-"""A policy that fits tables of water values, and acts on them."""
+"""A policy that fits tables and acts on them, and the water values that others take from it.
+
+`policies.SDP` adds what a user sees of it. Rolling policies and the certificate ask for
+`coarse_tables` or `fitted_tables`, and share that fit.
+"""
 
 import copy
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.spatial import ConvexHull
 
 from hydro_env.arrays import Array
+from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.episodes import Decide, acting
+from hydro_env.simulator.tables import final_value_points
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.scored import ScoredProcess
 from hydro_env.uncertainty.setup import AnyModel
 from policies.core.base import BatchPolicy, UnsuitableCaseError
@@ -18,19 +25,28 @@ from policies.core.fitting import on_one_thread, shared_fit
 from policies.core.settings import with_settings
 from policies.model.final_value import WaterValues
 from policies.values.lattice import Lattice, classes_for_one_lake
-from policies.values.markov import MarkovChain, markov_chain
-from policies.values.tables.cuts import MOST_AXES, as_cuts
-from policies.values.tables.fitting import Fitting
-from policies.values.tables.paths import Act
-from policies.values.tables.rule import Rule
-from policies.values.tables.run_of_river import RunOfRiver
-from policies.values.tables.sizing import check_inflow_points, check_reservoirs
+from policies.values.lattice_values import TabulatedValues
+from policies.values.markov import markov_chain
+from policies.values.tables.fitting import MOST_BYTES, Fitting
+from policies.values.tables.grid import all_combinations
+from policies.values.tables.recursion import Rule
+from policies.values.tables.river import (
+    MOST_RESERVOIRS,
+    PONDS,
+    RAMPS,
+    TRAVEL,
+    RunOfRiver,
+    SimplifiedRiver,
+    features,
+)
 from policies.values.wetness import has_memory
 
-_INFLOW_POINTS = {1: 21, 2: 15, 3: 9}  # by the number of reservoirs
-_CLASSES, _ROUGH_CLASSES = {1: 30, 2: 20, 3: 12}, {1: 20, 2: 16, 3: 9}  # of a lattice
-_ROUGH_STORAGES = {1: 101, 2: 15, 3: 6}
-_MOST_TRIALS, _MOST_TRIALS_IN_A_STEP = 5e8, 2e6
+# By the number of reservoirs:
+_TEXTBOOK_CLASSES = {1: 21, 2: 15, 3: 9}
+_CLASSES, _COARSE_CLASSES = {1: 30, 2: 20, 3: 12}, {1: 20, 2: 16, 3: 9}  # of a lattice
+_COARSE_STORAGES = {1: 101, 2: 15, 3: 6}
+_CUT_POINTS = {1: 41, 2: 7, 3: 4}  # along each axis, by the number of axes
+_QUICK_TRIALS, _QUICK_TRIALS_IN_A_STEP = 5e8, 2e6
 
 
 @with_settings
@@ -49,52 +65,50 @@ class TablePolicy(BatchPolicy):
         self._small = RunOfRiver.of(self.codec)
         with on_one_thread():
             fitting = self._fitting()
-            self._adopt(fitting.even_rule() if self.coarse else fitting.best_rule())
-        fitting.chain.forget_sample()
-
-    @property
-    def _tabled(self) -> Codec:
-        """The case as the tables have it."""
-        return self._small.twin if self._small else self.codec
-
-    def trials_on(self, codec: Codec) -> int:
-        """How many steps the first grid would simulate for a case."""
-        twin = copy.copy(self)
-        twin._codec, twin._small, twin.seed = codec, None, 0
-        return twin._fitting().even_work
+            self._rule = fitting.even_rule() if self.coarse else fitting.best_rule()
 
     def _fitting(self) -> Fitting:
-        inflows, rough = self._inflows(), _ROUGH_STORAGES[len(self._tabled.case.reservoirs)]
-        sizes = (self.storage_points or (rough if self.coarse else None), self.release_points)
-        return Fitting(self._tabled, *inflows, *sizes, self._act_by, self.seed)
+        return self.fitting_for(self._small.twin if self._small else self.codec, self.seed)
 
-    def _inflows(self) -> tuple[Process, MarkovChain]:
-        check_reservoirs(self._tabled)
-        process = (self.model or self.case.inflows.model).on(self.codec.timeline)
-        if process.sites != len(self.case.inflows.shares):
-            raise ValueError(f"model must have the case's sites, {list(self.case.inflows.shares)}")
-        is_plain = self.textbook or not has_memory(process)
-        usual = _INFLOW_POINTS if is_plain else _ROUGH_CLASSES if self.coarse else _CLASSES
-        if not is_plain:
-            usual = usual | {1: classes_for_one_lake(process, usual[1])}
-        nodes = self.inflow_points or usual[len(self._tabled.case.reservoirs)]
-        check_inflow_points(self.codec, nodes)
-        if is_plain:
-            return process, markov_chain(process, nodes)
-        assert isinstance(process, ScoredProcess)
-        levels = self.wetness_points or 3
-        return process, Lattice(process, self.codec.layout, nodes, levels, self.seed)
+    def fitting_for(self, codec: Codec, seed: int) -> Fitting:
+        """What these settings mean for a case. Nothing is solved yet."""
+        lakes, layout = len(codec.case.reservoirs), codec.layout
+        if not 1 <= lakes <= MOST_RESERVOIRS:
+            need = f", which need 10^{lakes} states at 10 storages each" if lakes else ""
+            raise UnsuitableCaseError(
+                f"sdp takes 1 to {MOST_RESERVOIRS} reservoirs, and the case has {lakes}{need}"
+            )
+        process = self.model.on(codec.timeline) if self.model else codec.case.process()
+        if process.sites != len(layout.series):
+            raise ValueError(f"model must have the case's sites, {list(codec.case.inflows.shares)}")
+        if self.textbook or not has_memory(process):
+            chain = markov_chain(process, layout, self._classes(codec, _TEXTBOOK_CLASSES[lakes]))
+        else:
+            assert isinstance(process, ScoredProcess)
+            usual = (_COARSE_CLASSES if self.coarse else _CLASSES)[lakes]
+            usual = classes_for_one_lake(process, usual) if lakes == 1 else usual
+            classes, levels = self._classes(codec, usual), self.wetness_points or 3
+            chain = Lattice(process, layout, classes, levels, seed)
+        storages = self.storage_points or (_COARSE_STORAGES[lakes] if self.coarse else None)
+        return Fitting(codec, process, chain, storages, self.release_points, self._playing, seed)
 
-    def _adopt(self, rule: Rule) -> None:
-        self._rule = rule
+    def _classes(self, codec: Codec, usual: int) -> int:
+        """A chain that would fill the memory is refused before the tables' size is even known."""
+        classes = self.inflow_points or usual
+        if (size := 64 * classes * (classes + codec.timeline.steps)) > MOST_BYTES:
+            raise UnsuitableCaseError(
+                f"sdp's tables would take {size / 1e9:,.1f} GB for {classes:,} inflow nodes, over "
+                f"the limit of {MOST_BYTES / 1e9:g} GB; lower inflow_points"
+            )
+        check_memory(size / 8, "sdp's inflow nodes", "lower inflow_points")
+        return classes
 
-    def _act_by(self, rule: Rule) -> Act:
-        """`act` with another rule, and with no memory of an episode in progress."""
-        twin = copy.copy(self)
-        twin._codec, twin._small = rule.grid.river.codec, None
-        twin._adopt(rule)
-        twin.reset()
-        return twin.act
+    def _playing(self, rule: Rule) -> Decide:
+        """This policy with another rule, on that rule's own river and in a new episode."""
+        other = copy.copy(self)
+        other._codec, other._small, other._rule = rule.grid.river.codec, None, rule
+        other.reset()
+        return acting(other.act)
 
     @property
     def _fitted(self) -> Rule:
@@ -105,19 +119,18 @@ class TablePolicy(BatchPolicy):
         self._belief = None if self.model is None else Belief(self.model)
 
     def _decide(
-        self, step: int, timeline: Timeline, river: Array, inflows: Array, model_states: Array
+        self, step: int, timeline: Timeline, river: Array, latest: Array, model_states: Array
     ) -> Array:
-        believed = believed_states(self.codec, self._belief, step, timeline, inflows, model_states)
+        believed = believed_states(self.codec, self._belief, step, timeline, latest, model_states)
         rule = self._for_season(timeline)._rule
         if not self._small:
-            return rule.decide(step, timeline, river, inflows, believed)
-        river = river[:, self._small.rows]
-        requests = rule.decide(step, timeline, river, inflows, believed)
+            return rule.decide(step, timeline, river, latest, believed)
+        river, expected = river[:, self._small.rows], latest
+        requests = rule.decide(step, timeline, river, latest, believed)
         if not self.case.calendar.sees_inflow:
-            flows, chances = rule.chain.outcomes(step + 1, believed)
-            expected = (flows * chances[:, None]).cumsum(1)[:, -1]
-            inflows = np.broadcast_to(expected, inflows.shape)
-        return self._small.as_flows(step, timeline, river, inflows, requests)
+            outcomes, chances = rule.chain.outcomes(step + 1, believed)
+            expected = np.broadcast_to((outcomes * chances[:, None]).cumsum(1)[:, -1], latest.shape)
+        return self._small.as_flows(step, timeline, river, expected, requests)
 
     @property
     def water_values(self) -> WaterValues:
@@ -126,8 +139,8 @@ class TablePolicy(BatchPolicy):
         Tables with more than three axes give no cuts, so those of the reservoirs alone are solved.
         """
         rule = self._fitted
-        rule = rule if len(rule.grid.axes) <= MOST_AXES else self._fitting().even_rule()
-        return as_cuts(rule, np.argsort(self._small.rows) if self._small else slice(None))
+        rule = rule if len(rule.grid.axes) in _CUT_POINTS else self._fitting().even_rule()
+        return _as_water_values(rule, np.argsort(self._small.rows) if self._small else slice(None))
 
 
 def fitted_tables(codec: Codec, seed: int, **settings: Any) -> tuple[TablePolicy, WaterValues]:
@@ -145,16 +158,78 @@ def coarse_tables(
     codec: Codec, seed: int, model: AnyModel | None = None
 ) -> tuple[TablePolicy, WaterValues]:
     """Coarse `fitted_tables`. The case is unsuitable unless they are quick, and hold enough."""
-    most = min(_MOST_TRIALS, _MOST_TRIALS_IN_A_STEP * codec.timeline.steps)
-    if not _hold_enough(codec) or TablePolicy(model=model, coarse=True).trials_on(codec) > most:
+    most = min(_QUICK_TRIALS, _QUICK_TRIALS_IN_A_STEP * codec.timeline.steps)
+    coarse = TablePolicy(model=model, coarse=True)
+    if not _hold_enough(codec) or coarse.fitting_for(codec, seed).even_work() > most:
         raise UnsuitableCaseError("coarse tables are too slow here, or leave out too much")
     return fitted_tables(codec, seed, model=model, coarse=True)
 
 
 def _hold_enough(codec: Codec) -> bool:
-    """Coarse tables know no licence, and give a pond's water its final value whatever the price."""
+    """Coarse tables hold the reservoirs alone, and give a pond's water its final value."""
     if codec.case.grid:  # whose prices vary from step to step, unseen here
+        return False
+    if features(codec.layout).keys() - {RAMPS, PONDS, TRAVEL}:  # such as a licence
         return False
     ponds, prices = codec.case.ponds.values(), codec.simulator().tables.steps["surplus_price"]
     have_values = all(pond.final_value or pond.final_value_per_hm3 for pond in ponds)
-    return not codec.layout.licences and (not ponds or (have_values and not np.ptp(prices)))
+    return not ponds or (have_values and not np.ptp(prices))
+
+
+def _as_water_values(rule: Rule, order: Array | slice) -> WaterValues:
+    """By season, the concave hull of the mean values on a coarser grid; and a lattice's table.
+
+    `order` has the places in the rule's state of the entries that the cuts are on.
+    """
+    grid, layout = rule.grid, rule.grid.river.codec.layout
+    count = _CUT_POINTS[len(grid.shape)]
+    picks = [np.unique(np.linspace(0, n - 1, count).round().astype(int)) for n in grid.shape]
+    hulls = []
+    for step in range(1, len(rule.values)):
+        axes = [points[pick] for points, pick in zip(grid.points(step), picks, strict=True)]
+        means = np.tensordot(rule.chain.chances[step], rule.values[step], 1)
+        hulls.append(_upper_planes(all_combinations(axes), means[np.ix_(*picks)].ravel()))
+    same_size = (max(map(len, hulls)), len(grid.shape) + 1)  # a smaller hull repeats its planes
+    planes = layout.case.discount * np.array([np.resize(hull, same_size) for hull in hulls])
+    to_axes, ponds = _beyond_the_axes(grid.river)
+    to_axes, ponds = to_axes[:, order], np.r_[ponds[0], ponds[1:][order]]
+    by_season = planes[..., 0] + ponds[0], planes[..., 1:] @ to_axes + ponds[1:]
+    if not isinstance(rule.chain, Lattice):
+        return WaterValues(*by_season)
+    values, lattice = layout.case.discount * rule.values[1:], rule.chain.axes
+    table = values.reshape(len(values), rule.chain.levels, -1, *grid.shape)
+    most = max(grid.shape)
+    points = [
+        np.pad(axis.points[1:], [(0, 0), (0, most - axis.points.shape[1])]) for axis in grid.axes
+    ]
+    return TabulatedValues(*by_season, *lattice.arrays, table, np.array(points), to_axes, ponds)
+
+
+def _beyond_the_axes(river: SimplifiedRiver) -> tuple[Array, Array]:
+    """What each entry of the state adds to each axis, and a plane for the ponds' water.
+
+    Water without an axis counts as part of its lake. In a pond without one, it has its final value.
+    """
+    layout = river.codec.layout
+    to_axes, ponds = np.eye(layout.state_size)[river.rows], np.zeros(1 + layout.state_size)
+    without_axis = layout.state_water * ~to_axes.any(0)
+    to_axes += to_axes[:, : len(layout.lakes)] @ without_axis
+    if PONDS in river.left_out:
+        for (name, pond), target in zip(layout.case.ponds.items(), river.pond_targets, strict=True):
+            storages, values = final_value_points(pond)
+            slope = (values[-1] - values[0]) / np.ptp(storages) / layout.case.market.reward_unit
+            ponds += slope * np.r_[-target, without_axis[layout.nodes[name]]]
+    return to_axes, ponds
+
+
+def _upper_planes(points: Array, values: Array) -> Array:
+    """Rows (intercept, *slopes) of the least concave function above the values."""
+    spans, height = np.ptp(points, axis=0), np.ptp(values) or 1.0
+    top = np.column_stack([points / spans, (values - values.min()) / height])
+    floor = np.column_stack([points / spans, np.full(len(values), -1.0)])  # gives a plane a volume
+    # A face is: normal @ (*point, value) + offset = 0, with the normal pointing outward.
+    faces = ConvexHull(np.vstack([top, floor])).equations
+    upward = np.unique(faces[faces[:, -2] > 1e-9].round(12), axis=0)
+    solved_for_value = -height * upward / upward[:, [-2]]
+    intercepts, slopes = solved_for_value[:, -1], solved_for_value[:, :-2]
+    return np.column_stack([intercepts + values.min(), slopes / spans])

@@ -1,0 +1,289 @@
+"""Stochastic dynamic programming for reservoirs (Sahu and McLaughlin 2018).
+
+    V_t(s, j) = max over a of  E[reward_t(s, a, k) + discount * V_t+1(s', k) | j]
+
+for the river's state s, the inflows' node j, a request a and the next node k. `values/tables`
+solves that and acts on it. Here is what a user gets of it: notes, scores, tables, plot and file.
+"""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.simulator.episodes import acting
+from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.variables import IN_TRANSIT
+from hydro_env.uncertainty.discrete import YearProcess
+from hydro_env.uncertainty.noise import fitting_keys
+from policies.bounds.luck import Luck
+from policies.bounds.relaxation import Paths
+from policies.core.settings import with_settings
+from policies.core.simulation import mean_interval
+from policies.model.final_value import WaterValues
+from policies.values.lattice import Lattice
+from policies.values.tables.first_format import _with_their_grid
+from policies.values.tables.fitting import episodes_along, every_path
+from policies.values.tables.grid import Axis, Grid, Route
+from policies.values.tables.policy import TablePolicy
+from policies.values.tables.recursion import Rule
+from policies.values.tables.river import RunOfRiver, SimplifiedRiver, features
+from policies.values.wetness import Axes
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes as Panel
+    from matplotlib.figure import Figure
+
+_FEW_POINTS = 9  # on an axis
+_ROUNDING = 1e-6  # of a score, from actions that are float32
+_MOST_PATHS = 5000  # that are all run
+_DECISIONS, _FEWEST_EPISODES, _MOST_EPISODES = 20_000, 100, 4000  # of a Monte Carlo estimate
+# A run folder knows a fitted policy by its arrays, so these keys of its file cannot change.
+_VERSION, _SEARCHES_SIMPLY = 2, "is_first_format"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean score with its 95% interval, which has no width if every path was run."""
+
+    mean: float
+    ci_low: float
+    ci_high: float
+
+
+@with_settings
+class SDP(TablePolicy):
+    """Stochastic dynamic programming over the river's state and two indices of the inflows.
+
+    It acts by a one-step search against its value tables, from the observed state and with the
+    inflow model's own forecast. `notes` says what of the case the tables leave out.
+
+    Args:
+        storage_points: Even storages for each reservoir. By default there are 201 for one and
+            fewer for two or three, and on a small case they move to where the river goes.
+        release_points: For each controlled flow. By default 121 for one, and fewer for several.
+        inflow_points: Classes of the latest inflow: 30, 20 or 12 for one, two or three reservoirs.
+            One reservoir with `storm-ar` inflows gets 45.
+        wetness_points: Levels of the wetness to come, if the inflow model remembers more than its
+            latest flow. By default 3.
+        model: An inflow model to plan with, in place of the case's.
+        coarse: Whether to solve one grid with fewer points, in about a quarter of the time.
+        textbook: Whether to hold the latest inflow alone, in 21, 15 or 9 classes.
+    """
+
+    def prepare(self) -> None:
+        super().prepare()
+        self._estimate: Estimate | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        rule, notes = self._fitted, []
+        river = rule.grid.river
+        if left_out := [*river.left_out, *rule.chain.left_out]:
+            notes.append(f"its tables leave out {'; '.join(left_out)}.")
+        if self._small:
+            notes.append(f"it runs {' and '.join(self._small.names)} as ponds.")
+        held = [name for name in features(river.codec.layout) if name not in river.left_out]
+        if held and min(rule.grid.shape) < _FEW_POINTS and not rule.grid.route:
+            notes.append(
+                f"to hold {' and '.join(held)}, its grid has as few as {min(rule.grid.shape)} "
+                "points on an axis, so it may fall short of the optimum."
+            )
+        if rule.plan:
+            notes.append(
+                "its tables fall short of the best plan for the certain inflows, so it follows "
+                "that plan for as long as the river does."
+            )
+        return notes
+
+    @property
+    def table_score(self) -> float:
+        """The mean score that the tables predict. It has the error of their grid."""
+        return self._fitted.predicted_score()
+
+    @property
+    def simulated_score(self) -> Estimate:
+        """The policy's `mean` score in the simulator, with `ci_low` and `ci_high`.
+
+        It is exact where the inflows have few paths. The first use runs the simulation.
+        """
+        if not (self.is_fitted and self._estimate):
+            self._estimate = self._simulate()
+        return self._estimate
+
+    @property
+    def expected_score(self) -> float:
+        """The mean score from the case's initial state, under the case's inflow model.
+
+        It is the mean of `simulated_score`, or `table_score` if they differ only by rounding.
+        """
+        predicted, simulated = self.table_score, self.simulated_score.mean
+        return predicted if math.isclose(predicted, simulated, rel_tol=_ROUNDING) else simulated
+
+    def _simulate(self) -> Estimate:
+        """A sample's noise is lowered by the water values, as a control variate."""
+        codec, process, player = self.codec, self.case.process(), copy.copy(self)
+        player.reset()
+        if paths := every_path(process, self._rule.chain, _MOST_PATHS):
+            realisations, chances = paths
+            mean = float(episodes_along(codec, realisations).scores(acting(player.act)) @ chances)
+            return Estimate(mean, mean, mean)
+        count = min(max(_DECISIONS // codec.timeline.steps, _FEWEST_EPISODES), _MOST_EPISODES)
+        keys = fitting_keys(self.seed + 1, count)  # not those of the fit
+        episodes = episodes_along(codec, *process.draw(keys))
+        trace = episodes.trace(acting(player.act))
+        if isinstance(process, YearProcess):  # whole years are not forecast from what was seen
+            return Estimate(**mean_interval(trace.scores))
+        values = self.water_values
+        if self.model:  # whose state the case's episodes do not have
+            values = WaterValues(values.intercepts, values.slopes)
+        scores = trace.scores - Luck(self, values).of(
+            episodes, keys, Paths(trace.states, trace.requests, trace.scores)
+        )
+        return Estimate(**mean_interval(scores))
+
+    def release_table(self) -> "pd.DataFrame":
+        """The best settings by step, latest inflow seen and state."""
+        rule, columns = self._fitted, {}
+        codec, drawn = rule.grid.river.codec, rule.chain.realisations
+        for index, control in enumerate(rule.grid.river.free_controls):
+            name = codec.controls[control]
+            quantity = "target_hm3" if name in codec.layout.target_outlets else "release_m3s"
+            columns[f"{quantity}:{name}"] = rule.releases[..., index]
+        return _frame(rule, drawn[1:] if codec.case.calendar.sees_inflow else drawn[:-1], columns)
+
+    def water_value_table(self) -> "pd.DataFrame":
+        """The value, and its slope for each reservoir, by step, last step's inflow and state."""
+        rule = self._fitted
+        columns = {"value": rule.values[:-1]}
+        for axis, name in enumerate(rule.grid.river.codec.case.reservoirs):
+            columns[f"money_per_hm3:{name}"] = _money_per_hm3(rule, axis)
+        return _frame(rule, rule.chain.realisations[:-1], columns)
+
+    def plot(self) -> "Figure":
+        """Releases and water values by step and storage, at the median inflow.
+
+        Each reservoir has a row, with every other axis at its middle point.
+        """
+        from matplotlib.figure import Figure
+
+        from hydro_env.envs.rendering import plain
+
+        rule = self._fitted
+        river, case = rule.grid.river, rule.grid.river.codec.case
+        outlets = [case.outlets.get(river.codec.controls[c]) for c in river.free_controls]
+        figure = Figure(figsize=(10, 3.2 * len(case.reservoirs)), layout="constrained")
+        panels = figure.subplots(len(case.reservoirs), 2, squeeze=False, sharex=True, sharey="row")
+        money = plain(f"water value, {case.market.currency or 'money'} per hm³")
+        for axis, (name, (left, right)) in enumerate(zip(case.reservoirs, panels, strict=True)):
+            own = [outlet is not None and outlet.source == name for outlet in outlets]
+            _draw(left, rule, axis, rule.releases[..., own].sum(-1), "release, m³/s")
+            _draw(right, rule, axis, _money_per_hm3(rule, axis), money)
+            left.set_ylabel(f"{plain(name)}, hm³")
+        return figure
+
+    def to_arrays(self) -> dict[str, Array]:
+        """The grid is saved with its tables, which mean nothing on another."""
+        rule = self._fitted
+        grid, river = rule.grid, rule.grid.river
+        arrays = {
+            "version": np.array(_VERSION),
+            "values": rule.values,
+            "releases": rule.releases,
+            "left_out": np.array([x in river.left_out for x in features(river.codec.layout)]),
+            "pond_targets": river.pond_targets,
+            "spacings": np.array([axis.spacing for axis in grid.axes]),
+            _SEARCHES_SIMPLY: np.array(rule.searches_simply),
+        }
+        arrays |= {f"axis_{index}": axis.points for index, axis in enumerate(grid.axes)}
+        arrays |= {f"settings_{index}": settings for index, settings in enumerate(grid.settings)}
+        if isinstance(rule.chain, Lattice):
+            arrays |= rule.chain.axes.to_arrays()
+        for name, route in {"route": grid.route, "plan": rule.plan}.items():
+            if route:
+                arrays |= {f"{name}_states": route.states, f"{name}_requests": route.requests}
+        return arrays
+
+    def from_arrays(self, arrays: dict[str, Array]) -> None:
+        if "choices" in arrays:
+            header = {"case": self.case.to_dict(), "settings": vars(self)}
+            arrays = _with_their_grid(header, arrays)
+        if (version := int(arrays["version"])) != _VERSION:
+            raise ValueError(
+                f"its tables have version {version}, and this release reads {_VERSION}"
+            )
+        self._small, self._estimate = RunOfRiver.of(self.codec), None
+        fitting, values = self._fitting(), arrays["values"]
+        codec, chain = fitting.codec, fitting.chain
+        if isinstance(chain, Lattice):
+            chain.axes = Axes.from_arrays(arrays)
+        flags = zip(features(codec.layout), arrays["left_out"], strict=True)
+        left_out = tuple(feature for feature, is_left_out in flags if is_left_out)
+        river = SimplifiedRiver(codec, codec.timeline, left_out, arrays["pond_targets"])
+        axes = [Axis(arrays[f"axis_{i}"], float(gap)) for i, gap in enumerate(arrays["spacings"])]
+        settings = [arrays[f"settings_{i}"] for i in range(len(river.free_controls))]
+        grid = Grid(river, axes, settings, _route(arrays, "route"))
+        # The compiled search does not check its indices, so a damaged file must stop here.
+        is_sound = len(axes) == len(river.rows) and min(grid.shape) > 1
+        if not is_sound or values.shape != (*chain.chances.shape, *grid.shape):
+            raise ValueError("its tables do not fit its settings")
+        plan, is_simple = _route(arrays, "plan"), bool(arrays[_SEARCHES_SIMPLY])
+        self._rule = Rule(grid, chain, values, arrays["releases"], plan, is_simple)
+
+
+def _route(arrays: dict[str, Array], name: str) -> Route | None:
+    if f"{name}_states" not in arrays:
+        return None
+    return Route(arrays[f"{name}_states"], arrays[f"{name}_requests"])
+
+
+def _money_per_hm3(rule: Rule, axis: int) -> Array:
+    """The slope of the values along one axis: (steps, nodes, *grid.shape)."""
+    by_step = zip(rule.values[:-1], rule.grid.axes[axis].points, strict=False)
+    slopes = [np.gradient(values, points, axis=1 + axis) for values, points in by_step]
+    return rule.grid.river.codec.case.market.reward_unit * np.array(slopes)
+
+
+def _frame(rule: Rule, realisations: Array, columns: dict[str, Array]) -> "pd.DataFrame":
+    """Columns of shape (steps, nodes, *grid.shape), with realisations (steps, classes, series)."""
+    import pandas as pd
+
+    grid, chain, layout = rule.grid, rule.chain, rule.grid.river.codec.layout
+    shape, names = rule.releases.shape[:-1], _state_names(layout)
+    steps, nodes, *places = np.indices(shape).reshape(len(shape), -1)
+    inflows = realisations[..., layout.inflows].sum(2)[steps, nodes % chain.classes]
+    table = {"step": steps, "inflow_node": nodes, "inflow_m3s": inflows}
+    if isinstance(chain, Lattice) and chain.levels > 1:
+        table["wetness"] = chain.axes.levels[nodes // chain.classes]
+    for row, axis, place in zip(grid.river.rows, grid.axes, places, strict=True):
+        table[names[row]] = axis.points[steps, place]
+    return pd.DataFrame(table | {name: values.ravel() for name, values in columns.items()})
+
+
+def _state_names(layout: Layout) -> list[str]:
+    """A column's name for each row of the state. Water in transit has the step when it is due."""
+    names = []
+    for part in layout.state:
+        is_list = part.quantity == IN_TRANSIT or len(part.initial) > 1
+        names += [f"{part.name}:{i}" for i in range(len(part.initial))] if is_list else [part.name]
+    return names
+
+
+def _draw(panel: "Panel", rule: Rule, axis: int, table: Array, label: str) -> None:
+    """A table (steps, nodes, *grid.shape), as a map over the steps and one axis."""
+    chain, storages = rule.chain, rule.grid.axes[axis].points[:-1]
+    usual = chain.chances[0].argmax() if isinstance(chain, Lattice) else chain.classes // 2
+    middle: list[int | slice] = [size // 2 for size in rule.grid.shape]
+    middle[axis] = slice(None)
+    # Each step may have storages of its own, so all are read off at the same even ones.
+    even = np.linspace(storages.min(), storages.max(), 200)
+    by_step = zip(storages, table[:, int(usual), *middle], strict=True)
+    image = np.array([np.interp(even, *step) for step in by_step])
+    low, high = np.quantile(image, [0.05, 0.9])  # floods and empty lakes would take up the scale
+    mesh = panel.pcolormesh(np.arange(len(image)), even, image.T, vmin=low, vmax=high)
+    panel.figure.colorbar(mesh, label=label, extend="both")
+    panel.set_xlabel("step")
