@@ -9,6 +9,7 @@ solves that and acts on it. Here is what a user gets of it: notes, scores, table
 import copy
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,11 +20,11 @@ from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.variables import IN_TRANSIT
 from hydro_env.uncertainty.discrete import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.uncertainty.process import Process
 from policies.bounds.luck import Luck
 from policies.bounds.relaxation import Paths
 from policies.core.settings import with_settings
 from policies.core.simulation import mean_interval
-from policies.model.final_value import WaterValues
 from policies.values.lattice import Lattice
 from policies.values.tables.first_format import _with_their_grid
 from policies.values.tables.fitting import episodes_along, every_path
@@ -42,6 +43,7 @@ _FEW_POINTS = 9  # on an axis
 _ROUNDING = 1e-6  # of a score, from actions that are float32
 _MOST_PATHS = 5000  # that are all run
 _DECISIONS, _FEWEST_EPISODES, _MOST_EPISODES = 20_000, 100, 4000  # of a Monte Carlo estimate
+_DRAWS_OF_THE_START = 64  # for each of them
 # A run folder knows a fitted policy by its arrays, so these keys of its file cannot change.
 _VERSION, _SEARCHES_SIMPLY = 2, "is_first_format"
 
@@ -125,7 +127,7 @@ class SDP(TablePolicy):
         return predicted if math.isclose(predicted, simulated, rel_tol=_ROUNDING) else simulated
 
     def _simulate(self) -> Estimate:
-        """A sample's noise is lowered by the water values, as a control variate."""
+        """A sample's noise is lowered by the tables, as a control variate."""
         codec, process, player = self.codec, self.case.process(), copy.copy(self)
         player.reset()
         if paths := every_path(process, self._rule.chain, _MOST_PATHS):
@@ -134,17 +136,28 @@ class SDP(TablePolicy):
             return Estimate(mean, mean, mean)
         count = min(max(_DECISIONS // codec.timeline.steps, _FEWEST_EPISODES), _MOST_EPISODES)
         keys = fitting_keys(self.seed + 1, count)  # not those of the fit
-        episodes = episodes_along(codec, *process.draw(keys))
+        episodes = episodes_along(codec, *(drawn := process.draw(keys)))
         trace = episodes.trace(acting(player.act))
         if isinstance(process, YearProcess):  # whole years are not forecast from what was seen
             return Estimate(**mean_interval(trace.scores))
-        values = self.water_values
-        if self.model:  # whose state the case's episodes do not have
-            values = WaterValues(values.intercepts, values.slopes)
-        scores = trace.scores - Luck(self, values).of(
-            episodes, keys, Paths(trace.states, trace.requests, trace.scores)
-        )
-        return Estimate(**mean_interval(scores))
+        luck = Luck(self, SimpleNamespace(worth=self._worth))  # type: ignore[arg-type]
+        played = Paths(trace.states, trace.requests, trace.scores)
+        scores = trace.scores - luck.of(episodes, keys, played)
+        # The step before the episode is random too, and tells of those to come.
+        others = process.draw(fitting_keys(self.seed + 2, count * _DRAWS_OF_THE_START))
+        real, usual = map(self._worth_at_start, (drawn, others))
+        return Estimate(**mean_interval(scores - real + usual.reshape(count, -1).mean(1)))
+
+    def _worth(self, step: int, rivers: Array, _: Process, latest: Array, states: Array) -> Array:
+        """`WaterValues.worth`, from the tables. Its own model cannot read the case's states."""
+        rivers = rivers[:, self._small.rows] if self._small else rivers
+        values = self._rule.value(step + 1, rivers, latest, None if self.model else states)
+        return self.case.discount * values
+
+    def _worth_at_start(self, drawn: tuple[Array, Array]) -> Array:
+        latest, states = (rows[0].T for rows in drawn)
+        rivers = np.tile(self.codec.layout.initial_state(), (len(latest), 1))
+        return self._worth(-1, rivers, self.case.process(), latest, states) / self.case.discount
 
     def release_table(self) -> "pd.DataFrame":
         """The best settings by step, latest inflow seen and state."""

@@ -28,7 +28,8 @@ from hydro_env.uncertainty.discrete import Choice, OutcomeProcess, YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
 from policies.core.base import UnsuitableCaseError
-from policies.model.big_m import has_steep_prices
+from policies.model.big_m import has_big_m_penalties
+from policies.model.builder import stage_model
 from policies.model.foresight import Foresight
 from policies.values.markov import Independent, MarkovChain
 from policies.values.tables.grid import (
@@ -48,7 +49,7 @@ from policies.values.tables.recursion import Rule, solve
 from policies.values.tables.river import FIRST_TO_GO, SimplifiedRiver, features
 from policies.values.tables.search import trials_to_refine
 
-MOST_BYTES, _MOST_TRIALS = 2e9, 2e10
+_MOST_BYTES, _MOST_TRIALS = 2e9, 2e10
 _MOST_POINTS = 801  # on one axis
 _WIDTHS = (1, 1 / 4, 1 / 16, 1 / 64)  # of the dense part, as shares of one step's largest change
 _MOST_PATHS, _SAMPLED_PATHS = 256, 64
@@ -112,11 +113,11 @@ class Fitting:
             tables + 8 * (2 * len(self.codec.controls) + 8 * classes) * requests + 64 * classes**2
         )
         advice = "lower storage_points, release_points or inflow_points"
-        if states * requests * steps * self._step_cost > _MOST_TRIALS or size > MOST_BYTES:
+        if states * requests * steps * self._step_cost > _MOST_TRIALS or size > _MOST_BYTES:
             raise UnsuitableCaseError(
                 f"sdp's tables would take {size / 1e9:,.1f} GB and {states * requests * steps:.1e} "
                 f"transitions ({states:,} states, {requests:,} releases, "
-                f"{steps:,} steps), over the limits of {MOST_BYTES / 1e9:g} GB and "
+                f"{steps:,} steps), over the limits of {_MOST_BYTES / 1e9:g} GB and "
                 f"{_MOST_TRIALS / self._step_cost:.0e}; {advice}"
             )
         check_memory(size / 8, "sdp's tables", advice)
@@ -135,7 +136,8 @@ class Fitting:
         even, chain = self.even_rule(), self.chain
         has_few_outcomes = isinstance(chain, Independent) and not chain.left_out
         is_certain = has_few_outcomes and chain.classes == 1 and not self._has_given_points
-        has_kinks = has_steep_prices(self.codec) or (has_few_outcomes and self._is_small)
+        has_big_m = has_big_m_penalties(stage_model(self.codec))
+        has_kinks = has_big_m or (has_few_outcomes and self._is_small)
         if not (even.grid.river.left_out or is_certain or has_kinks):
             return even
 

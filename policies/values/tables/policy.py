@@ -27,7 +27,7 @@ from policies.model.final_value import WaterValues
 from policies.values.lattice import Lattice, classes_for_one_lake
 from policies.values.lattice_values import TabulatedValues
 from policies.values.markov import markov_chain
-from policies.values.tables.fitting import MOST_BYTES, Fitting
+from policies.values.tables.fitting import Fitting
 from policies.values.tables.grid import all_combinations
 from policies.values.tables.recursion import Rule
 from policies.values.tables.river import (
@@ -81,27 +81,22 @@ class TablePolicy(BatchPolicy):
         process = self.model.on(codec.timeline) if self.model else codec.case.process()
         if process.sites != len(layout.series):
             raise ValueError(f"model must have the case's sites, {list(codec.case.inflows.shares)}")
-        if self.textbook or not has_memory(process):
-            chain = markov_chain(process, layout, self._classes(codec, _TEXTBOOK_CLASSES[lakes]))
+        is_plain = self.textbook or not has_memory(process)
+        usual = (_TEXTBOOK_CLASSES if is_plain else _COARSE_CLASSES if self.coarse else _CLASSES)[
+            lakes
+        ]
+        if lakes == 1 and not is_plain:
+            usual = classes_for_one_lake(process, usual)
+        classes = self.inflow_points or usual
+        numbers = 8 * classes * (classes + codec.timeline.steps)
+        check_memory(numbers, f"sdp's tables for {classes:,} inflow classes", "lower inflow_points")
+        if is_plain:
+            chain = markov_chain(process, layout, classes)
         else:
             assert isinstance(process, ScoredProcess)
-            usual = (_COARSE_CLASSES if self.coarse else _CLASSES)[lakes]
-            usual = classes_for_one_lake(process, usual) if lakes == 1 else usual
-            classes, levels = self._classes(codec, usual), self.wetness_points or 3
-            chain = Lattice(process, layout, classes, levels, seed)
+            chain = Lattice(process, layout, classes, self.wetness_points or 3, seed)
         storages = self.storage_points or (_COARSE_STORAGES[lakes] if self.coarse else None)
         return Fitting(codec, process, chain, storages, self.release_points, self._playing, seed)
-
-    def _classes(self, codec: Codec, usual: int) -> int:
-        """A chain that would fill the memory is refused before the tables' size is even known."""
-        classes = self.inflow_points or usual
-        if (size := 64 * classes * (classes + codec.timeline.steps)) > MOST_BYTES:
-            raise UnsuitableCaseError(
-                f"sdp's tables would take {size / 1e9:,.1f} GB for {classes:,} inflow nodes, over "
-                f"the limit of {MOST_BYTES / 1e9:g} GB; lower inflow_points"
-            )
-        check_memory(size / 8, "sdp's inflow nodes", "lower inflow_points")
-        return classes
 
     def _playing(self, rule: Rule) -> Decide:
         """This policy with another rule, on that rule's own river and in a new episode."""

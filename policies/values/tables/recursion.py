@@ -16,10 +16,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.interpolate import interpn
+from scipy.ndimage import map_coordinates
 
 from hydro_env.arrays import Array
 from hydro_env.timeline import Timeline
-from policies.model.big_m import has_steep_prices
+from policies.model.big_m import has_big_m_penalties
+from policies.model.builder import stage_model
 from policies.values.lattice import Lattice
 from policies.values.markov import MarkovChain
 from policies.values.tables.grid import Grid, Route
@@ -98,7 +100,22 @@ class Rule:
 
     @cached_property
     def _minds_rounding(self) -> bool:
-        return not self.searches_simply and has_steep_prices(self.grid.river.codec)
+        return not self.searches_simply and has_big_m_penalties(stage_model(self.grid.river.codec))
+
+    def value(self, step: int, states: Array, latest: Array, model_states: Array | None) -> Array:
+        """The tables before a step, read at real states (n, state) after a realisation each.
+
+        Without the model's states, that is at the middle level of a lattice.
+        """
+        river, chain = self.grid.river, self.chain
+        levels = np.full(len(states), chain.levels // 2)
+        if isinstance(chain, Lattice) and model_states is not None:
+            levels = chain.axes.places(step, model_states)[1]
+        on_axes = zip(river.simplify(states).T[river.rows], self.grid.points(step), strict=True)
+        places = [np.interp(x, points, np.arange(len(points))) for x, points in on_axes]
+        table = self.values[step].reshape(chain.levels, chain.classes, *self.grid.shape)
+        places = [levels, chain.place(step, latest), *places]
+        return np.asarray(map_coordinates(table, places, order=1, mode="nearest"))
 
     def predicted_score(self) -> float:
         """The mean score that the tables predict from the case's initial state."""

@@ -16,9 +16,9 @@ from policies.values.lattice import Lattice
 def volume_spread(lattice):
     """The standard deviation of the summed flows, by the chain's own recursion."""
     first = second = 0.0
-    for row in range(len(lattice.flows) - 1, 0, -1):
+    for row in range(len(lattice.realisations) - 1, 0, -1):
         flows, transition = (
-            np.tile(lattice.flows[row, :, 0], lattice.levels),
+            np.tile(lattice.realisations[row, :, 0], lattice.levels),
             lattice.transition(row),
         )
         np.testing.assert_allclose(transition.sum(1), 1)

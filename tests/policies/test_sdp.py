@@ -81,12 +81,12 @@ def test_a_cascade_with_certain_inflows_reaches_the_linear_optimum(count):
 def test_the_chain_keeps_the_seasonal_mean_and_the_persistence():
     case = hydro_env.load_case("gatineau")
     process = case.process()
-    chain = markov_chain(process, 41)
+    chain = markov_chain(process, hydro_env.Codec(case).layout, 41)
     np.testing.assert_allclose(
-        (chain.flows[..., 0] * chain.chances).sum(1), process.usual_flows[:, 0], rtol=0.02
+        (chain.realisations[..., 0] * chain.chances).sum(1), process.usual_flows[:, 0], rtol=0.02
     )
     flows = process.draw(keys_of(range(40_000)))[0][30:32, 0]
-    changes = np.log(chain.flows[31, :, 0] / chain.flows[30]) ** 2
+    changes = np.log(chain.realisations[31, :, 0] / chain.realisations[30]) ** 2
     expected = chain.chances[30] @ (chain.transition(31) * changes).sum(1)
     assert expected == pytest.approx((np.log(flows[1] / flows[0]) ** 2).mean(), rel=0.05)
 
