@@ -49,7 +49,7 @@ def scores_in(folder):
 
 
 def test_a_finished_experiment_is_read_and_not_run_again(tmp_path, monkeypatch):
-    monkeypatch.setattr("evaluation.workflows.compare.Run.play", None)
+    monkeypatch.setattr(policies.Policy, "fit", None)
     out = shutil.copytree(FIRST / "run", tmp_path / "run")
     result = evaluation.run_experiment(FIRST / "experiment.toml", out=out)
     assert result.episodes["score"].tolist() == scores_in(FIRST / "run")
@@ -97,7 +97,7 @@ def assert_holds(table, file):
 
 
 def test_a_certified_experiment_is_read_and_not_run_again(tmp_path, monkeypatch):
-    monkeypatch.setattr("evaluation.workflows.compare.Run.play", None)
+    monkeypatch.setattr(policies.Policy, "fit", None)
     monkeypatch.setattr("evaluation.report.page.Page.figure", lambda *_: None)
     out = shutil.copytree(HARNESS / "certified", tmp_path / "run")
     result = evaluation.run_experiment(HARNESS / "experiment.toml", out=out)
