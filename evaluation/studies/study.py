@@ -55,9 +55,9 @@ class Study:
         self, rows: Rows, caption: str = "The paper's figures are in brackets.", by: str = "policy"
     ) -> None:
         """Add a table with a column for each metric."""
-        table = pd.DataFrame(rows, columns=COLUMNS)
+        table = pd.DataFrame(rows, columns=COLUMNS).astype({"ours": float, "paper": float})
         cells = [
-            number(float(row.ours), 0 if row.metric == "iterations" else None)
+            number(row.ours, 0 if row.metric == "iterations" else None)
             + f" ({row.paper:g})" * pd.notna(row.paper)
             for row in table.itertuples()
         ]
