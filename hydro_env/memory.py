@@ -1,14 +1,13 @@
 """Refusing a request that is too large for the memory at hand, before any of it is taken."""
 
-import math
 import os
-import sys
 from pathlib import Path
+
+import psutil
 
 _BYTES_PER_NUMBER = 8
 _ALWAYS_ALLOWED_BYTES = 50e6  # so that small requests do not pay for asking the system
-_ASSUMED_BYTES = 64e9  # where the system does not say
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def check_memory(numbers: float, what: str, advice: str = "ask for fewer") -> None:
@@ -23,22 +22,15 @@ def check_memory(numbers: float, what: str, advice: str = "ask for fewer") -> No
 
 def free_bytes() -> float:
     """What this process may still take, under the machine's, its container's and its own limit."""
-    if sys.platform == "win32":
-        return _ASSUMED_BYTES
-    import resource
-
-    page = os.sysconf("SC_PAGE_SIZE")
-    mapped, resident = (pages * page for pages in _numbers_in("/proc/self/statm")[:2] or [0, 0])
-    limits = [limit for path in _CONTAINER_LIMITS for limit in _numbers_in(path)]
-    physical = min([os.sysconf("SC_PHYS_PAGES") * page, *limits])
-    own_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    address_space = math.inf if own_limit == resource.RLIM_INFINITY else own_limit
-    return max(min(physical - resident, address_space - mapped), 0)
+    process = psutil.Process()
+    taken = process.memory_info()
+    free = min([psutil.virtual_memory().total, *_container_limits()]) - taken.rss
+    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free = min(free, cap - taken.vms)
+    return max(free, 0)
 
 
-def _numbers_in(path: str) -> list[int]:
-    """The whole numbers in a file of the system, or none on a system that lacks the file."""
-    try:
-        return [int(word) for word in Path(path).read_text().split() if word.isdigit()]
-    except OSError:
-        return []
+def _container_limits() -> list[int]:
+    """psutil reports the whole machine's memory, even inside a container that may use less."""
+    texts = [Path(path).read_text().strip() for path in _CGROUP_FILES if os.access(path, os.R_OK)]
+    return [int(text) for text in texts if text.isdigit()]

@@ -1,12 +1,13 @@
 """A quantity that may change with time: a constant, a series by step, or a seasonal curve.
 
-Values tied to dates, and their means over the steps of any calendar that they cover.
+A series that came from a file keeps the file's dates (`DatedValues`), so that it can be averaged
+over the steps of any calendar that they cover.
 """
 
 import datetime as dt
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Annotated, Any
@@ -17,12 +18,13 @@ from pydantic import AfterValidator
 from hydro_env.arrays import Array
 from hydro_env.spec import parsed_by, unknown
 from hydro_env.timeline import (
-    MONTH_STARTS,
     UTC,
     YEAR_DAYS,
     Step,
     Timeline,
+    day_of_every_year,
     day_of_season,
+    month_of,
     parse_zone,
 )
 
@@ -227,7 +229,7 @@ class Schedule:
         if self.kind in ("constant", "series"):
             return values[np.clip(timeline.numbers, 0, len(values) - 1)]
         if self.kind == "monthly":
-            samples = values[np.searchsorted(MONTH_STARTS, timeline.season, "right") - 1]
+            samples = values[month_of(timeline.season)]
         else:
             knots = _knot_days(self.days) if self.days else cycle_days(len(values))
             samples = np.interp(timeline.season, knots, values, period=YEAR_DAYS)
@@ -260,6 +262,12 @@ class Schedule:
         return min(self.values), max(self.values)
 
 
+def columns(schedules: Sequence[Schedule], timeline: Timeline) -> Array:
+    """The schedules' values, of shape (steps, schedules)."""
+    values = np.array([schedule.on(timeline) for schedule in schedules])
+    return np.ascontiguousarray(values.reshape(-1, timeline.steps).T)
+
+
 def _in_year(instant: dt.datetime, year: int) -> dt.datetime:
     is_leap_day = (instant.month, instant.day) == (2, 29) and instant.year != year
     return instant.replace(year=year, day=instant.day - is_leap_day)
@@ -283,12 +291,7 @@ def _numbers(values: Any) -> tuple[float, ...]:
 
 def _knot_days(days: tuple[str, ...]) -> Array:
     """Knots stand at noon, so that a daily step takes exactly the value written for its date."""
-    noons = []
-    for day in days:
-        try:
-            noons.append(dt.datetime.fromisoformat(f"2001-{day}T12:00"))
-        except ValueError:
-            raise ValueError(f'{day!r} is not a day of every year, such as "10-01"') from None
+    noons = [day_of_every_year(day).replace(hour=12) for day in days]
     return day_of_season(np.array(noons, dtype="datetime64[s]"))
 
 

@@ -1,11 +1,12 @@
 """The base of everything that a case file describes: strict, immutable and aware of units.
 
-Conversions to the units used inside: hm3, m3/s, m, MW and MWh.
+A key's ending states its unit. Values are converted, as they are read, to the units that are used
+everywhere else: hm3, m3/s, m, MW and MWh.
 """
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, Any, NoReturn, TypeVar
+from typing import Annotated, Any, NoReturn, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -31,7 +32,7 @@ VOLUME_HM3 = {
     "taf": 1e3 * ACRE_FOOT_HM3,
 }
 
-# A key's ending states its unit: {other ending: (standard ending, factor)}.
+# {other ending: (standard ending, factor)}.
 KEY_ENDINGS: dict[str, tuple[str, float]] = {
     **{f"_per_{unit}": ("_per_hm3", 1 / factor) for unit, factor in VOLUME_HM3.items()},
     **{f"_{unit}": ("_hm3", factor) for unit, factor in VOLUME_HM3.items()},
@@ -119,6 +120,10 @@ class Spec(BaseModel):
                 value = value.tolist()
             standard[name] = value if factor == 1 else _scaled(value, factor, key)
         return standard
+
+    def with_keys(self, **changes: Any) -> Self:
+        """A copy with these keys changed, and checked again."""
+        return self.model_validate({**dict(self), **changes})
 
 
 def _scaled(value: Any, factor: float, key: str) -> Any:

@@ -1,12 +1,13 @@
-"""Steps from hours to months, laid on the real calendar.
+"""Steps from hours to months, laid on the real calendar and on a clock.
 
-Time zones by name, such as "Europe/Oslo", or by a fixed offset, such as "UTC+10".
+A clock is a time zone: a name, such as "Europe/Oslo", or a fixed offset, such as "UTC+10". Whatever
+repeats every year is a function of the day of the season, in a year of 365 days.
 """
 
 import datetime as dt
 import re
 import zoneinfo
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -97,6 +98,11 @@ class Step:
         return self.seconds / DAY_SECONDS + self.months * 365.25 / 12
 
     @property
+    def per_year(self) -> float:
+        """How many steps the mean year has."""
+        return 365.25 / self.days
+
+    @property
     def whole_days(self) -> bool:
         return self.seconds % DAY_SECONDS == 0
 
@@ -129,6 +135,14 @@ def parse_instant(value: Any) -> dt.datetime:
     return instant
 
 
+def day_of_every_year(day: str) -> dt.datetime:
+    """Read a month and a day. The date lies in a year without a leap day."""
+    try:
+        return dt.datetime.strptime(f"2001-{day}", "%Y-%m-%d")
+    except ValueError:
+        raise ValueError(f'{day!r} is not a day of every year, such as "10-01"') from None
+
+
 StepField = Annotated[Step, parsed_by(Step.parse, str)]
 Instant = Annotated[dt.datetime, BeforeValidator(parse_instant)]
 
@@ -139,6 +153,11 @@ def day_of_season(instants: Array) -> Array:
     month = months.astype(int) % 12
     days = (instants - months) / DAY
     return MONTH_STARTS[month] + days - ((month == 1) & (days >= 28))
+
+
+def month_of(days_of_season: Array) -> Array:
+    """January is 0."""
+    return np.searchsorted(MONTH_STARTS, days_of_season, "right") - 1
 
 
 @dataclass(frozen=True)
@@ -198,3 +217,13 @@ class Timeline:
         offsets = self.seconds[:, None] * (np.arange(count) + 0.5) / count
         moments = self.edges[:-1, None] + offsets.astype("timedelta64[s]")
         return (day_of_season(moments) - self.season_delay_days) % YEAR_DAYS
+
+    @property
+    def mid_season(self) -> Array:
+        """The day of the season in the middle of each step."""
+        return self.season[:, self.season.shape[1] // 2]
+
+    def year_before(self, most_steps: float = np.inf) -> "Timeline":
+        """The year of steps that ends where this timeline begins."""
+        steps = int(min(max(round(self.step.per_year), 1), most_steps))
+        return replace(self, first=self.first - steps, steps=steps)

@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from hydro_env import fit_inflows, read_flows
-from hydro_env.fitting import checks, skill
-from hydro_env.fitting.models import FittingRecord
+from hydro_env.fitting import checks
+from hydro_env.fitting.diagnosis import forecast_skill
+from hydro_env.fitting.summaries import FittingRecord
 
 SYNTHETIC_YEARS = 20_000
 FIGURES = (checks.MEAN, checks.PEAK, checks.FLOOD, checks.SPREAD, checks.DROUGHT)
@@ -34,8 +35,7 @@ RIVERS = {
 
 
 def checked(model, flows):
-    record = FittingRecord.of(flows, None)
-    found = checks.check_model(model, record.flows, record.timeline, SYNTHETIC_YEARS, seed)
+    found = checks.Trial(model, FittingRecord.of(flows, None), SYNTHETIC_YEARS, seed).checks
     return {check.figure: check for check in found}
 
 
@@ -73,7 +73,7 @@ for river, flows in RIVERS.items():
     earlier, later = flows[flows.index < border], flows[flows.index >= border]
     for kind in KINDS:
         model = fit_inflows(earlier, kind)
-        found, scores = checked(model, later), skill.forecast_skill(model, earlier, later)
+        found, scores = checked(model, later), forecast_skill(model, earlier, later)
         floods = [f"{found[name].model / found[name].record:.2f}" for name in FIGURES[1:3]]
         covers = ", ".join(f"{share:.0%}" for share in scores["coverage_90"])
         print_row(river, f"`{kind}`", *floods, *(f"{x:.1f}" for x in scores["crps_model"]), covers)

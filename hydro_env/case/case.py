@@ -4,21 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import ValidationError, field_validator, model_validator
 
 from hydro_env.case import checks, dated_series
-from hydro_env.case.elements import Demand, Link, Outlet, Pump, Reach, Reservoir
-from hydro_env.case.grid import Grid
-from hydro_env.case.market import Calendar, Market
+from hydro_env.case.river import FORMAT, River
 from hydro_env.files import PathLike, to_toml, write_atomically
 from hydro_env.schedule import Schedule
-from hydro_env.spec import Named, Spec, explain, standard_key
+from hydro_env.spec import Spec, explain, standard_key
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import Record
 from hydro_env.uncertainty.process import Process
-from hydro_env.uncertainty.setup import KINDS, Inflows
-
-FORMAT = 1
+from hydro_env.uncertainty.setup import KINDS
 
 
 def check_format(version: Any) -> int:
@@ -27,26 +23,11 @@ def check_format(version: Any) -> int:
     return FORMAT
 
 
-class Case(Spec):
+class Case(River):
     """A river, its inflows, its economics and its calendar.
 
     The keyword arguments are the tables of a case file, as dictionaries: see docs/case-format.md.
     """
-
-    format: int = FORMAT
-    name: str = "unnamed"
-    description: str = ""
-    caveats: tuple[str, ...] | None = None  # what the case leaves out, for reports to show
-    calendar: Calendar
-    market: Market = Field(default_factory=Market)
-    reservoirs: Named[Reservoir] = {}
-    ponds: Named[Reservoir] = {}
-    reaches: Named[Reach] = {}
-    outlets: Named[Outlet] = {}
-    pumps: Named[Pump] = {}
-    demands: Named[Demand] = {}
-    grid: Grid | None = None
-    inflows: Inflows = Field(default_factory=Inflows)
 
     _check_format = field_validator("format")(check_format)
 
@@ -66,23 +47,9 @@ class Case(Spec):
         """The factor by which a reward counts less than one a step earlier."""
         return self.market.discount
 
-    @property
-    def lakes(self) -> dict[str, Reservoir]:
-        """Reservoirs and then ponds: the order of every array of storages."""
-        return {**self.reservoirs, **self.ponds}
-
-    @property
-    def links(self) -> dict[str, Link]:
-        """Outlets, pumps, demands and reaches: the order of every array of flows."""
-        return {**self.outlets, **self.pumps, **self.demands, **self.reaches}
-
     def process(self, timeline: Timeline | None = None) -> Process:
         """All that is random, as policies know it: on the case's calendar, or on another."""
         return self.inflows.model.on(timeline or self.calendar.timeline)
-
-    def outlets_from(self, node: str) -> dict[str, Outlet]:
-        """The outlets that draw from a lake or a reach, in the order of the case file."""
-        return {name: outlet for name, outlet in self.outlets.items() if outlet.source == node}
 
     @property
     def follows_years(self) -> bool:

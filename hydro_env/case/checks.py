@@ -1,84 +1,20 @@
 """Checks that need the whole case: names, connections, and schedules against the calendar.
 
-Checks of the grid against the river and the calendar. They keep every dispatch solvable.
+Each error names the key to change. The checks of the grid keep every dispatch solvable.
 """
 
-from collections.abc import Iterator, Mapping
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from hydro_env.case.curves import ByStorage
+from hydro_env.case.dated_series import dotted, parts_of
 from hydro_env.case.elements import FlowLimits, Outlet, StorageLimits
-from hydro_env.case.grid import Grid, Tier
+from hydro_env.case.grid import Grid
 from hydro_env.case.river import River, downstream_order, first_lake
 from hydro_env.schedule import Schedule
 from hydro_env.spec import Spec, unknown
 from hydro_env.timeline import Timeline
-
-
-def check_grid(case: River) -> None:
-    machines = {f"pumps.{name}": pump.zone for name, pump in case.pumps.items()}
-    for name, outlet in case.outlets.items():
-        if turbine := outlet.turbine:
-            machines[f"outlets.{name}.turbine"] = turbine.zone
-            if turbine.planes or turbine.flow_limit:
-                _check_planes(case, f"outlets.{name}.turbine", outlet)
-    zones = case.grid.zones if case.grid else {}
-    for place, zone in machines.items():
-        if zone is None and len(zones) > 1:
-            raise ValueError(f"{place}: give its `zone`, one of {', '.join(zones)}")
-        if zone is not None and zone not in zones:
-            raise ValueError(f"{place}.zone: {unknown('zone', zone, zones)}")
-        if zones and place.startswith("pumps") and not zones[zone or next(iter(zones))].shortage:
-            raise ValueError(f"{place}: its zone needs a shortage price")
-    if case.grid:
-        if case.market.contract or case.market.price_per_mwh is not None:
-            raise ValueError("market: with a grid, prices are those of its zones and thermal units")
-        _check_prices(case.grid, case.calendar.timeline)
-
-
-def _check_planes(case: River, place: str, outlet: Outlet) -> None:
-    if not case.grid:
-        raise ValueError(
-            f"{place}: planes and flow_limit need a grid; one zone with a surplus price is a market"
-        )
-    assert outlet.turbine
-    upper, lower = case.lakes[outlet.source], case.lakes.get(outlet.to or "")
-
-    def check(key: str, terms: ByStorage, constant: float) -> None:
-        if terms.downstream and (not lower or lower.flood):
-            raise ValueError(f"{place}.{key}: `downstream` needs a lake below that cannot flood")
-        fullest = lower.capacity_hm3 if lower else 0.0
-        if constant + terms.upstream * upper.minimum_hm3 + terms.downstream * fullest < -1e-9:
-            raise ValueError(f"{place}.{key}: falls below zero at the lowest head")
-
-    for index, plane in enumerate(outlet.turbine.planes):
-        check(f"planes.{index}", plane, plane.power_mw)
-    if limit := outlet.turbine.flow_limit:
-        check("flow_limit", limit, limit.flow_m3s)
-
-
-def _check_prices(grid: Grid, timeline: Timeline) -> None:
-    cheapest, dearest = np.full(timeline.steps, np.inf), np.zeros(timeline.steps)
-    for name, zone in grid.zones.items():
-        shortage, surplus = (
-            [tier.price_per_mwh.on(timeline) for tier in tiers]
-            for tiers in (zone.shortage, zone.surplus)
-        )
-        if any((a > b).any() for a, b in pairwise([*surplus[::-1], *shortage])):
-            raise ValueError(
-                f"grid.zones.{name}: shortage prices must rise from tier to tier, and surplus "
-                "prices must start below them and fall"
-            )
-        cheapest, dearest = np.min([cheapest, *shortage], 0), np.maximum(dearest, surplus[0])
-    if (cheapest < dearest).any():
-        raise ValueError("grid.zones: a shortage price is below zero, or below a surplus price")
-    for name, unit in grid.thermal.items():
-        if (unit.min_mw.on(timeline) > unit.max_mw.on(timeline)).any():
-            raise ValueError(f"grid.thermal.{name}: min_mw exceeds max_mw")
-
 
 MAX_ELEMENT_STEPS = 10_000_000
 
@@ -104,7 +40,7 @@ def check_case(case: River) -> None:
     _check_heads(case)
     _check_schedules(case)
     case.inflows.check([*case.lakes, *case.reaches], case.calendar.timeline)
-    check_grid(case)
+    _check_grid(case)
     market = case.market
     has_power = case.pumps or any(outlet.turbine for outlet in case.outlets.values())
     if has_power and market.price_per_mwh is None and not market.contract and not case.grid:
@@ -223,7 +159,7 @@ def _check_heads(case: River) -> None:
         if not upper:
             raise ValueError(f"{place}: variable head needs the levels of {outlet.source}")
         if turbine.tailwater_m is not None:
-            if Schedule.parse(turbine.tailwater_m).extremes[1] >= upper.level_m[-1]:
+            if turbine.tailwater_m.extremes[1] >= upper.level_m[-1]:
                 raise ValueError(
                     f"{place}.tailwater_m: the tailwater is above the highest level of its lake"
                 )
@@ -237,7 +173,7 @@ def _check_heads(case: River) -> None:
 
 def _check_schedules(case: River) -> None:
     timeline = case.calendar.timeline
-    parts = list(_walk(case, ""))
+    parts = [(dotted(place), part) for place, part in parts_of(case)]
     for place, part in parts:
         series = isinstance(part, Schedule) and part.kind == "series"
         if series and len(part.values) < timeline.steps:
@@ -258,10 +194,64 @@ def _check_order(place: str, spec: Spec, low: str, high: str, timeline: Timeline
         raise ValueError(f"{place}: {low} exceeds {high} in step {crossed.argmax()}")
 
 
-def _walk(part: Any, place: str) -> Iterator[tuple[str, Any]]:
-    yield place, part
-    if isinstance(part, tuple) and part and isinstance(part[0], Schedule | Tier):
-        part = dict(enumerate(part))
-    if isinstance(part, Spec | Mapping):
-        for key, child in dict(part).items():
-            yield from _walk(child, f"{place}.{key}".lstrip("."))
+def _check_grid(case: River) -> None:
+    machines = {f"pumps.{name}": pump.zone for name, pump in case.pumps.items()}
+    for name, outlet in case.outlets.items():
+        if turbine := outlet.turbine:
+            machines[f"outlets.{name}.turbine"] = turbine.zone
+            if turbine.planes or turbine.flow_limit:
+                _check_planes(case, f"outlets.{name}.turbine", outlet)
+    zones = case.grid.zones if case.grid else {}
+    for place, zone in machines.items():
+        if zone is None and len(zones) > 1:
+            raise ValueError(f"{place}: give its `zone`, one of {', '.join(zones)}")
+        if zone is not None and zone not in zones:
+            raise ValueError(f"{place}.zone: {unknown('zone', zone, zones)}")
+        if zones and place.startswith("pumps") and not zones[zone or next(iter(zones))].shortage:
+            raise ValueError(f"{place}: its zone needs a shortage price")
+    if case.grid:
+        if case.market.contract or case.market.price_per_mwh is not None:
+            raise ValueError("market: with a grid, prices are those of its zones and thermal units")
+        _check_prices(case.grid, case.calendar.timeline)
+
+
+def _check_planes(case: River, place: str, outlet: Outlet) -> None:
+    if not case.grid:
+        raise ValueError(
+            f"{place}: planes and flow_limit need a grid; one zone with a surplus price is a market"
+        )
+    assert outlet.turbine
+    upper, lower = case.lakes[outlet.source], case.lakes.get(outlet.to or "")
+
+    def check(key: str, terms: ByStorage, constant: float) -> None:
+        if terms.downstream and (not lower or lower.flood):
+            raise ValueError(f"{place}.{key}: `downstream` needs a lake below that cannot flood")
+        fullest = lower.capacity_hm3 if lower else 0.0
+        if constant + terms.upstream * upper.minimum_hm3 + terms.downstream * fullest < -1e-9:
+            raise ValueError(f"{place}.{key}: falls below zero at the lowest head")
+
+    for index, plane in enumerate(outlet.turbine.planes):
+        check(f"planes.{index}", plane, plane.power_mw)
+    if limit := outlet.turbine.flow_limit:
+        check("flow_limit", limit, limit.flow_m3s)
+
+
+def _check_prices(grid: Grid, timeline: Timeline) -> None:
+    lowest_shortage, highest_surplus = np.full(timeline.steps, np.inf), np.zeros(timeline.steps)
+    for name, zone in grid.zones.items():
+        shortage, surplus = (
+            [tier.price_per_mwh.on(timeline) for tier in tiers]
+            for tiers in (zone.shortage, zone.surplus)
+        )
+        if any((a > b).any() for a, b in pairwise([*surplus[::-1], *shortage])):
+            raise ValueError(
+                f"grid.zones.{name}: shortage prices must rise from tier to tier, and surplus "
+                "prices must start below them and fall"
+            )
+        lowest_shortage = np.min([lowest_shortage, *shortage], 0)
+        highest_surplus = np.maximum(highest_surplus, surplus[0])
+    if (lowest_shortage < highest_surplus).any():
+        raise ValueError("grid.zones: a shortage price is below zero, or below a surplus price")
+    for name, unit in grid.thermal.items():
+        if (unit.min_mw.on(timeline) > unit.max_mw.on(timeline)).any():
+            raise ValueError(f"grid.thermal.{name}: min_mw exceeds max_mw")

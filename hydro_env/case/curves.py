@@ -1,13 +1,13 @@
 """Piecewise-linear curves, each checked for the shape that the optimisers rely on."""
 
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from hydro_env.arrays import Array
-from hydro_env.schedule import Amount, Schedule
-from hydro_env.spec import NonNegative, Positive, Spec, parsed_by
+from hydro_env.schedule import Amount, Varying
+from hydro_env.spec import NonNegative, Positive, Spec
 
 
 def is_concave(x: Array, y: Array) -> bool:
@@ -117,17 +117,6 @@ class FlowLimit(ByStorage):
     flow_m3s: float
 
 
-def _parse_level(data: Any) -> float | Schedule:
-    schedule = Schedule.parse(data)
-    return schedule.values[0] if schedule.kind == "constant" else schedule
-
-
-# A schedule, but a plain number where it is constant.
-_Level = Annotated[
-    float | Schedule, parsed_by(_parse_level, lambda level: Schedule.parse(level).dump())
-]
-
-
 class Turbine(Curve):
     """Power by flow at the reference head. Without a reference head, the head is fixed.
 
@@ -140,7 +129,7 @@ class Turbine(Curve):
     power_mw: tuple[NonNegative, ...]
     available_m3s: Amount | None = None
     reference_head_m: Positive | None = None
-    tailwater_m: _Level | None = None
+    tailwater_m: Varying | None = None
     tailwater: Tailwater | None = None
     tailwater_is_downstream_level: bool = False
     zone: str | None = None

@@ -23,17 +23,18 @@ Place = tuple[str | int, ...]
 KEY = "dated"
 
 
-def dated_schedules(part: Any, place: Place = ()) -> Iterator[tuple[Place, Schedule]]:
-    """Every schedule with dates in a case or a part of it, and the keys that lead to it."""
-    if isinstance(part, Schedule):
-        if part.dated:
-            yield place, part
-    elif isinstance(part, Spec | Mapping):
+def parts_of(part: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
+    """A case or a part of it, and all that it holds, each with the keys that lead to it."""
+    yield place, part
+    if isinstance(part, tuple) and part and isinstance(part[0], Spec | Schedule):
+        part = dict(enumerate(part))
+    if isinstance(part, Spec | Mapping):
         for key, child in dict(part).items():
-            yield from dated_schedules(child, (*place, key))
-    elif isinstance(part, tuple) and part and isinstance(part[0], Spec | Schedule):
-        for index, child in enumerate(part):
-            yield from dated_schedules(child, (*place, index))
+            yield from parts_of(child, (*place, key))
+
+
+def dated_schedules(case: Spec) -> list[tuple[Place, Schedule]]:
+    return [(at, part) for at, part in parts_of(case) if isinstance(part, Schedule) and part.dated]
 
 
 def dump_dates(case: Spec) -> list[dict[str, Any]]:
@@ -64,18 +65,18 @@ def restore_dates(tables: Mapping[str, Any]) -> dict[str, Any]:
         try:
             schedule = Schedule.from_dates(dated, timeline, entry.get("same_every_year", False))
         except ValueError as error:
-            raise ValueError(f"{_dotted(place)}: {error}") from None
+            raise ValueError(f"{dotted(place)}: {error}") from None
         restored = _with_value(restored, place, schedule)
     return restored
 
 
-def forget_dates(tables: dict[str, Any], dotted: str) -> None:
+def forget_dates(tables: dict[str, Any], changed: str) -> None:
     """A series that is set anew has no dates, even if its values stay the same."""
     if isinstance(tables.get(KEY), list):
         tables[KEY] = [
             entry
             for entry in tables[KEY]
-            if not isinstance(entry, dict) or _dotted(entry.get("place", ())) != dotted
+            if not isinstance(entry, dict) or dotted(entry.get("place", ())) != changed
         ]
 
 
@@ -91,7 +92,7 @@ def hold_uncovered(case: Spec, years: list[Timeline]) -> dict[Place, Schedule]:
         if lacking := [year.start.year for year in years if not schedule.dated.covers(year)]:
             assert schedule.start, "a dated schedule knows its calendar"
             warnings.warn(
-                f"{_dotted(place)}: {schedule.dated.origin} does not cover {len(lacking)} of the "
+                f"{dotted(place)}: {schedule.dated.origin} does not cover {len(lacking)} of the "
                 f"{len(years)} replayed years (the first is {lacking[0]}), so every year takes the "
                 f"values of {schedule.start.year}. Score only years that the file covers, or set "
                 "same_every_year = true beside `file` to say that this is meant",
@@ -115,7 +116,7 @@ def timeline_of(tables: Mapping[str, Any]) -> Timeline:
         raise ValueError(f"calendar: {explain(error)}") from None
 
 
-def _dotted(place: Place) -> str:
+def dotted(place: Place) -> str:
     return ".".join(map(str, place))
 
 

@@ -1,9 +1,9 @@
 """The parts of a river: where water stands, and the ways it moves.
 
-Operating limits on a lake's storage, a channel's flow and a link's volume. Each has a price.
+Nodes are lakes and reaches. Links are outlets, pumps, demands and, again, reaches. A lake's
+storage, a channel's flow and a link's volume can each have limits, which are broken at a price.
 """
 
-import datetime as dt
 import math
 from typing import Annotated, Self
 
@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, model_validator
 from hydro_env.case.curves import FloodDamage, Levels, SpillwayCurve, Turbine, WaterValue
 from hydro_env.schedule import ZERO, Amount, Schedule, Varying
 from hydro_env.spec import NonNegative, Positive, Spec
+from hydro_env.timeline import day_of_every_year
 
 
 class _Limits(Spec):
@@ -36,13 +37,6 @@ class FlowLimits(_Limits):
         return self.ramp_up_m3s is not None or self.ramp_down_m3s is not None
 
 
-def _day_of_every_year(day: str) -> str:
-    try:
-        return f"{dt.datetime.strptime(f'2001-{day}', '%Y-%m-%d'):%m-%d}"
-    except ValueError:
-        raise ValueError(f'{day!r} is not a day of every year, such as "10-01"') from None
-
-
 class VolumeLimit(Spec):
     """A licence: a cap or a floor on the volume that a link has passed since a yearly reset.
 
@@ -52,7 +46,7 @@ class VolumeLimit(Spec):
 
     max_hm3: NonNegative | None = None
     min_hm3: NonNegative | None = None
-    resets: Annotated[str, AfterValidator(_day_of_every_year)] = "01-01"
+    resets: Annotated[str, AfterValidator(lambda day: f"{day_of_every_year(day):%m-%d}")] = "01-01"
     price_per_hm3: NonNegative
     used_hm3: NonNegative = 0.0
 

@@ -1,9 +1,4 @@
-"""Case files: finding them, reading them, and pulling in the files that they name.
-
-The failed checks of an inflow model, whether a user fitted it or a built-in case ships it.
-
-The tables of a built-in case never change, so its model's checks are in a file of their own.
-"""
+"""Case files: finding them, reading them, and pulling in the files that they name."""
 
 import copy
 import tomllib
@@ -22,6 +17,8 @@ from hydro_env.uncertainty.model import InflowModel
 CaseLike = Case | PathLike | Mapping[str, Any]
 MAX_CASE_BYTES = 100_000_000
 BUILT_IN = Path(__file__).parents[1] / "cases"
+# The tables of a built-in case never change, so its model's checks are in a file of their own.
+SHIPPED_CHECKS = BUILT_IN / "models" / "failed-checks.toml"
 
 
 def case_names() -> list[str]:
@@ -117,9 +114,6 @@ def _include_series(part: Any, case: dict[str, Any], folder: Path, place: str) -
                 )
             except ValueError as error:
                 raise ValueError(f"{place}{key}: {error}") from None
-
-
-SHIPPED_CHECKS = BUILT_IN / "models" / "failed-checks.toml"
 
 
 def failed_checks_of(model: InflowModel) -> tuple[str, ...]:

@@ -1,36 +1,51 @@
-"""A river as a graph: which way its water flows, and in which order its nodes are visited."""
+"""A river: its tables, and the graph that they make, along which its water flows."""
 
 import graphlib
-from typing import Protocol
+
+from pydantic import Field
 
 from hydro_env.case.elements import Demand, Link, Outlet, Pump, Reach, Reservoir
 from hydro_env.case.grid import Grid
 from hydro_env.case.market import Calendar, Market
+from hydro_env.spec import Named, Spec
 from hydro_env.uncertainty.setup import Inflows
 
+FORMAT = 1
 # For each node, the nodes that feed it, and the table of a link that does so.
 _Feeders = dict[str, dict[str, str]]
 
 
-class River(Protocol):
-    """The tables of a case, as its checks read them. `Case` imports the checks, not they it."""
+class River(Spec):
+    """The tables of a case, each valid by itself. `Case` adds the checks that need them all."""
 
+    format: int = FORMAT
+    name: str = "unnamed"
+    description: str = ""
+    caveats: tuple[str, ...] | None = None  # what the case leaves out, for reports to show
     calendar: Calendar
-    market: Market
-    reservoirs: dict[str, Reservoir]
-    ponds: dict[str, Reservoir]
-    reaches: dict[str, Reach]
-    outlets: dict[str, Outlet]
-    pumps: dict[str, Pump]
-    demands: dict[str, Demand]
-    grid: Grid | None
-    inflows: Inflows
+    market: Market = Field(default_factory=Market)
+    reservoirs: Named[Reservoir] = {}
+    ponds: Named[Reservoir] = {}
+    reaches: Named[Reach] = {}
+    outlets: Named[Outlet] = {}
+    pumps: Named[Pump] = {}
+    demands: Named[Demand] = {}
+    grid: Grid | None = None
+    inflows: Inflows = Field(default_factory=Inflows)
 
     @property
-    def lakes(self) -> dict[str, Reservoir]: ...
+    def lakes(self) -> dict[str, Reservoir]:
+        """Reservoirs and then ponds: the order of every array of storages."""
+        return {**self.reservoirs, **self.ponds}
 
     @property
-    def links(self) -> dict[str, Link]: ...
+    def links(self) -> dict[str, Link]:
+        """Outlets, pumps, demands and reaches: the order of every array of flows."""
+        return {**self.outlets, **self.pumps, **self.demands, **self.reaches}
+
+    def outlets_from(self, node: str) -> dict[str, Outlet]:
+        """The outlets that draw from a lake or a reach, in the order of the case file."""
+        return {name: outlet for name, outlet in self.outlets.items() if outlet.source == node}
 
 
 def downstream_order(river: River) -> list[str]:

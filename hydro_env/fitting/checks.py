@@ -5,7 +5,7 @@ fixed share of the record's. The spread of yearly volumes and the driest three y
 two standard errors of it, as they vary among synthetic records of the same length.
 """
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +13,13 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hydro_env.arrays import Array
+from hydro_env.fitting.summaries import (
+    FittingRecord,
+    by_year,
+    driest_month,
+    recorded_mean,
+    steps_before,
+)
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.model import InflowModel
 
@@ -74,8 +81,8 @@ class Years:
 
     @classmethod
     def of(cls, flows: Array, step_days: float) -> "Years":
-        """From flows of shape (years, steps)."""
-        window = max(round(_FLOOD_DAYS / step_days), 1)
+        """From flows of shape (..., steps of a year)."""
+        flows, window = flows.reshape(-1, flows.shape[-1]), max(round(_FLOOD_DAYS / step_days), 1)
         totals = np.cumsum(np.pad(flows, ((0, 0), (1, 0))), axis=1)
         floods = (totals[:, window:] - totals[:, :-window]).max(1) / window
         return cls(flows.mean(1), flows.max(1), floods)
@@ -85,56 +92,11 @@ class Years:
         return ~np.isnan(self.means)
 
 
-def driest_month(flows: Array, timeline: Timeline) -> int:
-    """The month in which a site's water years start; January is 0."""
-    return int(pd.Series(flows).groupby(_months(timeline)).mean().idxmin())
-
-
-def steps_before(month: int, timeline: Timeline) -> int:
-    """The number of steps before a month first begins."""
-    past = (_months(timeline) - month) % 12
-    return int(np.flatnonzero(np.diff(past, prepend=past[0] if past[0] else 11) < 0)[0])
-
-
-def _months(timeline: Timeline) -> Array:
-    return timeline.edges[:-1].astype("datetime64[M]").astype(int) % 12
-
-
-def recorded_mean(flows: Array, timeline: Timeline) -> float:
-    """A site's mean over whole years. Each step that they lack counts as its month's mean."""
-    per_year = 365.25 / timeline.step.days
-    whole = max(round(np.ceil(len(flows) / per_year - 0.01) * per_year), len(flows))
-    padded = pd.Series(np.r_[flows, np.full(whole - len(flows), np.nan)])
-    by_month = padded.groupby(_months(replace(timeline, steps=whole)))
-    return float(padded.fillna(by_month.transform("mean")).mean())
-
-
-def first_year(timeline: Timeline) -> Timeline:
-    return replace(timeline, steps=round(365.25 / timeline.step.days))
-
-
-def mean_over(year: Timeline, flows: Array) -> float:
-    """The mean of a year's flows. Its last step counts for what is left of 365 days."""
-    weights = np.ones(year.steps)
-    if not year.step.months:
-        weights[-1] += 365 / year.step.days - year.steps
-    return float(np.average(flows, weights=weights))
-
-
-def _by_year(flows: Array, timeline: Timeline) -> Array:
-    """Flows (..., steps) as whole years (years, steps), path after path."""
-    per_year = 365.25 / timeline.step.days
-    length = int(per_year)
-    firsts = np.round(np.arange(flows.shape[-1] / per_year) * per_year).astype(int)
-    firsts = firsts[firsts + length <= flows.shape[-1]]
-    return flows[..., firsts[:, None] + np.arange(length)].reshape(-1, length)
-
-
 def recorded_years(flows: Array, timeline: Timeline, first: int) -> Years:
     """A site's years from step `first` on. Short gaps are bridged, so they do not cost a year."""
     bridged = pd.Series(flows).interpolate(limit_direction="both").to_numpy()
-    years = _by_year(bridged[first:], timeline)
-    years[np.isnan(_by_year(flows[first:], timeline)).mean(1) > _LARGEST_GAP] = np.nan
+    years = by_year(bridged[first:], timeline)
+    years[np.isnan(by_year(flows[first:], timeline)).mean(1) > _LARGEST_GAP] = np.nan
     return Years.of(years, timeline.step.days)
 
 
@@ -164,85 +126,61 @@ def _driest_three_years(means: Array) -> Array:
     return np.fmin.reduce(means[..., :-2] + means[..., 1:-1] + means[..., 2:], axis=-1) / 3
 
 
-def check_model(
-    model: InflowModel,
-    flows: Array,
-    timeline: Timeline,
-    years: int | None = None,
-    seed: int = _SEED,
-) -> list[Check]:
-    """Set so many synthetic years against a record of shape (steps, sites)."""
-    return Trial(model, flows, timeline, years, seed).checks
-
-
 class Trial:
-    """A model's synthetic years beside a record of shape (steps, sites), and their `checks`."""
+    """A model's synthetic years beside a record, and their `checks`."""
 
     def __init__(
-        self,
-        model: InflowModel,
-        flows: Array,
-        timeline: Timeline,
-        years: int | None = None,
-        seed: int = _SEED,
+        self, model: InflowModel, record: FittingRecord, years: int | None = None, seed: int = _SEED
     ) -> None:
-        self._names, self._flows, self._timeline = model.site_names, flows, timeline
-        self._per_year = per_year = 365.25 / timeline.step.days
-        affordable = min(_MOST_YEARS, min(_MOST_STEPS, _MOST_VALUES / flows.shape[1]) / per_year)
-        paths = int(np.ceil((years or max(affordable, 10 * len(flows) / per_year)) / _PATH_YEARS))
+        self._record, timeline = record, record.timeline
+        (length, sites), per_year = record.flows.shape, timeline.step.per_year
+        affordable = min(_MOST_YEARS, min(_MOST_STEPS, _MOST_VALUES / sites) / per_year)
+        paths = int(np.ceil((years or max(affordable, 10 * length / per_year)) / _PATH_YEARS))
         # A year more than is needed lets each site start in its own driest month.
         steps = int((_PATH_YEARS + 1) * per_year) + 1
         self._synthetic = model.sample(timeline.start, steps, paths, seed, str(timeline.step))
         self.checks: list[Check] = []
-        for site, own in enumerate(flows.T):
-            first = steps_before(driest_month(own, timeline), timeline)
-            mean = recorded_mean(own, timeline)
-            self.checks.append(_mean_check(self._names[site], mean, self._paths(site, first)))
-            self.checks += self._yearly_checks(site, first)
-        self.checks += _correlation_checks(self._names, flows, self._synthetic)
+        for site, flows in enumerate(record.flows.T):
+            first = steps_before(driest_month(flows, timeline), timeline)
+            self.checks += [self._mean_check(site, first), *self._yearly_checks(site, first)]
+        self.checks += self._correlation_checks() if sites > 1 else []
 
     def checks_of_usual_years(self) -> list[Check]:
         """Those of floods and droughts again, for years from October and from January."""
-        firsts = [steps_before(month, self._timeline) for month in USUAL_FIRST_MONTHS]
-        sites = range(len(self._names))
+        firsts = [steps_before(month, self._record.timeline) for month in USUAL_FIRST_MONTHS]
+        sites = range(len(self._record.names))
         return [c for site in sites for first in firsts for c in self._yearly_checks(site, first)]
 
     def _paths(self, site: int, first: int) -> Array:
-        return self._synthetic[:, first : first + round(_PATH_YEARS * self._per_year), site]
+        steps = round(_PATH_YEARS * self._record.timeline.step.per_year)
+        return self._synthetic[:, first : first + steps, site]
+
+    def _mean_check(self, site: int, first: int) -> Check:
+        """The noise of the synthetic years is added to the tolerance, so that it fails no model."""
+        recorded = recorded_mean(self._record.flows[:, site], self._record.timeline)
+        means = self._paths(site, first).mean(1)
+        noise = _STANDARD_ERRORS * means.std() / np.sqrt(len(means))
+        allowed = _MEAN_TOLERANCE * abs(recorded) + noise
+        return Check(self._record.names[site], MEAN, recorded, means.mean(), allowed)
 
     def _yearly_checks(self, site: int, first: int) -> list[Check]:
-        name, timeline = self._names[site], self._timeline
-        record = recorded_years(self._flows[:, site], timeline, first)
-        if record.known.sum() < FEWEST_YEARS:
+        name, timeline = self._record.names[site], self._record.timeline
+        recorded = recorded_years(self._record.flows[:, site], timeline, first)
+        if recorded.known.sum() < FEWEST_YEARS:
             return []
-        made = Years.of(_by_year(self._paths(site, first), timeline), timeline.step.days)
-        return [*year_checks(name, record, made), _worst_flood_check(name, record, made)]
+        made = Years.of(by_year(self._paths(site, first), timeline), timeline.step.days)
+        worst, rare = float(np.nanmax(recorded.peaks)), np.quantile(made.peaks, 0.999)
+        worst_flood = Check(name, WORST, worst, rare, (_WORST_FLOOD - 1) * abs(worst))
+        return [*year_checks(name, recorded, made), worst_flood]
 
-
-def _mean_check(site: str, recorded: float, paths: Array) -> Check:
-    """The noise of the synthetic years is added to the tolerance, so that it fails no model."""
-    means = paths.mean(1)
-    noise = _STANDARD_ERRORS * means.std() / np.sqrt(len(means))
-    return Check(site, MEAN, recorded, means.mean(), _MEAN_TOLERANCE * abs(recorded) + noise)
-
-
-def _worst_flood_check(site: str, record: Years, model: Years) -> Check:
-    worst = float(np.nanmax(record.peaks))
-    rare = np.quantile(model.peaks, 0.999)
-    return Check(site, WORST, worst, rare, (_WORST_FLOOD - 1) * abs(worst))
-
-
-def _correlation_checks(names: tuple[str, ...], flows: Array, synthetic: Array) -> list[Check]:
-    if len(names) < 2:
-        return []
-    real = pd.DataFrame(flows).corr().to_numpy()
-    made = np.corrcoef(synthetic.reshape(-1, len(names)).T)
-    return [
-        Check(
-            names[i], f"correlation with {names[j]}", real[i, j], made[i, j], _CORRELATION_TOLERANCE
-        )
-        for i, j in combinations(range(len(names)), 2)
-    ]
+    def _correlation_checks(self) -> list[Check]:
+        names, allowed = self._record.names, _CORRELATION_TOLERANCE
+        real = pd.DataFrame(self._record.flows).corr().to_numpy()
+        made = np.corrcoef(self._synthetic.reshape(-1, len(names)).T)
+        return [
+            Check(names[i], f"correlation with {names[j]}", real[i, j], made[i, j], allowed)
+            for i, j in combinations(range(len(names)), 2)
+        ]
 
 
 def as_table(checks: list[Check]) -> pd.DataFrame:

@@ -1,6 +1,8 @@
-"""How a score depends on its past: ARMA by conditional least squares, and periodic regressions.
+"""How a score depends on its past, and on other sites: the recursion of `uncertainty/scored.py`.
 
-Only rows whose recent past is known count, so gaps need no filling.
+Constant weights (ARMA, seasonal ARIMA) minimise the squared one-step errors, and periodic ones come
+from a regression in each season. Akaike's criterion chooses the order. Only rows whose recent past
+is known count, so gaps need no filling.
 """
 
 from collections.abc import Callable
@@ -8,15 +10,16 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 from hydro_env.arrays import Array
-from hydro_env.fitting.seasons import Seasons
-from hydro_env.uncertainty.autoregressive import SeasonalArimaSite
-from hydro_env.uncertainty.scored import Recursion
+from hydro_env.fitting.summaries import FittingRecord, Seasons, rounded
+from hydro_env.uncertainty.gaussian import SeasonalArimaSite
+from hydro_env.uncertainty.scored import Recursion, ScoredProcess
 
-LARGEST_AR, LARGEST_MA = 5, 2
+_LARGEST_AR, _LARGEST_MA = 5, 2
 Polynomials = tuple[Array, Array]
 
 
@@ -66,7 +69,7 @@ def _is_stable(*polynomials: Array) -> bool:
 
 def fit_arma(scores: Array, order: tuple[int, ...] | None) -> dict[str, Any]:
     """The stationary, invertible ARMA(p, q) of this order, or the one with the least AIC."""
-    orders = [order] if order else list(product(range(LARGEST_AR + 1), range(LARGEST_MA + 1)))
+    orders = [order] if order else list(product(range(_LARGEST_AR + 1), range(_LARGEST_MA + 1)))
     rows = _complete(scores, max(p for p, _ in orders))
     fits = []
     for p, q in orders:
@@ -110,7 +113,7 @@ def fit_periodic(
     scores: Array, seasons: Seasons, lags: int | None, memory_steps: tuple[float, ...] = ()
 ) -> dict[str, Any]:
     """Regress the score on its lags and running means, season by season. AIC picks the lags."""
-    candidates = range(1, LARGEST_AR) if lags is None else [lags]
+    candidates = range(1, _LARGEST_AR) if lags is None else [lags]
     rows = _complete(scores, max(candidates))
     target = np.where(rows, scores, np.nan)
     means = running_means(scores, memory_steps)
@@ -135,3 +138,27 @@ def running_means(scores: Array, memory_steps: tuple[float, ...]) -> Array:
     recursion = Recursion(np.zeros((len(scores), size)), orders, rates)
     after = recursion.invert(scores[:, None, None], np.zeros((size, 1)))[1][..., 0]
     return np.vstack([np.zeros((1, size)), after[:-1]])
+
+
+def fit_correlation(independent: ScoredProcess, record: FittingRecord) -> Any:
+    """The correlation of the sites' shocks that gives their scores the record's correlation.
+
+    The residuals' own is too low for that: one storm reaches two gauges on different days. So the
+    scores' correlation is divided by what identical shocks give the `independent` sites.
+    """
+    scores = independent.scores(record.flows[..., None], 0)[..., 0]
+    observed = pd.DataFrame(scores).corr(min_periods=20).to_numpy()
+    if np.isnan(observed).any():
+        first, second = (record.names[i] for i in np.argwhere(np.isnan(observed))[0])
+        raise ValueError(f"the records of {first!r} and {second!r} hardly overlap")
+    shocks = np.random.default_rng(0).standard_normal((len(scores), 1, 1))
+    calm = np.zeros((independent.state_size, 1))
+    in_step = independent.advance(calm, shocks.repeat(independent.sites, 1), 0)[0][..., 0]
+    return rounded(_nearest_correlation(np.clip(observed / np.corrcoef(in_step.T), -1, 1)))
+
+
+def _nearest_correlation(matrix: Array) -> Array:
+    """Lift the eigenvalues above zero, and scale the diagonal back to one."""
+    values, vectors = np.linalg.eigh(matrix)
+    nearest = (vectors * np.maximum(values, 1e-3)) @ vectors.T
+    return (nearest + nearest.T) / 2 / np.sqrt(np.outer(np.diag(nearest), np.diag(nearest)))

@@ -1,4 +1,9 @@
-"""`fit_inflows`: a model of any kind from a record of one site or several."""
+"""`fit_inflows`: a model of any kind from a record of one site or several.
+
+1. For each site, a seasonal marginal turns its flows into scores.
+2. The scores' recursion is fitted (`dependence.py`, `storms.py`), and then the sites' correlation.
+3. Synthetic years are set against the record's (`checks.py`), which also decides "auto".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,31 +12,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pydantic import ValidationError
+from scipy import special
 
 from hydro_env.arrays import Array
-from hydro_env.fitting.checks import (
-    FEWEST_YEARS,
-    Check,
-    Trial,
-    check_model,
-    failures,
-    first_year,
-    mean_over,
-    recorded_mean,
-)
-from hydro_env.fitting.correlation import fit_correlation
-from hydro_env.fitting.seasons import Seasons, rounded
-from hydro_env.fitting.sites import SiteFitter
-from hydro_env.records.resampling import clean, on_steps
+from hydro_env.fitting import dependence, storms, summaries
+from hydro_env.fitting.checks import FEWEST_YEARS, Check, Trial, failures
+from hydro_env.fitting.summaries import FittingRecord, Seasons, rounded, years_known
 from hydro_env.spec import explain, unknown
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty import autoregressive as gaussian
+from hydro_env.uncertainty import gaussian
 from hydro_env.uncertainty.empirical import Outcomes
 from hydro_env.uncertainty.model import InflowModel
-from hydro_env.uncertainty.storms import StormAr
+from hydro_env.uncertainty.scored import ScoredModel, Site
+from hydro_env.uncertainty.storm_process import StormAr, StormMarginal, StormSite
+
+Fields = dict[str, Any]
 
 # For each kind with scores: the model that holds it, and how many numbers its order has.
-_SCORED: dict[str, tuple[type[gaussian.GaussianModel[Any] | StormAr], int]] = {
+_SCORED: dict[str, tuple[type[ScoredModel], int]] = {
     "score-arma": (gaussian.ScoreArma, 1),
     "storm-ar": (StormAr, 1),
     "log-arma": (gaussian.LogArma, 2),
@@ -47,9 +45,12 @@ KINDS = (*_SCORED, "outcomes")
 _CANDIDATES = ("score-arma", "storm-ar", "periodic-log-ar", "periodic-ar", "log-arma")
 # The others can learn a short record by heart, which its few years cannot show in the checks.
 _SHORT_RECORD_CANDIDATES = ("storm-ar", "log-arma")
-# Negative flows in a smaller share of the steps are faults of a gauge, and not a net inflow.
-_NET_INFLOW_SHARE = 0.005
 _FLOOR_MARGIN = 1.25  # a net inflow's floor over its lowest recorded flow
+_SCORES = np.array([-2.5, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5])
+_TAIL_SCORES = np.array([3.5, 5.0])
+_STORM_SCORES = np.arange(-3, 3.1, 0.5)
+_STORM_TAIL_SCORES = np.array([3.5, 4.0, 5.0])
+_MEMORY_DAYS = (10, 60)
 
 
 def fit_inflows(
@@ -89,32 +90,8 @@ def fit_inflows(
     else:
         orders = [tuple(given) if given else None for given in (order, seasonal_order)]
         model = _fitted(record, kind, orders[0], orders[1])
-        checks = check_model(model, record.flows, record.timeline)
+        checks = Trial(model, record).checks
     return model.model_copy(update={"origin": record.origin, "failed_checks": failures(checks)})
-
-
-@dataclass(frozen=True)
-class FittingRecord:
-    """The flows (steps, sites) that a model is fitted to, and checked against."""
-
-    names: list[str]
-    flows: Array
-    timeline: Timeline
-
-    @classmethod
-    def of(cls, flows: pd.DataFrame | pd.Series, step: str | None) -> "FittingRecord":
-        values, own = clean(flows)
-        is_net = (values < 0).sum(0) > _NET_INFLOW_SHARE * np.isfinite(values).sum(0)
-        values[(values < 0) & ~is_net] = np.nan
-        values, timeline = on_steps(pd.DataFrame(values, pd.DatetimeIndex(own.edges[:-1])), step)
-        if timeline.step.days > 31:
-            raise ValueError(f"seasonal models take steps of up to a month, not {timeline.step}")
-        return cls([str(name) for name in pd.DataFrame(flows).columns], values, timeline)
-
-    @property
-    def origin(self) -> str:
-        known = self.timeline.edges[:-1][~np.isnan(self.flows).all(1)].astype("datetime64[D]")
-        return f"fitted to flows from {known[0]} to {known[-1]}"
 
 
 def _best(record: FittingRecord) -> tuple[InflowModel, list[Check]]:
@@ -123,11 +100,11 @@ def _best(record: FittingRecord) -> tuple[InflowModel, list[Check]]:
     A short record's figures depend on where its years are cut, so the misses of other cuts count.
     """
     fits, refusals = [], []
-    years = np.isfinite(record.flows).sum(0).min() * record.timeline.step.days / 365.25
+    years = min(years_known(flows, record.timeline) for flows in record.flows.T)
     for kind in _CANDIDATES if years >= FEWEST_YEARS else _SHORT_RECORD_CANDIDATES:
         try:
             model = _fitted(record, kind, match_mean=True)
-            trial = Trial(model, record.flows, record.timeline)
+            trial = Trial(model, record)
         except ValueError as error:
             refusals.append(error)
             continue
@@ -152,58 +129,26 @@ def _fitted(
             if np.nanmin(flows) == np.nanmax(flows):
                 raise ValueError("the flow never changes")
             if kind in _SCORED:
-                fitter = SiteFitter(flows, record.timeline, order, seasonal_order)
-                sites[name] = _site(kind, fitter, match_mean)
+                fitter = _SiteFitter(kind, flows, record.timeline, order, seasonal_order)
+                sites[name] = fitter.fit(match_mean)
         except ValueError as error:
             cause = explain(error) if isinstance(error, ValidationError) else error
             raise ValueError(f"cannot fit {kind} to {name!r}: {cause}") from None
-    return _joined(kind, sites, record) if kind in _SCORED else _outcomes(record, seasons)
+    if kind == "outcomes":
+        return _outcomes(record, seasons)
+    model = _model(kind, sites, record.timeline)
+    if len(sites) == 1:
+        return model
+    correlation = dependence.fit_correlation(model.on(record.timeline), record)
+    return model.with_keys(correlation=correlation)
 
 
-def _site(kind: str, fitter: SiteFitter, match_mean: bool) -> dict[str, Any]:
-    """One site's keys. A net inflow is fitted as a river above its floor.
-
-    A small error in the mean above the floor is a large one in a mean near zero, so a net inflow's
-    mean is always matched.
-    """
-    if (lowest := np.nanmin(fitter.flows)) >= 0:
-        return _with_its_mean(kind, fitter) if match_mean else fitter.fit(kind)
-    floor = rounded(_FLOOR_MARGIN * lowest)
-    above = replace(fitter, flows=fitter.flows - floor, floor_m3s=floor)
-    return _with_its_mean(kind, above) | {"floor_m3s": floor}
-
-
-def _with_its_mean(kind: str, fitter: SiteFitter) -> dict[str, Any]:
-    """Every kind scales with its flows, so a refit to flows scaled against the error has none."""
-    fields = fitter.fit(kind)
-    if kind == "storm-ar":  # whose calibration has matched the mean already
-        return fields
-    year = first_year(fitter.timeline)
-    usual = _model(kind, {"sites": {"": fields}}, year).on(year).usual_flows[1:, 0]
-    ratio = recorded_mean(fitter.flows, fitter.timeline) / mean_over(year, usual)
-    return replace(fitter, flows=fitter.flows * ratio).fit(kind)
-
-
-def _model(kind: str, fields: dict[str, Any], timeline: Timeline) -> Any:
-    model = _SCORED[kind][0].model_validate({"step": timeline.step, **fields})
+def _model(kind: str, sites: dict[str, Fields], timeline: Timeline) -> Any:
+    model = _SCORED[kind][0].model_validate({"step": timeline.step, "sites": sites})
     try:
         model.on(replace(timeline, steps=1))
     except ValueError:
         raise ValueError(f"the fitted {kind} is not stationary; try a lower order") from None
-    return model
-
-
-def _joined(kind: str, sites: dict[str, Any], record: FittingRecord) -> InflowModel:
-    """The model of these sites, with their correlation."""
-    timeline = record.timeline
-    model = _model(kind, {"sites": sites}, timeline)
-    if len(sites) > 1:
-        scores = [
-            site.marginal(timeline).scores(flows[:, None] - (site.floor_m3s or 0), slice(None))
-            for site, flows in zip(model.sites.values(), record.flows.T, strict=True)
-        ]
-        correlation = fit_correlation(model, [column[:, 0] for column in scores], timeline)
-        model = _model(kind, {"sites": sites, "correlation": correlation}, timeline)
     return model
 
 
@@ -222,3 +167,116 @@ def _outcomes(record: FittingRecord, seasons: Seasons) -> Outcomes:
         name: [rows[:, j].tolist() for rows in by_month] for j, name in enumerate(record.names)
     }
     return Outcomes.model_validate({"by": "month", "step": record.timeline.step, "sites": sites})
+
+
+@dataclass(frozen=True)
+class _SiteFitter:
+    """One site's keys in a model of some kind."""
+
+    kind: str
+    flows: Array
+    timeline: Timeline
+    order: tuple[int, ...] | None
+    seasonal_order: tuple[int, ...] | None
+    floor_m3s: float | None = None  # from which `flows` are measured
+
+    def fit(self, match_mean: bool) -> Fields:
+        """A net inflow is fitted as a river above its floor.
+
+        A small error in the mean above the floor is a large one in a mean near zero, so a net
+        inflow's mean is always matched.
+        """
+        if (lowest := np.nanmin(self.flows)) >= 0:
+            return self._keys_with_the_mean() if match_mean else self._keys()
+        floor = rounded(_FLOOR_MARGIN * lowest)
+        above = replace(self, flows=self.flows - floor, floor_m3s=floor)
+        return above._keys_with_the_mean() | {"floor_m3s": floor}
+
+    def _keys_with_the_mean(self) -> Fields:
+        """Every kind scales with its flows, so a refit to rescaled flows has the right mean."""
+        fields = self._keys()
+        if self.kind == "storm-ar":  # whose calibration has matched the mean already
+            return fields
+        year = summaries.first_year(self.timeline)
+        usual = _model(self.kind, {"": fields}, year).on(year).usual_flows[1:, 0]
+        wanted = summaries.recorded_mean(self.flows, self.timeline)
+        return replace(self, flows=self.flows * (wanted / summaries.mean_over(year, usual)))._keys()
+
+    def _keys(self) -> Fields:
+        fields, site = self._marginal()
+        scores = site.marginal(self.timeline).scores(self.flows[:, None], slice(None))[:, 0]
+        step, lags = self.timeline.step, self.order[0] if self.order else None
+        seasons = Seasons(self.timeline, 10.0)  # regressions need more rows than a marginal does
+        match self.kind:
+            case "arma" | "log-arma":
+                fields |= dependence.fit_arma(scores, self.order)
+            case "periodic-ar" | "periodic-log-ar":
+                fields |= dependence.fit_periodic(scores, seasons, lags)
+            case "sarima":
+                period = 1 / step.days if step.days < 1 else 7 if step.days == 1 else step.per_year
+                seasonal = self.seasonal_order or (1, 0, 0, round(period))
+                fields |= dependence.fit_sarima(scores, self.order or (2, 0, 1), seasonal)
+            case "score-arma":
+                # Running means let an early freshet be followed by a low river: the snow is gone.
+                spans = [days / step.days for days in _MEMORY_DAYS]
+                memory = tuple(rounded(steps) for steps in spans if steps > 3)
+                fields |= dependence.fit_periodic(scores, seasons, lags, memory)
+            case "storm-ar":
+                fields |= storms.fit_storms(scores, self.timeline, lags)
+                first = StormSite.model_validate(fields | {"floor_m3s": self.floor_m3s})
+                fields = dict(storms.calibrate(first, self.flows, self.timeline))
+        return fields
+
+    def _marginal(self) -> tuple[Fields, Site]:
+        """The keys of the flow's seasonal distribution, and a site that has only those."""
+        years = years_known(self.flows, self.timeline)
+        seasons = Seasons(self.timeline, max(4.0, 40 / years))  # narrow, as a freshet is quick
+        if self.kind == "storm-ar":
+            seasons = Seasons(self.timeline, np.clip(120 / years, 4, 15))
+            fields = self._quantiles(seasons, _STORM_SCORES, _STORM_TAIL_SCORES, tail_from=1.5)
+            fields["score_quantiles"] = fields["scores"]  # as the scores are normal to begin with
+            return fields, StormMarginal(**fields)
+        if self.kind == "score-arma":
+            fields = self._quantiles(seasons, _SCORES, _TAIL_SCORES, tail_from=1.0)
+            return fields, gaussian.ScoreSite(**fields)
+        if self.kind in ("log-arma", "periodic-log-ar"):
+            mean, spread = seasons.mean_and_spread(np.log(self.flows + self._offset))
+            fields = {"log_mean": mean, "log_spread": spread, "offset_m3s": self._offset}
+            return fields, gaussian.LogSite(**fields)
+        mean, spread = seasons.mean_and_spread(self.flows)
+        if self.kind == "truncated-normal":
+            mean = seasons.schedule(_mean_before_truncation(mean.values, spread.values))
+        fields = {"mean_m3s": mean, "spread_m3s": spread}
+        return fields, gaussian.LinearSite(**fields)
+
+    @property
+    def _offset(self) -> float:
+        """Added before taking logarithms, where a river runs dry or nearly so."""
+        small = 0.02 * np.nanmean(self.flows)
+        return float(rounded(small)) if np.nanmin(self.flows) < small else 0.0
+
+    def _quantiles(
+        self, seasons: Seasons, knots: Array, tail_knots: Array, tail_from: float
+    ) -> Fields:
+        """Seasonal quantiles at normal scores, and an exponential tail through the upper ones.
+
+        A log-normal tail would give absurd floods beyond the record.
+        """
+        offset = self._offset
+        quantiles = seasons.quantiles(self.flows + offset, special.ndtr(knots))
+        rarity = -special.log_ndtr(-np.r_[knots, tail_knots])
+        top, base = len(knots) - 1, np.searchsorted(knots, tail_from)
+        slope = (quantiles[top] - quantiles[base]) / (rarity[top] - rarity[base])
+        tail = quantiles[top] + np.outer(rarity[top + 1 :] - rarity[top], slope)
+        return {
+            "scores": np.r_[knots, tail_knots].tolist(),
+            "log_quantiles": [seasons.schedule(np.log(row)) for row in (*quantiles, *tail)],
+            "offset_m3s": offset,
+        }
+
+
+def _mean_before_truncation(means: Sequence[float], spreads: Sequence[float]) -> Array:
+    """The means of the normal laws with these spreads that truncation at zero lifts to `means`."""
+    shifts, ratio = np.linspace(-30, 8, 4000), np.divide(means, spreads)
+    lifted = shifts + np.sqrt(2 / np.pi) / special.erfcx(-shifts / np.sqrt(2))
+    return np.array(spreads) * np.where(ratio > 8, ratio, np.interp(ratio, lifted, shifts))

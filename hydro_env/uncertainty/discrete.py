@@ -14,7 +14,7 @@ from hydro_env.uncertainty.process import EnsembleForecast, Forecast, Process
 
 @dataclass(frozen=True)
 class Choice:
-    """One step's outcomes, of shape (outcomes, sites), and their probabilities."""
+    """One step's outcomes, of shape (outcomes, series), and their probabilities."""
 
     flows: Array
     probabilities: Array
@@ -31,17 +31,13 @@ class Choice:
     def mean(self) -> Array:
         return self.probabilities @ self.flows
 
-    @cached_property
-    def floors(self) -> Array:
-        return self.flows.min(0, initial=0)
-
 
 class OutcomeProcess(Process):
     """Independent steps, each with its own finite set of outcomes."""
 
     def __init__(self, timeline: Timeline, choices: list[Choice]) -> None:
-        self.timeline, self.choices, self.sites = timeline, choices, choices[0].flows.shape[1]
-        self.floors = np.min([choice.floors for choice in choices], axis=0)
+        self.timeline, self.choices = timeline, choices
+        self.floors = np.min([choice.flows.min(0, initial=0) for choice in choices], axis=0)
 
     def draw(self, keys: Array) -> tuple[Array, Array]:
         scores = normals(keys, len(self.choices))
@@ -52,37 +48,25 @@ class OutcomeProcess(Process):
         return self.choices[step + 1].pick(shocks[0]).T, states
 
     def _forecast(self, state: Array, step: int, horizon: int) -> Forecast:
-        return _OutcomeForecast(self.choices[step + 1 : step + 1 + horizon], self.floors)
+        return _OutcomeForecast(self, state, step, horizon)
 
     @cached_property
     def usual_flows(self) -> Array:
         return np.array([choice.mean for choice in self.choices])
 
 
-@dataclass(frozen=True)
 class _OutcomeForecast(Forecast):
-    choices: list[Choice]
-    _floors: Array
+    process: OutcomeProcess
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.choices), len(self.floors)
-
-    @property
-    def floors(self) -> Array:
-        return self._floors
-
-    def head(self, steps: int) -> Forecast:
-        return _OutcomeForecast(self.choices[:steps], self.floors)
+    def choices(self) -> list[Choice]:
+        return self.process.choices[self.rows]
 
     @property
     def mean(self) -> Array:
-        means = np.array([choice.mean for choice in self.choices])
-        return means.reshape(self.shape)
+        return self.process.usual_flows[self.rows].copy()
 
-    @property
-    def covariance(self) -> Array:
-        self._check_matrices(2)
+    def _covariance(self) -> Array:
         covariance, sites = np.zeros((self.mean.size, self.mean.size)), self.shape[1]
         for step, choice in enumerate(self.choices):
             block = slice(step * sites, (step + 1) * sites)
@@ -105,13 +89,13 @@ class _OutcomeForecast(Forecast):
 
 
 class YearProcess(Process):
-    """Whole historical years, of shape (years, rows, sites), each as likely as the others.
+    """Whole historical years, of shape (years, rows, series), each as likely as the others.
 
     It has no state: its forecast is the set of all years, whatever has been seen.
     """
 
     def __init__(self, timeline: Timeline, years: Array) -> None:
-        self.timeline, self.years, self.sites = timeline, years, years.shape[2]
+        self.timeline, self.years = timeline, years
         self.floors = years.min((0, 1), initial=0)
 
     def draw(self, keys: Array) -> tuple[Array, Array]:
@@ -120,32 +104,19 @@ class YearProcess(Process):
         return flows, self.filter(flows, -1)
 
     def _forecast(self, state: Array, step: int, horizon: int) -> Forecast:
-        return _YearForecast(self.years[:, step + 1 : step + 1 + horizon], self.floors)
+        return _YearForecast(self, state, step, horizon)
 
     @cached_property
     def usual_flows(self) -> Array:
         return self.years.mean(0)
 
 
-@dataclass(frozen=True)
 class _YearForecast(EnsembleForecast):
-    years: Array
-    _floors: Array
+    process: YearProcess
 
     @property
     def members(self) -> Array:
-        return self.years
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.years.shape[1], self.years.shape[2]
-
-    @property
-    def floors(self) -> Array:
-        return self._floors
-
-    def head(self, steps: int) -> Forecast:
-        return _YearForecast(self.years[:, :steps], self.floors)
+        return self.process.years[:, self.rows]
 
     def _sample(self, count: int, random: np.random.Generator) -> Array:
-        return self.years[random.integers(len(self.years), size=count)]
+        return self.members[random.integers(len(self.members), size=count)]

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from hydro_env.arrays import Array
 from hydro_env.spec import Named, NonNegative, Spec
-from hydro_env.timeline import MONTH_STARTS, YEAR_DAYS, Instant, Step, Timeline
+from hydro_env.timeline import YEAR_DAYS, Instant, Step, Timeline, month_of
 from hydro_env.uncertainty.discrete import Choice, OutcomeProcess, YearProcess
 from hydro_env.uncertainty.model import InflowModel
 
@@ -60,8 +60,7 @@ class Outcomes(InflowModel):
         choices = choices or [Choice(np.zeros((1, 0)), np.ones(1))]
         rows = self._rows(timeline)
         if self.by == "month":
-            middle = rows.season[:, rows.season.shape[1] // 2]
-            chosen = np.searchsorted(MONTH_STARTS, middle, "right") - 1
+            chosen = month_of(rows.mid_season)
         elif 1 < len(choices) < timeline.steps:
             raise ValueError(f"outcomes are listed for {len(choices)} of {timeline.steps} steps")
         else:

@@ -1,31 +1,45 @@
-"""Flows as increasing functions of Gaussian scores that follow a linear recursion.
+"""The kinds with Gaussian scores: the ARMA family, and independent draws.
 
-The moments of the flows come from Hermite expansions: if two flows have coefficients a_n and b_n
-and their scores have correlation r, their covariance is the sum of a_n b_n r^n (Mehler's formula).
-For log models this equals the closed form in Gauvin, Delage and Gendreau 2017, section 11.
+The residuals of the recursion in `scored.py` are normal, e_t = noise_t @ shocks_t, so forecasts of
+the scores have closed forms. The moments of the flows then come from Hermite expansions: if two
+flows have coefficients a_n and b_n and their scores have correlation r, their covariance is the sum
+of a_n b_n r^n (Mehler's formula). For log models this equals the closed form in Gauvin, Delage and
+Gendreau 2017, section 11.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
+from typing import Generic, Literal, Self, TypeVar
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from hydro_env.arrays import Array
-from hydro_env.memory import check_memory
+from hydro_env.schedule import ONE, Amount, Schedule, Varying
+from hydro_env.spec import Named, NonNegative
+from hydro_env.timeline import Timeline
+from hydro_env.uncertainty import marginals
+from hydro_env.uncertainty.marginals import NODES, WEIGHTS, Linear, Logarithmic, Marginal
 from hydro_env.uncertainty.noise import normals
 from hydro_env.uncertainty.process import Forecast, causal_factor
-from hydro_env.uncertainty.scored import Recursion, ScoredProcess, multiply
+from hydro_env.uncertainty.scored import (
+    Correlation,
+    MemorySteps,
+    Recursion,
+    ScoredModel,
+    ScoredProcess,
+    Site,
+    multiply,
+)
 
-# An even grid integrates smooth maps to rounding error and, unlike Gauss's rule, copes with kinks.
-NODES = np.linspace(-10, 10, 201)
-WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
 _HERMITE_TERMS = 30
+_LONGEST_WARM_UP = 400
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianProcess(ScoredProcess):
-    noise: Array  # (rows, sites, sites): turns unit shocks into correlated residuals
+    noise: Array  # (rows, series, series): turns unit shocks into correlated residuals
     initial: Array  # turns unit shocks into the state before row 0
 
     def draw(self, keys: Array) -> tuple[Array, Array]:
@@ -36,17 +50,18 @@ class GaussianProcess(ScoredProcess):
         scores, states = self.recursion.run(multiply(self.noise, steps), state)
         return self.flows(scores, -1), states
 
-    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
-        residuals = multiply(self.noise[step + 1][None], np.ascontiguousarray(shocks[None]))
-        scores, following = self.recursion.rows(step + 1, 1).run(residuals, states)
-        return self.flows(scores, step)[0], following[0]
+    def advance(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        noise = self.noise[step + 1 : step + 1 + len(shocks)]
+        residuals = multiply(noise, np.ascontiguousarray(shocks))
+        scores, after = self.recursion.rows(step + 1, len(shocks)).run(residuals, states)
+        return scores, after[-1] if len(after) else states
 
     def _forecast(self, state: Array, step: int, horizon: int) -> "GaussianForecast":
         return GaussianForecast(self, state, step, horizon)
 
     @cached_property
     def score_spread(self) -> Array:
-        """The standard deviation of the scores when nothing has been seen: (rows, sites)."""
+        """The standard deviation of the scores when nothing has been seen: (rows, series)."""
         factor, spreads = self.initial, []
         for row in range(len(self.noise)):
             scores, factor = self._propagate(factor, row)
@@ -62,62 +77,26 @@ class GaussianProcess(ScoredProcess):
         scores, states = self.recursion.rows(row, 1).run(residuals[None], state)
         return scores[0], states[0]
 
-    def first_guess(self, flows: Array, step: int) -> Array:
+    def first_guess(self, realisations: Array, step: int) -> Array:
         scores, state = self._propagate(self.initial, step + 1)
-        return state @ np.linalg.pinv(scores) @ self.scores(flows[None], step)[0]
+        return state @ np.linalg.pinv(scores) @ self.scores(realisations[None], step)[0]
 
     @cached_property
     def usual_flows(self) -> Array:
-        return expected_flows(self, self.score_spread)
+        return self.means_of_normal_scores(self.score_spread)
 
 
-def expected_flows(process: ScoredProcess, spreads: Array) -> Array:
-    """The mean flows (rows, sites) of centred normal scores with these standard deviations."""
-    what = f"the mean flows of {process.timeline.steps:,} steps"
-    check_memory(4 * spreads.size * len(NODES), what, "ask for fewer")
-    return process.flows(spreads[..., None] * NODES, -1) @ WEIGHTS
-
-
-def long_run_factor(recursion: Recursion, noise: Array) -> Array:
-    """A factor of the state's covariance after these rows have repeated for ever."""
-    size = len(recursion.rates)
-    carried, covariance = np.eye(size), np.zeros((size, size))
-    for row in range(len(noise)):
-        transition, entry = recursion.linear_form(row)
-        shocks = entry @ noise[row]
-        carried = transition @ carried
-        covariance = transition @ covariance @ transition.T + shocks @ shocks.T
-    if size and not (np.isfinite(carried).all() and max(abs(np.linalg.eigvals(carried))) < 0.9999):
-        raise ValueError('the model is not stationary; correct `ar`, or set start = "mean"')
-    for _ in range(20):
-        covariance = covariance + carried @ covariance @ carried.T
-        carried = carried @ carried
-    return causal_factor(covariance)
-
-
-@dataclass(frozen=True, eq=False)
 class GaussianForecast(Forecast):
     """A forecast whose scores are `centre + loadings @ shocks`."""
 
     process: GaussianProcess
-    state: Array
-    step: int
-    horizon: int
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.horizon, self.process.sites
-
-    @property
-    def floors(self) -> Array:
-        return self.process.floors
 
     def _scores(self, residuals: Array, state: Array) -> Array:
         return self.process.recursion.rows(self.step + 1, self.horizon).run(residuals, state)[0]
 
     @cached_property
     def centre(self) -> Array:
-        """The expected scores: (steps, sites)."""
+        """The expected scores: (steps, series)."""
         calm = np.zeros((self.horizon, self.process.sites, 1))
         return self._scores(calm, self.state[:, None])[..., 0]
 
@@ -125,7 +104,7 @@ class GaussianForecast(Forecast):
     def psi(self) -> Array:
         """The response of each score to each residual, over the flattened path."""
         size = self.centre.size
-        self._check_matrices(4 + self.process.state_size / self.process.sites)
+        self._check_memory(paths=size)
         impulses = np.eye(size).reshape(*self.centre.shape, size)
         rest = np.zeros((self.process.state_size, size))
         return self._scores(impulses, rest).reshape(size, size)
@@ -135,19 +114,15 @@ class GaussianForecast(Forecast):
         """The response of each score to independent unit shocks."""
         size = self.centre.size
         by_step = self.psi.reshape(size, *self.centre.shape).transpose(1, 0, 2)
-        return (by_step @ self._noise).transpose(1, 0, 2).reshape(size, size)
-
-    @property
-    def _noise(self) -> Array:
-        return self.process.noise[self.step + 1 : self.step + 1 + self.horizon]
+        return (by_step @ self.process.noise[self.rows]).transpose(1, 0, 2).reshape(size, size)
 
     @cached_property
     def spread(self) -> Array:
-        """The standard deviation of the scores: (steps, sites)."""
+        """The standard deviation of the scores: (steps, series)."""
         return np.linalg.norm(self.loadings, axis=1).reshape(self.centre.shape)
 
     def at(self, deviations: Array) -> Array:
-        """The flows at these numbers of standard deviations: (steps, sites, deviations)."""
+        """The values at these numbers of standard deviations: (steps, series, deviations)."""
         scores = self.centre[..., None] + self.spread[..., None] * deviations
         return self.process.flows(scores, self.step)
 
@@ -155,9 +130,7 @@ class GaussianForecast(Forecast):
     def mean(self) -> Array:
         return self.at(NODES) @ WEIGHTS
 
-    @cached_property
-    def covariance(self) -> Array:
-        self._check_matrices(7)
+    def _covariance(self) -> Array:
         deviations = (self.at(NODES) - self.mean[..., None]).reshape(-1, len(NODES))
         spread = np.where(self.spread > 0, self.spread, np.inf).reshape(-1, 1)
         correlation = (self.loadings / spread) @ (self.loadings / spread).T
@@ -172,18 +145,205 @@ class GaussianForecast(Forecast):
     def _quantiles(self, probabilities: Array) -> Array:
         return self.at(np.array([NormalDist().inv_cdf(p) for p in probabilities]))
 
-    def head(self, steps: int) -> "GaussianForecast":
-        return GaussianForecast(self.process, self.state, self.step, min(steps, self.horizon))
-
-    def paths(self, shocks: Array) -> Array:
-        """The flows that unit shocks of shape (count, steps, sites) bring about."""
-        residuals = self._noise @ shocks.transpose(1, 2, 0)
-        scores = self._scores(residuals, np.repeat(self.state[:, None], len(shocks), axis=1))
+    def _sample(self, count: int, random: np.random.Generator) -> Array:
+        shocks = random.standard_normal((count, *self.shape)).transpose(1, 2, 0)
+        states = np.repeat(self.state[:, None], count, axis=1)
+        scores = self._scores(self.process.noise[self.rows] @ shocks, states)
         return self.process.flows(scores, self.step).transpose(2, 0, 1)
 
-    def _sample(self, count: int, random: np.random.Generator) -> Array:
-        return self.paths(random.standard_normal((count, *self.shape)))
 
-    @property
-    def _copies(self) -> float:
-        return 6 + self.process.state_size / self.process.sites
+class GaussianSite(Site):
+    def residual_spread(self, timeline: Timeline) -> Array:
+        return np.ones(timeline.steps)
+
+
+class DependentSite(GaussianSite):
+    """A site whose score depends on its past, by the equation in `scored.py`."""
+
+    ar: tuple[Varying, ...] = ()
+    ma: tuple[Varying, ...] = ()
+    memory: tuple[Varying, ...] = ()
+    memory_steps: MemorySteps = ()
+    noise: Amount = ONE
+
+    @model_validator(mode="after")
+    def _check_memory(self) -> Self:
+        if len(self.memory) != len(self.memory_steps):
+            raise ValueError("memory and memory_steps must have the same length")
+        return self
+
+    def recursion(self, timeline: Timeline) -> Recursion:
+        return Recursion.of(timeline, self.ar, self.ma, self.memory, self.memory_steps)
+
+    def residual_spread(self, timeline: Timeline) -> Array:
+        return self.noise.on(timeline)
+
+
+class LinearSite(DependentSite):
+    mean_m3s: Varying
+    spread_m3s: Amount = ONE
+
+    def marginal(self, timeline: Timeline) -> Marginal:
+        return Linear(self.mean_m3s.on(timeline), self.spread_m3s.on(timeline))
+
+
+class SeasonalArimaSite(GaussianSite):
+    """ARIMA(p, d, q)(P, D, Q) of the flow's departure from its mean, with constant coefficients."""
+
+    mean_m3s: Varying
+    spread_m3s: Amount = ONE
+    ar: tuple[float, ...] = ()
+    ma: tuple[float, ...] = ()
+    differences: int = Field(default=0, ge=0, le=2)
+    period: int = Field(ge=2, le=366)
+    seasonal_ar: tuple[float, ...] = ()
+    seasonal_ma: tuple[float, ...] = ()
+    seasonal_differences: int = Field(default=0, ge=0, le=1)
+    noise: Amount = ONE
+
+    def marginal(self, timeline: Timeline) -> Marginal:
+        return Linear(self.mean_m3s.on(timeline), self.spread_m3s.on(timeline))
+
+    def polynomials(self) -> tuple[Array, Array]:
+        """The AR and the MA polynomial in the lag, multiplied out."""
+
+        def seasonal(coefficients: Array) -> Array:
+            spread = np.zeros(len(coefficients) * self.period + 1)
+            spread[:: self.period] = np.r_[1, coefficients]
+            return spread
+
+        ar = np.convolve(np.r_[1, -np.array(self.ar)], seasonal(-np.array(self.seasonal_ar)))
+        for _ in range(self.differences):
+            ar = np.convolve(ar, [1, -1])
+        for _ in range(self.seasonal_differences):
+            ar = np.convolve(ar, seasonal(-np.ones(1)))
+        return ar, np.convolve(np.r_[1, self.ma], seasonal(np.array(self.seasonal_ma)))
+
+    def recursion(self, timeline: Timeline) -> Recursion:
+        ar, ma = self.polynomials()
+        lags, errors = ([Schedule("constant", (w,)) for w in part] for part in (-ar[1:], ma[1:]))
+        return Recursion.of(timeline, lags, errors)
+
+    def residual_spread(self, timeline: Timeline) -> Array:
+        return self.noise.on(timeline)
+
+
+class LogSite(DependentSite):
+    log_mean: Varying
+    log_spread: Amount = ONE
+    offset_m3s: NonNegative = 0.0
+
+    def marginal(self, timeline: Timeline) -> Marginal:
+        logs = Linear(self.log_mean.on(timeline), self.log_spread.on(timeline))
+        return Logarithmic(logs, self.offset_m3s)
+
+
+class ScoreSite(DependentSite):
+    """`log_quantiles[i]` is the seasonal log flow whose normal score is `scores[i]`."""
+
+    scores: tuple[float, ...]
+    log_quantiles: tuple[Varying, ...]
+    offset_m3s: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check_scores(self) -> Self:
+        if len(self.scores) < 2 or len(self.scores) != len(self.log_quantiles):
+            raise ValueError("scores and log_quantiles must have the same length, at least 2")
+        if (np.diff(self.scores) <= 0).any():
+            raise ValueError("scores must increase")
+        return self
+
+    def marginal(self, timeline: Timeline) -> Marginal:
+        return marginals.quantile_map(self.scores, self.log_quantiles, self.offset_m3s, timeline)
+
+
+class NormalSite(GaussianSite):
+    """The mean and the spread are those of the normal law before it is truncated at zero."""
+
+    mean_m3s: Varying
+    spread_m3s: Amount
+
+    def marginal(self, timeline: Timeline) -> Marginal:
+        return marginals.TruncatedNormal(self.mean_m3s.on(timeline), self.spread_m3s.on(timeline))
+
+
+class LogNormalSite(GaussianSite):
+    """The mean and the spread are those of the flow itself."""
+
+    mean_m3s: Amount
+    spread_m3s: Amount
+
+    def marginal(self, timeline: Timeline) -> Marginal:
+        mean = np.maximum(self.mean_m3s.on(timeline), 1e-100)
+        variance = np.log1p((self.spread_m3s.on(timeline) / mean) ** 2)
+        return Logarithmic(Linear(np.log(mean) - variance / 2, np.sqrt(variance)), 0.0)
+
+
+_Site = TypeVar("_Site", bound=GaussianSite)
+
+
+class GaussianModel(ScoredModel, Generic[_Site]):
+    """Episodes start in the long-run law, or at the mean."""
+
+    start: Literal["stationary", "mean"] = "stationary"
+    correlation: Correlation = None
+    sites: Named[_Site]
+
+    def _bind(self, timeline: Timeline) -> GaussianProcess:
+        rows = self._rows(timeline)
+        recursion, noise = self._recursion(rows), self._noise(rows)
+        if self.start == "mean":
+            initial = np.zeros((len(recursion.rates), 0))
+            noise[0] = 0
+        else:
+            year = rows.year_before(_LONGEST_WARM_UP)
+            initial = _long_run_factor(self._recursion(year), self._noise(year))
+        return GaussianProcess(
+            timeline, recursion, self._marginals(rows), self.scale, self._floors, noise, initial
+        )
+
+    def _noise(self, timeline: Timeline) -> Array:
+        spreads = np.column_stack([site.residual_spread(timeline) for site in self.sites.values()])
+        return spreads[:, :, None] * self._mixing
+
+
+def _long_run_factor(recursion: Recursion, noise: Array) -> Array:
+    """A factor of the state's covariance after these rows have repeated for ever."""
+    if not recursion.is_stationary():
+        raise ValueError('the model is not stationary; correct `ar`, or set start = "mean"')
+    size = len(recursion.rates)
+    carried, covariance = np.eye(size), np.zeros((size, size))
+    for row in range(len(noise)):
+        transition, entry = recursion.linear_form(row)
+        shocks = entry @ noise[row]
+        carried = transition @ carried
+        covariance = transition @ covariance @ transition.T + shocks @ shocks.T
+    for _ in range(20):
+        covariance = covariance + carried @ covariance @ carried.T
+        carried = carried @ carried
+    return causal_factor(covariance)
+
+
+class Arma(GaussianModel[LinearSite]):
+    kind: Literal["arma"] = "arma"
+
+
+class SeasonalArima(GaussianModel[SeasonalArimaSite]):
+    kind: Literal["sarima"] = "sarima"
+    start: Literal["stationary", "mean"] = "mean"
+
+
+class LogArma(GaussianModel[LogSite]):
+    kind: Literal["log-arma"] = "log-arma"
+
+
+class ScoreArma(GaussianModel[ScoreSite]):
+    kind: Literal["score-arma"] = "score-arma"
+
+
+class IndependentNormal(GaussianModel[NormalSite]):
+    kind: Literal["truncated-normal"] = "truncated-normal"
+
+
+class IndependentLogNormal(GaussianModel[LogNormalSite]):
+    kind: Literal["log-normal"] = "log-normal"

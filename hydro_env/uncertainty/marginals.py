@@ -1,16 +1,6 @@
 """Increasing maps from a site's score to its flow, and back.
 
 Parameters have one row per step. Scores and flows have shape (rows, anything).
-
-The exponential function, in a form that the compiler can vectorise.
-
-Unless the processor has AVX-512, NumPy works out one value at a time, which would take a third of a
-draw of inflows. This is twice as fast, is right to the last bit or the one before, and gives
-the same bits on every processor. With n as the whole number nearest to x / ln 2,
-
-    exp(x) = 2**n exp(r),    r = x - n ln 2,    |r| <= ln 2 / 2,
-
-and 14 terms of its series give exp(r).
 """
 
 import math
@@ -20,6 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
+from hydro_env.schedule import Schedule, columns
+from hydro_env.timeline import Timeline
+
+# Means over a standard normal score. An even grid integrates smooth maps to rounding error and,
+# unlike Gauss's rule, copes with kinks.
+NODES = np.linspace(-10, 10, 201)
+WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
+# The least rise of the log flow per unit of score, which keeps a quantile table invertible.
+_LEAST_SLOPE = 1e-3
+# Where a flow is impossible under the model, its score stops here rather than at infinity.
+_EXTREME_SCORE = 8.0
 
 # The first part ends in zeros, so that its multiples are exact (Cody and Waite 1980).
 _LN2_FIRST, _LN2_REST = 0.6931471803691238, 1.9082149292705877e-10
@@ -30,7 +31,13 @@ _LOWEST, _HIGHEST = -708.0, 709.0  # beyond which 2**n is no ordinary number
 
 @compiled
 def exponentiate(values: Array) -> None:
-    """Replace the entries of a flat array by their exponentials."""
+    """Replace the entries of a flat array by their exponentials, in a loop that vectorises.
+
+    Unless the processor has AVX-512, NumPy works out one value at a time, which would take a third
+    of a draw of inflows. This is twice as fast, is right to the last bit or the one before, and
+    gives the same bits on every processor. With n as the whole number nearest to x / ln 2,
+    exp(x) = 2**n exp(r) for r = x - n ln 2, and 14 terms of its series give exp(r).
+    """
     for i in range(len(values)):
         given = values[i]
         x = min(max(given, _LOWEST), _HIGHEST)
@@ -43,10 +50,6 @@ def exponentiate(values: Array) -> None:
         two_to_n = np.int64((rounded.view(np.int64) + 1023) << 52).view(np.float64)
         found = two_to_n * (1 + (r + square * (even + r * odd)))
         values[i] = np.inf if given > _HIGHEST else 0.0 if given < _LOWEST else found
-
-
-# Where a flow is impossible under the model, its score stops here rather than at infinity.
-_EXTREME_SCORE = 8.0
 
 
 class Marginal(ABC):
@@ -113,6 +116,27 @@ class Tabulated(Marginal):
 
     def _knots(self, rows: slice) -> Array:
         return self.knots if len(self.knots) == 1 else self.knots[rows]
+
+
+def quantile_table(
+    scores: tuple[float, ...], quantiles: tuple[Schedule, ...], timeline: Timeline
+) -> Array:
+    """Seasonal quantiles of shape (steps, scores), which rise strictly with the score."""
+    # Smooth quantile curves can cross; sorting them is the usual repair.
+    values = np.sort(columns(quantiles, timeline), axis=1)
+    rise = _LEAST_SLOPE * np.array(scores)
+    return np.maximum.accumulate(values - rise, axis=1) + rise
+
+
+def quantile_map(
+    scores: tuple[float, ...],
+    log_quantiles: tuple[Schedule, ...],
+    offset_m3s: float,
+    timeline: Timeline,
+) -> Marginal:
+    """The map from normal scores to the flows that have these seasonal quantiles."""
+    logs = quantile_table(scores, log_quantiles, timeline)
+    return Logarithmic(Tabulated(np.array([scores]), logs), offset_m3s)
 
 
 @dataclass(frozen=True)

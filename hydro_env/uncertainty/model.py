@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
-from pydantic import SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.files import PathLike, to_toml, write_atomically
@@ -29,18 +29,11 @@ class InflowModel(Spec):
 
     kind: str
     origin: str = ""
-    failed_checks: tuple[str, ...] = ()
+    # Run folders hash a case's tables, so a model shows this key only if it uses it.
+    failed_checks: tuple[str, ...] = Field(default=(), exclude_if=lambda checks: not checks)
     step: StepField | None = None
     scale: Positive = 1.0
     shift_days: float = 0.0
-
-    @model_serializer(mode="wrap")
-    def _leave_out_empty_checks(self, dump: SerializerFunctionWrapHandler) -> Any:
-        """Run folders hash a case's tables, so a model shows this key only if it uses it."""
-        tables = dump(self)
-        if not self.failed_checks:
-            tables.pop("failed_checks", None)
-        return tables
 
     @property
     def can_be_negative(self) -> bool:
@@ -58,11 +51,9 @@ class InflowModel(Spec):
         """The model laid on a timeline, ready to be sampled, filtered and forecast."""
         if self.step and self.step != timeline.step:
             raise ValueError(f"the model is made for steps of {self.step}, not {timeline.step}")
-        check_memory(
-            float(timeline.steps) * self._numbers_per_step(timeline.step),
-            f"a model over {timeline.steps:,} steps",
-            "ask for fewer",
-        )
+        sites = len(self.site_names)
+        per_step = 6 * np.ceil(timeline.step.days) + sites * (100 + sites)  # seasons and parameters
+        check_memory(timeline.steps * per_step, f"a model over {timeline.steps:,} steps")
         return _bound(self, self.site_names, timeline)
 
     def process(self, start: Any, steps: int, step: str | None = None) -> Process:
@@ -81,15 +72,15 @@ class InflowModel(Spec):
         """Synthetic flows of shape (count, steps, sites). Path i has the seed `seed + i`."""
         if count < 0:
             raise ValueError(f"count must not be negative, but is {count}")
-        sites = len(self.site_names)
-        what = f"{count:,} paths of {steps:,} steps"
-        advice = "ask for fewer at a time, and raise `seed` by `count` from call to call"
-        check_memory(float(count) * steps * sites, what, advice)
-        process = self.process(start, steps, step)
+        process, sites = self.process(start, steps, step), len(self.site_names)
         # Drawing takes several times the memory of its result, so it goes in batches.
         working_numbers = (steps + 1) * (6 * sites + process.state_size + 1)
         batch = max(min(_NUMBERS_PER_BATCH // working_numbers, count), 1)
-        check_memory(float(count) * steps * sites + 2 * batch * working_numbers, what, advice)
+        check_memory(
+            float(count) * steps * sites + 2 * batch * working_numbers,
+            f"{count:,} paths of {steps:,} steps",
+            "ask for fewer at a time, and raise `seed` by `count` from call to call",
+        )
         paths = np.empty((count, steps, sites))
         for first in range(0, count, batch):
             keys = keys_of(range(seed + first, seed + min(first + batch, count)))
@@ -98,18 +89,12 @@ class InflowModel(Spec):
 
     def variant(self, scale: float = 1.0, shift_days: float = 0.0) -> Self:
         """A wetter, drier, later or earlier copy, for stress tests."""
-        changes = {"scale": self.scale * scale, "shift_days": self.shift_days + shift_days}
-        return self.model_validate({**dict(self), **changes})
+        return self.with_keys(scale=self.scale * scale, shift_days=self.shift_days + shift_days)
 
     def save(self, path: PathLike) -> None:
         """Write a file that a case can name as its `inflows.model`."""
         tables = {"format": 1, **self.model_dump(mode="json", exclude_none=True)}
         write_atomically(path, to_toml(tables))
-
-    def _numbers_per_step(self, step: Step) -> float:
-        """About how many numbers a step takes: its days' seasons, and the sites' parameters."""
-        sites = len(self.site_names)
-        return 6 * np.ceil(step.days) + sites * (100 + sites)
 
     def _rows(self, timeline: Timeline) -> Timeline:
         """The steps of a process's rows, in the model's own seasons."""

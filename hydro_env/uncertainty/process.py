@@ -1,8 +1,15 @@
-"""The small interface behind which every inflow model stands."""
+"""The one interface of all that is random: a process, and its forecasts.
 
-import math
+    realisation[t], state[t] = f(state[t - 1], shocks[t])
+
+A step's *realisation* holds one value of each random *series*, such as the inflow in m3/s at each
+site. The *state* is all that the past says of the future, and the shocks are independent.
+"""
+
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -11,37 +18,116 @@ from hydro_env.memory import check_memory
 from hydro_env.timeline import Timeline
 
 
-class Forecast(ABC):
-    """The distribution of the coming flows, in m3/s, given the state of an inflow model.
+class Process(ABC):
+    """A model laid on a timeline.
 
-    Paths have shape (steps, sites). Matrices index the flattened path: `step * sites + site`.
+    Arrays over time have one row more than there are steps: row 0 is the step before the episode,
+    and row t + 1 is step t. Episodes lie along the last axis.
     """
 
+    timeline: Timeline
+    floors: Array  # the lowest value of each series: zero, or less for a net inflow
+    state_size: int = 0
+
     @property
-    @abstractmethod
-    def shape(self) -> tuple[int, int]:
-        """The numbers of steps and of sites."""
+    def sites(self) -> int:
+        """The number of series."""
+        return len(self.floors)
 
     @property
     @abstractmethod
+    def usual_flows(self) -> Array:
+        """The long-run mean of each series, of shape (rows, series)."""
+
+    @abstractmethod
+    def draw(self, keys: Array) -> tuple[Array, Array]:
+        """Realisations (rows, series, episodes), and the state after each (rows, state, ...)."""
+
+    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        """A step's realisations (series, episodes) and the states after them.
+
+        `states` are those before the step. Independent standard normal `shocks` (series, episodes)
+        give the realisations exactly the law that they have after those states.
+        """
+        raise NotImplementedError("whole years cannot be drawn step by step")
+
+    def filter(self, realisations: Array, first_step: int, state: Array | None = None) -> Array:
+        """The state after each row of realisations, from `state` or else from an average past."""
+        return np.zeros((len(realisations), 0, realisations.shape[2]))
+
+    def first_guess(self, realisations: Array, step: int) -> Array:
+        """The expected state (state, episodes) when only this step has been seen."""
+        return np.zeros((0, realisations.shape[1]))
+
+    def forecast(self, state: Array, step: int, horizon: int) -> "Forecast":
+        """The law of `horizon` steps from `step` on, given the state after the step before."""
+        if not 0 <= step <= step + horizon <= self.timeline.steps:
+            raise ValueError(f"a forecast must lie within the {self.timeline.steps} steps")
+        if np.shape(state) != (self.state_size,):
+            raise ValueError(f"the model's state has {self.state_size} entries")
+        return self._forecast(np.asarray(state, dtype=float), step, horizon)
+
+    @abstractmethod
+    def _forecast(self, state: Array, step: int, horizon: int) -> "Forecast": ...
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast(ABC):
+    """The distribution of the coming realisations, given the state of a process.
+
+    Paths have shape (steps, series). Matrices index the flattened path, step after step.
+    """
+
+    process: Process
+    state: Array
+    step: int
+    horizon: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of steps and of series."""
+        return self.horizon, self.process.sites
+
+    @property
     def floors(self) -> Array:
-        """The lowest flow that each site can have: zero, or less for a net inflow."""
+        return self.process.floors
+
+    @property
+    def rows(self) -> slice:
+        """Where its steps lie in the arrays of the process."""
+        return slice(self.step + 1, self.step + 1 + self.horizon)
+
+    def head(self, steps: int) -> Self:
+        """The forecast of the first steps alone."""
+        return replace(self, horizon=min(steps, self.horizon))
 
     @property
     @abstractmethod
     def mean(self) -> Array:
-        """The expected flows."""
+        """The expected path."""
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of the values themselves, not of their logarithms."""
+        self._check_memory(paths=self.horizon * self.process.sites)
+        return self._covariance()
 
     @property
-    @abstractmethod
-    def covariance(self) -> Array:
-        """The covariance of the flows themselves, not of their logarithms."""
+    def second_moments(self) -> Array:
+        """The expected products of every pair of values."""
+        return self.covariance + np.outer(self.mean, self.mean)
 
-    @abstractmethod
-    def _quantiles(self, probabilities: Array) -> Array: ...
+    @cached_property
+    def residual_form(self) -> Array:
+        """The lower triangular L in `path = mean + L @ shocks`, for uncorrelated unit shocks.
+
+        For a linear model these are its psi weights times the size of its residuals. For any other
+        it is the linear model with the same first two moments.
+        """
+        return causal_factor(self.covariance)
 
     def quantile(self, probability: float | Array) -> Array:
-        """The flows not exceeded with this probability. Several probabilities add a last axis."""
+        """The values not exceeded with this probability. Several probabilities add a last axis."""
         levels = np.atleast_1d(probability)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError("a probability must lie strictly between 0 and 1")
@@ -49,41 +135,24 @@ class Forecast(ABC):
         return quantiles if np.ndim(probability) else quantiles[..., 0]
 
     def sample(self, count: int, seed: int | np.random.Generator = 0) -> Array:
-        """Paths of shape (count, steps, sites)."""
-        numbers = float(count) * math.prod(self.shape) * self._copies
-        check_memory(numbers, f"{count:,} paths of {self.shape[0]:,} steps", "ask for fewer")
+        """Paths of shape (count, steps, series)."""
+        self._check_memory(paths=count)
         return self._sample(count, np.random.default_rng(seed))
+
+    @abstractmethod
+    def _covariance(self) -> Array: ...
+
+    @abstractmethod
+    def _quantiles(self, probabilities: Array) -> Array: ...
 
     @abstractmethod
     def _sample(self, count: int, random: np.random.Generator) -> Array: ...
 
-    @property
-    def _copies(self) -> float:
-        """How many arrays as large as its result `_sample` holds at once."""
-        return 2
-
-    def _check_matrices(self, count: float) -> None:
-        """Make sure that so many matrices over the flattened path fit in memory."""
-        what = f"the moments of a forecast of {self.shape[0]:,} steps"
-        check_memory(count * math.prod(self.shape) ** 2, what, "shorten its horizon")
-
-    @abstractmethod
-    def head(self, steps: int) -> "Forecast":
-        """The forecast of the first steps alone."""
-
-    @property
-    def second_moments(self) -> Array:
-        """The expected products of every pair of flows."""
-        return self.covariance + np.outer(self.mean, self.mean)
-
-    @cached_property
-    def residual_form(self) -> Array:
-        """The lower triangular L in `flows = mean + L @ shocks`, for uncorrelated unit shocks.
-
-        For a linear model these are its psi weights times the size of its residuals. For any other
-        it is the linear model with the same first two moments.
-        """
-        return causal_factor(self.covariance)
+    def _check_memory(self, paths: int) -> None:
+        """Working on paths takes their states and a few copies. A matrix is a path in each row."""
+        per_step = 7 * self.process.sites + self.process.state_size
+        what = f"a forecast of {self.horizon:,} steps"
+        check_memory(float(paths) * self.horizon * per_step, what, "ask for fewer steps or paths")
 
 
 class EnsembleForecast(Forecast):
@@ -92,15 +161,13 @@ class EnsembleForecast(Forecast):
     @property
     @abstractmethod
     def members(self) -> Array:
-        """The paths, of shape (members, steps, sites)."""
+        """The paths, of shape (members, steps, series)."""
 
     @property
     def mean(self) -> Array:
         return self.members.mean(0)
 
-    @property
-    def covariance(self) -> Array:
-        self._check_matrices(2)
+    def _covariance(self) -> Array:
         deviations = (self.members - self.mean).reshape(len(self.members), -1)
         return deviations.T @ deviations / len(self.members)
 
@@ -116,52 +183,3 @@ def causal_factor(covariance: Array) -> Array:
         if column[0] > 1e-10 * covariance[j, j] and column[0] > 0:
             factor[j:, j] = column / np.sqrt(column[0])
     return factor
-
-
-class Process(ABC):
-    """An inflow model laid on a timeline.
-
-    Arrays over time have one row more than there are steps: row 0 is the step before the episode,
-    and row t + 1 is step t. Episodes lie along the last axis.
-    """
-
-    timeline: Timeline
-    sites: int
-    floors: Array  # the lowest flow that each site can have: zero, or less for a net inflow
-    state_size: int = 0
-
-    @abstractmethod
-    def draw(self, keys: Array) -> tuple[Array, Array]:
-        """Flows (rows, sites, episodes), and the state after each (rows, state, episodes)."""
-
-    def filter(self, flows: Array, first_step: int, state: Array | None = None) -> Array:
-        """The state after each row of flows, from `state` or else from an average past."""
-        return np.zeros((len(flows), 0, flows.shape[2]))
-
-    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
-        """A step's flows (sites, episodes) and the state after them.
-
-        `states` are those before the step. Independent standard normal `shocks` (sites, episodes)
-        give the flows exactly the law that they have after those states.
-        """
-        raise NotImplementedError("whole years cannot be drawn step by step")
-
-    def first_guess(self, flows: Array, step: int) -> Array:
-        """The expected state (state, episodes) when only this step's flows have been seen."""
-        return np.zeros((0, flows.shape[1]))
-
-    def forecast(self, state: Array, step: int, horizon: int) -> Forecast:
-        """The flows of `horizon` steps from `step` on, given the state after the step before."""
-        if not 0 <= step <= step + horizon <= self.timeline.steps:
-            raise ValueError(f"a forecast must lie within the {self.timeline.steps} steps")
-        if np.shape(state) != (self.state_size,):
-            raise ValueError(f"the model's state has {self.state_size} entries")
-        return self._forecast(np.asarray(state, dtype=float), step, horizon)
-
-    @abstractmethod
-    def _forecast(self, state: Array, step: int, horizon: int) -> Forecast: ...
-
-    @property
-    @abstractmethod
-    def usual_flows(self) -> Array:
-        """The long-run mean flows, of shape (rows, sites)."""

@@ -1,33 +1,63 @@
-"""Processes whose flows are increasing functions of scores, and whose state is the scores' past.
+"""What the Gaussian and the storm kinds share: each series is an increasing function of a score.
 
-The linear recursion of a site's score z, the Gaussian variable behind its flow.
+    value_t  = floor + scale * max(marginal_t(z_t), 0)
+    z_t      = sum_i ar_i z_(t-i) + sum_j ma_j e_(t-j) + sum_k memory_k m_(k, t-1) + e_t
+    m_(k, t) = m_(k, t-1) + (z_t - m_(k, t-1)) / memory_steps_k
 
-    z_t = sum_i ar_i z_(t-i) + sum_j ma_j e_(t-j) + sum_k memory_k m_(k, t-1) + e_t
-    m_(k, t) = m_(k, t-1) + rate_k (z_t - m_(k, t-1))
-
-A site's state is its past scores, its past residuals e and its running means m, in that order.
+The state of a series is its past scores z, its past residuals e and its running means m, in that
+order. The kinds differ in how independent shocks become the residuals.
 """
 
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from hydro_env.arrays import Array, compiled
+from hydro_env.memory import check_memory
+from hydro_env.schedule import Schedule, columns
+from hydro_env.spec import Spec
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.marginals import Marginal
-from hydro_env.uncertainty.process import Process
+from hydro_env.uncertainty.marginals import NODES, WEIGHTS, Marginal
+from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.process import Process, causal_factor
+
+Correlation = tuple[tuple[float, ...], ...] | None
+MemorySteps = tuple[Annotated[float, Field(ge=1)], ...]
 
 
 @dataclass(frozen=True)
 class Recursion:
-    """The weights of all sites, of shape (rows, state), and how the state is laid out."""
+    """The weights of all series, of shape (rows, state), and how the state is laid out."""
 
     weights: Array
-    orders: Array  # (sites, 3): the numbers of scores, residuals and running means
+    orders: Array  # (series, 3): the numbers of scores, residuals and running means
     rates: Array  # (state,): zero except at running means
 
+    @classmethod
+    def of(
+        cls,
+        timeline: Timeline,
+        ar: Sequence[Schedule] = (),
+        ma: Sequence[Schedule] = (),
+        memory: Sequence[Schedule] = (),
+        memory_steps: Sequence[float] = (),
+    ) -> "Recursion":
+        """That of one series, with a row for each step."""
+        rates = np.array([0.0] * (len(ar) + len(ma)) + [1 / steps for steps in memory_steps])
+        orders = np.array([[len(ar), len(ma), len(memory)]])
+        return cls(columns([*ar, *ma, *memory], timeline), orders, rates)
+
+    @classmethod
+    def side_by_side(cls, parts: Iterable["Recursion"]) -> "Recursion":
+        weights, orders, rates = zip(*((p.weights, p.orders, p.rates) for p in parts), strict=True)
+        return cls(np.hstack(weights), np.vstack(orders), np.hstack(rates))
+
     def run(self, residuals: Array, state: Array) -> tuple[Array, Array]:
-        """Scores and states from residuals of shape (rows, sites, episodes)."""
+        """Scores and states from residuals of shape (rows, series, episodes)."""
         return self._apply(residuals, state, given_scores=False)
 
     def invert(self, scores: Array, state: Array) -> tuple[Array, Array]:
@@ -49,7 +79,7 @@ class Recursion:
         size = len(self.rates)
         calm = np.zeros((len(self.weights), len(self.orders), size))
         carried = self.run(calm, np.eye(size))[1][-1]
-        return bool(np.isfinite(carried).all() and max(abs(np.linalg.eigvals(carried))) < 0.9999)
+        return bool(np.isfinite(carried).all() and (abs(np.linalg.eigvals(carried)) < 0.9999).all())
 
     def _apply(self, given: Array, state: Array, given_scores: bool) -> tuple[Array, Array]:
         if len(given) > len(self.weights):
@@ -57,10 +87,8 @@ class Recursion:
         weights, given = np.ascontiguousarray(self.weights), np.ascontiguousarray(given)
         state = np.ascontiguousarray(state)
         # NumPy asks the system for large pages, which makes a large batch several times as quick.
-        found, states = (
-            np.empty(given.shape),
-            np.empty((len(given), len(self.rates), given.shape[2])),
-        )
+        found = np.empty(given.shape)
+        states = np.empty((len(given), len(self.rates), given.shape[2]))
         _recurse(weights, self.orders, self.rates, given, state, given_scores, found, states)
         return found, states
 
@@ -109,10 +137,7 @@ def _recurse(
 
 @dataclass(frozen=True, eq=False)
 class ScoredProcess(Process):
-    """Every array has a row per step, from the step before the episode on.
-
-    flow = floor + scale * max(marginal(score), 0)
-    """
+    """Every array has a row per step, from the step before the episode on."""
 
     timeline: Timeline
     recursion: Recursion
@@ -121,11 +146,28 @@ class ScoredProcess(Process):
     floors: Array
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "sites", len(self.marginals))
         object.__setattr__(self, "state_size", len(self.recursion.rates))
 
+    @abstractmethod
+    def advance(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        """The scores from `step` on, for unit shocks (steps, series, episodes); the last states."""
+
+    def following(self, states: Array, shocks: Array, step: int) -> Array:
+        """The realisations that `advance` leads to."""
+        return self.flows(self.advance(states, shocks, step)[0], step)
+
+    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        scores, after = self.advance(states, shocks[None], step)
+        return self.flows(scores, step)[0], after
+
+    def filter(self, realisations: Array, first_step: int, state: Array | None = None) -> Array:
+        if state is None:
+            state = np.zeros((self.state_size, realisations.shape[2]))
+        recursion = self.recursion.rows(first_step + 1, len(realisations))
+        return recursion.invert(self.scores(realisations, first_step), state)[1]
+
     def flows(self, scores: Array, first_step: int) -> Array:
-        """The flows behind scores of shape (steps, sites, anything)."""
+        """The values behind scores of shape (steps, series, anything)."""
         rows = slice(first_step + 1, first_step + 1 + len(scores))
         by_site = [marginal.flows(scores[:, s], rows) for s, marginal in enumerate(self.marginals)]
         flows = np.stack(by_site, axis=1) if self.sites > 1 else by_site[0][:, None]
@@ -133,7 +175,7 @@ class ScoredProcess(Process):
         return flows
 
     def scores(self, flows: Array, first_step: int) -> Array:
-        """The scores of flows of shape (steps, sites, anything)."""
+        """The scores of values of shape (steps, series, anything)."""
         rows = slice(first_step + 1, first_step + 1 + len(flows))
         scores = np.empty(flows.shape)
         for site, marginal in enumerate(self.marginals):
@@ -141,11 +183,10 @@ class ScoredProcess(Process):
             scores[:, site] = marginal.scores(above_floor / self.scale, rows)
         return scores
 
-    def filter(self, flows: Array, first_step: int, state: Array | None = None) -> Array:
-        if state is None:
-            state = np.zeros((self.state_size, flows.shape[2]))
-        recursion = self.recursion.rows(first_step + 1, len(flows))
-        return recursion.invert(self.scores(flows, first_step), state)[1]
+    def means_of_normal_scores(self, spreads: Array) -> Array:
+        """The mean values (rows, series) of centred scores with these standard deviations."""
+        check_memory(4 * spreads.size * len(NODES), f"the means of {len(spreads) - 1:,} steps")
+        return self.flows(spreads[..., None] * NODES, -1) @ WEIGHTS
 
 
 @compiled
@@ -165,3 +206,66 @@ def _finish(flows: Array, scale: float, floors: Array) -> None:
         own, floor = flows[row, site], floors[site]
         for i in range(len(own)):
             own[i] = floor + max(scale * own[i], 0.0)
+
+
+class Site(Spec):
+    """One site's parameters: the map from its score to its flow, and the score's recursion.
+
+    A net inflow has a `floor_m3s` below zero. Its other keys then describe the flow above that.
+    """
+
+    floor_m3s: Annotated[float, Field(lt=0)] | None = None
+
+    @abstractmethod
+    def marginal(self, timeline: Timeline) -> Marginal: ...
+
+    def recursion(self, timeline: Timeline) -> Recursion:
+        """By default, a score does not depend on its past."""
+        return Recursion.of(timeline)
+
+
+class ScoredModel(InflowModel):
+    """Sites whose shocks are correlated."""
+
+    if TYPE_CHECKING:  # each family declares these keys, since their order is part of a case's hash
+
+        @property
+        def correlation(self) -> Correlation: ...
+        @property
+        def sites(self) -> Mapping[str, Site]: ...
+
+    @model_validator(mode="after")
+    def _check_correlation(self) -> Self:
+        if not (count := len(self.sites)):
+            raise ValueError("sites must hold at least one site")
+        if self.correlation is not None:
+            if [len(row) for row in self.correlation] != [count] * count:
+                raise ValueError(f"correlation must be a {count} by {count} matrix")
+            matrix = np.array(self.correlation)
+            valid = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+            if not valid or np.linalg.eigvalsh(matrix)[0] < -1e-9:
+                raise ValueError("correlation must be symmetric, semidefinite, with unit diagonal")
+        return self
+
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        return tuple(self.sites)
+
+    @property
+    def can_be_negative(self) -> bool:
+        return bool(self._floors.any())
+
+    @property
+    def _floors(self) -> Array:
+        return self.scale * np.array([site.floor_m3s or 0.0 for site in self.sites.values()])
+
+    @property
+    def _mixing(self) -> Array:
+        """The matrix that turns independent unit shocks into correlated ones."""
+        return causal_factor(np.array(self.correlation or np.eye(len(self.sites))))
+
+    def _recursion(self, timeline: Timeline) -> Recursion:
+        return Recursion.side_by_side(site.recursion(timeline) for site in self.sites.values())
+
+    def _marginals(self, timeline: Timeline) -> tuple[Marginal, ...]:
+        return tuple(site.marginal(timeline) for site in self.sites.values())

@@ -8,9 +8,9 @@ from pydantic import Field
 from hydro_env.schedule import Amount
 from hydro_env.spec import Named, Spec, unknown
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty import autoregressive as gaussian
+from hydro_env.uncertainty import gaussian
 from hydro_env.uncertainty.empirical import Outcomes, Record, ResampledYears
-from hydro_env.uncertainty.storms import StormAr
+from hydro_env.uncertainty.storm_process import StormAr
 
 _Models = (
     gaussian.Arma

@@ -1,35 +1,55 @@
-"""Sampling and forecasting flows whose scores follow the recursion of `storm_recursion.py`.
+"""The kind `storm-ar`: sudden floods, smooth recessions and droughts of several years.
 
-Its long-run law and its forecasts have no closed form. Both come from paths with fixed random
+The residuals of the recursion in `scored.py` are skewed, and depend on the state of the river:
+
+    e_t = R(season, base, surge, shock_t)
+
+The `base` is the first running mean, and the `surge` is the last score's excess over it. R is read
+from a table of the residuals' quantiles, at a standard normal shock. A calm river can so recede
+smoothly on most days and leap on a few, and a flood can fall faster than a base flow does.
+
+The long-run law and the forecasts have no closed form. Both come from paths with fixed random
 numbers, so each is still a function of the model and of its state alone.
-
-The recursion of a score whose residuals are skewed, and depend on the state of the river.
-
-    z_t = sum_i ar_i z_(t-i) + sum_k memory_k m_(k, t-1) + R(season, base, surge, shock_t)
-
-The running means m are those of `recursion.py`. The first of them is the river's `base`, and the
-`surge` is the last score's excess over it. R is read from a table of the residuals' quantiles, at a
-standard normal shock. A calm river can so recede smoothly on most days and leap on a few, and a
-flood can fall faster than a base flow does.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from statistics import NormalDist
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from pydantic import AfterValidator, Field, model_validator
 
 from hydro_env.arrays import Array, compiled
-from hydro_env.memory import check_memory
-from hydro_env.uncertainty.gaussian import GaussianProcess, expected_flows
-from hydro_env.uncertainty.marginals import Marginal
+from hydro_env.schedule import Varying
+from hydro_env.spec import Named, NonNegative
+from hydro_env.timeline import YEAR_DAYS, StepField, Timeline
+from hydro_env.uncertainty import marginals
+from hydro_env.uncertainty.gaussian import GaussianProcess
+from hydro_env.uncertainty.marginals import Logarithmic, Marginal, Tabulated, quantile_table
 from hydro_env.uncertainty.noise import keys_of, next_keys, normals
 from hydro_env.uncertainty.process import EnsembleForecast, causal_factor
-from hydro_env.uncertainty.scored import Recursion, ScoredProcess, multiply
+from hydro_env.uncertainty.scored import (
+    Correlation,
+    MemorySteps,
+    Recursion,
+    ScoredModel,
+    ScoredProcess,
+    Site,
+    multiply,
+)
 
 # The table's last axis holds evenly spaced shocks up to this size. Straight lines go on beyond.
 LARGEST_SHOCK = 3.0
+_NEARLY_DRY = 0.02  # a flow below this share of the offset counts as none
+_WARM_UP_YEARS = 10
+# An episode starts in the state in which one of these paths ends one of these years.
+_START_PATHS, _START_YEARS = 256, 16
+_START_PATHS_OF_NET_INFLOWS = 1024  # a mean near zero needs more, for the same relative error
+_MEMBERS = 1024
+_APPROXIMATION_PATHS = 2000
+_OWN_SEEDS = 2**60  # far from those of scored episodes
 
 
 @dataclass(frozen=True)
@@ -56,7 +76,7 @@ class StormRecursion:
             raise ValueError(f"{len(shocks)} steps of shocks for a model of {len(self.seasons)}")
         state = np.array(state, order="C")
         scores = _run(
-            np.ascontiguousarray(self.linear.weights),
+            self.linear.weights,
             self.linear.rates,
             self.linear.orders[0, 0],
             self.seasons,
@@ -137,21 +157,12 @@ def _run(
     return scores
 
 
-_WARM_UP_YEARS = 10
-# An episode starts in the state in which one of these paths ends one of these years.
-_START_PATHS, _START_YEARS = 256, 16
-_START_PATHS_OF_NET_INFLOWS = 1024  # a mean near zero needs more, for the same relative error
-_MEMBERS = 1024
-_LIKENESS_PATHS = 2000
-_OWN_SEEDS = 2**60  # far from those of scored episodes
-
-
-def run_sites(
+def _run_sites(
     sites: Sequence[StormRecursion], mixing: Array, shocks: Array, state: Array
 ) -> tuple[Array, Array]:
     """The scores from independent unit shocks (rows, sites, episodes), and the last state."""
     if len(sites) > 1:
-        shocks = multiply(np.tile(mixing, (len(shocks), 1, 1)), shocks)
+        shocks = multiply(np.tile(mixing, (len(shocks), 1, 1)), np.ascontiguousarray(shocks))
     own_states = np.split(state, np.cumsum([site.state_size for site in sites])[:-1])
     runs = [site.run(shocks[:, j], own_states[j]) for j, site in enumerate(sites)]
     return np.stack([scores for scores, _ in runs], 1), np.vstack([last for _, last in runs])
@@ -169,7 +180,7 @@ def long_run(
     for number in range(-_WARM_UP_YEARS, years):
         keys = next_keys(keys)
         shocks = normals(keys, len(year[0].seasons) * len(year)).reshape(-1, len(year), len(keys))
-        scores, state = run_sites(year, mixing, np.concatenate([shocks, -shocks], 2), state)
+        scores, state = _run_sites(year, mixing, np.concatenate([shocks, -shocks], 2), state)
         if number >= 0:
             yield scores, state
 
@@ -187,20 +198,12 @@ class StormProcess(ScoredProcess):
         start = self._starts[:, next_keys(keys) % np.uint64(self._starts.shape[1])]
         rows = self.timeline.steps + 1
         shocks = normals(keys, rows * self.sites).reshape(rows, self.sites, len(keys))
-        scores = run_sites(self.storms, self.mixing, shocks, start)[0]
+        scores = self.advance(start, shocks, -1)[0]
         return self.flows(scores, -1), self.recursion.invert(scores, start)[1]
 
-    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
-        storms = [site.rows(step + 1, 1) for site in self.storms]
-        scores, following = run_sites(
-            storms, self.mixing, np.ascontiguousarray(shocks[None]), states
-        )
-        return self.flows(scores, step)[0], following
-
-    def following(self, states: Array, shocks: Array, step: int) -> Array:
-        """The flows from `step` on, for unit shocks (steps, sites, episodes) after these states."""
+    def advance(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
         storms = [site.rows(step + 1, len(shocks)) for site in self.storms]
-        return self.flows(run_sites(storms, self.mixing, shocks, states)[0], step)
+        return _run_sites(storms, self.mixing, shocks, states)
 
     @cached_property
     def _starts(self) -> Array:
@@ -212,12 +215,12 @@ class StormProcess(ScoredProcess):
     def _forecast(self, state: Array, step: int, horizon: int) -> "StormForecast":
         return StormForecast(self, state, step, horizon)
 
-    def first_guess(self, flows: Array, step: int) -> Array:
+    def first_guess(self, realisations: Array, step: int) -> Array:
         """The long-run regression of the state on its newest scores."""
         newest = np.cumsum([0, *(site.state_size for site in self.storms)])[:-1]
         mean, covariance = self._starts.mean(1, keepdims=True), np.cov(self._starts)
         slopes = covariance[:, newest] @ np.linalg.pinv(covariance[newest][:, newest])
-        return mean + slopes @ (self.scores(flows[None], step)[0] - mean[newest])
+        return mean + slopes @ (self.scores(realisations[None], step)[0] - mean[newest])
 
     @cached_property
     def _normal(self) -> GaussianProcess:
@@ -228,7 +231,7 @@ class StormProcess(ScoredProcess):
 
     @cached_property
     def usual_flows(self) -> Array:
-        return expected_flows(self._normal, np.ones((self.timeline.steps + 1, self.sites)))
+        return self._normal.means_of_normal_scores(np.ones((self.timeline.steps + 1, self.sites)))
 
     @cached_property
     def gaussian_likeness(self) -> GaussianProcess:
@@ -236,7 +239,7 @@ class StormProcess(ScoredProcess):
 
         Its normal scores also have the same correlations, between sites and from step to step.
         """
-        keys = keys_of(range(_OWN_SEEDS, _OWN_SEEDS + _LIKENESS_PATHS))
+        keys = keys_of(range(_OWN_SEEDS, _OWN_SEEDS + _APPROXIMATION_PATHS))
         scores = self._normal.scores(self.draw(keys)[0], -1)
         scores -= scores.mean(2, keepdims=True)
         scores /= np.maximum(scores.std(2, keepdims=True), 1e-9)
@@ -248,9 +251,9 @@ class StormProcess(ScoredProcess):
 
     def _gaussian(self, persistence: Array, noise: Array) -> GaussianProcess:
         one_lag = Recursion(persistence, np.tile([1, 0, 0], (self.sites, 1)), np.zeros(self.sites))
-        marginals, calm = self.normal_marginals, np.zeros((self.sites, 0))
+        calm = np.zeros((self.sites, 0))
         return GaussianProcess(
-            self.timeline, one_lag, marginals, self.scale, self.floors, noise, calm
+            self.timeline, one_lag, self.normal_marginals, self.scale, self.floors, noise, calm
         )
 
 
@@ -263,44 +266,133 @@ def _stratified_shocks(rows: int) -> Array:
     return quantiles[order]
 
 
-@dataclass(frozen=True, eq=False)
 class StormForecast(EnsembleForecast):
     """Moments and quantiles come from a fixed ensemble, and `sample` draws afresh."""
 
     process: StormProcess
-    state: Array
-    step: int
-    horizon: int
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.horizon, self.process.sites
-
-    @property
-    def floors(self) -> Array:
-        return self.process.floors
 
     @cached_property
     def members(self) -> Array:
+        self._check_memory(paths=_MEMBERS)
         size = self.horizon * self.process.sites
-        what = f"a forecast of {self.horizon:,} steps"
-        check_memory(size * _MEMBERS * (self._copies + 4), what, "shorten its horizon")
         # Rounded up to a power of two, so that horizons share what is cached.
         shocks = _stratified_shocks(1 << size.bit_length())[:size]
-        return self.paths(shocks.reshape(*self.shape, _MEMBERS).transpose(2, 0, 1))
-
-    def head(self, steps: int) -> "StormForecast":
-        return StormForecast(self.process, self.state, self.step, min(steps, self.horizon))
-
-    def paths(self, shocks: Array) -> Array:
-        """The flows that unit shocks of shape (count, steps, sites) bring about."""
-        states = np.repeat(self.state[:, None], len(shocks), axis=1)
-        flows = self.process.following(states, shocks.transpose(1, 2, 0), self.step)
-        return flows.transpose(2, 0, 1)
+        return self._paths(shocks.reshape(*self.shape, _MEMBERS))
 
     def _sample(self, count: int, random: np.random.Generator) -> Array:
-        return self.paths(random.standard_normal((count, *self.shape)))
+        return self._paths(random.standard_normal((count, *self.shape)).transpose(1, 2, 0))
 
-    @property
-    def _copies(self) -> float:
-        return 6
+    def _paths(self, shocks: Array) -> Array:
+        """The paths (count, steps, series) for unit shocks (steps, series, count)."""
+        states = np.repeat(self.state[:, None], shocks.shape[2], axis=1)
+        return self.process.following(states, shocks, self.step).transpose(2, 0, 1)
+
+
+def _increasing(knots: tuple[float, ...]) -> tuple[float, ...]:
+    if len(knots) < 2 or (np.diff(knots) <= 0).any():
+        raise ValueError("must hold at least two numbers, in increasing order")
+    return knots
+
+
+Knots = Annotated[tuple[float, ...], AfterValidator(_increasing)]
+
+
+class StormMarginal(Site):
+    """The map from a score that is not normal to the flow with the same rank in its season.
+
+    `score_quantiles[i]` and `log_quantiles[i]` are the quantiles of the score and of the log flow
+    at the normal score `scores[i]`.
+    """
+
+    scores: Knots
+    score_quantiles: tuple[Varying, ...]
+    log_quantiles: tuple[Varying, ...]
+    offset_m3s: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check_quantiles(self) -> Self:
+        if not len(self.scores) == len(self.score_quantiles) == len(self.log_quantiles):
+            raise ValueError("scores, score_quantiles and log_quantiles must have the same length")
+        return self
+
+    def marginal(self, timeline: Timeline) -> Marginal:
+        knots = quantile_table(self.scores, self.score_quantiles, timeline)
+        logs = quantile_table(self.scores, self.log_quantiles, timeline)
+        marginal = Logarithmic(Tabulated(knots, logs), self.offset_m3s)
+        if not self.offset_m3s:
+            return marginal
+        # A step without flow takes the middle rank of all such steps in its season.
+        is_dry = logs < np.log(self.offset_m3s) + _NEARLY_DRY
+        normal = NormalDist()
+        middles = [normal.inv_cdf(max(normal.cdf(score) / 2, 1e-15)) for score in self.scores]
+        middle = np.array(middles)[np.maximum(is_dry.sum(1) - 1, 0), None]
+        dry_scores = Tabulated(np.array([self.scores]), knots).flows(middle, slice(None))
+        return marginals.Intermittent(marginal, dry_scores[:, 0])
+
+    def normal_marginal(self, timeline: Timeline) -> Marginal:
+        """The map that gives standard normal scores the same distribution of flows."""
+        return marginals.quantile_map(self.scores, self.log_quantiles, self.offset_m3s, timeline)
+
+
+class StormSite(StormMarginal):
+    """`residuals` is the table R, indexed by season, base, surge and shock."""
+
+    ar: tuple[Varying, ...] = Field(min_length=1)
+    memory: tuple[Varying, ...] = Field(min_length=1)
+    memory_steps: MemorySteps
+    bases: Knots
+    surges: Knots
+    residuals: tuple[tuple[tuple[tuple[float, ...], ...], ...], ...]
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        if len(self.memory) != len(self.memory_steps):
+            raise ValueError("memory and memory_steps must have the same length")
+        shape = np.array(self.residuals, dtype=object).shape
+        if len(shape) != 4 or shape[1:3] != (len(self.bases), len(self.surges)) or shape[3] < 2:
+            raise ValueError(
+                f"residuals must list, for each season, {len(self.bases)} bases by "
+                f"{len(self.surges)} surges by the same number of shocks, at least 2"
+            )
+        if (np.diff(self.residuals) < 0).any():
+            raise ValueError("residuals must not fall as the shock rises")
+        return self
+
+    def recursion(self, timeline: Timeline) -> Recursion:
+        return Recursion.of(timeline, self.ar, (), self.memory, self.memory_steps)
+
+    def storms(self, timeline: Timeline) -> StormRecursion:
+        return StormRecursion(
+            linear=self.recursion(timeline),
+            seasons=timeline.mid_season / YEAR_DAYS,
+            bases=np.array(self.bases),
+            surges=np.array(self.surges),
+            residuals=np.array(self.residuals),
+        )
+
+
+class StormAr(ScoredModel):
+    """Episodes start in the long-run law."""
+
+    kind: Literal["storm-ar"] = "storm-ar"
+    step: StepField
+    correlation: Correlation = None
+    sites: Named[StormSite]
+
+    def _bind(self, timeline: Timeline) -> StormProcess:
+        rows, sites = self._rows(timeline), self.sites.values()
+        past = rows.year_before()
+        before = tuple(site.storms(past) for site in sites)
+        if not all(site.linear.is_stationary() for site in before):
+            raise ValueError("the model is not stationary; correct `ar` or `memory`")
+        return StormProcess(
+            timeline=timeline,
+            recursion=self._recursion(rows),
+            marginals=self._marginals(rows),
+            scale=self.scale,
+            floors=self._floors,
+            storms=tuple(site.storms(rows) for site in sites),
+            year_before=before,
+            mixing=self._mixing,
+            normal_marginals=tuple(site.normal_marginal(rows) for site in sites),
+        )

@@ -10,7 +10,7 @@ import evaluation
 import hydro_env
 from hydro_env import fit_inflows
 from hydro_env.fitting import checks
-from hydro_env.fitting.models import FittingRecord
+from hydro_env.fitting.summaries import FittingRecord
 from hydro_env.records.flows import load_flows
 from hydro_env.records.options import Options
 
@@ -89,7 +89,7 @@ def test_the_checks_fail_a_wrong_model():
     months = synthetic_record(40).resample("MS").mean()
     record, model = FittingRecord.of(months, None), fit_inflows(months, "periodic-log-ar")
     assert model.failed_checks == ()
-    found = checks.check_model(model.variant(scale=4), record.flows, record.timeline)
+    found = checks.Trial(model.variant(scale=4), record).checks
     assert len(found) == 6 and not any(check.passed for check in found)
 
 

@@ -5,18 +5,20 @@ from rivers import make_env, play, synthetic_record
 
 import hydro_env
 from hydro_env import fit_inflows, on_record
-from hydro_env.fitting import KINDS, checks, skill
+from hydro_env.fitting import KINDS, checks
 from hydro_env.fitting.dependence import fit_arma
-from hydro_env.fitting.models import FittingRecord
+from hydro_env.fitting.diagnosis import forecast_skill
+from hydro_env.fitting.summaries import FittingRecord, by_year
 from hydro_env.records.flows import load_flows
 from hydro_env.records.options import Options
 
 RECORD = synthetic_record(30)
 
 
-def years_of(model, record, count=1000):
-    observed, year = skill.observed_years(model, record)
-    return observed, skill.synthetic_years(model, year, count)
+def years_of(model, flows, count):
+    record = FittingRecord.of(flows, str(model.step))
+    observed = by_year(record.flows[:, 0], record.timeline)
+    return observed, model.sample(record.timeline.start, observed.shape[1], count)
 
 
 @pytest.mark.parametrize("step", ["1 day", "1 week", "1 month"])
@@ -94,13 +96,12 @@ def test_the_default_model_holds_on_real_rivers(data, file, first, split, last):
     flows = load_flows(data / "records" / file, Options())
     earlier, later = flows[str(first) : str(split)], flows[str(split + 1) : str(last)]
     model = fit_inflows(earlier)
-    scores = skill.forecast_skill(model, earlier, later)
+    scores = forecast_skill(model, earlier, later)
     assert (
         scores["crps_model"] < scores[["crps_climatology", "crps_persistence"]].min(axis=1)
     ).all()
     assert scores["coverage_90"].between(0.85, 0.95).all()
-    record = FittingRecord.of(earlier, None)
-    found = checks.check_model(model, record.flows, record.timeline)
+    found = checks.Trial(model, FittingRecord.of(earlier, None)).checks
     ratios = {check.figure: check.model / check.record for check in found}
     assert ratios[checks.MEAN] == pytest.approx(1, abs=0.05)
     assert ratios[checks.PEAK] == pytest.approx(1, abs=0.15)

@@ -44,7 +44,7 @@ def test_requests_are_refused_before_they_exhaust_a_memory_cap():
     *refusals, shape = run.stdout.splitlines() or [run.stderr]
     assert shape == "(30000, 365, 1)", run.stderr
     assert len(refusals) == 12 and all("GB of memory" in line for line in refusals)
-    assert refusals[0].startswith("100,000 paths of 36,500 steps would need 29.2 GB")
+    assert refusals[0].startswith("100,000 paths of 36,500 steps would need 29.4 GB")
 
 
 def test_batches_do_not_change_the_paths(monkeypatch):

@@ -5,9 +5,9 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 import hydro_env
-from hydro_env.uncertainty.autoregressive import LogArma
+from hydro_env.uncertainty.gaussian import LogArma
 from hydro_env.uncertainty.noise import keys_of
-from hydro_env.uncertainty.storms import StormAr
+from hydro_env.uncertainty.storm_process import StormAr
 
 SCORES = [-2.0, 0.0, 2.0]
 # Residuals with the spread 0.6, under an AR weight of 0.8, give standard normal scores.
