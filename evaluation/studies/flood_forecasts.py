@@ -103,7 +103,7 @@ def run(request: Request) -> Study:
     )
     study.show_settings(rows, {setting: title.capitalize() for setting, title in titles.items()})
     page, one = study.page, slice(wettest["episode"], wettest["episode"] + 1)
-    page.switches(list(results["autumn"]), at_first=["log-arma", "naive", "oracle"])
+    page.switches(names := list(results["autumn"]), at_first=names)
     for quantity in ("storage_hm3", "flow_m3s"):
         page.chart(_paths(results["autumn"], quantity, one), "The wettest autumn.")
     page.heading("The freshets")
