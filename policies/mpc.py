@@ -21,7 +21,7 @@ from policies.core.settings import with_settings
 from policies.model.hard_limits import falls_back
 from policies.model.multi_period import Plan
 from policies.rolling.margins import margins_for, useful_margins
-from policies.rolling.policy import RollingPolicy
+from policies.rolling.policy import WORKED_OUT, RollingPolicy
 from policies.rolling.window import FIRST_PASSES, Outlook, plan_for, stage_model
 from policies.solvers.highs import Solver
 
@@ -55,40 +55,33 @@ class MPC(RollingPolicy):
     reserve: float | None = Field(default=None, ge=0, le=1)
     effort: float | None = Field(default=None, ge=0, le=1000)
 
-    def _margin_choices(self) -> dict[str, tuple[float, ...]]:
-        if self.effort == 0 or not self._meets_uncertainty:
-            return {}
-        useful = useful_margins(self.codec)
-        short = self.tuned.get("window")
-        windows: dict[str, tuple[float, ...]] = (
-            {"window": (short, short - 1, 2 * short)} if short else {}
-        )
-        return windows | {
-            n: x for n, x in _CHOICES.items() if useful[n] and getattr(self, n) is None
-        }
+    @property
+    def _effort(self) -> float:
+        return 1 if self.effort is None else self.effort
 
     def shorter_fit(self, share: float) -> dict[str, Any]:
-        return (
-            {} if self.textbook else {"effort": share * (1 if self.effort is None else self.effort)}
-        )
+        return {} if self.textbook else {"effort": share * self._effort}
+
+    def _margin_choices(self) -> dict[str, tuple[float, ...]]:
+        if not (self._effort and self._meets_uncertainty):
+            return {}
+        choices, useful = dict[str, tuple[float, ...]](), useful_margins(self.codec)
+        if short := self.tuned.get("window"):
+            choices["window"] = short, short - 1, 2 * short
+        return choices | {name: _CHOICES[name] for name in useful if getattr(self, name) is None}
 
     def _tuning_decisions(self) -> int:
-        size = (
-            min(self._window, self.case.calendar.steps)
-            * stage_model(self.codec, self.codec.timeline).variables
-        )
-        work = min(_TUNING_WORK / (_OVERHEAD + size), _MOST_EPISODES * self.case.calendar.steps)
-        return round(work * (1 if self.effort is None else self.effort))
+        steps, model = self.case.calendar.steps, stage_model(self.codec, self.codec.timeline)
+        work = _OVERHEAD + min(self._window, steps) * model.variables
+        return round(min(_TUNING_WORK / work, _MOST_EPISODES * steps) * self._effort)
 
     def _with_margins(self, outlook: Outlook) -> Outlook:
-        given = {name: getattr(self, name) for name in _CHOICES}
-        flood, shortage, reserve = (self.tuned.get(name, value) for name, value in given.items())
+        flood, shortage, reserve = (self.tuned.get(name, getattr(self, name)) for name in _CHOICES)
         flood, shortage = (None if level == 0.5 else level for level in (flood, shortage))
         if flood is None and shortage is None and not reserve:
             return outlook
-        return replace(
-            outlook, margins=margins_for(self.codec, outlook, flood, shortage, reserve or 0)
-        )
+        margins = margins_for(self.codec, outlook, flood, shortage, reserve or 0)
+        return replace(outlook, margins=margins)
 
     def reset(self) -> None:
         super().reset()
@@ -98,15 +91,14 @@ class MPC(RollingPolicy):
     @property
     def depends_on_seed(self) -> bool:
         """Only its margins, and the water values that it works out, come from sampled inflows."""
-        is_given = self.final_value not in (None, "planned", "sdp", "sddp")
-        return not is_given or not (self.textbook or self.final_value == "case")
+        return self.final_value in WORKED_OUT or not (self.textbook or self.final_value == "case")
 
     def act(self, observation: Array) -> Array:
         outlook = self._with_margins(self._look_ahead(observation))
-        inflows = np.vstack([outlook.seen, outlook.forecast.mean])
+        expected = np.vstack([outlook.seen, outlook.forecast.mean])
         last = self.plan if outlook.step == self._planned_step + 1 else None
         passes = 1 if last else FIRST_PASSES
-        self.plan = plan_for(self.codec, outlook, inflows, self._solver, last, passes)
+        self.plan = plan_for(self.codec, outlook, expected, self._solver, last, passes)
         self._planned_step = outlook.step
         self.fallbacks += falls_back(self.plan)
         return self.codec.to_action(self.plan["controls"][0])

@@ -64,7 +64,7 @@ def our_value() -> float:
 def rollout(plan: Any, ensemble: Any) -> float:
     storage, total = ensemble.state[0], 0.0
     for t, release in enumerate(plan):
-        storage, reward = step(storage, release, ensemble.flows[t, 0])
+        storage, reward = step(storage, release, ensemble.paths[t, 0])
         total += CASE.discount**t * reward.mean()
     final = (ensemble.intercepts + np.outer(storage, ensemble.slopes)).min(1).mean()
     return total + CASE.discount ** (len(plan) - 1) * final

@@ -18,6 +18,7 @@ import hydro_env
 import policies
 from hydro_env.uncertainty.noise import keys_of
 from policies.core.simulation import simulated_scores
+from policies.values.cuts.problem import Stage
 
 REGIONS, HUB = ["southeast", "south", "northeast", "north"], "imperatriz"
 HOURS, HM3 = 730, 730 * 3600 / 1e6
@@ -85,10 +86,11 @@ def scores_in_the_model(sddp, keys):
     case, layout = sddp.case, sddp.codec.layout
     flows = case.process().draw(keys)[0][1:]
     states, scores = np.tile(layout.initial_state(), (len(keys), 1)), np.zeros(len(keys))
-    stages = sddp._cuts.trainer(sddp._problem, sddp._reference, False).stages
-    for step, stage in enumerate(stages):
-        x = stage.decide(np.hstack([states, flows[step].T]))
-        earned = x[:, stage.chain.columns[0]] @ stage.model.reward[0] + stage.model.constant[0]
+    for step in range(len(flows)):
+        stage = Stage(sddp._problem, step, np.ones(1), 0)
+        cuts = sddp._cuts.selected(step) / sddp._problem.money
+        x = stage.solver.solve(np.hstack([states, flows[step].T]), cuts, ties=stage.ties).x
+        earned = x[:, stage.periods.columns[0]] @ stage.model.reward[0] + stage.model.constant[0]
         states, scores = x[:, stage.next_states[0]], scores + case.discount**step * earned
     return scores
 

@@ -18,6 +18,7 @@ from hydro_env.uncertainty.process import Process
 _POOL, _MOST_NUMBERS, _NUMBERS_AT_ONCE = 50_000, 100_000_000, 2_000_000
 _PLAIN_SHARE = 0.5  # a
 _ALIKE = 1 / 2000  # r0 / M: the wettest episodes, which are all about as likely
+_PER_STRATUM = 32  # draws, among which an equally likely future is the median
 
 
 class WetYears:
@@ -65,3 +66,19 @@ def one_per_stratum(
     strata = wet_strata(len(wetness), count)
     ranks = [random.choice(own) if random else own[len(own) // 2] for own in strata]
     return np.argsort(wetness)[ranks], np.array([len(own) / len(wetness) for own in strata])
+
+
+def dry_to_wet(process: Process, count: int, seed: int) -> Array:
+    """Equally likely futures (count, steps, series), each the median by volume of its stratum.
+
+    If nothing is random, there is only one.
+    """
+    drawn = process.draw(fitting_keys(seed, _PER_STRATUM * count))[0][1:].transpose(2, 0, 1)
+    if not np.ptp(drawn, axis=0).any():
+        return drawn[:1]
+    strata = np.argsort(drawn[..., : process.sites].sum((1, 2))).reshape(count, _PER_STRATUM)
+    return drawn[strata[:, _PER_STRATUM // 2]]
+
+
+def is_random(process: Process, seed: int) -> bool:
+    return len(dry_to_wet(process, 2, seed)) > 1

@@ -1,14 +1,4 @@
-"""Choosing a rolling policy's margins by simulation, on stretches of fitting episodes.
-
-A planner's whole episode takes seconds, and most of it tests no margin. So candidates are played
-through short stretches, which begin where a quick policy has led, and end on the water values:
-
-    score = sum of the stretch's discounted rewards + discount^length V(state, inflow state)
-
-Stretches with floods get more than their share, and are weighted back. One setting is tried after
-another, and a value is taken only if it gains more than the standard error of that gain.
-
-The room that an operator leaves between a plan for the mean forecast and the limits.
+"""The room that a plan for the mean forecast keeps from the limits, and its tuning by simulation.
 
 An error in the inflows that reach a lake or a reach without passing a dam moves its storage or its
 flow. So a limit on too much water keeps the margin
@@ -17,6 +7,14 @@ flow. So a limit on too much water keeps the margin
 
 and one on too little does the same for the shortage quantile. For a storage that is summed over
 the steps so far. A `reserve` also tightens those limits, and raises the contract, by a share.
+
+A planner's whole episode takes seconds, and most of it tests no margin. So tuning plays short
+stretches, which begin where a quick policy has led, and end on the water values:
+
+    score = sum of the stretch's discounted rewards + discount^length V(state, inflow state)
+
+Stretches with floods get more than their share, and are weighted back. One setting is tried after
+another, and a value is taken only if it gains more than the standard error of that gain.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -27,106 +25,33 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.episodes import Episodes
+from hydro_env.simulator.episodes import Episodes, acting
 from hydro_env.simulator.launcher import Launcher
-from hydro_env.simulator.layout import REWARD, Layout
+from hydro_env.simulator.layout import Layout
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import Policy
 from policies.core.fitting import reporting
-from policies.core.sampling import wet_strata
+from policies.core.sampling import one_per_stratum
 from policies.model.final_value import WaterValues
 from policies.model.hard_limits import limit_rows
 from policies.rolling.window import Outlook, stage_model
 
 Margins = dict[str, float]
+_GUARDED = ("flood", "max_storage", "min_storage", "max_flow", "min_flow")
 _LENGTH, _POOL, _MOST_NUMBERS = 20, 2000, 10_000_000
 _FEWEST_STRETCHES, _MOST_STRETCHES = 4, 100
 
 
-@dataclass(frozen=True)
-class Stretches:
-    """Single episodes that stand at their first steps, from dry to wet."""
-
-    starts: list[Episodes]
-    weights: Array
-    length: int
-    values: WaterValues | None
-
-    def scores(self, policy: Policy) -> Array:
-        return np.array(
-            [self._score(policy, start.select(np.zeros(1, int))) for start in self.starts]
-        )
-
-    def _score(self, policy: Policy, episode: Episodes) -> float:
-        codec, score = episode.codec, 0.0
-        policy.reset()
-        for step in range(episode.step, episode.step + self.length):
-            requests = codec.requests(policy.act(episode.observe()[0]), (len(codec.controls),))
-            score += codec.case.discount**step * episode.advance(requests)[REWARD, 0]
-        if self.values and not episode.finished:
-            process, river = codec.case.process(), episode.state.T
-            seen = episode.realisations[step + 1].T, episode.model_states[step + 1].T
-            score += codec.case.discount**step * self.values.worth(step, river, process, *seen)[0]
-        return score
-
-
-def draw_stretches(
-    leader: Policy, values: WaterValues | None, decisions: int, seed: int
-) -> Stretches | None:
-    """Stretches of about so many steps in all, or None if too few. `leader` acts on batches."""
-    codec, random = leader.codec, np.random.default_rng(seed)
-    steps = codec.timeline.steps
-    length = min(_LENGTH, steps, max(decisions // _FEWEST_STRETCHES, 1)) if values else steps
-    if (count := min(decisions // length, _MOST_STRETCHES)) < _FEWEST_STRETCHES:
-        return None
-    size = int(np.clip(_MOST_NUMBERS // (steps * len(codec.units)), 2 * count, _POOL))
-    (pool,) = Launcher(codec.case).launch(fitting_keys(seed + 1, size))
-    firsts = np.clip(random.integers(-(length // 2), steps - length // 2, size), 0, steps - length)
-    totals = pool.realisations[1:].sum(1)
-    peaks = totals[firsts + np.arange(length)[:, None], np.arange(size)].max(0)
-    strata = wet_strata(size, count)
-    chosen = np.argsort(peaks)[[random.choice(ranks) for ranks in strata]]
-    episodes, firsts, starts = pool.select(chosen), firsts[chosen], dict[int, Episodes]()
-    leader.reset()
-    for step in range(firsts.max() + 1):
-        starts |= {int(i): episodes.select(np.array([i])) for i in np.flatnonzero(firsts == step)}
-        shape = (len(chosen), len(codec.controls))
-        episodes.advance(codec.requests(leader.act(episodes.observe()), shape))
-    weights = np.array([len(ranks) / size for ranks in strata])
-    return Stretches([starts[i] for i in range(len(chosen))], weights, length, values)
-
-
-def best_margins(
-    stretches: Stretches, choices: Mapping[str, Sequence[float]], with_: Callable[[Margins], Policy]
-) -> Margins:
-    """Each setting's first choice is its start. `with_` gives the policy for some margins."""
-    best = {name: values[0] for name, values in choices.items()}
-    trials = [(name, value) for name, values in choices.items() for value in values[1:]]
-    with reporting("tuning margins") as report:
-        scores = stretches.scores(with_(best))
-        for done, (name, value) in enumerate(trials, 2):
-            tried = stretches.scores(with_(best | {name: value}))
-            gains = stretches.weights * (tried - scores)
-            # Neighbouring strata stand in for the second draw that none of them has.
-            error = np.sqrt((np.diff(gains) ** 2).sum() / 2)
-            if gains.sum() > error + 1e-9 * np.abs(scores).max():
-                best[name], scores = value, tried
-            report(done / (1 + len(trials)))
-    return best
-
-
-_GUARDED = ("flood", "max_storage", "min_storage", "max_flow", "min_flow")
-
-
-def useful_margins(codec: Codec) -> dict[str, bool]:
-    """Whether each margin has anything to act on."""
+def useful_margins(codec: Codec) -> list[str]:
+    """The margins that have anything to act on."""
     layout = codec.layout
     feels_errors = np.asarray(_exposure(codec, codec.timeline).any((0, 2)))
     signs = {limit.sign for limit, feels in zip(layout.limits, feels_errors, strict=True) if feels}
     has_limits = any(limit.kind in _GUARDED for limit in layout.limits)
     reserve = has_limits or bool(layout.case.market.contract)
-    return {"flood_quantile": 1 in signs, "shortage_quantile": -1 in signs, "reserve": reserve}
+    acts = {"flood_quantile": 1 in signs, "shortage_quantile": -1 in signs, "reserve": reserve}
+    return [name for name in acts if acts[name]]
 
 
 def margins_for(
@@ -134,16 +59,15 @@ def margins_for(
 ) -> Array:
     """What to add to the window's guarded rows. A hard limit is kept as it stands."""
     layout, steps = codec.layout, slice(outlook.step, outlook.step + outlook.count)
-    tables, exposure = (
-        codec.simulator(outlook.timeline).tables,
-        _exposure(codec, outlook.timeline)[steps],
-    )
+    tables = codec.simulator(outlook.timeline).tables
+    exposure = _exposure(codec, outlook.timeline)[steps]
     is_guarded = np.array([limit.kind in _GUARDED for limit in layout.limits], dtype=bool)
     is_guarded[limit_rows(layout, outlook.hard_limits or ())] = False
     margins, seen = np.zeros(exposure.shape[:2]), len(outlook.seen)
     for sign, level in ((1, flood), (-1, shortage)):
         if level is not None and outlook.count > seen:
             errors = sign * (outlook.forecast.quantile(level) - outlook.forecast.mean)
+            errors = errors[:, layout.inflows]
             own = [limit.sign == sign for limit in layout.limits]
             margins[seen:] += np.einsum("tls,ts->tl", exposure[seen:], errors) * own
     on_storage = np.array([limit.on_storage for limit in layout.limits], dtype=bool)
@@ -172,3 +96,82 @@ def _exposure(codec: Codec, timeline: Timeline) -> Array:
 def _undammed_above(layout: Layout, node: str) -> list[str]:
     above = [name for name, reach in layout.case.reaches.items() if reach.to == node]
     return [node, *(name for reach in above for name in _undammed_above(layout, reach))]
+
+
+@dataclass(frozen=True)
+class _Stretches:
+    """Single episodes that stand at their first steps, from dry to wet."""
+
+    starts: list[Episodes]
+    weights: Array
+    length: int
+    values: WaterValues | None
+
+    def scores(self, policy: Policy) -> Array:
+        return np.array([self._score(policy, start) for start in self.starts])
+
+    def _score(self, policy: Policy, start: Episodes) -> float:
+        episode, case = start.select(np.zeros(1, int)), start.codec.case
+        policy.reset()
+        (score,) = episode.scores(acting(policy.act, on_batches=False), self.length)
+        if self.values and not episode.finished:
+            row, last = episode.step, episode.step - 1
+            seen = episode.realisations[row].T, episode.model_states[row].T
+            (worth,) = self.values.worth(last, episode.state.T, case.process(), *seen)
+            score += case.discount**last * worth
+        return float(score)
+
+
+def best_margins(
+    choices: Mapping[str, Sequence[float]],
+    policy_with: Callable[[Margins], Policy],
+    leader: Policy,
+    values: WaterValues | None,
+    decisions: int,
+    seed: int,
+) -> Margins:
+    """The best of each setting's choices, or its first if there are too few decisions to tell.
+
+    Args:
+        leader: Leads to where the stretches begin. It acts on batches.
+        values: Those on which stretches end. Without any, they are whole episodes.
+        decisions: How many all candidates together may take.
+    """
+    best = {name: tried[0] for name, tried in choices.items()}
+    trials = [(name, value) for name, tried in choices.items() for value in tried[1:]]
+    if not (stretches := _draw_stretches(leader, values, decisions // (1 + len(trials)), seed)):
+        return best
+    with reporting("tuning margins") as report:
+        scores = stretches.scores(policy_with(best))
+        for done, (name, value) in enumerate(trials, 2):
+            others = stretches.scores(policy_with(best | {name: value}))
+            gains = stretches.weights * (others - scores)
+            # Neighbouring strata stand in for the second draw that none of them has.
+            error = np.sqrt((np.diff(gains) ** 2).sum() / 2)
+            if gains.sum() > error + 1e-9 * np.abs(scores).max():
+                best[name], scores = value, others
+            report(done / (1 + len(trials)))
+    return best
+
+
+def _draw_stretches(
+    leader: Policy, values: WaterValues | None, decisions: int, seed: int
+) -> _Stretches | None:
+    """Stretches of about so many steps in all, or None if that makes too few."""
+    codec, random = leader.codec, np.random.default_rng(seed)
+    steps = codec.timeline.steps
+    length = min(_LENGTH, steps, max(decisions // _FEWEST_STRETCHES, 1)) if values else steps
+    if (count := min(decisions // length, _MOST_STRETCHES)) < _FEWEST_STRETCHES:
+        return None
+    size = int(np.clip(_MOST_NUMBERS // (steps * len(codec.units)), 2 * count, _POOL))
+    (pool,) = Launcher(codec.case).launch(fitting_keys(seed + 1, size))
+    firsts = np.clip(random.integers(-(length // 2), steps - length // 2, size), 0, steps - length)
+    totals = pool.realisations[1:, codec.layout.inflows].sum(1)
+    peaks = totals[firsts + np.arange(length)[:, None], np.arange(size)].max(0)
+    chosen, weights = one_per_stratum(peaks, count, random)
+    episodes, firsts, starts = pool.select(chosen), firsts[chosen], dict[int, Episodes]()
+    leader.reset()
+    for stretch in np.argsort(firsts):
+        episodes.scores(acting(leader.act), firsts[stretch] - episodes.step)
+        starts[stretch] = episodes.select(np.array([stretch]))
+    return _Stretches([starts[stretch] for stretch in sorted(starts)], weights, length, values)

@@ -1,8 +1,12 @@
-"""What policies that plan over a moving window share: a forecast, and a value at its end."""
+"""What policies that plan over a moving window share: their settings, and how they are fitted.
+
+Fitting finds the terminal value function (`values/terminal.py`), and then tunes whatever a method
+leaves to simulation (`margins.py`). In each step, `_look_ahead` gives the window to plan for.
+"""
 
 import copy
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -15,19 +19,20 @@ from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.setup import AnyModel
 from policies.core.base import Policy
-from policies.core.belief import Belief, planning_codec, situation_of
-from policies.core.registry import make
+from policies.core.belief import Belief, situation_of
+from policies.core.sampling import is_random
 from policies.core.settings import with_settings
-from policies.model.big_m import has_steep_prices, safe_final_value
-from policies.model.final_value import Cuts, WaterValues
+from policies.model.big_m import safe_final_value
+from policies.model.final_value import WaterValues
 from policies.model.hard_limits import limit_rows
-from policies.rolling.margins import Margins, best_margins, draw_stretches
+from policies.rolling.margins import Margins, best_margins
 from policies.rolling.window import Outlook, spillway_notes, stage_model
-from policies.values.planned import dry_to_wet, plan_water_values
-from policies.values.terminal import best_lender, lent_by, values_from_arrays
+from policies.rules import OperatingRule
+from policies.values.terminal import terminal_values, values_from_arrays
 
 _CLIMATE_YEARS = 1000
 _TUNED = "tuned_"
+WORKED_OUT = (None, "planned", "sdp", "sddp")  # the values of `final_value` that take a fit
 
 
 @lru_cache(maxsize=4)
@@ -71,23 +76,23 @@ class RollingPolicy(Policy):
     full_window: bool | None = None
     textbook: bool | None = None
 
-    _only_lends = False
+    _is_for_values_only = False
 
     def prepare(self) -> None:
         limit_rows(self.codec.layout, self.hard_limits or ())
         self.tuned: Margins = {}  # what fitting has chosen
         if self.full_window:
             self._check_full_window()
-        lender, values = self._find_values()
+        guide, values = self._find_values()
         self.from_arrays({} if values is None else values.to_arrays())
-        if lender and self.final_value is None and not (self.window or self.full_window):
+        if guide and self.final_value is None and not (self.window or self.full_window):
             travel = sum(channel.lags for channel in self.codec.layout.channels.values())
             self.tuned["window"] = min(self._short_window + travel, self._paper_window)
-        if not self._only_lends and self.final_value not in ("case", "planned"):
-            self._tune(lender)
+        if not self._is_for_values_only and self.final_value not in ("case", "planned"):
+            self._tune(guide)
 
     def _find_values(self) -> tuple[Policy | None, WaterValues | None]:
-        """The method that the values come from, if any, and the values."""
+        """The policy behind the terminal values, if there is one, and the values."""
         source, steps = self.final_value, self.codec.timeline.steps
         if isinstance(source, WaterValues):
             if source.slopes.shape[::2] != (steps, self.codec.layout.state_size):
@@ -95,19 +100,10 @@ class RollingPolicy(Policy):
             return None, source
         if source == "given":
             raise ValueError('final_value="given" marks a saved policy; pass the values themselves')
-        if source in ("sdp", "sddp"):
-            hard = {"hard_limits": self.hard_limits} if source == "sddp" else {}
-            own = {"model": self.model, "textbook": self.textbook, **hard}
-            return lent_by(source, self.codec, self.seed, **own)
-        if source == "case" or self._span >= steps:
+        if source == "case" or (self._span >= steps and source in (None, "planned")):
             return None, None
-        # Neither lender can hold slopes of 1 and 1e9 together, or the persistence of whole years.
-        has_whole_years = isinstance(self._process(self.codec.timeline), YearProcess)
-        can_borrow = source is None and not (has_whole_years or has_steep_prices(self.codec))
-        if can_borrow and self._meets_uncertainty:
-            return best_lender(self.codec, self.seed, self.model, self.hard_limits)
-        believed = planning_codec(self.codec, self.model)
-        return None, plan_water_values(believed, self.seed, self._window - 1, self.hard_limits)
+        settings = self.model, self.hard_limits, self.textbook
+        return terminal_values(self.codec, self.seed, source, self._window, *settings)
 
     @property
     def _paper_window(self) -> int:
@@ -120,13 +116,12 @@ class RollingPolicy(Policy):
     @property
     def _meets_uncertainty(self) -> bool:
         """Whether there is a risk to provide for, beyond what the textbook does."""
-        process = self._process(self.codec.timeline)
-        return not self.textbook and len(dry_to_wet(process, 2, self.seed)) > 1
+        return not self.textbook and is_random(self._process(self.codec.timeline), self.seed)
 
     def _copy_to_refit(self) -> Self:
         """Another season's copy gives only its water values."""
         twin = super()._copy_to_refit()
-        twin._only_lends = True
+        twin._is_for_values_only = True
         return twin
 
     def _margin_choices(self) -> dict[str, tuple[float, ...]]:
@@ -137,28 +132,25 @@ class RollingPolicy(Policy):
         """How many decisions all candidates together may take."""
         return 0
 
-    def _tune(self, lender: Policy | None) -> None:
-        """Choose settings by simulation. The water values came from `lender`, if there is one."""
+    def _tune(self, guide: Policy | None) -> None:
+        """Choose settings by simulation. `guide` is the policy behind the terminal values."""
         if not (choices := self._margin_choices()):
             return
 
-        def with_(margins: Margins) -> Policy:
+        def twin_with(margins: Margins) -> Policy:
             twin = copy.copy(self)
             twin.tuned = self.tuned | margins
             return twin
 
-        self.tuned |= {name: values[0] for name, values in choices.items()}
-        if not (lender and lender.acts_on_batches):
-            lender = make("sop", tune=False).fit(self.case)
+        if not (guide and guide.acts_on_batches):
+            guide = OperatingRule().fit(self.case)
         # The values of a policy's own model need another state than the episodes have, and
-        # planned ones, where nothing can be borrowed, lack the first steps.
+        # planned ones lack the first steps.
         values = self.water_values
         if self.model or not (values and values.slopes[0].any()):
             values = None
-        candidates = 1 + sum(len(tried) - 1 for tried in choices.values())
-        decisions = self._tuning_decisions() // candidates
-        if stretches := draw_stretches(lender, values, decisions, self.seed):
-            self.tuned |= best_margins(stretches, choices, with_)
+        decisions = self._tuning_decisions()
+        self.tuned |= best_margins(choices, twin_with, guide, values, decisions, self.seed)
 
     def _check_full_window(self) -> None:
         if self._is_fixed:
@@ -210,11 +202,11 @@ class RollingPolicy(Policy):
         return replace(episode, steps=episode.steps + self._window - 1)
 
     def _process(self, timeline: Timeline) -> Process:
-        """The inflow model that the policy plans with."""
-        return (self.model or self.case.inflows.model).on(timeline)
+        """The random series that the policy plans with."""
+        return self.model.on(timeline) if self.model else self.case.process(timeline)
 
     def _climate(self, timeline: Timeline) -> Array:
-        """Paths (years, steps, sites) that know the season, and nothing of what has been seen."""
+        """Paths (years, steps, series) that know the season, and nothing of what has been seen."""
         return _climate(self._process(timeline), self.seed)
 
     def _at_the_start(self) -> Outlook:
@@ -223,7 +215,7 @@ class RollingPolicy(Policy):
         state = self.codec.layout.initial_state()
         process = self._process(timeline)
         forecast = process.forecast(np.zeros(process.state_size), 0, timeline.steps)
-        seen = np.zeros((0, process.sites))
+        seen = np.zeros((0, len(self.codec.layout.series)))
         final = self._at_end
         return Outlook(0, timeline.steps, timeline, state, seen, forecast, final, self.hard_limits)
 
@@ -235,35 +227,17 @@ class RollingPolicy(Policy):
 
     def _look_ahead(self, observation: Array) -> Outlook:
         """The window that begins at an observation."""
-        step, episode, river, inflows, model_state = situation_of(
-            self.codec, observation, self._belief
-        )
+        situation = situation_of(self.codec, observation, self._belief)
+        step, episode, river, latest, model_state = situation
         timeline = self._planning_timeline(episode)
         count, lead = min(self._span, timeline.steps - step), int(self.case.calendar.sees_inflow)
         forecast = self._process(timeline).forecast(model_state, step + lead, count - lead)
-        seen = inflows[None][:lead]
-        outlook = Outlook(
-            step, count, timeline, river, seen, forecast, self._at_end, self.hard_limits
-        )
+        seen, final = latest[None][:lead], self._at_end
+        outlook = Outlook(step, count, timeline, river, seen, forecast, final, self.hard_limits)
         if not self.water_values or step + count >= episode.steps:
             return outlook
-        worked_out = self.final_value in (None, "planned", "sdp", "sddp")
-        values = (self._for_season(episode) if worked_out else self).water_values
+        values = (
+            self._for_season(episode) if self.final_value in WORKED_OUT else self
+        ).water_values
         assert values
-        if type(values) is WaterValues:
-            return replace(outlook, final=values.after(step + count - 1))
-        values_after = partial(_values_after, values, self._process(episode), outlook, model_state)
-        return replace(
-            outlook, final=values_after(forecast.mean[None]).of_leaves(0), values_after=values_after
-        )
-
-
-def _values_after(
-    values: WaterValues, process: Process, outlook: Outlook, model_state: Array, paths: Array
-) -> Cuts:
-    """The values at a window's end, for each path (paths, steps, sites) of its unseen inflows."""
-    states, flows = np.tile(model_state, (len(paths), 1)), outlook.seen
-    if paths.shape[1]:
-        first, flows = outlook.step + len(outlook.seen), paths[:, -1]
-        states = process.filter(paths.transpose(1, 2, 0), first, states.T)[-1].T
-    return values.given(outlook.step + outlook.count - 1, outlook.state, process, flows, states)
+        return outlook.ending_on(values, self._process(episode), model_state)

@@ -1,15 +1,17 @@
 """One window of a rolling policy: what it knows, its stage model, and its plan."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.process import Forecast
+from hydro_env.uncertainty.process import Forecast, Process
 from policies.model.builder import build_stage_model
-from policies.model.final_value import Cuts
+from policies.model.final_value import Cuts, WaterValues
 from policies.model.hard_limits import harden
 from policies.model.head import Reference, linearise
 from policies.model.multi_period import MultiPeriod, Plan
@@ -25,7 +27,7 @@ DECIDES_BLINDLY = (
 
 @dataclass(frozen=True)
 class Outlook:
-    """One window. `seen` holds its first inflows where they are known; `forecast`, the others.
+    """One window. `seen` holds its first realisation if that is known; `forecast`, the others.
 
     Attributes:
         final: The value at its end, after the mean forecast.
@@ -45,19 +47,38 @@ class Outlook:
     margins: Array | None = None
 
     def final_for(self, paths: Array) -> Cuts:
-        """The value at the end of each path (paths, steps, sites) through the whole window."""
+        """The value at the end of each path (paths, steps, series) through the whole window."""
         return self.values_after(paths[:, len(self.seen) :]) if self.values_after else self.final
+
+    def ending_on(self, values: WaterValues, process: Process, model_state: Array) -> "Outlook":
+        """The window with this terminal value function. `model_state` is that after `seen`."""
+        if type(values) is WaterValues:  # which know the season alone
+            return replace(self, final=values.after(self.step + self.count - 1))
+        values_after = partial(_values_after, values, process, self, model_state)
+        final = values_after(self.forecast.mean[None]).of_leaves(0)
+        return replace(self, final=final, values_after=values_after)
+
+
+def _values_after(
+    values: WaterValues, process: Process, outlook: Outlook, model_state: Array, paths: Array
+) -> Cuts:
+    """The values at a window's end, for each path (paths, steps, series) of its unseen steps."""
+    states, latest = np.tile(model_state, (len(paths), 1)), outlook.seen
+    if paths.shape[1]:
+        first, latest = outlook.step + len(outlook.seen), paths[:, -1]
+        states = process.filter(paths.transpose(1, 2, 0), first, states.T)[-1].T
+    return values.given(outlook.step + outlook.count - 1, outlook.state, process, latest, states)
 
 
 def plan_for(
     codec: Codec,
     outlook: Outlook,
-    inflows: Array,
+    realisations: Array,
     solver: Solver,
     last: Plan | None = None,
     passes: int = 1,
 ) -> Plan:
-    """A window's plan for these inflows. `last` is the solver's plan of the step before."""
+    """A window's plan for these realisations. `last` is the solver's plan of the step before."""
     model = _model_of(codec, outlook)
     if last:
         reference = last.reference.window(1, outlook.count)
@@ -66,25 +87,25 @@ def plan_for(
     for _ in range(1 if model.is_linear else passes):
         reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
         linearise(model, reference)
-        chain = MultiPeriod(model, outlook.state, inflows, outlook.final)
-        basis = chain.shifted_basis(last.chain, solver.basis) if last else None
-        plan = chain.solve(solver, basis)
+        periods = MultiPeriod(model, outlook.state, realisations, outlook.final)
+        basis = periods.shifted_basis(last.chain, solver.basis) if last else None
+        plan = periods.solve(solver, basis)
         reference = plan.reference
     return plan
 
 
 def window_model(
-    codec: Codec, outlook: Outlook, inflows: Array | None, last: Reference | None
+    codec: Codec, outlook: Outlook, path: Array | None, last: Reference | None
 ) -> tuple[StageModel, Reference]:
-    """A window's model, and a trajectory for its head: the last, that for `inflows`, or rest."""
+    """A window's model, and a trajectory for its head: the last, that for `path`, or rest."""
     model = _model_of(codec, outlook)
     if last and not model.is_linear:
         reference = last.window(1, outlook.count)
         reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
-    elif inflows is None or model.is_linear:
+    elif path is None or model.is_linear:
         reference = Reference.at_rest(model, outlook.state)
     else:
-        reference = plan_for(codec, outlook, inflows, Solver(), passes=FIRST_PASSES).reference
+        reference = plan_for(codec, outlook, path, Solver(), passes=FIRST_PASSES).reference
     return model, reference
 
 

@@ -1,75 +1,26 @@
-"""Water values for the end of a rolling window, from plans over sampled futures.
+"""Water values from plans over sampled futures, for where tables and cuts do not serve.
 
 For each of a few futures, from dry to wet, a backward pass puts tangent planes on the value of the
 rest of the episode, at the same trial states. Their average is a tangent of the expected value, had
 one foresight from there on. The head is linearised about the best plan for the mean inflows.
-
-A linear stand-in for the river, for value functions made of cuts.
-
-Cuts need a convex problem, and the relaxed stage model may value water for uses that it does not
-have, such as overflowing a lake that is not full. So each side of each switch gets a price in each
-step, taken from the best plans for a few futures. With one future, the priced model's optimum is
-exactly the river's. With several, a switch is priced wherever one of them would gain by it.
 """
-
-from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
-from hydro_env.uncertainty.noise import fitting_keys
-from hydro_env.uncertainty.process import Process
+from policies.core.sampling import dry_to_wet
 from policies.model.big_m import with_capped_prices
 from policies.model.final_value import Cuts, WaterValues
 from policies.model.foresight import Foresight
 from policies.model.hard_limits import harden
 from policies.model.head import linearise_head
 from policies.model.multi_period import MultiPeriod
-from policies.model.stage import StageModel
-from policies.solvers.complementarity import SLACK, UNWANTED
 from policies.solvers.highs import Solver
+from policies.values.cuts.problem import charged, complementarity_prices
 
-
-def switch_prices(
-    model: StageModel, final: Cuts, futures: Iterable[Array], upper: Array | None = None
-) -> Array | None:
-    """Prices (2 sides, steps, switches), or None if no future gains by breaking a switch.
-
-    A single future is always priced: a step that looks only at cuts must not meet a tie between
-    keeping a later switch and breaking it. `upper` holds the variables' bounds, if the cuts will
-    be made with looser ones than each future allows.
-    """
-    futures, found = list(futures), []
-    for inflows in futures:
-        chain = MultiPeriod(model, model.layout.initial_state(), inflows, final)
-        if upper is not None:
-            chain.program.upper[chain.columns] = upper
-        prices = chain.switch_prices(always=len(futures) == 1)
-        if prices is not None:
-            found.append(prices / np.maximum(chain.discounts, 1e-6)[:, None])
-    if not found or not found[0].size:
-        return None
-    merged = np.max(found, axis=0)
-    merged[SLACK] = np.min(found, axis=0)[SLACK] * (len(found) == len(futures))
-    return np.asarray(merged)
-
-
-def charged(model: StageModel, prices: Array | None) -> StageModel:
-    """The model with these prices taken off its reward."""
-    if prices is None:
-        return model
-    reward, constant = model.reward.copy(), model.constant.copy()
-    for side, name in ((UNWANTED, "unwanted"), (SLACK, "slack")):
-        rows = model.outputs[name]
-        np.subtract.at(reward.T, rows.column, (rows.values * prices[side][:, rows.row]).T)
-        constant -= (rows.constant * prices[side]).sum(1)
-    return replace(model, reward=reward, constant=constant)
-
-
-_FUTURES, _PER_STRATUM = 8, 32
+_FUTURES = 8
 _FILLS = np.linspace(0.01, 0.99, 9)
 
 
@@ -88,39 +39,27 @@ def plan_water_values(
     futures = dry_to_wet(process, _FUTURES, seed)
     model, at_end = with_capped_prices(model)
     model = harden(model, hard_limits)
-    model = charged(model, switch_prices(model, at_end, futures[::3]))
+    model = charged(model, complementarity_prices(model, at_end, futures[::3]))
     values, slopes = np.zeros(trials.shape[:2]), np.zeros(trials.shape)
     later, solver = [at_end] * len(futures), Solver()
     for step in range(timeline.steps - 1, first_step, -1):
         stage, states = model.window(step, 1), trials[step - 1]
         for index, final in enumerate(later):
-            chain = MultiPeriod(stage, states.min(0), futures[index, step : step + 1], final)
-            later[index] = cuts = _tangents(solver, chain, stage, states)
+            periods = MultiPeriod(stage, states.min(0), futures[index, step : step + 1], final)
+            later[index] = cuts = _tangents(solver, periods, states)
             values[step - 1] += cuts.intercepts / len(later)
             slopes[step - 1] += cuts.slopes / len(later)
     return WaterValues(values, slopes)
 
 
-def dry_to_wet(process: Process, count: int, seed: int) -> Array:
-    """Futures (count, steps, sites), each the median by volume of an equally likely stratum.
-
-    If the inflows are certain, there is only one.
-    """
-    drawn = process.draw(fitting_keys(seed, _PER_STRATUM * count))[0][1:].transpose(2, 0, 1)
-    if not np.ptp(drawn, axis=0).any():
-        return drawn[:1]
-    strata = np.argsort(drawn.sum((1, 2))).reshape(count, _PER_STRATUM)
-    return drawn[strata[:, _PER_STRATUM // 2]]
-
-
-def _tangents(solver: Solver, chain: MultiPeriod, stage: StageModel, states: Array) -> Cuts:
-    solver.load(chain.program)
+def _tangents(solver: Solver, periods: MultiPeriod, states: Array) -> Cuts:
+    solver.load(periods.program)
     values, slopes = np.empty(len(states)), np.empty(states.shape)
     for index, state in enumerate(states):
-        solver.fix(chain.states[0], state)
+        solver.fix(periods.states[0], state)
         solver.optimise()
-        values[index], slopes[index] = solver.bound, solver.slopes(chain.states[0])
-    discount = stage.layout.case.discount
+        values[index], slopes[index] = solver.bound, solver.slopes(periods.states[0])
+    discount = periods.model.layout.case.discount
     return Cuts.single(discount * (values - (slopes * states).sum(1)), discount * slopes)
 
 

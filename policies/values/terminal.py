@@ -1,75 +1,79 @@
-"""Water values that a rolling policy takes from a fitted `sdp` or `sddp`.
+"""The terminal value function of a rolling policy: the water values at the end of its window.
 
-The latest fits are kept, as every rolling policy of a comparison asks for the same one.
+They come from tables, from cuts or from plans, and all are read as `WaterValues`. Tables and cuts
+also make a policy, the guide, which shows how the river is run by one who knows those values.
 """
 
-import json
 from contextlib import suppress
-from typing import Any, cast
-
-import numpy as np
+from typing import Any
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
+from hydro_env.uncertainty.discrete import YearProcess
 from hydro_env.uncertainty.setup import AnyModel
 from policies.core.base import Policy, UnsuitableCaseError
-from policies.core.fitting import listening
-from policies.core.registry import make
-from policies.core.settings import settings_of
-from policies.model.final_value import ValuesWater, ValuesWithInflows, WaterValues
+from policies.core.belief import planning_codec
+from policies.core.fitting import shared_fit
+from policies.core.sampling import is_random
+from policies.model.big_m import has_steep_prices
+from policies.model.final_value import ValuesWithInflows, WaterValues
+from policies.values.cuts.policy import CutPolicy
 from policies.values.lattice_values import CutsByNode, TabulatedValues
+from policies.values.planned import plan_water_values
+from policies.values.tables.policy import coarse_tables, fitted_tables
 
-_KEPT = 2
-_MOST_TRIALS, _MOST_TRIALS_IN_A_STEP = 5e8, 2e6
-_fitted: dict[str, tuple[Policy, WaterValues]] = {}
-
-
-def lent_by(method: str, codec: Codec, seed: int, **settings: Any) -> tuple[Policy, WaterValues]:
-    """The fitted method, and its water values."""
-    policy = make(method, **settings)
-    key = json.dumps([method, settings_of(policy), codec.case.to_dict(), int(seed)], default=str)
-    if key not in _fitted:
-        with listening(lambda share: None):  # a time budget cannot shorten this part of a fit
-            policy.fit(codec.case, seed)
-        _fitted[key] = policy, cast(ValuesWater, policy).water_values
-    found = _fitted[key] = _fitted.pop(key)
-    for oldest in list(_fitted)[:-_KEPT]:
-        del _fitted[oldest]
-    return found
+_QUICK_EFFORT = 0.5
 
 
-def quick_tables(
-    codec: Codec, seed: int, model: AnyModel | None = None
-) -> tuple[Policy, WaterValues]:
-    """A coarse `sdp`. The case is unsuitable unless that is quick, and holds what matters."""
-    tables: Any = make("sdp", model=model, coarse=True)
-    most = min(_MOST_TRIALS, _MOST_TRIALS_IN_A_STEP * codec.timeline.steps)
-    if not _tables_hold_enough(codec) or tables.trials_on(codec) > most:
-        raise UnsuitableCaseError("coarse tables are too slow here, or leave out too much")
-    return lent_by("sdp", codec, seed, model=model, coarse=True)
+def terminal_values(
+    codec: Codec,
+    seed: int,
+    source: str | None,
+    window: int,
+    model: AnyModel | None,
+    hard_limits: tuple[str, ...] | None,
+    textbook: bool | None,
+) -> tuple[Policy | None, WaterValues]:
+    """The guide, if there is one, and the values. The settings are those of `RollingPolicy`.
+
+    `source` is "sdp", "sddp" or "planned". Without one, they come from coarse tables where those
+    suit the case and are quick, and else from a short training of cuts.
+    """
+    if source == "sdp":
+        return fitted_tables(codec, seed, model=model, textbook=textbook)
+    if source == "sddp":
+        return _fitted_cuts(codec, seed, model=model, hard_limits=hard_limits, textbook=textbook)
+    believed = planning_codec(codec, model)
+    if source == "planned" or textbook or _only_plans_serve(believed, seed):
+        return None, plan_water_values(believed, seed, window - 1, hard_limits)
+    if not hard_limits:
+        with suppress(UnsuitableCaseError):
+            return coarse_tables(codec, seed, model)
+    return _fitted_cuts(codec, seed, model=model, hard_limits=hard_limits, effort=_QUICK_EFFORT)
 
 
-def best_lender(
-    codec: Codec, seed: int, model: AnyModel | None, hard_limits: tuple[str, ...] | None
-) -> tuple[Policy, WaterValues]:
-    """A coarse `sdp` where that suits the case and is quick, and else a short run of `sddp`."""
-    with suppress(UnsuitableCaseError):
-        if not hard_limits:
-            return quick_tables(codec, seed, model)
-    short = {"effort": 0.5, "simulations": 2}
-    return lent_by("sddp", codec, seed, model=model, hard_limits=hard_limits, **short)
+def _only_plans_serve(codec: Codec, seed: int) -> bool:
+    """Tables and cuts hold neither slopes of 1 and 1e9 together, nor whole years' persistence."""
+    process = codec.case.process()
+    has_whole_years = isinstance(process, YearProcess)
+    return has_whole_years or has_steep_prices(codec) or not is_random(process, seed)
 
 
-def _tables_hold_enough(codec: Codec) -> bool:
-    """Coarse tables know no licence, and give a pond's water its final value whatever the price."""
-    if codec.case.grid:  # whose prices vary from step to step, unseen here
-        return False
-    ponds, prices = codec.case.ponds.values(), codec.simulator().tables.steps["surplus_price"]
-    have_values = all(pond.final_value or pond.final_value_per_hm3 for pond in ponds)
-    return not codec.layout.licences and (not ponds or (have_values and not np.ptp(prices)))
+@shared_fit
+def _fitted_cuts(codec: Codec, seed: int, **settings: Any) -> tuple[Policy, WaterValues]:
+    policy = CutPolicy(**settings).fit(codec.case, seed)
+    return policy, policy.water_values
 
 
 def values_from_arrays(arrays: dict[str, Array]) -> WaterValues:
+    """Take back what `WaterValues.to_arrays` gave. Each kind has an array that no other has."""
     kinds = {"table": TabulatedValues, "planes": CutsByNode, "on_inflows": ValuesWithInflows}
-    kind: Any = next((kind for name, kind in kinds.items() if name in arrays), WaterValues)
-    return cast(WaterValues, kind(**arrays))
+    kind: type[WaterValues] = next((kinds[name] for name in kinds if name in arrays), WaterValues)
+    return kind(**arrays)
+
+
+quick_tables = coarse_tables
+
+
+def lent_by(method: str, codec: Codec, seed: int, **settings: Any) -> tuple[Policy, WaterValues]:
+    return fitted_tables(codec, seed, **settings)

@@ -11,7 +11,7 @@ from rivers import one_lake, play, quick, synthetic_record
 import policies
 from hydro_env import fit_inflows
 from hydro_env.fitting import KINDS
-from policies.sddp.noise import noise_of
+from policies.values.cuts.pooled import noise_of
 
 
 def read(name):
@@ -65,7 +65,7 @@ def test_forecasts_and_sddp_go_below_zero(kind):
 
     noise = noise_of(process, 10, 0)
     flows = [noise.steps[0].at(start)[:, 0] for start in noise.starts]
-    mean = np.mean(flows, axis=0) @ noise.steps[0].probabilities
+    mean = np.mean(flows, axis=0) @ noise.steps[0].odds
     assert mean == pytest.approx(process.usual_flows[1, 0], abs=0.3)
     assert noise.lowest[0, 0] <= np.min(flows) < 0
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
-from policies.sddp import copies
-from policies.sddp.copies import CopySolver, Variants
+from policies.solvers import copies
+from policies.solvers.copies import CopySolver, Variants
 from policies.solvers.highs import Program, SolverError
 
 FIXED, CUT_COLUMNS = np.arange(2), np.array([[2, 4, 5], [3, 6, 7]])

@@ -11,10 +11,8 @@ import policies
 from policies import SDDP, ScenarioTree, solve_tree
 from policies.model.big_m import keeps_margins
 from policies.model.builder import build_stage_model
-from policies.sddp.cuts import Pool
-from policies.sddp.effort import iterations_on_outcomes
-from policies.sddp.noise import noise_of
-from policies.sddp.training import train
+from policies.values.cuts.pooled import Pool, iterations_for, noise_of
+from policies.values.cuts.training import iterate_until_done
 
 
 @pytest.mark.parametrize(("name", "changes", "optimum"), OPTIMA)
@@ -42,7 +40,7 @@ def tree_of(noise):
         paths = [
             ([*flows, row[: step.sites]], row[step.sites :], odds * p)
             for flows, state, odds in paths
-            for row, p in zip(step.at(state), step.probabilities, strict=True)
+            for row, p in zip(step.at(state), step.odds, strict=True)
         ]
     return ScenarioTree.from_paths([path[0] for path in paths], [path[2] for path in paths])
 
@@ -50,7 +48,8 @@ def tree_of(noise):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_bound_reaches_the_optimum_of_the_whole_tree(seed, monkeypatch):
     """With delays, ramps, grids, both timings, and ARMA or log inflows in the state."""
-    monkeypatch.setattr("policies.sddp.policy.switch_prices", lambda *_: None)  # both relaxed
+    # Without prices, the cuts relax the complementarity constraints as the tree's bound does.
+    monkeypatch.setattr("policies.values.cuts.policy.complementarity_prices", lambda *_: None)
     case = (random_river if seed % 3 else random_grid)(seed, steps=4)
     changes = {
         f"{t}.{n}.evaporation": None for t in ("reservoirs", "ponds") for n in getattr(case, t)
@@ -79,8 +78,8 @@ def test_the_outcomes_keep_the_models_mean_spread_and_persistence(kind):
         state = process.first_guess(flow[:, None], 0)[:, 0]
         forecast, step = process.forecast(state, 1, 1), noise.steps[1]
         flows = step.at(noise.state(flow, state))[:, 0]
-        assert step.probabilities @ flows == pytest.approx(forecast.mean.item(), rel=0.04)
-        spread = np.cov(flows, aweights=step.probabilities, ddof=0) ** 0.5
+        assert step.odds @ flows == pytest.approx(forecast.mean.item(), rel=0.04)
+        spread = np.cov(flows, aweights=step.odds, ddof=0) ** 0.5
         assert spread == pytest.approx(forecast.covariance.item() ** 0.5, rel=0.1)
 
 
@@ -147,7 +146,7 @@ def test_on_gaussian_and_skewed_inflows_it_states_a_simulated_score_and_no_bound
 
 
 def test_large_steps_go_to_highs_and_reach_the_same_optimum(monkeypatch):
-    monkeypatch.setattr("policies.sddp.copies.MOST_COMPILED_COLUMNS", 0)
+    monkeypatch.setattr("policies.solvers.copies.MOST_COMPILED_COLUMNS", 0)
     name, changes, optimum = OPTIMA[0]
     assert SDDP().fit(textbook(name, changes)).mean_bound == pytest.approx(optimum, abs=1e-3)
 
@@ -165,10 +164,11 @@ def test_it_stops_after_two_trials_without_a_gain(scores, iterations, reason, mo
     case = one_lake({"inflows": {"shares": {"a": {"lake": 1}}, "model": model}})
     trials, bounds = iter(scores), iter(range(1000, 0, -1))
     monkeypatch.setattr(
-        "policies.sddp.effort.simulated_scores", lambda _, keys: np.full(len(keys), next(trials))
+        "policies.values.cuts.policy.simulated_scores",
+        lambda _, keys: np.full(len(keys), next(trials)),
     )
-    monkeypatch.setattr("policies.sddp.training.Trainer.iterate", lambda *_: [next(bounds)])
-    monkeypatch.setattr(SDDP, "_simulate", lambda _: {"mean": 0, "ci_low": 0, "ci_high": 0})
+    monkeypatch.setattr("policies.values.cuts.training.Trainer.iterate", lambda *_: [next(bounds)])
+    monkeypatch.setattr(SDDP, "_simulate", lambda *_: {"mean": 0, "ci_low": 0, "ci_high": 0})
     done = SDDP(iterations=180).fit(case).training
     assert (len(done.bounds), done.stop_reason) == (iterations, reason)
 
@@ -179,12 +179,12 @@ def test_it_stops_after_two_trials_without_a_gain(scores, iterations, reason, mo
 )
 def test_many_reservoirs_get_more_iterations_than_fit_in_a_minute(name, steps, iterations):
     codec = hydro_env.Codec(hydro_env.load_case(name, {"calendar.steps": steps}))
-    assert iterations_on_outcomes(build_stage_model(codec, codec.timeline), 10) == iterations
+    assert iterations_for(build_stage_model(codec, codec.timeline), 10) == iterations
 
 
 def test_a_round_of_many_passes_is_no_stall():
     rounds = iter([9.0, 8.0, 8.5, 8.0])
-    bounds, reason = train(lambda _: [next(rounds)] * 40, [], 400, 30, 1e-6)
+    bounds, reason = iterate_until_done(lambda _: [next(rounds)] * 40, [], 400, 30, 1e-6)
     assert (bounds[::40], reason) == ([9, 8, 8, 8], "the bound has stalled")
 
 

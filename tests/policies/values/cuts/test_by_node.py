@@ -7,10 +7,10 @@ import policies
 from policies.model.builder import build_stage_model
 from policies.model.final_value import case_final_value
 from policies.model.multi_period import MultiPeriod
-from policies.sddp.markov_training import grouped
-from policies.sddp.overflow import bar_overflow
 from policies.solvers.complementarity import UNWANTED
 from policies.solvers.highs import Solver
+from policies.values.cuts.by_node import grouped
+from policies.values.cuts.problem import bar_overflow
 
 
 def test_groups_of_successors_run_from_dry_to_wet_and_lose_nothing():
@@ -81,7 +81,7 @@ def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkey
     policy = policies.SDDP(iterations=8, simulations=2).fit(case)
     policy.save(tmp_path / "sddp.npz")
     monkeypatch.setattr("policies.values.lattice._DRIEST", -2.0)
-    monkeypatch.setattr("policies.sddp.markov._SIZES", {1: (9, 8)})
+    monkeypatch.setattr("policies.values.cuts.by_node._SIZES", {1: (9, 8)})
     loaded, seen = policies.load(tmp_path / "sddp.npz"), make_env(case).reset(seed=1)[0]
     np.testing.assert_array_equal(loaded.water_values.scores, policy.water_values.scores)
     assert loaded.act(seen) == policy.act(seen)

@@ -17,7 +17,7 @@ def first_plan(case, **settings):
 
 def mean_scores(case, ensemble, plans):
     """Plans (plans, steps, controls) of actions, on the weighted futures."""
-    futures = ensemble.flows
+    futures = ensemble.paths
     traces = np.tile(futures.transpose(2, 0, 1), (len(plans), 1, 1))
     (episodes,) = Launcher(case).launch(keys_of(range(len(traces))), {"inflows_m3s": traces})
     steps = np.repeat(plans, futures.shape[2], axis=0).transpose(1, 0, 2)
@@ -78,7 +78,7 @@ def test_the_ensemble_never_holds_the_true_future():
     policy, env = first_plan("firm-energy", window=12), make_env("firm-energy")
     env.reset(seed=0)  # the same number as the fitting seed
     truth = env.unwrapped.reveal_future().inflows_m3s[:12]
-    assert np.abs(policy.ensemble.flows - truth[..., None]).max(0).min() > 1
+    assert np.abs(policy.ensemble.paths - truth[..., None]).max(0).min() > 1
 
 
 def test_the_ensemble_holds_rare_floods_with_their_weights():
@@ -88,8 +88,8 @@ def test_the_ensemble_holds_rare_floods_with_their_weights():
     case = hydro_env.load_case("firm-energy")
     state = hydro_env.Codec(case).split(make_env(case).reset(seed=0)[0])[2][0]
     truth = case.process().forecast(state, 0, 3).sample(100_000)
-    volumes, true_volumes = weighted.flows.sum((0, 1)), truth.sum((1, 2))
+    volumes, true_volumes = weighted.paths.sum((0, 1)), truth.sum((1, 2))
     assert volumes @ weighted.weights == pytest.approx(true_volumes.mean(), rel=0.03)
     rare = np.quantile(true_volumes, 0.99)
-    assert (volumes > rare).sum() > 3 >= (plain.flows.sum((0, 1)) > rare).sum()
+    assert (volumes > rare).sum() > 3 >= (plain.paths.sum((0, 1)) > rare).sum()
     assert weighted.weights[volumes > rare].sum() == pytest.approx(0.01, abs=0.007)

@@ -1,0 +1,221 @@
+"""Stochastic dual dynamic programming (Pereira and Pinto 1991), and what it says about itself.
+
+`values/cuts` has the algorithm. The value that its cuts give the start is a bound on the best mean
+score of its own model. For a bound on the case itself, that model must allow all that the river
+does. Where the policy's cuts hold prices, margins or a linearised head, a second set is trained.
+"""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field
+
+from hydro_env.arrays import Array
+from hydro_env.uncertainty.noise import fitting_keys
+from policies.core.sampling import is_random
+from policies.core.settings import with_settings
+from policies.core.simulation import mean_interval, simulated_scores
+from policies.model.big_m import keeps_margins
+from policies.rolling.window import DECIDES_BLINDLY, spillway_notes
+from policies.values.cuts.policy import CutPolicy
+from policies.values.cuts.pooled import kind_of
+from policies.values.cuts.training import Discretisation, follows_the_head
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SIMULATED_STEPS = 1500
+_PLOTTED_LAKES = 3
+
+
+@dataclass(frozen=True)
+class Training:
+    """How training stands.
+
+    Attributes:
+        bounds: After each iteration, the optimum of SDDP's own model of the case, from above. It
+            bounds the case itself only where the policy has a `mean_bound`.
+        mean: The policy's score in the simulator, with `ci_low` and `ci_high` as its 95% interval.
+        solver_share: The share of the latest iterations' time that was spent inside the solver.
+    """
+
+    bounds: list[float]
+    mean: float
+    ci_low: float
+    ci_high: float
+    stop_reason: str
+    solver_share: float
+
+    @property
+    def bound(self) -> float:
+        return self.bounds[-1]
+
+
+@with_settings
+class SDDP(CutPolicy):
+    """Learns the value of every step's future as cuts, and acts on them. See `training`.
+
+    Args:
+        iterations: The most forward and backward passes when it is fitted. By default they are
+            as many as take a good minute, or more where there are many reservoirs.
+        effort: A multiple of that default.
+        tolerance: It stops sooner if the bound moves by less than this share over `patience`
+            iterations, or if two trials in the simulator, at least that far apart, gain nothing.
+        outcomes: For each step of an inflow model that does not list its own.
+        aversion: The weight of CVaR against the mean, in every step.
+        tail: The share of worst outcomes in that CVaR.
+        simulations: The episodes behind the simulated interval. By default 30, or fewer if long.
+        model: An inflow model to plan with, in place of the case's.
+        hard_limits: Limits to keep whatever their price, as for `RollingPolicy`.
+        textbook: Whether to keep to one lag of inflows, one linearisation of the head, the case's
+            own start and at most 100 iterations.
+    """
+
+    least_fit_share: ClassVar[float] = 0.5  # with few cuts it is worse than an operating rule
+
+    simulations: int | None = Field(default=None, ge=2)
+
+    def prepare(self) -> None:
+        self._set_up()
+        self._bound_cuts: Discretisation | None = None
+        if self._can_prove_a_bound and not self._policy_cuts_are_a_bound:
+            self._bound_cuts = self._discretised(self._process)
+        self.training = Training([], np.nan, np.nan, np.nan, "", np.nan)
+        self.train(self._first_iterations)
+
+    def shorter_fit(self, share: float) -> dict[str, Any]:
+        """The simulations only serve its own interval, so they go first."""
+        if self.iterations:
+            return {"iterations": math.ceil(share * self.iterations), "simulations": 2}
+        return {"effort": share * (self.effort or 1), "simulations": 2}
+
+    def train(self, iterations: int) -> Self:
+        """Go on training a fitted or loaded policy, for at most this many iterations more."""
+        if not self.is_fitted or iterations < 1:
+            raise ValueError("train takes a fitted policy, and at least one iteration")
+        usual = min(max(_SIMULATED_STEPS // self.case.calendar.steps, 4), 30)
+        keys, earlier = fitting_keys(self.seed, self.simulations or usual), self.training.bounds
+        own = [] if self._bound_cuts else earlier
+        bounds, reason, share = self._train(self._problem, self._cuts, iterations, own)
+        if self._bound_cuts:
+            relaxed = self._formulate(for_the_bound=True)
+            bounds = self._train(relaxed, self._bound_cuts, iterations, earlier)[0]
+        score = self._simulate(keys)
+        self.training = Training(bounds, stop_reason=reason, solver_share=share, **score)
+        return self
+
+    def _simulate(self, keys: Array) -> dict[str, float]:
+        """The mean score in the simulator, with its interval. Certain inflows need one episode."""
+        if not is_random(self.case.process(), self.seed):
+            return mean_interval(simulated_scores(self, keys[:1]).repeat(2))
+        return mean_interval(simulated_scores(self, keys))
+
+    @property
+    def _can_prove_a_bound(self) -> bool:
+        """Whether SDDP's inflows, timing and objective are the case's own."""
+        is_exact = kind_of(self.case.process()) == "listed" and not self._decides_blindly
+        return is_exact and not (self.aversion or self.model or self.hard_limits)
+
+    @property
+    def _decides_blindly(self) -> bool:
+        return self._cuts.is_random and not self.case.calendar.sees_inflow
+
+    @property
+    def _policy_cuts_are_a_bound(self) -> bool:
+        model = self._problem.model
+        is_plain = model.is_linear and not model.unevaporated and not keeps_margins(model)
+        return is_plain and self._prices is None
+
+    @property
+    def mean_bound(self) -> float | None:
+        """The bound, where its model is the case itself, or allows more than the case."""
+        is_relaxed = self._bound_cuts is not None or self._policy_cuts_are_a_bound
+        return self.training.bound if self._can_prove_a_bound and is_relaxed else None
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {"fallbacks": self.fallbacks} if self.hard_limits else {}
+
+    @property
+    def notes(self) -> list[str]:
+        done, model = self.training, self._problem.model
+        notes = list(self._cuts.approximations)
+        if model.plants:
+            notes.append(
+                "its cuts are tangents at each visited head, and may cut too deep elsewhere"
+                if follows_the_head(self._cuts, model)
+                else "its cuts take the head as linear about the best plan for the mean inflows"
+            )
+        is_timid = self._decides_blindly and not self._cuts.asks_beyond_the_driest
+        notes += [*spillway_notes(model), *[DECIDES_BLINDLY] * is_timid]
+        is_certain = done.ci_low == done.ci_high
+        if self._prices is not None and not is_certain:
+            notes.append(
+                "its cuts cannot hold the rules of overflow, evaporation and the order of service, "
+                "and put prices in their place, so it may fall short of the best policy"
+            )
+        proven = f"; no policy can earn more than {done.bound:.6g}"
+        return [
+            *notes,
+            f"after {len(done.bounds)} iterations ({done.stop_reason}), its mean score in fitting "
+            f"was {done.ci_low:.6g} to {done.ci_high:.6g}" + proven * (self.mean_bound is not None),
+        ]
+
+    def to_arrays(self) -> dict[str, Array]:
+        arrays = super().to_arrays()
+        arrays["training"] = np.frombuffer(json.dumps(asdict(self.training)).encode(), np.uint8)
+        if self._bound_cuts:
+            arrays |= {f"bound_{name}": x for name, x in self._bound_cuts.to_arrays().items()}
+        return arrays
+
+    def from_arrays(self, arrays: dict[str, Array]) -> None:
+        super().from_arrays(arrays)
+        self.training, self._bound_cuts = Training(**json.loads(arrays["training"].tobytes())), None
+        if "bound_cuts" in arrays:
+            self._bound_cuts = self._discretised(self._process)
+            self._bound_cuts.from_arrays({n: arrays[f"bound_{n}"] for n in ("cuts", "points")})
+
+    def plot(self) -> "Figure":
+        """The bound by iteration, and the water values of the largest reservoirs."""
+        from matplotlib.figure import Figure
+
+        done, lakes = self.training, self.case.lakes
+        largest = sorted(lakes, key=lambda name: -lakes[name].capacity_hm3)
+        shown = largest[:_PLOTTED_LAKES] if self._cuts.points else []
+        figure = Figure(figsize=(10, 2.6 * (1 + len(shown))), layout="constrained")
+        top, *others = figure.subplots(1 + len(shown), squeeze=False)[:, 0]
+        first = len(done.bounds) // 10  # the first bounds would flatten the rest
+        top.plot(np.arange(first, len(done.bounds)) + 1, done.bounds[first:], label="bound")
+        top.axhspan(done.ci_low, done.ci_high, alpha=0.2, label="simulated mean, 95% interval")
+        top.set(xlabel="iteration", ylabel="score")
+        top.legend()
+        for axes, name in zip(others, shown, strict=True):
+            self._plot_lake(figure, axes, name)
+        return figure
+
+    def _plot_lake(self, figure: "Figure", axes: "Axes", name: str) -> None:
+        """Its water's value by step and storage, with the rest of the state as in later passes."""
+        from hydro_env.envs.rendering import plain
+
+        lake, index, values = (
+            self.case.lakes[name],
+            self.codec.layout.nodes[name],
+            self.water_values,
+        )
+        storages, image = np.linspace(lake.minimum_hm3, lake.capacity_hm3, 50), []
+        for step, points in enumerate(self._cuts.points):
+            cuts, usual = values.after(step), points[len(points) // 2 :].mean(0)
+            states = np.tile(usual[: cuts.slopes.shape[1]], (len(storages), 1))
+            states[:, index] = storages
+            lowest = (states @ cuts.slopes.T + cuts.intercepts).argmin(1)
+            image.append(cuts.slopes[lowest, index] * self.case.market.reward_unit)
+        low, high = np.quantile(image, [0.05, 0.9])
+        steps = range(len(image))
+        mesh = axes.pcolormesh(steps, storages, np.transpose(image), vmin=low, vmax=high)
+        label = f"{self.case.market.currency or 'money'} per hm³"
+        figure.colorbar(mesh, label=plain(label), extend="both")
+        axes.set(xlabel="step", ylabel=f"{plain(name)}, hm³")

@@ -1,0 +1,237 @@
+"""Inflows as a Markov chain, with cuts for each of its nodes (Philpott and de Matos 2012).
+
+The chain remembers wet and dry spells, and holds rare floods. A branch is a node of the next step,
+with that node's inflow and cuts, so the inflow counts as seen before the decision. For a single
+lake that must decide first, each node has a branch of its own, with one decision for a few groups
+of its successors, from dry to wet. A group has its members' mean flow, and the means of their cuts.
+
+Forward passes and decisions meet the inflow model itself, and read the cuts between the nodes.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.simulator.layout import Layout
+from hydro_env.uncertainty.scored import ScoredProcess
+from policies.core.sampling import WetYears
+from policies.model.head import Reference
+from policies.model.multi_period import Plan
+from policies.model.stage import StageModel
+from policies.solvers.highs import Solver
+from policies.values.cuts.problem import Problem, bar_overflow
+from policies.values.cuts.training import Branches, Discretisation, Prospects, Visit, within_limits
+from policies.values.lattice import Axes, Lattice, classes_for_one_lake
+from policies.values.lattice_values import CutsByNode
+from policies.values.wetness import Indices
+
+# The chain's classes and the passes in a round, by the entries of the river's state. One lake is
+# covered best by one round at many even storages; more entries need passes that learn where to go.
+_SIZES, _SIZE_FOR_MORE, _LEVELS = {1: (30, 64), 2: (16, 12)}, (12, 12), 3
+_GROUPS = (0.45, 0.45, 0.09, 0.01)  # the odds of the outcomes that one decision must serve
+_YEARS = 4000  # from which the passes' episodes are chosen
+_JUMPS = 2  # of a pass, on average, so that every season has cuts at all storages
+_WORK = 1e8  # in variables of the programmes that are solved
+_MOST_ITERATIONS = 144  # a decision meets every cut, in each of its outcomes
+_AXES = ("index_weights", "scores", "levels")
+
+
+class NodeCuts(Discretisation):
+    """The cuts are one array (steps, nodes, cuts, 1 + state), whose last step is idle."""
+
+    is_random, explores, lifts_cuts, start = True, True, True, np.zeros(0)
+
+    def __init__(self, process: ScoredProcess, layout: Layout, seed: int) -> None:
+        self._process, self._layout, self._seed = process, layout, seed
+        self._steps, size = process.timeline.steps, layout.state_size
+        classes, self.passes = _SIZES.get(size, _SIZE_FOR_MORE)
+        if size == 1:
+            classes = classes_for_one_lake(process, classes)
+        self.steps_ahead = 1 if size in _SIZES else 2  # few cuts are rough on ponds
+        self._decides_first = not layout.case.calendar.sees_inflow
+        self.asks_beyond_the_driest = self._decides_first and size == 1
+        self._odds = np.array(_GROUPS if self.asks_beyond_the_driest else [1.0])
+        self.lowest = np.tile(process.floors, (self._steps, 1))
+        self._begin(Lattice(process, layout, classes, _LEVELS, seed))
+
+    def _begin(self, chain: Lattice) -> None:
+        """No cuts yet, on this chain."""
+        self._chain, self.start_odds, size = chain, chain.chances[0], self._layout.state_size
+        self._nodes = len(self.start_odds)
+        self._planes = np.zeros((self._steps, self._nodes, 0, 1 + size))
+        self._points = np.zeros((self._steps, 0, size))
+        note = f"its cuts take the inflows as a Markov chain of {self._nodes} states"
+        if self._decides_first and len(self._odds) == 1:
+            note += ", and see each step's flow before its decision"
+        self.approximations = [note]
+
+    def usual_iterations(self, model: StageModel) -> int:
+        """In whole rounds of passes."""
+        work = self._nodes * len(self._odds) * model.variables
+        count = min(within_limits(_WORK / work / self._steps, self._steps), _MOST_ITERATIONS)
+        return count - count % self.passes or count
+
+    def outcome_odds(self, step: int) -> Array:
+        return self._odds
+
+    def first_visits(self, passes: int, usual: Reference) -> list[Visit] | None:
+        """Reservoirs that stand still, from nearly empty to nearly full."""
+        if self._points.size:
+            return None
+        states = np.tile(self._layout.initial_state(), (passes, 1))
+        for index, lake in enumerate(self._layout.case.reservoirs.values()):
+            fills = np.linspace(0.002, 0.998, passes) if passes > 1 else 0.5
+            states[:, index] = lake.minimum_hm3 + fills * (lake.capacity_hm3 - lake.minimum_hm3)
+        return [Visit(states, 0.0, np.tile(flows, (passes, 1))) for flows in usual.flows_m3s]
+
+    @cached_property
+    def _years(self) -> WetYears:
+        return WetYears(self._process, self._seed, _YEARS)
+
+    @cached_property
+    def _transitions(self) -> list[Array]:
+        transitions = [self._chain.transition(step + 1) for step in range(self._steps)]
+        self._chain.forget_sample()
+        return transitions
+
+    def end_training(self) -> None:
+        vars(self).pop("_transitions", None)
+
+    def sample(
+        self, passes: int, random: np.random.Generator
+    ) -> tuple[Array, list[tuple[Array, Array]]]:
+        """A draw is the passes' realisations, and the inflow model's states after them."""
+        realisations, states = self._process.draw(self._years.sample(passes, random)[0])
+        return np.zeros((passes, 0)), list(zip(realisations[1:].mT, states[1:].mT, strict=True))
+
+    def jump_chance(self, step: int) -> float:
+        return _JUMPS / self._steps
+
+    def along(self, step: int, states: Array, draw: tuple[Array, Array]) -> tuple[Branches, int]:
+        cuts = self.water_values.given(step, states, self._process, *draw)
+        planes = np.concatenate([cuts.intercepts[..., None], cuts.slopes], axis=2)
+        return Branches(draw[0][:, None].repeat(len(self._odds), axis=1), planes[:, None]), 0
+
+    def branches(self, step: int, states: Array) -> tuple[Branches, Array, Array]:
+        transition, each, levels = self._transitions[step], np.eye(self._nodes), self._chain.levels
+        shares, odds = each[:, None], transition  # of the nodes in each branch's outcomes
+        if len(self._odds) > 1:
+            shares, odds = grouped(transition, levels, self._odds), each
+        given = shares @ np.tile(self._chain.flows[step + 1], (levels, 1))
+        planes = np.tensordot(shares, self._planes[step], 1)
+        if len(self._odds) > 1 and step + 1 < self._steps:
+            _lift(planes.reshape(-1, *planes.shape[2:]), self._points[step, -self._newest :])
+        return Branches(given, planes), odds, np.zeros((self._nodes, given[0].size, 0))
+
+    def add(self, step: int, cuts: Array, points: Array) -> None:
+        if step + 2 == self._steps:  # a backward pass begins here, so make room in every step
+            self._newest = len(points)
+            more = [(0, 0), (0, self._newest), (0, 0)]
+            self._planes = np.pad(self._planes, [(0, 0), *more])
+            self._points = np.pad(self._points, more)
+            vars(self).pop("water_values", None)
+        self._planes[step, :, -len(points) :], self._points[step, -len(points) :] = cuts, points
+        _lift(self._planes[step], points)
+
+    @property
+    def points(self) -> list[Array]:
+        return list(self._points[:-1])
+
+    @cached_property
+    def water_values(self) -> CutsByNode:
+        chain, planes = self._chain, self._planes
+        means = np.einsum("tn,tncs->tcs", chain.chances[1:], planes)
+        shape = self._steps, chain.levels, self._nodes // chain.levels, *planes.shape[2:]
+        return CutsByNode(means[..., 0], means[..., 1:], *chain.axes.arrays, planes.reshape(shape))
+
+    def prospects(self, step: int, latest: Array, model_state: Array) -> Prospects:
+        if not self._decides_first:
+            return Prospects(latest[None], model_state[None], np.ones(1))
+        (realisations,), odds = self._chain.outcomes(step + 1, model_state[None])
+        before = np.repeat(model_state[:, None], len(odds), axis=1)
+        after = self._process.filter(realisations.T[None], step, before)[0].T
+        return Prospects(realisations, after, odds)
+
+    def decide(
+        self, problem: Problem, step: int, model: StageModel, river: Array, prospects: Prospects
+    ) -> Plan:
+        """A single lake may be asked for more than its driest outcomes can deliver.
+
+        The river cuts a release to the water that is there. So an outcome that leaves the lake
+        empty ends the same under any larger request, and the others can decide without it.
+        """
+        plan = self._plan(problem, step, model, river, prospects)
+        while self.asks_beyond_the_driest:
+            (lake,) = self._layout.lakes.values()
+            storages, tolerance = plan.x[plan.chain.states[1:, 0]], plan.chain.tolerance_hm3
+            has_water = storages > lake.minimum_hm3 + tolerance
+            if has_water.all() or not has_water.any():
+                break
+            realisations, states, odds = (part[has_water] for part in prospects)
+            prospects = Prospects(realisations, states, odds / odds.sum())
+            bolder = self._plan(problem, step, model, river, prospects)
+            if (bolder.x[bolder.chain.states[1:, 0]] > storages[has_water] - tolerance).all():
+                break
+            plan = bolder
+        return plan
+
+    def _plan(
+        self, problem: Problem, step: int, model: StageModel, river: Array, prospects: Prospects
+    ) -> Plan:
+        """If `model` has a second step, each outcome goes on through it at the median flows."""
+        realisations, states, odds = prospects
+        count, last, cuts = len(odds), step + len(model) - 1, None
+        nodes = model.take(np.repeat(np.arange(len(model)), count))
+        bar_overflow(model, nodes.upper[:count], np.tile(river, (count, 1)), realisations)
+        if len(model) > 1:
+            no_shocks = np.zeros(realisations.T.shape)
+            later, after = self._process.one_step(states.T.copy(), no_shocks, last)
+            realisations, states = np.vstack([realisations, later.T]), after.T
+        if last + 1 < self._steps:
+            cuts = self.water_values.given(
+                last, river, self._process, realisations[-count:], states
+            )
+        periods = problem.programme(nodes, river, realisations, odds, cuts)
+        return periods.solve(Solver(presolve="off"))
+
+    def to_arrays(self) -> dict[str, Array]:
+        axes = dict(zip(_AXES, self._chain.axes.arrays, strict=True))
+        return {"node_cuts": self._planes, "node_points": self._points, **axes}
+
+    def from_arrays(self, arrays: dict[str, Array]) -> None:
+        """The stored axes say what the cuts' nodes mean, however a chain is laid out today."""
+        weights, scores, levels = (arrays[name] for name in _AXES)
+        chain = Lattice(self._process, self._layout, scores.shape[1], len(levels), self._seed)
+        chain.axes = Axes(Indices(weights), scores, levels)
+        self._begin(chain)
+        self._planes, self._points = arrays["node_cuts"], arrays["node_points"]
+        shape = self._steps, self._nodes, self._points.shape[1], 1 + self._layout.state_size
+        if self._planes.shape != shape:
+            raise ValueError("its cuts do not fit its case")
+
+
+def grouped(transition: Array, levels: int, odds: Array) -> Array:
+    """Each node's successors in groups with these odds, from dry to wet: (nodes, groups, nodes).
+
+    A class that lies on the edge between two groups is shared between them.
+    """
+    by_level = transition.reshape(len(transition), 1, levels, -1)
+    chances = by_level.sum(2, keepdims=True)
+    tops, edges = chances.cumsum(3), np.r_[0, odds.cumsum()][:, None, None]
+    inside = np.maximum(np.minimum(tops, edges[1:]) - np.maximum(tops - chances, edges[:-1]), 0)
+    shares = (by_level * inside / np.maximum(chances, 1e-300)).reshape(
+        len(transition), len(odds), -1
+    )
+    return np.asarray(shares / odds[:, None])
+
+
+def _lift(planes: Array, points: Array) -> None:
+    """Raise any of a step's cuts (nodes, cuts, 1 + state) that cuts too deep at the newest points.
+
+    Variable head, spillways and the chain's negative weights leave a value not quite concave, so
+    that a tangent can lie below it elsewhere.
+    """
+    heights = planes @ np.column_stack([np.ones(len(points)), points]).T
+    values = np.diagonal(heights[:, -len(points) :], axis1=1, axis2=2)
+    planes[..., 0] += np.maximum((values[:, None] - heights).max(2), 0)
