@@ -9,7 +9,6 @@ solves that and acts on it. Here is what a user gets of it: notes, scores, table
 import copy
 import math
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,10 +20,9 @@ from hydro_env.simulator.variables import IN_TRANSIT
 from hydro_env.uncertainty.discrete import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
-from policies.bounds.luck import Luck
-from policies.bounds.relaxation import Paths
 from policies.core.settings import with_settings
 from policies.core.simulation import mean_interval
+from policies.values.control_variate import control_variate
 from policies.values.lattice import Lattice
 from policies.values.tables.first_format import _with_their_grid
 from policies.values.tables.fitting import episodes_along, every_path
@@ -140,9 +138,7 @@ class SDP(TablePolicy):
         trace = episodes.trace(acting(player.act))
         if isinstance(process, YearProcess):  # whole years are not forecast from what was seen
             return Estimate(**mean_interval(trace.scores))
-        luck = Luck(self, SimpleNamespace(worth=self._worth))  # type: ignore[arg-type]
-        played = Paths(trace.states, trace.requests, trace.scores)
-        scores = trace.scores - luck.of(episodes, keys, played)
+        scores = trace.scores - control_variate(self._worth, episodes, keys, trace)
         # The step before the episode is random too, and tells of those to come.
         others = process.draw(fitting_keys(self.seed + 2, count * _DRAWS_OF_THE_START))
         real, usual = map(self._worth_at_start, (drawn, others))

@@ -1,7 +1,7 @@
 """How far each planner is from `sdp`, with default settings, on the same stratified episodes.
 
-A planner's episode takes seconds, so few are played. Each score therefore has its luck taken off
-(policies/bounds/luck.py), which has a mean of zero and holds most of the variance of a difference.
+A planner's episode takes seconds, so few are played. Each score therefore has a control variate
+taken off, which has a mean of zero and holds most of the variance of a difference.
 
     python scripts/benchmark_baselines.py [--cases A,B] [--policies A,B] [--episodes 12]
 """
@@ -16,7 +16,7 @@ import policies
 from evaluation.engine.rollout import roll_out
 from evaluation.statistics.designs import Signs, Strata
 from hydro_env.simulator.launcher import Launcher
-from policies.bounds.luck import Luck
+from policies.values.control_variate import ControlVariate
 
 SHASTA = Path(__file__).parents[1] / "examples" / "shasta.toml"
 POOL = range(30_000_000, 30_020_000)  # that of `compare` with seed 3, on which nothing was tuned
@@ -31,7 +31,7 @@ def compare(case, names, count):
     launcher = Launcher(case)
     design = next(Strata(Signs(launcher, 3).of(POOL)).samples([count], np.random.default_rng(3)))
     seeds, sdp = tuple(POOL[place] for place in design["place"]), policies.SDP().fit(case, 3)
-    luck = Luck(sdp, sdp.water_values)
+    luck = ControlVariate(sdp, sdp.water_values)
     reference = scores_less_luck(sdp, luck, launcher, seeds)
     percent = abs(design["weight"] @ reference) / 100
     print(f"{case.name}: sdp {100 * percent:.2f}, fitted in {sdp.fit_seconds:.0f} s", flush=True)

@@ -16,10 +16,8 @@ import hydro_env
 import policies
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
-from policies.bounds.linear.network import first_layers
-from policies.bounds.linear.penalty import LinearPenalty, Weights
-from policies.bounds.one_lake.lake import is_one_lake
-from policies.bounds.one_lake.recursion import OneLakeRecursion
+from policies.bounds.linear import LinearPenalty, first_layers
+from policies.bounds.one_lake import OneLakeRecursion, is_one_lake
 from policies.bounds.relaxation import played
 from policies.core.base import Policy
 from policies.model.final_value import WaterValues
@@ -117,9 +115,8 @@ def every_episode(case):
 
 def solved(relaxation, episodes, policy):
     """Each episode's bound, and the policy's charge and score in it."""
-    paths, each = played(episodes, policy), range(len(episodes.members))
-    found = [relaxation.solve(episodes.select(np.array([i])), i, paths.one(i)) for i in each]
-    return np.array([b for b, _ in found]), np.array([c[0] for _, c in found]), paths.scores
+    paths = played(episodes, policy)
+    return *relaxation.solve_each(episodes, np.arange(len(episodes.members)), paths), paths.scores
 
 
 def wild_linear(case, seed):
@@ -127,10 +124,11 @@ def wild_linear(case, seed):
     penalty, random = LinearPenalty(Rule().fit(case, seed)), np.random.default_rng(seed)
     keys = np.zeros(1, np.uint64)
     episodes, size = Launcher(case).launch(keys)[0], penalty.codec.layout.state_size
-    layers = first_layers(penalty.see(episodes, keys, 2).inputs.shape[-1], size, random)
+    layers = first_layers(penalty.see(episodes, keys, 2)[0].shape[-1], size, random)
     layers[-1] += 10 * random.normal(size=layers[-1].shape)
     unit = np.abs(penalty.programme.water_values(episodes.realisations[1:, :, 0])).mean() or 1.0
-    penalty.weights = Weights(layers, np.full(size, unit), random.normal(size=len(layers[-1])))
+    penalty.layers, penalty.units = layers, np.full(size, unit)
+    penalty.level = random.normal(size=len(layers[-1]))
     return penalty
 
 
@@ -167,7 +165,7 @@ def linear_slack(seed):
     requests = np.array([episode.codec.requests(own, own.shape) for own in actions])
     penalty = wild_linear(case, seed)
     wild = slack(penalty, episode, requests)
-    penalty.weights.layers[-1][:] = 0
+    penalty.layers[-1][:] = 0
     return min(wild, slack(penalty, episode, requests))
 
 

@@ -1,6 +1,8 @@
 """A case's observations, actions and rewards on scales that suit a neural network.
 
-They depend on the case alone, so an agent needs no saved statistics.
+They depend on the case alone, so an agent needs no saved statistics. Users' agents are trained
+behind these numbers, which must therefore never change. The built-in learners and the certificate
+take their units from the functions at the top.
 """
 
 from functools import lru_cache
@@ -24,30 +26,15 @@ _ACTIONS_PER_UNIT = 2.0  # so that a first noise of 1 moves a flow by a half
 _REWARDS_PER_UNIT = 10.0  # usual rewards, so that a critic need not learn large sums
 
 
-class _UsualFlows:
-    """Settings on a scale x of usual flows: -1 is the least, 0 typical, and 1 as much again.
+def log_flows(shares: Array) -> Array:
+    """Of inflows as shares of their means. A negative net inflow counts as zero."""
+    return np.log(np.maximum(shares, 0) + DRY)
 
-    It is linear up to a full turbine, or to 1 if that is more. It then bends up to the gates' size.
-    """
 
-    def __init__(self, codec: Codec) -> None:
-        self._least, self._typical, self._most = codec.action_scale
-        unit = np.where(self._typical > self._least, self._typical - self._least, self._most)
-        self._unit = np.where(unit > 0, unit, 1.0)
-        turbines = [getattr(codec.layout.links[name], "turbine", None) for name in codec.controls]
-        full = np.array([turbine.flow_m3s[-1] if turbine else 0.0 for turbine in turbines])
-        is_target = [name in codec.layout.target_outlets for name in codec.controls]
-        self._bend = np.maximum(self.linear(np.where(is_target, 0, full)), 1)
-        self._beyond = np.maximum(self.linear(self._most) - self._bend - _TO_THE_GATES, 0)
-        self.highest = np.minimum(self.linear(self._most), self._bend + _TO_THE_GATES)
-
-    def linear(self, settings: Array) -> Array:
-        """The x of settings (..., controls) that lie below the bend."""
-        return np.asarray((settings - self._typical) / self._unit)
-
-    def settings(self, x: Array) -> Array:
-        bent = x + self._beyond * (np.maximum(x - self._bend, 0) / _TO_THE_GATES) ** 2
-        return np.clip(self._typical + self._unit * bent, self._least, self._most)
+def usual_settings(codec: Codec) -> Array:
+    """For each control, the way from its least setting to its typical one, or a pump's largest."""
+    least, typical, most = codec.action_scale
+    return np.where(typical > least, typical - least, most)
 
 
 def usual_states(codec: Codec) -> tuple[Array, Array]:
@@ -77,6 +64,32 @@ def usual_reward(codec: Codec) -> float:
     return float(found) or 1.0
 
 
+class _UsualFlows:
+    """Settings on a scale x of usual flows: -1 is the least, 0 typical, and 1 as much again.
+
+    It is linear up to a full turbine, or to 1 if that is more. It then bends up to the gates' size.
+    """
+
+    def __init__(self, codec: Codec) -> None:
+        self._least, self._typical, self._most = codec.action_scale
+        unit = usual_settings(codec)
+        self._unit = np.where(unit > 0, unit, 1.0)
+        turbines = [getattr(codec.layout.links[name], "turbine", None) for name in codec.controls]
+        full = np.array([turbine.flow_m3s[-1] if turbine else 0.0 for turbine in turbines])
+        is_target = [name in codec.layout.target_outlets for name in codec.controls]
+        self._bend = np.maximum(self.linear(np.where(is_target, 0, full)), 1)
+        self._beyond = np.maximum(self.linear(self._most) - self._bend - _TO_THE_GATES, 0)
+        self.highest = np.minimum(self.linear(self._most), self._bend + _TO_THE_GATES)
+
+    def linear(self, settings: Array) -> Array:
+        """The x of settings (..., controls) that lie below the bend."""
+        return np.asarray((settings - self._typical) / self._unit)
+
+    def settings(self, x: Array) -> Array:
+        bent = x + self._beyond * (np.maximum(x - self._bend, 0) / _TO_THE_GATES) ** 2
+        return np.clip(self._typical + self._unit * bent, self._least, self._most)
+
+
 class Scaling:
     """Observations and actions may be single or batches. Get one from `scaling_of`."""
 
@@ -84,17 +97,17 @@ class Scaling:
         self.codec, self._flows = codec, _UsualFlows(codec)
         self._unit = _REWARDS_PER_UNIT * usual_reward(codec)
         self._held_values, self._inflow_values = _water_values(codec)
-        process = codec.case.process()
-        flows, states = process.draw(fitting_keys(0, _SAMPLES))
-        inflows = flows / codec.series_units[:, None]
-        given = np.concatenate([_logarithms(inflows), states], axis=1)
+        realisations, states = codec.case.process().draw(fitting_keys(0, _SAMPLES))
+        given = np.concatenate([realisations / codec.series_units[:, None], states], axis=1)
+        inflows = codec.layout.inflows
+        given[:, inflows] = log_flows(given[:, inflows])
         clock, (middles, spreads) = clock_entries(codec.timeline), usual_states(codec)
         units = codec.state_units
         self._means = np.r_[clock.mean(0), middles / units, given.mean((0, 2))]
         self._spreads = np.r_[clock.std(0), spreads / units, given.std((0, 2))]
         self._spreads[self._spreads < 1e-3] = 1.0
         first = clock.shape[1] + len(units)
-        self._inflows = slice(first, first + process.sites)
+        self._inflows = slice(first + inflows.start, first + inflows.stop)
         self._drained = _drained_reservoirs(codec)
         self.observation_space = Box(-_CLIP, _CLIP, self._means.shape, np.float32)
         highest = (_ACTIONS_PER_UNIT * self._flows.highest).astype(np.float32)
@@ -102,7 +115,7 @@ class Scaling:
 
     def observation(self, observation: Array) -> Array:
         values = np.array(observation, dtype=float)
-        values[..., self._inflows] = _logarithms(values[..., self._inflows])
+        values[..., self._inflows] = log_flows(values[..., self._inflows])
         return np.clip((values - self._means) / self._spreads, -_CLIP, _CLIP).astype(np.float32)
 
     def clocks(self, scaled: Array) -> Array:
@@ -130,13 +143,12 @@ class Scaling:
         So it holds the change in the value of the water held, less the inflow's own value. An
         episode's sum differs from its score only by what its start and its inflows decide.
         """
-        (held, inflows, _), earlier = self.codec.split(after), self.codec.split(before)[0]
-        kept = self.codec.case.discount * (held * self._held_values).sum(1) * np.logical_not(ended)
-        if self.codec.case.calendar.sees_inflow:
-            inflows = self.codec.split(before)[1]
-        given = (earlier * self._held_values).sum(1) + (
-            inflows[:, self.codec.layout.inflows] * self._inflow_values
-        ).sum(1)
+        codec = self.codec
+        (earlier, seen_before, _), (held, seen_after, _) = codec.split(before), codec.split(after)
+        realisation = seen_before if codec.case.calendar.sees_inflow else seen_after
+        kept = codec.case.discount * (held * self._held_values).sum(1) * np.logical_not(ended)
+        given = (earlier * self._held_values).sum(1)
+        given += (realisation[:, codec.layout.inflows] * self._inflow_values).sum(1)
         return np.asarray((reward + (kept - given).reshape(np.shape(reward))) / self._unit)
 
 
@@ -153,21 +165,14 @@ def _drained_reservoirs(codec: Codec) -> tuple[Array, Array, Array]:
 
 def _water_values(codec: Codec) -> tuple[Array, Array]:
     """The mean final value of each entry of the state, and of a step of 1 m3/s at each site."""
-    layout, tables, by_lake = (
-        codec.layout,
-        codec.simulator().tables,
-        dict[str | None, float]({None: 0.0}),
-    )
+    layout, tables = codec.layout, codec.simulator().tables
+    by_lake: dict[str | None, float] = {None: 0.0}
     for name, lake in layout.lakes.items():
         storages, values = final_value_points(lake)
         by_lake[name] = (values[-1] - values[0]) / np.ptp(storages) / codec.case.market.reward_unit
     held = np.array([by_lake[name] for name in layout.lakes]) @ layout.state_water
     by_node = np.array([by_lake[first_lake(codec.case, node)] for node in layout.nodes])
     return held, by_node @ tables.shares.mean(0) * tables.steps["hm3_per_m3s"].mean()
-
-
-def _logarithms(inflows: Array) -> Array:
-    return np.log(np.maximum(inflows, 0) + DRY)
 
 
 scaling_of = lru_cache(maxsize=8)(Scaling)

@@ -1,1 +1,1 @@
-"""What no policy without foresight can beat, and the luck in any policy's score."""
+"""The certificate: what no policy without foresight can beat."""

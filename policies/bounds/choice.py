@@ -10,23 +10,22 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.discrete import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
-from policies.bounds.foresight import PerfectInformation
-from policies.bounds.linear.penalty import LinearPenalty, Weights
-from policies.bounds.linear.training import train
-from policies.bounds.one_lake.lake import is_one_lake
-from policies.bounds.one_lake.recursion import OneLakeRecursion
-from policies.bounds.relaxation import Relaxation, played
+from policies.bounds.linear import LinearPenalty
+from policies.bounds.one_lake import OneLakeRecursion, is_one_lake
+from policies.bounds.relaxation import PerfectInformation, Relaxation, played
 from policies.core.base import Policy, UnsuitableCaseError
 from policies.core.fitting import Report, listening, reporting
-from policies.core.registry import make
 from policies.core.sampling import WetYears
-from policies.values.terminal import lent_by
+from policies.networks.gradient import GradientNetwork
+from policies.rules import OperatingRule
+from policies.rules.tuning import GENERATIONS
+from policies.values.tables.policy import fitted_tables
 
 # Training solves this many episodes: at most, for each step, and in `work` all told.
 _MOST_SOLVES, _SOLVES_PER_STEP, _WORK = 8000, 150, 8e8
 _GUIDE_EFFORT, _TRIALS, _FEWEST_TRIALS = 0.25, 32, 4
 _CELLS, _FEW_CELLS = 1000, 400
-LEAST_EFFORT = 0.02  # below it, nothing is fitted
+_LEAST_EFFORT = 0.02  # below it, nothing is fitted
 _GOOD_ENOUGH = 0.5  # of perfect information's gap: a recursion below it makes training needless
 _KINDS = (PerfectInformation, OneLakeRecursion, LinearPenalty)
 # What a full fit takes, in rough solves of one episode.
@@ -40,25 +39,22 @@ class Fitting:
         self._codec, self._seed, self._effort = codec, seed, effort
         self.notes: list[str] = []
         self._plain, self._launcher = PerfectInformation(codec), Launcher(codec.case)
-        self._flows = self._plain.process.draw(fitting_keys(seed, 1000))[0][1:]
-        work = self._plain.programme.work(self._flows[..., 0])
-        self._solves = min(_MOST_SOLVES, _SOLVES_PER_STEP * len(self._flows), _WORK / work)
+        self._futures = self._plain.process.draw(fitting_keys(seed, 1000))[0][1:]
+        work = self._plain.programme.work(self._futures[..., 0])
+        self._solves = min(_MOST_SOLVES, _SOLVES_PER_STEP * len(self._futures), _WORK / work)
 
     def full_seconds(self) -> float:
         """About how long `tightest` takes here, with an effort of 1."""
-        began, prices = time.perf_counter(), np.zeros((len(self._flows), 1))
-        self._plain.programme.rough_states(self._flows[..., 0], prices)
+        began, prices = time.perf_counter(), np.zeros((len(self._futures), 1))
+        self._plain.programme.rough_states(self._futures[..., 0], prices)
         solves = _TABLES_COST if is_one_lake(self._codec) else self._solves * (1 + _GUIDE_COST)
         return (time.perf_counter() - began) * (solves + 4 * _TRIALS)
 
     def tightest(self) -> Relaxation:
-        """Whole years cannot be drawn step by step, and certain inflows hold no surprise."""
-        is_certain = not np.ptp(self._flows, axis=2).any()
-        if (
-            is_certain
-            or self._effort < LEAST_EFFORT
-            or isinstance(self._plain.process, YearProcess)
-        ):
+        """Whole years cannot be drawn step by step, and certain inflows need no penalty."""
+        is_certain = not np.ptp(self._futures, axis=2).any()
+        has_whole_years = isinstance(self._plain.process, YearProcess)
+        if is_certain or has_whole_years or self._effort < _LEAST_EFFORT:
             return self._plain
         found: list[Relaxation] = [self._plain]
         with reporting("the certificate's penalty") as report:
@@ -77,20 +73,22 @@ class Fitting:
 
     def _recursion(self) -> tuple[Policy, OneLakeRecursion]:
         is_short = self._effort < 0.5
-        sdp, values = lent_by("sdp", self._codec, self._seed, coarse=is_short)
+        sdp, values = fitted_tables(self._codec, self._seed, coarse=is_short)
         return sdp, OneLakeRecursion(self._codec, values, _FEW_CELLS if is_short else _CELLS)
 
     def _guide(self) -> Policy:
         if self._codec.case.grid:  # a network would take an hour there
-            return make("sop", **make("sop").shorter_fit(self._effort / 2))
+            return OperatingRule()
         share = _GUIDE_EFFORT * self._effort * min(4 * self._solves / _MOST_SOLVES, 1)
-        return make("gradient", effort=share)
+        return GradientNetwork(effort=share)
 
     def _linear(self, report: Report) -> LinearPenalty:
         with listening(lambda share: report(share / 4)):
-            penalty = LinearPenalty(self._guide().fit(self._codec.case, self._seed))
-        solves = math.ceil(self._solves * self._effort)
-        train(penalty, solves, self._seed, lambda share: report((1 + 3 * share) / 4))
+            guide = self._guide().fit(self._codec.case, self._seed)
+            if isinstance(guide, OperatingRule):
+                guide.tune_parameters(math.ceil(self._effort / 2 * GENERATIONS))
+        penalty, solves = LinearPenalty(guide), math.ceil(self._solves * self._effort)
+        penalty.train(solves, self._seed, lambda share: report((1 + 3 * share) / 4))
         return penalty
 
     def _gaps(self, relaxations: list[Relaxation], guide: Policy) -> Array:
@@ -99,21 +97,17 @@ class Fitting:
         pool = WetYears(self._plain.process, seed, 2000)
         keys, weights = pool.sample(count, np.random.default_rng(seed))
         episodes = self._launcher.launch(keys)[0]
-        paths, gaps = played(episodes, guide), np.zeros(len(relaxations))
-        for place, index in np.ndindex(count, len(relaxations)):
-            episode, path = episodes.select(np.array([place])), paths.one(place)
-            bound, (charge,) = relaxations[index].solve(episode, int(keys[place]), path)
-            gaps[index] += weights[place] * (bound + charge - path.scores[0])
-        return gaps
+        paths = played(episodes, guide)
+        solved = [relaxation.solve_each(episodes, keys, paths) for relaxation in relaxations]
+        return np.array([weights @ (bounds + charges - paths.scores) for bounds, charges in solved])
 
     def to_arrays(self, relaxation: Relaxation) -> dict[str, Array]:
         """What took long to find. Tables are quicker to solve again than to store."""
         arrays = {"kind": np.array(_KINDS.index(type(relaxation)))}
         if isinstance(relaxation, LinearPenalty):
-            weights = relaxation.weights
             arrays |= {f"guide:{name}": own for name, own in relaxation.guide.to_arrays().items()}
-            arrays |= {f"layer:{index}": layer for index, layer in enumerate(weights.layers)}
-            arrays |= {"units": weights.units, "level": weights.level}
+            arrays |= {f"layer:{index}": layer for index, layer in enumerate(relaxation.layers)}
+            arrays |= {"units": relaxation.units, "level": relaxation.level}
         return arrays
 
     def from_arrays(self, arrays: dict[str, Array]) -> Relaxation:
@@ -125,5 +119,6 @@ class Fitting:
             return self._plain if kind is PerfectInformation else self._recursion()[1]
         (guide := self._guide()).restore(self._codec.case, self._seed, part("guide:"))
         penalty = LinearPenalty(guide)
-        penalty.weights = Weights([*part("layer:").values()], arrays["units"], arrays["level"])
+        penalty.layers = list(part("layer:").values())
+        penalty.units, penalty.level = arrays["units"], arrays["level"]
         return penalty

@@ -1,34 +1,44 @@
-"""PPO and SAC. Stable-Baselines3 trains them; they then act, save and load without it."""
+"""PPO and SAC. Stable-Baselines3 trains them; they then act, save and load without it.
+
+An agent's output is a correction to the tuned operating rule (Silver and others 2018):
+
+    setting = the rule's setting + usual flow * (output - its first 0.05 either way)
+
+From nothing, PPO hardly finds what the rule has from the start: the exact flow that meets a demand,
+and the large one that makes room for a flood. A small output leaves the rule's setting as it is.
+An agent whose weights hold no `rule` gives the action itself.
+"""
 
 import importlib.util
 import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from gymnasium.spaces import Box
 from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
+from hydro_env.envs.scaling import usual_settings
 from hydro_env.memory import check_memory
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import UnsuitableCaseError
 from policies.core.fitting import Report, listening
-from policies.core.registry import make
 from policies.core.settings import with_settings
-from policies.learning.correction import WIDEST, corrected
-from policies.learning.features import scaled_inputs, scaling_for
-from policies.learning.layers import dense
-from policies.learning.learner import CHECKPOINTS, Learner, Weights
+from policies.networks.encoding import Weights, scaled_inputs, scaling_for
+from policies.networks.layers import dense
+from policies.networks.learner import CHECKPOINTS, Checkpoint, Learner
+from policies.rules import OperatingRule
+from policies.rules.tuning import GENERATIONS
 from policies.values.planned import plan_water_values
 
 _HORIZON, _ROLLOUT, _LEAST_ROLLOUT_STEPS, _BATCHES = 20, 12_000, 16, 16
 _STEPS, _SAC_ENVS = 1_000_000, 160
 _STEPS_PER_GENERATION = 4000  # so that a short training also tunes its rule briefly
-_CLIP = 10.0  # standard deviations of an observation
+_WIDEST, _IDLE = 2.0, 0.05  # of a correction, in usual flows
 
 
 def require_rl() -> None:
@@ -51,14 +61,14 @@ def make_vec_env(
         initial_fill: Start each reservoir at random between these shares of its live storage.
     """
     require_rl()
-    from policies.learning.adapter import RiverVecEnv
+    from policies.learning.vec_env import RiverVecEnv
 
     return RiverVecEnv(case, n_envs, seed, shaped, initial_fill)
 
 
 @with_settings
 class Agent(Learner):
-    """Trains on the environment of `recipe.py`, with normalised rewards.
+    """Trains on `vec_env.Corrections`, with normalised rewards.
 
     Args:
         steps: The environment steps of training. For `ppo`, by default a million.
@@ -85,9 +95,8 @@ class Agent(Learner):
 
     @property
     def _envs(self) -> int:
-        return self.envs or _BATCHES * min(
-            max(_ROLLOUT // self.case.calendar.steps // _BATCHES, 1), 16
-        )
+        per_batch = _ROLLOUT // self.case.calendar.steps // _BATCHES
+        return self.envs or _BATCHES * min(max(per_batch, 1), 16)
 
     @abstractmethod
     def _algorithm(self, envs: Any, **options: Any) -> tuple[Any, list[Any]]:
@@ -107,30 +116,32 @@ class Agent(Learner):
         stored, batch = self._transitions()
         # Up to five networks with their gradients and Adam's moments, and the actor's checkpoints.
         networks = (8 + CHECKPOINTS) * weights + 3 * batch * sum(widths)
-        Launcher(self.case).check_memory(self._envs)
         check_memory(
             networks + stored * (inputs + controls + 4),
             f"training {weights:,} weights in {self._envs:,} environments",
             "lower envs or layers",
         )
 
-    def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None:
+    def _train(self, checkpoint: Checkpoint, report: Report) -> None:
         require_rl()
         self._check_memory()
         plain = make_vec_env(self.case, self._envs, self.seed, initial_fill=self.initial_fill)
         scaling = scaling_for(Launcher(self.case).launch(fitting_keys(self.seed, 256))[0])
-        generations = min(math.ceil(self._steps / _STEPS_PER_GENERATION), 60)
+        generations = min(math.ceil(self._steps / _STEPS_PER_GENERATION), GENERATIONS)
+        self._rule = OperatingRule().fit(self.case, self.seed)
         with listening(lambda share: None):
-            self._rule = make("sop", generations=generations).fit(self.case, self.seed)
+            self._rule.tune_parameters(generations)
         scaling["rule"] = self._rule.to_arrays()["parameters"]
         gamma = self.case.discount * (1 - 1 / (self.horizon or _HORIZON))
         import torch
         from stable_baselines3.common.logger import Logger
         from stable_baselines3.common.vec_env import VecNormalize
 
-        from policies.learning.recipe import Recipe
+        from policies.learning.vec_env import Corrections
 
-        shaped = Recipe(plain, self._rule, scaling, plan_water_values(self.codec, self.seed, 0))
+        values = plan_water_values(self.codec, self.seed, 0)
+        outputs = Box(-_WIDEST, _WIDEST, (len(self.codec.controls),), np.float32)
+        shaped = Corrections(plain, self._rule, scaling, values, outputs, self._corrected)
         envs = VecNormalize(shaped, norm_obs=False, gamma=gamma, clip_reward=np.inf)
         rate, done = self.learning_rate, 0
 
@@ -165,26 +176,33 @@ class Agent(Learner):
             torch.set_num_threads(threads)
 
     def _apply(self, weights: Weights, observations: Array) -> Array:
-        is_first_format = "spreads" in weights  # it read the bare observation, and gave actions
-        if is_first_format:
-            values = np.clip(
-                (observations - weights["means"]) / weights["spreads"], -_CLIP, _CLIP
-            ).T
-        else:
-            values = scaled_inputs(self.codec, weights, observations)
+        values = scaled_inputs(self.codec, weights, observations)
         for index in range(len(self.layers)):
-            values = dense(weights[f"layer_{index}"], np.ascontiguousarray(values))
+            values = dense(weights[f"layer_{index}"], values)
             values = np.maximum(values, 0) if self._is_squashed else np.tanh(values)
-        values = dense(weights[f"layer_{len(self.layers)}"], values)
-        if is_first_format:
-            return np.tanh(values.T) if self._is_squashed else np.clip(values.T, -1, 1)
-        outputs = WIDEST * np.tanh(values) if self._is_squashed else values
-        return corrected(self._rule, outputs.T, observations)
+        outputs = dense(weights[f"layer_{len(self.layers)}"], values).T
+        if "rule" not in weights:
+            return np.tanh(outputs) if self._is_squashed else np.clip(outputs, -1, 1)
+        outputs = _WIDEST * np.tanh(outputs) if self._is_squashed else outputs
+        return self._corrected(outputs, observations)
+
+    def _corrected(self, outputs: Array, observations: Array) -> Array:
+        """The actions for outputs (episodes, controls)."""
+        codec, outputs = self.codec, np.clip(outputs.astype(float), -_WIDEST, _WIDEST)
+        moves = usual_settings(codec) * (outputs - outputs.clip(-_IDLE, _IDLE))
+        settings, (least, _, most) = (
+            codec.from_action(self._rule.act(observations)),
+            codec.action_scale,
+        )
+        return codec.to_action(np.clip(settings + moves, least, most))
 
     def from_arrays(self, arrays: Weights) -> None:
+        if "spreads" in arrays and "inputs" not in arrays:  # format 1
+            inputs = np.arange(len(arrays["means"]))
+            arrays |= {"inputs": inputs, "is_log": inputs < 0, "limit": np.array(10.0)}
         super().from_arrays(arrays)
         if "rule" in arrays:
-            self._rule = make("sop")
+            self._rule = OperatingRule()
             self._rule.restore(self.case, self.seed, {"parameters": arrays["rule"]})
 
 
@@ -199,9 +217,8 @@ class PPO(Agent):
         """A rollout holds whole episodes: one of a single season would unlearn the others."""
         steps = self.case.calendar.steps
         stored = self._envs * steps * math.ceil(_LEAST_ROLLOUT_STEPS / steps)
-        return stored, stored // max(
-            n for n in range(1, _BATCHES + 1) if not stored % n and stored > n
-        )
+        batches = max(n for n in range(1, _BATCHES + 1) if not stored % n and stored > n)
+        return stored, stored // batches
 
     def _algorithm(self, envs: Any, **options: Any) -> tuple[Any, list[Any]]:
         import stable_baselines3

@@ -3,16 +3,13 @@
     action = g(max(a + B x + sum_j w_j exp(-|d_j * (x - c_j)|^2), e + F x))
 
 The second plane gives the rule a corner, as between meeting a demand and drawing down a flood. The
-map g is that of `pauses.py`.
+map g has the dead bands of `networks/encoding.py`.
 
-The inputs x are the observation, standardised, with inflows as logarithms; a negative net inflow
-counts as zero. Ponds' storages and water in transit are left out, which keeps the search small. The
-step's demands, limits and price are inputs too where the case varies them, as a smooth function of
-the season cannot follow them.
+The inputs x are also described there. To keep the search small, it leaves out ponds' storages,
+water in transit, the hat functions, and whatever never varies.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,20 +17,19 @@ import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array, compiled
-from hydro_env.envs.scaling import DRY
-from hydro_env.memory import check_memory
 from hydro_env.simulator.clock import clock_size
+from hydro_env.simulator.episodes import Episodes, acting
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.simulator.variables import IN_TRANSIT
 from hydro_env.uncertainty.noise import fitting_keys
-from policies.core.base import UnsuitableCaseError, moments
+from policies.core.base import UnsuitableCaseError
 from policies.core.fitting import Report
 from policies.core.settings import with_settings
-from policies.learning.inputs import with_schedules
-from policies.learning.learner import CHECKPOINTS, Learner, Weights, scores_of
-from policies.learning.pauses import to_actions
+from policies.networks.encoding import Weights, scaled_inputs, scaling_for, schedules, to_actions
+from policies.networks.learner import Checkpoint, Learner, is_checkpoint
+from policies.rules.tuning import evolve
 
 MAX_PARAMETERS = 3000
-_MOST_CORRELATED = 1500  # weights: beyond, their full covariance takes most of the time and memory
 _FIRST_STEP = 0.04
 # How far a unit of the search moves a slope, the second plane, and a basis's height, centre and
 # log sharpness.
@@ -59,20 +55,16 @@ class DPS(Learner):
     def shorter_fit(self, share: float) -> dict[str, Any]:
         return {"generations": math.ceil(share * self.generations)}
 
-    def _train(self, checkpoint: Callable[[int, Weights], None], report: Report) -> None:
-        from cmaes import CMA, SepCMA  # slow to import
-
+    def _train(self, checkpoint: Checkpoint, report: Report) -> None:
         launcher, steps = Launcher(self.case), self.case.calendar.steps
-        scaling = self._scaling(launcher)
+        scaling = self._scaling(launcher.launch(fitting_keys(self.seed, 256))[0])
         inputs, controls = len(scaling["inputs"]), len(self.codec.controls)
         size = controls * (2 * (1 + inputs) + self.bases) + 2 * self.bases * inputs
         if size > MAX_PARAMETERS:
             raise UnsuitableCaseError(
                 f"its {size:,} weights are over the limit of {MAX_PARAMETERS:,}"
             )
-        self._check_memory(launcher, size)
         centres = np.random.default_rng(self.seed).normal(size=(self.bases, inputs))
-
         first = self._first_outputs(scaling["inputs"])
 
         def rules(points: Array) -> Weights:
@@ -89,32 +81,23 @@ class DPS(Learner):
                 / (2 * inputs) ** 0.5,
             }
 
-        search = (CMA if size <= _MOST_CORRELATED else SepCMA)(
-            np.zeros(size), _FIRST_STEP, seed=self.seed % 2**32, population_size=self.population
-        )
-        keys = fitting_keys(self.seed, self.generations * self.episodes)
+        def costs_of(points: Array, keys: Array) -> Array:
+            episodes = launcher.launch(keys)[0].select(copies)
+            scores = episodes.scores(acting(partial(self._apply, rules(points))))
+            return np.asarray(-scores.reshape(len(points), -1).mean(1))
+
         copies, means = np.tile(np.arange(self.episodes), self.population), []
-        for done, batch in enumerate(keys.reshape(self.generations, -1), 1):
-            points = np.array([search.ask() for _ in range(self.population)])
-            episodes = launcher.launch(batch)[0].select(copies)
-            scores = scores_of(episodes, partial(self._apply, rules(points)))
-            search.tell(list(zip(points, -scores.reshape(len(points), -1).mean(1), strict=True)))
-            means.append(search.mean.copy())
+        batches = fitting_keys(self.seed, self.generations * self.episodes).reshape(
+            -1, self.episodes
+        )
+        search = evolve(costs_of, batches, np.zeros(size), _FIRST_STEP, self.population, self.seed)
+        for done, mean in enumerate(search, 1):
+            means.append(mean)
             report(done / self.generations)
-            if done == 1 or (done * CHECKPOINTS) % self.generations < CHECKPOINTS:
+            if is_checkpoint(done, self.generations):
                 # The mean of the search wanders with the inflows; its recent average is steadier.
                 checkpoint(done * len(copies) * steps, rules(np.mean(means, 0, keepdims=True)))
                 means = []
-
-    def _check_memory(self, launcher: Launcher, weights: int) -> None:
-        """A generation plays every rule on every episode at once. All seeds are drawn first."""
-        played = self.population * self.episodes
-        per_episode = self.bases
-        check_memory(
-            played * per_episode + self.generations * (4 * self.episodes + weights // CHECKPOINTS),
-            f"dps with {self.generations:,} generations of {played:,} episodes",
-            "lower population, episodes or generations",
-        )
 
     def _first_outputs(self, inputs: Array) -> Array:
         """Typical settings, but more than that from a reservoir that is nearly full."""
@@ -128,74 +111,42 @@ class DPS(Learner):
                 second_plane[control, 1:] = 0.5 * is_own_storage
         return first
 
-    def _scaling(self, launcher: Launcher) -> Weights:
-        """Which entries of an observation are inputs, and how they are standardised."""
-        (episodes,), layout = launcher.launch(fitting_keys(self.seed, 256)), self.codec.layout
-        seen = []
-        for step in range(episodes.steps):
-            episodes.step = step  # time and inflows need no simulation
-            seen.append(
-                with_schedules(
-                    self.codec, episodes.observe(), [(slice(None), step, episodes.timeline)]
-                ).T
-            )
-        values = np.vstack(seen).astype(float)
-        clock = clock_size(self.case.calendar.step)
-        first, lakes = clock + layout.state_size, clock + np.arange(len(self.case.reservoirs))
-        is_log = np.isin(
-            np.arange(values.shape[1]), first + np.arange(len(self.case.inflows.shares))
-        )
-        values[:, is_log] = np.log(values[:, is_log].clip(0) + DRY)
-        means, spreads = values.mean(0), values.std(0)
-        flows = clock + np.array([*layout.last_flow.values()], dtype=int)
-        # Storages and last flows depend on the policy, so typical values stand in for them.
-        means[lakes], spreads[lakes] = 0.6, 0.25
-        means[flows], spreads[flows] = 1.0, 1.0
-        is_used = spreads > 1e-6 * np.maximum(np.abs(means), 1)
-        is_used[clock:first] = np.isin(np.arange(clock, first), np.r_[lakes, flows])
-        inputs = np.flatnonzero(is_used)
-        return {
-            "inputs": inputs,
-            "is_log": is_log[inputs],
-            "means": means[inputs],
-            "spreads": spreads[inputs],
-        }
+    def _scaling(self, episodes: Episodes) -> Weights:
+        """The part of `scaling_for` that is read, in the order and the units of an observation."""
+        codec, whole, clock = self.codec, scaling_for(episodes), clock_size(self.case.calendar.step)
+        means, factors, size = whole["means"], whole["factors"], codec.layout.state_size
+        means[:size] /= codec.state_units
+        factors[:size] *= codec.state_units
+        for part, rows in codec.layout.state.items():
+            if part.quantity == IN_TRANSIT or (part.lake in self.case.ponds):
+                factors[rows] = 0
+        reservoirs = slice(len(self.case.reservoirs))  # in shares of their capacities
+        means[reservoirs], factors[reservoirs] = 0.6, 4.0
+        entries = codec.observation_size + schedules(codec, codec.timeline).shape[1]
+        order = np.r_[size : size + clock, :size, size + clock : entries]
+        inputs = np.flatnonzero(factors[order])
+        is_log = np.isin(inputs - clock - size, np.r_[codec.layout.inflows])
+        means, spreads = means[order[inputs]], 1 / factors[order[inputs]]
+        return {"inputs": inputs, "is_log": is_log, "means": means, "spreads": spreads}
 
     def _apply(self, weights: Weights, observations: Array) -> Array:
         """The observations are split evenly among the rules that `weights` holds."""
-        parts = ("inputs", "is_log", "means", "spreads", "outputs", "centres", "sharpness")
-        extended = with_schedules(self.codec, observations, list(moments(self.codec, observations)))
-        outputs = _radial(extended, *(weights[part] for part in parts))
+        inputs = scaled_inputs(self.codec, weights, observations)
+        outputs = _radial(inputs, weights["outputs"], weights["centres"], weights["sharpness"])
         return to_actions(self.codec, outputs, observations)
 
 
 @compiled
-def _radial(
-    observations: Array,
-    inputs: Array,
-    is_log: Array,
-    means: Array,
-    spreads: Array,
-    outputs: Array,
-    centres: Array,
-    sharpness: Array,
-) -> Array:
+def _radial(inputs: Array, outputs: Array, centres: Array, sharpness: Array) -> Array:
     """The module's formula without g, as (controls, episodes). Each rule has its own episodes."""
-    rules, controls, count = len(outputs), outputs.shape[1], observations.shape[1] // len(outputs)
-    actions, features = (
-        np.empty((controls, rules * count)),
-        np.ones((outputs.shape[2] - 1 - len(inputs), count)),
-    )
+    rules, controls, count = len(outputs), outputs.shape[1], inputs.shape[1] // len(outputs)
+    actions = np.empty((controls, rules * count))
+    features = np.ones((1 + len(inputs) + centres.shape[1], count))
     total, other = np.empty(count), np.empty(count)
     for rule in range(rules):
         for k in range(len(inputs)):
-            row, mean, factor = observations[inputs[k], rule * count :], means[k], 1 / spreads[k]
-            if is_log[k]:
-                for i in range(count):
-                    features[1 + k, i] = (np.log(max(row[i], 0.0) + DRY) - mean) * factor
-            else:
-                for i in range(count):
-                    features[1 + k, i] = (row[i] - mean) * factor
+            for i in range(count):
+                features[1 + k, i] = inputs[k, rule * count + i]
         for j in range(centres.shape[1]):
             total[:] = 0.0
             for k in range(len(inputs)):

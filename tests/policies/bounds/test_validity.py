@@ -18,12 +18,12 @@ from small_trees import brute_force, small_tree
 import hydro_env
 import policies
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.simulator.variables import INFLOW, PRICE_FACTOR, Series
+from policies.bounds import one_lake
 from policies.bounds.choice import Fitting
-from policies.bounds.foresight import PerfectInformation
-from policies.bounds.linear.network import Surprises, first_layers
-from policies.bounds.one_lake import recursion
-from policies.bounds.relaxation import played
-from policies.values.terminal import lent_by
+from policies.bounds.linear import Innovations, first_layers
+from policies.bounds.relaxation import PerfectInformation, played
+from policies.values.tables.policy import fitted_tables
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -33,7 +33,7 @@ def test_no_bound_is_too_low_and_no_penalty_has_a_mean(seed):
 
 def test_brute_force_catches_a_maximum_over_the_grid_alone(monkeypatch):
     assert one_lake_slack(7, 3)[0] >= 0 and 0 <= one_lake_slack(10, 400)[1] < 0.05
-    monkeypatch.setattr(recursion, "lifted", lambda *given: given[-1])
+    monkeypatch.setattr(one_lake, "lifted", lambda *given: given[-1])
     assert min(one_lake_slack(7, cells)[0] for cells in (3, 17)) < -1
 
 
@@ -71,9 +71,9 @@ def test_fresh_draws_leave_the_penalty_no_mean_unless_a_policy_looks_ahead(
         relaxation = wild_linear(case, 0)
         monkeypatch.setattr(relaxation.programme, "bound", lambda *_: 0.0)
     else:
-        monkeypatch.setattr(recursion, "_TABLE_CELLS", 10)
+        monkeypatch.setattr(one_lake, "_TABLE_CELLS", 10)
         monkeypatch.setattr(WildValues, "value", lambda _, storages: -1e3 * storages[:, 0] ** 2)
-        relaxation = recursion.OneLakeRecursion(codec, WildValues(0), 10)
+        relaxation = one_lake.OneLakeRecursion(codec, WildValues(0), 10)
     episodes = Launcher(case).launch(np.arange(count, dtype=np.uint64))[0]
     honest = [
         played(episodes, p.fit(case, 1)).requests for p in (Rule(), policies.SOP(generations=1))
@@ -90,9 +90,9 @@ def test_fresh_draws_leave_the_penalty_no_mean_unless_a_policy_looks_ahead(
 
 def test_the_recursion_nearly_closes_the_gap_of_sdp():
     case = hydro_env.load_case("firm-energy", {"calendar.steps": 8, "market.contract.firm_mw": 90})
-    sdp, values = lent_by("sdp", codec := hydro_env.Codec(case), 0, coarse=True)
+    sdp, values = fitted_tables(codec := hydro_env.Codec(case), 0, coarse=True)
     episodes = Launcher(case).launch(np.arange(12, dtype=np.uint64))[0]
-    bounds, charges, scores = solved(recursion.OneLakeRecursion(codec, values, 1000), episodes, sdp)
+    bounds, charges, scores = solved(one_lake.OneLakeRecursion(codec, values, 1000), episodes, sdp)
     gaps, plain = bounds - scores + charges, solved(PerfectInformation(codec), episodes, sdp)[0]
     assert gaps.min() >= 0 and gaps.mean() < 0.2 * (plain - scores).mean()
     assert (scores - charges).std() < scores.std()
@@ -103,9 +103,9 @@ def test_no_search_beats_the_recursion_where_it_is_tightest(initial_hm3, most):
     """Near an empty lake the head is steep, so a cell's highest is a loose bound."""
     changes = {"calendar.steps": 6, "reservoirs.lake.initial_hm3": initial_hm3}
     codec = hydro_env.Codec(hydro_env.load_case("firm-energy", changes))
-    (sdp, values), random = lent_by("sdp", codec, 0, coarse=True), np.random.default_rng(0)
+    (sdp, values), random = fitted_tables(codec, 0, coarse=True), np.random.default_rng(0)
     relaxation, episode = (
-        recursion.OneLakeRecursion(codec, values, 600),
+        one_lake.OneLakeRecursion(codec, values, 600),
         Launcher(codec.case).launch(np.ones(1, np.uint64))[0],
     )
     best = played(episode, sdp).requests
@@ -117,14 +117,33 @@ def test_no_search_beats_the_recursion_where_it_is_tightest(initial_hm3, most):
     assert 0 <= slack(relaxation, episode, best) < most * abs(bound)
 
 
+def test_the_recursion_is_not_used_where_a_price_is_random(monkeypatch):
+    """Its curves know only the usual price, so its bound would be too low."""
+    model = {"kind": "outcomes", "sites": {"river": [[1, 9]] * 2, "market": [[0.5, 2.5]] * 2}}
+    case = hydro_env.Case(
+        calendar={"start": "2001-01-01", "step": "1 day", "steps": 2},
+        market={"price_per_mwh": 10},
+        reservoirs={"lake": {"capacity_hm3": 20, "initial_hm3": 8}},
+        outlets={"plant": {"from": "lake", "turbine": {"flow_m3s": 100, "power_mw": 100}}},
+        inflows={"shares": {"river": {"lake": 1}, "market": {"lake": 1}}, "model": model},
+    )
+    assert one_lake.is_one_lake(hydro_env.Codec(case))
+    declared = [Series(INFLOW, "river"), Series(PRICE_FACTOR, "market")]
+    for module in ("layout", "codec"):
+        monkeypatch.setattr(f"hydro_env.simulator.{module}.declare_series", lambda case: declared)
+    assert not one_lake.is_one_lake(hydro_env.Codec(case))
+
+
 def test_the_networks_gradient_matches_finite_differences():
     random = np.random.default_rng(0)
     layers = [random.normal(size=x.shape) / 4 for x in first_layers(5, 2, random)]
-    inputs, signs = random.normal(size=(3, 4, 3, 5)), random.normal(size=(4, 3))
+    inputs, contrasts = random.normal(size=(3, 4, 3, 5)), random.normal(size=(4, 3))
     aims = random.normal(size=(3, 4, 2))
-    for layer, slope in zip(layers, Surprises(layers, inputs, signs).gradient(aims), strict=True):
+    for layer, slope in zip(
+        layers, Innovations(layers, inputs, contrasts).gradient(aims), strict=True
+    ):
         move, values = 1e-6 * random.normal(size=layer.shape), []
         for change in (move, -2 * move):
             layer += change
-            values.append((Surprises(layers, inputs, signs).outputs * aims).sum())
+            values.append((Innovations(layers, inputs, contrasts).outputs * aims).sum())
         assert (values[0] - values[1]) / 2 == pytest.approx((slope * move).sum(), rel=1e-3)

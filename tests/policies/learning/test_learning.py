@@ -1,18 +1,19 @@
-import copy
 import subprocess
 import sys
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from rivers import make_env, play, quick, random_river
+from rivers import make_env, one_lake, play, quick, random_river
 
 import evaluation
 import hydro_env
 import policies
+from hydro_env.simulator.clock import clock_size
 from hydro_env.uncertainty.noise import fitting_keys
-from policies.learning.correction import corrected
-from policies.learning.features import scaled_inputs
+from policies.networks.encoding import scaled_inputs
+from policies.rules import OperatingRule
 
 SHORT = hydro_env.load_case("firm-energy", {"calendar.steps": 20})
 
@@ -28,8 +29,9 @@ SHORT = hydro_env.load_case("firm-energy", {"calendar.steps": 20})
 )
 @pytest.mark.slow
 def test_brief_training_beats_random_and_the_untrained_start(learner, monkeypatch):
-    poor_rule = policies.SOP(rule="plain", tune=False, release=0.6)
-    monkeypatch.setattr("policies.learning.agents.make", lambda *_, **__: copy.copy(poor_rule))
+    poor_rule = partial(OperatingRule, rule="plain", release=0.6)
+    monkeypatch.setattr("policies.learning.agents.OperatingRule", poor_rule)
+    monkeypatch.setattr(OperatingRule, "tune_parameters", lambda *_: None)
     case = SHORT.replace({"outlets.plant.typical_m3s": 30})  # so that an untrained agent is poor
     result = evaluation.compare(case, {"learner": learner, "random": "random"}, 200, workers=1)
     curve = learner.learning_curve
@@ -41,16 +43,25 @@ def test_brief_training_beats_random_and_the_untrained_start(learner, monkeypatc
 def test_an_agent_acts_as_stable_baselines3_would(name, monkeypatch):
     policy, made = quick(name), []
     algorithm = policy._algorithm
-    monkeypatch.setattr("policies.learning.learner._FINALISTS", 1)
-    monkeypatch.setattr("policies.learning.learner._UNTRAINED", 0)
+    monkeypatch.setattr("policies.networks.learner._FINALISTS", 1)
+    monkeypatch.setattr("policies.networks.learner._UNTRAINED", 0)
     policy._algorithm = lambda *given, **more: made.append(algorithm(*given, **more)) or made[0]
     observation = make_env(random_river(3)).reset(seed=0)[0]
     action, model = policy.fit(random_river(3)).act(observation), made[0][0]
     inputs = scaled_inputs(policy.codec, policy.to_arrays(), observation[None]).T
-    theirs = corrected(
-        policy._rule, model.predict(inputs, deterministic=True)[0], observation[None]
-    )
+    theirs = policy._corrected(model.predict(inputs, deterministic=True)[0], observation[None])
     np.testing.assert_allclose(action, theirs[0], atol=1e-5)
+
+
+def test_dps_reads_every_kind_of_state_but_ponds_and_water_in_transit():
+    limits = {"limits": {"ramp_up_m3s": 5, "price_per_hm3": 1}, "initial_flow_m3s": 10}
+    limits |= {"volume_limit": {"max_hm3": 30, "price_per_hm3": 1}}
+    dam = {"from": "lake", "to": "pond", "spillway_m3s": 40, "travel_fractions": [0, 1]} | limits
+    pond, weir = {"capacity_hm3": 1, "initial_hm3": 0.5}, {"from": "pond", "spillway_m3s": 40}
+    policy = quick("dps").fit(one_lake({"outlets": {"dam": dam, "weir": weir}, "ponds.pond": pond}))
+    rows = policy.to_arrays()["inputs"] - clock_size(policy.case.calendar.step)
+    read = [part.name for part, own in policy.codec.layout.state.items() if own.start in rows]
+    assert read == ["storage_hm3:lake", "last_flow_m3s:dam", "licence_used_hm3:dam"]
 
 
 def test_the_adapter_equals_single_environments_and_resets_at_once():

@@ -1,4 +1,4 @@
-"""One step of the recursion, as a proven overestimate between the grid's points too.
+"""One step of `one_lake.py`, as a proven overestimate between the grid's points too.
 
     value(s) >= max over the outflow R of  reward(R, head) + later(water(s) - R)    for every s
 

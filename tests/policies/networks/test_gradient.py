@@ -7,8 +7,8 @@ import policies
 from hydro_env import load_case
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
-from policies.learning.features import scaling_for
-from policies.learning.gradient import backpropagation
+from policies.networks import gradient
+from policies.networks.encoding import scaling_for
 
 
 @pytest.mark.parametrize("seed", range(19))
@@ -21,13 +21,11 @@ def test_the_gradient_is_that_of_whole_episodes(seed):
     inputs, controls = 1 + len(scaling["means"]), len(launcher.codec.controls)
     shapes = [(5, inputs), (4, 6), (controls, 5), (controls, inputs)]
     matrices, direction = ([0.1 * random.normal(size=s) for s in shapes] for _ in range(2))
-    _, slopes = backpropagation.gradient(
-        matrices, scaling, launcher.launch(keys)[0], weights, False
-    )
+    slopes = gradient.gradient(matrices, scaling, launcher.launch(keys)[0], weights, exact=True)
 
     def score(step):
         moved = [matrix + step * change for matrix, change in zip(matrices, direction, strict=True)]
-        return backpropagation.play(moved, scaling, launcher.launch(keys)[0]).scores @ weights
+        return gradient.play(moved, scaling, launcher.launch(keys)[0]).trace.scores @ weights
 
     along = sum((slope * change).sum() for slope, change in zip(slopes, direction, strict=True))
     assert along == pytest.approx((score(1e-6) - score(-1e-6)) / 2e-6, rel=2e-3, abs=1e-6)
@@ -38,8 +36,8 @@ def test_it_acts_as_it_was_trained():
     policy = quick("gradient").fit(case)
     weights = policy.to_arrays()
     matrices = [weights[f"layer_{index}"] for index in range(3)]
-    trained = backpropagation.play(matrices, weights, Launcher(case).launch(keys_of([0]))[0])
-    assert play(case, policy)[0] == pytest.approx(trained.scores[0], rel=1e-4)
+    trained = gradient.play(matrices, weights, Launcher(case).launch(keys_of([0]))[0])
+    assert play(case, policy)[0] == pytest.approx(trained.trace.scores[0], rel=1e-4)
 
 
 def test_it_leaves_flat_regions_and_finds_the_best_plan():

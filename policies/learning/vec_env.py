@@ -1,17 +1,26 @@
-"""The native vector environment behind Stable-Baselines3's own interface."""
+"""The native vector environment behind Stable-Baselines3's interface, and as `agents.py` uses it.
 
-from collections.abc import Sequence
+Only this module needs Stable-Baselines3 to be imported.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
+from hydro_env.envs.scaling import usual_reward
 from hydro_env.envs.vector import RiverVectorEnv
+from hydro_env.simulator.episodes import acting
+from hydro_env.simulator.layout import REWARD
 from hydro_env.uncertainty.noise import fitting_keys
-from policies.model.final_value import case_final_value
+from policies.core.base import Policy
+from policies.model.final_value import WaterValues, case_final_value
+from policies.networks.encoding import Weights, scaled_inputs
 
 
 class RiverVecEnv(VecEnv):
@@ -88,3 +97,62 @@ class RiverVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         """Episodes are reported as Stable-Baselines3's Monitor would."""
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+
+
+class Corrections(VecEnvWrapper):
+    """Gives a network's inputs, and takes the `outputs` by which it corrects a rule.
+
+    Each reward also holds the step's change in a potential W on the stored water:
+
+        shaped reward = reward + W_t(next state) - W_t-1(state) / discount
+
+    With the season's water values as W, a learner feels at once what the water that it uses was
+    worth. The rule's own shaped reward on the same inflows is then taken off, as a baseline.
+    Neither changes which policy is best. Beyond a usual reward, the rest counts by its logarithm,
+    lest a flood drown a batch.
+    """
+
+    def __init__(
+        self,
+        plain: RiverVecEnv,
+        rule: Policy,
+        scaling: Weights,
+        values: WaterValues,
+        outputs: Box,
+        to_actions: Callable[[Array, Array], Array],
+    ) -> None:
+        self._codec, self._rule, self._scaling, self._values = rule.codec, rule, scaling, values
+        self._plain, self._to_actions, self._usual = plain, to_actions, usual_reward(rule.codec)
+        super().__init__(plain, Box(-np.inf, np.inf, scaling["means"].shape, np.float32), outputs)
+
+    def reset(self) -> Array:
+        return self._begin(self.venv.reset())
+
+    def _begin(self, observations: Any) -> Array:
+        """The rule gets copies of the episodes that have just started."""
+        self._shadow = self._plain.envs.copy_of_episodes()
+        self._lead: Array | float = 0.0  # by which the learner's potential is above the rule's
+        return self._observe(observations)
+
+    def _observe(self, observations: Any) -> Array:
+        self._observations = observations
+        inputs = scaled_inputs(self._codec, self._scaling, observations)
+        return inputs.T.astype(np.float32, order="C")
+
+    def step_async(self, actions: Array) -> None:
+        self.venv.step_async(self._to_actions(actions, self._observations))
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        shadow = self._shadow
+        gains = rewards - shadow.advance(acting(self._rule.act)(shadow))[REWARD]
+        gains -= self._lead / self._codec.case.discount
+        if ended[0]:
+            for info in infos:
+                del info["terminal_observation"]  # nothing follows an episode's end
+        else:
+            potential = self._values.after(shadow.step - 1).value
+            self._lead = potential(self._codec.split(observations)[0]) - potential(shadow.state.T)
+            gains += self._lead
+        inputs = self._begin(observations) if ended[0] else self._observe(observations)
+        return inputs, np.arcsinh(gains / self._usual).astype(np.float32), ended, infos

@@ -1,5 +1,8 @@
-"""Adam in the eigenbasis of a matrix's gradients: SOAP (Vyas and others 2024).
+"""A network's arithmetic: its layers, backpropagation through them, and the optimiser.
 
+A layer is a matrix whose first column is the bias. Samples lie along the last axis.
+
+The optimiser is SOAP (Vyas and others 2024): Adam in the eigenbasis of a matrix's gradients.
 For the gradient G of a matrix of weights, U and V are the eigenvectors of the running means of
 G G' and G' G. Adam's step is taken for U' G V, and turned back. So inputs that are nearly the
 same, such as an inflow's lags, get steps along their sum and their difference, each at its scale.
@@ -9,7 +12,7 @@ import math
 
 import numpy as np
 
-from hydro_env.arrays import Array
+from hydro_env.arrays import Array, compiled
 
 _MOMENTUM, _MEMORY = 0.9, 0.99
 _STEPS_PER_BASIS = 10
@@ -17,12 +20,41 @@ _WARM_UP = 0.02  # the share of training in which the learning rate rises
 _LONGEST = 3.0  # of a gradient, in usual lengths
 
 
+@compiled
+def dense(weights: Array, inputs: Array) -> Array:
+    """The first column is the bias. BLAS would round differently for each size of batch."""
+    outputs = np.empty((len(weights), inputs.shape[1]))
+    for j in range(len(weights)):
+        outputs[j] = weights[j, 0]
+        for k in range(len(inputs)):
+            weight = weights[j, k + 1]
+            for i in range(inputs.shape[1]):
+                outputs[j, i] += weight * inputs[k, i]
+    return outputs
+
+
+def backpropagate(
+    matrices: list[Array], inputs: list[Array], gates: list[Array], by_output: Array
+) -> list[Array]:
+    """The slope by each of some layers, from that by the last one's sums.
+
+    Arrays are (groups, entries, samples), and the slopes are summed over both. `inputs` are each
+    layer's, with a first entry of 1, and `gates` the slopes of the activations between the layers.
+    """
+    back, found = by_output, [(by_output @ inputs[-1].mT).sum(0)]
+    for matrix, gate, own in zip(matrices[:0:-1], gates[::-1], inputs[-2::-1], strict=True):
+        back = matrix[:, 1:].T @ back
+        back *= gate
+        found.append((back @ own.mT).sum(0))
+    return found[::-1]
+
+
 class Descent:
     """Moves matrices in place. The learning rate rises quickly, then falls along a cosine."""
 
     def __init__(self, matrices: list[Array], iterations: int, learning_rate: float) -> None:
         self._matrices, self._iterations, self._highest = matrices, iterations, learning_rate
-        self._optimisers = [Soap(matrix.shape) for matrix in matrices]
+        self._soaps = [_Soap(matrix.shape) for matrix in matrices]
         self._usual, self._done = math.inf, 0
 
     def step(self, slopes: list[Array]) -> None:
@@ -34,13 +66,11 @@ class Descent:
         if 0 < length < math.inf:  # a rule that swings from step to step can overflow
             kept = min(length, _LONGEST * self._usual)
             self._usual = kept if math.isinf(self._usual) else 0.95 * self._usual + 0.05 * kept
-            for matrix, optimiser, slope in zip(
-                self._matrices, self._optimisers, slopes, strict=True
-            ):
-                matrix += rate * optimiser.direction(slope * (kept / length))
+            for matrix, soap, slope in zip(self._matrices, self._soaps, slopes, strict=True):
+                matrix += rate * soap.direction(slope * (kept / length))
 
 
-class Soap:
+class _Soap:
     """The optimiser of one matrix."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:

@@ -1,1 +1,0 @@
-"""The bound for a river with one lake: a recursion over its storage, with any penalty."""

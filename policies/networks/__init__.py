@@ -1,0 +1,1 @@
+"""Networks and their training, which the learners and the certificate share."""

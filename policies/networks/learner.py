@@ -1,0 +1,89 @@
+"""What learners share: a learning curve on common episodes, and the choice of a checkpoint."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.case import Case
+from hydro_env.simulator.episodes import acting
+from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import fitting_keys, keys_of
+from policies.core.base import Policy
+from policies.core.fitting import Report, on_one_thread, reporting
+from policies.networks.encoding import Weights
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Checkpoint = Callable[[int, Weights], None]  # takes the steps of training so far, and the weights
+CHECKPOINTS = 20
+_FINALISTS, _UNTRAINED = 8, 1  # the last checkpoints, and the first
+
+
+def curve_seeds(case: Case) -> range:
+    """The episodes of every learning curve. No learner trains on them, and no run scores them."""
+    return range(2**61, 2**61 + (8 if case.grid else 200))
+
+
+def is_checkpoint(done: int, total: int) -> bool:
+    """Whether a checkpoint falls due after so many of the rounds of training."""
+    return done == 1 or (done * CHECKPOINTS) % total < CHECKPOINTS
+
+
+class Learner(Policy):
+    """A function of the observation alone, with learned weights.
+
+    Of the last checkpoints of training and the first, it keeps the best on further episodes.
+    """
+
+    acts_on_batches: ClassVar[bool] = True
+
+    def prepare(self) -> None:
+        launcher, saved, curve = Launcher(self.case), list[Weights](), []
+        shown = keys_of(curve_seeds(self.case))
+
+        def mean_score(weights: Weights, keys: Array) -> float:
+            (episodes,) = launcher.launch(keys)
+            return float(episodes.scores(acting(partial(self._apply, weights))).mean())
+
+        def checkpoint(steps: int, weights: Weights) -> None:
+            saved.append(weights)
+            curve.append((steps, mean_score(weights, shown)))
+
+        with reporting(f"training {type(self).__name__}") as report, on_one_thread():
+            self._train(checkpoint, report)
+        # The finalists meet a tenth as many episodes as training took, from a seed of their own.
+        trained_episodes = curve[-1][0] // self.case.calendar.steps
+        keys = fitting_keys(self.seed + 2**32, min(20 * len(shown), 1 + trained_episodes // 10))
+        finalists = [*saved[-_FINALISTS:], *saved[:_UNTRAINED]]
+        best = max(finalists, key=lambda weights: mean_score(weights, keys))
+        self.from_arrays(best | {"curve": np.array(curve)})
+
+    @abstractmethod
+    def _train(self, checkpoint: Checkpoint, report: Report) -> None: ...
+
+    @abstractmethod
+    def _apply(self, weights: Weights, observations: Array) -> Array: ...
+
+    @property
+    def learning_curve(self) -> "pd.DataFrame":
+        """The mean `score` on 200 episodes, after so many `steps` of training."""
+        import pandas as pd
+
+        steps, scores = self._weights["curve"].T
+        return pd.DataFrame({"steps": steps.astype(int), "score": scores})
+
+    def to_arrays(self) -> Weights:
+        return self._weights
+
+    def from_arrays(self, arrays: Weights) -> None:
+        self._weights = arrays
+
+    def act(self, observation: Array) -> Array:
+        self.codec.split(observation)
+        actions = self._apply(self._weights, np.atleast_2d(observation)).astype(np.float32)
+        return actions if np.ndim(observation) == 2 else actions[0]

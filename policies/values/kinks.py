@@ -1,3 +1,0 @@
-"""TEMPORARY."""
-
-from policies.values.tables.grid import kinks as kinks
