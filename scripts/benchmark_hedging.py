@@ -13,6 +13,7 @@ import time
 
 import numpy as np
 import pyomo.environ as pyo
+from joblib import Parallel
 from mpisppy.extensions.extension import Extension
 from mpisppy.opt.ph import PH
 from mpisppy.scenario_tree import ScenarioNode
@@ -24,21 +25,20 @@ from hydro_env import Codec
 from policies.model.builder import build_stage_model
 from policies.model.final_value import case_final_value
 from policies.model.multi_period import MultiPeriod
-from policies.solvers.interior import solve_from_cold
+from policies.tree.bundles import repaired
 from policies.tree.extensive import ExtensiveForm, TreeProblem
-from policies.tree.hedging.repair import repaired
 
 GAP, MOST_SECONDS, SMALL = 1e-5, 300, ((4, 3, 3), (1, 2, 2))
 
 
 def scenario(name, problem):
     index, tree = int(name[4:]), problem.tree
-    chain = MultiPeriod(
-        problem.model, problem.state, tree.inflows_m3s[tree.scenarios[index]], problem.final
+    periods = MultiPeriod(
+        problem.model, problem.state, tree.realisations[tree.scenarios[index]], problem.final
     )
-    program, model = chain.program, pyo.ConcreteModel()
+    program, model = periods.program, pyo.ConcreteModel()
     model.x = x = pyo.Var(
-        range(chain.width), bounds=lambda _, j: (program.lower[j], program.upper[j])
+        range(periods.width), bounds=lambda _, j: (program.lower[j], program.upper[j])
     )
     model.rows, matrix = pyo.ConstraintList(), program.matrix
     for i, (low, high) in enumerate(zip(program.row_lower, program.row_upper, strict=True)):
@@ -49,7 +49,7 @@ def scenario(name, problem):
         model.rows.add(left == high if low == high else left <= high)
     costs = -program.reward / program.money
     model.cost = pyo.Objective(expr=pyo.quicksum(costs[j] * x[j] for j in np.flatnonzero(costs)))
-    model.states = chain.states[1:]
+    model.states = periods.states[1:]
     first, second = (
         model.states[part].ravel() for part in np.split(np.arange(sum(SMALL[0][:2])), SMALL[0][:1])
     )
@@ -82,7 +82,7 @@ def with_mpisppy(problem, optimum, rho, most_seconds):
                 states[nodes] += shares[:, None] * [
                     [model.x[j].value for j in row] for row in model.states
                 ]
-            plan = repaired(problem, states, np.zeros(0), lambda all: [*map(solve_from_cold, all)])
+            plan = repaired(problem, states, np.zeros(0), tree.steps, Parallel(1))
             clock["gap"] = 1 - form.completed(plan).value / optimum
             clock["seconds"] = paused - began - clock["off"]
             clock["off"] += time.perf_counter() - paused

@@ -17,7 +17,7 @@ from timing import best_seconds, judge
 
 import hydro_env
 import policies
-from policies.adr.expansion import Expansion
+from policies.adr.programme import Expansion
 from policies.solvers.highs import Solver
 from policies.solvers.interior import InteriorSolver
 
@@ -39,7 +39,7 @@ def ours():
 def stages(observation):
     """For each step: its matrices on its variables, the last state and the inflow, and more."""
     problem, reference = policy._problem(policy._look_ahead(observation))
-    model, found = problem.chain(reference)[0].model, []
+    model, found = problem.programme(reference)[0].model, []
     rows, chosen, size = model.rows, model.outputs["decisions"], model.variables
     for t in range(len(model)):
         whole = sparse.csr_array((rows.values[t], (rows.row, rows.column))).toarray()
@@ -56,7 +56,7 @@ def with_cvxpy(problem, model, matrices, lowest, highest, means):
     slopes_before = np.zeros((model.state_size, 0))
     for t, (own, earlier, inflow, decisions) in enumerate(matrices):
         x = cp.Variable(model.variables, bounds=[model.lower[t], model.upper[t]])
-        flow = centre[t] if t < len(centre) else problem.later[t - len(centre), 0]
+        flow = centre[t] if t < len(centre) else problem.mean[t, 0]
         left = own @ x + earlier @ state + inflow[:, 0] * flow + model.rows.constant[t]
         mean, margin = x, 0
         if t < len(centre):
@@ -80,7 +80,7 @@ def with_cvxpy(problem, model, matrices, lowest, highest, means):
 
 def with_rsome(problem, model, matrices, lowest, highest, means):
     peer, equal, state, damage = ro.Model(), model.is_equality, problem.state, 0
-    z, mean_flows = peer.rvar(len(means)), np.r_[means, problem.later[:, 0]]
+    z, mean_flows = peer.rvar(len(means)), np.r_[means, problem.mean[problem.robust :, 0]]
     rules = [peer.ldr(model.variables) for _ in means]
     for t, rule in enumerate(rules):
         rule.adapt(z[: t + 1])
@@ -121,7 +121,7 @@ if "--solvers" in sys.argv:
     policy = policies.ADR(mode="fixed", weight=0).fit(month)
     first = gym.make("hydro_env/River-v0", case=month).reset(seed=0)[0]
     problem, reference = policy._problem(policy._look_ahead(first))
-    program = Expansion(problem.chain(reference)[0], problem.lifting, 30, None).program
+    program = Expansion(problem.programme(reference)[0], problem.lifting, 30, None).program
     print(f"a month of rules: {program.matrix.shape[0]:,} rows, {len(program.reward):,} variables")
     for name in ("ipx", "simplex", "PIQP"):
         began = time.perf_counter()

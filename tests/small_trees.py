@@ -14,7 +14,6 @@ from rivers import expected_score
 
 import hydro_env
 import policies
-from hydro_env.simulator.kernel import simulate_step
 from hydro_env.simulator.layout import REWARD
 
 M3S = 1 / 0.0864  # one hm3 a day
@@ -72,7 +71,7 @@ def small_tree(seed):
 def brute_force(case):
     """The best mean score over every whole release, in every state and outcome of every step."""
     codec = hydro_env.Codec(case)
-    layout, tables = codec.layout, codec.simulator().tables
+    layout, simulator = codec.layout, codec.simulator()
     choices = case.process().choices[1:]
     levels = [M3S * np.arange(round(most / M3S) + 1) for most in codec.action_scale[2]]
     releases = np.array(list(itertools.product(*levels))).T
@@ -83,9 +82,8 @@ def brute_force(case):
         flows, odds = choices[step].flows.T, choices[step].probabilities
         shape = (states.shape[1], releases.shape[1], len(odds))
         state, release, outcome = np.indices(shape).reshape(3, -1)
-        after, results = states[:, state].copy(), np.empty((layout.result_size, len(state)))
-        given = flows[:, outcome].copy(), releases[:, release].copy()
-        simulate_step(*tables, step, after, *given, results)
+        after = states[:, state].copy()
+        results = simulator.step(step, after, flows[:, outcome], releases[:, release])
         values = (results[REWARD] + best_from(step + 1, after)).reshape(shape)
         return values.max(1) @ odds if case.calendar.sees_inflow else (values @ odds).max(1)
 

@@ -1,4 +1,4 @@
-"""What a rule states about itself: how likely its set is, and a bound on its risk of damage.
+"""A solved rule as it acts, and what it states: how likely its set is, and a bound on its risk.
 
 For n inflows and a set of width w, the set's probability is at least
 
@@ -12,6 +12,7 @@ Gendreau 2015 and 2017.
 """
 
 import math
+from dataclasses import dataclass, fields
 from statistics import NormalDist
 
 import numpy as np
@@ -19,14 +20,69 @@ from scipy.special import betaincinv
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.episodes import Episodes, Future
 from hydro_env.simulator.layout import FLOOD, LIMITS, SHORTAGE
-from policies.adr.rule import Rule
-from policies.adr.sets import UncertaintySet
-from policies.rolling.window import Outlook, stage_model
+from policies.adr.programme import Rules
+from policies.adr.sets import Features, UncertaintySet
+from policies.model.big_m import falls_back
+from policies.model.builder import stage_model
+from policies.rolling.window import Outlook
 
 _DOUBT = 1e-3  # the chance that a sampled figure errs on the wrong side
 _ROUNDING = 1e-6  # actions are float32, and may misplace this share of a lake in each step
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Settings as functions of the inflows seen so far."""
+
+    features: Features
+    controls: Array  # (steps, controls, features)
+    lowest: Array  # the set's flows (steps, sites)
+    highest: Array
+    risk: float  # the programme's own figure
+    falls_back: bool  # whether it breaks a hard limit
+
+    @classmethod
+    def of(cls, rules: Rules) -> "Rule":
+        features, extremes = rules.lifting.features, rules.lifting.set.extremes
+        return cls(features, rules["controls"], *extremes, rules.risk, falls_back(rules.mean))
+
+    def settings(self, step: int, seen: Array) -> Array:
+        """What to set in a step, for each path of inflows (paths, steps, sites) seen so far.
+
+        Only overflow can depend on a step's unseen inflow. It comes about by itself, so the
+        setting is the flow that the rule has either way.
+        """
+        known, used = min(seen.shape[1], len(self.lowest)), self.controls[step].any(0)
+        features, controls = self.features.only(used), self.controls[step][:, used]
+        is_unseen, either_way = features.steps >= known, []
+        for rest in (self.lowest, self.highest):
+            flows = np.repeat(rest[None], len(seen), axis=0)
+            flows[:, :known] = seen[:, :known]
+            values = features(flows.reshape(len(seen), rest.size))
+            values[:, is_unseen] = np.clip(values[:, is_unseen], 0, 1)
+            either_way.append(values @ controls.T)
+        return np.minimum(*either_way)
+
+    def is_outside(self, step: int, inflows: Array) -> bool:
+        """Whether a step's inflows lie outside the range that the set allows them."""
+        if step >= len(self.lowest):
+            return False
+        low, high = self.lowest[step], self.highest[step]
+        rounding = 1e-6 * np.abs(inflows)
+        return bool(((inflows < low - rounding) | (inflows > high + rounding)).any())
+
+    def arrays(self) -> dict[str, Array]:
+        own = {"controls": self.controls, "lowest": self.lowest, "highest": self.highest}
+        own |= vars(self.features) | {"risk_bound": np.array(self.risk)}
+        return own | ({"falls_back": np.array(True)} if self.falls_back else {})
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> "Rule":
+        features = Features(*(arrays[field.name] for field in fields(Features)))
+        own = arrays["controls"], arrays["lowest"], arrays["highest"]
+        return cls(features, *own, float(arrays["risk_bound"]), "falls_back" in arrays)
 
 
 def by_markov(size: int, width: float) -> float:
@@ -58,7 +114,7 @@ def by_sampling(inside: Array) -> float:
 
 
 def checked_risk(
-    codec: Codec, start: Outlook, rule: Rule, given: UncertaintySet, planned: float, tail: float
+    codec: Codec, start: Outlook, rule: Rule, given: UncertaintySet, tail: float
 ) -> float:
     """The programme's bound on a fixed rule's risk, held against the simulator on the set.
 
@@ -69,12 +125,12 @@ def checked_risk(
     paths = given.sampled_flows if given.sites else np.zeros((1, start.count, 0))
     if not tail and given.sites and np.isinf(given.budget):
         paths = np.concatenate([paths, given.extremes])  # the driest and the wettest corner
-    damages = simulated_damages(codec, start, rule, paths)
+    damages = _damages(codec, start, rule, paths)
     largest = max(lake.capacity_hm3 for lake in codec.layout.lakes.values())
     rounding = _ROUNDING * largest * stage_model(codec, start.timeline).damage.max(1).sum()
     found = _most_risk(damages, tail) if tail else float(damages.max())
-    if found <= planned + rounding:
-        return planned
+    if found <= rule.risk + rounding:
+        return rule.risk
     return found if tail else math.inf
 
 
@@ -86,21 +142,16 @@ def _most_risk(damages: Array, tail: float) -> float:
     return float(terms.mean() - NormalDist().inv_cdf(_DOUBT) * error)
 
 
-def simulated_damages(codec: Codec, start: Outlook, rule: Rule, paths: Array) -> Array:
-    """A fixed rule's discounted damage on each of the paths (paths, steps, sites)."""
-    tables, dispatch = (
-        codec.simulator(start.timeline).tables,
-        codec.simulator(start.timeline).dispatch,
-    )
-    state = np.repeat(start.state[:, None], len(paths), axis=1)
-    results, damages = np.empty((codec.layout.result_size, len(paths))), np.zeros(len(paths))
-    for elapsed in range(start.count):
-        seen = paths[:, : elapsed + codec.case.calendar.sees_inflow]
-        actions = codec.to_action(rule.settings(elapsed, seen))
-        requests, inflows = codec.requests(actions, actions.shape), paths[:, elapsed].T.copy()
-        step, before = start.step + elapsed, state.copy()
-        simulate_step(*tables, step, state, inflows, requests, results)
-        if dispatch:
-            dispatch.settle(step, before, results)
-        damages -= codec.case.discount**elapsed * results[[FLOOD, SHORTAGE, LIMITS]].sum(0)
-    return damages
+def _damages(codec: Codec, start: Outlook, rule: Rule, paths: Array) -> Array:
+    """A fixed rule's discounted damage on each of the paths (paths, steps, series)."""
+    before_the_start = np.zeros((start.step, paths.shape[2]))
+    future = Future(start.timeline, start.state, np.vstack([before_the_start, paths[0]]))
+    episodes = Episodes.of(codec, future).select(np.zeros(len(paths), dtype=int))
+    episodes.step, episodes.realisations[start.step + 1 :] = start.step, paths.transpose(1, 2, 0)
+
+    def decide(now: Episodes) -> Array:
+        settings = rule.settings(now.step - start.step, paths[:, : now.seen - start.step])
+        return codec.requests(codec.to_action(settings), settings.shape)
+
+    lost = [results[[FLOOD, SHORTAGE, LIMITS]].sum(0) for *_, results in episodes.run(decide)]
+    return np.asarray(-(codec.case.discount ** np.arange(len(lost))) @ lost)

@@ -17,15 +17,13 @@ from hydro_env.arrays import Array
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import EnsembleForecast
 from policies.adr import claims, sets
-from policies.adr.lifting import Lifting
-from policies.adr.memory import least_memory
-from policies.adr.planner import Problem, Rules
-from policies.adr.rule import Rule
+from policies.adr.claims import Rule
+from policies.adr.programme import Problem, least_memory
 from policies.core.settings import with_settings
-from policies.model.hard_limits import falls_back
+from policies.model.builder import stage_model
 from policies.model.head import Reference
 from policies.rolling.policy import RollingPolicy
-from policies.rolling.window import Outlook, stage_model, window_model
+from policies.rolling.window import Outlook, window_model
 from policies.solvers.highs import WarmSolver
 
 _PAPER_WIDTH, _WIDTHS = 3.0, (2.0, 1.0, 3.0)
@@ -78,9 +76,8 @@ class ADR(RollingPolicy):
     effort: float | None = Field(default=None, ge=0, le=1000)
 
     def __post_init__(self) -> None:
-        self._fitted: tuple[Rule, float] | None = None
-        self._fitted_falls_back = False
-        self.planned_risk = math.nan
+        self._fitted: Rule | None = None  # a fixed rule for the case's own start
+        self._rule: Rule | None = None  # the one in use
 
     @property
     def _is_fixed(self) -> bool:
@@ -98,30 +95,25 @@ class ADR(RollingPolicy):
         return {"width": _WIDTHS} if self._chooses_width and self._meets_uncertainty else {}
 
     def _tuning_decisions(self) -> int:
-        steps, sites = self.case.calendar.steps, len(self.case.inflows.shares)
-        features = 1 + self._robust(steps) * sites * (1 + len(self.breakpoints))
-        size = (
-            stage_model(self.codec, self.codec.timeline).variables * self._robust(steps) * features
-        )
-        work = min(
-            _TUNING_WORK / (_OVERHEAD + size) / (1 + self.head_iterations), _MOST_EPISODES * steps
-        )
-        return round(work * (1 if self.effort is None else self.effort))
+        steps, series = self.case.calendar.steps, len(self.codec.layout.series)
+        features = 1 + self._robust(steps) * series * (1 + len(self.breakpoints))
+        size = stage_model(self.codec).variables * self._robust(steps) * features
+        affordable = _TUNING_WORK / (_OVERHEAD + size) / (1 + self.head_iterations)
+        return round(min(affordable, _MOST_EPISODES * steps) * self._effort)
+
+    @property
+    def _effort(self) -> float:
+        return 1 if self.effort is None else self.effort
 
     def shorter_fit(self, share: float) -> dict[str, Any]:
-        return (
-            {"effort": share * (1 if self.effort is None else self.effort)}
-            if self._chooses_width
-            else {}
-        )
+        return {"effort": share * self._effort} if self._chooses_width else {}
 
     def prepare(self) -> None:
         self._check_memory()
         super().prepare()
         if self.mode == "fixed" and self.uncertainty == "static":
             self.reset()
-            self._fitted = Rule.of(self._solve(self._at_the_start())), self.planned_risk
-            self._fitted_falls_back = bool(self.fallbacks)
+            self._fitted = self._solve(self._at_the_start())
 
     def _check_memory(self) -> None:
         if self.memory is None:
@@ -132,26 +124,24 @@ class ADR(RollingPolicy):
             raise ValueError(f"memory must be at least {least}, to follow the water in transit")
 
     def to_arrays(self) -> dict[str, Array]:
-        if not self._fitted:
-            return super().to_arrays()
-        arrays = self._fitted[0].arrays() | {"risk_bound": np.array(self._fitted[1])}
-        return arrays | ({"falls_back": np.array(True)} if self._fitted_falls_back else {})
+        return self._fitted.arrays() if self._fitted else super().to_arrays()
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
-        self._fitted, self._fitted_falls_back = None, "falls_back" in arrays
+        self._fitted = Rule.from_arrays(arrays) if "controls" in arrays else None
         self.objectives: list[float] = []
-        if "controls" in arrays:
-            self._fitted, arrays = (Rule.from_arrays(arrays), float(arrays["risk_bound"])), {}
-        super().from_arrays(arrays)
+        super().from_arrays({} if self._fitted else arrays)
 
     def reset(self) -> None:
         super().reset()
-        self.planned_risk, self.steps_outside = self._fitted[1] if self._fitted else math.nan, 0
-        self._warm, self._rule_step, self._seen = WarmSolver(), -1, list[Array]()
-        self._rule: Rule | None = None
+        self._rule, self._seen, self.steps_outside = None, list[Array](), 0
         self._outlook: Outlook | None = None  # from which the rule in use began
-        self._reference: Reference | None = None
+        self._warm, self._references = WarmSolver(), dict[int, Reference]()
         self._checked_risk: float | None = None
+
+    @property
+    def planned_risk(self) -> float:
+        rule = self._rule or self._fitted
+        return rule.risk if rule else math.nan
 
     @property
     def risk_bound(self) -> float:
@@ -160,16 +150,13 @@ class ADR(RollingPolicy):
         It is NaN before a rule is solved, and infinite where no bound is known. That is so for
         every rolling rule: later steps have other sets and other rules than the window's plan had.
         """
-        if math.isnan(self.planned_risk):
+        if not (rule := self._rule or self._fitted):
             return math.nan
         if self.mode == "rolling":
             return math.inf
         if self._checked_risk is None:
-            rule = self._fitted[0] if self._fitted and not self._rule else self._rule
-            assert rule
             start, given = self._outlook or self._at_the_start(), self._set_on_fresh_paths()[0]
-            aims = self.planned_risk, self.tail
-            self._checked_risk = claims.checked_risk(self.codec, start, rule, given, *aims)
+            self._checked_risk = claims.checked_risk(self.codec, start, rule, given, self.tail)
         return self._checked_risk
 
     @property
@@ -234,63 +221,56 @@ class ADR(RollingPolicy):
 
     def act(self, observation: Array) -> Array:
         outlook, latest = self._look_ahead(observation), self.codec.split(observation)[1][0]
-        if self._rule and self._inflows_due(outlook) == len(self._seen) + 1:
+        if self._rule and self._elapsed(outlook) + len(outlook.seen) == len(self._seen) + 1:
             self.steps_outside += self._rule.is_outside(len(self._seen), latest)
             self._seen.append(latest)
         if self.mode == "rolling" or not self._rule:
-            self._rule = self._start_a_rule(outlook)
-        if self._inflows_due(outlook) != len(self._seen):
+            fitted = self._fitted if self._fitted and self._starts_as_fitted(outlook) else None
+            self._rule = fitted or self._solve(outlook)
+            self._outlook, self._seen, self._checked_risk = outlook, list(outlook.seen), None
+            self.fallbacks += self._rule.falls_back
+        if self._elapsed(outlook) + len(outlook.seen) != len(self._seen):
             raise ValueError("a fixed rule must see every step; call reset() between episodes")
         seen = np.reshape(self._seen, (1, len(self._seen), len(latest)))
-        return self.codec.to_action(self._rule.settings(outlook.step - self._rule_step, seen)[0])
+        return self.codec.to_action(self._rule.settings(self._elapsed(outlook), seen)[0])
 
-    def _inflows_due(self, outlook: Outlook) -> int:
-        """How many steps' inflows the rule in use should have seen by now."""
-        return outlook.step - self._rule_step + len(outlook.seen)
-
-    def _start_a_rule(self, outlook: Outlook) -> Rule:
-        """The fitted rule if it was made for this start, and otherwise a new one."""
-        if outlook.step != self._rule_step + 1:
-            self._reference = None  # the last plan's heads are of no use here
-        if self._fitted and self._starts_as_fitted(outlook):
-            rule = self._fitted[0]
-            self.fallbacks += self._fitted_falls_back
-        else:
-            rule = Rule.of(self._solve(outlook))
-        self._outlook, self._checked_risk = outlook, None
-        self._rule_step, self._seen = outlook.step, list(outlook.seen)
-        return rule
+    def _elapsed(self, outlook: Outlook) -> int:
+        """The steps since the rule in use began."""
+        assert self._outlook
+        return outlook.step - self._outlook.step
 
     def _uncertainty(self, outlook: Outlook) -> tuple[sets.UncertaintySet, Array]:
-        """The set for the window's robust steps, and the mean inflows of the steps after them."""
+        """The set for the window's robust steps, and the mean of all its unseen realisations."""
         forecast, seen = outlook.forecast, outlook.seen
         unseen = self._robust(outlook.count) - len(seen)
         if self.uncertainty == "static":
             steps = slice(outlook.step + len(seen), outlook.step + outlook.count)
             climate = self._climate(outlook.timeline)[:, steps]
             given = sets.static_box(climate[:, :unseen], forecast.floors, self._width)
-            return given.after(seen), climate.mean(0)[unseen:]
+            return given.after(seen), climate.mean(0)
         near = forecast.head(unseen)
         paths = near.sample(_SAMPLES, np.random.default_rng([self.seed, outlook.step]))
         given = sets.AROUND_A_FORECAST[self.uncertainty](near, paths, self._width)
-        return given.after(seen), forecast.mean[unseen:]
+        return given.after(seen), forecast.mean
 
     def _problem(self, outlook: Outlook) -> tuple[Problem, Reference]:
-        (given, later), robust = self._uncertainty(outlook), self._robust(outlook.count)
-        lifting = Lifting(given, self.breakpoints, self.cumulative)
-        expected = (lifting.flows @ lifting.mean).reshape(robust, later.shape[1])
-        inflows = np.vstack([expected, later])
-        planned = None if self.head_iterations else inflows
-        model, about = window_model(self.codec, outlook, planned, self._reference)
+        (given, unseen), robust = self._uncertainty(outlook), self._robust(outlook.count)
+        lifting = sets.Lifting(given, self.breakpoints, self.cumulative)
+        mean, inflows = np.vstack([outlook.seen, unseen]), self.codec.layout.inflows
+        in_the_set = (lifting.flows @ lifting.mean).reshape(mean[:robust].shape)
+        mean[:robust, inflows] = in_the_set[:, inflows]
+        planned = None if self.head_iterations else mean
+        model, about = window_model(
+            self.codec, outlook, planned, self._references.get(outlook.step)
+        )
         aims = self.tail, self.weight, self.memory
-        return Problem(model, outlook.state, outlook.final, lifting, later, *aims), about
+        return Problem(model, outlook.state, outlook.final, lifting, mean, robust, *aims), about
 
-    def _solve(self, outlook: Outlook) -> Rules:
+    def _solve(self, outlook: Outlook) -> Rule:
         problem, reference = self._problem(outlook)
         rules = problem.solve(reference, self._warm)
-        self.objectives = [rules.value]
+        self.objectives = [rules.score]
         if problem.model.plants and self.head_iterations:
             rules, self.objectives = problem.improve(rules, self.head_iterations, self._warm)
-        self.fallbacks += falls_back(rules.mean)
-        self.planned_risk, self._reference = rules.risk, rules.mean.reference
-        return rules
+        self._references = {outlook.step + 1: rules.mean.reference}  # of use in that step alone
+        return Rule.of(rules)

@@ -3,8 +3,12 @@
 Once the decisions are fixed, an inflow's error passes through the water balance to storages and
 uncontrolled flows. Every bound on a storage, and every inequality of the stage model, that it
 reaches becomes `lower <= matrix @ x + noise <= upper`, in standard deviations of its noise.
+
+The models take that noise as Gaussian. Skewed errors break the limits more or less often, so the
+share of sampled paths that keep them is counted too.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,54 +18,58 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hydro_env.arrays import Array
+from hydro_env.uncertainty.process import Forecast
 from policies.core.base import UnsuitableCaseError
-from policies.model.multi_period import MultiPeriod
+from policies.model.multi_period import MultiPeriod, Plan
 
 MAX_LIMITS = 3000
+_MOST_NUMBERS = 20_000_000  # paths times limits
+_AGREEMENT = 4  # standard errors, within which samples do not refute a Gaussian figure
+_ROUNDING = 1e-6  # standard deviations
 
 
 @dataclass(frozen=True)
 class RandomLimits:
-    """The noise is `response @ (inflows - their mean)`, and has this `correlation`."""
+    """The noise is `response @ (realisations - their mean)`, and has this `correlation`."""
 
     matrix: Any
     lower: Array
     upper: Array
     response: Array
     correlation: Array
-    steps: int  # the first steps of the chain, in which the limits lie
+    steps: int  # the first steps, in which the limits lie
 
 
 def random_limits(
-    chain: MultiPeriod,
+    periods: MultiPeriod,
     covariance: Array,
     first: int,
     steps: int,
     contract: bool = False,
     priced: Sequence[int] = (),
 ) -> RandomLimits:
-    """The limits of the chain's first steps. `covariance` is that of the inflows from `first` on.
+    """The limits of the first steps. `covariance` is that of the realisations from `first` on.
 
-    The chain's own lakes then neither overflow nor stop at their capacity in those steps: whether
+    The programme's lakes then neither overflow nor stop at their capacity in those steps: whether
     they stay below it is for these limits to say. With `contract`, delivering the firm energy
     is a limit too. The case's limits at the places `priced` are left to their prices.
     """
-    model, program = chain.model, chain.program
-    storages = chain.states[1 : steps + 1, : len(model.layout.case.reservoirs)].ravel()
+    model, program = periods.model, periods.program
+    storages = periods.states[1 : steps + 1, : len(model.layout.case.reservoirs)].ravel()
     guarded = np.setdiff1d(np.flatnonzero(~model.is_equality), model.guarded_rows[list(priced)])
-    inequalities = _in_each_step(chain, guarded, steps)
-    size = max(len(storages) + len(inequalities), steps * chain.realisations.shape[1])
+    inequalities = _in_each_step(periods, guarded, steps)
+    size = max(len(storages) + len(inequalities), steps * periods.realisations.shape[1])
     if size > MAX_LIMITS:
         raise UnsuitableCaseError(
             f"{size:,} random limits or inflows are over {MAX_LIMITS:,}; "
             'use mode="rolling" with fewer `constrained_steps`'
         )
-    is_not_violation, owed = np.ones(chain.width), np.zeros(0, dtype=int)
+    is_not_violation, owed = np.ones(periods.width), np.zeros(0, dtype=int)
     if contract and len(model.guarded_rows) > len(model.layout.limits):
-        owed = _in_each_step(chain, model.guarded_rows[-1:], steps)
-        is_not_violation[chain.columns[:, _surplus_and_shortfall(chain)]] = 0
-    is_not_violation[chain.columns[:, model.outputs["violation_hm3"].column]] = 0
-    storage_rows = sparse.eye_array(chain.width, format="csr")[storages]
+        owed = _in_each_step(periods, model.guarded_rows[-1:], steps)
+        is_not_violation[periods.columns[:, _surplus_and_shortfall(periods)]] = 0
+    is_not_violation[periods.columns[:, model.outputs["violation_hm3"].column]] = 0
+    storage_rows = sparse.eye_array(periods.width, format="csr")[storages]
     strict_rows = program.matrix[np.r_[inequalities, owed]] * is_not_violation
     matrix = sparse.vstack([storage_rows, strict_rows], format="csr")
     lower = np.r_[program.lower[storages], program.row_lower[inequalities], program.row_lower[owed]]
@@ -69,12 +77,12 @@ def random_limits(
         program.upper[storages], program.row_upper[inequalities], np.full(len(owed), np.inf)
     ]
 
-    response = _response_to_inflows(chain, matrix, first, steps)
+    response = _response_to_inflows(periods, matrix, first, steps)
     noise = response @ covariance @ response.T
     spreads = np.sqrt(np.maximum(np.diag(noise), 0))
     is_random = spreads > 1e-7 * spreads.max(initial=0)
 
-    _lift_ceilings(chain, storages[is_random[: len(storages)]])
+    _lift_ceilings(periods, storages[is_random[: len(storages)]])
     spreads = spreads[is_random]
     return RandomLimits(
         matrix=sparse.csr_array(matrix[is_random] / spreads[:, None]),
@@ -86,35 +94,77 @@ def random_limits(
     )
 
 
-def _surplus_and_shortfall(chain: MultiPeriod) -> Array:
+def _surplus_and_shortfall(periods: MultiPeriod) -> Array:
     """The contract's own two columns, which were made last of those in its row."""
-    rows = chain.model.rows
-    return np.sort(rows.column[rows.row == chain.model.guarded_rows[-1]])[-2:]
+    rows = periods.model.rows
+    return np.sort(rows.column[rows.row == periods.model.guarded_rows[-1]])[-2:]
 
 
-def _in_each_step(chain: MultiPeriod, rows: Array, steps: int) -> Array:
-    """Where these rows of the stage model stand in the chain's first steps."""
-    return (len(chain.model.is_equality) * np.arange(steps)[:, None] + rows).ravel()
+def _in_each_step(periods: MultiPeriod, rows: Array, steps: int) -> Array:
+    """Where these rows of the stage model stand in the programme's first steps."""
+    return (len(periods.model.is_equality) * np.arange(steps)[:, None] + rows).ravel()
 
 
-def _response_to_inflows(chain: MultiPeriod, matrix: Any, first: int, steps: int) -> Array:
+def _response_to_inflows(periods: MultiPeriod, matrix: Any, first: int, steps: int) -> Array:
     """How `matrix @ x` moves with each unseen inflow, when only the passive variables answer it."""
-    model, sites = chain.model, chain.realisations.shape[1]
-    heads = np.array([(plant.row, plant.energy) for plant in model.plants], dtype=int).reshape(
-        -1, 2
+    model, series = periods.model, periods.realisations.shape[1]
+    rows = np.array([*model.balances, *(plant.row for plant in model.plants)])
+    columns = [*model.passive, *(plant.energy for plant in model.plants)]
+    balances, passive = (
+        _in_each_step(periods, rows, steps),
+        periods.columns[:steps, columns].ravel(),
     )
-    balances = _in_each_step(chain, np.r_[model.balances, heads[:, 0]], steps)
-    passive = chain.columns[:steps, np.r_[model.passive, heads[:, 1]]].ravel()
-    entering = chain.realisation_matrix()[balances][:, first * sites : steps * sites].toarray()
-    passive_moves = splu(chain.program.matrix[balances][:, passive].tocsc()).solve(-entering)
+    entering = periods.realisation_matrix()[balances][:, first * series : steps * series].toarray()
+    passive_moves = splu(periods.program.matrix[balances][:, passive].tocsc()).solve(-entering)
     return np.asarray(matrix[:, passive] @ passive_moves)
 
 
-def _lift_ceilings(chain: MultiPeriod, storages: Array) -> None:
+def _lift_ceilings(periods: MultiPeriod, storages: Array) -> None:
     """Take the capacity off these storages, and bar their overflow."""
-    slack, unwanted = chain.output("slack")[0], chain.output("unwanted")[0]
-    # An overflow's switch is the one whose slack, the room left, shrinks as the storage grows.
+    slack, unwanted = periods.output("slack")[0], periods.output("unwanted")[0]
+    # An overflow's pair is the one whose slack, the room left, shrinks as the storage grows.
     overflows = unwanted[np.flatnonzero(slack[:, storages].sum(1) < 0)].indices
-    upper = chain.program.upper.copy()
+    upper = periods.program.upper.copy()
     upper[storages], upper[overflows] = np.inf, 0
-    chain.extend(replace(chain.program, upper=upper))
+    periods.extend(replace(periods.program, upper=upper))
+
+
+class SampledLimits:
+    """What sampled inflows add to each random limit.
+
+    A Gaussian model's own figures are exact unless its flows are cut off at zero, so they stand
+    until the samples refute them.
+    """
+
+    def __init__(
+        self,
+        limits: RandomLimits,
+        forecast: Forecast,
+        count: int,
+        random: np.random.Generator,
+        is_gaussian: bool,
+    ) -> None:
+        count = min(count, _MOST_NUMBERS // max(limits.response.shape))
+        errors = (forecast.sample(count, random) - forecast.mean).reshape(count, -1)
+        self._limits, self._is_gaussian = limits, is_gaussian
+        self._noise = errors @ limits.response.T
+
+    def _error(self, probability: float) -> float:
+        count = len(self._noise)
+        return math.sqrt(max(probability * (1 - probability), 1 / count) / count)
+
+    def probability(self, plan: Plan, gaussian: float) -> float | None:
+        """That of keeping all limits, or None if the `gaussian` figure for it stands."""
+        found = self.level_of("joint", plan)
+        agrees = self._is_gaussian and abs(found - gaussian) <= _AGREEMENT * self._error(gaussian)
+        return None if agrees else found
+
+    def level_of(self, kind: str, plan: Plan) -> float:
+        """The share of paths that keep all limits or, for that kind, the one kept least often."""
+        limits = self._limits
+        values = limits.matrix @ plan.x + self._noise
+        kept = np.hstack([values >= limits.lower - _ROUNDING, values <= limits.upper + _ROUNDING])
+        return float(kept.mean(0).min() if kind == "individual" else kept.all(1).mean())
+
+    def reaches(self, found: float, level: float) -> bool:
+        return found >= level - (_AGREEMENT if self._is_gaussian else 1) * self._error(level)

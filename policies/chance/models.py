@@ -1,4 +1,4 @@
-"""The six models of van Ackooij, Henrion, Möller and Zorgati 2014, on a chain's random limits.
+"""The six models of van Ackooij, Henrion, Möller and Zorgati 2014, on a plan's random limits.
 
 Four of them keep each limit at a margin of k standard deviations from its mean, and so are linear
 programmes. For the level p:
@@ -10,6 +10,11 @@ programmes. For the level p:
 
 The probability P(x) of keeping all limits is log-concave (Prékopa), so its tangents give the other
 two: "joint" maximises the score such that P(x) >= p, and "max-p" maximises P(x).
+
+While the share s of sampled paths that keep the limits is short of p, the model is solved again at
+a higher level, by a secant step in normal scores with a first slope of one:
+
+    score(next) = score(tried) + (score(p) - score(s)) / slope
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +27,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtr, chdtri, ndtr, ndtri
 
 from hydro_env.arrays import Array
-from policies.chance.limits import RandomLimits
+from policies.chance.limits import RandomLimits, SampledLimits
 from policies.chance.rectangle import Gaussian
 from policies.core.base import UnsuitableCaseError
 from policies.model.multi_period import MultiPeriod, Plan
@@ -32,6 +37,7 @@ from policies.solvers.highs import Program, Solver, SolverError
 _WIDEST = 40.0  # standard deviations
 _CERTAIN = 8.0
 _PROBABILITY_TOLERANCE = 1e-3
+_ROUNDS, _HIGHEST_LEVEL = 6, 1 - 1e-9  # in raising the level for sampled inflows
 _ROUNDING = 1e-12  # a smaller probability is no more than that, and has no usable tangent
 
 
@@ -47,8 +53,8 @@ class UnreachableLevelError(UnsuitableCaseError):
         return UnsuitableCaseError, (str(self),)
 
 
-class _NeedsABrokenSwitchError(Exception):
-    """The linear programme reaches a margin, but no plan that keeps the switches does."""
+class _OnlyRelaxedError(Exception):
+    """The linear programme reaches a margin, but no plan that keeps complementarity does."""
 
 
 @dataclass(frozen=True)
@@ -73,59 +79,64 @@ class Models:
     """`gap` is relative to the score less the value of the water at the start."""
 
     def __init__(
-        self, chain: MultiPeriod, limits: RandomLimits, noise: Gaussian, gap: float, iterations: int
+        self,
+        periods: MultiPeriod,
+        limits: RandomLimits,
+        noise: Gaussian,
+        gap: float,
+        iterations: int,
     ) -> None:
-        self.chain, self.limits, self.noise = chain, limits, noise
-        self._gap, self._iterations, self._base = gap, iterations, chain.program
+        self.periods, self.limits, self.noise = periods, limits, noise
+        self._gap, self._iterations, self._base = gap, iterations, periods.program
         self._solver = Solver()
-        self._holds_switches = False
+        self._holds_pairs = False
         self._safest: tuple[Plan, Outcome] | None = None
 
     def solve(self, kind: str, level: float) -> tuple[Plan, Outcome]:
         """A schedule that the simulator carries out, or else its probability would mean nothing.
 
-        The linear programme can gain a margin by breaking a switch, as by withholding a demand that
-        is served first. Then no mended plan has that margin, and the switches have to be held.
+        The linear programme can gain a margin by violating complementarity, as by withholding a
+        demand that is served first. No real plan has that margin, so each pair's zero side is held.
         """
-        if not self._holds_switches:
+        if not self._holds_pairs:
             try:
                 plan, outcome = self._solve(kind, level)
-                if not self._breaks_a_switch(plan.x):
+                if not self._violates(plan.x):
                     return plan, outcome
-            except _NeedsABrokenSwitchError:
+            except _OnlyRelaxedError:
                 pass
             except UnreachableLevelError:
-                if self._widest_that_keeps_switches()[-1] >= self._widest:
-                    raise  # the highest level that it names owes nothing to a broken switch
-            self._hold_switches()
+                if self._widest_enforced()[-1] >= self._widest:
+                    raise  # the highest level that it names owes nothing to a violation
+            self._hold_pairs()
         return self._solve(kind, level)
 
-    def _breaks_a_switch(self, x: Array) -> bool:
-        """Only the steps to which the level applies count."""
-        return bool(self.chain.switches.broken(x)[: self.limits.steps].any())
+    def _violates(self, x: Array) -> bool:
+        """Whether a plan violates complementarity in the steps to which the level applies."""
+        return bool(self.periods.complementarity.broken(x)[: self.limits.steps].any())
 
-    def _widest_that_keeps_switches(self) -> Array:
-        """The solution of the margin's programme, with whatever breaks a switch priced out.
+    def _widest_enforced(self) -> Array:
+        """The solution of the margin's programme, with its violations priced out.
 
         Prices can fail, as in a lake that is about to evaporate to its minimum. A search follows.
         """
-        program, switches = self._margin_program(), self.chain.switches
-        no_margin = sparse.csr_array((switches.matrix.shape[0], 1))
-        padded = replace(switches, matrix=sparse.hstack([switches.matrix, no_margin], format="csr"))
+        program, pairs = self._margin_program(), self.periods.complementarity
+        no_margin = sparse.csr_array((pairs.matrix.shape[0], 1))
+        padded = replace(pairs, matrix=sparse.hstack([pairs.matrix, no_margin], format="csr"))
         self._solver.load(program)
         priced = priced_out(program, padded, self._solver, self._solver.solve())
-        if self.chain.is_large or not self._breaks_a_switch(priced):
+        if self.periods.is_large or not self._violates(priced):
             return priced
         exact, _ = branch_and_bound(program, padded, priced)
         return priced if exact is None else exact
 
-    def _hold_switches(self) -> None:
-        """Keep those steps' switches on or off, as the schedule of widest margin has them."""
-        switches = self.chain.switches
-        held, most = switches.holding(self._widest_that_keeps_switches())
+    def _hold_pairs(self) -> None:
+        """In those steps, keep at zero the sides that the schedule of widest margin leaves so."""
+        pairs = self.periods.complementarity
+        held, most = pairs.holding(self._widest_enforced())
         held[:, self.limits.steps :] = False
-        self._base = self._base.with_rows(switches.matrix[held.ravel()], -np.inf, most[held])
-        self._holds_switches, self._safest = True, None
+        self._base = self._base.with_rows(pairs.matrix[held.ravel()], -np.inf, most[held])
+        self._holds_pairs, self._safest = True, None
         vars(self).pop("_widest", None)
 
     def _solve(self, kind: str, level: float) -> tuple[Plan, Outcome]:
@@ -141,9 +152,9 @@ class Models:
         plan = self._with_margin(margin)
         return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "optimal")
 
-    def priced(self, chain: MultiPeriod) -> tuple[Plan, Outcome]:
-        """The plan of a chain that has only its prices, for when the limits will break anyway."""
-        plan = chain.solve(self._solver)
+    def priced(self, periods: MultiPeriod) -> tuple[Plan, Outcome]:
+        """The plan of a programme that has only its prices, for when the limits break anyway."""
+        plan = periods.solve(self._solver)
         return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "no level is left")
 
     def _level_of(self, kind: str, margin: float) -> float:
@@ -190,15 +201,15 @@ class Models:
     def _with_margin(self, margin: float) -> Plan:
         limits = self.limits
         program = self._base.with_rows(limits.matrix, limits.lower + margin, limits.upper - margin)
-        self.chain.extend(program)
+        self.periods.extend(program)
         self._solver.load(program)  # also a large one, since cuts are added to it
-        relaxed = Plan(self.chain, self._solver.solve(self.chain.ties))
+        relaxed = Plan(self.periods, self._solver.solve(self.periods.ties))
         try:
-            return self.chain.enforced(relaxed, self._solver)
+            return self.periods.enforced(relaxed, self._solver)
         except SolverError as error:
-            if self._holds_switches or not self._breaks_a_switch(relaxed.x):
+            if self._holds_pairs or not self._violates(relaxed.x):
                 raise
-            raise _NeedsABrokenSwitchError from error
+            raise _OnlyRelaxedError from error
 
     def _most_probable(self, enough: float) -> tuple[Plan, Outcome]:
         """Kelley's cutting planes on the log probability, from the schedule of widest margin."""
@@ -221,7 +232,7 @@ class Models:
             point, there, slope = self._step_towards(np.array(x), best, probability / 10)
             if there > probability:
                 best, probability = point, there
-        return Plan(self.chain, best), Outcome(probability, probability, bound, done, reason)
+        return Plan(self.periods, best), Outcome(probability, probability, bound, done, reason)
 
     def _step_towards(self, goal: Array, start: Array, least: float) -> tuple[Array, float, Array]:
         """A schedule on the way whose probability is above `least`, with that and its gradient.
@@ -251,8 +262,8 @@ class Models:
         best = inner = self._slater_point(level)
         outer = self._with_margin(min(float(ndtri(level)), self._widest)).x
         reward, constant = self._base.reward, self._base.constant
-        held = float(self.chain.final.value(self.chain.state))
-        ties = self.chain.ties
+        held = float(self.periods.final.value(self.periods.state))
+        ties = self.periods.ties
         for done in count(1):
             edge = self._edge(inner, outer, level)
             best = max(best, edge, key=lambda x: float(reward @ x))
@@ -269,7 +280,9 @@ class Models:
             if self._value(nearer) > level + 0.005 * (1 - level):
                 inner = nearer
         reason = "the gap is closed" if closed else "the iteration limit"
-        return Plan(self.chain, best), Outcome(self._value(best), low, max(high, low), done, reason)
+        return Plan(self.periods, best), Outcome(
+            self._value(best), low, max(high, low), done, reason
+        )
 
     def _edge(self, inner: Array, outer: Array, level: float) -> Array:
         """The last schedule on the way from `inner` to `outer` that reaches the level."""
@@ -277,3 +290,35 @@ class Models:
             return outer
         share = brentq(lambda s: self._value(inner + s * (outer - inner)) - level, 0, 1, xtol=1e-7)
         return inner + max(share - 2e-7, 0) * (outer - inner)
+
+
+def hold_level(
+    models: Models, sampled: SampledLimits, kind: str, level: float, plan: Plan, outcome: Outcome
+) -> tuple[Plan, Outcome, float]:
+    """The first schedule that reaches the level, or else the safest found; and its own level."""
+    tried, found, slope = level, sampled.level_of(kind, plan), 1.0
+    best, is_highest = (plan, outcome, found), False
+    for _ in range(_ROUNDS):
+        if sampled.reaches(found, level) or is_highest:
+            break
+        before, found_before = tried, found
+        step = (_score(level) - _score(found)) / slope
+        tried = min(float(ndtr(_score(tried) + step)), _HIGHEST_LEVEL)
+        while tried > before:
+            try:
+                plan, outcome = models.solve(kind, tried)
+                break
+            except UnreachableLevelError as error:
+                highest, is_highest = min(error.highest, tried), True
+                tried = highest - 0.01 * (1 - highest)
+        else:
+            break  # no level above the last one is within reach
+        found, is_highest = sampled.level_of(kind, plan), is_highest or tried == _HIGHEST_LEVEL
+        best = (plan, outcome, found) if found > best[2] else best
+        gain = _score(found) - _score(found_before)
+        slope = float(np.clip(gain / (_score(tried) - _score(before)), 0.2, 1))
+    return best
+
+
+def _score(probability: float) -> float:
+    return float(ndtri(np.clip(probability, 1 - _HIGHEST_LEVEL, _HIGHEST_LEVEL)))

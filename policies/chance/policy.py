@@ -3,26 +3,26 @@
     maximise   score(x, mean inflows)   such that   P[lower <= A x + noise <= upper] >= level
 
 The schedule x is fixed before the inflows, whose errors make the noise (van Ackooij, Henrion,
-Möller and Zorgati 2014). `limits` finds the rows, `models` solves for Gaussian noise, and `sampled`
-holds the answer to the level under the inflow model's own law.
+Möller and Zorgati 2014). Random prices count at their mean. `limits` finds the rows, and `models`
+solves for Gaussian noise and holds the answer to the level under the inflow model's own law.
 """
 
 import json
-from dataclasses import asdict
-from typing import ClassVar, Literal
+from dataclasses import asdict, replace
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
-from policies.chance.limits import random_limits
-from policies.chance.models import Models, Outcome, UnreachableLevelError
+from hydro_env.uncertainty.noise import fitting_keys
+from policies.chance.limits import SampledLimits, random_limits
+from policies.chance.models import Models, Outcome, UnreachableLevelError, hold_level
 from policies.chance.rectangle import Gaussian
-from policies.chance.sampled import SampledLimits, hold_level
-from policies.chance.worth_breaking import worth_breaking
 from policies.core.base import Policy
 from policies.core.settings import with_settings
-from policies.model.hard_limits import falls_back, limit_rows
+from policies.core.simulation import simulated_results
+from policies.model.big_m import falls_back, limit_rows
 from policies.model.head import Reference, linearise
 from policies.model.multi_period import MultiPeriod, Plan
 from policies.rolling.policy import RollingPolicy
@@ -31,6 +31,14 @@ from policies.rolling.window import Outlook, window_model
 _GAUSSIAN = ("arma", "sarima")
 _USUAL_LEVEL, _SHORT_OF_THE_HIGHEST, _HOPELESS = 0.8, 0.95, 0.1
 _FIXED_PATHS, _ROLLING_PATHS = 40_000, 4000  # on which a schedule is checked
+_EPISODES, _EPISODES_ONE_BY_ONE = 200, 10  # the latter, where each decision solves a programme
+_ROUNDING = 1e-4  # of the largest lake
+
+
+class _Schedule(NamedTuple):
+    settings: Array
+    outcome: Outcome
+    falls_back: bool  # whether it breaks a hard limit
 
 
 @with_settings
@@ -71,8 +79,7 @@ class Chance(RollingPolicy):
     priced_limits: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        self._fitted: tuple[Array, Outcome] | None = None
-        self._fitted_falls_back = False
+        self._fitted: _Schedule | None = None
         self._priced: list[int] = []  # places among the case's limits
 
     @property
@@ -96,7 +103,7 @@ class Chance(RollingPolicy):
                 f"its level does not cover {', '.join(self.left_to_prices)}, which it pays to "
                 "break; priced_limits=[] covers every limit"
             )
-        if self._fitted and self._fitted[1].stop_reason == "the iteration limit":
+        if self._fitted and self._fitted.outcome.stop_reason == "the iteration limit":
             notes.append("its solve stopped at the iteration limit, before the gap was closed")
         return notes
 
@@ -107,15 +114,27 @@ class Chance(RollingPolicy):
         super().prepare()
         if self._is_fixed:
             self.reset()
-            self._plan(self._at_the_start(), strict=True)
-            self._fitted = self.schedule, self.outcome
-            self._fitted_falls_back = bool(self.fallbacks)
+            self._fitted = self._plan(self._at_the_start(), strict=True)
 
-    def _tune(self, lender: Policy | None) -> None:
-        """Whoever asks for a guarantee of their own gets it on every limit."""
+    def _tune(self, guide: Policy | None) -> None:
+        """Leave to their prices the limits that the guide keeps less often than the level.
+
+        The guide knows all prices, so guarding such a limit buys no safety that is worth its cost.
+        Whoever asks for a guarantee of their own gets it on every limit.
+        """
+        layout = self.codec.layout
         is_default = (self.kind, self.level, self.priced_limits) == ("joint", _USUAL_LEVEL, None)
-        if lender and is_default and not self.hard_limits and self._meets_uncertainty:
-            self._priced = worth_breaking(lender, self.level, self.seed)
+        if self.hard_limits or not (
+            guide and is_default and layout.limits and self._meets_uncertainty
+        ):
+            return
+        count = _EPISODES if guide.acts_on_batches else _EPISODES_ONE_BY_ONE
+        rows = list(layout.rows["violation_hm3"].values())
+        violations = simulated_results(guide, fitting_keys(self.seed + 1, count), rows)
+        is_broken = violations > _ROUNDING * max(
+            lake.capacity_hm3 for lake in layout.lakes.values()
+        )
+        self._priced = np.flatnonzero(is_broken.mean(2).max(0) > 1 - self.level).tolist()
 
     @property
     def left_to_prices(self) -> list[str]:
@@ -123,62 +142,53 @@ class Chance(RollingPolicy):
 
     def to_arrays(self) -> dict[str, Array]:
         if not self._fitted:
-            return super().to_arrays() | (
-                {"priced": np.array(self._priced)} if self._priced else {}
-            )
-        outcome = json.dumps(asdict(self._fitted[1])).encode()
-        arrays = {"schedule": self._fitted[0], "outcome": np.frombuffer(outcome, np.uint8)}
-        return arrays | ({"falls_back": np.array(True)} if self._fitted_falls_back else {})
+            priced = {"priced": np.array(self._priced)} if self._priced else {}
+            return super().to_arrays() | priced
+        outcome = json.dumps(asdict(self._fitted.outcome)).encode()
+        arrays = {"schedule": self._fitted.settings, "outcome": np.frombuffer(outcome, np.uint8)}
+        return arrays | ({"falls_back": np.array(True)} if self._fitted.falls_back else {})
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
-        self._fitted, self._fitted_falls_back = None, "falls_back" in arrays
+        self._fitted, arrays = None, dict(arrays)
+        given = limit_rows(self.codec.layout, self.priced_limits or (), "priced_limits")
+        self._priced = arrays.pop("priced").tolist() if "priced" in arrays else given
         if "schedule" in arrays:
-            self._fitted = arrays["schedule"], Outcome(**json.loads(arrays["outcome"].tobytes()))
-        given = limit_rows(self.codec.layout, self.priced_limits or ())
-        self._priced = arrays["priced"].tolist() if "priced" in arrays else given
-        super().from_arrays(
-            {} if self._fitted else {n: x for n, x in arrays.items() if n != "priced"}
-        )
+            outcome = Outcome(**json.loads(arrays["outcome"].tobytes()))
+            self._fitted = _Schedule(arrays["schedule"], outcome, "falls_back" in arrays)
+        super().from_arrays({} if self._fitted else arrays)
 
     def reset(self) -> None:
         super().reset()
-        self.steps_short, self._planned_step = 0, -1
-        self._reference: Reference | None = None
+        self.steps_short, self._planned_step, self._references = 0, -1, dict[int, Reference]()
         if self._fitted:
-            self.schedule, self.outcome = self._fitted
+            self.schedule, self.outcome, _ = self._fitted
 
     def act(self, observation: Array) -> Array:
         outlook = self._look_ahead(observation)
         if not self._is_fixed or not 0 <= self._planned_step <= outlook.step:
-            if self._fitted_schedule_suits(outlook, observation):
-                self.fallbacks += self._fitted_falls_back
-            else:
-                self._plan(outlook, strict=False)
-            self._planned_step = outlook.step
+            found = self._fitted_for(outlook, observation) or self._plan(outlook, strict=False)
+            self.schedule, self.outcome = found.settings, found.outcome
+            self._planned_step, self.fallbacks = outlook.step, self.fallbacks + found.falls_back
         return self.codec.to_action(self.schedule[outlook.step - self._planned_step])
 
-    def _fitted_schedule_suits(self, outlook: Outlook, observation: Array) -> bool:
-        """It was made for the case's own start, after usual inflows and with none seen yet."""
-        is_usual = not len(outlook.seen) and not self.codec.split(observation)[2].any()
-        return (
-            bool(self._fitted) and is_usual and not self.model and self._starts_as_fitted(outlook)
-        )
+    def _fitted_for(self, outlook: Outlook, observation: Array) -> _Schedule | None:
+        """The fitted schedule is for the case's own start, after usual inflows, none seen yet."""
+        is_usual = not (len(outlook.seen) or self.model or self.codec.split(observation)[2].any())
+        return self._fitted if is_usual and self._starts_as_fitted(outlook) else None
 
-    def _plan(self, outlook: Outlook, strict: bool) -> None:
+    def _plan(self, outlook: Outlook, strict: bool) -> _Schedule:
         """With `strict`, a level out of reach is an error, and not a reason to take a lower one."""
-        inflows, seen = np.vstack([outlook.seen, outlook.forecast.mean]), len(outlook.seen)
-        last = self._reference if outlook.step == self._planned_step + 1 else None
-        model, reference = window_model(self.codec, outlook, inflows, last)
-        linearise(model, reference)
-        chain = MultiPeriod(model, outlook.state, inflows, outlook.final)
-        steps = (
-            outlook.count if self._is_fixed else min(self.constrained_steps + seen, outlook.count)
-        )
+        mean, seen = np.vstack([outlook.seen, outlook.forecast.mean]), len(outlook.seen)
+        model, about = window_model(self.codec, outlook, mean, self._references.get(outlook.step))
+        linearise(model, about)
+        periods = MultiPeriod(model, outlook.state, mean, outlook.final)
+        most = outlook.count if self._is_fixed else self.constrained_steps + seen
+        steps = min(most, outlook.count)
         near = outlook.forecast.head(steps - seen)
         contract = bool(self.guard_contract)
-        limits = random_limits(chain, near.covariance, seen, steps, contract, self._priced)
+        limits = random_limits(periods, near.covariance, seen, steps, contract, self._priced)
         noise = Gaussian(limits.correlation, directions=self.directions, seed=self.seed)
-        models = Models(chain, limits, noise, self.gap, self.iterations)
+        models = Models(periods, limits, noise, self.gap, self.iterations)
         try:
             plan, outcome = models.solve(self.kind, self.level)
             aims_at_the_level = self.kind not in ("expected", "max-p")
@@ -188,7 +198,7 @@ class Chance(RollingPolicy):
             self.steps_short += 1
             aims_at_the_level = False
             plan, outcome = self._short_of(error.highest, models) or models.priced(
-                MultiPeriod(model, outlook.state, inflows, outlook.final)
+                MultiPeriod(model, outlook.state, mean, outlook.final)
             )
         if len(limits.lower):
             random = np.random.default_rng([self.seed, outlook.step])
@@ -196,16 +206,19 @@ class Chance(RollingPolicy):
             sampled = SampledLimits(limits, near, count, random, self._is_gaussian)
             if aims_at_the_level:
                 plan, outcome = self._hold_the_level(models, sampled, plan, outcome, strict)
-            outcome = sampled.corrected(self.kind, plan, outcome)
-        self.fallbacks += falls_back(plan)
-        self.schedule, self.outcome, self._reference = plan["controls"], outcome, plan.reference
+            if (found := sampled.probability(plan, outcome.probability)) is not None:
+                outcome = replace(outcome, probability=found)
+                if self.kind == "max-p":  # its bounds are probabilities, the upper unproven
+                    outcome = replace(outcome, lower_bound=found, upper_bound=1.0)
+        self._references = {outlook.step + 1: plan.reference}  # of use in that step alone
+        return _Schedule(plan["controls"], outcome, falls_back(plan))
 
     def _short_of(self, highest: float, models: Models) -> tuple[Plan, Outcome] | None:
         """A schedule just under the highest level, or None if that is hopeless."""
         while highest > _HOPELESS:
             try:
                 return models.solve(self.kind, _SHORT_OF_THE_HIGHEST * highest)
-            except UnreachableLevelError as error:  # the solve found that switches must be held
+            except UnreachableLevelError as error:  # holding complementarity has lowered it
                 highest = min(error.highest, _SHORT_OF_THE_HIGHEST * highest)
         return None
 

@@ -37,8 +37,8 @@ from policies.solvers.highs import (
 from policies.solvers.interior import LARGE_ROWS, LARGE_ROWS_ON_A_GRID, InteriorSolver
 
 _MOST_BINARIES = 300
-# Numbers in memory for each variable: to hold a programme, and at the least to solve it.
-_TO_HOLD, _TO_SOLVE = 50, 250
+# Numbers in memory for each variable: to hold a programme and its parts, and to solve it whole.
+_TO_HOLD, _TO_SOLVE = 100, 250
 
 
 class MultiPeriod:

@@ -25,10 +25,6 @@ _OSQP_ITERATIONS = 20_000
 QuadraticSolver = Literal["piqp", "osqp"]
 
 
-def solve_from_cold(program: Program) -> Array:
-    return InteriorSolver(program).solve()
-
-
 class InteriorSolver:
     """One programme, which stays built between solves while its objective changes.
 

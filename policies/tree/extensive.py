@@ -1,10 +1,8 @@
-"""The extensive form: the stage model copied for every node n of a tree.
-
-    maximise   sum_n probability_n discount^depth(n) reward(x_n)  +  the leaves' mean final value
-    with each x_n in the stage model at (the state after n's parent, n's inflows)
+"""The extensive form: the multi-period programme of a whole tree, and its solution.
 
 Futures that share a node share its decision, so no decision knows more than its past (Gauvin,
-Delage and Gendreau 2015). model/risk.py replaces the mean damage by its CVaR.
+Delage and Gendreau 2015). A node's realisation sets its inflows and its prices, and model/risk.py
+replaces the mean damage by its CVaR.
 """
 
 from dataclasses import dataclass, field
@@ -71,8 +69,8 @@ class TreeProblem:
         return float((self.model.damage.max(1) * discounts).max()) or 1.0
 
     @property
-    def dearest_hm3(self) -> float:
-        return self.model.dearest(self.final.slopes)
+    def largest_price(self) -> float:
+        return self.model.largest_price(self.final.slopes)
 
     def part(self, nodes: Array, start: Array) -> MultiPeriod:
         """The programme of some nodes, in the tree's order, that follow one state.
@@ -87,46 +85,48 @@ class TreeProblem:
         final = Cuts.single(np.zeros(1), np.zeros((1, len(start))))
         if depths[-1] == tree.steps - 1:
             final = self.final.of_leaves(np.searchsorted(tree.scenarios[:, -1], ends))
-        chain = MultiPeriod(
-            self.model.take(depths), start, tree.inflows_m3s[nodes], final, parents, odds
+        periods = MultiPeriod(
+            self.model.take(depths), start, tree.realisations[nodes], final, parents, odds
         )
-        chain.decide_before_the_inflow()
-        return chain
+        periods.decide_before_the_inflow()
+        return periods
 
 
 class ExtensiveForm:
-    def __init__(self, problem: TreeProblem) -> None:
-        self.problem, self.tree, model = problem, problem.tree, problem.model
-        tree = problem.tree
+    def __init__(self, problem: TreeProblem, solved_in_parts: bool = False) -> None:
+        tree, model = problem.tree, problem.model
+        self.problem, self.tree = problem, tree
         if (size := len(tree) * model.variables) > MAX_VARIABLES:
             raise UnsuitableCaseError(
                 f"a tree of {len(tree):,} nodes needs {size:,} variables, over the limit of "
                 f"{MAX_VARIABLES:,}"
             )
-        nodes, shape = model.take(tree.depths), (tree.parents, tree.probabilities)
-        self.chain = MultiPeriod(nodes, problem.state, tree.inflows_m3s, problem.final, *shape)
-        self.risk = add_risk(self.chain, problem.tail, problem.weight)
-        self.chain.decide_before_the_inflow()
+        nodes, shape = model.take(tree.depths), (tree.parents, tree.probabilities, solved_in_parts)
+        self.periods = MultiPeriod(nodes, problem.state, tree.realisations, problem.final, *shape)
+        self.risk = add_risk(self.periods, problem.tail, problem.weight)
+        self.periods.decide_before_the_inflow()
 
     def completed(self, variables: Array) -> TreePlan:
         """The plan with these variables (nodes, variables), and their final values and risk."""
-        chain, x = self.chain, np.zeros(self.chain.width)
-        x[chain.states[0]], x[chain.columns] = chain.state, variables
-        x[chain.finals] = chain.final.by_group(x[chain.states[chain.leaves + 1]]) / chain.money
-        settle_risk(chain, x, self.problem.tail)
-        plan = Plan(chain, x)
+        periods, x = self.periods, np.zeros(self.periods.width)
+        x[periods.states[0]], x[periods.columns] = periods.state, variables
+        x[periods.finals] = (
+            periods.final.by_group(x[periods.states[periods.leaves + 1]]) / periods.money
+        )
+        settle_risk(periods, x, self.problem.tail)
+        plan = Plan(periods, x)
         return TreePlan(self.tree, plan, plan.value, float(self.risk @ x), np.inf)
 
     def solve(self, warm: WarmSolver) -> TreePlan:
-        chain = self.chain
-        basis = None if chain.is_large else warm.hint(*self._keys())
-        relaxed = chain.solve_relaxed(warm.solver, basis)
-        plan = chain.enforced(relaxed, warm.solver)
+        periods = self.periods
+        basis = None if periods.is_large else warm.hint(*self._keys())
+        relaxed = periods.solve_relaxed(warm.solver, basis)
+        plan = periods.enforced(relaxed, warm.solver)
         return TreePlan(self.tree, plan, plan.value, float(self.risk @ plan.x), relaxed.value)
 
     def _keys(self) -> tuple[Array, Array]:
         """A node is known by its step and its first scenario; what follows the nodes, by order."""
-        tree, program, model = self.tree, self.chain.program, self.chain.model
+        tree, program, model = self.tree, self.periods.program, self.periods.model
         nodes = np.unique(tree.scenarios, return_index=True)[1] // tree.steps * 2**20 + tree.depths
 
         def keys(before: int, width: int, total: int) -> Array:

@@ -1,6 +1,7 @@
 """The scenario-tree policy, and the solution of one tree for a whole episode."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -12,9 +13,8 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
 from hydro_env.uncertainty.discrete import OutcomeProcess
 from policies.core.settings import with_settings
-from policies.model.big_m import safe_final_value
+from policies.model.big_m import falls_back, safe_final_value
 from policies.model.foresight import Foresight
-from policies.model.hard_limits import falls_back
 from policies.model.head import Reference, linearise
 from policies.rolling.policy import RollingPolicy
 from policies.rolling.window import DECIDES_BLINDLY, Outlook, window_model
@@ -72,16 +72,15 @@ class Tree(RollingPolicy):
     def reset(self) -> None:
         super().reset()
         self.plan: TreePlan | None = None
-        self._warm, self._planned_step = WarmSolver(), -1
-        self._reference: Reference | None = None
+        self._warm, self._references = WarmSolver(), dict[int, Reference]()
 
     def act(self, observation: Array) -> Array:
         outlook = self._look_ahead(observation)
-        tree = self._grow(outlook)
-        last = self._reference if outlook.step == self._planned_step + 1 else None
-        model, reference = window_model(self.codec, outlook, tree.mean_m3s, last)
+        tree = replace(self._grow(outlook), inflows=self.codec.layout.inflows)
+        last = self._references.get(outlook.step)
+        model, reference = window_model(self.codec, outlook, tree.mean, last)
         linearise(model, reference)
-        final = outlook.final_for(tree.inflows_m3s[tree.scenarios])
+        final = outlook.final_for(tree.realisations[tree.scenarios])
         problem = TreeProblem(model, outlook.state, final, tree, self.tail, self.weight)
         if self.hedging:
             own: dict[str, int] = {"workers": self.hedging.workers or 1}
@@ -90,7 +89,7 @@ class Tree(RollingPolicy):
             self.plan = hedge(problem, self.hedging.model_copy(update=own))
         else:
             self.plan = ExtensiveForm(problem).solve(self._warm)
-        self._reference, self._planned_step = self.plan._plan.reference, outlook.step
+        self._references = {outlook.step + 1: self.plan._plan.reference}  # for that step alone
         self.fallbacks += falls_back(self.plan._plan)
         return self.codec.to_action(self.plan.first_settings)
 
@@ -111,18 +110,18 @@ class Tree(RollingPolicy):
         tree = self._of_the_unseen(outlook, outlook.step + len(seen), unseen)
         if not len(seen):
             return tree
-        paths = tree.inflows_m3s[tree.scenarios]
+        paths = tree.realisations[tree.scenarios]
         paths = np.concatenate([np.tile(seen, (len(paths), 1, 1)), paths], axis=1)
         return ScenarioTree.from_paths(paths, tree.probabilities[tree.scenarios[:, -1]])
 
     def _of_the_unseen(self, outlook: Outlook, first: int, steps: int) -> ScenarioTree:
-        sections, branches = self._shape(steps)
+        (sections, branches), inflows = self._shape(steps), self.codec.layout.inflows
         if self.kind != "sampled":
             years = self._climate(outlook.timeline)[:, first : first + steps]
             if self.kind == "binary":
                 return ScenarioTree.binary(years, sections, self.width)
-            return ScenarioTree.from_years(years, sections, branches)
-        process = (self.model or self.case.inflows.model).on(outlook.timeline)
+            return ScenarioTree.from_years(years, sections, branches, inflows)
+        process = self._process(outlook.timeline)
         if isinstance(process, OutcomeProcess):
             choices = process.choices[first + 1 : first + 1 + steps]
             if math.prod(len(choice.flows) for choice in choices) <= _MOST_LISTED:
@@ -131,7 +130,7 @@ class Tree(RollingPolicy):
                 )
         random = np.random.default_rng([self.seed, outlook.step])
         paths = outlook.forecast.sample(self.samples, random)
-        return ScenarioTree.reduced(paths, sections, branches, tails=not self.textbook)
+        return ScenarioTree.reduced(paths, sections, branches, not self.textbook, inflows)
 
 
 def solve_tree(
@@ -147,12 +146,12 @@ def solve_tree(
     Variable head is linearised about the best plan for the tree's mean inflows.
     """
     codec = Codec(case)
-    shape = (codec.timeline.steps, len(codec.case.inflows.shares))
-    if tree.mean_m3s.shape != shape:
-        raise ValueError(f"the case has (steps, sites) {shape}, and the tree {tree.mean_m3s.shape}")
+    shape = (codec.timeline.steps, len(codec.layout.series))
+    if tree.mean.shape != shape:
+        raise ValueError(f"the case has (steps, sites) {shape}, and the tree {tree.mean.shape}")
     if not (0 <= tail <= 1 and 0 <= weight <= 1):
         raise ValueError("tail and weight must be from 0 to 1")
     state = codec.layout.initial_state()
-    model = Foresight(codec, Future(codec.timeline, state, tree.mean_m3s)).linearised()
+    model = Foresight(codec, Future(codec.timeline, state, tree.mean)).linearised()
     problem = TreeProblem(model, state, safe_final_value(model), tree, tail, weight)
     return hedge(problem, hedging) if hedging else ExtensiveForm(problem).solve(WarmSolver())

@@ -1,20 +1,27 @@
-"""Scenario trees, and the ways to grow one."""
+"""Scenario trees, and the ways to grow one: from outcomes, from years, or by clustering samples.
+
+Paths have the shape (paths, steps, series). The series are the sites' inflows in m3/s, and then any
+others of the case's process. Only the inflows say how wet a path is.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.cluster.vq import vq
 
 from hydro_env.arrays import Array, finite_array
-from policies.tree import clusters
+from policies.core.sampling import wet_strata
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_SCENARIO_STEPS = 1_000_000
+_MOST_ROUNDS = 20  # of k-means
+_ALL = slice(None)
 
 
 def check_size(scenarios: int, steps: int) -> None:
@@ -27,21 +34,23 @@ def check_size(scenarios: int, steps: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class ScenarioTree:
-    """Possible futures that share a node for as long as their inflows agree.
+    """Possible futures that share a node for as long as they agree.
 
     Make one with a class method. Nodes are ordered by step, and the first step may have several.
 
     Attributes:
-        inflows_m3s: Of shape (nodes, sites).
+        realisations: Of shape (nodes, series).
         probabilities: Of reaching each node.
         parents: Each node's parent, and -1 in the first step.
         scenarios: The nodes (scenarios, steps) along each path from the start to a leaf.
+        inflows: Which series those are; by default, all.
     """
 
-    inflows_m3s: Array
+    realisations: Array
     probabilities: Array
     parents: Array
     scenarios: Array
+    inflows: slice = field(default_factory=lambda: _ALL)
 
     @classmethod
     def from_paths(cls, paths: Any, probabilities: Any = None) -> "ScenarioTree":
@@ -92,27 +101,45 @@ class ScenarioTree:
 
     @classmethod
     def from_years(
-        cls, years: Any, sections: Sequence[int], branches: Sequence[int]
+        cls, years: Any, sections: Sequence[int], branches: Sequence[int], inflows: slice = _ALL
     ) -> "ScenarioTree":
         """Sections of historical years (years, steps, sites), joined in every order.
 
         In each section the years are ranked by volume and split into `branches` groups. The year
         nearest to its group's mean stands for the group, with the group's share as probability.
         """
-        parts = zip(_split(years, sections, branches), branches, strict=True)
-        return cls.independent([clusters.typical_years(part, count) for part, count in parts])
+        outcomes = []
+        for part, count in zip(_split(years, sections, branches), branches, strict=True):
+            flows = part[..., inflows]
+            groups, volumes = _equal_groups(flows, count), flows.sum((1, 2))
+            typical = [own[np.abs(volumes[own] - volumes[own].mean()).argmin()] for own in groups]
+            outcomes.append((part[typical], [len(own) / len(part) for own in groups]))
+        return replace(cls.independent(outcomes), inflows=inflows)
 
     @classmethod
     def reduced(
-        cls, paths: Any, sections: Sequence[int], branches: Sequence[int], tails: bool = False
+        cls,
+        paths: Any,
+        sections: Sequence[int],
+        branches: Sequence[int],
+        tails: bool = False,
+        inflows: slice = _ALL,
     ) -> "ScenarioTree":
         """Sampled paths, clustered section by section within each node. The mean is kept.
 
         With `tails` they are grouped by volume instead, in ever smaller groups towards the wettest.
         """
-        parts = _split(paths, sections, branches)
-        merged, shares = clusters.nested_means(parts, branches, tails)
-        return cls.from_paths(merged, shares)
+        parts, cluster = _split(paths, sections, branches), _towards_floods if tails else _k_means
+        leaves: list[tuple[Array, list[Array]]] = [(np.arange(len(paths)), [])]
+        for part, count in zip(parts, branches, strict=True):
+            leaves = [
+                (members[group], [*past, part[members[group]].mean(0)])
+                for members, past in leaves
+                for group in cluster(part[members][..., inflows], count)
+            ]
+        shares = [len(members) / len(paths) for members, _ in leaves]
+        tree = cls.from_paths([np.vstack(means) for _, means in leaves], shares)
+        return replace(tree, inflows=inflows)
 
     @property
     def steps(self) -> int:
@@ -124,10 +151,15 @@ class ScenarioTree:
         return np.searchsorted(self.scenarios[0], np.arange(len(self)), "right") - 1
 
     @property
-    def mean_m3s(self) -> Array:
-        """The expected flows (steps, sites)."""
+    def inflows_m3s(self) -> Array:
+        """Of shape (nodes, sites)."""
+        return self.realisations[:, self.inflows]
+
+    @property
+    def mean(self) -> Array:
+        """The expected realisations (steps, series)."""
         odds = self.probabilities[self.scenarios[:, -1]]
-        return np.tensordot(odds, self.inflows_m3s[self.scenarios], 1)
+        return np.tensordot(odds, self.realisations[self.scenarios], 1)
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -165,3 +197,28 @@ def _split(paths: Any, sections: Sequence[int], branches: Sequence[int]) -> list
     if sum(sections) != paths.shape[1]:
         raise ValueError(f"the sections have {sum(sections)} steps, and the flows {paths.shape[1]}")
     return np.split(paths, np.cumsum(sections)[:-1], axis=1)
+
+
+def _dry_to_wet(flows: Array) -> Array:
+    return np.argsort(flows.sum((1, 2)), kind="stable")
+
+
+def _equal_groups(flows: Array, count: int) -> list[Array]:
+    return np.array_split(_dry_to_wet(flows), min(count, len(flows)))
+
+
+def _towards_floods(flows: Array, count: int) -> list[Array]:
+    order = _dry_to_wet(flows)
+    return [order[ranks] for ranks in wet_strata(len(flows), count)]
+
+
+def _k_means(flows: Array, count: int) -> list[Array]:
+    """Lloyd's algorithm on cumulative flows, which are what a reservoir feels."""
+    groups, points = _equal_groups(flows, count), flows.cumsum(1).reshape(len(flows), -1)
+    labels = np.full(len(flows), -1)
+    for _ in range(_MOST_ROUNDS if points.size else 0):
+        nearest = vq(points, np.array([points[group].mean(0) for group in groups]))[0]
+        if np.array_equal(nearest, labels):
+            break
+        labels, groups = nearest, [np.flatnonzero(nearest == k) for k in np.unique(nearest)]
+    return groups

@@ -101,7 +101,7 @@ def test_the_optimum_is_that_of_a_plain_cvxpy_model(uncertainty, breakpoints, ta
     flows = corners(given, knots)
     basis, sampled = (np.maximum(f[..., None] - bends, 0) for f in (flows, samples))
     plain = plain_model(flows, basis, sampled.mean(0), samples.mean(0), tail, 0.3)
-    assert rules.value == pytest.approx(plain, rel=1e-6)
+    assert rules.score == pytest.approx(plain, rel=1e-6)
 
 
 FAMILIES = [
@@ -121,13 +121,13 @@ def test_every_constraint_holds_at_every_vertex(seed):
         if len(case.inflows.shares) == 1 and not (seed % 5 == 4 and case.calendar.sees_inflow)
     )
     _, problem, rules = solved(case, **FAMILIES[seed % 5], tail=0.5, width=1)
-    chain, lifting, program = rules.chain, problem.lifting, rules.chain.program
+    periods, lifting, program = rules.periods, problem.lifting, rules.periods.program
     given = lifting.set
     flows = corners(given) + (given.origin if np.isinf(given.budget) else 0)
     flows = flows[(flows >= 0).all(1)]
     x = lifting.features(flows) @ rules.coefficients[:, : lifting.count].T
     rows = x @ program.matrix.T
-    added = (flows - chain.realisations.ravel()) @ chain.realisation_matrix().T
+    added = (flows - periods.realisations.ravel()) @ periods.realisation_matrix().T
     rows[:, : added.shape[1]] += added
     slack = 1e-6 * np.abs(x).max()
     assert len(x) and (x >= program.lower - slack).all() and (x <= program.upper + slack).all()

@@ -153,6 +153,6 @@ def test_a_large_programme_breaks_ties_as_a_small_one_does(monkeypatch):
     lake = {"capacity_hm3": 600, "initial_hm3": 300}
     case = town("gaussian", {"reservoirs.lake": lake})
     by_simplex = ADR(mode="fixed", uncertainty="static").fit(case).to_arrays()["controls"]
-    monkeypatch.setattr("policies.adr.planner._LARGE_ROWS", 0)
+    monkeypatch.setattr("policies.adr.programme._LARGE_ROWS", 0)
     by_interior_point = ADR(mode="fixed", uncertainty="static").fit(case).to_arrays()["controls"]
     assert by_simplex[0, 0, 0] > 15 and by_interior_point == pytest.approx(by_simplex, abs=1e-5)

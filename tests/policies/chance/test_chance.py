@@ -134,7 +134,7 @@ def test_replanning_earns_more_and_other_models_get_a_note():
 
 @pytest.mark.slow
 def test_it_plans_for_a_lake_that_is_about_to_evaporate_to_its_minimum():
-    """Prices alone find no schedule of widest margin there that keeps the switches."""
+    """Prices alone find no schedule of widest margin there that keeps complementarity."""
     time, fill, inflow = [0.82191783, -0.43443719, -0.90070212], 0.09279701, 0.00012790613
     past = [-3.6430929, -2.8890607, -3.35799, -3.0515883, -3.3299568, -3.0451348, -0.63180035]
     policy = Chance().fit("folsom-v1", 3)

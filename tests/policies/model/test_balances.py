@@ -29,7 +29,7 @@ def test_each_planner_earns_the_best_score(path, method):
 
 
 @pytest.mark.parametrize("method", ["oracle", "mpc"])
-def test_a_dear_licence_is_used_up_and_not_broken_by_rounding(method):
+def test_a_big_m_licence_is_used_up_and_not_broken_by_rounding(method):
     licence = {"max_hm3": 1.3, "price_per_hm3": 1e10}
     changes = {"calendar.steps": 60, "reservoirs.lake.inflow_m3s": 0}
     case = one_lake(changes | {"outlets.dam.volume_limit": licence})
@@ -74,11 +74,13 @@ def test_the_stage_model_allows_every_step_of_the_simulator(seed):
         flows.append(results[codec.layout.blocks["flow_m3s"]])
 
     model = build_stage_model(codec, codec.timeline, drought=True)
-    chain = MultiPeriod(model, future.state, future.inflows_m3s, case_final_value(codec.layout))
+    periods = MultiPeriod(model, future.state, future.inflows_m3s, case_final_value(codec.layout))
     for name, values in (("storage_hm3", np.ravel(states)), ("flow_m3s", np.ravel(flows))):
-        chain.extend(chain.program.with_rows(chain.output(name)[0], values - 1e-7, values + 1e-7))
+        periods.extend(
+            periods.program.with_rows(periods.output(name)[0], values - 1e-7, values + 1e-7)
+        )
     solver = Solver()
-    solver.load(chain.program)
-    x, _ = branch_and_bound(chain.program, chain.switches, solver.solve())
-    assert x is not None and not chain.switches.broken(x).any()
-    assert Plan(chain, x).value >= score - 1e-5 * max(abs(score), 1)
+    solver.load(periods.program)
+    x, _ = branch_and_bound(periods.program, periods.complementarity, solver.solve())
+    assert x is not None and not periods.complementarity.broken(x).any()
+    assert Plan(periods, x).value >= score - 1e-5 * max(abs(score), 1)

@@ -122,7 +122,7 @@ def test_a_final_value_a_billion_times_the_price():
     assert_all_earn(daily(4, [1, 3, 2, 4], reservoirs={"lake": lake}, outlets=outlets), 21.1)
 
 
-def test_margins_from_a_dear_limit_do_not_raise_a_bound():
+def test_margins_from_a_big_m_limit_do_not_raise_a_bound():
     limits = {"min_m3s": 5, "price_per_hm3": 1e10}
     case = one_lake({"calendar.steps": 30, "outlets.dam.limits": limits})
     oracle, sddp = policies.Oracle().fit(case), policies.SDDP().fit(case)

@@ -7,7 +7,7 @@ import pytest
 from rivers import make_env, one_lake, play, quick, random_river
 
 import policies
-from policies.model import multi_period as chain
+from policies.model import multi_period
 from policies.solvers import highs as solver
 
 
@@ -49,18 +49,20 @@ def test_a_plan_does_not_move_with_the_order_of_the_columns(seed):
     case = tied_river(seed)
     mpc = policies.MPC(window=6).fit(case)
     mpc.act(make_env(case).reset(seed=0)[0])
-    program, ties = mpc.plan.chain.program, mpc.plan.chain.ties
+    program, ties = mpc.plan.periods.program, mpc.plan.periods.ties
     plans = []
     for order in (np.arange(len(ties)), np.random.default_rng(seed).permutation(len(ties))):
         columns = {name: getattr(program, name)[order] for name in ("reward", "lower", "upper")}
         highs = solver.Solver()
         highs.load(replace(program, matrix=program.matrix[:, order], **columns))
-        plans.append(chain.Plan(mpc.plan.chain, highs.solve(ties[order])[np.argsort(order)]))
+        plans.append(
+            multi_period.Plan(mpc.plan.periods, highs.solve(ties[order])[np.argsort(order)])
+        )
     np.testing.assert_allclose(plans[0]["controls"], plans[1]["controls"], atol=1e-5)
 
 
 def test_without_the_rule_it_does_move(monkeypatch):
-    monkeypatch.setattr(chain.MultiPeriod, "ties", None)
+    monkeypatch.setattr(multi_period.MultiPeriod, "ties", None)
     expected = scores("mpc", range(3))
     another_solver(monkeypatch)
     assert scores("mpc", range(3)) != pytest.approx(expected, rel=1e-3)

@@ -1,7 +1,9 @@
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
+from known_answers import known_river
 from rivers import HM3, OPTIMA, expected_score, one_lake, play, random_river, textbook
 
 import policies
@@ -74,7 +76,7 @@ def test_the_three_ways_to_grow_a_tree():
     section = history.inflows_m3s[history.scenarios[5, 11:27]]
     assert (years[:, 11:27] == section).all((1, 2)).any()
     reduced = ScenarioTree.reduced(years[:, :9], (3, 6), (3, 2))
-    np.testing.assert_allclose(reduced.mean_m3s, years[:, :9].mean(0))
+    np.testing.assert_allclose(reduced.mean, years[:, :9].mean(0))
     binary = ScenarioTree.binary(years[:, :14], (7, 7), width=3)
     wettest = years[:, :14].mean(0) + 3 * years[:, :14].std(0)
     np.testing.assert_allclose(binary.inflows_m3s[binary.scenarios[-1]], wettest)
@@ -85,12 +87,54 @@ def test_the_three_ways_to_grow_a_tree():
     assert "1,019 nodes" in history.plot().axes[0].get_title()
 
 
+@pytest.mark.parametrize(
+    ("settings", "wet_m3s"),
+    [({"kind": "history"}, 40), ({"kind": "binary", "width": 1}, 40), ({"kind": "binary"}, 80)],
+)
+def test_history_and_binary_trees_make_room_for_their_wettest_branch(settings, wet_m3s):
+    """Inflows are 20 m3/s on average and 20 from it. Water is worth keeping, but not a flood."""
+    changes = {"inflows.model.probabilities": [[0.5, 0.5]], "outlets.dam.limits": None}
+    case = flood_lake().replace(changes)
+    policy = policies.Tree(**settings, branches=(2, 2), sections=(1, 1)).fit(case)
+    first = play(case, policy, 0, {"inflows_m3s": [40, 0]})[2][0]
+    assert first["flow_m3s"][0] == pytest.approx(wet_m3s - 6 / HM3, abs=0.03 * wet_m3s)
+    np.testing.assert_allclose(policy.plan.tree.inflows_m3s[:, 0], [0, wet_m3s], atol=1.5)
+
+
 @pytest.mark.parametrize("kind", ["history", "binary"])
-def test_other_kinds_of_tree_roll(kind):
+def test_with_certain_inflows_other_kinds_of_tree_roll_as_mpc_does(kind):
+    window = {"window": 3, "final_value": "case"}
+    for case in map(known_river, range(4)):
+        tree = policies.Tree(kind=kind, sections=(1, 2), **window).fit(case)
+        expected = play(case, policies.MPC(**window).fit(case))[0]
+        assert play(case, tree)[0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["history", "binary"])
+def test_the_sections_shrink_as_the_episode_runs_out(kind):
     for case in map(random_river, range(4)):
-        policy = policies.Tree(kind=kind, window=5, sections=(2, 3), tail=0.5, final_value="case")
-        assert np.isfinite(play(case, policy.fit(case))[0])
-        assert policy.plan.tree.steps == 1
+        settings = {"window": 5, "sections": (2, 3), "branches": (3, 2), "final_value": "case"}
+        policy, shapes = policies.Tree(kind=kind, tail=0.5, **settings).fit(case), []
+
+        def act(observation, policy=policy, shapes=shapes):
+            action = policy.act(observation)
+            shapes.append(policy.plan.tree.scenarios.shape)
+            return action
+
+        play(case, act)
+        seen, first = int(case.calendar.sees_inflow), 3 if kind == "history" else 2
+        by_unseen_steps = [1, first, first, 2 * first, 2 * first, 2 * first]
+        assert shapes == [(by_unseen_steps[n - seen], n) for n in (5, 5, 5, 5, 4, 3, 2, 1)]
+
+
+@pytest.mark.parametrize("tails", [False, True])
+def test_only_inflows_say_how_wet_a_path_is(tails):
+    flows = np.random.default_rng(0).lognormal(size=(60, 4, 1))
+    with_prices, shape = np.dstack([flows, 1000 / flows]), ((2, 2), (3, 2))
+    for grow in (ScenarioTree.from_years, partial(ScenarioTree.reduced, tails=tails)):
+        found, expected = grow(with_prices, *shape, inflows=slice(1)), grow(flows, *shape)
+        np.testing.assert_allclose(found.inflows_m3s, expected.realisations)
+        assert found.realisations[:, 1].min() > 10
 
 
 def test_bad_trees_are_refused():

@@ -11,27 +11,25 @@ With prices w, penalties r and the consensus z, one iteration is
 an upper bound. A repair of the consensus gives a feasible plan, and so a proven gap.
 
 By default the scenarios of each branch of the first fork are one bundle, which takes the place of a
-scenario above, and first_prices.py gives a warm start.
+scenario above, and bundles.py gives a warm start.
 """
 
 import time
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-import joblib
 import numpy as np
+from joblib import Parallel, cpu_count, delayed
 from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.spec import NonNegative, Positive, Spec
 from policies.solvers.interior import QuadraticSolver
+from policies.tree.bundles import Bundle, Outset, agreed, groups_of, repaired
 from policies.tree.extensive import ExtensiveForm, TreePlan, TreeProblem
-from policies.tree.hedging.first_prices import agreed
-from policies.tree.hedging.penalties import Adaptive, Penalties
-from policies.tree.hedging.repair import repaired
-from policies.tree.hedging.subproblems import Subproblems, groups_of, paths_of
 
 _FIRST_ADAPTIVE = 0.1
+_EPOCH, _LARGEST_STEP, _LARGEST_DRIFT = 3, 4.0, 1e4
 
 
 class Hedging(Spec):
@@ -65,10 +63,10 @@ class Hedging(Spec):
 
 
 def hedge(problem: TreeProblem, settings: Hedging) -> TreePlan:
-    workers = settings.workers or joblib.cpu_count()
-    paths = paths_of(problem, _hedged_steps(problem, settings))
-    with Subproblems(problem, paths, workers, settings.solver or "piqp") as subproblems:
-        return _Hedge(problem, paths, settings, subproblems).run()
+    """A feasible plan that does not anticipate, with a bound on the best one."""
+    paths = np.unique(problem.tree.scenarios[:, : _hedged_steps(problem, settings)], axis=0)
+    with Parallel(min(settings.workers or cpu_count(), len(paths)), max_nbytes=None) as workers:
+        return _Hedge(problem, paths, settings, workers).run()
 
 
 def _hedged_steps(problem: TreeProblem, settings: Hedging) -> int:
@@ -81,26 +79,76 @@ def _hedged_steps(problem: TreeProblem, settings: Hedging) -> int:
     return int(forks[0]) + 1 if has_bundles and len(forks) else problem.tree.steps
 
 
+class Penalties:
+    """One for each hedged variable. The paper's are all alike, and grow by a factor."""
+
+    relaxation = 1.0
+
+    def __init__(self, first: Array, growth: float) -> None:
+        self.values, self._first, self._growth = first, first, growth
+
+    def update(self, prices: Array, consensus: Array) -> None:
+        self.values = self.values * self._growth
+
+    @property
+    def factor(self) -> float:
+        """How far the typical penalty has come from the first."""
+        used = self._first > 0
+        return float(np.median(self.values[used] / self._first[used])) if used.any() else 1.0
+
+
+class Adaptive(Penalties):
+    """Each lake, or other kind of variable, has a penalty of its own.
+
+    It moves halfway, on a log scale, to the ratio of how far that kind's prices and consensus have
+    lately travelled. This is the primal weight of PDLP (Applegate and others 2021), taken by kind.
+    """
+
+    relaxation = 1.3
+
+    def __init__(self, first: Array, kinds: Array, odds: Array, start: tuple[Array, Array]) -> None:
+        super().__init__(first, 1.0)
+        self._kinds, self._odds, self._count = kinds, odds, 0
+        self._earlier = start  # the prices and the consensus
+
+    def update(self, prices: Array, consensus: Array) -> None:
+        self._count += 1
+        if self._count % _EPOCH:
+            return
+        # The squared distances travelled since the last change, in the penalties' own norm.
+        dual = (prices - self._earlier[0]) ** 2 / np.where(self.values > 0, self.values, 1)
+        primal = (consensus - self._earlier[1]) ** 2 * self.values
+        dual, primal = (
+            np.bincount(self._kinds, self._odds @ part) + 1e-100 for part in (dual, primal)
+        )
+        # A kind that has hardly moved follows the others.
+        overall, floor = np.sqrt(dual.sum() / primal.sum()), 1e-3 * (dual + primal).mean()
+        ratios = ((dual + floor * overall) / (primal + floor / overall)) ** 0.25
+        moved = self.values * np.clip(ratios, 1 / _LARGEST_STEP, _LARGEST_STEP)[self._kinds]
+        self.values = np.clip(moved, self._first / _LARGEST_DRIFT, self._first * _LARGEST_DRIFT)
+        self._earlier = prices, consensus
+
+
 class _Hedge:
     """Here a scenario is any bundle. `paths` are their nodes in the hedged steps."""
 
     def __init__(
-        self, problem: TreeProblem, paths: Array, settings: Hedging, subproblems: Subproblems
+        self, problem: TreeProblem, paths: Array, settings: Hedging, workers: Parallel
     ) -> None:
-        self.problem, self.paths = problem, paths
-        self.settings, self.subproblems = settings, subproblems
+        self.problem, self.paths, self.settings, self.workers = problem, paths, settings, workers
         self.groups, self.kinds = groups_of(problem, paths)
         self.odds = problem.tree.probabilities[paths[:, -1]]
         self.is_shared = np.bincount(self.groups.ravel())[self.groups] > 1
-        self.form = ExtensiveForm(problem)
+        self.form = ExtensiveForm(problem, solved_in_parts=True)
+        self.bundles = [Bundle(problem, path, settings.solver or "piqp") for path in paths]
         self.history: list[dict[str, Any]] = []
-        self.began, self.bound = time.perf_counter(), np.inf
+        self.began, self.bound, self.osqp_failures = time.perf_counter(), np.inf, 0
         self.best: TreePlan | None = None
 
     def run(self) -> TreePlan:
         penalties, prices, consensus, reason = self._start()
         while not reason:
-            plans, values = self.subproblems.solve(prices, penalties.values, consensus)
+            plans, values, _ = self._solve(prices, penalties.values, consensus)
             mean = self._average(plans)
             pull = penalties.values * (plans - mean)
             augmented = self.odds @ (values - ((plans - mean) * (prices + pull / 2)).sum(1))
@@ -113,21 +161,29 @@ class _Hedge:
         assert self.best
         return replace(self.best, bound=self.bound, stop_reason=reason, history=self.history)
 
+    def _solve(
+        self, prices: Array, penalties: Array, targets: Array, outsets: bool = False
+    ) -> tuple[Array, Array, list[Outset]]:
+        """`Bundle.solve`, with a row for each bundle in the arguments and in the answers."""
+        jobs = zip(self.bundles, prices, penalties, targets, strict=True)
+        answers = self.workers(delayed(Bundle.solve)(*job, outsets) for job in jobs)
+        plans, objectives, failures, first_steps = zip(*answers, strict=True)
+        self.osqp_failures += sum(failures)
+        return np.array(plans), np.array(objectives), list(first_steps)
+
     def _start(self) -> tuple[Penalties, Array, Array, str]:
         """The first penalties, prices and consensus, and why it stops there, if it does.
 
         The warm start of bundles counts as their first iteration, and is checked at once.
         """
-        zeros, has_bundles = (
-            np.zeros(self.groups.shape),
-            self.paths.shape[1] < self.problem.tree.steps,
-        )
-        plans, values = self.subproblems.solve(zeros, zeros, zeros, outsets=has_bundles)
+        zeros = np.zeros(self.groups.shape)
+        has_bundles = self.paths.shape[1] < self.problem.tree.steps
+        plans, values, outsets = self._solve(zeros, zeros, zeros, has_bundles)
         mean, self.bound = self._average(plans), float(self.odds @ values)
         first = self._first_penalties(plans, mean)
         if not has_bundles:
             return self._penalties(first, zeros, mean), first * (plans - mean), mean, ""
-        consensus, prices = agreed(self.subproblems.outsets, self.odds, self.groups)
+        consensus, prices = agreed(outsets, self.odds, self.groups)
         consensus, prices = self._average(consensus), prices - self._average(prices)
         penalties = self._penalties(first, prices, consensus)
         reason = self._record(penalties, values, plans - mean, self.bound)
@@ -157,7 +213,7 @@ class _Hedge:
     def _first_penalties(self, plans: Array, consensus: Array) -> Array:
         """A typical water value, over the first plans' typical distance."""
         slopes, weights = np.abs(self.problem.final.slopes), self.odds[:, None] * self.is_shared
-        water_value = slopes[slopes > 0].mean() if slopes.any() else self.problem.dearest_hm3
+        water_value = slopes[slopes > 0].mean() if slopes.any() else self.problem.largest_price
         apart = np.sqrt((weights * (plans - consensus) ** 2).sum() / (weights.sum() or 1))
         least = 1e-6 * np.abs(consensus).max(initial=0) or 1.0
         return np.asarray(self._first_penalty * self.is_shared * water_value / max(apart, least))
@@ -184,7 +240,7 @@ class _Hedge:
             }
         )
         if settings.solver == "osqp":
-            history[-1]["osqp_failures"] = self.subproblems.osqp_failures
+            history[-1]["osqp_failures"] = self.osqp_failures
         if disagreement < settings.disagreement and history[-1]["change"] < settings.change:
             return "the scenarios agree"
         return "the iteration limit" if len(history) == settings.iterations else ""
@@ -194,12 +250,12 @@ class _Hedge:
         if self.problem.tail < 1:
             prices[:, self._risk_columns] *= self._share_that_stays_bounded(prices)
         no_penalty = np.zeros_like(prices)
-        plans, values = self.subproblems.solve(prices, no_penalty, no_penalty)
+        plans, values, _ = self._solve(prices, no_penalty, no_penalty)
         return float(self.odds @ (values - (prices * plans).sum(1)))
 
     def _share_that_stays_bounded(self, prices: Array) -> float:
         """A scenario that earned more for damage, or the threshold, than they cost is unbounded."""
-        threshold_cost = -self.form.chain.program.reward[-len(self.odds) - 1]
+        threshold_cost = -self.form.periods.program.reward[-len(self.odds) - 1]
         for_damage = -prices[:, self._risk_columns][:, :-1].min(1, initial=0)
         for_threshold = -prices[:, -1]
         most = max(*(for_damage + for_threshold), *self.problem.tail * for_damage, threshold_cost)
@@ -216,8 +272,7 @@ class _Hedge:
         steps = self.paths.shape[1]
         states[self.paths] = consensus[:, : steps * size].reshape(-1, steps, size)
         if self.problem.tail < 1:
-            damages[tree.scenarios] = (
-                consensus[:, self._risk_columns][:, :-1] * self.problem.damage_unit
-            )
-        variables = repaired(self.problem, states, damages, self.subproblems.spread, steps)
+            by_step = consensus[:, self._risk_columns][:, :-1]
+            damages[tree.scenarios] = by_step * self.problem.damage_unit
+        variables = repaired(self.problem, states, damages, steps, self.workers)
         return self.form.completed(variables)

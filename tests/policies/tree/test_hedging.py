@@ -1,12 +1,9 @@
-import itertools
-
 import numpy as np
 import pytest
 from rivers import expected_score, random_grid, random_river, textbook
 
 import policies
 from policies import Hedging, ScenarioTree, solve_tree
-from policies.tree.hedging.subproblems import Subproblems
 
 
 def instance(seed):
@@ -28,7 +25,7 @@ def test_it_closes_in_on_the_extensive_form_with_a_feasible_plan(seed, aims, bun
     plan, slack = solve_tree(case, tree, **aims, hedging=settings), 1e-5 * abs(optimum)
     assert plan.stop_reason == "the gap is closed"
     assert optimum - 1.01e-3 * abs(optimum) < plan.value < optimum + slack < plan.bound + 2 * slack
-    program, x = plan._plan.chain.program, plan._plan.x
+    program, x = plan._plan.periods.program, plan._plan.x
     rows, room = program.matrix @ x, 1e-6 * np.abs(x).max()
     assert (rows < program.row_upper + room).all() and (rows > program.row_lower - room).all()
     assert (x <= program.upper + room).all() and (x >= program.lower - room).all()
@@ -64,21 +61,20 @@ def test_neither_units_nor_workers_change_the_course():
     )
 
 
-def test_a_worker_that_is_replaced_for_its_memory_builds_its_scenarios_again(monkeypatch):
-    case, tree = instance(2)
-    expected = solve_tree(case, tree, hedging=Hedging(workers=1, iterations=4, gap=0)).value
-    solve, calls = Subproblems.solve, itertools.count()
+def test_it_solves_a_tree_whose_extensive_form_does_not_fit_in_memory(monkeypatch):
+    case, tree = instance(1)
+    exact = solve_tree(case, tree)
+    free_numbers = 200 * exact._plan.periods.columns.size
 
-    def swelling(self, *arrays, **options):
-        if next(calls) == 1:  # loky looks at a worker's memory once a second
-            swell = "import sys, time; sys.ballast = b'1' * 400_000_000; time.sleep(1.1)"
-            self._workers[0].submit(exec, swell)
-        return solve(self, *arrays, **options)
+    def check_memory(numbers, what, advice):
+        if numbers > free_numbers:
+            raise ValueError(f"{what} would need more memory")
 
-    monkeypatch.setattr(Subproblems, "solve", swelling)
-    with pytest.warns(UserWarning, match="A worker stopped"):
-        plan = solve_tree(case, tree, hedging=Hedging(workers=2, iterations=4, gap=0))
-    assert plan.value == pytest.approx(expected, rel=1e-5)
+    monkeypatch.setattr("policies.model.multi_period.check_memory", check_memory)
+    with pytest.raises(ValueError, match="more memory"):
+        solve_tree(case, tree)
+    hedged = solve_tree(case, tree, hedging=Hedging(workers=1))
+    assert hedged.value == pytest.approx(exact.bound, rel=1e-4)
 
 
 def test_the_rolling_policy_can_hedge():
