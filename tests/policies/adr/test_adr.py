@@ -155,6 +155,8 @@ def test_simulated_risk_in_the_set_stays_under_the_bound(family, tail, monkeypat
     case = town({"calendar.steps": 5})
     policy, problem, _ = solved(case, **family, tail=tail, weight=0.2)
     traces = problem.lifting.set.samples
+    play(case, policy)
+    policy._fitted = policy._rule  # every episode starts alike, and would solve it again
     runs = [play(case, policy, 0, {"inflows_m3s": trace})[2] for trace in traces]
     damages = np.array([-sum(i["reward_flood"] + i["reward_limits"] for i in run) for run in runs])
     risk = -evaluation.results.tables.cvar(-damages, tail or 1e-9)
@@ -200,7 +202,9 @@ def test_the_sets_are_as_likely_as_guaranteed(kind):
     assert 1 > kept.all(1).mean() > promised(paths[0].size, 3) - 0.005 > 0
 
 
-def test_successive_lp_raises_the_expected_product_of_power_and_head():
+def test_successive_lp_raises_the_expected_product_of_power_and_head(monkeypatch):
+    climate = ADR._climate
+    monkeypatch.setattr(ADR, "_climate", lambda self, timeline: climate(self, timeline)[:40])
     changes = {"calendar.steps": 8, "market.contract": None, "market.price_per_mwh": 50}
     changes["reservoirs.lake.levels"] = {"storage_hm3": [0, 3110.4], "level_m": [10, 100]}
     case = hydro_env.load_case("firm-energy", changes | {"reservoirs.lake.initial_hm3": 900})

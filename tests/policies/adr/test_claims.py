@@ -124,11 +124,10 @@ def test_a_fixed_rules_bound_holds_on_new_inflows_though_it_was_fitted_to_few(
     law, tail, monkeypatch
 ):
     """With no flood in the lake, the rule's damage is exact and only its few samples are wrong."""
-    monkeypatch.setattr("policies.rolling.policy._CLIMATE_YEARS", 20)
+    climate = ADR._climate
+    monkeypatch.setattr(ADR, "_climate", lambda self, timeline: climate(self, timeline)[:20])
     case = town(law, {"reservoirs.lake.initial_hm3": 0, "reaches.town.limits.max_m3s": 1})
-    policy = ADR(mode="fixed", uncertainty="static", tail=tail).fit(
-        case, seed=77
-    )  # its own cache entry
+    policy = ADR(mode="fixed", uncertainty="static", tail=tail).fit(case, seed=77)
     arrays, bound = policy.to_arrays(), policy.risk_bound
     flows = np.clip(episodes_of(case, 20_000), arrays["lowest"].T, arrays["highest"].T)
     by_hand = 4 * 0.36 * np.maximum(0.2 * flows - 1, 0).sum(1)

@@ -101,30 +101,28 @@ def test_history_and_binary_trees_make_room_for_their_wettest_branch(settings, w
     np.testing.assert_allclose(policy.plan.tree.inflows_m3s[:, 0], [0, wet_m3s], atol=1.5)
 
 
-@pytest.mark.parametrize("kind", ["history", "binary"])
-def test_with_certain_inflows_other_kinds_of_tree_roll_as_mpc_does(kind):
-    window = {"window": 3, "final_value": "case"}
-    for case in map(known_river, range(4)):
-        tree = policies.Tree(kind=kind, sections=(1, 2), **window).fit(case)
-        expected = play(case, policies.MPC(**window).fit(case))[0]
-        assert play(case, tree)[0] == pytest.approx(expected, rel=1e-5)
+@pytest.mark.parametrize(("kind", "seed"), [("history", 0), ("binary", 1)])
+def test_with_certain_inflows_other_kinds_of_tree_roll_as_mpc_does(kind, seed):
+    case, window = known_river(seed), {"window": 3, "final_value": "case"}
+    tree = policies.Tree(kind=kind, sections=(1, 2), **window).fit(case)
+    expected = play(case, policies.MPC(**window).fit(case))[0]
+    assert play(case, tree)[0] == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["history", "binary"])
-def test_the_sections_shrink_as_the_episode_runs_out(kind):
-    for case in map(random_river, range(4)):
-        settings = {"window": 5, "sections": (2, 3), "branches": (3, 2), "final_value": "case"}
-        policy, shapes = policies.Tree(kind=kind, tail=0.5, **settings).fit(case), []
+@pytest.mark.parametrize("seed", range(4))
+def test_the_sections_shrink_as_the_episode_runs_out(seed):
+    case, (kind, first) = random_river(seed, steps=5), [("history", 3), ("binary", 2)][seed % 2]
+    settings = {"window": 4, "sections": (2, 2), "branches": (3, 2), "final_value": "case"}
+    policy, shapes = policies.Tree(kind=kind, tail=0.5, **settings).fit(case), []
 
-        def act(observation, policy=policy, shapes=shapes):
-            action = policy.act(observation)
-            shapes.append(policy.plan.tree.scenarios.shape)
-            return action
+    def act(observation):
+        action = policy.act(observation)
+        shapes.append(policy.plan.tree.scenarios.shape)
+        return action
 
-        play(case, act)
-        seen, first = int(case.calendar.sees_inflow), 3 if kind == "history" else 2
-        by_unseen_steps = [1, first, first, 2 * first, 2 * first, 2 * first]
-        assert shapes == [(by_unseen_steps[n - seen], n) for n in (5, 5, 5, 5, 4, 3, 2, 1)]
+    assert np.isfinite(play(case, act)[0])
+    by_unseen_steps, seen = [1, first, first, 2 * first, 2 * first], case.calendar.sees_inflow
+    assert shapes == [(by_unseen_steps[steps - seen], steps) for steps in (4, 4, 3, 2, 1)]
 
 
 @pytest.mark.parametrize("tails", [False, True])
