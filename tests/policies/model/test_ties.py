@@ -47,7 +47,7 @@ def test_a_score_does_not_move_with_the_way_of_solving(name):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_plan_does_not_move_with_the_order_of_the_columns(seed):
     case = tied_river(seed)
-    mpc = policies.MPC(window=6).fit(case)
+    mpc = policies.MPC(window=6, final_value="case").fit(case)
     mpc.act(make_env(case).reset(seed=0)[0])
     program, ties = mpc.plan.periods.program, mpc.plan.periods.ties
     plans = []
