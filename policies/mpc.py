@@ -18,11 +18,12 @@ from pydantic import Field
 
 from hydro_env.arrays import Array
 from policies.core.settings import with_settings
-from policies.model.hard_limits import falls_back
+from policies.model.big_m import falls_back
+from policies.model.builder import stage_model
 from policies.model.multi_period import Plan
 from policies.rolling.margins import margins_for, useful_margins
 from policies.rolling.policy import WORKED_OUT, RollingPolicy
-from policies.rolling.window import FIRST_PASSES, Outlook, plan_for, stage_model
+from policies.rolling.window import FIRST_PASSES, Outlook, plan_for
 from policies.solvers.highs import Solver
 
 _CHOICES = {
@@ -71,7 +72,7 @@ class MPC(RollingPolicy):
         return choices | {name: _CHOICES[name] for name in useful if getattr(self, name) is None}
 
     def _tuning_decisions(self) -> int:
-        steps, model = self.case.calendar.steps, stage_model(self.codec, self.codec.timeline)
+        steps, model = self.case.calendar.steps, stage_model(self.codec)
         work = _OVERHEAD + min(self._window, steps) * model.variables
         return round(min(_TUNING_WORK / work, _MOST_EPISODES * steps) * self._effort)
 

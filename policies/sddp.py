@@ -18,7 +18,7 @@ from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.sampling import is_random
 from policies.core.settings import with_settings
 from policies.core.simulation import mean_interval, simulated_scores
-from policies.model.big_m import keeps_margins
+from policies.model.big_m import has_big_m_penalties
 from policies.rolling.window import DECIDES_BLINDLY, spillway_notes
 from policies.values.cuts.policy import CutPolicy
 from policies.values.cuts.pooled import kind_of
@@ -127,7 +127,7 @@ class SDDP(CutPolicy):
     @property
     def _policy_cuts_are_a_bound(self) -> bool:
         model = self._problem.model
-        is_plain = model.is_linear and not model.unevaporated and not keeps_margins(model)
+        is_plain = model.is_linear and not model.unevaporated and not has_big_m_penalties(model)
         return is_plain and self._prices is None
 
     @property

@@ -33,9 +33,10 @@ from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import Policy
 from policies.core.fitting import reporting
 from policies.core.sampling import one_per_stratum
+from policies.model.big_m import limit_rows
+from policies.model.builder import stage_model
 from policies.model.final_value import WaterValues
-from policies.model.hard_limits import limit_rows
-from policies.rolling.window import Outlook, stage_model
+from policies.rolling.window import Outlook
 
 Margins = dict[str, float]
 _GUARDED = ("flood", "max_storage", "min_storage", "max_flow", "min_flow")

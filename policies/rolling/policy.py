@@ -22,11 +22,11 @@ from policies.core.base import Policy
 from policies.core.belief import Belief, situation_of
 from policies.core.sampling import is_random
 from policies.core.settings import with_settings
-from policies.model.big_m import safe_final_value
+from policies.model.big_m import limit_rows, safe_final_value
+from policies.model.builder import stage_model
 from policies.model.final_value import WaterValues
-from policies.model.hard_limits import limit_rows
 from policies.rolling.margins import Margins, best_margins
-from policies.rolling.window import Outlook, spillway_notes, stage_model
+from policies.rolling.window import Outlook, spillway_notes
 from policies.rules import OperatingRule
 from policies.values.terminal import terminal_values, values_from_arrays
 
@@ -174,7 +174,7 @@ class RollingPolicy(Policy):
 
     @property
     def notes(self) -> list[str]:
-        return spillway_notes(stage_model(self.codec, self.codec.timeline))
+        return spillway_notes(stage_model(self.codec))
 
     @property
     def counts(self) -> dict[str, int]:
@@ -189,7 +189,7 @@ class RollingPolicy(Policy):
         self.tuned = {name.removeprefix(_TUNED): float(arrays[name]) for name in names}
         values = {name: array for name, array in arrays.items() if name not in names}
         self.water_values = values_from_arrays(values) if values else None
-        self._at_end = safe_final_value(stage_model(self.codec, self.codec.timeline))
+        self._at_end = safe_final_value(stage_model(self.codec))
 
     def reset(self) -> None:
         self._belief = None if self.model is None else Belief(self.model)

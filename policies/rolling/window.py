@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.process import Forecast, Process
-from policies.model.builder import build_stage_model
+from policies.model.builder import stage_model
 from policies.model.final_value import Cuts, WaterValues
-from policies.model.hard_limits import harden
 from policies.model.head import Reference, linearise
 from policies.model.multi_period import MultiPeriod, Plan
 from policies.model.stage import StageModel, is_drought
@@ -88,7 +87,7 @@ def plan_for(
         reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
         linearise(model, reference)
         periods = MultiPeriod(model, outlook.state, realisations, outlook.final)
-        basis = periods.shifted_basis(last.chain, solver.basis) if last else None
+        basis = periods.shifted_basis(last.periods, solver.basis) if last else None
         plan = periods.solve(solver, basis)
         reference = plan.reference
     return plan
@@ -116,17 +115,6 @@ def _model_of(codec: Codec, outlook: Outlook) -> StageModel:
     if outlook.margins is not None:
         model.rows.constant[:, model.guarded_rows] += outlook.margins
     return model
-
-
-@lru_cache(maxsize=8)
-def stage_model(
-    codec: Codec,
-    timeline: Timeline,
-    hard_limits: tuple[str, ...] | None = None,
-    drought: bool = False,
-) -> StageModel:
-    """Shared between callers, so change only a `window` of it."""
-    return harden(build_stage_model(codec, timeline, drought=drought), hard_limits)
 
 
 def spillway_notes(model: StageModel) -> list[str]:

@@ -1,4 +1,4 @@
-"""Copies of one step's programme, which differ in their state, inflows, head and cuts.
+"""Copies of one linear programme, which differ in some fixed columns, coefficients and cuts.
 
 Each is solved from the optimum of the one before: by the compiled simplex if it is small, and by
 HiGHS if it is large, or if the compiled simplex cannot prove its answer.

@@ -11,10 +11,9 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
 from policies.core.sampling import dry_to_wet
-from policies.model.big_m import with_capped_prices
+from policies.model.big_m import harden, with_capped_prices
 from policies.model.final_value import Cuts, WaterValues
 from policies.model.foresight import Foresight
-from policies.model.hard_limits import harden
 from policies.model.head import linearise_head
 from policies.model.multi_period import MultiPeriod
 from policies.solvers.highs import Solver

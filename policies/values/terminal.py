@@ -15,7 +15,8 @@ from policies.core.base import Policy, UnsuitableCaseError
 from policies.core.belief import planning_codec
 from policies.core.fitting import shared_fit
 from policies.core.sampling import is_random
-from policies.model.big_m import has_steep_prices
+from policies.model.big_m import has_big_m_penalties
+from policies.model.builder import stage_model
 from policies.model.final_value import ValuesWithInflows, WaterValues
 from policies.values.cuts.policy import CutPolicy
 from policies.values.lattice_values import CutsByNode, TabulatedValues
@@ -56,7 +57,9 @@ def _only_plans_serve(codec: Codec, seed: int) -> bool:
     """Tables and cuts hold neither slopes of 1 and 1e9 together, nor whole years' persistence."""
     process = codec.case.process()
     has_whole_years = isinstance(process, YearProcess)
-    return has_whole_years or has_steep_prices(codec) or not is_random(process, seed)
+    return (
+        has_whole_years or has_big_m_penalties(stage_model(codec)) or not is_random(process, seed)
+    )
 
 
 @shared_fit

@@ -26,7 +26,9 @@ def test_a_warm_start_finds_the_cold_optimum():
     observation, _ = env.reset(seed=0)
     for _ in range(40):
         observation = env.step(policy.act(observation))[0]
-        assert policy.plan.value == pytest.approx(policy.plan.chain.solve(Solver()).value, rel=1e-7)
+        assert policy.plan.value == pytest.approx(
+            policy.plan.periods.solve(Solver()).value, rel=1e-7
+        )
 
 
 def test_water_values_keep_a_short_window_from_emptying_the_lake():

@@ -8,17 +8,18 @@ from rivers import OPTIMA, expected_score, one_lake, random_grid, random_river, 
 import evaluation
 import hydro_env
 import policies
+from hydro_env.simulator.variables import INFLOW, PRICE_FACTOR, Series
 from policies import SDDP, ScenarioTree, solve_tree
-from policies.model.big_m import keeps_margins
+from policies.model.big_m import has_big_m_penalties
 from policies.model.builder import build_stage_model
 from policies.values.cuts.pooled import Pool, iterations_for, noise_of
-from policies.values.cuts.training import iterate_until_done
+from policies.values.cuts.training import Trainer, iterate_until_done
 
 
 @pytest.mark.parametrize(("name", "changes", "optimum"), OPTIMA)
 def test_the_textbook_optima_are_proven_and_earned(name, changes, optimum):
     case = textbook(name, changes)
-    policy = SDDP().fit(case)
+    policy = SDDP(simulations=2).fit(case)
     assert policy.mean_bound == pytest.approx(optimum, abs=1e-3)
     assert expected_score(case, policy) == pytest.approx(optimum, abs=5e-3)
     assert policy.training.stop_reason == "the bound has stalled"
@@ -58,7 +59,7 @@ def test_the_bound_reaches_the_optimum_of_the_whole_tree(seed, monkeypatch):
     arma = {"kind": "arma", "sites": dict.fromkeys(case.inflows.shares, site)}
     case = case.replace(changes | ({"inflows.model": arma} if seed % 2 else {}))
     case = case.replace({"inflows.model.start": "mean"})
-    policy = SDDP(outcomes=2, iterations=150, patience=40).fit(case)
+    policy = SDDP(outcomes=2, iterations=150, patience=40, simulations=2).fit(case)
     assert policy.training.bound == pytest.approx(
         solve_tree(case, tree_of(policy._cuts.noise)).bound, rel=1e-5
     )
@@ -96,13 +97,13 @@ def test_mean_cvar_equals_dynamic_programming(timing):
         left = storages[:, None] + inflows - used
         worth = np.where(left < 0, -1e9, np.interp(left, storages, later) - price * (150 - used))
         later = judged(worth.max(0)) if timing == "inflow-first" else judged(worth).max(0)
-    policy = SDDP(aversion=0.6, tail=0.5).fit(case)
+    policy = SDDP(aversion=0.6, tail=0.5, simulations=2).fit(case)
     assert policy.training.bound == pytest.approx(later[-1]) and policy.mean_bound is None
 
 
 def test_training_goes_on_after_saving(tmp_path):
     case = textbook("first-steps")
-    SDDP(iterations=1).fit(case).save(tmp_path / "sddp.npz")
+    SDDP(iterations=1, simulations=2).fit(case).save(tmp_path / "sddp.npz")
     policy = policies.load(tmp_path / "sddp.npz")
     assert policy.training.bound > -8300 and policy.training.stop_reason == "the iteration limit"
     assert policy.train(20).training.bound == pytest.approx(-8333.3333)
@@ -123,13 +124,28 @@ def test_its_water_values_serve_a_rolling_policy():
     assert expected_score(case, myopic) < -9000
 
 
+def test_rolling_policies_share_one_training_and_each_is_charged_its_time(monkeypatch):
+    case, clock = textbook("first-steps", {"calendar.steps": 2}), [0.0]
+
+    def slow(trainer, most):
+        clock[0] += 10
+        return iterate(trainer, most) * most
+
+    iterate = Trainer.iterate
+    monkeypatch.setattr(Trainer, "iterate", slow)
+    monkeypatch.setattr("policies.core.fitting.time.perf_counter", lambda: clock[0])
+    planners = [cls(window=1, final_value="sddp") for cls in (policies.MPC, policies.Tree)]
+    assert [planner.fit(case).fit_seconds for planner in planners] == [10, 10] and clock == [10]
+
+
 def test_the_harness_shows_the_distance_to_a_valid_bound_only():
     case = textbook("first-steps")
-    result = evaluation.compare(case, ["sddp", "random"], 50, workers=1)
+    sddp = SDDP(simulations=2).fit(case)
+    result = evaluation.compare(case, [sddp, "random"], 50, workers=1)
     gaps = result.summary.set_index("policy").filter(like="gap_to_optimum")
     assert gaps.loc["sddp"].iloc[1] < 0 < gaps.loc["sddp"].iloc[2] and gaps.loc["random"].min() > 0
     wetter = case.replace({"inflows.source": case.inflows.model.variant(scale=2)})
-    assert "gap_to_optimum" not in evaluation.compare(wetter, "sddp", 2, workers=1).summary
+    assert "gap_to_optimum" not in evaluation.compare(wetter, [sddp], 2, workers=1).summary
 
 
 @pytest.mark.parametrize(
@@ -138,7 +154,8 @@ def test_the_harness_shows_the_distance_to_a_valid_bound_only():
 def test_on_gaussian_and_skewed_inflows_it_states_a_simulated_score_and_no_bound(site):
     model = {"kind": "arma" if "mean_m3s" in site else "log-arma", "sites": {"a": site}}
     inflows = {"shares": {"a": {"lake": 1}}, "model": model}
-    case = one_lake({"inflows": inflows, "reservoirs.lake": {"capacity_hm3": 9, "initial_hm3": 2}})
+    lake = {"capacity_hm3": 9, "initial_hm3": 2}
+    case = one_lake({"inflows": inflows, "reservoirs.lake": lake, "calendar.steps": 2})
     policy = SDDP(iterations=10, simulations=15).fit(case)
     scored = evaluation.compare(case, [policy], 100, workers=1).summary["mean"][0]
     assert policy.training.ci_low < scored < policy.training.ci_high
@@ -148,7 +165,9 @@ def test_on_gaussian_and_skewed_inflows_it_states_a_simulated_score_and_no_bound
 def test_large_steps_go_to_highs_and_reach_the_same_optimum(monkeypatch):
     monkeypatch.setattr("policies.solvers.copies.MOST_COMPILED_COLUMNS", 0)
     name, changes, optimum = OPTIMA[0]
-    assert SDDP().fit(textbook(name, changes)).mean_bound == pytest.approx(optimum, abs=1e-3)
+    assert SDDP(simulations=2).fit(textbook(name, changes)).mean_bound == pytest.approx(
+        optimum, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -182,13 +201,23 @@ def test_many_reservoirs_get_more_iterations_than_fit_in_a_minute(name, steps, i
     assert iterations_for(build_stage_model(codec, codec.timeline), 10) == iterations
 
 
+def test_a_random_series_that_is_no_inflow_is_refused_by_name(monkeypatch):
+    declared = [Series(INFLOW, "river"), Series(PRICE_FACTOR, "market")]
+    for module in ("layout", "codec"):
+        monkeypatch.setattr(f"hydro_env.simulator.{module}.declare_series", lambda _: declared)
+    model = {"kind": "outcomes", "sites": {"river": [[0, 0]], "market": [[0.5, 2.5]]}}
+    shares = {"river": {"lake": 1}, "market": {"lake": 1}}
+    with pytest.raises(ValueError, match="not price_factor:market"):
+        SDDP().fit(one_lake({"inflows": {"shares": shares, "model": model}}))
+
+
 def test_a_round_of_many_passes_is_no_stall():
     rounds = iter([9.0, 8.0, 8.5, 8.0])
     bounds, reason = iterate_until_done(lambda _: [next(rounds)] * 40, [], 400, 30, 1e-6)
     assert (bounds[::40], reason) == ([9, 8, 8, 8], "the bound has stalled")
 
 
-def test_fuel_is_no_dear_price_so_one_set_of_cuts_is_the_bound():
+def test_fuel_is_no_big_m_penalty_so_one_set_of_cuts_is_the_bound():
     thermal = {
         name: {"zone": "all", "max_mw": 20, "price_per_mwh": price}
         for name, price in (("coal", 30), ("gas", 60))
@@ -207,7 +236,7 @@ def test_fuel_is_no_dear_price_so_one_set_of_cuts_is_the_bound():
         },
         grid={"zones": {"all": zone}, "thermal": thermal},
     )
-    assert not keeps_margins(SDDP(iterations=2).fit(case)._problem.model)
+    assert not has_big_m_penalties(SDDP(iterations=2).fit(case)._problem.model)
 
 
 def test_it_acts_where_no_decision_is_exact_in_every_outcome():

@@ -75,7 +75,7 @@ def test_a_warm_start_is_as_good_as_a_cold_one():
 
 
 def test_the_ensemble_never_holds_the_true_future():
-    policy, env = first_plan("firm-energy", window=12), make_env("firm-energy")
+    policy, env = first_plan("firm-energy", window=12, final_value="case"), make_env("firm-energy")
     env.reset(seed=0)  # the same number as the fitting seed
     truth = env.unwrapped.reveal_future().inflows_m3s[:12]
     assert np.abs(policy.ensemble.paths - truth[..., None]).max(0).min() > 1
@@ -83,7 +83,8 @@ def test_the_ensemble_never_holds_the_true_future():
 
 def test_the_ensemble_holds_rare_floods_with_their_weights():
     weighted, plain = (
-        first_plan("firm-energy", window=3, textbook=t).ensemble for t in (None, True)
+        first_plan("firm-energy", window=3, final_value="case", textbook=textbook).ensemble
+        for textbook in (None, True)
     )
     case = hydro_env.load_case("firm-energy")
     state = hydro_env.Codec(case).split(make_env(case).reset(seed=0)[0])[2][0]

@@ -22,9 +22,8 @@ from policies.model.stage import StageModel
 from policies.solvers.highs import Solver
 from policies.values.cuts.problem import Problem, bar_overflow
 from policies.values.cuts.training import Branches, Discretisation, Prospects, Visit, within_limits
-from policies.values.lattice import Axes, Lattice, classes_for_one_lake
+from policies.values.lattice import Lattice, classes_for_one_lake
 from policies.values.lattice_values import CutsByNode
-from policies.values.wetness import Indices
 
 # The chain's classes and the passes in a round, by the entries of the river's state. One lake is
 # covered best by one round at many even storages; more entries need passes that learn where to go.
@@ -34,7 +33,6 @@ _YEARS = 4000  # from which the passes' episodes are chosen
 _JUMPS = 2  # of a pass, on average, so that every season has cuts at all storages
 _WORK = 1e8  # in variables of the programmes that are solved
 _MOST_ITERATIONS = 144  # a decision meets every cut, in each of its outcomes
-_AXES = ("index_weights", "scores", "levels")
 
 
 class NodeCuts(Discretisation):
@@ -91,9 +89,7 @@ class NodeCuts(Discretisation):
 
     @cached_property
     def _transitions(self) -> list[Array]:
-        transitions = [self._chain.transition(step + 1) for step in range(self._steps)]
-        self._chain.forget_sample()
-        return transitions
+        return [self._chain.transition(step + 1) for step in range(self._steps)]
 
     def end_training(self) -> None:
         vars(self).pop("_transitions", None)
@@ -118,7 +114,7 @@ class NodeCuts(Discretisation):
         shares, odds = each[:, None], transition  # of the nodes in each branch's outcomes
         if len(self._odds) > 1:
             shares, odds = grouped(transition, levels, self._odds), each
-        given = shares @ np.tile(self._chain.flows[step + 1], (levels, 1))
+        given = shares @ np.tile(self._chain.realisations[step + 1], (levels, 1))
         planes = np.tensordot(shares, self._planes[step], 1)
         if len(self._odds) > 1 and step + 1 < self._steps:
             _lift(planes.reshape(-1, *planes.shape[2:]), self._points[step, -self._newest :])
@@ -142,16 +138,15 @@ class NodeCuts(Discretisation):
     def water_values(self) -> CutsByNode:
         chain, planes = self._chain, self._planes
         means = np.einsum("tn,tncs->tcs", chain.chances[1:], planes)
-        shape = self._steps, chain.levels, self._nodes // chain.levels, *planes.shape[2:]
+        shape = self._steps, chain.levels, chain.classes, *planes.shape[2:]
         return CutsByNode(means[..., 0], means[..., 1:], *chain.axes.arrays, planes.reshape(shape))
 
     def prospects(self, step: int, latest: Array, model_state: Array) -> Prospects:
         if not self._decides_first:
             return Prospects(latest[None], model_state[None], np.ones(1))
-        (realisations,), odds = self._chain.outcomes(step + 1, model_state[None])
-        before = np.repeat(model_state[:, None], len(odds), axis=1)
-        after = self._process.filter(realisations.T[None], step, before)[0].T
-        return Prospects(realisations, after, odds)
+        outcomes, odds = self._chain.outcomes(step + 1, model_state[None])
+        after = self._chain.states_after(step + 1, outcomes, model_state[None])
+        return Prospects(outcomes[0], after, odds)
 
     def decide(
         self, problem: Problem, step: int, model: StageModel, river: Array, prospects: Prospects
@@ -164,14 +159,14 @@ class NodeCuts(Discretisation):
         plan = self._plan(problem, step, model, river, prospects)
         while self.asks_beyond_the_driest:
             (lake,) = self._layout.lakes.values()
-            storages, tolerance = plan.x[plan.chain.states[1:, 0]], plan.chain.tolerance_hm3
+            storages, tolerance = plan.x[plan.periods.states[1:, 0]], plan.periods.tolerance_hm3
             has_water = storages > lake.minimum_hm3 + tolerance
             if has_water.all() or not has_water.any():
                 break
             realisations, states, odds = (part[has_water] for part in prospects)
             prospects = Prospects(realisations, states, odds / odds.sum())
             bolder = self._plan(problem, step, model, river, prospects)
-            if (bolder.x[bolder.chain.states[1:, 0]] > storages[has_water] - tolerance).all():
+            if (bolder.x[bolder.periods.states[1:, 0]] > storages[has_water] - tolerance).all():
                 break
             plan = bolder
         return plan
@@ -196,15 +191,11 @@ class NodeCuts(Discretisation):
         return periods.solve(Solver(presolve="off"))
 
     def to_arrays(self) -> dict[str, Array]:
-        axes = dict(zip(_AXES, self._chain.axes.arrays, strict=True))
+        axes = self._chain.axes.to_arrays()
         return {"node_cuts": self._planes, "node_points": self._points, **axes}
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
-        """The stored axes say what the cuts' nodes mean, however a chain is laid out today."""
-        weights, scores, levels = (arrays[name] for name in _AXES)
-        chain = Lattice(self._process, self._layout, scores.shape[1], len(levels), self._seed)
-        chain.axes = Axes(Indices(weights), scores, levels)
-        self._begin(chain)
+        self._begin(Lattice.from_arrays(self._process, self._layout, self._seed, arrays))
         self._planes, self._points = arrays["node_cuts"], arrays["node_points"]
         shape = self._steps, self._nodes, self._points.shape[1], 1 + self._layout.state_size
         if self._planes.shape != shape:

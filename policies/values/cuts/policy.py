@@ -22,11 +22,10 @@ from policies.core.fitting import on_one_thread
 from policies.core.sampling import WetYears, dry_to_wet, is_random
 from policies.core.settings import with_settings
 from policies.core.simulation import simulated_scores
-from policies.model.big_m import safe_final_value, with_capped_prices
+from policies.model.big_m import falls_back, harden, safe_final_value, with_capped_prices
 from policies.model.builder import build_stage_model
 from policies.model.final_value import WaterValues
 from policies.model.foresight import Foresight
-from policies.model.hard_limits import falls_back, harden
 from policies.model.head import Reference, linearise
 from policies.model.multi_period import Plan
 from policies.model.stage import is_drought
@@ -158,7 +157,7 @@ class CutPolicy(Policy):
         plan = self._for_season(timeline)._decide(step, *state)
         self.fallbacks += falls_back(plan)
         # The outcomes' settings differ only in overflow, which comes about by itself.
-        return self.codec.to_action(plan["controls"][plan.chain.parents < 0].min(0))
+        return self.codec.to_action(plan["controls"][plan.periods.parents < 0].min(0))
 
     def _decide(self, step: int, river: Array, latest: Array, model_state: Array) -> Plan:
         """This step's plan, with its head taken at the storages as they are."""

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.model.big_m import DEAR, ordinary_price
+from policies.model.big_m import big_m_threshold
 from policies.model.final_value import Cuts
 from policies.model.multi_period import MultiPeriod
 from policies.model.stage import StageModel
@@ -47,8 +47,7 @@ class Problem:
     @cached_property
     def money(self) -> float:
         """The unit of the cuts, which keeps their rows scaled."""
-        ordinary = ordinary_price(self.model.reward, self.model.layout)
-        return min(self.model.dearest(self.final.slopes), DEAR * ordinary)
+        return min(self.model.largest_price(self.final.slopes), big_m_threshold(self.model))
 
     @cached_property
     def upper(self) -> Array:
@@ -207,7 +206,7 @@ def complementarity_prices(
         periods = MultiPeriod(model, model.layout.initial_state(), future, final)
         if upper is not None:
             periods.program.upper[periods.columns] = upper
-        prices = periods.switch_prices(always=len(futures) == 1)
+        prices = periods.complementarity_prices(always=len(futures) == 1)
         if prices is not None:
             found.append(prices / np.maximum(periods.discounts, 1e-6)[:, None])
     if not found or not found[0].size:

@@ -289,8 +289,8 @@ class Trainer:
 
         The lake stays higher through the step, so that counts for both halves of its mean storage.
         """
-        rise = visit.rise_hm3[pass_of] if isinstance(visit.rise_hm3, np.ndarray) else 0.0
-        really = Visit(visit.states[pass_of], rise, stage.mean_flows_m3s(found.x))
+        rise = np.broadcast_to(visit.rise_hm3, (len(visit.states), len(self._layout.lakes)))
+        really = Visit(visit.states[pass_of], rise[pass_of], stage.mean_flows_m3s(found.x))
         chosen, correction = self._linearised(stage, really), np.zeros(really.states.shape)
         assert chosen
         rows, entry = chosen.rows, chosen.rows.column - chosen.variables

@@ -61,7 +61,7 @@ def test_a_reserve_raises_the_contract():
     assert first_flow(case, policies.MPC(reserve=0.1).fit(case)) == pytest.approx(11, abs=1e-3)
 
 
-def test_tuning_finds_the_margin_that_a_dear_limit_needs(tmp_path):
+def test_tuning_finds_the_margin_that_a_costly_limit_needs(tmp_path):
     case = above_a_town()
     contenders = {"tuned": policies.MPC().fit(case), "textbook": policies.MPC(textbook=True)}
     assert contenders["tuned"].tuned["flood_quantile"] == 0.97
@@ -71,16 +71,19 @@ def test_tuning_finds_the_margin_that_a_dear_limit_needs(tmp_path):
     assert play(case, policies.load(tmp_path / "mpc.npz"))[0] == play(case, contenders["tuned"])[0]
 
 
-def test_adr_widens_its_set_for_a_dear_limit_and_narrows_it_for_a_cheap_one():
+def test_adr_widens_its_set_for_a_costly_limit_and_narrows_it_for_a_cheap_one():
     cheap = above_a_town().replace({"reaches.town.limits.price_per_hm3": 900})
-    dear, lax = (policies.ADR().fit(case).tuned["width"] for case in (above_a_town(), cheap))
-    assert dear >= 2 and lax == 1
+    strict, lax = (
+        policies.ADR(effort=0.5).fit(case).tuned["width"] for case in (above_a_town(), cheap)
+    )
+    assert strict >= 2 and lax == 1
     assert "width" not in policies.ADR(width=2.5).fit(cheap).tuned
 
 
 def test_chance_guards_a_contract_at_its_level():
     case = hydro_env.load_case("firm-energy", {"calendar.steps": 3})
     case = case.replace({"reservoirs.lake.final_value_per_hm3": 10_000})
+    case = case.replace({"inflows.model.start": "mean"})  # so that one schedule serves all episodes
     firm_mwh, shares = 51.3 * 720, []
     for guard in (True, None):
         policy = policies.Chance(level=0.9, guard_contract=guard, directions=512).fit(case)

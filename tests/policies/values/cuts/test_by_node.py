@@ -40,13 +40,15 @@ def test_only_an_overflow_that_cannot_happen_is_barred():
         inflows = random.uniform(0, 60, (1, len(codec.case.inflows.shares)))
         upper = model.upper.copy()
         bar_overflow(model, upper, state[None], inflows)
-        chain = MultiPeriod(model, state, inflows, case_final_value(codec.layout))
-        unwanted, slack = (chain.matrix(model.outputs[n]).toarray() for n in ("unwanted", "slack"))
-        for column in chain.columns[0, (upper < model.upper)[0]]:
+        periods = MultiPeriod(model, state, inflows, case_final_value(codec.layout))
+        unwanted, slack = (
+            periods.matrix(model.outputs[n]).toarray() for n in ("unwanted", "slack")
+        )
+        for column in periods.columns[0, (upper < model.upper)[0]]:
             (switch,), solver = np.flatnonzero(unwanted[:, column]), Solver()
-            solver.load(chain.program)
-            solver.set_reward(-slack[switch] * chain.program.money)
-            assert chain.switches.sides(solver.solve())[1 - UNWANTED, 0, switch] > 0
+            solver.load(periods.program)
+            solver.set_reward(-slack[switch] * periods.program.money)
+            assert periods.complementarity.sides(solver.solve())[1 - UNWANTED, 0, switch] > 0
             barred += 1
     assert barred >= 5
 
@@ -85,6 +87,19 @@ def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkey
     loaded, seen = policies.load(tmp_path / "sddp.npz"), make_env(case).reset(seed=1)[0]
     np.testing.assert_array_equal(loaded.water_values.scores, policy.water_values.scores)
     assert loaded.act(seen) == policy.act(seen)
+
+
+def test_its_notes_say_that_a_ponds_head_follows_the_passes():
+    levels = {"storage_hm3": [0, 2], "level_m": [30, 40]}
+    turbine = {"flow_m3s": 20, "power_mw": 20, "reference_head_m": 40, "tailwater_m": 0}
+    below = {
+        "ponds.weir": {"capacity_hm3": 2, "initial_hm3": 1, "levels": levels},
+        "outlets.dam.to": "weir",
+        "outlets.mill": {"from": "weir", "turbine": turbine},
+    }
+    policy = policies.SDDP(iterations=2, simulations=2)
+    notes = policy.fit(spell_river(below | {"calendar.steps": 3})).notes
+    assert "Markov chain" in notes[0] and "tangents at each visited head" in notes[1]
 
 
 @pytest.mark.slow
