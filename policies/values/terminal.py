@@ -73,10 +73,3 @@ def values_from_arrays(arrays: dict[str, Array]) -> WaterValues:
     kinds = {"table": TabulatedValues, "planes": CutsByNode, "on_inflows": ValuesWithInflows}
     kind: type[WaterValues] = next((kinds[name] for name in kinds if name in arrays), WaterValues)
     return kind(**arrays)
-
-
-quick_tables = coarse_tables
-
-
-def lent_by(method: str, codec: Codec, seed: int, **settings: Any) -> tuple[Policy, WaterValues]:
-    return fitted_tables(codec, seed, **settings)
