@@ -43,6 +43,18 @@ ON_OLD_VERSIONS = (
     "evaluation/store/test_reruns.py::test_a_folder_in_use_is_refused_until_its_holder_dies",
     "evaluation/engine/test_scale.py::test_a_cluster_gives_the_same_results_though_it_loses_a_worker",
 )
+NEWEST = "3.14"
+NEWEST_PYTHON = os.environ.get("HYDRO_ENV_NEWEST_PYTHON") or shutil.which(f"python{NEWEST}")
+# The newest Python brings the newest NumPy and pandas, whose dates change most.
+ON_NEW_VERSIONS = (
+    "hydro_env/records",
+    "hydro_env/case",
+    "hydro_env/simulator/test_river_features.py::test_a_cap_charges_each_hm3_once_and_resets",
+    "hydro_env/envs/test_envs.py::test_reset_sets_storages_date_and_inflows",
+    "hydro_env/fitting/test_auto.py::test_a_failed_check_follows_the_model_into_the_report",
+    "evaluation/engine/test_continuous.py",
+    "evaluation/cli/test_replay.py",
+)
 
 
 def run(folder, *command, **variables):
@@ -78,6 +90,15 @@ def python(tmp_path):
     return tmp_path / "venv/bin/python"
 
 
+def run_tests(source, python, names, *options):
+    """Run some tests on the installed packages."""
+    for package in PACKAGES:
+        shutil.rmtree(source / package)
+    command = (python, "-m", "pytest", "-q", "--tb=short", "--durations=20", *options)
+    # numba's versions differ in the code that they accept, which LLVM's optimiser has no part in.
+    print(run(source, *command, *(f"tests/{name}" for name in names), NUMBA_OPT="0"))
+
+
 def lowest_versions():
     """Every requirement of users, pinned to its lower bound. One without a bound is an error."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
@@ -94,13 +115,19 @@ def test_the_wheel_works_on_the_lowest_declared_versions(source, python):
     wanted = (f"{wheel(source)}[{','.join(EXTRAS)}]", "pytest", "markdown-it-py")
     pins = ("-c", "lowest.txt", "-c", "constraints-dev.txt")
     run(source, python, "-m", "pip", "install", "--no-compile", *wanted, *pins)
-    for package in PACKAGES:  # so that the tests find the installed ones
-        shutil.rmtree(source / package)
     # Old releases warn of each other's deprecations, which is no fault here.
-    options = ("-q", "--tb=short", "--durations=20", "-o", "filterwarnings=")
-    tests = [f"tests/{name}" for name in ON_OLD_VERSIONS]
-    # numba's versions differ in the code that they accept, which LLVM's optimiser has no part in.
-    print(run(source, python, "-m", "pytest", *options, *tests, NUMBA_OPT="0"))
+    run_tests(source, python, ON_OLD_VERSIONS, "-o", "filterwarnings=")
+
+
+@pytest.mark.skipif(not NEWEST_PYTHON, reason=f"needs python{NEWEST}, or HYDRO_ENV_NEWEST_PYTHON")
+def test_the_wheel_works_on_the_newest_python_without_a_warning(source, tmp_path):
+    assert run(source, NEWEST_PYTHON, "--version").startswith(f"Python {NEWEST}.")
+    run(source, NEWEST_PYTHON, "-m", "venv", tmp_path / "venv")
+    python = tmp_path / "venv/bin/python"
+    wanted = (f"{wheel(source)}[netcdf]", "pytest")
+    run(source, python, "-m", "pip", "install", "--no-compile", *wanted)
+    # Without its optimiser, numba cannot cache a kernel that calls another.
+    run_tests(source, python, ON_NEW_VERSIONS, "-W", "ignore:Cannot cache compiled function")
 
 
 def nowhere_to_write(environment):

@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 import pandas as pd
 import pytest
+from rivers import quick
 
 import evaluation
 import policies
@@ -66,7 +67,7 @@ def test_an_episode_with_another_start_is_paid_its_own_prices(case):
 def test_a_policy_that_knows_only_the_list_fits_its_case_but_plans_no_other_dates(case, cli):
     listed = load_case(case.to_dict(dated=False))
     assert listed.to_dict() == case.scored_tables()
-    policies.MPC().fit(listed).save("listed.npz")
+    quick("mpc").fit(listed).save("listed.npz")
     policies.load("listed.npz", case)
     assert "save it again" in cli(
         "plan", FOLDER / "c.toml", "--policy", "listed.npz", *PLAN, status=2
@@ -75,7 +76,8 @@ def test_a_policy_that_knows_only_the_list_fits_its_case_but_plans_no_other_date
 
 @pytest.mark.parametrize("policy", ["mpc", "saved.npz"])
 def test_a_plan_for_june_uses_june_s_prices(case, cli, policy):
-    policies.MPC().fit(case).save("saved.npz")
+    if policy == "saved.npz":
+        quick("mpc").fit(case).save(policy)
     cli("plan", FOLDER / "c.toml", "--policy", policy, *PLAN)
     (table,) = Path("plan").rglob("releases.csv")
     assert pd.read_csv(table)["release_m3s"].item() == pytest.approx(60)

@@ -15,6 +15,12 @@ from hydro_env.records.options import Options
 RECORD = synthetic_record(30)
 
 
+@pytest.fixture
+def brief_checks(monkeypatch):
+    """Every fit ends with checks on thousands of years, which change none of its parameters."""
+    monkeypatch.setattr(checks, "_MOST_YEARS", 50)
+
+
 def years_of(model, flows, count):
     record = FittingRecord.of(flows, str(model.step))
     observed = by_year(record.flows[:, 0], record.timeline)
@@ -23,14 +29,14 @@ def years_of(model, flows, count):
 
 @pytest.mark.parametrize("step", ["1 day", "1 week", "1 month"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_keeps_the_mean_and_the_season(kind, step):
+def test_every_kind_keeps_the_mean_and_the_season(kind, step, brief_checks):
     record = RECORD[:"2004"]
     observed, synthetic = years_of(fit_inflows(record, kind, step=step), record, 300)
     assert synthetic.mean() == pytest.approx(np.nanmean(observed), rel=0.04)
     assert np.corrcoef(synthetic.mean(0).ravel(), np.nanmean(observed, 0).ravel())[0, 1] > 0.95
 
 
-def test_log_arma_recovers_known_parameters():
+def test_log_arma_recovers_known_parameters(brief_checks):
     site = fit_inflows(RECORD, "log-arma", order=(1, 0)).sites["flow_m3s"]
     assert site.ar[0].values[0] == pytest.approx(0.9, abs=0.02)
     assert np.mean(site.log_mean.values) == pytest.approx(3.5, abs=0.04)
@@ -50,7 +56,7 @@ def test_arma_agrees_with_statsmodels_and_aic_finds_the_order():
 
 
 @pytest.mark.parametrize("kind", ["log-arma", "score-arma"])
-def test_a_river_that_runs_dry_and_has_gaps(kind):
+def test_a_river_that_runs_dry_and_has_gaps(kind, brief_checks):
     record = (RECORD - 15).clip(lower=0).mask(np.arange(len(RECORD))[:, None] % 400 < 30)
     _, synthetic = years_of(fit_inflows(record, kind), record, 300)
     assert np.isfinite(synthetic).all() and synthetic.min() == 0
@@ -62,7 +68,7 @@ def test_a_short_record_is_refused():
         fit_inflows(RECORD[:400])
 
 
-def test_a_record_is_replayed_on_its_own_dates():
+def test_a_record_is_replayed_on_its_own_dates(brief_checks):
     case = on_record("folsom", RECORD, fit_years=range(1990, 2000), score_years=[2002, 2003])
     for seed, year in enumerate([2002, 2003]):
         flows = [info["inflow_m3s"][0] for info in play(case, lambda _: np.zeros(1), seed)[2]]
@@ -71,7 +77,7 @@ def test_a_record_is_replayed_on_its_own_dates():
 
 
 @pytest.mark.parametrize("model", ["log-arma", "years"])
-def test_scored_years_leave_no_trace_in_the_model(model):
+def test_scored_years_leave_no_trace_in_the_model(model, brief_checks):
     changed = RECORD.copy()
     changed["2000-04-01":"2000-06-30"] *= 9
     first, second = (
@@ -108,14 +114,14 @@ def test_the_default_model_holds_on_real_rivers(data, file, first, split, last):
     assert ratios[checks.WORST] < 2
 
 
-def test_the_saguenay_gauges_stay_correlated(data):
+def test_the_saguenay_gauges_stay_correlated(data, brief_checks):
     flows = load_flows(data / "records/saguenay_7_gauges_1980_2020.csv", Options(unit="m3/s"))
     model = fit_inflows(flows)
     synthetic = model.sample("2001-01-01", 365, 300).reshape(-1, 7)
     np.testing.assert_allclose(np.corrcoef(synthetic.T), flows.corr(), atol=0.1)
 
 
-def test_the_built_in_model_is_the_one_that_its_record_gives(data):
+def test_the_built_in_model_is_the_one_that_its_record_gives(data, brief_checks):
     flows = load_flows(data / "records/hydat_02KG001_coulonge.csv", Options())["1936":"1992"]
     models = fit_inflows(flows * 23_820 / 5_170), hydro_env.load_case("gatineau").inflows.model
     fresh, stored = (pd.Series(m.sample("2001-01-01", 365).ravel()) for m in models)

@@ -70,15 +70,21 @@ def test_forecasts_and_sddp_go_below_zero(kind):
     assert noise.lowest[0, 0] <= np.min(flows) < 0
 
 
-@pytest.mark.parametrize("kind", ["score-arma", "storm-ar"])
-@pytest.mark.parametrize("name", ["sdp", "sddp", "mpc", "smpc", "tree", "adr", "chance"])
-def test_every_planner_runs_and_stays_under_the_oracle(name, kind):
+@cache
+def dry_episode(kind):
+    """A case, a seed with a negative inflow, and the oracle's score on it."""
     inflows = {"model": fitted(kind), "shares": {"flow_m3s": {"lake": 1}}}
     calendar = {"start": "2001-08-01", "step": "1 month", "steps": 4}
     lake = {"capacity_hm3": 500, "initial_hm3": 250, "final_value_per_hm3": 100}
     case = one_lake({"calendar": calendar, "inflows": inflows, "reservoirs.lake": lake})
     seed = int(case.inflows.model.sample("2001-08-01", 4, 10).min((1, 2)).argmin())
+    return case, seed, play(case, policies.Oracle().fit(case), seed)[0]
+
+
+@pytest.mark.parametrize("kind", ["score-arma", "storm-ar"])
+@pytest.mark.parametrize("name", ["sdp", "sddp", "mpc", "smpc", "tree", "adr", "chance"])
+def test_every_planner_runs_and_stays_under_the_oracle(name, kind):
+    case, seed, best = dry_episode(kind)
     score, _, infos = play(case, quick(name).fit(case), seed)
-    best = play(case, policies.Oracle().fit(case), seed)[0]
     assert min(info["inflow_m3s"][0] for info in infos) < 0
     assert 0.8 * best <= score <= best * (1 + 1e-5)

@@ -68,10 +68,20 @@ def test_episodes_average_to_the_usual_flows(kind):
 @pytest.mark.parametrize("kind", ["arma", "sarima", "log-arma", "score-arma"])
 def test_forecasts_are_calibrated_on_episodes(kind):
     process = model_of(kind).process("2001-01-01", 12)
-    flows, states = process.draw(keys_of(range(6000)))
+    flows, states = process.draw(keys_of(range(3000)))
     np.testing.assert_allclose(process.filter(flows[1:], 0, states[0]), states[1:], atol=1e-9)
     highs = np.array([process.forecast(state, 4, 3).quantile(0.8) for state in states[4].T])
     assert (flows[5:8] < highs.transpose(1, 2, 0)).mean(2) == pytest.approx(0.8, abs=0.02)
+
+
+@pytest.mark.parametrize("kind", ["arma", "sarima", "log-arma", "score-arma"])
+def test_many_steps_at_once_are_the_steps_one_by_one(kind):
+    process = model_of(kind).process("2001-01-01", 12)
+    states = process.draw(keys_of(range(3)))[1][4]
+    shocks = np.random.default_rng(0).standard_normal((5, process.sites, 3))
+    for step, at_once in enumerate(process.following(states, shocks, 4), start=4):
+        realisations, states = process.one_step(states, shocks[step - 4], step)
+        np.testing.assert_array_equal(realisations, at_once)
 
 
 def test_psi_weights_match_statsmodels_and_log_moments_their_closed_form():

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import hydro_env
+from hydro_env import memory
 from hydro_env.uncertainty import model as model_module
 
 UNDER_A_CAP = """
 import resource
 import numpy as np
 import hydro_env
-from hydro_env.memory import free_bytes
 
 models = [hydro_env.load_case(name).inflows.model for name in ("folsom", "folsom-v1")]
 processes = [model.process("2001-01-01", 36_500) for model in models]
@@ -45,6 +45,16 @@ def test_requests_are_refused_before_they_exhaust_a_memory_cap():
     assert shape == "(30000, 365, 1)", run.stderr
     assert len(refusals) == 12 and all("GB of memory" in line for line in refusals)
     assert refusals[0].startswith("100,000 paths of 36,500 steps would need 29.4 GB")
+
+
+def test_a_container_s_limit_counts(tmp_path, monkeypatch):
+    limit = tmp_path / "memory.max"
+    monkeypatch.setattr(memory, "_CGROUP_FILES", (limit, tmp_path / "absent"))
+    limit.write_text("max\n")
+    memory.check_memory(10**7, "an array")
+    limit.write_text("70000000\n")
+    with pytest.raises(ValueError, match=r"an array would need 0\.1 GB"):
+        memory.check_memory(10**7, "an array")
 
 
 def test_batches_do_not_change_the_paths(monkeypatch):
