@@ -68,7 +68,7 @@ def test_episodes_average_to_the_usual_flows(kind):
 @pytest.mark.parametrize("kind", ["arma", "sarima", "log-arma", "score-arma"])
 def test_forecasts_are_calibrated_on_episodes(kind):
     process = model_of(kind).process("2001-01-01", 12)
-    flows, states = process.draw(keys_of(range(3000)))
+    flows, states = process.draw(keys_of(range(6000)))
     np.testing.assert_allclose(process.filter(flows[1:], 0, states[0]), states[1:], atol=1e-9)
     highs = np.array([process.forecast(state, 4, 3).quantile(0.8) for state in states[4].T])
     assert (flows[5:8] < highs.transpose(1, 2, 0)).mean(2) == pytest.approx(0.8, abs=0.02)
