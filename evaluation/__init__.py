@@ -2,12 +2,11 @@
 
 from evaluation.agents.contenders import as_trained
 from evaluation.workflows.assess import Assessment, assess
-from evaluation.workflows.compare import compare
-from evaluation.workflows.comparison import Comparison
+from evaluation.workflows.compare import Comparison, compare
 from evaluation.workflows.contract import ContractDesign, design_contract
 from evaluation.workflows.experiment import Experiment, run_experiment
-from evaluation.workflows.leaderboard import Standings, place
 from evaluation.workflows.minari_export import export_minari
+from evaluation.workflows.place import Standings, place
 
 __all__ = [
     "Assessment",

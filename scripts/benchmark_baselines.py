@@ -14,7 +14,8 @@ import numpy as np
 import hydro_env
 import policies
 from evaluation.engine.rollout import roll_out
-from evaluation.statistics.designs import Signs, Strata
+from evaluation.engine.sampling import Features
+from evaluation.statistics.designs import Strata
 from hydro_env.simulator.launcher import Launcher
 from policies.values.control_variate import ControlVariate
 
@@ -23,13 +24,13 @@ POOL = range(30_000_000, 30_020_000)  # that of `compare` with seed 3, on which 
 
 
 def scores_less_luck(policy, luck, launcher, seeds):
-    rows = roll_out(launcher, "policy", policy, seeds, 0, luck=luck).checked().rows
+    rows = roll_out(launcher, "policy", policy, seeds, 0, control_variate=luck).checked().rows
     return (rows["score"] - rows["luck"]).to_numpy()
 
 
 def compare(case, names, count):
     launcher = Launcher(case)
-    design = next(Strata(Signs(launcher, 3).of(POOL)).samples([count], np.random.default_rng(3)))
+    design = next(Strata(Features(launcher, 3).of(POOL)).samples([count], np.random.default_rng(3)))
     seeds, sdp = tuple(POOL[place] for place in design["place"]), policies.SDP().fit(case, 3)
     luck = ControlVariate(sdp, sdp.water_values)
     reference = scores_less_luck(sdp, luck, launcher, seeds)

@@ -22,8 +22,7 @@ import policies
 from evaluation.report.charts import LIMIT_COLOUR, colour
 from evaluation.report.experiment import STANDINGS_CAPTION, standings_figure, standings_markdown
 from evaluation.report.page import fan, panels
-from evaluation.workflows.leaderboard.board import SHIPPED
-from evaluation.workflows.leaderboard.protocol import leaderboard_design
+from evaluation.workflows.leaderboard import SHIPPED, leaderboard_design
 from hydro_env.envs.rendering import draw_river
 from hydro_env.files import write_atomically
 

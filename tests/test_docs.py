@@ -22,8 +22,8 @@ import evaluation
 import hydro_env
 import policies
 from evaluation.cli import app
-from evaluation.report.standings import standings_markdown
-from evaluation.workflows.leaderboard.board import SHIPPED
+from evaluation.report.experiment import standings_markdown
+from evaluation.workflows.leaderboard import SHIPPED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -1,17 +1,16 @@
 """What stood between an agent and the river in training, so that it can be scored behind the same.
 
 The wrappers are copied and cut loose from their environment. One whose effect cannot be repeated
-from observations and actions alone is refused: it would be scored wrongly without a word.
-
-Whether an agent is about to see and do what it saw and did in training.
+from observations and actions alone is refused: it would be scored wrongly without a word. So is
+an agent whose spaces, or whose last observation, show that it was trained behind something else.
 """
 
 import copy
-import io
 import pickle
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -33,7 +32,15 @@ _HARMLESS = {
     *("VectorReward", "ConstraintCost", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
 }
 _PACKAGES = ("gymnasium", "stable_baselines3", "hydro_env")
-ADVICE = "pass a function or an object with `act`, from the case's own observation to its action"
+_ADVICE = "pass a function or an object with `act`, from the case's own observation to its action"
+_GIVE_ENV = (
+    "pass evaluation.as_trained(agent, env), with an environment that has the wrappers of its "
+    "training; on the command line, name that in a Python file as FILE.py:NAME"
+)
+_STATISTICS = (
+    "it was trained on changed observations, as under VecNormalize; give the statistics, as "
+    "evaluation.as_trained(agent, statistics=FILE) or AGENT.zip:FILE.pkl, or else "
+)
 
 
 @dataclass
@@ -129,7 +136,7 @@ class _Absent(gym.Env[Any, Any]):
         self.codec, self.case = inner.unwrapped.codec, inner.unwrapped.case
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"a wrapper reads `{name}` of its training environment; {ADVICE}")
+        raise AttributeError(f"a wrapper reads `{name}` of its training environment; {_ADVICE}")
 
 
 def view_of(env: Any) -> View:
@@ -164,7 +171,7 @@ def _is_harmless(wrapper: Any) -> bool:
 
 
 def _cannot_repeat(wrapper: Any) -> str:
-    return f"it was trained behind {type(wrapper).__name__}, which cannot be repeated; {ADVICE}"
+    return f"it was trained behind {type(wrapper).__name__}, which cannot be repeated; {_ADVICE}"
 
 
 def _is_plain(wrapper: Any, base: Any) -> bool:
@@ -208,14 +215,10 @@ def _add_vector_wrapper(view: View, wrapper: Any) -> None:
             and len(space.shape or ()) > 1
         ):
             raise ValueError(_cannot_repeat(wrapper))
-        zeros = _zeros(space)
-        view.observing.append(_Stack(stacked.n_stack, zeros, _side_by_side))
+        side_by_side = partial(np.concatenate, axis=-1)
+        view.observing.append(_Stack(stacked.n_stack, _zeros(space), side_by_side))
     elif not _is_harmless(wrapper):
         raise ValueError(_cannot_repeat(wrapper))
-
-
-def _side_by_side(frames: list[Any]) -> Any:
-    return np.concatenate(frames, axis=-1)
 
 
 def _zeros(space: Any) -> Any:
@@ -224,23 +227,13 @@ def _zeros(space: Any) -> Any:
     return np.zeros(space.shape, space.dtype)
 
 
-_ADVICE = (
-    "pass evaluation.as_trained(agent, env), with an environment that has the wrappers of its "
-    "training; on the command line, name that in a Python file as FILE.py:NAME"
-)
-_STATISTICS = (
-    "it was trained on changed observations, as under VecNormalize; give the statistics, as "
-    "evaluation.as_trained(agent, statistics=FILE) or AGENT.zip:FILE.pkl, or else "
-)
-
-
 def read_statistics(path: PathLike) -> Any:
     try:
         content = read_bytes(path, MAX_BYTES)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     try:
-        found = pickle.load(io.BytesIO(content))
+        found = pickle.loads(content)
     except Exception:  # a damaged pickle can raise anything
         found = None
     if not hasattr(type(found), "normalize_obs"):
@@ -264,10 +257,10 @@ def checked_view(agent: Any, codec: Codec, trained: View | None, statistics: Vie
     assert view.spaces
     for side, own, offered in zip(("observation", "action"), theirs, view.spaces, strict=True):
         if own is not None and (how := _difference(own, offered, side == "action")):
-            raise UnsuitableCaseError(f"its {side}_space {how}; {_ADVICE}")
+            raise UnsuitableCaseError(f"its {side}_space {how}; {_GIVE_ENV}")
     is_known = statistics.observing or (trained and trained.is_normalised)
     if not is_known and _saw_changed_observations(agent, clocks):
-        raise UnsuitableCaseError(_STATISTICS + _ADVICE)
+        raise UnsuitableCaseError(_STATISTICS + _GIVE_ENV)
     view.observing += statistics.observing
     return view
 

@@ -13,9 +13,7 @@ import hydro_env
 from evaluation.cli import (
     cases,
     compare,
-    contract,
     experiment,
-    leaderboard,
     learning,
     plan,
     reproduce,
@@ -49,10 +47,10 @@ app = typer.Typer(
 for command in (
     compare.compare,
     experiment.experiment,
-    leaderboard.leaderboard,
-    leaderboard.place,
+    experiment.leaderboard,
+    experiment.place,
     plan.plan,
-    contract.contract,
+    compare.contract,
     learning.train,
     learning.assess,
     reproduce.reproduce,

@@ -1,7 +1,7 @@
-"""`hydro-env compare`."""
+"""`hydro-env compare` and `contract`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Exit, Option
 
@@ -16,14 +16,16 @@ from evaluation.cli.options import (
     Seed,
     TimeLimit,
     Where,
+    Workers,
     changes_of,
 )
-from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Replay
+from evaluation.engine.run import Options, plan_run
 from evaluation.report.comparison import ranking
-from evaluation.workflows.comparison import Comparison
-from evaluation.workflows.run import Run
-from evaluation.workflows.run_options import Options
+from evaluation.report.text import print_table
+from evaluation.report.workflows import contract_ranking
+from evaluation.workflows.compare import Comparison, run_comparison
+from evaluation.workflows.contract import design_contract
 from hydro_env.case import Case
 from policies.core.registry import built_in_names
 
@@ -88,24 +90,62 @@ def compare(
     )
     river, named = case_and_policies(case, policies or ",".join(built_in_names()), changes)
     river, notes = replay.apply(river)
-    if (releases := replay.releases_m3s(river)) is not None:
+    if (releases := replay.releases_m3s()) is not None:
         if OPERATORS in named:
             raise ValueError(f"two policies are named {OPERATORS!r}")
         named[OPERATORS] = methods.Recorded(releases)
 
     def annotate(result: Comparison) -> None:
-        result.notes[:0] = notes
+        result.told.remarks[:0] = notes
         replay.check_storages(result, OPERATORS)
 
-    run = Run(river, named, options, out, overwrite)
+    run = plan_run(river, named, options, out, overwrite)
     with where.pool(overwrite) as pool:
-        result = run.play(pool, progress=True, skip_unsuitable=not policies, annotate=annotate)
+        result = run_comparison(run, pool, True, skip_unsuitable=not policies, annotate=annotate)
     remarks = [note for note in result.notes if note not in result.cautions]
     print(result.verdict, "", result.inflows, *remarks, "", sep="\n")
     print_table(ranking(result.ranked))
     print("", *result.cautions, f"Report: {out / 'report.html'}", sep="\n")
     if len(result.failures):
         raise Exit(1)
+
+
+def contract(
+    case: CaseName,
+    *,
+    out: Out,
+    policies: Annotated[str, Option("--policies", "--policy", metavar="A,B")] = "sdp",
+    method: Annotated[
+        Literal["search", "alternate"], Option(help="A direct search, or the paper's alternation.")
+    ] = "search",
+    episodes: Annotated[int | None, Option(help="To report on. [default: 100]")] = None,
+    search_episodes: Annotated[int, Option(help="To judge each contract on.")] = 100,
+    seed: Seed = 0,
+    changes: Changes = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    replay: Replay,
+) -> None:
+    """Find the firm power that gives each policy its best expected revenue."""
+    if replay.releases:
+        raise ValueError("--releases is for compare: recorded releases cannot follow a contract")
+    river, named = case_and_policies(case, policies, changes)
+    river, notes = replay.apply(river)
+    design = design_contract(
+        river,
+        named,
+        episodes,
+        seed,
+        method=method,
+        search_episodes=search_episodes,
+        notes=notes,
+        out=out,
+        overwrite=overwrite,
+        workers=workers,
+    )
+    print(design.comparison.inflows, *design.comparison.notes, "", sep="\n")
+    print_table(contract_ranking(design))
+    print(f"\nReport: {out / 'report.html'}")
 
 
 def case_and_policies(

@@ -17,11 +17,10 @@ from evaluation.cli.options import (
     Workers,
     keep_existing,
 )
-from evaluation.cli.printing import print_table
 from evaluation.cli.replay import Replay
-from evaluation.engine.scheduler import Scheduler
-from evaluation.engine.workers import progress_bars
-from evaluation.report.assessment import verdict, wide
+from evaluation.engine.job import fit_in_place
+from evaluation.report.text import print_table
+from evaluation.report.workflows import assessment_verdict, wide
 from evaluation.store.folder import check_writable
 from evaluation.workflows.assess import BASELINES
 from hydro_env.spec import unknown
@@ -54,8 +53,7 @@ def train(
     check_writable(out.parent)
     river, named = case_and_policies(case, policy, changes)
     river, notes = replay.apply(river)
-    with progress_bars(True) as bars:
-        Scheduler(bars).fit(river, named, seed)
+    fit_in_place(river, named, seed)
     fitted = named[policy]
     fitted.save(out)
     if isinstance(fitted, Learner):
@@ -105,4 +103,4 @@ def assess(
     print_table(wide(result.summary, "policy"))
     print(f"\n{policy} less each baseline:")
     print_table(wide(result.differences, "other"))
-    print("", *result.notes, verdict(result), f"Report: {out / 'report.html'}", sep="\n")
+    print("", *result.notes, assessment_verdict(result), f"Report: {out / 'report.html'}", sep="\n")

@@ -10,8 +10,8 @@ from typer import Option
 from evaluation.cli.compare import case_and_policies
 from evaluation.cli.options import CaseName, Changes, Overwrite, Reading, Seed, Workers, pairs
 from evaluation.cli.replay import Scale, read_record
-from evaluation.engine.scheduler import Scheduler
-from evaluation.engine.workers import count_workers, progress_bars
+from evaluation.engine.job import fit_in_place
+from evaluation.engine.workers import count_workers
 from evaluation.report.episodes import course_chart
 from evaluation.report.page import Page
 from evaluation.report.text import print_table
@@ -77,8 +77,7 @@ def plan(
     settings["futures_sha256"] = hashlib.sha256(episodes.realisations.tobytes()).hexdigest()
     (name,) = named
     with RunFolder(out or f"plan-{now:%Y-%m-%d}", settings, overwrite).held() as folder:
-        with progress_bars(True) as bars:
-            Scheduler(bars).fit(river, named, seed)
+        fit_in_place(river, named, seed)
         ahead = release_plan.look_ahead(chosen, episodes, steps, count_workers(workers))
         notes += [*assumed, *said, *(f"{name}: {note}" for note in chosen.notes)]
         page = _page(codec, name, ahead, notes)

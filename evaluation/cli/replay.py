@@ -119,8 +119,8 @@ class Replay:
             )
         return case, files.notes
 
-    def releases_m3s(self, case: Case) -> pd.DataFrame | None:
-        """The recorded releases that `apply` has read for this case."""
+    def releases_m3s(self) -> pd.DataFrame | None:
+        """The recorded releases that `apply` has read."""
         return self._releases
 
     def check_storages(self, result: ComparisonResult, policy: str) -> None:
@@ -132,10 +132,9 @@ class Replay:
         if self._corrections:
             remarks = (*self._corrections, _CLOSED)
             result.replay = replace(result.replay, remarks=remarks)
-            result.notes.append(_CLOSED)
+            result.told.remark(_CLOSED)
         elif (result.replay.errors(result.case)["share_of_capacity"] > _LARGE_ERROR).any():
-            result.cautions.append(_UNCLOSED)
-            result.notes.append(_UNCLOSED)
+            result.told.cautions.append(_UNCLOSED)
 
     def _local_inflows(
         self,

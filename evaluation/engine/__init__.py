@@ -1,1 +1,1 @@
-"""Fitting policies and playing their episodes: on which workers, and into which folder."""
+"""Fit, then play: which episodes, on which workers, and within what time. Start at run.py."""

@@ -1,20 +1,20 @@
-"""Working out the certificate of a run's episodes, on its workers and with its checkpoints."""
+"""Working out the certificate of a job's episodes, on its workers and with its checkpoints.
+
+A penalty is fitted, and then each episode's relaxation is solved. That gives the episode's bound,
+and the penalty along each path: the requests that one fit of one policy made in it.
+"""
 
 import hashlib
 import itertools
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from evaluation.engine.budget.choices import Choices, Clock
-from evaluation.engine.rollout import Rollout
-from evaluation.engine.scheduler import Scheduler
+from evaluation.engine.budget import Budget
+from evaluation.engine.job import Job
+from evaluation.engine.rollout import Rollout, Seeds
+from evaluation.engine.sampling import Design
 from evaluation.engine.workers import Parcel, as_they_end
 from evaluation.results.certificate import Certificate
-from evaluation.statistics.designs import Design
-from evaluation.statistics.seeds import Seeds
 from hydro_env.arrays import Array
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
@@ -22,13 +22,98 @@ from policies.bounds.choice import Fitting
 from policies.bounds.relaxation import Relaxation, played
 from policies.core.fitting import listening
 
-BUDGET_SHARE, MOST_IN_A_BUDGET = 0.3, 600  # of the minutes, and of the episodes
+BUDGET_SHARE, MOST_CERTIFIED = 0.3, 600  # of a budget's minutes, and of its episodes
 _FIT_SHARE = 0.55  # of the certificate's own time
 _SPARE_SECONDS, _PART = 4.0, 4
 
 
+def certify(
+    job: Job, rollouts: dict[str, Rollout], design: Design, seed: int, budget: Budget | None
+) -> Certificate:
+    """`rollouts` are those of the policies that do not look ahead."""
+    relaxation = _fitted(job, seed, _effort(job, seed, budget) if budget else 1.0)
+    ends = np.cumsum([0, *(rollout.requests.shape[1] for rollout in rollouts.values())])
+    paths = dict(zip(rollouts, map(slice, ends, ends[1:]), strict=True))
+    most = max((len(rollout.requests) for rollout in rollouts.values()), default=0)
+    counts = [count for count in design.counts if count <= most] or design.counts[:1]
+    codec = job.launcher.codec
+
+    def part(first: int, end: int, seeds: Seeds) -> tuple[Seeds, Array]:
+        shape = (end - first, ends[-1], codec.timeline.steps, len(codec.controls))
+        requests = np.full(shape, np.nan)
+        for name, rollout in rollouts.items():
+            own = rollout.requests[first:end]
+            requests[: len(own), paths[name]] = own
+        return seeds[first:end], requests
+
+    chosen = budget.choices.bound_episodes if budget else counts[0]
+    if chosen and chosen not in counts:
+        raise ValueError("the recorded choices are damaged: their episodes are no whole sample")
+    count, rows = chosen or counts[0], np.zeros((0, 1 + ends[-1]))
+    while count > (done := len(rows)):
+        seeds, edges = design.seeds(count), [*range(done, count, _PART), count]
+        parts = [part(first, end, seeds) for first, end in itertools.pairwise(edges)]
+        left = budget.left if budget else 0.0
+        rows = np.vstack([rows, *_solved(job, relaxation, parts)])
+        if budget and not chosen:  # go on with as many more as there is time for
+            rate = (count - done) / max(left - budget.left, 1e-9)
+            room = count + min(0.75 * rate * (budget.left - _SPARE_SECONDS), 4 * count)
+            count = max(c for c in counts if c <= max(room, count))
+    if budget:
+        budget.choices.bound_episodes = count
+        budget.store()
+    penalties = {n: rows[: len(rollouts[n].requests), 1:][:, own].T for n, own in paths.items()}
+    return Certificate(relaxation.name, rows[:, 0], penalties)
+
+
+def _effort(job: Job, seed: int, budget: Budget) -> float:
+    """The share of a full fit that there is time for."""
+    choices = budget.choices
+    if choices.bound_effort is None:
+        full = Fitting(job.launcher.codec, seed).full_seconds()
+        choices.bound_effort = round(min(max(_FIT_SHARE * budget.left / full, 0), 1), 3)
+        budget.store()
+    if choices.bound_effort < 1:
+        job.notes.remark(
+            f"The certificate's fit was cut to {choices.bound_effort:.0%} for {budget}, so its "
+            "gaps are wider than they need be."
+        )
+    return choices.bound_effort
+
+
+def _fitted(job: Job, seed: int, effort: float) -> Relaxation:
+    fitting, kept = Fitting(job.launcher.codec, seed, effort), job.checkpoints
+    if kept and (arrays := kept.kept_arrays("penalty")):
+        return fitting.from_arrays(arrays)
+    bar = job.bars.add_task("fitting the certificate", total=1)
+    with listening(lambda share: job.bars.update(bar, completed=share)):
+        relaxation = fitting.tightest()
+    job.bars.remove_task(bar)
+    job.notes.remark(*fitting.notes)
+    if kept:
+        kept.keep_arrays("penalty", fitting.to_arrays(relaxation))
+    return relaxation
+
+
+def _solved(job: Job, relaxation: Relaxation, parts: list[tuple[Seeds, Array]]) -> list[Array]:
+    """The rows of `solve_part` for each of these parts."""
+    kept, names = job.checkpoints, [_name_of(relaxation, *part) for part in parts]
+    stored = {index: kept.kept_arrays(name) if kept else {} for index, name in enumerate(names)}
+    due = [index for index, arrays in stored.items() if "rows" not in arrays]
+    shared = Parcel(job.launcher), Parcel(relaxation)
+    calls, pool = [(*shared, *parts[index]) for index in due], job.pool if len(due) > 1 else 1
+    bar = job.bars.add_task("certificate", total=len(due))
+    for place, rows in as_they_end(solve_part, calls, pool):
+        stored[due[place]] = {"rows": rows}
+        if kept:
+            kept.keep_arrays(names[due[place]], {"rows": rows})
+        job.bars.advance(bar)
+    job.bars.remove_task(bar)
+    return [arrays["rows"] for arrays in stored.values()]
+
+
 def solve_part(launcher: Launcher, relaxation: Relaxation, seeds: Seeds, requests: Array) -> Array:
-    """For each episode, its bound and then each path's charge.
+    """For each episode, its bound and then each path's penalty.
 
     `requests` are (episodes, paths, steps, controls), and NaN where a path was not played.
     """
@@ -39,113 +124,9 @@ def solve_part(launcher: Launcher, relaxation: Relaxation, seeds: Seeds, request
         # One path more, which asks for nothing, as the simulator takes no empty batch.
         asked = np.concatenate([own[known], np.zeros((1, *own.shape[1:]))]).transpose(1, 2, 0)
         paths = played(group.select(np.full(asked.shape[2], place)), asked)
-        bound, charges = relaxation.solve(group.select(np.array([place])), key, paths)
-        rows[place, 0], rows[place, 1 + known] = bound, charges[:-1]
+        bound, penalties = relaxation.solve(group.select(np.array([place])), key, paths)
+        rows[place, 0], rows[place, 1 + known] = bound, penalties[:-1]
     return rows
-
-
-@dataclass
-class Certifying:
-    """`rollouts` are those of the policies that do not look ahead."""
-
-    scheduler: Scheduler
-    launcher: Launcher
-    rollouts: dict[str, Rollout]
-    design: Design
-    seed: int
-
-    def in_full(self) -> Certificate:
-        (count,), relaxation = self.design.counts, self._fitted(1.0)
-        return self._certificate(relaxation, self._solver(relaxation)(0, count))
-
-    def within(self, clock: Clock, choices: Choices) -> Certificate:
-        """For as many episodes as time allows. What the clock decides goes into `choices`."""
-        if choices.bound_effort is None:
-            full = Fitting(self.launcher.codec, self.seed).full_seconds()
-            choices.bound_effort = round(min(max(_FIT_SHARE * clock.left / full, 0), 1), 3)
-            clock.store()
-        if choices.bound_effort < 1:
-            self.scheduler.notes.append(
-                f"The certificate's fit was cut to {choices.bound_effort:.0%} for {clock}, so its "
-                "gaps are wider than they need be."
-            )
-        relaxation = self._fitted(choices.bound_effort)
-        most = max((len(rollout.requests) for rollout in self.rollouts.values()), default=0)
-        solve, counts = self._solver(relaxation), [c for c in self.design.counts if c <= most]
-        counts, rows = counts or list(self.design.counts[:1]), np.zeros((0, 1 + self._fit_count))
-        if choices.bound_episodes and choices.bound_episodes not in counts:
-            raise ValueError("the recorded choices are damaged: their episodes are no whole sample")
-        count = choices.bound_episodes or counts[0]
-        while count > len(rows):
-            began, done = time.monotonic(), len(rows)
-            rows = np.vstack([rows, solve(done, count)])
-            if not choices.bound_episodes:
-                rate = (count - done) / (time.monotonic() - began)
-                room = count + min(0.75 * rate * (clock.left - _SPARE_SECONDS), 4 * count)
-                count = max(c for c in counts if c <= max(room, count))
-        choices.bound_episodes = count
-        clock.store()
-        return self._certificate(relaxation, rows)
-
-    @property
-    def _fit_count(self) -> int:
-        return sum(rollout.requests.shape[1] for rollout in self.rollouts.values())
-
-    def _fitted(self, effort: float) -> Relaxation:
-        fitting, kept = Fitting(self.launcher.codec, self.seed, effort), self.scheduler.checkpoints
-        if kept and (arrays := kept.kept_arrays("penalty")):
-            return fitting.from_arrays(arrays)
-        bar = self.scheduler.bars.add_task("fitting the certificate", total=1)
-        with listening(lambda share: self.scheduler.bars.update(bar, completed=share)):
-            relaxation = fitting.tightest()
-        self.scheduler.bars.remove_task(bar)
-        self.scheduler.notes += fitting.notes
-        if kept:
-            kept.keep_arrays("penalty", fitting.to_arrays(relaxation))
-        return relaxation
-
-    def _requests(self, first: int, end: int) -> Array:
-        codec = self.launcher.codec
-        shape = (end - first, self._fit_count, codec.timeline.steps, len(codec.controls))
-        requests, path = np.full(shape, np.nan), 0
-        for rollout in self.rollouts.values():
-            own = rollout.requests[first:end]
-            requests[: len(own), path : path + own.shape[1]] = own
-            path += own.shape[1]
-        return requests
-
-    def _solver(self, relaxation: Relaxation) -> Callable[[int, int], Array]:
-        """A function that gives the rows of `solve_part` for a stretch of the episodes."""
-        shared, scheduler = (Parcel(self.launcher), Parcel(relaxation)), self.scheduler
-        kept = scheduler.checkpoints
-
-        def solve(first: int, end: int) -> Array:
-            seeds, edges = self.design.seeds(end), [*range(first, end, _PART), end]
-            parts = [(seeds[a:b], self._requests(a, b)) for a, b in itertools.pairwise(edges)]
-            names = [_name_of(relaxation, *part) for part in parts]
-            done = [kept.kept_arrays(name).get("rows") if kept else None for name in names]
-            due = [index for index, rows in enumerate(done) if rows is None]
-            bar = scheduler.bars.add_task("certificate", total=len(due))
-            pool = scheduler.pool if len(due) > 1 else 1
-            for index, rows in as_they_end(solve_part, [(*shared, *parts[i]) for i in due], pool):
-                done[due[index]] = rows
-                if kept:
-                    kept.keep_arrays(names[due[index]], {"rows": rows})
-                scheduler.bars.advance(bar)
-            scheduler.bars.remove_task(bar)
-            return np.vstack([rows for rows in done if rows is not None])
-
-        return solve
-
-    def _certificate(self, relaxation: Relaxation, rows: Array) -> Certificate:
-        ends = np.cumsum([1, *(rollout.requests.shape[1] for rollout in self.rollouts.values())])
-        charges = {
-            name: rows[: len(rollout.requests), first:end].T
-            for (name, rollout), first, end in zip(
-                self.rollouts.items(), ends, ends[1:], strict=False
-            )
-        }
-        return Certificate(relaxation.name, rows[:, 0], charges)
 
 
 def _name_of(relaxation: Relaxation, seeds: Seeds, requests: Array) -> str:

@@ -1,32 +1,53 @@
-"""Spreading calls over the machine's cores, or over a Dask cluster."""
+"""Spreading calls over the machine's cores or a Dask cluster, and making them end in time.
 
+A call with a time limit is interrupted by a signal, which only Python code heeds. So on this
+machine's workers such calls also go to a pebble pool, which kills a process that goes on too long.
+"""
+
+import concurrent.futures
 import itertools
+import os
 import pickle
+import signal
 import threading
+import time
+import traceback
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from functools import lru_cache
+from types import FrameType
 from typing import Any, TypeVar
 
 import cloudpickle
 import joblib
+import pebble
+from joblib.externals.loky.backend import get_context
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from threadpoolctl import threadpool_limits
 
 from hydro_env.memory import check_memory
 
 _Result = TypeVar("_Result")
 Calls = Sequence[tuple[Any, ...]]
+Limits = Sequence[float | None]  # the seconds for each call
 Pool = int | Any  # a number of processes, or a Dask client
 _MOST_RESTARTS = 2
 _WORKER_BYTES = 200e6  # the least that a process takes once it has imported the package
+# An import or a compilation that is stopped halfway would spoil every later use in the process.
+_NEVER_INTERRUPTED = ("importlib._bootstrap", "numba.core.")
+_SIGNAL_INTERVAL, _LONGEST_WAIT = 0.05, 1e6  # seconds
 
 
 class WorkerError(RuntimeError):
     """Workers kept dying."""
+
+
+class OutOfTimeError(BaseException):
+    """A call ran past its limit. Like an interrupt, it is not caught by `except Exception`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,34 +137,66 @@ def run_all(function: Callable[..., _Result], calls: Calls, pool: Pool) -> Itera
 
 
 def as_they_end(
-    function: Callable[..., _Result], calls: Calls, pool: Pool
-) -> Iterator[tuple[int, _Result]]:
-    """Each call's number and result, as soon as it has ended."""
-    if isinstance(pool, int):
-        return _locally(function, calls, pool)
-    return _on_cluster(function, calls, pool)
+    function: Callable[..., Any], calls: Calls, pool: Pool, limits: Limits = ()
+) -> Iterator[tuple[int, Any]]:
+    """Each call's number and result, as soon as it has ended.
+
+    On this machine's workers, a call that outlasts its seconds in `limits` is killed, and gives
+    None.
+    """
+    if not isinstance(pool, int):
+        yield from _on_cluster(function, calls, pool)
+        return
+    left = dict(enumerate(calls))
+    for _ in range(1 + _MOST_RESTARTS):
+        if any(limits) and pool > 1:
+            ending = _on_killable_workers(function, dict(left), pool, limits)
+        else:
+            ending = _on_reused_workers(function, dict(left), pool if len(calls) > 1 else 1)
+        try:
+            for index, result in ending:
+                del left[index]
+                yield index, result
+            return
+        except (BrokenProcessPool, pebble.ProcessExpired) as error:
+            cause = str(error).splitlines()[0]
+    raise WorkerError(f"workers were lost {1 + _MOST_RESTARTS} times. {cause}")
 
 
 def _call(function: Callable[..., _Result], index: int, *arguments: Any) -> tuple[int, _Result]:
     return index, function(*(a.open() if isinstance(a, Parcel | _Sealed) else a for a in arguments))
 
 
-def _locally(function: Callable[..., Any], calls: Calls, workers: int) -> Iterator[Any]:
+def _on_reused_workers(function: Callable[..., Any], calls: dict[int, Any], workers: int) -> Any:
     # Importing torch grows a worker enough for loky to replace it, and no call is lost by that.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
-    left = dict(enumerate(calls))
-    for _ in range(1 + _MOST_RESTARTS):
-        count = workers if len(calls) > 1 else 1
-        pool = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
-        jobs = [joblib.delayed(_call)(function, index, *call) for index, call in left.items()]
-        try:
-            for index, result in pool(jobs):
-                del left[index]
-                yield index, result
-            return
-        except BrokenProcessPool as error:
-            cause = str(error).splitlines()[0]
-    raise WorkerError(f"workers were lost {1 + _MOST_RESTARTS} times. {cause}")
+    pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+    return pool(joblib.delayed(_call)(function, index, *call) for index, call in calls.items())
+
+
+def _on_killable_workers(
+    function: Callable[..., Any], calls: dict[int, Any], workers: int, limits: Limits
+) -> Iterator[tuple[int, Any]]:
+    # loky's way of starting a process does not run the user's script again.
+    pool = pebble.ProcessPool(min(workers, len(calls)), context=get_context("loky"))
+    try:
+        running: dict[Any, int] = {
+            pool.schedule(_call_alone, (function, index, *call), timeout=limits[index]): index
+            for index, call in calls.items()
+        }
+        for future in concurrent.futures.as_completed(running):
+            is_killed = isinstance(future.exception(), TimeoutError)
+            yield (running[future], None) if is_killed else cloudpickle.loads(future.result())
+    finally:
+        pool.stop()
+        pool.join()
+
+
+def _call_alone(*call: Any) -> bytes:
+    """As joblib would: on one thread, and with a result that may hold a user's own classes."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # for libraries that are not loaded yet
+    with threadpool_limits(1):
+        return bytes(cloudpickle.dumps(_call(*call)))
 
 
 def _on_cluster(function: Callable[..., Any], calls: Calls, client: Any) -> Iterator[Any]:
@@ -178,6 +231,48 @@ def _on_cluster(function: Callable[..., Any], calls: Calls, client: Any) -> Iter
         raise WorkerError(str(error)) from None
     finally:
         running.clear()
+
+
+def within(seconds: float | None, call: Callable[..., _Result], *arguments: Any) -> _Result:
+    """The call's result, or `OutOfTimeError` if it takes longer.
+
+    Where no signal can reach it, as on Windows or a cluster, it runs in a thread that is abandoned.
+    """
+    if seconds is None:
+        return call(*arguments)
+    if seconds <= 0:
+        raise OutOfTimeError
+    seconds, began = min(seconds, _LONGEST_WAIT), time.perf_counter()
+    is_main = threading.current_thread() is threading.main_thread()
+    has_free_timer = hasattr(signal, "setitimer") and not any(signal.getitimer(signal.ITIMER_REAL))
+    if not (is_main and has_free_timer):
+        future = pebble.concurrent.thread(call)(*arguments)
+        if concurrent.futures.wait([future], seconds).not_done:
+            raise OutOfTimeError
+        return future.result()
+    former = signal.signal(signal.SIGALRM, _interrupt)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, seconds, _SIGNAL_INTERVAL)
+        result = _interruptible(call, arguments)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, former or signal.SIG_DFL)
+    if time.perf_counter() - began > seconds:
+        raise OutOfTimeError
+    return result
+
+
+def _interruptible(call: Callable[..., _Result], arguments: tuple[Any, ...]) -> _Result:
+    """Its frame on the stack shows that the call has not ended yet."""
+    return call(*arguments)
+
+
+def _interrupt(number: int, innermost: FrameType | None) -> None:
+    for frame, _ in traceback.walk_stack(innermost):
+        if str(frame.f_globals.get("__name__")).startswith(_NEVER_INTERRUPTED):
+            return  # the signal comes again
+        if frame.f_code is _interruptible.__code__:
+            raise OutOfTimeError
 
 
 def progress_bars(shown: bool) -> Progress:

@@ -1,7 +1,4 @@
-"""The result of a comparison.
-
-How closely a replay of recorded releases follows the recorded storages.
-"""
+"""The result of a comparison, and how closely a replay in it follows the recorded storages."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -9,10 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from evaluation.results.failures import Failure, why_unranked
-from evaluation.results.intervals import is_continuous
-from evaluation.results.notes import years_left_out
-from evaluation.statistics.estimates import Sample
+from evaluation.results.notes import Notes, years_left_out
+from evaluation.results.scores import is_continuous, sample_of
+from evaluation.statistics.intervals import Sample
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.simulator.layout import Layout
@@ -81,9 +77,7 @@ class ComparisonResult:
             first 200 episodes.
         path_weights: For each policy, the weights of those episodes, unless they are equal.
         choices: What a run with a time budget chose, which `compare(repeat=...)` follows.
-        notes: What a reader of the results should know.
-        left_out: By name, why a policy did not suit the case.
-        cautions: The notes that bear most on the verdict, such as the years left out.
+        told: What a reader should know, which `notes`, `cautions` and `left_out` show.
         replay: After `check_storages`, a policy's storages beside the recorded ones.
     """
 
@@ -95,15 +89,32 @@ class ComparisonResult:
     failures: pd.DataFrame
     paths: dict[str, dict[str, Array]]
     settings: dict[str, Any]
-    notes: list[str]
+    told: Notes
     yardsticks: list[str] = field(default_factory=list)  # the policies that knew the future
-    left_out: dict[str, str] = field(default_factory=dict)
-    cautions: list[str] = field(default_factory=list)
     replay: StorageReplay | None = None
     path_weights: dict[str, Array] = field(default_factory=dict)
     choices: dict[str, Any] | None = None
     # As `paths`, with every step of a continuous run's longest year, and NaN after a shorter one.
     whole_years: dict[str, dict[str, Array]] = field(default_factory=dict)
+
+    @property
+    def notes(self) -> list[str]:
+        return self.told.sentences
+
+    @property
+    def cautions(self) -> list[str]:
+        """The notes that bear most on the verdict, such as the years left out."""
+        return self.told.cautions
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """By name, why a policy was not run."""
+        return self.told.left_out
+
+    @property
+    def unranked(self) -> dict[str, str]:
+        """By name, how a policy failed."""
+        return self.told.unranked
 
     @property
     def episode_count(self) -> int:
@@ -113,7 +124,7 @@ class ComparisonResult:
     def sample(self) -> Sample:
         """How the episodes were drawn, for the policy that played most."""
         last = self.episodes["policy"].iloc[self.episodes["episode"].argmax()]
-        return Sample.of(self.episodes[self.episodes["policy"] == last])
+        return sample_of(self.episodes[self.episodes["policy"] == last])
 
     @property
     def has_equal_episodes(self) -> bool:
@@ -170,19 +181,7 @@ class ComparisonResult:
     def check_storages(self, policy: str, storages_hm3: pd.DataFrame) -> None:
         """Set `replay`: how closely a policy follows these storages, recorded at each day's end."""
         self.replay = StorageReplay.of(policy, self.history(policy), storages_hm3)
-        self.notes = self.notes + self.replay.notes(self.case)
-
-    @property
-    def unranked(self) -> dict[str, str]:
-        return why_unranked(map(Failure._make, self.failures.itertuples(index=False)))
-
-    @property
-    def facts(self) -> dict[str, Any]:
-        """What the tables do not say. `reasons` has the policies without a score."""
-        reasons = self.left_out | self.unranked
-        facts: dict[str, Any] = {"inflows": self.inflows, "notes": self.notes, "reasons": reasons}
-        facts |= {} if self.choices is None else {"choices": self.choices}
-        return facts | {"cautions": self.cautions, "years_left_out": self.years_left_out}
+        self.told.remark(*self.replay.notes(self.case))
 
     @property
     def ranked(self) -> Self:

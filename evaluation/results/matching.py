@@ -5,9 +5,9 @@ by how much, and serves as a control variate:
 
     the policy's mean = the control's mean + their paired difference
 
-Where an episode's `luck` is known, it is taken off too, as its mean is zero. Strata explain the
-luck that all policies share better than its estimate does. So only what a policy had beyond the
-best one is taken off.
+Where the episodes have a control variate of their own, the column `luck`, that is taken off too.
+Strata explain the part that all policies share better than it does. So only what a policy had
+beyond the best one is taken off.
 
 Last, the policy's weights w are tilted to w exp(t score), with the t for which they give that mean
 (raking: Deville and Sarndal 1992). So the weighted mean of the scores is the one that is reported.
@@ -18,20 +18,19 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from evaluation.results.intervals import (
-    Interval,
+from evaluation.results.scores import (
+    Groups,
     by_fit,
-    luck_of,
-    score_interval,
-    score_values,
-    standard_error,
-    widened,
+    control_variate,
+    episode_count,
+    fit_count,
+    sample_of,
+    scores_of,
 )
-from evaluation.statistics.estimates import Sample, episode_count, fit_count
+from evaluation.statistics.intervals import Interval, widened
 from hydro_env.arrays import Array
 
-Groups = dict[str, pd.DataFrame]  # each policy's rows of `episodes`
-_NOISIER = 1.25  # the most that taking off the luck may raise a standard error
+_NOISIER = 1.25  # the most that taking off the control variate may raise a standard error
 _STEEPEST = 50.0  # tilt, for scores that are at most 1 from the mean
 
 
@@ -41,47 +40,62 @@ def matched(groups: Groups, controls: list[str]) -> Groups:
     That is the one which gives its mean the shortest interval: well known, and most like it. One
     is not used if the two differ by more than the policy's own scores do.
     """
-    groups, done = _with_own_luck(groups, controls), Groups()
-    means: dict[str, Interval] = {}
+    groups, done = _with_own_control_variates(groups, controls), Groups()
     for name in sorted(groups, key=lambda name: -episode_count(groups[name])):
         own = groups[name]
         longer = [c for c in done if c in controls and episode_count(done[c]) > episode_count(own)]
         alike = [c for c in longer if _spread(own, less=done[c]) < _spread(own)]
-        through = {c: _mean_through(own, done[c], means[c]) for c in alike}
-        control = min(alike, key=lambda c: through[c]["ci_high"] - through[c]["ci_low"], default="")
-        means[name] = through[control] if alike else score_interval(own)
-        own = own.assign(matched_to=control) if alike else own
-        is_adjusted = alike or luck_of(own).any()
-        done[name] = own.assign(weight=_tilted(own, means[name]["mean"])) if is_adjusted else own
+        widths = {c: np.ptp([*_mean_through(own, c, done).values()]) for c in alike}
+        done[name] = own.assign(matched_to=min(alike, key=widths.__getitem__)) if alike else own
+        if _is_adjusted(done[name]):
+            done[name] = done[name].assign(weight=_tilted(own, mean_of(name, done)["mean"]))
     return {name: done[name] for name in groups}
 
 
+def mean_of(name: str, groups: Groups) -> Interval:
+    """A policy's mean score. A matched one is as unsure as its control and their difference."""
+    own = groups[name]
+    if "matched_to" not in own or pd.isna(control := own["matched_to"].iloc[0]):
+        return scores_of(own).interval()
+    return _mean_through(own, control, groups)
+
+
+def _mean_through(own: pd.DataFrame, control: str, groups: Groups) -> Interval:
+    of_control = mean_of(control, groups)
+    difference = widened(scores_of(own, less=groups[control]).interval(), by=of_control)
+    return {end: value + of_control["mean"] for end, value in difference.items()}
+
+
+def _is_adjusted(rows: pd.DataFrame) -> bool:
+    return "matched_to" in rows or bool(control_variate(rows).any())
+
+
 def _spread(own: pd.DataFrame, less: pd.DataFrame | None = None) -> float:
-    return float(score_values(own, less).mean(0).std())
+    return float(scores_of(own, less).values.mean(0).std())
 
 
-def _with_own_luck(groups: Groups, controls: list[str]) -> Groups:
-    """Each episode's luck, less that of the best of the controls that played it.
+def _with_own_control_variates(groups: Groups, controls: list[str]) -> Groups:
+    """Each episode's control variate, less that of the best of the controls that played it.
 
-    The luck of a poor policy is poorly known, so it is left on where it would clearly add noise.
+    That of a poor policy is poorly known, so it is left on where it would clearly add noise.
     """
     if not controls or not all("luck" in rows for rows in groups.values()):
         return groups
     shared = np.zeros(max(map(episode_count, groups.values())))
-    for best in sorted(controls, key=lambda name: score_interval(groups[name])["mean"]):
-        shared[: episode_count(groups[best])] = luck_of(groups[best]).mean(0)
+    for best in sorted(controls, key=lambda name: scores_of(groups[name]).mean):
+        shared[: episode_count(groups[best])] = control_variate(groups[best]).mean(0)
     found, leader = {}, groups[best].assign(luck=0.0)
     for name, rows in groups.items():
-        own = rows.assign(luck=(luck_of(rows) - shared[: episode_count(rows)]).ravel())
+        own = rows.assign(luck=(control_variate(rows) - shared[: episode_count(rows)]).ravel())
         plain = rows.assign(luck=0.0)
-        adds_noise = standard_error(own, leader) > _NOISIER * standard_error(plain, leader)
-        found[name] = plain if adds_noise else own
+        error, plain_error = (scores_of(x, leader).standard_error for x in (own, plain))
+        found[name] = plain if error > _NOISIER * plain_error else own
     return found
 
 
 def _tilted(rows: pd.DataFrame, mean: float) -> Array:
     """Weights that give the scores this mean; or those that they have, if no tilt gives it."""
-    weights, fits = Sample.of(rows).weights, fit_count(rows)
+    weights, fits = sample_of(rows).weights, fit_count(rows)
     errors = by_fit(rows, rows["score"]).mean(0) - mean
     scaled = errors / (np.abs(errors).max() or 1.0)
 
@@ -97,24 +111,11 @@ def untilted_notes(groups: Groups) -> list[str]:
     """For the `matched` policies whose weights could not be made to give their means."""
     found = []
     for name, rows in groups.items():
-        if "matched_to" in rows or luck_of(rows).any():
-            mean, weighted = mean_of(name, groups)["mean"], Sample.of(rows).mean(rows["score"])
+        if _is_adjusted(rows):
+            mean, weighted = mean_of(name, groups)["mean"], sample_of(rows).mean(rows["score"])
             if abs(mean - weighted) > 1e-6 * rows["score"].abs().max():
                 found.append(
                     f"{name}'s own episodes are too few or too alike for any weights to give its "
                     f"mean. Its weights, and its other figures, are for a mean of {weighted:.4g}."
                 )
     return found
-
-
-def mean_of(name: str, groups: Groups) -> Interval:
-    """A policy's mean score. A matched one is as unsure as its control and their difference."""
-    own = groups[name]
-    if "matched_to" not in own or pd.isna(control := own["matched_to"].iloc[0]):
-        return score_interval(own)
-    return _mean_through(own, groups[control], mean_of(control, groups))
-
-
-def _mean_through(own: pd.DataFrame, control: pd.DataFrame, of_control: Interval) -> Interval:
-    difference = widened(score_interval(own, less=control), by=of_control)
-    return {end: value + of_control["mean"] for end, value in difference.items()}

@@ -1,9 +1,10 @@
-"""What a reader must know before trusting a score. Reports show it on their first screen.
+"""What a user is told beside the figures: `Notes`, and what a case itself gives cause to say."""
 
-The notes that repeat a result's data in words. They are written from it, and never parsed.
-"""
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
-from collections.abc import Mapping
+import pandas as pd
 
 from hydro_env.case import Case
 from hydro_env.case.loading import failed_checks_of
@@ -17,10 +18,84 @@ _LARGE_LAKE_YEARS = 0.5
 _HM3_A_YEAR_PER_M3S = 365.25 * 0.0864
 
 
+class Failure(NamedTuple):
+    """`env.reset(seed=seed)` and `step` steps bring it back. Neither is known if fitting failed."""
+
+    policy: str
+    seed: int | None
+    step: int | None  # unknown too, if its process was killed
+    cause: str
+
+    @property
+    def account(self) -> str:
+        where = "in fitting" if pd.isna(self.seed) else f"at seed {self.seed}"
+        step = "" if pd.isna(self.step) else f", step {self.step}"
+        return f"failed {where}{step}: {self.cause}"
+
+    def __str__(self) -> str:
+        return f"{self.policy} {self.account}"
+
+
+def why_unranked(failures: Iterable[Failure]) -> dict[str, str]:
+    """For each policy that failed, a sentence about its first failure."""
+    found: dict[str, list[Failure]] = {}
+    for failure in failures:
+        found.setdefault(failure.policy, []).append(failure)
+    return {
+        name: f"{own[0].account}. It is not ranked"
+        + ("." if pd.isna(own[0].seed) else f"; {len(own):,} of its episodes failed.")
+        for name, own in found.items()
+    }
+
+
+@dataclass
+class Notes:
+    """All that is to be said about a result. Results show its parts under their own names.
+
+    Attributes:
+        cautions: What to read before trusting a score. Reports have it on their first screen.
+        left_out: By policy, why it was not run.
+        unranked: By policy, how it failed.
+        remarks: The rest.
+    """
+
+    cautions: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    unranked: dict[str, str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+
+    def remark(self, *sentences: str) -> None:
+        """Add those that have not been said yet."""
+        self.remarks[:] = dict.fromkeys([*self.remarks, *sentences])
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        """By policy, why it has no score."""
+        return self.left_out | self.unranked
+
+    @property
+    def sentences(self) -> list[str]:
+        """Everything, as a result's `notes`."""
+        left_out = [f"{name} is left out: {why}" for name, why in self.left_out.items()]
+        unranked = [f"{name} {why}" for name, why in self.unranked.items()]
+        return [*self.cautions, *left_out, *self.remarks, *unranked]
+
+    def to_record(self) -> dict[str, Any]:
+        return {"notes": self.sentences, "reasons": self.reasons, "cautions": self.cautions}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        notes, sentences = cls(list(record["cautions"])), record["notes"]
+        for name, why in record["reasons"].items():
+            (notes.unranked if f"{name} {why}" in sentences else notes.left_out)[name] = why
+        notes.remarks = [own for own in sentences if own not in notes.sentences]
+        return notes
+
+
 def cautions(case: Case, named: Mapping[str, Policy], years: int | None = None) -> list[str]:
     """Whole sentences. `years` is the number of a record's years that were scored, if not all."""
     found = _left_out(case, years)
-    for whose, checks in failed_checks(case, named).items():
+    for whose, checks in _failed_checks(case, named).items():
         found.append(f"Not every check of {whose} is passed. {' '.join(checks)}")
     if isinstance(record := case.inflows.source, Record):
         found += _unvalued_lakes(case) if record.continuous else _large_lakes(case)
@@ -38,7 +113,7 @@ def years_left_out(case: Case, years: int | None = None) -> dict[int, str]:
     return dict(sorted(reasons.items()))
 
 
-def failed_checks(case: Case, named: Mapping[str, Policy]) -> dict[str, tuple[str, ...]]:
+def _failed_checks(case: Case, named: Mapping[str, Policy]) -> dict[str, tuple[str, ...]]:
     """The failed checks of every inflow model that the run uses, by the model's role."""
     models = {"the inflow model": case.inflows.model, "the inflows' source": case.inflows.source}
     for name, policy in named.items():
@@ -130,13 +205,3 @@ def _unvalued_lakes(case: Case) -> list[str]:
         "for one year has no reason to keep any for the next. Set final_value, or lengthen "
         "calendar.steps to several years, of which each year plays the first."
     ]
-
-
-def left_out_notes(reasons: Mapping[str, str]) -> list[str]:
-    """For the policies that do not suit a case."""
-    return [f"{name} is left out: {reason}" for name, reason in reasons.items()]
-
-
-def unranked_notes(reasons: Mapping[str, str]) -> list[str]:
-    """For the policies that failed, with the reasons of `why_unranked`."""
-    return [f"{name} {reason}" for name, reason in reasons.items()]

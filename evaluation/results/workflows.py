@@ -1,9 +1,4 @@
-"""The result of assessing a learner.
-
-The result of designing a contract.
-
-The result of an experiment.
-"""
+"""The results of assessing a learner, of designing a contract, and of an experiment."""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -4,20 +4,22 @@ import io
 import json
 import shutil
 import zipfile
-from dataclasses import replace
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import policies
-from evaluation.agents.fingerprints import changed_part, fit_of
-from evaluation.engine.rollout import Rollout
-from evaluation.results.failures import Failure
-from evaluation.statistics.seeds import Seeds
 from evaluation.store.folder import FORMAT, UNFINISHED, RunFolder
-from evaluation.store.identity import FINGERPRINTS, METHODS_VERSION, other_methods
+from evaluation.store.identity import (
+    FINGERPRINTS,
+    METHODS_VERSION,
+    changed_part,
+    fit_of,
+    other_methods,
+)
 from hydro_env.arrays import Array
 from hydro_env.files import write_atomically
 from policies.core.method_names import is_built_in
@@ -33,22 +35,22 @@ class Checkpoints:
     all; one that is damaged all the same is made again.
 
     Attributes:
-        notes: What was computed again, and why. They outlast a further interruption.
+        remarks: What was computed again, and why. They outlast a further interruption.
         choices: What a run with a time budget has chosen so far.
     """
 
     def __init__(self, folder: RunFolder) -> None:
-        self._folder, self._path = folder, folder.path / UNFINISHED
+        self.folder, self._path = folder, folder.path / UNFINISHED
         self._places = {name: i for i, name in enumerate(folder.settings.get("policies", {}))}
         earlier = {} if folder.overwrite else folder.unfinished_record()
-        self.notes: list[str] = list(earlier.get("notes", []))
+        self.remarks: list[str] = list(earlier.get("notes", []))
         self.choices: dict[str, Any] = earlier.get("choices", {})
         self._fingerprints = {
             name: earlier.get(FINGERPRINTS, {}).get(name, {}) | parts
             for name, parts in folder.settings.get(FINGERPRINTS, {}).items()
         }
         if not earlier:
-            self.remove()
+            remove_checkpoints(folder)
             if folder.overwrite and (folder.path / "run.json").exists():
                 self._claim()  # so that, if interrupted, the run resumes beside the old results
         elif methods := other_methods(earlier):
@@ -61,7 +63,7 @@ class Checkpoints:
         for name in self._places:
             self.forget_episodes(name, f"the stored ones came from {methods}")
             if self._file(name, _FIT).is_file():
-                self.notes.append(
+                self.remarks.append(
                     f"{name} was fitted by {methods}, before the run was interrupted; overwrite "
                     "(--overwrite) to fit it again."
                 )
@@ -69,17 +71,13 @@ class Checkpoints:
 
     def _claim(self) -> None:
         """Record whose work this is. From then on the run may replace the folder's results."""
-        record = {"format": FORMAT, **self._folder.settings, FINGERPRINTS: self._fingerprints}
-        record |= {"methods_version": METHODS_VERSION, "notes": self.notes}
+        record = {"format": FORMAT, **self.folder.settings, FINGERPRINTS: self._fingerprints}
+        record |= {"methods_version": METHODS_VERSION, "notes": self.remarks}
         record |= {"choices": self.choices} if self.choices else {}
         write_atomically(self._path / "run.json", json.dumps(record))
 
     def _file(self, name: str, what: str) -> Path:
         return self._path / f"{self._places[name]}-{what}.npz"
-
-    def _claim_if_new(self) -> None:
-        if not (self._path / "run.json").exists():
-            self._claim()
 
     def keep_choices(self, choices: dict[str, Any]) -> None:
         self.choices = choices
@@ -91,46 +89,27 @@ class Checkpoints:
         if changed_part(self._fingerprints[name], fit):
             self.forget_episodes(name, "its fit came out otherwise than in the interrupted run")
         self._fingerprints[name] |= fit
-        if self._path.exists():
+        is_saved = is_built_in(type(policy)) and policy.fit_seconds > _WORTH_SAVING_SECONDS
+        if is_saved or self._path.exists():
             self._claim()
-        if is_built_in(type(policy)) and policy.fit_seconds > _WORTH_SAVING_SECONDS:
-            self._claim_if_new()
+        if is_saved:
             policy.save(self._file(name, _FIT))
 
-    def restore_fit(self, name: str, policy: policies.Policy) -> bool:
-        """Fit a policy in place as it was before, if that was kept."""
-        try:
+    def restore_fit(self, name: str, policy: policies.Policy) -> None:
+        """Fit a policy in place as it was before, unless that is absent or damaged."""
+        with suppress(ValueError):
             vars(policy).update(vars(policies.load(self._file(name, _FIT))))
-        except ValueError:  # absent or damaged
-            return False
-        return True
 
-    def keep(self, name: str, seeds: Seeds, rollout: Rollout) -> None:
-        """Store a part as plain arrays, one for each column, so that reading it runs no code."""
-        header = {"columns": list(rollout.rows), "seconds": rollout.seconds}
-        text = json.dumps(header | {"failures": rollout.failures}).encode()
-        arrays = {f"arr_{i}": own.to_numpy() for i, (_, own) in enumerate(rollout.rows.items())}
-        arrays |= {"results": rollout.results, "requests": rollout.requests}
-        self.keep_arrays(
-            self._file(name, _part(seeds)).stem, arrays | {"header": np.frombuffer(text, np.uint8)}
-        )
+    def keep(self, name: str, seeds: Sequence[int], arrays: dict[str, Array]) -> None:
+        """Store a policy's episodes of these seeds."""
+        self.keep_arrays(self._file(name, f"{seeds[0]}-{len(seeds)}").stem, arrays)
 
-    def kept(self, name: str, seeds: Seeds) -> Rollout | None:
-        """What `keep` stored for these seeds; None if it is absent or damaged."""
-        try:
-            arrays = self.kept_arrays(self._file(name, _part(seeds)).stem)
-            header = json.loads(arrays["header"].tobytes())
-            rows = pd.DataFrame({c: arrays[f"arr_{i}"] for i, c in enumerate(header["columns"])})
-            failures = [Failure(*failure) for failure in header["failures"]]
-            if not np.array_equal(rows["seed"], seeds):
-                return None
-            rollout = Rollout(rows, arrays["results"], header["seconds"], failures)
-            return replace(rollout, requests=arrays.get("requests", rollout.requests))
-        except (KeyError, ValueError):
-            return None
+    def kept(self, name: str, seeds: Sequence[int]) -> dict[str, Array]:
+        return self.kept_arrays(self._file(name, f"{seeds[0]}-{len(seeds)}").stem)
 
     def keep_arrays(self, stem: str, arrays: dict[str, Any]) -> None:
-        self._claim_if_new()
+        if not (self._path / "run.json").exists():
+            self._claim()
         np.savez(content := io.BytesIO(), **arrays)
         write_atomically(self._path / f"{stem}.npz", content.getvalue())
 
@@ -147,25 +126,12 @@ class Checkpoints:
         for file in files:
             file.unlink()
         if files:
-            self.notes.append(f"{name}'s episodes were all computed again: {reason}.")
-
-    def refuse(self, name: str) -> None:
-        self._folder.refuse(f"another run, unfinished and in which {name} acted otherwise")
-
-    def remove(self) -> None:
-        """The record goes last, so that a kill never leaves work whose owner is unknown."""
-        if self._path.exists():
-            for file in self._path.glob("*.npz"):
-                file.unlink()
-            shutil.rmtree(self._path)
+            self.remarks.append(f"{name}'s episodes were all computed again: {reason}.")
 
 
-def _part(seeds: Seeds) -> str:
-    return f"{seeds[0]}-{len(seeds)}"
-
-
-def start_afresh(folder: RunFolder) -> None:
-    """Give up the work in a folder that is to be overwritten, so that no later run reads it."""
-    if folder.path.exists():
-        with folder.held():
-            Checkpoints(folder)
+def remove_checkpoints(folder: RunFolder) -> None:
+    """The record goes last, so that a kill never leaves work whose owner is unknown."""
+    if (path := folder.path / UNFINISHED).exists():
+        for file in path.glob("*.npz"):
+            file.unlink()
+        shutil.rmtree(path)

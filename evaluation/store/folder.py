@@ -1,28 +1,35 @@
-"""A run's folder: its tables, its report, and the record of how it was made.
+"""A run's folder: its tables, its report, and run.json, the record of how they were made.
 
-Results as CSV files that are safe in a spreadsheet, and read back to the last digit.
-
-One run at a time in a folder.
-
-The lock is the operating system's, so it ends with its process, however that dies. The file that a
-killed run leaves behind blocks nothing.
+A folder takes only the run that it holds, and one run at a time. The lock is the operating
+system's, so it ends with its process, however that dies. The CSV files are safe in a spreadsheet,
+and are read back to the last digit.
 """
 
 import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 import pyarrow.csv
 
-from evaluation.store.identity import METHODS_VERSION, Settings, difference, installed_versions
+from evaluation.store.identity import (
+    METHODS_VERSION,
+    Settings,
+    asked_for,
+    difference,
+    installed_versions,
+)
 from hydro_env.case import Case
 from hydro_env.files import PathLike, to_toml, write_atomically
+from hydro_env.migrations import migrate_run
 
+FORMAT = 1
+UNFINISHED = "unfinished"
+_WRITTEN = ("run.json", "report.html", "case.toml", "summary.csv", "episodes.csv", "table.csv")
 _START_OF_FORMULA = re.compile(r"^(?=[=+\-@\t\r])")
 
 
@@ -40,7 +47,7 @@ def as_csv(table: pd.DataFrame) -> str:
     return str(safe.to_csv(index=False, lineterminator="\n"))
 
 
-def read_csv(path: Path, policies: Iterable[str]) -> pd.DataFrame:
+def _read_csv(path: Path, policies: Iterable[str]) -> pd.DataFrame:
     """A table that `as_csv` wrote, with these policies' names as they were given."""
     try:
         # pandas 2 rounds the last digit of a float, and Arrow does not.
@@ -56,16 +63,13 @@ def read_csv(path: Path, policies: Iterable[str]) -> pd.DataFrame:
         ) from None
 
 
-LOCK_FILE = ".lock"
-
-
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def _locked(folder: Path) -> Iterator[None]:
     """Hold a folder. One that is made for this, and stays empty, is removed again."""
     from filelock import FileLock, Timeout  # slow to import, and only runs with a folder need it
 
     made = [path for path in (folder, *folder.parents) if not path.exists()]
-    file = folder / LOCK_FILE
+    file = folder / ".lock"
     lock = FileLock(file, timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -88,19 +92,14 @@ def locked(folder: Path) -> Iterator[None]:
                 path.rmdir()
 
 
-FORMAT = 1
-UNFINISHED = "unfinished"
-_WRITTEN = ("run.json", "report.html", "case.toml", "summary.csv", "episodes.csv", "table.csv")
-
-
 def check_writable(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise ValueError(f"{folder}: cannot be written: {nearest} is not a writable folder")
 
 
-def read_record(folder: Path) -> dict[str, Any]:
-    """A folder's run.json, or nothing if it has none that can be read."""
+def read_record(folder: Path, settings: Settings | None = None) -> dict[str, Any]:
+    """A folder's run.json, as a run with these settings sees it; or nothing, if none is sound."""
     try:
         record = json.loads((folder / "run.json").read_bytes())
     except (OSError, ValueError):
@@ -112,7 +111,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         and isinstance(fingerprints := record.get("fingerprints", {}), dict)
         and all(isinstance(parts, dict) for parts in fingerprints.values())
     )
-    return record if is_sound else {}
+    return migrate_run(record, asked_for(settings or {})) if is_sound else {}
 
 
 class RunFolder:
@@ -139,7 +138,7 @@ class RunFolder:
         if self._is_held:
             yield self
             return
-        with locked(self.path):
+        with _locked(self.path):
             self._is_held = True
             try:
                 self._check()  # another run may have ended here in the meantime
@@ -153,10 +152,10 @@ class RunFolder:
             return
         unfinished = self.path / UNFINISHED
         if any(file.name != "run.json" for file in unfinished.glob("*")):
-            how = difference(read_record(unfinished), self.settings)
+            how = difference(read_record(unfinished, self.settings), self.settings)
             self.refuse(f"another run, unfinished and {how}" if how else "another run, unfinished")
         if found := next((name for name in _WRITTEN if (self.path / name).exists()), None):
-            if how := difference(read_record(self.path), self.settings):
+            if how := difference(read_record(self.path, self.settings), self.settings):
                 self.refuse(f"the {found} of another run, {how}")
             for name, described in self.settings.get("policies", {}).items():
                 if not self._can_recognise(described):
@@ -171,26 +170,26 @@ class RunFolder:
 
     def refuse(self, content: str) -> None:
         """Raise that the folder holds this; or, if a run is at work there, that it is in use."""
-        with nullcontext() if self._is_held else locked(self.path):
+        with nullcontext() if self._is_held else _locked(self.path):
             raise ValueError(
                 f"{self.path}: holds {content}; choose another folder, or overwrite (--overwrite)"
             )
 
     def unfinished_record(self) -> dict[str, Any]:
         """The record of this same run, if it was interrupted here and may go on."""
-        record = read_record(self.path / UNFINISHED)
+        record = read_record(self.path / UNFINISHED, self.settings)
         may_go_on = self._resumes and not difference(record, self.settings)
         return record if may_go_on else {}
 
     def finished_record(self) -> dict[str, Any]:
         """The record of this same run, if it ended here and its results are not to be replaced."""
-        record = read_record(self.path)
+        record = read_record(self.path, self.settings)
         if self.overwrite or self.unfinished_record() or difference(record, self.settings):
             return {}
         return record if record.get("complete") else {}
 
     def read(self, table: str) -> pd.DataFrame:
-        return read_csv(self.path / f"{table}.csv", self.settings["policies"])
+        return _read_csv(self.path / f"{table}.csv", self.settings["policies"])
 
     def write(
         self,
@@ -207,22 +206,13 @@ class RunFolder:
         if case:
             files["case.toml"] = to_toml(case.to_dict())
         with self.held():
-            self._write_record(record | {"complete": False})
+            write_atomically(self.path / "run.json", json.dumps(record | {"complete": False}))
             for name, content in files.items():
                 write_atomically(self.path / name, content)
-            self._write_record(record | {"complete": True})
-
-    def _write_record(self, record: dict[str, Any]) -> None:
-        write_atomically(self.path / "run.json", json.dumps(record, indent=2))
+            whole = json.dumps(record | {"complete": True}, indent=2)
+            write_atomically(self.path / "run.json", whole)
 
 
-@contextmanager
-def holding(
-    out: PathLike | None, settings: Settings, overwrite: bool
-) -> Iterator[RunFolder | None]:
-    """The folder of a run, checked and held; or None, if its results are not to be written."""
-    if out is None:
-        yield None
-    else:
-        with RunFolder(out, settings, overwrite).held() as folder:
-            yield folder
+def holding(folder: RunFolder | None) -> AbstractContextManager[Any]:
+    """Hold a run's folder, if it has one."""
+    return folder.held() if folder else nullcontext()

@@ -1,31 +1,35 @@
 """What decides a run's results, and whether a folder's record is that of the same run.
 
 Settings say what was asked for: the case with every value read from its files, the policies, the
-episodes. `fingerprints` add the code, files and fits behind the policies' names. `methods_version`
-stands for hydro-env's own code.
+episodes. `methods_version` stands for hydro-env's own code. `fingerprints` add what lies behind
+each policy's name: they map its code, files and fit, in words that a message can use, to their
+SHA-256. Not every part can be seen in every process, so only those that both have are compared.
 """
 
-import copy
 import hashlib
+import inspect
 import json
 import platform
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any
 
+import numpy as np
+
 from evaluation.agents.contenders import users_code
-from evaluation.agents.fingerprints import changed_part, fingerprint
+from evaluation.agents.files import FILES_READ, OUR_PACKAGES, file_digest, is_library
 from hydro_env.case import Case
-from hydro_env.migrations import FIRST_DEFAULTS
 from policies import Policy
 from policies.core.method_names import is_built_in, name_of
-from policies.core.registry import built_in_names, method_class
-from policies.core.settings import setting_names, settings_of
+from policies.core.settings import settings_of
+from policies.model.final_value import WaterValues
 
 # Raise this in any release that changes a result: by a method, the simulator or an inflow model.
 METHODS_VERSION = 3
-_NEW_DEFAULTS = 3  # the version from which a setting that is left out has today's default
 FINGERPRINTS = "fingerprints"
 _PACKAGES = ("hydro-env", "gymnasium", "numpy", "numba", "scipy", "pandas", "highspy")
 _REMARKS = ("failed_checks", "left_out")  # of an inflow model; they decide no result
@@ -38,6 +42,7 @@ _ONLY_IF_USED = {
 }
 
 Settings = dict[str, Any]
+Fingerprint = dict[str, str]
 
 
 def run_settings(
@@ -53,12 +58,12 @@ def run_settings(
         "command": "compare",
         "case": case.name,
         "case_sha256": case_digest(case),
-        "policies": {name: describe(policy, seed) for name, policy in named.items()},
+        "policies": {name: _described(policy, seed) for name, policy in named.items()},
         "episodes": episodes,
         "seed": int(seed),
         "cvar_tail": cvar_tail,
         **({} if sampling == "plain" else {"sampling": sampling}),
-        FINGERPRINTS: {name: fingerprint(policy) for name, policy in named.items()},
+        FINGERPRINTS: {name: _fingerprint(policy) for name, policy in named.items()},
     }
 
 
@@ -79,7 +84,7 @@ def _drop_remarks(model: Any) -> None:
             model.pop(key, None)
 
 
-def describe(policy: Policy, seed: int) -> dict[str, Any]:
+def _described(policy: Policy, seed: int) -> dict[str, Any]:
     """A policy's method and settings if it has a name, and the name of its code if a user's."""
     described: dict[str, Any] = {}
     if method := name_of(policy):
@@ -101,48 +106,22 @@ def asked_for(settings: Mapping[str, Any]) -> Settings:
     return dict(json.loads(json.dumps(asked)))
 
 
-def as_first_recorded(asked: Settings) -> Settings:
-    """What the first release recorded for the same call: it wrote out the defaults that it had."""
-    asked = copy.deepcopy(asked)
-    for described in asked.get("policies", {}).values():
-        if isinstance(described, dict) and described.get("method") in built_in_names():
-            cls, given = method_class(described["method"]), described["settings"]
-            former = {
-                key: value
-                for key, value in FIRST_DEFAULTS.get(described["method"], {}).items()
-                if key != "textbook"
-            }
-            described["settings"] = {
-                k: (former | given)[k] for k in setting_names(cls) if k in former | given
-            }
-    return asked
-
-
 def difference(record: Mapping[str, Any], settings: Mapping[str, Any]) -> str | None:
     """How a folder's record differs from this run, to follow "a run"; None if it does not."""
     for key, how in _ONLY_IF_USED.items():
         if record.get(key) != settings.get(key):
             return how
-    asked = asked_for(settings)
-    for key, value in (
-        as_first_recorded(asked) if methods_version(record) < _NEW_DEFAULTS else asked
-    ).items():
-        if key not in record or record[key] != value:
-            return "with other settings"
+    if any(key not in record or record[key] != own for key, own in asked_for(settings).items()):
+        return "with other settings"
     for name, now in settings.get(FINGERPRINTS, {}).items():
         if part := changed_part(record.get(FINGERPRINTS, {}).get(name, {}), now):
             return f"from before a change to {name}'s {part}"
     return None
 
 
-def methods_version(record: Mapping[str, Any]) -> int:
-    """The first release did not record it."""
-    return int(record.get("methods_version", 1))
-
-
 def other_methods(record: Mapping[str, Any]) -> str | None:
     """Which methods computed a folder's results, if they are not those of this release."""
-    if (theirs := methods_version(record)) == METHODS_VERSION:
+    if (theirs := record["methods_version"]) == METHODS_VERSION:
         return None
     age = "an earlier" if theirs < METHODS_VERSION else "a later"
     return f"{age} version of hydro-env's methods ({theirs}; this is {METHODS_VERSION})"
@@ -165,3 +144,99 @@ def other_packages(record: Mapping[str, Any]) -> str | None:
         if theirs.get(name) not in (None, installed_versions()[name])
     ]
     return ", ".join(changed) or None
+
+
+def _fingerprint(policy: Policy) -> Fingerprint:
+    parts = dict(getattr(policy, FILES_READ, {}))
+    if not is_built_in(type(policy)):
+        # Bytecode is what runs, whatever the file says by now, but each Python has its own.
+        python = f"Python {sys.version_info.major}.{sys.version_info.minor}"
+        parts[f"code (as compiled by {python})"] = _code_digest(users_code(policy))
+        parts |= _own_module(users_code(policy))
+    if isinstance(values := getattr(policy, "final_value", None), WaterValues):
+        parts["water values"] = _arrays_digest(vars(values))
+    return parts | fit_of(policy)
+
+
+def fit_of(policy: Policy) -> Fingerprint:
+    """The part that fitting found, if the policy is fitted and tells."""
+    try:
+        found = policy.to_arrays() if policy.is_fitted else {}
+        arrays = {name: np.asarray(values) for name, values in found.items()}
+    except (Exception, SystemExit):
+        if is_built_in(type(policy)):
+            raise
+        return {}  # what cannot be saved can still be scored and replayed
+    if is_built_in(type(policy)):  # whose arrays of bytes are logs, with the seconds they took
+        arrays = {name: values for name, values in arrays.items() if values.dtype != np.uint8}
+    return {"fit": _arrays_digest(arrays)} if arrays else {}
+
+
+def changed_part(before: Mapping[str, str], now: Mapping[str, str]) -> str | None:
+    return next((part for part in now if before.get(part, now[part]) != now[part]), None)
+
+
+def _arrays_digest(arrays: Mapping[str, Any]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        values = np.ascontiguousarray(arrays[name])
+        digest.update(f"{name}{values.shape}".encode())
+        if not values.dtype.hasobject:  # whose bytes would be addresses
+            digest.update(values.reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def _own_module(code: Any) -> Fingerprint:
+    """The file that defines it, with its constants; but not the script that starts the run."""
+    module = inspect.getmodule(code if inspect.isroutine(code) else type(code))
+    file = getattr(module, "__file__", None)
+    if not (module and file) or module.__name__.partition(".")[0] in ("__main__", *OUR_PACKAGES):
+        return {}
+    return {f"module {module.__name__}": file_digest(Path(str(file)))}
+
+
+def _code_digest(code: Any) -> str:
+    """Of a function or an object's methods, and of the user's functions that they name."""
+    waiting, seen = list(_functions_of(code)), list[FunctionType]()
+    while waiting:
+        function = waiting.pop()
+        if function in seen:
+            continue
+        seen.append(function)
+        for name in _names_in(function.__code__):
+            named = function.__globals__.get(name)
+            if isinstance(named, FunctionType | type):
+                waiting += [
+                    f for f in _functions_of(named) if not _is_from_library(f.__code__.co_filename)
+                ]
+    return digest_of([_spelled(function.__code__) for function in seen])
+
+
+def _functions_of(code: Any) -> Iterator[FunctionType]:
+    if isinstance(function := getattr(code, "__func__", code), FunctionType):
+        yield function
+        return
+    for cls in (code if isinstance(code, type) else type(code)).__mro__:
+        for member in vars(cls).values():
+            if isinstance(member, staticmethod | classmethod):
+                member = member.__func__
+            own = member.fget if isinstance(member, property) else member
+            if isinstance(own, FunctionType) and not _is_from_library(own.__code__.co_filename):
+                yield own
+
+
+@cache
+def _is_from_library(file: str) -> bool:
+    return file.startswith("<frozen") or is_library(Path(file).resolve())
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = [name for c in code.co_consts if isinstance(c, CodeType) for name in _names_in(c)]
+    return [*code.co_names, *inner]
+
+
+def _spelled(constant: Any) -> Any:
+    """Compiled code without its place in a file, and a set without its order."""
+    if isinstance(constant, CodeType):
+        return [constant.co_code.hex(), constant.co_names, [*map(_spelled, constant.co_consts)]]
+    return sorted(map(repr, constant)) if isinstance(constant, frozenset) else repr(constant)

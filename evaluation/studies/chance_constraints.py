@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import policies
+from evaluation.engine.sampling import episode_seeds
 from evaluation.report.charts import colour
 from evaluation.report.page import fan, panels, shared_legend
-from evaluation.statistics.seeds import episode_seeds
 from evaluation.studies.study import Finding, Request, Study, beside
 from hydro_env import Case, load_case
 from hydro_env.arrays import Array

@@ -1,6 +1,7 @@
 """`assess`: a learner from several training seeds, against baselines, on several inflows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,20 +9,18 @@ import numpy as np
 import pandas as pd
 
 from evaluation.agents.contenders import Contenders, as_policies
-from evaluation.engine.fitting import fitted_copy
+from evaluation.engine.job import Job, fit_all, fits_of, fitted_copy, play, rollouts
 from evaluation.engine.rollout import PolicyError
-from evaluation.engine.scheduler import Scheduler
-from evaluation.engine.sizes import check_results
+from evaluation.engine.run import check_results
+from evaluation.engine.sampling import Sampling, check_sampling, episode_seeds
 from evaluation.engine.workers import Parcel, count_workers, progress_bars, run_all
-from evaluation.results.intervals import crossed_interval
-from evaluation.results.notes import cautions, left_out_notes
+from evaluation.results.notes import Notes, cautions
+from evaluation.results.scores import sample_of
 from evaluation.results.workflows import AssessmentResult
-from evaluation.statistics.estimates import Sample
-from evaluation.statistics.seeds import Sampling, check_sampling, episode_seeds
+from evaluation.statistics.intervals import Scores
 from evaluation.store.folder import RunFolder, holding
 from evaluation.store.identity import run_settings
-from evaluation.workflows.compare import compare
-from evaluation.workflows.comparison import Comparison
+from evaluation.workflows.compare import Comparison, compare
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
 from hydro_env.simulator.codec import Codec
@@ -49,7 +48,7 @@ class Assessment(AssessmentResult):
             self.write_into(held)
 
     def write_into(self, folder: RunFolder) -> None:
-        from evaluation.report.assessment import assessment_page  # loads matplotlib
+        from evaluation.report.workflows import assessment_page  # loads matplotlib
 
         for seed, learner in self.learners.items():
             learner.save(folder.path / f"seed-{seed}.npz")
@@ -104,19 +103,26 @@ def assess(
     check_results(Codec(case), training_seeds + len(named), scored_by_each, out is not None)
     settings = run_settings(case, {name: blank} | named, episodes, seed, sampling=sampling)
     settings |= {"command": "assess", "training_seeds": training_seeds, "stress": stress}
-    said = [*notes, *cautions(case, named)]
-    with holding(out, settings, overwrite) as folder:
+    folder = None if out is None else RunFolder(out, settings, overwrite)
+    with holding(folder):
         with progress_bars(progress) as bars:
-            scheduler = Scheduler(bars, workers, said)
-            scheduler.fit(case, named, seed, skip_unsuitable or baselines is None)
-            said += left_out_notes(scheduler.left_out)
-            learners = _train(scheduler, case, name, blank, range(seed, seed + training_seeds))
-            curves = _curves(scheduler, case, name, learners, named)
-        inflows = _inflows(case, stress, said)
+            skips = skip_unsuitable or baselines is None
+            job = Job(Launcher(case), fits_of(named, seed), bars, workers, skips)
+            job.notes.cautions += cautions(case, named)
+            fit_all(job, job.sound_fits)
+            job.raise_failure()
+            seeds = range(seed, seed + training_seeds)
+            trained = run_all(fitted_copy, [(name, Parcel(blank), case, s) for s in seeds], workers)
+            learners = dict(
+                zip(seeds, bars.track(trained, len(seeds), description=name), strict=True)
+            )
+            curves = _curves(job, name, learners)
+        inflows, named = _inflows(case, stress, job.notes), {n: named[n] for n in job.sound}
         on_record = partial(compare, seed=seed, workers=workers, progress=progress)
         on_samples = partial(on_record, episodes=episodes, sampling=sampling)
         rows = _score(inflows, name, learners, named, on_record, on_samples)
         summary, differences = _tables(rows, name)
+        said = [*notes, *job.notes.sentences]
         result = Assessment(
             case, name, summary, differences, rows, curves, learners, settings, said
         )
@@ -125,30 +131,20 @@ def assess(
     return result
 
 
-def _train(
-    scheduler: Scheduler, case: Case, name: str, blank: Policy, seeds: range
-) -> dict[int, Policy]:
-    calls = [(name, Parcel(blank), case, seed) for seed in seeds]
-    trained = run_all(fitted_copy, calls, scheduler.pool)
-    with_bar = scheduler.bars.track(trained, len(seeds), description=name)
-    return dict(zip(seeds, with_bar, strict=True))
-
-
-def _curves(
-    scheduler: Scheduler,
-    case: Case,
-    name: str,
-    learners: dict[int, Policy],
-    baselines: dict[str, Policy],
-) -> pd.DataFrame:
+def _curves(job: Job, name: str, learners: dict[int, Policy]) -> pd.DataFrame:
     """Each seed's learning curve, and each baseline's mean score on the curves' episodes."""
     curves = [
         learner.learning_curve.assign(policy=name, training_seed=seed)
         for seed, learner in learners.items()
         if isinstance(learner, Learner)
     ]
-    played = scheduler.play(Launcher(case.without_source()), baselines, curve_seeds(case))
-    levels = [{"policy": n, "score": rollout.rows["score"].mean()} for n, rollout in played.items()]
+    case, seeds = job.launcher.case, curve_seeds(job.launcher.case)
+    on_model = replace(job, launcher=Launcher(case.without_source()))
+    play(on_model, seeds, dict.fromkeys(job.sound, len(seeds)))
+    on_model.raise_failure()
+    levels = [
+        {"policy": n, "score": own.rows["score"].mean()} for n, own in rollouts(on_model).items()
+    ]
     return pd.concat([*curves, pd.DataFrame(levels)], ignore_index=True)
 
 
@@ -179,17 +175,17 @@ def _score(
     return rows.assign(policy=policy, training_seed=training_seed)
 
 
-def _inflows(case: Case, stress: bool, notes: list[str]) -> dict[str, Case]:
+def _inflows(case: Case, stress: bool, notes: Notes) -> dict[str, Case]:
     """The case under each kind of inflows to score on."""
     source, found = case.inflows.source, {"model": case.without_source()}
     if source:
         found["record" if isinstance(source, Record) else "source"] = case
-        notes.append(f"The model is {case.inflows.model.origin}; the source is {source.origin}.")
+        notes.remark(f"The model is {case.inflows.model.origin}; the source is {source.origin}.")
     for label, change in STRESSES.items() if stress else ():
         try:
             found[label] = case.replace({"inflows.source": case.inflows.model.variant(**change)})
         except ValueError as error:
-            notes.append(f"The {label} inflows are left out: {str(error).splitlines()[-1]}")
+            notes.remark(f"The {label} inflows are left out: {str(error).splitlines()[-1]}")
     return found
 
 
@@ -198,7 +194,7 @@ def _tables(episodes: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd.DataFra
     summary, differences = [], []
     for label, run in episodes.groupby("inflows", sort=False):
         count = run["episode"].nunique()
-        sample = Sample.of(run[:count])
+        sample = sample_of(run[:count])
         # The years of a continuous record depend on each other. This column has the same mean.
         dependent = "score_with_storage" in run and bool(run["score_with_storage"].notna().any())
         column = "score_with_storage" if dependent else "score"
@@ -209,13 +205,9 @@ def _tables(episodes: pd.DataFrame, name: str) -> tuple[pd.DataFrame, pd.DataFra
         for policy, own in scores.items():
             by_seed = own @ sample.weights
             spread = {"worst_seed": by_seed.min(), "best_seed": by_seed.max()}
-            row = {
-                "inflows": label,
-                "policy": policy,
-                **crossed_interval(own, dependent, sample),
-            }
+            row = {"inflows": label, "policy": policy, **Scores(own, sample, dependent).interval()}
             summary.append(row | (spread if policy == name else dict.fromkeys(spread, np.nan)))
             if policy != name:
-                gain = crossed_interval(scores[name] - own, dependent, sample)
+                gain = Scores(scores[name] - own, sample, dependent).interval()
                 differences.append({"inflows": label, "policy": name, "other": policy, **gain})
     return pd.DataFrame(summary), pd.DataFrame(differences)

@@ -1,16 +1,112 @@
-"""`compare`: every policy on the same inflows."""
+"""`compare`: every policy on the same inflows, and the tables that come of it."""
 
-from typing import Any
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, Self
 
-from evaluation.agents.contenders import Contenders, as_policies
-from evaluation.engine.workers import pool_of
-from evaluation.statistics.seeds import Sampling
-from evaluation.workflows.comparison import Comparison
-from evaluation.workflows.run import Run
-from evaluation.workflows.run_options import Options
-from hydro_env.case import CaseLike
+import numpy as np
+import pandas as pd
+
+from evaluation.agents.contenders import Contenders, as_policies, is_foreign
+from evaluation.engine.run import Options, Played, Run, carry_out, plan_run
+from evaluation.engine.sampling import Design, Sampling
+from evaluation.engine.workers import Pool, pool_of
+from evaluation.results.certificate import GAPS, gaps
+from evaluation.results.comparison import ComparisonResult
+from evaluation.results.matching import matched, untilted_notes
+from evaluation.results.notes import Failure, Notes, cautions, remarks_on_record, why_unranked
+from evaluation.results.scores import Groups, is_continuous, sample_of, scores_of
+from evaluation.results.tables import paired_differences, summarise, violations
+from evaluation.statistics.standings import leading_group, tie_margin
+from evaluation.store.checkpoints import remove_checkpoints
+from evaluation.store.folder import RunFolder, holding
+from hydro_env.arrays import Array
+from hydro_env.case import Case, CaseLike
 from hydro_env.files import PathLike
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.launcher import Launcher
+from policies import Oracle, Policy
+from policies.core.base import Clairvoyant
 from policies.core.registry import built_in_names
+
+_TABLES = ("summary", "episodes", "differences", "violations", "failures")
+_CONTROLLED = (
+    "A control variate, each episode's `luck`, has a mean of zero and narrows the intervals."
+)
+
+
+class Comparison(ComparisonResult):
+    """Policies scored on common inflows. `ComparisonResult` describes the tables."""
+
+    @classmethod
+    def of(cls, launcher: Launcher, played: Played, settings: dict[str, Any]) -> Self:
+        case, codec, rollouts = launcher.case, launcher.codec, played.rollouts
+        failed = Counter(failure.policy for failure in played.failures)
+        finished = {name: policy for name, policy in played.named.items() if name not in failed}
+        yardsticks = [name for name, p in finished.items() if isinstance(p, Clairvoyant)]
+        rows = {name: played.design.weighted(own.rows) for name, own in rollouts.items()}
+        controls = [name for name in finished if name not in yardsticks]
+        groups = matched({name: rows[name] for name in finished}, controls)
+        played.notes.remark(*untilted_notes(groups))
+        if played.certificate:
+            groups = played.certificate.added_to(groups)
+        every = pd.concat(rows | groups, names=["policy", "episode"]).reset_index()
+        if "fitting_seed" in every:
+            every["fitting_seed"] = every["fitting_seed"].astype("Int64")
+        ranked = every[every["policy"].isin(finished)] if failed else every
+        # The years of a continuous run have their own lengths.
+        lengths = ranked["steps"] if "steps" in ranked else pd.Series([codec.timeline.steps])
+        steps = float(lengths.mean())
+
+        summary = _summary(case, finished, ranked, steps, settings["cvar_tail"])
+        names = list(summary["policy"])
+        if played.certificate:
+            summary[list(GAPS)] = [gaps(groups[name], played.design.weighted) for name in names]
+        fitting = [np.nan if is_foreign(finished[n]) else finished[n].fit_seconds for n in names]
+        summary["fit_seconds"] = fitting
+        summary["decision_ms"] = [1e3 * rollouts[n].seconds / len(rows[n]) / steps for n in names]
+        margin = tie_margin(settings, summary["mean"][summary["policy"].isin(controls)].max())
+        contenders = {name: scores_of(groups[name]) for name in names if name in controls}
+        summary["among_best"] = summary["policy"].isin(leading_group(contenders, margin))
+        results = {name: rollouts[name].results for name in finished}
+        in_every_year = {name: own[:, : int(lengths.min())] for name, own in results.items()}
+        failures = pd.DataFrame(played.failures, columns=Failure._fields)
+        return cls(
+            case=case,
+            summary=_with_failed(summary, failed),
+            episodes=every,
+            differences=paired_differences(ranked),
+            violations=violations(ranked, codec.names["violation_hm3"], steps),
+            paths=_by_quantity(codec, in_every_year),
+            whole_years=_by_quantity(codec, results) if is_continuous(ranked) else {},
+            path_weights=_path_weights(played.design, groups, results),
+            failures=failures.astype({"seed": "Int64", "step": "Int64"}),
+            settings=settings,
+            told=_notes(case, played, finished, every),
+            yardsticks=yardsticks,
+            choices=played.choices,
+        )
+
+    @property
+    def verdict(self) -> str:
+        """In words: who is best, by how much, how sure that is, and who ties."""
+        from evaluation.report.verdict import verdict  # loads matplotlib
+
+        return verdict(self.ranked)
+
+    def save(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Write the tables, the case, the run's record and the report."""
+        self.write_into(RunFolder(folder, self.settings, overwrite))
+
+    def write_into(self, folder: RunFolder) -> None:
+        from evaluation.report.comparison import comparison_page  # loads matplotlib
+
+        tables = {name: getattr(self, name) for name in _TABLES}
+        first, last = self.episodes["seed"].agg(["min", "max"]).tolist()
+        facts = self.told.to_record() | {"years_left_out": self.years_left_out}
+        facts |= {"inflows": self.inflows, "episode_seeds": {"first": first, "last": last}}
+        facts |= {} if self.choices is None else {"choices": self.choices}
+        folder.write(tables, comparison_page(self.ranked).html(), facts, self.case)
 
 
 def compare(
@@ -54,10 +150,10 @@ def compare(
         repeat: The folder of a run with a budget. Given the same other arguments, this run makes
             the same choices and gets the same results, however long that takes here.
         fitting_seeds: Fit each method that draws random numbers with so many seeds, from `seed` on.
-            Every fit plays every episode, and the intervals count the luck of fitting.
-        control_variate: Estimate the luck of each episode's inflows, and take it off the
-            differences, which then need far fewer episodes. A budget of three minutes or more
-            does so anyway.
+            Every fit plays every episode, and the intervals cover the fits too.
+        control_variate: Estimate what each episode's inflows brought beyond their expectation, and
+            take it off the differences, which then need far fewer episodes. A budget of three
+            minutes or more does so anyway.
         bound: Certify how much more any policy without foresight could earn under the case's inflow
             model: `gap_to_optimum`, `_low` and `_high` in `summary`. It takes a few minutes, or 30%
             of `minutes`.
@@ -82,5 +178,76 @@ def compare(
         time_limit=time_limit,
     )
     named = as_policies(built_in_names() if policies is None else policies)
-    run = Run(case, named, options, out, overwrite)
-    return run.play(pool_of(workers, client), progress, skip_unsuitable=policies is None)
+    run = plan_run(case, named, options, out, overwrite)
+    return run_comparison(run, pool_of(workers, client), progress, skip_unsuitable=policies is None)
+
+
+def run_comparison(
+    run: Run,
+    pool: Pool,
+    progress: bool,
+    skip_unsuitable: bool,
+    annotate: Callable[[Comparison], None] | None = None,
+) -> Comparison:
+    """Carry out a run, and write its folder. `annotate` adds to the result before that."""
+    with holding(run.folder):
+        played = carry_out(run, pool, progress, skip_unsuitable)
+        result = Comparison.of(run.launcher, played, run.settings)
+        if annotate:
+            annotate(result)
+        if run.folder:
+            result.write_into(run.folder)
+            remove_checkpoints(run.folder)
+    return result
+
+
+def _notes(case: Case, played: Played, finished: dict[str, Policy], rows: pd.DataFrame) -> Notes:
+    """Those of the run, with what its case and its policies give cause to say."""
+    notes, count = played.notes, rows["episode"].nunique()
+    notes.cautions[:0] = cautions(case, played.named, count)
+    notes.unranked = why_unranked(played.failures)
+    if played.certificate:
+        notes.remark(played.certificate.note)
+    if "luck" in rows:
+        notes.remark(_CONTROLLED)
+    notes.remark(*remarks_on_record(case, count), *(case.caveats or ()))
+    notes.remark(*(f"{name}: {note}" for name, own in finished.items() for note in own.notes))
+    return notes
+
+
+def _path_weights(design: Design, groups: Groups, results: dict[str, Array]) -> dict[str, Array]:
+    weights = {name: sample_of(groups[name]).weights for name in results}
+    return {
+        name: design.first_weights(own, len(results[name]))
+        for name, own in weights.items()
+        if np.ptp(own)
+    }
+
+
+def _summary(
+    case: Case, named: dict[str, Policy], episodes: pd.DataFrame, steps: float, cvar_tail: float
+) -> pd.DataFrame:
+    oracle = next((name for name, policy in named.items() if isinstance(policy, Oracle)), None)
+    summary = summarise(episodes, steps, cvar_tail, oracle)
+    bounds = [policy.mean_bound for policy in named.values() if policy.mean_bound is not None]
+    if bounds and case.inflows.source is None:  # a bound holds only on the model's own inflows
+        summary["gap_to_mean_bound"] = min(bounds) - summary["mean"]
+        summary["gap_to_mean_bound_low"] = min(bounds) - summary["ci_high"]
+        summary["gap_to_mean_bound_high"] = min(bounds) - summary["ci_low"]
+    return summary
+
+
+def _with_failed(summary: pd.DataFrame, failed: Counter[str]) -> pd.DataFrame:
+    """A last row without figures for each policy that failed, and everyone's count of failures."""
+    names = [*summary["policy"], *failed]
+    longer = summary.reindex(range(len(names)))
+    longer["among_best"] = longer["among_best"].eq(True)
+    return longer.assign(policy=names, failures=[failed[name] for name in names])
+
+
+def _by_quantity(codec: Codec, results: dict[str, Array]) -> dict[str, dict[str, Array]]:
+    blocks = codec.layout.blocks
+    return {
+        name: {quantity: own[..., rows] for quantity, rows in blocks.items()}
+        for name, own in results.items()
+    }

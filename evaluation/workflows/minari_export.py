@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 
 from evaluation.agents.contenders import as_policy
-from evaluation.statistics.seeds import episode_seeds, refuse_continuous
+from evaluation.engine.sampling import episode_seeds, refuse_continuous
 from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.memory import check_memory

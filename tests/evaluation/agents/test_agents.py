@@ -1,4 +1,10 @@
+import base64
+import json
+import os
+import pickle
 import runpy
+import shutil
+import zipfile
 from pathlib import Path
 
 import gymnasium as gym
@@ -8,15 +14,17 @@ import pytest
 import stable_baselines3 as sb3
 from rivers import play, synthetic_record
 
+import evaluation
 import hydro_env
-from evaluation.results.intervals import crossed_interval
+from evaluation.agents.files import load_agent
+from evaluation.statistics.intervals import Sample, Scores
 
 SCRIPTS = Path(__file__).parents[3] / "scripts"
 SHORT = ("firm-energy", "--set", "calendar.steps=6")
 DPS = ("--policy", "dps", "--set", "dps.generations=3", "--set", "dps.episodes=4")
 
 
-def test_files_of_every_kind_are_compared(cli):
+def test_files_of_every_kind_are_compared(cli, without_pictures):
     assert "Wrote ours" in cli("train", *SHORT, *DPS, "--out", "ours")
     assert "already exists" in cli("train", *SHORT, *DPS, "--out", "ours", status=2)
     case, env = hydro_env.load_case("firm-energy", {"calendar.steps": 6}), "hydro_env/FirmEnergy-v0"
@@ -59,6 +67,35 @@ def test_files_that_cannot_be_scored_say_why(cli):
         assert message in cli("compare", *SHORT, "--policies", listed, "--out", "x", status=2)
 
 
+class MakesFolder:
+    def __reduce__(self):
+        return os.mkdir, ("ran",)
+
+
+def test_only_the_documented_endings_run_code(cli):
+    sb3.A2C("MlpPolicy", "hydro_env/FirmEnergy-v0").save("plain.zip")
+    trap = pickle.dumps(MakesFolder())
+    with zipfile.ZipFile("plain.zip") as old, zipfile.ZipFile("agent.npz", "w") as new:
+        extra = {"note": {":serialized:": base64.b64encode(trap).decode()}}
+        new.writestr("data", json.dumps(json.loads(old.read("data")) | extra))
+        for name in set(old.namelist()) - {"data"}:
+            new.writestr(name, old.read(name))
+    shutil.copy("agent.npz", "agent")
+    Path("stats.npz").write_bytes(trap)
+    for file, ending in {
+        "agent.npz": ".zip",
+        "agent": ".zip",
+        "plain.zip:stats.npz": ".pkl",
+    }.items():
+        printed = cli("compare", *SHORT, "--policies", file, "--out", "x", status=2)
+        assert f"the ending {ending}" in printed
+        with pytest.raises(ValueError, match=f"the ending {ending}"):
+            evaluation.run_experiment({"cases": "ain", "policies": {"mine": {"file": file}}})
+    assert not Path("ran").exists()
+    load_agent(str(shutil.copy("agent.npz", "agent.zip")))
+    assert Path("ran").exists()
+
+
 def test_a_learner_is_assessed_over_seeds_stresses_and_real_years(cli):
     synthetic_record().to_csv("gauge.csv")
     options = (
@@ -85,7 +122,8 @@ def test_the_interval_over_seeds_and_episodes_covers():
     random = np.random.default_rng(0)
     for luck in (0.03, 0.2, 1):
         draws = luck * random.normal(size=(1000, 3, 1)) + random.normal(size=(1000, 1, 50))
-        ends = pd.DataFrame(map(crossed_interval, draws + 0.3 * random.normal(size=draws.shape)))
+        draws = draws + 0.3 * random.normal(size=draws.shape)
+        ends = pd.DataFrame(Scores(own, Sample.plain(50)).interval() for own in draws)
         assert 0.9 < ((ends["ci_low"] < 0) & (ends["ci_high"] > 0)).mean() < 0.98
 
 

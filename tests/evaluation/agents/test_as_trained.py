@@ -14,6 +14,7 @@ import hydro_env
 import policies
 from hydro_env import wrappers as ours
 
+pytestmark = pytest.mark.usefixtures("without_pictures")
 CASE = hydro_env.load_case("firm-energy", {"calendar.steps": 6})
 PARTS = ("revenue", "flood", "shortage", "spill", "limits", "final_value")
 

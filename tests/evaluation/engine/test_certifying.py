@@ -25,7 +25,7 @@ def small_fits(monkeypatch):
     monkeypatch.setattr(choice, "_CELLS", 200)
     monkeypatch.setattr(choice, "_SOLVES_PER_STEP", 4)
     monkeypatch.setattr(choice, "lent_by", lambda *given, coarse: lent_by(*given, coarse=True))
-    monkeypatch.setattr("evaluation.statistics.designs._USUAL_POOL", 500)
+    monkeypatch.setattr("evaluation.engine.sampling._USUAL_POOL", 500)
 
 
 def contenders():
@@ -46,6 +46,8 @@ def test_the_interval_holds_the_true_gap_to_a_known_optimum(sampling):
         summary["gap_to_optimum_low"]["sop"] - 20 < true_gap < summary["gap_to_optimum_high"]["sop"]
     )
     assert 0 <= summary["gap_to_optimum_high"]["sddp"] < 20
+    to_sddps_bound = summary["gap_to_mean_bound"] + summary["mean"]
+    assert to_sddps_bound.tolist() == pytest.approx([-8333.3333] * 2)
 
 
 def test_each_episodes_gap_is_paired_and_the_luck_narrows_the_means(tmp_path):
@@ -120,4 +122,10 @@ def test_a_failed_policy_or_a_lone_oracle_does_not_stop_it():
 def test_an_experiment_takes_it():
     tables = {"cases": "firm-energy", "policies": "random", "episodes": 3, "bound": True}
     result = evaluation.run_experiment(tables | {"changes": {"calendar.steps": 3}}, workers=1)
-    assert result.summary["gap_to_optimum"][0] > 0
+    case = hydro_env.load_case("firm-energy", {"calendar.steps": 3})
+    alone = compare(case, ["random"], 3)
+    expected = alone.summary.set_index("policy").loc["random", list(GAPS)]
+    assert result.summary.loc[0, list(GAPS)].tolist() == pytest.approx(expected.tolist())
+    own = result.episodes
+    gaps = own["optimum_bound"] - own["score"] + own["penalty"]
+    assert gaps.min() > 0 and gaps.mean() == pytest.approx(expected["gap_to_optimum"])

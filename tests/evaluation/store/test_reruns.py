@@ -225,6 +225,39 @@ def test_results_that_are_only_read_say_so_and_name_other_packages():
     assert experiment(design, overwrite=True).runs_read == []
 
 
+def test_a_stored_gap_without_a_certificate_is_that_to_a_mean_bound():
+    design = {"cases": "valley.toml", "policies": "random", "episodes": 2}
+    experiment(design)
+    file = "o/run-1/summary.csv"
+    pd.read_csv(file).assign(gap_to_optimum=7.0).to_csv(file, index=False)
+    summary = experiment(design).summary
+    assert summary["gap_to_mean_bound"][0] == 7 and "gap_to_optimum" not in summary
+
+
+def test_a_finished_experiment_takes_neither_fewer_nor_more_comparisons():
+    experiment(TWO_CELLS)
+    for scales in ([1], [1, 2, 3]):
+        with pytest.raises(ValueError, match="another run, with other settings"):
+            experiment(TWO_CELLS | {"sweep": {"inflows.model.scale": scales}})
+
+
+def test_a_finished_comparison_is_safe_from_a_changed_agent_even_if_interrupted(cli):
+    command = ("compare", "valley.toml", "--policies=wagent.py:act", "--episodes=2", "--out=o")
+    Path("wagent.py").write_text(
+        "import pathlib\ncalls = []\ndef act(seen):\n    calls.append(1)\n"
+        "    if len(calls) > 40 and pathlib.Path('stop').exists(): raise KeyboardInterrupt\n"
+        "    return [float(pathlib.Path('weights.txt').read_text())]"
+    )
+    cli(*command, "--workers=1")
+    before = first_mean()
+    Path("weights.txt").write_text("-0.9")
+    Path("stop").touch()
+    cli(*command, "--workers=1", status=130)
+    Path("stop").unlink()
+    assert "act acted otherwise" in cli(*command, "--workers=1", status=2)
+    assert first_mean() == before and not Path("o/unfinished").exists()
+
+
 def test_a_study_holds_its_folder(cli, monkeypatch):
     monkeypatch.setitem(STUDIES, "firm-energy", lambda _: compare("random", overwrite=True))
     assert "in use" in cli("reproduce", "firm-energy", "--out", "o", status=2)

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from evaluation.report.text import print_table as print_table

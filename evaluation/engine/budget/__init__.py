@@ -1,1 +1,0 @@
-"""The best comparison that a given time allows: sized fits, then a race between the policies."""

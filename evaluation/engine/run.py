@@ -1,0 +1,359 @@
+"""One run: `plan_run` checks its arguments before any work, and `carry_out` fits and plays."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evaluation.engine.budget import Budget, Choices, Forecast, expected_seconds, fit_in_time
+from evaluation.engine.certifying import BUDGET_SHARE, MOST_CERTIFIED, certify
+from evaluation.engine.job import Fits, Job, fit_all, fits_of, play, rollouts
+from evaluation.engine.race import race
+from evaluation.engine.rollout import PolicyError, Rollout, kept_episodes, path_numbers
+from evaluation.engine.sampling import (
+    MOST_IN_A_BUDGET,
+    Design,
+    check_sampling,
+    design_for,
+    episode_seeds,
+    rare_episode_cautions,
+    rising_counts,
+)
+from evaluation.engine.workers import Parcel, Pool, progress_bars
+from evaluation.results.certificate import Certificate, why_no_certificate
+from evaluation.results.notes import Failure, Notes
+from evaluation.store.checkpoints import Checkpoints, remove_checkpoints
+from evaluation.store.folder import RunFolder, read_record
+from evaluation.store.identity import (
+    FINGERPRINTS,
+    Settings,
+    difference,
+    fit_of,
+    other_methods,
+    run_settings,
+)
+from hydro_env.case import CaseLike
+from hydro_env.files import PathLike
+from hydro_env.memory import check_memory
+from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.launcher import Launcher
+from policies import Policy
+from policies.bounds.luck import Luck as ControlVariate
+from policies.core.base import Clairvoyant, UnsuitableCaseError
+from policies.core.method_names import is_built_in
+
+_LEAST_MINUTES, _MOST_MINUTES, _MOST_FITTING_SEEDS = 0.1, 10_080, 100
+_CONTROL_VARIATE_MINUTES = 3  # a shorter budget has no time for its tables
+_MAX_ROWS = 20_000_000  # of results: each policy has one for each episode
+_COLUMNS_WITHOUT_LIMITS = 25
+# Copies of the table of episodes at the peak: its parts, the whole, and then its text as CSV.
+_COPIES, _COPIES_IF_WRITTEN = 3, 5
+_NUMBERS_PER_PAIR = 40  # of policies, while their row of `differences` is made
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `compare` that have these names, and when its time began to count."""
+
+    episodes: int | None = None
+    seed: int = 0
+    sampling: str | None = None
+    minutes: float | None = None
+    repeat: PathLike | None = None
+    fitting_seeds: int = 1
+    control_variate: bool = False
+    bound: bool = False
+    cvar_tail: float = 0.1
+    time_limit: float | None = None
+    began: float = field(default_factory=lambda: time.monotonic())
+
+    def __post_init__(self) -> None:
+        if not 0 < self.cvar_tail <= 1:
+            raise ValueError(f"cvar_tail must be above 0 and at most 1, not {self.cvar_tail}")
+        if self.time_limit is not None and not 0 < self.time_limit < math.inf:
+            raise ValueError(
+                f"time_limit must be a number of seconds above 0, not {self.time_limit}"
+            )
+        for name in ("control_variate", "bound"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, not {value!r}")
+        seeds, minutes = self.fitting_seeds, self.minutes
+        if not (isinstance(seeds, int) and 1 <= seeds <= _MOST_FITTING_SEEDS):
+            raise ValueError(
+                f"fitting_seeds must be from 1 to {_MOST_FITTING_SEEDS}, not {seeds!r}"
+            )
+        if isinstance(minutes, bool) or not isinstance(minutes, int | float | None):
+            raise ValueError(f"minutes must be a number, not {minutes!r}")
+        if minutes is not None and not _LEAST_MINUTES <= minutes <= _MOST_MINUTES:
+            raise ValueError(
+                f"minutes must be from {_LEAST_MINUTES} to {_MOST_MINUTES:,}, not {minutes:g}; 1 "
+                "suits a few quick methods, and 10 all of them"
+            )
+
+
+@dataclass(frozen=True)
+class Run:
+    """What is to be done.
+
+    Attributes:
+        seeds: Those of the most episodes that a policy may play, if they are plain.
+        settings: What decides the results, for the folder's record.
+        repeated: The choices of the run with a budget that this one repeats.
+        design: The episodes, if they are given and not to be chosen.
+    """
+
+    launcher: Launcher
+    fits: Fits
+    options: Options
+    seeds: range
+    sampling: str
+    settings: Settings
+    folder: RunFolder | None
+    repeated: Choices | None
+    design: Design | None = None
+
+    @property
+    def finished_record(self) -> dict[str, Any]:
+        """The folder's record, if this same run ended there before."""
+        return self.folder.finished_record() if self.folder else {}
+
+
+class Played(NamedTuple):
+    """What has been done. `named` has no policy that was left out."""
+
+    named: dict[str, Policy]
+    rollouts: dict[str, Rollout]
+    design: Design
+    notes: Notes
+    failures: list[Failure]
+    certificate: Certificate | None = None
+    choices: dict[str, Any] | None = None
+
+
+class AllFailedError(PolicyError):
+    """No policy of a run has a score. The message is the first failure."""
+
+    def __init__(self, failures: list[Failure], left_out: dict[str, str]) -> None:
+        super().__init__(failures, left_out)
+        self.failures, self.left_out = failures, left_out
+
+    def __str__(self) -> str:
+        return str(self.failures[0])
+
+
+def plan_run(
+    case: CaseLike,
+    named: dict[str, Policy],
+    options: Options,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+) -> Run:
+    """Settle the defaults and refuse bad input. Nothing is written."""
+    launcher, record = Launcher(case), _record_to_repeat(options.repeat)
+    if record and options.minutes is None:
+        options = replace(options, minutes=record["minutes"])
+    is_open = options.minutes is not None and not launcher.record
+    episodes = MOST_IN_A_BUDGET if is_open and options.episodes is None else options.episodes
+    seeds = episode_seeds(launcher.case, episodes, options.seed)
+    sampling = options.sampling or ("stratified" if is_open else "plain")
+    check_sampling(launcher.case, sampling, len(seeds))
+    fits = fits_of(named, options.seed, options.fitting_seeds)
+    check_results(launcher.codec, sum(map(len, fits.values())), len(seeds), out is not None)
+    for name, policy in named.items():
+        try:
+            if policy.is_fitted:
+                policy.check_case(launcher.case)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    settings, repeated = _settings(launcher, fits, options, len(seeds), sampling), None
+    if record:
+        if how := difference(record, settings):
+            raise ValueError(
+                f"{options.repeat}: holds a run {how}; to repeat it, give the same case, policies "
+                "and options"
+            )
+        repeated = Choices.read(record["choices"], named, options.repeat)
+    folder = None if out is None else RunFolder(out, settings, overwrite, resumes=True)
+    return Run(launcher, fits, options, seeds, sampling, settings, folder, repeated)
+
+
+def _record_to_repeat(folder: PathLike | None) -> dict[str, Any]:
+    if folder is None:
+        return {}
+    record = read_record(Path(folder))
+    if not (record.get("complete") and record.get("choices") and record.get("minutes")):
+        raise ValueError(
+            f"{folder}: has no readable run.json of a finished run with a time budget; any other "
+            "run is repeated by its own arguments"
+        )
+    return record
+
+
+def _settings(
+    launcher: Launcher, fits: Fits, options: Options, episodes: int, sampling: str
+) -> Settings:
+    labelled = {own[0].label: own[0].policy for own in fits.values()}
+    refits = [fit for own in fits.values() for fit in own[1:]]
+    labelled |= {fit.label: fit.policy for fit in refits}
+    seed, tail = options.seed, options.cvar_tail
+    settings = run_settings(launcher.case, labelled, episodes, seed, tail, sampling)
+    for fit in refits:
+        settings["policies"][fit.label]["seed"] = fit.seed
+    settings["time_limit"] = options.time_limit
+    if options.minutes is not None:
+        settings["minutes"] = float(options.minutes)
+    if options.fitting_seeds > 1:
+        settings["fitting_seeds"] = options.fitting_seeds
+    return settings | {n: True for n in ("control_variate", "bound") if getattr(options, n)}
+
+
+def check_results(
+    codec: Codec, policies: int, episodes: int, is_written: bool, earlier_rows: int = 0
+) -> None:
+    """Refuse a comparison whose tables and paths are too large.
+
+    Args:
+        earlier_rows: Those of other comparisons, which are held for the same result.
+    """
+    rows = earlier_rows + policies * episodes
+    if rows > _MAX_ROWS:
+        raise ValueError(f"{rows:,} episodes of all policies are over the limit of {_MAX_ROWS:,}")
+    columns = _COLUMNS_WITHOUT_LIMITS + 2 * len(codec.layout.limits)
+    table = rows * columns * (_COPIES_IF_WRITTEN if is_written else _COPIES)
+    paths = 2 * policies * min(episodes, kept_episodes(codec)) * path_numbers(codec)
+    check_memory(
+        table + paths + _NUMBERS_PER_PAIR * policies**2,
+        f"the results of {rows:,} episodes of all policies",
+        "score fewer episodes or policies at a time",
+    )
+
+
+def carry_out(run: Run, pool: Pool, progress: bool, skip_unsuitable: bool) -> Played:
+    """Fit, play and certify, while the run's folder is held.
+
+    With `skip_unsuitable`, a policy that does not suit the case is left out and raises no error.
+    """
+    options, launcher, finished = run.options, run.launcher, run.finished_record
+    # Until users' policies are seen to score as they did, nothing may claim a finished folder.
+    to_confirm = _users_policies(run.fits) if finished else []
+    with progress_bars(progress) as bars:
+        job = Job(launcher, run.fits, bars, pool, skip_unsuitable, time_limit=options.time_limit)
+        job.checkpoints = Checkpoints(run.folder) if run.folder and not to_confirm else None
+        if options.bound and not launcher.case.inflows.source:
+            job.certified = MOST_CERTIFIED if options.minutes else len(run.seeds)
+        _remark_on_options(run, job)
+        budget = _budget(run, job, finished)
+        job.forecast = Forecast(bars.console) if progress and not budget else None
+
+        _fit(run, job, budget)
+        _raise_if_none_is_sound(job, budget)
+        design = run.design or design_for(launcher, run.seeds, run.sampling, options.seed, budget)
+        if budget:
+            race(job, budget, design, run.settings)
+            budget.reserved = 0.0
+        else:
+            play(job, design.seeds(len(run.seeds)), dict.fromkeys(job.sound, len(run.seeds)))
+        played, certificate = rollouts(job), None
+        _refuse_other_scores(run, played, to_confirm)
+        _raise_if_none_is_sound(job, budget)
+        if job.certified:
+            honest = [name for name in job.sound if not isinstance(job.policy(name), Clairvoyant)]
+            certificate = certify(job, {n: played[n] for n in honest}, design, options.seed, budget)
+    if run.sampling == "plain":
+        fewest = min(map(job.count, job.sound))
+        job.notes.cautions += rare_episode_cautions(launcher, run.seeds.start, fewest)
+    job.notes.remark(*job.checkpoints.remarks if job.checkpoints else ())
+    job.notes.left_out = {n: job.notes.left_out[n] for n in run.fits if n in job.notes.left_out}
+    named = {name: job.policy(name) for name in run.fits if name not in job.notes.left_out}
+    choices = budget.choices.model_dump() if budget else None
+    return Played(named, played, design, job.notes, job.failures, certificate, choices)
+
+
+def _remark_on_options(run: Run, job: Job) -> None:
+    for name in run.fits if run.options.fitting_seeds > 1 else ():
+        if job.policy(name).depends_on_seed and job.policy(name).is_fitted:
+            job.notes.remark(f"{name} came fitted, so the luck of its fit is not counted.")
+    if run.options.bound and not job.certified:
+        job.notes.remark(why_no_certificate(run.launcher.case))
+    earlier = read_record(run.folder.path) if run.folder and not run.folder.overwrite else {}
+    if earlier and (methods := other_methods(earlier)):
+        job.notes.remark(f"These results replace those of {methods}.")
+
+
+def _budget(run: Run, job: Job, finished: dict[str, Any]) -> Budget | None:
+    """With the choices of the run that this one repeats, resumes or computes again, if any."""
+    if run.options.minutes is None:
+        return None
+    stored = (job.checkpoints and job.checkpoints.choices) or finished.get("choices", {})
+    own = Choices.read(stored, run.fits, run.folder and run.folder.path)
+    choices = run.repeated or own
+    if run.folder and stored and (own.settings, own.plays) != (choices.settings, choices.plays):
+        run.folder.refuse("another run, which made other choices")
+    if job.checkpoints and choices.plays:
+        job.checkpoints.keep_choices(choices.model_dump())
+    job.has_budget, seconds = True, 60 * run.options.minutes
+    reserved = BUDGET_SHARE * seconds if job.certified else 0.0
+    return Budget(job, choices, seconds, run.options.began - choices.seconds, reserved)
+
+
+def _fit(run: Run, job: Job, budget: Budget | None) -> None:
+    """Fit the policies, and a control variate where that is asked for or a budget has the time."""
+    if budget:
+        fit_in_time(job, budget, rising_counts(run.launcher, len(run.seeds))[0])
+    else:
+        if job.forecast:
+            job.forecast("This run", expected_seconds(job, len(run.seeds)))
+        fit_all(job, job.sound_fits)
+    for fit in job.sound_fits:
+        run.settings[FINGERPRINTS][fit.label] |= fit_of(fit.policy)
+    if run.options.control_variate or (run.options.minutes or 0) >= _CONTROL_VARIATE_MINUTES:
+        try:
+            job.control_variate = Parcel(ControlVariate.fitted(run.launcher, run.options.seed))
+        except UnsuitableCaseError as error:
+            if run.options.control_variate:
+                job.notes.remark(f"There is no control variate, as {error}.")
+
+
+def _raise_if_none_is_sound(job: Job, budget: Budget | None) -> None:
+    if job.sound:
+        return
+    if job.checkpoints:
+        remove_checkpoints(job.checkpoints.folder)
+    if job.failures:
+        raise AllFailedError(job.failures, job.notes.left_out)
+    reasons = "; ".join(Notes(left_out=job.notes.left_out).sentences)
+    if budget and budget.choices.left_out:
+        raise ValueError(f"too few minutes for any policy; give more, such as 10. {reasons}")
+    raise ValueError(f"no policy suits the case: {reasons}")
+
+
+def confirm_users_policies(run: Run, pool: Pool, progress: bool) -> None:
+    """Before a finished folder is read: refuse it, unless they score as they did there.
+
+    An agent may read anything, so no record of its code can tell. Only all of its scores can.
+    """
+    if theirs := _users_policies(run.fits):
+        with progress_bars(progress) as bars:
+            fits, limit = {name: run.fits[name] for name in theirs}, run.options.time_limit
+            job = Job(run.launcher, fits, bars, pool, skip_unsuitable=True, time_limit=limit)
+            fit_all(job, job.sound_fits)
+            design = design_for(run.launcher, run.seeds, run.sampling, run.options.seed)
+            play(job, design.seeds(len(run.seeds)), dict.fromkeys(job.sound, len(run.seeds)))
+        _refuse_other_scores(run, rollouts(job), theirs)
+
+
+def _users_policies(fits: Fits) -> list[str]:
+    return [name for name, own in fits.items() if not is_built_in(type(own[0].policy))]
+
+
+def _refuse_other_scores(run: Run, played: dict[str, Rollout], names: list[str]) -> None:
+    if run.folder and names:
+        stored = run.folder.read("episodes")
+        for name in names:
+            before = stored.loc[stored["policy"] == name, "score"]
+            now = played[name].rows["score"] if name in played else []
+            if len(now) != len(before) or not np.allclose(now, before, 1e-9, equal_nan=True):
+                run.folder.refuse(f"another run, in which {name} acted otherwise")

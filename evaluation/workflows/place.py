@@ -1,0 +1,192 @@
+"""`place`: your own policies on the leaderboard's episodes, ranked among its stored results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from evaluation.agents.contenders import Contenders, as_policies
+from evaluation.engine.rollout import PolicyError
+from evaluation.engine.run import plan_run
+from evaluation.engine.workers import pool_of
+from evaluation.results.scores import scores_of
+from evaluation.statistics.standings import leading_group, standing
+from evaluation.store.folder import as_csv, holding
+from evaluation.store.identity import METHODS_VERSION
+from evaluation.workflows.compare import run_comparison
+from evaluation.workflows.leaderboard import SHIPPED, Board, Entry, leaderboard_design, read_board
+from hydro_env.case import case_names, load_case
+from hydro_env.files import PathLike, write_atomically
+from hydro_env.spec import unknown
+
+_SHORT_COMMIT = 7
+_IN_WORDS = {
+    "level": "These episodes cannot tell the two apart",
+    "behind": "It is in the leading group only because that allows for many comparisons at once",
+    "ruled out": "It is not in the leading group",
+}
+
+
+@dataclass(repr=False)
+class Standings:
+    """One case's leaderboard.
+
+    Attributes:
+        summary: A row for each policy, best first. `behind`, with `behind_low` and `behind_high`,
+            is the leader's score less this one, paired. `rank` is empty for the oracle. The other
+            columns are as in a comparison. The table is empty if nothing is stored.
+        notes: The protocol, and then what else a reader should know.
+        yours: The names of the policies that were placed, and not stored.
+    """
+
+    case: str
+    summary: pd.DataFrame
+    notes: list[str]
+    yours: list[str] = field(default_factory=list)
+
+    @classmethod
+    def stored(cls, case: str, folder: PathLike) -> Self:
+        board = read_board(case, folder)
+        if board and board.methods:
+            return cls.of(board)
+        return cls(case, pd.DataFrame(), ["No results are stored for this case."])
+
+    @classmethod
+    def of(cls, board: Board, yours: Sequence[str] = ()) -> Self:
+        scores = {name: scores_of(board.rows(name)) for name in board.methods}
+        names = sorted(scores, key=lambda name: -scores[name].mean)
+        contenders = [name for name in names if not board.methods[name].knows_future]
+        leader, best = (contenders or names)[0], leading_group({n: scores[n] for n in contenders})
+        rows: list[dict[str, Any]] = []
+        for name in names:
+            entry = board.methods[name]
+            behind = scores[leader].less(scores[name]).interval().values()
+            rows.append(
+                {"rank": contenders.index(name) + 1 if name in contenders else None, "policy": name}
+                | scores[name].interval()
+                | dict(zip(("behind", "behind_low", "behind_high"), behind, strict=True))
+                | {"among_best": name in best, "fits": len(entry.scores)}
+                | entry.figures
+                | {"commit": entry.commit[:_SHORT_COMMIT] or None}
+            )
+        summary = pd.DataFrame(rows).astype({"rank": "Int64"})
+        return cls(board.case, summary, _notes(board, yours), list(yours))
+
+    @property
+    def verdict(self) -> str:
+        """Where each placed policy stands."""
+        ranked = self.summary.dropna(subset="rank").set_index("policy")
+        sentences = []
+        for name, row in ranked.loc[ranked.index.intersection(self.yours)].iterrows():
+            text = f"{name} is number {row['rank']} of {len(ranked)} on {self.case}"
+            tied = [other for other in ranked.index[ranked["among_best"]] if other != name]
+            if row["rank"] > 1:
+                text += (
+                    f", {row['behind']:.3g} behind {ranked.index[0]} (95% interval "
+                    f"{row['behind_low']:.3g} to {row['behind_high']:.3g}). "
+                    + _IN_WORDS[standing(row["among_best"], row["behind_low"])]
+                )
+            elif tied:
+                text += f", and shares the leading group with {', '.join(tied)}"
+            else:
+                text += ", and is the best with 95% confidence"
+            sentences.append(f"{text}.")
+        return " ".join(sentences)
+
+    def __repr__(self) -> str:
+        shown = self.summary.filter(["rank", "policy", "mean", "ci_low", "ci_high", "behind"])
+        table = []
+        if len(shown):
+            ranks = shown["rank"].astype("string").fillna("-")
+            table = [self.verdict, shown.assign(rank=ranks).to_string(index=False)]
+        return "\n".join(filter(None, [*table, *self.notes]))
+
+
+def place(
+    case: str,
+    policies: Contenders,
+    *,
+    bound: bool = False,
+    scores: PathLike | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Standings:
+    """Score policies on the leaderboard's episodes, and rank them among its stored results.
+
+    No stored method is run again. The options that are not described here are `compare`'s.
+
+    Args:
+        case: The name of a built-in case.
+        policies: As for `compare`. Those not yet fitted are fitted with the protocol's seeds.
+        bound: Also work out the certificate for these policies, which takes some minutes.
+        scores: A folder of stored results, in place of those that come with hydro-env.
+        out: A folder for these policies' own comparison, and for standings.csv and standings.html.
+    """
+    named, board = as_policies(policies), _board_of(case, Path(scores or SHIPPED))
+    run = plan_run(case, named, board.protocol.options(bound=bound), out, overwrite)
+    run, pool = replace(run, design=board.episodes.design()), pool_of(workers, client)
+    with holding(run.folder):
+        result = run_comparison(run, pool, progress, skip_unsuitable=False)
+        for name, why in result.unranked.items():
+            raise PolicyError(f"{name} {why}")
+        yours = {f"{n} (yours)": Entry.of(result, n, commit="", settings={}) for n in named}
+        standings = Standings.of(board.with_entries(yours, {}), list(yours))
+        standings.notes += result.notes
+        if run.folder:
+            _write(standings, run.folder.path)
+    return standings
+
+
+def _board_of(case: str, folder: Path) -> Board:
+    if case not in case_names():
+        raise ValueError(
+            f"the leaderboard has only built-in cases: {unknown('case', case, case_names())}"
+        )
+    if not folder.is_dir():
+        raise ValueError(f"{folder}: is not a folder of stored results")
+    board = read_board(case, folder)
+    if board is None or not board.methods:
+        stored = [name for name in case_names() if name != case and read_board(name, folder)]
+        others = f"only for {', '.join(stored)}" if stored else "nor for any other case"
+        raise ValueError(
+            f"no results are stored for {case}, {others}. `hydro-env compare {case}` runs the "
+            "built-in methods beside yours, and `hydro-env leaderboard --store` stores theirs"
+        )
+    if why := board.why_outdated(load_case(case)):
+        raise ValueError(
+            f"the stored results of {case} are out of date: {why}. Use the version of hydro-env "
+            "that stored them, or `hydro-env compare`"
+        )
+    return board
+
+
+def _write(standings: Standings, folder: Path) -> None:
+    from evaluation.report.experiment import standings_page  # loads matplotlib
+
+    page = standings_page(standings.case, standings.verdict, standings.summary, standings.notes)
+    write_atomically(folder / "standings.csv", as_csv(standings.summary))
+    write_atomically(folder / "standings.html", page.html())
+
+
+def _notes(board: Board, yours: Sequence[str]) -> list[str]:
+    unit = load_case(board.case).market.score_unit
+    notes = [
+        f"The protocol is {board.protocol}.{f' The unit of the scores is {unit}.' * bool(unit)}"
+    ]
+    settled = board.methods.keys() | board.left_out.keys()
+    if due := [name for name in leaderboard_design()["policies"] if name not in settled]:
+        notes.append(f"The ranking is not complete. Not stored yet: {', '.join(due)}.")
+    for name, entry in board.methods.items():
+        if entry.settings:
+            changed = ", ".join(f"{key}={value}" for key, value in entry.settings.items())
+            notes.append(f"{name} ran with {changed}.")
+        if entry.methods_version != METHODS_VERSION and name not in yours:
+            notes.append(f"{name} was stored by another version of the methods than this one.")
+    return notes + [
+        f"{name} is left out: {why.rstrip('.')}." for name, why in board.left_out.items()
+    ]
