@@ -35,7 +35,7 @@ from evaluation.statistics.designs import Strata
 from evaluation.statistics.intervals import Sample
 from evaluation.statistics.standings import is_too_skewed, leading_group
 from hydro_env.simulator.launcher import Launcher
-from policies.bounds.luck import Luck
+from policies.values.control_variate import ControlVariate
 
 SEED = 100  # the strata's design was tuned on the episodes of seed 0
 REPEATS, EPISODES, TAIL = 400, 100, 0.1
@@ -60,7 +60,7 @@ def population(launcher):
     """The scores and the control variates (episodes, policies), and features, of a large run."""
     case, rows = launcher.case, {}
     seeds = episode_seeds(case, ON_A_GRID if case.grid else POPULATION, SEED)
-    control = Luck.fitted(launcher, SEED) if case.name in RACED else None
+    control = ControlVariate.fitted(launcher, SEED) if case.name in RACED else None
     for name, policy in contenders(case).items():
         policy.fit(case, SEED + 1)  # the rules behind the features have another seed
         parts = [seeds[start : start + 500] for start in range(0, len(seeds), 500)]

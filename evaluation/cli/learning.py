@@ -25,7 +25,7 @@ from evaluation.store.folder import check_writable
 from evaluation.workflows.assess import BASELINES
 from hydro_env.spec import unknown
 from policies import names
-from policies.learning.learner import Learner
+from policies.networks.learner import Learner
 
 Method = Annotated[
     str, Option(metavar="NAME", help="gradient, dps, ppo, sac, or any other method.")

@@ -30,10 +30,10 @@ from hydro_env.simulator.episodes import Episodes, acting
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.replay import Span
 from hydro_env.uncertainty.noise import keys_of
-from policies.bounds.luck import Luck as ControlVariate
 from policies.bounds.relaxation import played
 from policies.core.base import Clairvoyant, Policy
 from policies.model.final_value import case_final_value
+from policies.values.control_variate import ControlVariate
 
 Seeds = range | tuple[int, ...]
 _KEPT_EPISODES = 200  # whose every step is kept for the plots

@@ -41,9 +41,9 @@ from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from policies import Policy
-from policies.bounds.luck import Luck as ControlVariate
 from policies.core.base import Clairvoyant, UnsuitableCaseError
 from policies.core.method_names import is_built_in
+from policies.values.control_variate import ControlVariate
 
 _LEAST_MINUTES, _MOST_MINUTES, _MOST_FITTING_SEEDS = 0.1, 10_080, 100
 _CONTROL_VARIATE_MINUTES = 3  # a shorter budget has no time for its tables

@@ -28,7 +28,7 @@ from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.empirical import Record
 from policies import Policy
 from policies.core.method_names import name_of
-from policies.learning.learner import Learner, curve_seeds
+from policies.networks.learner import Learner, curve_seeds
 
 BASELINES = ("sop", "sdp", "mpc", "oracle")
 STRESSES: dict[str, dict[str, float]] = {

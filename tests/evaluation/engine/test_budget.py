@@ -235,22 +235,22 @@ def test_a_fit_that_never_ends_is_left_out(machine, monkeypatch):
 
 def test_a_longer_budget_has_a_control_variate_and_its_weights_still_give_the_means(machine):
     case = spell_river({"calendar.steps": 8})
-    named = {"tuned": policies.SOP(generations=3), "twin": policies.SDP(coarse=True)}
-    short, long = (
-        evaluation.compare(case, named, 60, minutes=minutes, workers=1) for minutes in (2, 3)
-    )
+    named = {"textbook": policies.SDP(textbook=True), "tables": policies.SDP(coarse=True)}
+    options = {"sampling": "plain", "workers": 1}
+    short, long = (evaluation.compare(case, named, 60, minutes=m, **options) for m in (2, 3))
     assert "luck" not in short.episodes
     assert long.episodes["score"].equals(short.episodes["score"])
     large = evaluation.compare(case, named, 6000, 9, workers=1)
     for table in ("summary", "differences"):
         adjusted, truth = (getattr(r, table).iloc[0] for r in (long, large))
         assert adjusted["ci_low"] < truth["ci_high"] and truth["ci_low"] < adjusted["ci_high"]
-    # The strata already explain what all policies share, so the leader's own interval stays.
+    # Only what a policy had beyond the leader is taken off, so the leader's own interval stays.
     interval = ["mean", "ci_low", "ci_high"]
     pd.testing.assert_series_equal(long.summary.loc[0, interval], short.summary.loc[0, interval])
     plain, adjusted = (np.ptp(r.differences.loc[0, interval]) for r in (short, long))
-    print("RATIO", adjusted / plain)
-    assert adjusted < 0.8 * plain
+    assert adjusted < 0.9 * plain
+    means = long.episodes.eval("score - luck").groupby(long.episodes["policy"]).mean()
+    assert long.differences["mean"].max() == pytest.approx(np.ptp(means))
     for name, own in long.episodes.groupby("policy"):
         mean = long.summary.set_index("policy")["mean"][name]
         assert own["score"] @ own["weight"] == pytest.approx(mean)

@@ -14,7 +14,7 @@ from evaluation.engine import certifying
 from evaluation.report.verdict import verdict
 from evaluation.results.certificate import GAPS
 from policies.bounds import choice
-from policies.values.terminal import lent_by
+from policies.values.tables.policy import fitted_tables
 
 RIVER = spell_river({"calendar.steps": 5, "reservoirs.lake.initial_hm3": 3})
 
@@ -24,7 +24,9 @@ def small_fits(monkeypatch):
     monkeypatch.setattr(choice, "_TRIALS", 4)
     monkeypatch.setattr(choice, "_CELLS", 200)
     monkeypatch.setattr(choice, "_SOLVES_PER_STEP", 4)
-    monkeypatch.setattr(choice, "lent_by", lambda *given, coarse: lent_by(*given, coarse=True))
+    monkeypatch.setattr(
+        choice, "fitted_tables", lambda *given, **_: fitted_tables(*given, coarse=True)
+    )
     monkeypatch.setattr("evaluation.engine.sampling._USUAL_POOL", 500)
 
 
