@@ -10,6 +10,7 @@ from scipy.optimize import differential_evolution
 
 import hydro_env
 import policies
+from hydro_env.simulator.episodes import following
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
 
@@ -42,11 +43,15 @@ def test_at_variable_head_the_score_is_achieved_and_under_the_bound(seed):
     assert score <= oracle.bound + 1e-5 * max(abs(score), 1)
 
 
-def scores_of(case, seed, plans):
-    """Plans of shape (plans, steps, controls), as actions, on the inflows of one seed."""
-    (episodes,) = Launcher(case).launch(keys_of([seed] * len(plans)))
-    requests = (episodes.codec.requests(step, step.shape) for step in plans.transpose(1, 0, 2))
-    return sum(case.discount**t * episodes.advance(r)[0] for t, r in enumerate(requests))
+def scorer(case, seed):
+    """The scores of plans of shape (plans, steps, controls), as actions, on one seed's inflows."""
+    (episode,) = Launcher(case).launch(keys_of([seed]))
+
+    def scores_of(plans):
+        requests = [episode.codec.requests(step, step.shape) for step in plans.transpose(1, 0, 2)]
+        return episode.select(np.zeros(len(plans), int)).scores(following(requests))
+
+    return scores_of
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -54,9 +59,9 @@ def test_a_global_search_does_not_beat_successive_lp_by_much(seed):
     case = random_river(seed, variable_head=True, steps=3)
     oracle = policies.Oracle().fit(case)
     play(case, oracle)
-    shape = (3, len(oracle.codec.controls))
+    shape, scores_of = (3, len(oracle.codec.controls)), scorer(case, 0)
     found = differential_evolution(
-        lambda x: -scores_of(case, 0, x.T.reshape(-1, *shape)),
+        lambda x: -scores_of(x.T.reshape(-1, *shape)),
         [(-1, 1)] * np.prod(shape),
         vectorized=True,
         updating="deferred",
@@ -74,7 +79,7 @@ def test_the_oracle_equals_brute_force():
     flows = np.array(list(itertools.product(range(0, 21, 5), repeat=3)), dtype=float)
     plans = hydro_env.Codec(case).to_action(flows.reshape(-1, 1)).reshape(-1, 3, 1)
     best = (3 * 20 + 2 * 15) * HOURS
-    assert scores_of(case, 0, plans).max() == pytest.approx(best)
+    assert scorer(case, 0)(plans).max() == pytest.approx(best)
     assert play(case, policies.Oracle().fit(case))[0] == pytest.approx(best)
 
 
@@ -106,8 +111,9 @@ def test_one_reservoir_is_solved_globally(seed):
         }
     }
     case = hydro_env.load_case("firm-energy", changes)
+    scores_of = scorer(case, seed)
     found = differential_evolution(
-        lambda x: -scores_of(case, seed, x.T[..., None]),
+        lambda x: -scores_of(x.T[..., None]),
         [(-1, 1)] * 6,
         popsize=60,
         vectorized=True,

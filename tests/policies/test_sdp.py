@@ -1,6 +1,8 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
-from rivers import HM3, HOURS, one_lake, play, quick, random_river, synthetic_record
+from rivers import HM3, HOURS, expected_score, one_lake, play, quick, random_river, synthetic_record
 
 import evaluation
 import hydro_env
@@ -39,13 +41,10 @@ def brute_force(timing, step=0, storage=2):
 
 @pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
 def test_it_equals_brute_force_and_earns_what_it_predicts(timing):
-    policy = policies.SDP(storage_points=5, release_points=3).fit(tiny(timing))
-    assert policy.expected_score == pytest.approx(brute_force(timing), abs=1e-12)
-    earned = 0
-    for outcomes in np.ndindex(3, 3, 3, 3):
-        trace = {"inflows_m3s": np.take(FLOWS, outcomes)}
-        earned += np.take(ODDS, outcomes).prod() * play(tiny(timing), policy, 0, trace)[0]
-    assert earned == pytest.approx(brute_force(timing), abs=1e-5)
+    case, best = tiny(timing), brute_force(timing)
+    policy = policies.SDP(storage_points=5, release_points=3).fit(case)
+    assert policy.expected_score == pytest.approx(best, abs=1e-12)
+    assert expected_score(case, policy) == pytest.approx(best, abs=1e-5)
 
 
 @pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
@@ -60,8 +59,9 @@ def test_the_prediction_converges_to_the_simulated_mean(timing):
     ]
     changes = np.abs(np.diff([fit.table_score for fit in fits]))
     assert (np.diff(changes) < 0).all() and changes[-1] < 0.1 * changes[0]
-    row = evaluation.compare(case, fits[-1], episodes=3000, workers=1).summary.iloc[0]
-    assert abs(fits[-1].table_score - row["mean"]) < 1.5 * (row["ci_high"] - row["mean"])
+    simulated = fits[-1].simulated_score
+    for end in (simulated.ci_low, simulated.ci_high):
+        assert fits[-1].table_score == pytest.approx(end, rel=3e-3)
 
 
 @pytest.mark.parametrize("count", [2, 3])
@@ -112,23 +112,29 @@ def test_it_says_what_it_leaves_out_and_refuses_what_cannot_fit():
     assert not quick("sdp").fit("firm-energy").notes
     with pytest.raises(UnsuitableCaseError, match=r"would take [\d,.]+ GB"):
         policies.SDP(storage_points=100_000).fit("gatineau")
+    with pytest.raises(ValueError, match="lower inflow_points"):
+        policies.SDP(inflow_points=10**7).fit("firm-energy")
     case = next(c for c in map(random_river, range(200)) if len(c.reservoirs) > 3)
     with pytest.raises(UnsuitableCaseError, match="1 to 3 reservoirs"):
         policies.SDP().fit(case)
 
 
 def test_another_season_gets_tables_of_its_own():
-    case = hydro_env.load_case("folsom", {"calendar.steps": 40})
+    case = hydro_env.load_case("folsom", {"calendar.steps": 12})
     moved = case.replace({"calendar.start": "2001-02-01"})
-    score = play(case, policies.SDP().fit(case), 0, {"start": "2001-02-01"})[0]
-    assert score == pytest.approx(play(moved, policies.SDP().fit(moved), 0)[0], rel=1e-3)
+    usual, own = (policies.SDP(storage_points=41, coarse=True).fit(x) for x in (case, moved))
+    score, _, infos = play(case, usual, 0, {"start": "2001-02-01"})
+    own_score, _, own_infos = play(moved, own, 0)
+    assert score == pytest.approx(own_score, rel=1e-3)
+    flows, own_flows = ([info["flow_m3s"] for info in steps] for steps in (infos, own_infos))
+    np.testing.assert_allclose(flows, own_flows, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("model", ["score-arma", "years", "outcomes"])
 def test_it_runs_on_a_record_with_any_kind_of_model(model):
     case = hydro_env.load_case("folsom", {"calendar.start": "2001-02-15", "calendar.steps": 30})
     case = hydro_env.on_record(case, synthetic_record() * 4, model=model)
-    contenders = [policies.SDP(storage_points=61), quick("smpc"), "random", "oracle"]
+    contenders = [policies.SDP(storage_points=61, coarse=True), quick("smpc"), "random", "oracle"]
     means = evaluation.compare(case, contenders, workers=1).summary.set_index("policy")["mean"]
     assert means["oracle"] > means["sdp"] > means["random"] < means["smpc"] < means["oracle"]
 
@@ -167,3 +173,11 @@ def test_tables_without_a_ponds_storage_make_no_water_in_it(draw):
     case = one_lake(changes)
     policy = policies.SDP(coarse=True).fit(case)
     assert policy.table_score <= play(case, policies.Oracle().fit(case))[0] + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("folder", "total"), [("format-1", 6266.3621), ("format-1-cascade", 21689.0553)]
+)
+def test_a_file_without_its_grid_has_the_releases_that_it_had(folder, total):
+    table = policies.load(Path(__file__).parents[1] / "stored" / folder / "sdp.npz").release_table()
+    assert table.filter(like="release_m3s").to_numpy().sum() == pytest.approx(total)

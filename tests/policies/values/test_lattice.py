@@ -42,6 +42,11 @@ def sdp():
     return policies.SDP(storage_points=61).fit(spell_river())
 
 
+@cache
+def sddp():
+    return policies.SDDP(iterations=18, simulations=2).fit(spell_river())
+
+
 def gain_on_sdp(policy, episodes):
     """As a share of its score, with the upper end of the interval."""
     result = evaluation.compare(spell_river(), {"it": policy, "sdp": sdp()}, episodes, workers=1)
@@ -57,7 +62,7 @@ def test_sdp_predicts_its_score_and_beats_one_inflow_state():
 
 
 def test_sddp_on_the_chain_comes_near_sdp(tmp_path):
-    policy = policies.SDDP(iterations=18, simulations=2).fit(spell_river())
+    policy = sddp()
     assert "Markov chain of 90 states" in policy.notes[0]
     assert gain_on_sdp(policy, 15)[0] > -0.01
     policy.save(tmp_path / "sddp.npz")
@@ -73,14 +78,10 @@ def test_rolling_policies_come_near_sdp_on_its_values(name):
     assert gain_on_sdp(policy, 8)[0] > -0.03
 
 
-@pytest.mark.parametrize("lender", ["sdp", "sddp"])
-def test_water_is_worth_more_in_a_dry_spell(lender, tmp_path):
-    fitted = (
-        sdp() if lender == "sdp" else policies.SDDP(iterations=12, simulations=2).fit(spell_river())
-    )
-    policies.MPC(final_value=fitted.water_values, effort=0).fit(spell_river()).save(
-        tmp_path / "a.npz"
-    )
+@pytest.mark.parametrize("fitted", [sdp, sddp])
+def test_water_is_worth_more_in_a_dry_spell(fitted, tmp_path):
+    mpc = policies.MPC(final_value=fitted().water_values, effort=0)
+    mpc.fit(spell_river()).save(tmp_path / "a.npz")
     values, case = policies.load(tmp_path / "a.npz").water_values, spell_river()
     process, river = case.process(), np.array([10.0])
     states = np.outer([-1.5, 1.5], np.ones(3))

@@ -5,12 +5,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 from known_answers import TOLERANCE, known_river, shortfalls
-from rivers import expected_score, one_lake, play
+from rivers import HM3, HOURS, expected_score, one_lake, play
 from small_trees import brute_force, small_tree
 
 import evaluation
 import hydro_env
 import policies
+from hydro_env.simulator import codec, layout
+from hydro_env.simulator.variables import INFLOW, LICENCE_USED, PRICE_FACTOR, Series
+from policies.core.base import UnsuitableCaseError
+from policies.values.tables import river
+from policies.values.tables.policy import coarse_tables, fitted_tables
 
 TESTS = Path(__file__).parents[2]
 FAULTS = TESTS / "policies/model/faults"
@@ -122,7 +127,7 @@ def test_a_gate_of_any_size_leaves_the_score_of_random_inflows_alone():
     changes = {"market.price_per_mwh": [1, 3, 2], "reservoirs.lake.initial_hm3": 5}
     case = one_lake(changes | {"inflows": {"shares": {"total": {"lake": 1}}, "model": SKEWED}})
     gates = (case.replace({"outlets.dam.spillway_m3s": size}) for size in (20, 1e6))
-    narrow, wide = (policies.SDP().fit(river).table_score for river in gates)
+    narrow, wide = (policies.SDP().fit(own).table_score for own in gates)
     assert wide == pytest.approx(narrow, rel=1e-3)
 
 
@@ -181,3 +186,51 @@ def test_among_equal_releases_it_takes_those_of_the_other_planners(floods):
         for name in ("sdp", "mpc")
     )
     np.testing.assert_allclose(ours, theirs, atol=0.01)
+
+
+def test_a_new_kind_of_state_gets_an_axis_or_is_named_as_left_out(monkeypatch):
+    """The simulator knows this one, and the tables do not. Its 5 hm3 are sold at the best price."""
+    monkeypatch.delitem(river._FEATURES, LICENCE_USED)
+    licence = {"max_hm3": 5, "price_per_hm3": 5000}
+    case = one_lake({"market.price_per_mwh": [1, 3, 2], "outlets.dam.volume_limit": licence})
+    sdp = assert_it_earns_and_states(case, 3 * 5 * HOURS / HM3)
+    assert "licence_used_hm3:dam" in sdp.release_table() and not sdp.notes
+    assert policies.SDP(coarse=True).fit(case).notes == ["its tables leave out licence_used_hm3."]
+    with pytest.raises(UnsuitableCaseError, match="leave out too much"):
+        coarse_tables(hydro_env.Codec(case), 0)
+
+
+@pytest.fixture
+def priced_by(monkeypatch):
+    """Water for one of two days. The model's second series scales the price."""
+    declared = [Series(INFLOW, "river"), Series(PRICE_FACTOR, "market")]
+    for module in (layout, codec):
+        monkeypatch.setattr(module, "declare_series", lambda case: declared)
+    return lambda kind, **sites: daily(
+        [1, 1],
+        reservoirs={"lake": {"capacity_hm3": 2, "initial_hm3": 1}},
+        outlets={"plant": {"from": "lake", **turbine(1, 1)}},
+        inflows={
+            "shares": {"river": {"lake": 1}, "market": {"lake": 1}},
+            "model": {"kind": kind, "sites": sites},
+        },
+    ).replace({"calendar.timing": "inflow-first"})
+
+
+def test_the_tables_hold_the_listed_outcomes_of_a_price(priced_by):
+    """It sells at 2.5, and else waits for the mean of 1.5."""
+    sdp = policies.SDP().fit(priced_by("outcomes", river=[[0, 0]], market=[[0.5, 2.5]]))
+    assert [sdp.table_score, sdp.expected_score] == pytest.approx([2, 2], rel=1e-4)
+    assert not sdp.notes and not sdp.release_table()["inflow_m3s"].any()
+
+
+def test_a_price_is_no_part_of_the_inflows_score(priced_by):
+    flow, price = ({"mean_m3s": mean, "ar": [0.5], "noise": 0.1} for mean in (1, 2))
+    sdp = policies.SDP(coarse=True).fit(priced_by("arma", river=flow, market=price))
+    assert sdp.notes == ["its tables leave out the randomness of price_factor:market."]
+    np.testing.assert_allclose(sdp._rule.chain.realisations[..., 1], 2, rtol=1e-6)
+
+
+def test_coarse_tables_are_fitted_once_however_they_are_asked_for():
+    first, second = (hydro_env.Codec(one_lake()) for _ in range(2))
+    assert coarse_tables(first, 0) is fitted_tables(second, 0, coarse=True, textbook=None)
