@@ -134,26 +134,29 @@ class SDP(TablePolicy):
             return Estimate(mean, mean, mean)
         count = min(max(_DECISIONS // codec.timeline.steps, _FEWEST_EPISODES), _MOST_EPISODES)
         keys = fitting_keys(self.seed + 1, count)  # not those of the fit
-        episodes = episodes_along(codec, *(drawn := process.draw(keys)))
+        drawn = process.draw(keys)
+        episodes = episodes_along(codec, *drawn)
         trace = episodes.trace(acting(player.act))
         if isinstance(process, YearProcess):  # whole years are not forecast from what was seen
             return Estimate(**mean_interval(trace.scores))
         scores = trace.scores - control_variate(self._worth, episodes, keys, trace)
         # The step before the episode is random too, and tells of those to come.
         others = process.draw(fitting_keys(self.seed + 2, count * _DRAWS_OF_THE_START))
-        real, usual = map(self._worth_at_start, (drawn, others))
+        real, usual = self._value_at_start(*drawn), self._value_at_start(*others)
         return Estimate(**mean_interval(scores - real + usual.reshape(count, -1).mean(1)))
 
-    def _worth(self, step: int, rivers: Array, _: Process, latest: Array, states: Array) -> Array:
-        """`WaterValues.worth`, from the tables. Its own model cannot read the case's states."""
+    def _value(self, step: int, rivers: Array, latest: Array, model_states: Array) -> Array:
+        """`Rule.value` in the case's episodes, whose model states mean nothing to another model."""
         rivers = rivers[:, self._small.rows] if self._small else rivers
-        values = self._rule.value(step + 1, rivers, latest, None if self.model else states)
-        return self.case.discount * values
+        return self._rule.value(step, rivers, latest, None if self.model else model_states)
 
-    def _worth_at_start(self, drawn: tuple[Array, Array]) -> Array:
-        latest, states = (rows[0].T for rows in drawn)
-        rivers = np.tile(self.codec.layout.initial_state(), (len(latest), 1))
-        return self._worth(-1, rivers, self.case.process(), latest, states) / self.case.discount
+    def _value_at_start(self, realisations: Array, model_states: Array) -> Array:
+        rivers = np.tile(self.codec.layout.initial_state(), (realisations.shape[2], 1))
+        return self._value(0, rivers, realisations[0].T, model_states[0].T)
+
+    def _worth(self, step: int, rivers: Array, _: Process, latest: Array, states: Array) -> Array:
+        """The tables, in the form of `WaterValues.worth`."""
+        return self.case.discount * self._value(step + 1, rivers, latest, states)
 
     def release_table(self) -> "pd.DataFrame":
         """The best settings by step, latest inflow seen and state."""

@@ -20,8 +20,7 @@ from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.scored import ScoredProcess
 from hydro_env.uncertainty.storm_process import StormProcess
 from policies.values.markov import ScoreChain
-from policies.values.wetness import Axes as Axes  # TEMPORARY
-from policies.values.wetness import index_lines, sampled_episodes, wetness_ahead
+from policies.values.wetness import Axes, index_lines, sampled_episodes, wetness_ahead
 
 _DRIEST, _WETTEST = -3.0, 4.25  # normal scores
 _LEVEL_REACH = 0.8  # times the number of levels less one, in standard deviations
@@ -68,9 +67,6 @@ class Lattice(ScoreChain):
         lattice = cls(process, layout, axes.scores.shape[1], len(axes.levels), seed)
         lattice.axes = axes
         return lattice
-
-    def forget_sample(self) -> None:  # TEMPORARY
-        pass
 
     def _lost_in_time(self) -> list[str]:
         kept = "two indices" if self.levels > 1 else "the latest flow"

@@ -48,10 +48,6 @@ class MarkovChain(ABC):
     def classes(self) -> int:
         return int(self.realisations.shape[1])
 
-    @property
-    def flows(self) -> Array:  # TEMPORARY
-        return self.realisations
-
     @abstractmethod
     def transition(self, row: int) -> Array:
         """P, for this row's nodes."""

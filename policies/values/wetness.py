@@ -88,9 +88,6 @@ class Axes:
         return lines, offsets if offsets.size else np.zeros((len(sample), 1))
 
 
-Indices = np.asarray  # TEMPORARY
-
-
 def index_lines(states: Array, scores: Array, wetness: Array) -> Array:
     """A row's `index_weights`, from samples of its state (state, episodes) and of the two aims."""
     lines = least_squares(states, np.stack([scores, wetness]))
@@ -106,18 +103,14 @@ def index_lines(states: Array, scores: Array, wetness: Array) -> Array:
 def wetness_ahead(layout: Layout, process: Process, realisations: Array) -> Array:
     """The aim of the second index (rows, episodes), for sampled episodes.
 
-    Its horizon is the time in which mean inflows fill the lakes, or a quarter of the episode.
+    Its horizon is the time in which mean inflows fill the lakes, or a quarter of the episode if
+    less. The last row, with nothing ahead of it, means nothing.
     """
     live = sum(lake.capacity_hm3 - lake.minimum_hm3 for lake in layout.lakes.values())
     mean_m3s = np.abs(process.usual_flows[:, layout.inflows]).sum(1).mean()
     per_step = mean_m3s * process.timeline.step.days * 0.0864
     horizon = max(min(live / (per_step or np.inf), process.timeline.steps / 4), 1.0)
     flows = realisations[:, layout.inflows].sum(1) - process.floors[layout.inflows].sum()
-    return log_flow_ahead(flows, horizon)
-
-
-def log_flow_ahead(flows: Array, horizon: float) -> Array:
-    """The logarithm above, of flows (rows, episodes) over their floor. The last row is idle."""
     ahead, total, weight = np.ones_like(flows), np.zeros(flows.shape[1]), 0.0
     for row in reversed(range(len(flows) - 1)):
         total, weight = flows[row + 1] + (1 - 1 / horizon) * total, 1 + (1 - 1 / horizon) * weight

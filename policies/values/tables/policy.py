@@ -67,9 +67,6 @@ class TablePolicy(BatchPolicy):
             fitting = self._fitting()
             self._rule = fitting.even_rule() if self.coarse else fitting.best_rule()
 
-    def trials_on(self, codec: Codec) -> int:  # TEMPORARY
-        return self.fitting_for(codec, 0).even_work()
-
     def _fitting(self) -> Fitting:
         return self.fitting_for(self._small.twin if self._small else self.codec, self.seed)
 
