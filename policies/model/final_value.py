@@ -1,8 +1,12 @@
-"""What a state is worth at the end of a plan, as concave piecewise-linear functions."""
+"""What a state is worth at the end of a plan, as concave piecewise-linear functions.
+
+    value(state) = sum over groups of  min over the group's cuts of  intercept + slope @ state
+
+The case's own final value has a group for each lake. `WaterValues` give one group for every step.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -126,13 +130,6 @@ class ValuesWithInflows(WaterValues):
         shifts = (known - self.means[step]) @ self.on_inflows[step].T
         slopes = np.broadcast_to(self.slopes[step], (len(states), *self.slopes.shape[1:]))
         return Cuts.single(self.intercepts[step] + shifts, slopes)
-
-
-class ValuesWater(Protocol):
-    """A fitted method that can lend its water values to a rolling policy."""
-
-    @property
-    def water_values(self) -> WaterValues: ...
 
 
 def upper_hull(x: Array, y: Array) -> tuple[Array, Array]:

@@ -177,11 +177,12 @@ def test_a_limit_that_it_pays_to_break_is_left_to_its_price(tmp_path):
     chosen, guarded = (Chance(directions=64, priced_limits=n).fit(case) for n in (None, []))
     assert chosen.left_to_prices == ["lake.max_storage"] and not guarded.left_to_prices
     assert any("does not cover lake.max_storage" in note for note in chosen.notes)
-    assert sum(play(case, chosen, s)[0] - play(case, guarded, s)[0] for s in range(3)) > 0
+    scores = [play(case, chosen, seed)[0] for seed in range(3)]
+    assert sum(scores) > sum(play(case, guarded, seed)[0] for seed in range(3))
     chosen.save(tmp_path / "chosen.npz")
     named = Chance(directions=64, priced_limits=["lake"]).fit(case)
     for same in (load(tmp_path / "chosen.npz"), named):
-        assert play(case, same)[0] == play(case, chosen)[0]
+        assert play(case, same)[0] == scores[0]
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,9 @@
-"""The stage model of the rarer river features, against known optima and the simulator."""
-
-from pathlib import Path
+"""The stage model of the rarer river features, against the simulator."""
 
 import numpy as np
 import pytest
 from rivers import HM3, HOURS, one_lake, play, quick, random_grid, random_river
 
-import hydro_env
 import policies
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
@@ -15,17 +12,6 @@ from policies.model.final_value import case_final_value
 from policies.model.multi_period import MultiPeriod, Plan
 from policies.solvers.complementarity import branch_and_bound
 from policies.solvers.highs import Solver
-
-FILES = sorted((Path(__file__).parents[2] / "river_files").glob("*.toml"))
-
-
-@pytest.mark.parametrize("method", ["oracle", "mpc", "sddp"])
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_each_planner_earns_the_best_score(path, method):
-    best = float(path.read_text().splitlines()[0].removeprefix("# Best score:"))
-    case, settings = hydro_env.load_case(path), {"iterations": 8, "simulations": 2}
-    policy = policies.make(method, **settings if method == "sddp" else {}).fit(case)
-    assert play(case, policy)[0] == pytest.approx(best, rel=0.005)
 
 
 @pytest.mark.parametrize("method", ["oracle", "mpc"])

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from rivers import expected_score, random_grid, random_river, textbook
@@ -6,21 +8,30 @@ import policies
 from policies import Hedging, ScenarioTree, solve_tree
 
 
+@cache
 def instance(seed):
     case = (random_river if seed % 3 else random_grid)(seed, steps=6)
     paths = case.inflows.model.sample(case.calendar.start, 6, 40, step=str(case.calendar.step))
     return case, ScenarioTree.reduced(paths, (2, 2, 2), (1 + seed % 2, 3, 2))
 
 
+@cache
+def extensive(seed, **aims):
+    return solve_tree(*instance(seed), **aims)
+
+
 @pytest.mark.parametrize(
-    ("seed", "aims"),
-    [*((seed, {}) for seed in range(6)), (7, {"tail": 0.3}), (9, {"tail": 0, "weight": 0.3})],
+    ("seed", "aims", "bundles"),
+    [
+        *((seed, {}, bundles) for seed in range(6) for bundles in (None, False)),
+        (7, {"tail": 0.3}, None),  # under a risk, both settings hedge single scenarios
+        (9, {"tail": 0, "weight": 0.3}, False),
+    ],
 )
-@pytest.mark.parametrize("bundles", [None, False])
 def test_it_closes_in_on_the_extensive_form_with_a_feasible_plan(seed, aims, bundles):
     case, tree = instance(seed)
     assert np.ptp(tree.probabilities[tree.scenarios[:, -1]]) > 0
-    optimum = solve_tree(case, tree, **aims).bound
+    optimum = extensive(seed, **aims).bound
     settings = Hedging(workers=1, gap=1e-3, disagreement=0, bundles=bundles)
     plan, slack = solve_tree(case, tree, **aims, hedging=settings), 1e-5 * abs(optimum)
     assert plan.stop_reason == "the gap is closed"
@@ -63,7 +74,7 @@ def test_neither_units_nor_workers_change_the_course():
 
 def test_it_solves_a_tree_whose_extensive_form_does_not_fit_in_memory(monkeypatch):
     case, tree = instance(1)
-    exact = solve_tree(case, tree)
+    exact = extensive(1)
     free_numbers = 200 * exact._plan.periods.columns.size
 
     def check_memory(numbers, what, advice):
@@ -91,7 +102,7 @@ def test_the_warm_start_of_bundles_closes_a_gap_that_single_scenarios_leave(seed
         for bundles in (True, False)
     )
     assert (bundled.stop_reason, single.stop_reason) == ("the gap is closed", "the iteration limit")
-    assert bundled.value == pytest.approx(solve_tree(case, tree).bound, rel=1e-4)
+    assert bundled.value == pytest.approx(extensive(seed).bound, rel=1e-4)
 
 
 def test_bundles_refuse_a_risk_other_than_the_mean():
