@@ -25,7 +25,6 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.layout import Layout
-from hydro_env.simulator.tables import final_value_points
 from hydro_env.spec import unknown
 from policies.model.algebra import Draft, Linear
 from policies.model.final_value import Cuts, case_final_value
@@ -182,28 +181,3 @@ def falls_back(plan: Plan) -> bool:
     violations = plan.x[plan.periods.columns[:, model.penalty > 0]]
     largest = max(lake.capacity_hm3 for lake in model.layout.lakes.values())
     return bool(violations.max(initial=0) > _NOISE * largest)
-
-
-# OLD NAMES
-DEAR, keeps_margins = _BIG_M, has_big_m_penalties
-_STEEP = 1e4  # times the cheapest price
-
-
-def has_steep_prices(codec: Codec) -> bool:
-    """Whether some penalty on one hm3 is far above what one hm3 earns or costs elsewhere."""
-    case, tables, money = codec.case, codec.simulator().tables, codec.case.market.reward_unit
-    penalties = [np.abs(tables.links["spill_price"]).max()]
-    for limit, prices in zip(codec.layout.limits, tables.limits["price"].T, strict=True):
-        penalties.append(prices.max() * (_steepest(limit.damage.points) if limit.damage else 1))
-    earnings = [np.abs(tables.links["benefit"]).max()]
-    earnings += [_steepest(final_value_points(lake)) / money for lake in case.lakes.values()]
-    per_mwh = max(tables.steps["surplus_price"].max(), tables.steps["shortfall_price"].max())
-    for outlet in case.outlets.values():
-        if outlet.turbine:
-            earnings.append(per_mwh * _steepest(outlet.turbine.points) * 1e6 / 3600)
-    cheapest = min((price for price in penalties + earnings if price > 0), default=np.inf)
-    return bool(max(penalties) > _STEEP * cheapest)
-
-
-def _steepest(curve: tuple[Array, Array]) -> float:
-    return float(np.abs(np.diff(curve[1]) / np.diff(curve[0])).max())

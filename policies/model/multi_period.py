@@ -280,8 +280,6 @@ class MultiPeriod:
             return holding_prices(self.program, self.complementarity, plan.x)
         return None
 
-    switches, switch_prices = complementarity, complementarity_prices  # OLD NAME
-
     def shifted_basis(self, earlier: "MultiPeriod", basis: Basis) -> Basis | None:
         """The basis of the programme that began a step earlier, moved up a step, if it fits."""
         if self.is_large or earlier.is_large or earlier.model.variables != self.model.variables:
@@ -340,8 +338,6 @@ class Plan:
     def violates_complementarity(self) -> bool:
         violations = np.minimum(self["unwanted"], self["slack"])
         return bool((violations > self.periods.tolerance_hm3).any())
-
-    chain, breaks_a_switch = property(lambda s: s.periods), violates_complementarity  # OLD NAME
 
     def falls_short_of(self, other: "Plan") -> bool:
         """Whether it is worse than another plan by more than the solver's precision."""

@@ -196,8 +196,6 @@ class StageModel:
         own = self.reward + self.penalty
         return float(max(np.abs(own).max(), np.abs(water_values).max())) or 1.0
 
-    dearest = largest_price  # OLD NAME
-
     def reward_at(self, realisations: Array) -> Array:
         """`reward` for these realisations (steps, series)."""
         if (row := self.layout.series_row(PRICE_FACTOR)) < 0:
