@@ -24,7 +24,6 @@ from policies.core.settings import with_settings
 from policies.core.simulation import mean_interval
 from policies.values.control_variate import control_variate
 from policies.values.lattice import Lattice
-from policies.values.tables.first_format import _with_their_grid
 from policies.values.tables.fitting import episodes_along, every_path
 from policies.values.tables.grid import Axis, Grid, Route
 from policies.values.tables.policy import TablePolicy
@@ -221,9 +220,6 @@ class SDP(TablePolicy):
         return arrays
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
-        if "choices" in arrays:
-            header = {"case": self.case.to_dict(), "settings": vars(self)}
-            arrays = _with_their_grid(header, arrays)
         if (version := int(arrays["version"])) != _VERSION:
             raise ValueError(
                 f"its tables have version {version}, and this release reads {_VERSION}"
