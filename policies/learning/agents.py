@@ -24,6 +24,7 @@ from hydro_env.case import CaseLike
 from hydro_env.envs.scaling import usual_settings
 from hydro_env.memory import check_memory
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import UnsuitableCaseError
 from policies.core.fitting import Report, listening
@@ -175,8 +176,8 @@ class Agent(Learner):
         finally:
             torch.set_num_threads(threads)
 
-    def _apply(self, weights: Weights, observations: Array) -> Array:
-        values = scaled_inputs(self.codec, weights, observations)
+    def _apply(self, weights: Weights, observations: Array, step: int, timeline: Timeline) -> Array:
+        values = scaled_inputs(self.codec, weights, observations, step, timeline)
         for index in range(len(self.layers)):
             values = dense(weights[f"layer_{index}"], values)
             values = np.maximum(values, 0) if self._is_squashed else np.tanh(values)

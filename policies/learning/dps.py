@@ -10,7 +10,6 @@ water in transit, the hat functions, and whatever never varies.
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,10 @@ from pydantic import Field
 
 from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.clock import clock_size
-from hydro_env.simulator.episodes import Episodes, acting
+from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.variables import IN_TRANSIT
+from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import UnsuitableCaseError
 from policies.core.fitting import Report
@@ -82,8 +82,7 @@ class DPS(Learner):
             }
 
         def costs_of(points: Array, keys: Array) -> Array:
-            episodes = launcher.launch(keys)[0].select(copies)
-            scores = episodes.scores(acting(partial(self._apply, rules(points))))
+            scores = self._scores(rules(points), launcher.launch(keys)[0].select(copies))
             return np.asarray(-scores.reshape(len(points), -1).mean(1))
 
         copies, means = np.tile(np.arange(self.episodes), self.population), []
@@ -129,11 +128,11 @@ class DPS(Learner):
         means, spreads = means[order[inputs]], 1 / factors[order[inputs]]
         return {"inputs": inputs, "is_log": is_log, "means": means, "spreads": spreads}
 
-    def _apply(self, weights: Weights, observations: Array) -> Array:
+    def _apply(self, weights: Weights, observations: Array, step: int, timeline: Timeline) -> Array:
         """The observations are split evenly among the rules that `weights` holds."""
-        inputs = scaled_inputs(self.codec, weights, observations)
+        inputs = scaled_inputs(self.codec, weights, observations, step, timeline)
         outputs = _radial(inputs, weights["outputs"], weights["centres"], weights["sharpness"])
-        return to_actions(self.codec, outputs, observations)
+        return to_actions(self.codec, outputs, step, timeline)
 
 
 @compiled

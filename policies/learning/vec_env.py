@@ -135,8 +135,8 @@ class Corrections(VecEnvWrapper):
         return self._observe(observations)
 
     def _observe(self, observations: Any) -> Array:
-        self._observations = observations
-        inputs = scaled_inputs(self._codec, self._scaling, observations)
+        self._observations, now = observations, self._shadow
+        inputs = scaled_inputs(self._codec, self._scaling, observations, now.step, now.timeline)
         return inputs.T.astype(np.float32, order="C")
 
     def step_async(self, actions: Array) -> None:

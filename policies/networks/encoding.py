@@ -18,7 +18,6 @@ from hydro_env.simulator.clock import clock_entries, clock_size
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.timeline import Timeline
-from policies.core.base import moments
 from policies.values.tables.grid import kinks
 
 Weights = dict[str, Array]
@@ -75,21 +74,21 @@ def scaling_for(episodes: Episodes) -> Weights:
     return {"means": np.r_[middles, means], "factors": np.r_[1 / reaches, factors]}
 
 
-def scaled_inputs(codec: Codec, scaling: Weights, observations: Array) -> Array:
-    """The inputs (entries, episodes) for a batch of observations, by a `scaling_for`.
+def scaled_inputs(
+    codec: Codec, scaling: Weights, observations: Array, step: int, timeline: Timeline
+) -> Array:
+    """The inputs (entries, episodes) for observations at one step, by a `scaling_for`.
 
     A smaller network's scaling lists its own `inputs`, as entries of the observation and then of
     the schedules, with their `is_log`, `means` and `spreads`, and perhaps a `limit` on the result.
     """
-    width = observations.shape[1]
-    known = np.empty((width + schedules(codec, codec.timeline).shape[1], len(observations)))
-    known[:width] = observations.T
-    for rows, step, timeline in moments(codec, observations):
-        known[width:, rows] = schedules(codec, timeline)[step, :, None]
+    planned = schedules(codec, timeline)[step, :, None]
+    known = np.vstack([observations.T, np.broadcast_to(planned, (len(planned), len(observations)))])
     if "inputs" in scaling:
         chosen, is_log = known[scaling["inputs"]], scaling["is_log"]
         chosen[is_log] = log_flows(chosen[is_log])
-        chosen = (chosen - scaling["means"][:, None]) / scaling["spreads"][:, None]
+        chosen -= scaling["means"][:, None]
+        chosen *= 1 / scaling["spreads"][:, None]
         return chosen.clip(-scaling["limit"], scaling["limit"]) if "limit" in scaling else chosen
     sizes = clock_size(codec.timeline.step), codec.layout.state_size, len(codec.layout.series)
     clocks, river, series, others = np.split(known, np.cumsum(sizes))
@@ -111,11 +110,9 @@ def kink_actions(codec: Codec, timeline: Timeline) -> Array:
     return stops
 
 
-def to_actions(codec: Codec, outputs: Array, observations: Array) -> Array:
-    """The actions (episodes, controls) for outputs (controls, episodes), which are overwritten."""
-    for rows, step, timeline in moments(codec, observations):
-        outputs[:, rows] = with_dead_bands(outputs[:, rows], kink_actions(codec, timeline)[step])[0]
-    return outputs.clip(-1, 1).T
+def to_actions(codec: Codec, outputs: Array, step: int, timeline: Timeline) -> Array:
+    """The actions (episodes, controls) for outputs (controls, episodes)."""
+    return with_dead_bands(outputs, kink_actions(codec, timeline)[step])[0].clip(-1, 1).T
 
 
 @compiled

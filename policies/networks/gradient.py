@@ -31,6 +31,7 @@ from hydro_env.simulator.episodes import Episodes, Trace
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
 from hydro_env.simulator.tables import IDLE_SHARE
+from hydro_env.timeline import Timeline
 from policies.core.fitting import Report
 from policies.core.sampling import WetYears
 from policies.core.settings import with_settings
@@ -109,14 +110,14 @@ class GradientNetwork(Learner):
                 straight[control, 1 + layout.nodes[outlet.source]] = 0.2
         return [matrix.astype(np.float32) for matrix in (*hidden, last, straight)]
 
-    def _apply(self, weights: Weights, observations: Array) -> Array:
-        values = inputs = encoding.scaled_inputs(self.codec, weights, observations)
+    def _apply(self, weights: Weights, observations: Array, step: int, timeline: Timeline) -> Array:
+        values = inputs = encoding.scaled_inputs(self.codec, weights, observations, step, timeline)
         depth = len(self.layers)
         for index in range(depth):
             values = np.maximum(dense(weights[f"layer_{index}"], values), 0)
         actions = dense(weights[f"layer_{depth}"], values)
         actions += dense(weights[f"layer_{depth + 1}"], inputs)
-        return encoding.to_actions(self.codec, actions, observations)
+        return encoding.to_actions(self.codec, actions, step, timeline)
 
 
 class Pass(NamedTuple):
@@ -133,7 +134,9 @@ def play(matrices: list[Array], scaling: Weights, episodes: Episodes) -> Pass:
     codec, steps, count = episodes.codec, episodes.steps, len(episodes.members)
     size, controls, kind = codec.layout.state_size, len(codec.controls), matrices[0].dtype
     means, factors = scaling["means"][:, None], scaling["factors"][:, None]
-    layers = [np.ones((steps, matrix.shape[1], count), kind) for matrix in matrices[:-1]]
+    layers = [np.empty((steps, matrix.shape[1], count), kind) for matrix in matrices[:-1]]
+    for layer in layers:
+        layer[:, 0] = 1
     layers[0][:, 1 + size :] = (encoding.given_inputs(episodes) - means[size:]) * factors[size:]
     actions, band_shares = np.empty((2, steps, controls, count))
     kinks = encoding.kink_actions(codec, episodes.timeline)
@@ -213,8 +216,9 @@ def _slopes_of_step(
     once, and the moves are valued at its prices.
     """
     codec, simulator, count = episodes.codec, episodes.simulator, states.shape[1]
-    moves, before, tried = _probes(states, actions, codec.state_units, lowest)
-    after, realisation = before.copy(), _blocks(episodes.realisations[step + 1], tried.shape[1])
+    moves, after, tried = _probes(states, actions, codec.state_units, lowest)
+    before = after.copy() if simulator.dispatch else after
+    realisation = _blocks(episodes.realisations[step + 1], tried.shape[1])
     requests = codec.requests(tried.T, tried.T.shape)
     results = simulator.step(step, after, realisation, requests, settled=False)
     if simulator.dispatch:

@@ -2,17 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case
-from hydro_env.simulator.episodes import acting
+from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys, keys_of
-from policies.core.base import Policy
+from policies.core.base import Policy, moments
 from policies.core.fitting import Report, on_one_thread, reporting
 from policies.networks.encoding import Weights
 
@@ -47,8 +47,7 @@ class Learner(Policy):
         shown = keys_of(curve_seeds(self.case))
 
         def mean_score(weights: Weights, keys: Array) -> float:
-            (episodes,) = launcher.launch(keys)
-            return float(episodes.scores(acting(partial(self._apply, weights))).mean())
+            return float(self._scores(weights, launcher.launch(keys)[0]).mean())
 
         def checkpoint(steps: int, weights: Weights) -> None:
             saved.append(weights)
@@ -67,7 +66,15 @@ class Learner(Policy):
     def _train(self, checkpoint: Checkpoint, report: Report) -> None: ...
 
     @abstractmethod
-    def _apply(self, weights: Weights, observations: Array) -> Array: ...
+    def _apply(self, weights: Weights, observations: Array, step: int, timeline: Timeline) -> Array:
+        """The actions for a batch of observations that stand at one step."""
+
+    def _scores(self, weights: Weights, episodes: Episodes) -> Array:
+        def decide(now: Episodes) -> Array:
+            actions = self._apply(weights, now.observe(), now.step, now.timeline)
+            return self.codec.requests(actions, actions.shape)
+
+        return episodes.scores(decide)
 
     @property
     def learning_curve(self) -> "pd.DataFrame":
@@ -85,5 +92,8 @@ class Learner(Policy):
 
     def act(self, observation: Array) -> Array:
         self.codec.split(observation)
-        actions = self._apply(self._weights, np.atleast_2d(observation)).astype(np.float32)
+        batch = np.atleast_2d(observation)
+        actions = np.empty((len(batch), len(self.codec.controls)), np.float32)
+        for rows, step, timeline in moments(self.codec, batch):
+            actions[rows] = self._apply(self._weights, batch[rows], step, timeline)
         return actions if np.ndim(observation) == 2 else actions[0]

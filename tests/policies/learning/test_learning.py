@@ -48,7 +48,8 @@ def test_an_agent_acts_as_stable_baselines3_would(name, monkeypatch):
     policy._algorithm = lambda *given, **more: made.append(algorithm(*given, **more)) or made[0]
     observation = make_env(random_river(3)).reset(seed=0)[0]
     action, model = policy.fit(random_river(3)).act(observation), made[0][0]
-    inputs = scaled_inputs(policy.codec, policy.to_arrays(), observation[None]).T
+    codec = policy.codec
+    inputs = scaled_inputs(codec, policy.to_arrays(), observation[None], 0, codec.timeline).T
     theirs = policy._corrected(model.predict(inputs, deterministic=True)[0], observation[None])
     np.testing.assert_allclose(action, theirs[0], atol=1e-5)
 
