@@ -1,13 +1,7 @@
 """The operating rule of `policies.rules`, tuned by simulation."""
 
-import math
-from typing import Any
-
-from pydantic import Field
-
 from policies.core.settings import with_settings
 from policies.rules import OperatingRule
-from policies.rules.tuning import GENERATIONS
 
 
 @with_settings
@@ -27,16 +21,3 @@ class SOP(OperatingRule):
     """
 
     tune: bool = True
-    generations: int = Field(default=GENERATIONS, ge=1)
-
-    def prepare(self) -> None:
-        super().prepare()
-        if self.tune:
-            self.tune_parameters(self.generations)
-
-    @property
-    def depends_on_seed(self) -> bool:
-        return self.tune
-
-    def shorter_fit(self, share: float) -> dict[str, Any]:
-        return {"generations": math.ceil(share * self.generations)} if self.tune else {}

@@ -78,16 +78,14 @@ class Fitting:
 
     def _guide(self) -> Policy:
         if self._codec.case.grid:  # a network would take an hour there
-            return OperatingRule()
+            return OperatingRule(tune=True, generations=math.ceil(self._effort / 2 * GENERATIONS))
         share = _GUIDE_EFFORT * self._effort * min(4 * self._solves / _MOST_SOLVES, 1)
         return GradientNetwork(effort=share)
 
     def _linear(self, report: Report) -> LinearPenalty:
         with listening(lambda share: report(share / 4)):
-            guide = self._guide().fit(self._codec.case, self._seed)
-            if isinstance(guide, OperatingRule):
-                guide.tune_parameters(math.ceil(self._effort / 2 * GENERATIONS))
-        penalty, solves = LinearPenalty(guide), math.ceil(self._solves * self._effort)
+            penalty = LinearPenalty(self._guide().fit(self._codec.case, self._seed))
+        solves = math.ceil(self._solves * self._effort)
         penalty.train(solves, self._seed, lambda share: report((1 + 3 * share) / 4))
         return penalty
 

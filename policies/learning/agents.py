@@ -129,9 +129,8 @@ class Agent(Learner):
         plain = make_vec_env(self.case, self._envs, self.seed, initial_fill=self.initial_fill)
         scaling = scaling_for(Launcher(self.case).launch(fitting_keys(self.seed, 256))[0])
         generations = min(math.ceil(self._steps / _STEPS_PER_GENERATION), GENERATIONS)
-        self._rule = OperatingRule().fit(self.case, self.seed)
         with listening(lambda share: None):
-            self._rule.tune_parameters(generations)
+            self._rule = OperatingRule(tune=True, generations=generations).fit(self.case, self.seed)
         scaling["rule"] = self._rule.to_arrays()["parameters"]
         gamma = self.case.discount * (1 - 1 / (self.horizon or _HORIZON))
         import torch

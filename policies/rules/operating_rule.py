@@ -10,8 +10,9 @@ Each segment of its power curve runs when the price, times the segment's share o
 efficiency, is above that. A pump runs when the price is below a threshold of the same form.
 """
 
+import math
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -28,7 +29,7 @@ from policies.core.base import BatchPolicy
 from policies.core.settings import with_settings
 from policies.rules.cascade import DRAWDOWN, HEDGING, RELEASE, RULE_CURVE, Cascade
 from policies.rules.load import CarryOut, LoadFollower, is_large
-from policies.rules.tuning import tune
+from policies.rules.tuning import GENERATIONS, tune
 
 _KNOTS, _LARGEST_RELEASE = 6, 3.0
 _SIZE = RULE_CURVE + _KNOTS  # a reservoir's parameters: the kernel's, with knots for its rule curve
@@ -54,12 +55,14 @@ class _Season(NamedTuple):
 
 @with_settings
 class OperatingRule(BatchPolicy):
-    """`fit` gives the plain rule, at once and whatever the seed. See `SOP` for the settings."""
+    """`SOP`, which describes the settings, but by default untuned and so fitted at once."""
 
     rule: Literal["plain", "hedged", "curves"] | None = None
+    tune: bool = False
     release: float = Field(default=1.0, ge=0, le=_LARGEST_RELEASE)
     hedging: float = Field(default=0.5, ge=0, le=1)
     rule_curves_hm3: dict[str, Amount] = Field(default_factory=dict)
+    generations: int = Field(default=GENERATIONS, ge=1)
 
     def prepare(self) -> None:
         reservoirs, follower = self.case.reservoirs, self._follower
@@ -71,6 +74,8 @@ class OperatingRule(BatchPolicy):
         if follower:
             parts.append(follower.first_parameters(self.codec))
         self.from_arrays({"parameters": np.concatenate(parts)})
+        if self.tune:
+            self._tune()
 
     @property
     def _follower(self) -> "type[Thresholds | LoadFollower] | None":
@@ -92,8 +97,7 @@ class OperatingRule(BatchPolicy):
             one[[RELEASE, DRAWDOWN]] = 0
         return one
 
-    def tune_parameters(self, generations: int) -> None:
-        """Improve the fitted rule on sampled episodes."""
+    def _tune(self) -> None:
         names, follower = list(self.case.reservoirs), self._follower
         # Reservoirs of one kind share a rule. Few episodes on a grid can settle only two rules.
         kinds = [is_large(self.codec, n) if self.case.grid else k for k, n in enumerate(names)]
@@ -107,10 +111,18 @@ class OperatingRule(BatchPolicy):
             rounds = [np.where(is_threshold, ties, -1)] * _RESTARTS
             rounds.append(np.where(is_threshold, -1, ties))
         # The rule for a load starts near its best, and has many small corrections to find.
-        search = (2 * generations, _NEAR) if follower is LoadFollower else (generations, _FAR)
+        length, spread = (2, _NEAR) if follower is LoadFollower else (1, _FAR)
+        search = length * self.generations, spread
         for done, moved in enumerate(rounds):
             start, seed = self._parameters, self.seed + done * 2**32
             self._parameters: Array = tune(self.codec, self._requests, start, moved, seed, *search)
+
+    @property
+    def depends_on_seed(self) -> bool:
+        return self.tune
+
+    def shorter_fit(self, share: float) -> dict[str, Any]:
+        return {"generations": math.ceil(share * self.generations)} if self.tune else {}
 
     @property
     def notes(self) -> list[str]:

@@ -12,7 +12,7 @@ from certificates import (
     solved,
     wild_linear,
 )
-from rivers import OPTIMA, spell_river, textbook
+from rivers import OPTIMA, random_grid, spell_river, textbook
 from small_trees import brute_force, small_tree
 
 import hydro_env
@@ -115,6 +115,16 @@ def test_no_search_beats_the_recursion_where_it_is_tightest(initial_hm3, most):
         bound, charges = relaxation.solve(episode, 0, paths)
         best = paths.requests[..., [(paths.scores - charges).argmax()]]
     assert 0 <= slack(relaxation, episode, best) < most * abs(bound)
+
+
+def test_on_a_grid_the_guide_is_the_tuned_rule_and_is_stored():
+    case = random_grid(1, steps=2)
+    fitting, keys = Fitting(hydro_env.Codec(case), 0, effort=0.02), np.arange(2, dtype=np.uint64)
+    trained, (episodes,) = fitting._linear(lambda share: None), Launcher(case).launch(keys)
+    restored = fitting.from_arrays(fitting.to_arrays(trained))
+    ours, theirs = (solved(own, episodes, own.guide) for own in (trained, restored))
+    np.testing.assert_array_equal(ours, theirs)
+    assert trained.guide.tune and (ours[0] >= ours[2] - ours[1]).all()
 
 
 def test_the_recursion_is_not_used_where_a_price_is_random(monkeypatch):

@@ -1,6 +1,6 @@
 import subprocess
 import sys
-from functools import partial
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -29,9 +29,8 @@ SHORT = hydro_env.load_case("firm-energy", {"calendar.steps": 20})
 )
 @pytest.mark.slow
 def test_brief_training_beats_random_and_the_untrained_start(learner, monkeypatch):
-    poor_rule = partial(OperatingRule, rule="plain", release=0.6)
-    monkeypatch.setattr("policies.learning.agents.OperatingRule", poor_rule)
-    monkeypatch.setattr(OperatingRule, "tune_parameters", lambda *_: None)
+    poor = {"rule": "plain", "release": 0.6}
+    monkeypatch.setattr("policies.learning.agents.OperatingRule", lambda **_: OperatingRule(**poor))
     case = SHORT.replace({"outlets.plant.typical_m3s": 30})  # so that an untrained agent is poor
     result = evaluation.compare(case, {"learner": learner, "random": "random"}, 200, workers=1)
     curve = learner.learning_curve
@@ -82,21 +81,21 @@ def test_the_adapter_equals_single_environments_and_resets_at_once():
     assert gaps[0] < 0 and gaps == pytest.approx(gaps[0], rel=1e-4)
 
 
-def test_without_torch_an_agent_loads_and_training_says_what_to_install(tmp_path):
-    policy = quick("ppo").fit(SHORT)
-    policy.save(tmp_path / "agent.npz")
+def test_without_torch_an_agent_loads_and_training_says_what_to_install():
+    file = Path(__file__).parents[2] / "stored/format-2/ppo.npz"
+    policy = policies.load(file)
     code = f"""
 import sys
 sys.modules["stable_baselines3"] = None
 import evaluation, policies
-agent = policies.load({str(tmp_path / "agent.npz")!r})
+agent = policies.load({str(file)!r})
 print(evaluation.compare(agent.case, agent, 1, workers=1).summary["mean"][0])
 evaluation.workflows.compare.built_in_names = lambda: ["random", "sac"]
 print(evaluation.compare(agent.case, episodes=1, workers=1).notes)
 assert "torch" not in sys.modules
 """
     score, notes = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
-    assert float(score) == pytest.approx(play(SHORT, policy)[0])
+    assert float(score) == pytest.approx(play(policy.case, policy)[0])
     assert "sac is left out" in notes and "hydro-env[rl]" in notes
 
 

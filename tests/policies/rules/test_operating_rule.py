@@ -88,19 +88,24 @@ def test_on_a_grid_the_large_lakes_follow_the_load_and_sink_together():
     assert max(fills) < 0.5 and np.ptp(fills) < 0.15
 
 
-def quebec_with(share_of_inflows, policy, steps=93):
-    case = hydro_env.load_case("quebec", {"calendar.steps": steps})
-    usual = case.process().usual_flows[1:]
-    return play(case, policy.fit(case), 0, {"inflows_m3s": share_of_inflows * usual})
+@pytest.fixture(scope="module")
+def quebec_rule():
+    return policies.SOP(tune=False).fit(hydro_env.load_case("quebec", {"calendar.steps": 93}))
 
 
-def test_in_a_usual_year_the_rule_comes_within_a_tenth_of_the_oracle_on_quebec():
-    ours, best = (quebec_with(1.1, p)[0] for p in (policies.SOP(tune=False), policies.Oracle()))
+def with_inflows(share, policy):
+    usual = policy.case.process().usual_flows[1:]
+    return play(policy.case, policy, 0, {"inflows_m3s": share * usual})
+
+
+def test_in_a_usual_year_the_rule_comes_within_a_tenth_of_the_oracle_on_quebec(quebec_rule):
+    oracle = policies.Oracle().fit(quebec_rule.case)
+    ours, best = (with_inflows(1.1, policy)[0] for policy in (quebec_rule, oracle))
     assert 0.9 * best < ours < best
 
 
-def test_a_dry_spell_brings_thermal_units_in_long_before_the_lakes_are_empty():
-    dry, wet = (quebec_with(share, policies.SOP(tune=False))[2] for share in (0.8, 1.3))
+def test_a_dry_spell_brings_thermal_units_in_long_before_the_lakes_are_empty(quebec_rule):
+    dry, wet = (with_inflows(share, quebec_rule)[2] for share in (0.8, 1.3))
     assert sum(info["unserved_mwh"].sum() for info in dry) < 20 * 93 * 168  # 0.1% of the load
     dry, wet = dry[20:40], wet[20:40]
     assert np.mean([info["thermal_mwh"][0] for info in dry]) > 0.5 * 2000 * 168
