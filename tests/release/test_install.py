@@ -38,10 +38,10 @@ ON_OLD_VERSIONS = (
     "hydro_env/test_other_machines.py",
     "policies/learning/test_learning.py::test_an_agent_acts_as_stable_baselines3_would",
     "policies/learning/test_learning.py::test_episodes_become_a_minari_data_set",
-    "policies/solvers/test_quadratic_solvers.py",
+    "policies/solvers/test_solvers.py",
     "evaluation/cli/test_cli.py::test_several_gauges_become_a_case",
     "evaluation/store/test_reruns.py::test_a_folder_in_use_is_refused_until_its_holder_dies",
-    "evaluation/engine/test_scale.py::test_a_cluster_gives_the_same_results_though_it_loses_a_worker",
+    "evaluation/engine/test_workers.py::test_a_cluster_gives_the_same_results_though_it_loses_a_worker",
 )
 NEWEST = "3.14"
 NEWEST_PYTHON = os.environ.get("HYDRO_ENV_NEWEST_PYTHON") or shutil.which(f"python{NEWEST}")
@@ -52,7 +52,7 @@ ON_NEW_VERSIONS = (
     "hydro_env/simulator/test_river_features.py::test_a_cap_charges_each_hm3_once_and_resets",
     "hydro_env/envs/test_envs.py::test_reset_sets_storages_date_and_inflows",
     "hydro_env/fitting/test_auto.py::test_a_failed_check_follows_the_model_into_the_report",
-    "evaluation/engine/test_continuous.py",
+    "evaluation/engine/test_rollout.py",
     "evaluation/cli/test_replay.py",
 )
 
