@@ -124,16 +124,14 @@ class Chance(RollingPolicy):
         """
         layout = self.codec.layout
         is_default = (self.kind, self.level, self.priced_limits) == ("joint", _USUAL_LEVEL, None)
-        if self.hard_limits or not (
-            guide and is_default and layout.limits and self._meets_uncertainty
-        ):
+        may_choose = is_default and layout.limits and not self.hard_limits
+        if not (guide and may_choose and self._meets_uncertainty):
             return
         count = _EPISODES if guide.acts_on_batches else _EPISODES_ONE_BY_ONE
         rows = list(layout.rows["violation_hm3"].values())
         violations = simulated_results(guide, fitting_keys(self.seed + 1, count), rows)
-        is_broken = violations > _ROUNDING * max(
-            lake.capacity_hm3 for lake in layout.lakes.values()
-        )
+        largest = max(lake.capacity_hm3 for lake in layout.lakes.values())
+        is_broken = violations > _ROUNDING * largest
         self._priced = np.flatnonzero(is_broken.mean(2).max(0) > 1 - self.level).tolist()
 
     @property
