@@ -11,7 +11,6 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.uncertainty.noise import fitting_keys
@@ -76,8 +75,6 @@ class SDDP(CutPolicy):
     """
 
     least_fit_share: ClassVar[float] = 0.5  # with few cuts it is worse than an operating rule
-
-    simulations: int | None = Field(default=None, ge=2)
 
     def prepare(self) -> None:
         self._set_up()

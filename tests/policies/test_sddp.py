@@ -142,10 +142,10 @@ def test_the_harness_shows_the_distance_to_a_valid_bound_only():
     case = textbook("first-steps")
     sddp = SDDP(simulations=2).fit(case)
     result = evaluation.compare(case, [sddp, "random"], 50, workers=1)
-    gaps = result.summary.set_index("policy").filter(like="gap_to_optimum")
+    gaps = result.summary.set_index("policy").filter(like="gap_to_mean_bound")
     assert gaps.loc["sddp"].iloc[1] < 0 < gaps.loc["sddp"].iloc[2] and gaps.loc["random"].min() > 0
     wetter = case.replace({"inflows.source": case.inflows.model.variant(scale=2)})
-    assert "gap_to_optimum" not in evaluation.compare(wetter, [sddp], 2, workers=1).summary
+    assert "gap_to_mean_bound" not in evaluation.compare(wetter, [sddp], 2, workers=1).summary
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,8 @@ class CutPolicy(Policy):
     outcomes: int = Field(default=10, ge=1, le=1000)
     aversion: float = Field(default=0.0, ge=0, le=1)
     tail: float = Field(default=0.2, gt=0, le=1)
+    # Only `SDDP` simulates, but stored runs know its settings in this order.
+    simulations: int | None = Field(default=None, ge=2)
     model: AnyModel | None = None
     hard_limits: tuple[str, ...] | None = None
     textbook: bool | None = None
