@@ -62,7 +62,7 @@ def compare(
         int, Option(help="Fit each method so many times, and count the luck of fitting.")
     ] = 1,
     control_variate: Annotated[
-        bool, Option("--control-variate", help="Take the luck of the inflows off the differences.")
+        bool, Option("--control-variate", help="Narrow the differences with a control variate.")
     ] = False,
     bound: Annotated[
         bool, Option("--bound", help="Certify how far each policy is from the best one possible.")

@@ -6,6 +6,7 @@ machine's workers such calls also go to a pebble pool, which kills a process tha
 
 import concurrent.futures
 import itertools
+import multiprocessing
 import os
 import pickle
 import signal
@@ -195,6 +196,7 @@ def _on_killable_workers(
 def _call_alone(*call: Any) -> bytes:
     """As joblib would: on one thread, and with a result that may hold a user's own classes."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # for libraries that are not loaded yet
+    multiprocessing.current_process().daemon = False  # a policy may start processes of its own
     with threadpool_limits(1):
         return bytes(cloudpickle.dumps(_call(*call)))
 

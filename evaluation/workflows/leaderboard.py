@@ -122,8 +122,8 @@ class Entry(Spec):
     """One method's results.
 
     Attributes:
-        scores: For each fit, the score in each episode. No `luck` is taken off it, so that it can
-            be paired with that of an agent which has no certificate.
+        scores: For each fit, the score in each episode. No control variate is taken off it, so
+            that it can be paired with that of an agent which has no certificate.
         figures: Those columns of `summary` that the scores alone do not give.
         settings: Those that are not the method's defaults.
     """

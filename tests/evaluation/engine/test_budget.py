@@ -19,6 +19,7 @@ from evaluation.store.checkpoints import Checkpoints
 
 FLOODS = flood_river()
 EPISODE_SECONDS = {"tuned": 0.02, "twin": 0.5, "random": 0.02, "slow": 100.0}
+EPISODE_SECONDS |= dict.fromkeys(["best", "next", "third"], 0.1)
 TRAINING_SECONDS = 100.0
 
 

@@ -28,6 +28,7 @@ def small_fits(monkeypatch):
         choice, "fitted_tables", lambda *given, **_: fitted_tables(*given, coarse=True)
     )
     monkeypatch.setattr("evaluation.engine.sampling._USUAL_POOL", 500)
+    monkeypatch.setattr("evaluation.engine.sampling.MOST_IN_A_BUDGET", 256)
 
 
 def contenders():

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -126,12 +127,12 @@ def test_a_fit_with_a_limit_comes_back_from_a_process_of_its_own(by_value):
     @policies.with_settings
     class Witness(policies.Random):
         def prepare(self):
-            self.process = os.getpid()
+            self.process, self.may_spawn = os.getpid(), not multiprocessing.current_process().daemon
 
     registered["witness"] = Witness
     fit = job.Fit("it", "it", Witness(), 0, seconds=60)
     job.fit_all(job.Job(Launcher(CASE), {"it": [fit]}, progress_bars(False), pool=2), [fit])
-    assert fit.policy.is_fitted and fit.policy.process != os.getpid()
+    assert fit.policy.is_fitted and fit.policy.process != os.getpid() and fit.policy.may_spawn
 
 
 class Counted:

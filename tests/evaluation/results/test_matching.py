@@ -61,7 +61,7 @@ def test_a_case_without_a_control_variate_says_why():
     assert any(note.startswith("There is no control variate, as ") for note in result.notes)
 
 
-def test_luck_that_only_adds_noise_is_left_on():
+def test_a_control_variate_that_only_adds_noise_is_left_on():
     random = np.random.default_rng(0)
     years, luck = random.normal(0, 10, (2, 200))
     groups = table([years, years - 5 + random.normal(size=200), years - 5 + luck])
