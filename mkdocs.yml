@@ -73,6 +73,7 @@ nav:
       - Chance constraints: methods/chance.md
       - Learned policies: methods/learners.md
       - The oracle: methods/oracle.md
+      - The stage model: stage-model.md
   - Your river:
       - Case format: case-format.md
       - Power grids: grid.md
@@ -98,3 +99,4 @@ nav:
       - policies: reference/policies.md
       - evaluation: reference/evaluation.md
       - Architecture: architecture.md
+      - Tests: tests.md
