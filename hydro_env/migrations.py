@@ -38,6 +38,10 @@ def migrate_policy(header: Tables, arrays: dict[str, Array]) -> tuple[Tables, di
         header = header | {"format": 2, "settings": settings}
         if header["policy"] == "sdp" and "choices" in arrays:
             arrays = _with_their_grid(header, arrays)
+    # The first agents read the bare observation. They kept that form when saved again in format 2.
+    if header["policy"] in ("ppo", "sac") and "spreads" in arrays and "inputs" not in arrays:
+        inputs = np.arange(len(arrays["means"]))
+        arrays = arrays | {"inputs": inputs, "is_log": inputs < 0, "limit": np.array(10.0)}
     return header, arrays
 
 

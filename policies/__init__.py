@@ -7,7 +7,7 @@ from policies.core.base import Policy
 from policies.core.registry import load, make, names, register
 from policies.core.settings import with_settings
 from policies.learning import DPS, PPO, SAC, Gradient, make_vec_env
-from policies.model.readable import cvxpy_model
+from policies.model.foresight import cvxpy_model
 from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.random import Random

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.episodes import Episodes, Future
-from hydro_env.uncertainty.discrete import Choice
+from hydro_env.uncertainty.empirical import Choice
 from policies.core.base import Clairvoyant
 from policies.core.settings import with_settings
 from policies.model.foresight import Foresight, replay

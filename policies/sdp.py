@@ -17,7 +17,7 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.episodes import acting
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.variables import IN_TRANSIT
-from hydro_env.uncertainty.discrete import YearProcess
+from hydro_env.uncertainty.empirical import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
 from policies.core.settings import with_settings

@@ -16,7 +16,7 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("hydro_env", "policies", "evaluation")
 # What a `Comparison` and the other results hold is described in their base classes.
-WITH_BASES = ("Comparison", "Assessment", "ContractDesign")
+WITH_BASES = ("Case", "Comparison", "Assessment", "ContractDesign")
 
 log = logging.getLogger("mkdocs.hooks")
 

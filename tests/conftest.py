@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from evaluation.cli import main
-from policies.core.method_names import registered
+from policies.core.settings import registered
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 

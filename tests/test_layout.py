@@ -1,6 +1,8 @@
 """What import-linter does not check: loose modules, circles of files, the tests' folders."""
 
 import graphlib
+import re
+from collections import Counter
 from pathlib import Path
 
 import grimp
@@ -13,6 +15,17 @@ PACKAGES = ("hydro_env", "policies", "evaluation")
 @pytest.mark.parametrize("package", ["evaluation", "policies"])
 def test_few_modules_lie_loose(package):
     assert len([path for path in (ROOT / package).glob("*.py") if path.stem != "__init__"]) <= 6
+
+
+def test_no_folder_has_over_fifteen_files():
+    folders = Counter(path.parent for name in PACKAGES for path in (ROOT / name).rglob("*.py"))
+    assert {folder.name for folder, files in folders.items() if files > 15} <= {"records"}
+
+
+def test_no_method_is_made_by_name_inside_the_policies():
+    """What several methods need lies below them, and is imported."""
+    sources = (ROOT / "policies").rglob("*.py")
+    assert not [path for path in sources if re.search(r'\bmake\("', path.read_text("utf-8"))]
 
 
 def test_no_file_imports_itself_through_others():

@@ -11,7 +11,7 @@ from evaluation.agents.trained import View, checked_view, read_statistics, view_
 from hydro_env.arrays import Array
 from hydro_env.files import PathLike
 from policies.core.base import Policy
-from policies.core.method_names import name_of
+from policies.core.settings import name_of
 
 Contenders = Mapping[str, Any] | Iterable[Any]
 

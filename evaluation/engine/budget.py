@@ -27,7 +27,7 @@ from hydro_env.simulator.launcher import Launcher
 from hydro_env.spec import explain
 from hydro_env.uncertainty.noise import fitting_keys
 from policies import SOP, Policy
-from policies.core.method_names import is_built_in
+from policies.core.settings import is_built_in
 
 LEAST_POOL = 1024
 # Shares of the time that is left when each begins.

@@ -41,7 +41,7 @@ from hydro_env.case import Case
 from hydro_env.simulator.launcher import Launcher
 from policies.core.base import Policy, UnsuitableCaseError
 from policies.core.fitting import Report, listening
-from policies.core.method_names import is_built_in, name_of
+from policies.core.settings import is_built_in, name_of
 
 _LARGEST_PART = 4096
 _LARGEST_PART_IN_A_BUDGET = 512  # so that no worker waits long for another

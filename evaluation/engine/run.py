@@ -42,7 +42,7 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from policies import Policy
 from policies.core.base import Clairvoyant, UnsuitableCaseError
-from policies.core.method_names import is_built_in
+from policies.core.settings import is_built_in
 from policies.values.control_variate import ControlVariate
 
 _LEAST_MINUTES, _MOST_MINUTES, _MOST_FITTING_SEEDS = 0.1, 10_080, 100

@@ -39,11 +39,11 @@ class Certificate:
         The mean of an oracle's own penalty is not zero, so it gets that of the best policy.
         """
         names = sorted(self.penalties, key=lambda name: -_mean(groups[name]))
-        borrowed = self.penalties[names[0]].mean(0) if names else 0 * self.bounds
+        of_the_best = self.penalties[names[0]].mean(0) if names else 0 * self.bounds
         added = {
             name: rows.assign(
                 optimum_bound=_column(rows, self.bounds),
-                penalty=_column(rows, self.penalties.get(name, borrowed)),
+                penalty=_column(rows, self.penalties.get(name, of_the_best)),
             )
             for name, rows in groups.items()
         }

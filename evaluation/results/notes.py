@@ -10,7 +10,7 @@ from hydro_env.case import Case
 from hydro_env.case.loading import failed_checks_of
 from hydro_env.simulator.codec import Codec
 from hydro_env.uncertainty.empirical import Record, describe_years, steps_in_a_year
-from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.process import InflowModel
 from policies import Policy
 
 # A lake that holds this many years of its inflow carries much water from one year to the next.

@@ -16,7 +16,6 @@ from evaluation.results.scores import (
     scores_of,
 )
 from evaluation.statistics.intervals import Scores
-from evaluation.statistics.intervals import cvar as cvar
 
 _AVERAGED = ("energy_mwh", "shortfall_mwh", "spill_hm3", "spill_frequency", "flood_hm3")
 

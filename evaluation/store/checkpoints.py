@@ -22,7 +22,7 @@ from evaluation.store.identity import (
 )
 from hydro_env.arrays import Array
 from hydro_env.files import write_atomically
-from policies.core.method_names import is_built_in
+from policies.core.settings import is_built_in
 
 _WORTH_SAVING_SECONDS = 2.0
 _FIT = "policy"  # in a file's name, where episodes have their first seed and their number

@@ -24,8 +24,7 @@ from evaluation.agents.contenders import users_code
 from evaluation.agents.files import FILES_READ, OUR_PACKAGES, file_digest, is_library
 from hydro_env.case import Case
 from policies import Policy
-from policies.core.method_names import is_built_in, name_of
-from policies.core.settings import settings_of
+from policies.core.settings import is_built_in, name_of, settings_of
 from policies.model.final_value import WaterValues
 
 # Raise this in any release that changes a result: by a method, the simulator or an inflow model.

@@ -27,7 +27,7 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.empirical import Record
 from policies import Policy
-from policies.core.method_names import name_of
+from policies.core.settings import name_of
 from policies.networks.learner import Learner, curve_seeds
 
 BASELINES = ("sop", "sdp", "mpc", "oracle")

@@ -9,9 +9,15 @@ import numpy as np
 
 from hydro_env.case.curves import ByStorage
 from hydro_env.case.dated_series import dotted, parts_of
-from hydro_env.case.elements import FlowLimits, Outlet, StorageLimits
-from hydro_env.case.grid import Grid
-from hydro_env.case.river import River, downstream_order, first_lake
+from hydro_env.case.market import Grid
+from hydro_env.case.river import (
+    FlowLimits,
+    Outlet,
+    River,
+    StorageLimits,
+    downstream_order,
+    first_lake,
+)
 from hydro_env.schedule import Schedule
 from hydro_env.spec import Spec, unknown
 from hydro_env.timeline import Timeline

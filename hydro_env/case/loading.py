@@ -12,7 +12,7 @@ from hydro_env.case.case import Case, apply_changes, build_case, check_format
 from hydro_env.case.dated_series import KEY, timeline_of
 from hydro_env.files import PathLike, decode, read_bytes
 from hydro_env.spec import Spec, unknown
-from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.process import InflowModel
 
 CaseLike = Case | PathLike | Mapping[str, Any]
 MAX_CASE_BYTES = 100_000_000

@@ -1,11 +1,12 @@
-"""What energy is worth, and when decisions are made."""
+"""When decisions are made, and what energy is worth: on a market, by contract, or on a grid."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from hydro_env.schedule import Amount, Varying
-from hydro_env.spec import Positive, Spec
+from hydro_env.schedule import ONE, ZERO, Amount, Varying
+from hydro_env.spec import Named, Positive, Spec, unknown
 from hydro_env.timeline import Instant, StepField, Timeline, TimeZone, is_skipped
 
 MAX_STEPS = 100_000
@@ -65,3 +66,75 @@ class Market(Spec):
         """What a score of 1 stands for, in words."""
         words = {1: "", 1e3: "thousand", 1e6: "million", 1e9: "billion"}
         return f"{words.get(self.reward_unit, f'{self.reward_unit:,.10g}')} {self.currency}".strip()
+
+
+class Block(Spec):
+    """A share of every step's hours, in which each zone's load is `load_factor` times its mean."""
+
+    share: Positive
+    load_factor: Amount = ONE
+
+
+class Tier(Spec):
+    """A price for up to `mw`, or a share of the zone's load. The last tier has no end."""
+
+    price_per_mwh: Varying
+    mw: Amount | None = None
+    load_share: Amount | None = None
+
+
+class Zone(Spec):
+    """Load that is not served pays the `shortage` prices; power left over earns the `surplus`."""
+
+    load_mw: Amount = ZERO
+    shortage: tuple[Tier, ...] = ()
+    surplus: tuple[Tier, ...] = Field(default=(Tier(price_per_mwh=ZERO),), min_length=1)
+
+    @model_validator(mode="after")
+    def _check_tiers(self) -> Self:
+        if self.load_mw != ZERO and not self.shortage:
+            raise ValueError("a zone with a load needs a shortage price")
+        for key, tiers in (("shortage", self.shortage), ("surplus", self.surplus)):
+            sizes = [(tier.mw is not None) + (tier.load_share is not None) for tier in tiers]
+            if tiers and sizes != [1] * (len(tiers) - 1) + [0]:
+                raise ValueError(f"{key}: each tier takes mw or load_share, and the last neither")
+        return self
+
+
+class Line(Spec):
+    """A one-way link. Its limit and price apply to what enters it, of which `loss` is lost."""
+
+    source: str = Field(alias="from")
+    to: str
+    max_mw: Amount
+    loss: float = Field(default=0.0, ge=0, lt=1)
+    price_per_mwh: Amount = ZERO
+
+
+class Thermal(Spec):
+    zone: str
+    max_mw: Amount
+    min_mw: Amount = ZERO
+    price_per_mwh: Varying
+
+
+class Grid(Spec):
+    blocks: Named[Block] = Field(default={"all": Block(share=1)}, min_length=1)
+    zones: Named[Zone] = Field(min_length=1)
+    links: Named[Line] = {}
+    thermal: Named[Thermal] = {}
+
+    @model_validator(mode="after")
+    def _check_network(self) -> Self:
+        total = math.fsum(block.share for block in self.blocks.values())
+        if abs(total - 1) > 1e-6:
+            raise ValueError(f"blocks: the shares must sum to 1, not {total:.7g}")
+        ends = [(f"thermal.{name}.zone", unit.zone) for name, unit in self.thermal.items()]
+        for name, line in self.links.items():
+            ends += [(f"links.{name}.from", line.source), (f"links.{name}.to", line.to)]
+            if line.source == line.to:
+                raise ValueError(f"links.{name}: `from` and `to` are the same")
+        for place, zone in ends:
+            if zone not in self.zones:
+                raise ValueError(f"{place}: {unknown('zone', zone, self.zones)}")
+        return self

@@ -1,18 +1,246 @@
-"""A river: its tables, and the graph that they make, along which its water flows."""
+"""A river: where water stands, the ways it moves, and the graph that they make.
+
+Nodes are lakes and reaches. Links are outlets, pumps, demands and, again, reaches. A lake's
+storage, a channel's flow and a link's volume can each have limits, which are broken at a price.
+"""
 
 import graphlib
+import math
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, Field, model_validator
 
-from hydro_env.case.elements import Demand, Link, Outlet, Pump, Reach, Reservoir
-from hydro_env.case.grid import Grid
-from hydro_env.case.market import Calendar, Market
-from hydro_env.spec import Named, Spec
+from hydro_env.case.curves import FloodDamage, Levels, SpillwayCurve, Turbine, WaterValue
+from hydro_env.case.market import Calendar, Grid, Market
+from hydro_env.schedule import ZERO, Amount, Schedule, Varying
+from hydro_env.spec import Named, NonNegative, Positive, Spec
+from hydro_env.timeline import day_of_every_year
 from hydro_env.uncertainty.setup import Inflows
 
 FORMAT = 1
 # For each node, the nodes that feed it, and the table of a link that does so.
 _Feeders = dict[str, dict[str, str]]
+
+
+class _Limits(Spec):
+    """Operating limits. They can be broken, at a price for each hm3 beyond them in each step."""
+
+    price_per_hm3: Amount
+
+
+class StorageLimits(_Limits):
+    min_hm3: Amount | None = None
+    max_hm3: Amount | None = None
+
+
+class FlowLimits(_Limits):
+    min_m3s: Amount | None = None
+    max_m3s: Amount | None = None
+    ramp_up_m3s: Amount | None = None
+    ramp_down_m3s: Amount | None = None
+
+    @property
+    def has_ramp(self) -> bool:
+        return self.ramp_up_m3s is not None or self.ramp_down_m3s is not None
+
+
+class VolumeLimit(Spec):
+    """A licence: a cap or a floor on the volume that a link has passed since a yearly reset.
+
+    Each hm3 over the cap is charged once, as it passes. What is missing from the floor is charged
+    when the licence's year ends, or the episode.
+    """
+
+    max_hm3: NonNegative | None = None
+    min_hm3: NonNegative | None = None
+    resets: Annotated[str, AfterValidator(lambda day: f"{day_of_every_year(day):%m-%d}")] = "01-01"
+    price_per_hm3: NonNegative
+    used_hm3: NonNegative = 0.0
+
+    @property
+    def counted_hm3(self) -> float:
+        """The volume beyond which the count makes no further difference, and so stops."""
+        return (self.min_hm3 or 0.0) if self.max_hm3 is None else self.max_hm3
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        if self.max_hm3 is None and self.min_hm3 is None:
+            raise ValueError("give max_hm3, min_hm3 or both")
+        if (self.min_hm3 or 0.0) > self.counted_hm3:
+            raise ValueError("min_hm3 exceeds max_hm3")
+        return self
+
+
+def _at_most_one(schedule: Schedule) -> Schedule:
+    if schedule.extremes[1] > 1:
+        raise ValueError(f"must be a share from 0 to 1, but reaches {schedule.extremes[1]:g}")
+    return schedule
+
+
+Share = Annotated[Amount, AfterValidator(_at_most_one)]
+
+
+class Evaporation(Spec):
+    """A loss of `flow_m3s`, plus a depth over an area that is linear in the storage.
+
+    Either may be negative, which is rain on the lake.
+    """
+
+    flow_m3s: Varying = ZERO
+    mm_per_day: Varying = ZERO
+    full_area_km2: NonNegative = 0.0
+    empty_area_km2: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check_areas(self) -> Self:
+        if self.mm_per_day != ZERO and not self.full_area_km2:
+            raise ValueError("mm_per_day needs full_area_km2")
+        if self.empty_area_km2 > self.full_area_km2:
+            raise ValueError("empty_area_km2 exceeds full_area_km2")
+        return self
+
+
+class Reservoir(Spec):
+    """A lake. Water above its capacity overflows, or stays as a flood if it has a damage curve."""
+
+    capacity_hm3: Positive
+    minimum_hm3: NonNegative = 0.0
+    initial_hm3: NonNegative
+    inflow_m3s: Varying = ZERO
+    levels: Levels | None = None
+    evaporation: Evaporation | None = None
+    limits: StorageLimits | None = None
+    flood: FloodDamage | None = None
+    final_value: WaterValue | None = None
+    final_value_per_hm3: float = 0.0
+
+    @model_validator(mode="after")
+    def _check_storages(self) -> Self:
+        low, high = self.minimum_hm3, self.capacity_hm3
+        if low >= high:
+            raise ValueError(f"minimum_hm3 ({low:g}) must be below capacity_hm3 ({high:g})")
+        if self.initial_hm3 > high:
+            raise ValueError(
+                f"initial storage {self.initial_hm3:g} hm3 is above capacity_hm3 ({high:g}); "
+                "lower initial_hm3"
+            )
+        if self.final_value and self.final_value_per_hm3:
+            raise ValueError("give final_value or final_value_per_hm3, not both")
+        if self.levels:
+            first, *_, last = self.levels.storage_hm3
+            if first > low + 1e-9 * high or last < high * (1 - 1e-9):
+                raise ValueError(f"levels must cover the storages from {low:g} to {high:g} hm3")
+        return self
+
+
+def _sum_to_one(fractions: tuple[float, ...]) -> tuple[float, ...]:
+    total = math.fsum(fractions)
+    if abs(total - 1) > 1e-6:
+        raise ValueError(f"the fractions must sum to 1, not {total:.7g}")
+    # What rounding left over would otherwise leak water in every step.
+    return fractions if abs(total - 1) < 1e-14 else tuple(part / total for part in fractions)
+
+
+Fractions = Annotated[tuple[NonNegative, ...], AfterValidator(_sum_to_one)]
+
+
+class Channel(Spec):
+    """A way to the node `to`, or out of the system, with a travel time, a loss and limits."""
+
+    to: str | None = None
+    travel_fractions: Fractions = (1.0,)
+    initial_flow_m3s: NonNegative | None = None
+    in_transit_hm3: tuple[NonNegative, ...] | None = None
+    limits: FlowLimits | None = None
+    loss_fraction: Share | None = None
+    volume_limit: VolumeLimit | None = None
+
+    @property
+    def lags(self) -> int:
+        return len(self.travel_fractions) - 1
+
+    @model_validator(mode="after")
+    def _check_travel(self) -> Self:
+        if self.lags and self.to is None:
+            raise ValueError("travel_fractions needs a node to arrive at: give `to`")
+        if self.loss_fraction and self.to is None:
+            raise ValueError("loss_fraction needs a node for the rest to arrive at: give `to`")
+        if self.in_transit_hm3 is not None and len(self.in_transit_hm3) != self.lags:
+            raise ValueError(f"in_transit_hm3 needs one volume for each of the {self.lags} lags")
+        if self.limits and self.limits.has_ramp and self.initial_flow_m3s is None:
+            raise ValueError("a ramp limit needs initial_flow_m3s, the flow before the first step")
+        return self
+
+
+class Reach(Channel):
+    """A stretch of river without storage or control, such as the one past a town."""
+
+    inflow_m3s: Varying = ZERO
+
+
+class Outlet(Channel):
+    """A release from a lake, or an offtake from a reach. Turbines take the water first."""
+
+    source: str = Field(alias="from")
+    turbine: Turbine | None = None
+    spillway_m3s: Amount | None = None
+    spillway: SpillwayCurve | None = None
+    spill_price_per_hm3: Amount = ZERO
+    benefit_per_hm3: Amount = ZERO
+    typical_m3s: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_works(self) -> Self:
+        if self.spillway and self.spillway_m3s is not None:
+            raise ValueError("give spillway or spillway_m3s, not both")
+        if not self.largest_m3s:
+            raise ValueError("no water can pass: give a turbine, spillway_m3s or a spillway curve")
+        return self
+
+    @property
+    def largest_m3s(self) -> float:
+        gates = self.spillway.flow_m3s[-1] if self.spillway else 0.0
+        gates += self.spillway_m3s.extremes[1] if self.spillway_m3s else 0.0
+        return gates + (self.turbine.flow_m3s[-1] if self.turbine else 0.0)
+
+
+class Pump(Spec):
+    """Lifts water from a lake or a reach, using `power_mw` at full flow.
+
+    `reverses` names the outlet whose turbine is the same machine, and stands still while it pumps.
+    """
+
+    source: str = Field(alias="from")
+    to: str
+    flow_m3s: Positive
+    power_mw: NonNegative
+    available_m3s: Amount | None = None
+    zone: str | None = None
+    reverses: str | None = None
+    volume_limit: VolumeLimit | None = None
+
+
+class Demand(Spec):
+    """A water supply: controlled at a reservoir or pond, and served first at a reach.
+
+    `return_fraction` of what it takes comes back at the node `to`, in the same step.
+    """
+
+    source: str = Field(alias="from")
+    flow_m3s: Amount
+    shortage_price_per_hm3: Amount
+    to: str | None = None
+    return_fraction: Share | None = None
+    volume_limit: VolumeLimit | None = None
+
+    @model_validator(mode="after")
+    def _check_return(self) -> Self:
+        if (self.to is None) != (self.return_fraction is None):
+            raise ValueError("a return flow takes both `to` and return_fraction")
+        return self
+
+
+Link = Outlet | Pump | Demand | Reach
 
 
 class River(Spec):

@@ -14,8 +14,7 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case
-from hydro_env.case.elements import Channel, Demand, Link, Outlet, Pump, destination
-from hydro_env.case.river import downstream_order
+from hydro_env.case.river import Channel, Demand, Link, Outlet, Pump, downstream_order
 from hydro_env.schedule import Schedule
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.layout import Layout
@@ -197,6 +196,6 @@ def _lines(layout: Layout, storages: dict[str, float], flows: dict[str, float]) 
         lines.append(line)
         for name, link in layout.links.items():
             if layout.source(name) == node and name in flows:
-                target = destination(link) or ("supply" if name in layout.case.demands else "out")
+                target = link.to or ("supply" if name in layout.case.demands else "out")
                 lines.append(f"  {name} -> {target}: {flows[name]:.1f} m3/s")
     return lines

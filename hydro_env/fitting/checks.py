@@ -21,7 +21,7 @@ from hydro_env.fitting.summaries import (
     steps_before,
 )
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.process import InflowModel
 
 MEAN, PEAK, FLOOD = "mean flow", "median yearly peak", "1-in-20 flood volume"
 SPREAD, DROUGHT = "spread of yearly volumes", "flow of the driest three years"

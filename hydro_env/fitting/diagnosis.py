@@ -18,10 +18,10 @@ from hydro_env.fitting.checks import Check, Trial, failures
 from hydro_env.fitting.summaries import FittingRecord, by_year
 from hydro_env.records.resampling import on_steps
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.discrete import OutcomeProcess
+from hydro_env.uncertainty.empirical import OutcomeProcess
 from hydro_env.uncertainty.gaussian import GaussianProcess
-from hydro_env.uncertainty.model import InflowModel
-from hydro_env.uncertainty.storm_process import StormProcess
+from hydro_env.uncertainty.process import InflowModel
+from hydro_env.uncertainty.storms import StormProcess
 
 _MOST_SYNTHETIC_VALUES = 10_000_000
 _LEVELS = (np.arange(50) + 0.5) / 50  # 5% and 95% are among these

@@ -22,9 +22,9 @@ from hydro_env.spec import explain, unknown
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty import gaussian
 from hydro_env.uncertainty.empirical import Outcomes
-from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.process import InflowModel
 from hydro_env.uncertainty.scored import ScoredModel, Site
-from hydro_env.uncertainty.storm_process import StormAr, StormMarginal, StormSite
+from hydro_env.uncertainty.storms import StormAr, StormMarginal, StormSite
 
 Fields = dict[str, Any]
 

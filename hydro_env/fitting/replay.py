@@ -28,7 +28,7 @@ from hydro_env.uncertainty.empirical import (
     describe_years,
     steps_in_a_year,
 )
-from hydro_env.uncertainty.model import InflowModel
+from hydro_env.uncertainty.process import InflowModel
 
 # Flows kept on each side of an episode: they warm the model's state up, and let seasons shift.
 _DAYS_BEFORE, _DAYS_AFTER = 180, 45

@@ -1,6 +1,6 @@
 """Fitting a site of `storm-ar`: a regression, the table of its residuals, and a calibration.
 
-The table is that of `uncertainty/storm_process.py`, by season, base and surge. Each cell holds the
+The table is that of `uncertainty/storms.py`, by season, base and surge. Each cell holds the
 quantiles of the residuals near it. Its mean comes from a regression over all cells, since the table
 is interpolated, and a biased mean would make the score drift.
 
@@ -26,7 +26,7 @@ from hydro_env.fitting.summaries import Seasons, nearness_in_season, rounded, we
 from hydro_env.schedule import Schedule, columns, cycle_days
 from hydro_env.timeline import YEAR_DAYS, Timeline
 from hydro_env.uncertainty.marginals import NODES, WEIGHTS
-from hydro_env.uncertainty.storm_process import LARGEST_SHOCK, StormSite, long_run
+from hydro_env.uncertainty.storms import LARGEST_SHOCK, StormSite, long_run
 
 _BASE_DAYS, _SEASON_DAYS, _DROUGHT_DAYS = 10, 60, 730  # the spans of the running means
 

@@ -7,7 +7,7 @@ flow, so that normal operation fills much of the box even where the gates are hu
 import numpy as np
 
 from hydro_env.arrays import Array, compiled, compiled_in_place
-from hydro_env.case.elements import Demand, Outlet
+from hydro_env.case.river import Demand, Outlet
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables
 

@@ -7,8 +7,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.case.curves import FloodDamage, Turbine
-from hydro_env.case.elements import Channel
-from hydro_env.case.river import downstream_order, first_lake
+from hydro_env.case.river import Channel, downstream_order, first_lake
 from hydro_env.schedule import ONE, Schedule
 from hydro_env.simulator.variables import (
     IN_TRANSIT,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.elements import Channel, Demand, Outlet, Pump, Reservoir
+from hydro_env.case.river import Channel, Demand, Outlet, Pump, Reservoir
 from hydro_env.schedule import Schedule
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.variables import PRICE_FACTOR, arriving_share

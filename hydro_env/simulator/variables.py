@@ -14,8 +14,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case
-from hydro_env.case.elements import Channel, Demand, Link
-from hydro_env.case.river import first_lake
+from hydro_env.case.river import Channel, Demand, Link, first_lake
 from hydro_env.timeline import Timeline
 
 STORAGE, IN_TRANSIT, LAST_FLOW, LICENCE_USED = (

@@ -22,8 +22,7 @@ from hydro_env.schedule import Schedule, columns
 from hydro_env.spec import Spec
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.marginals import NODES, WEIGHTS, Marginal
-from hydro_env.uncertainty.model import InflowModel
-from hydro_env.uncertainty.process import Process, causal_factor
+from hydro_env.uncertainty.process import InflowModel, Process, causal_factor
 
 Correlation = tuple[tuple[float, ...], ...] | None
 MemorySteps = tuple[Annotated[float, Field(ge=1)], ...]

@@ -10,7 +10,7 @@ from hydro_env.spec import Named, Spec, unknown
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty import gaussian
 from hydro_env.uncertainty.empirical import Outcomes, Record, ResampledYears
-from hydro_env.uncertainty.storm_process import StormAr
+from hydro_env.uncertainty.storms import StormAr
 
 _Models = (
     gaussian.Arma

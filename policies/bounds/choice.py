@@ -8,7 +8,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
-from hydro_env.uncertainty.discrete import YearProcess
+from hydro_env.uncertainty.empirical import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.bounds.linear import LinearPenalty
 from policies.bounds.one_lake import OneLakeRecursion, is_one_lake

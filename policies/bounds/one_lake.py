@@ -40,7 +40,7 @@ from policies.model.stage import StageModel, sinking_lakes
 from policies.rules.cascade import highest_head
 from policies.solvers.highs import Program, Solver
 from policies.values.control_variate import Draws
-from policies.values.lattice_values import TabulatedValues
+from policies.values.lattice import TabulatedValues
 
 _DRAWS, _TABLE_CELLS = 24, 200
 _MOST_TANGENTS, _CLOSE = 200, 1e-9

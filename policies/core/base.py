@@ -17,9 +17,8 @@ from hydro_env.simulator.episodes import Future
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import Record
 from policies.core.fitting import fit_clock
-from policies.core.method_names import name_of
 from policies.core.saving import write_policy_file
-from policies.core.settings import settings_of
+from policies.core.settings import name_of, settings_of
 
 
 class UnsuitableCaseError(ValueError):

@@ -10,9 +10,15 @@ from hydro_env.case import CaseLike, load_case
 from hydro_env.files import PathLike
 from hydro_env.spec import explain, unknown
 from policies.core.base import Policy
-from policies.core.method_names import installed, is_built_in, load_installed, registered
 from policies.core.saving import read_policy_file
-from policies.core.settings import setting_names, takes_only_settings
+from policies.core.settings import (
+    installed,
+    is_built_in,
+    load_installed,
+    registered,
+    setting_names,
+    takes_only_settings,
+)
 
 
 def register(name: str, cls: type[Policy]) -> None:

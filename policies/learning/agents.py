@@ -34,7 +34,7 @@ from policies.networks.layers import dense
 from policies.networks.learner import CHECKPOINTS, Checkpoint, Learner
 from policies.rules import OperatingRule
 from policies.rules.tuning import GENERATIONS
-from policies.values.planned import plan_water_values
+from policies.values.terminal import plan_water_values
 
 _HORIZON, _ROLLOUT, _LEAST_ROLLOUT_STEPS, _BATCHES = 20, 12_000, 16, 16
 _STEPS, _SAC_ENVS = 1_000_000, 160
@@ -197,9 +197,6 @@ class Agent(Learner):
         return codec.to_action(np.clip(settings + moves, least, most))
 
     def from_arrays(self, arrays: Weights) -> None:
-        if "spreads" in arrays and "inputs" not in arrays:  # format 1
-            inputs = np.arange(len(arrays["means"]))
-            arrays |= {"inputs": inputs, "is_log": inputs < 0, "limit": np.array(10.0)}
         super().from_arrays(arrays)
         if "rule" in arrays:
             self._rule = OperatingRule()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.elements import Channel
+from hydro_env.case.river import Channel
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE
@@ -309,6 +309,6 @@ def balance_zones(
                 # A linearised head can make less than nothing, which the zone need not supply.
                 used, owed = draft.variable(), draft.variable()
                 draft.at_most(used - owed, made[zone])
-                draft.damage += owed * (hours * 2 * network.dearest)
+                draft.damage += owed * (hours * 2 * network.highest_price)
                 net[zone] += used
             draft.equal(net[zone], load[:, block])

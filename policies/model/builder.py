@@ -14,7 +14,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case.curves import Turbine, is_concave
-from hydro_env.case.elements import Demand, Outlet, Pump
+from hydro_env.case.river import Demand, Outlet, Pump
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network, power_planes
 from hydro_env.timeline import Timeline

@@ -21,7 +21,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case.curves import Curve, Turbine
-from hydro_env.case.elements import Reservoir
+from hydro_env.case.river import Reservoir
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables
 from policies.model.algebra import Draft, Linear

@@ -14,7 +14,7 @@ from pydantic import Field, PlainSerializer
 
 from hydro_env.arrays import Array
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.discrete import YearProcess
+from hydro_env.uncertainty.empirical import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.setup import AnyModel

@@ -23,7 +23,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
-from hydro_env.case.elements import Channel, VolumeLimit
+from hydro_env.case.river import Channel, VolumeLimit
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.kernel import evaluate

@@ -11,7 +11,7 @@ from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
-from hydro_env.uncertainty.discrete import OutcomeProcess
+from hydro_env.uncertainty.empirical import OutcomeProcess
 from policies.core.settings import with_settings
 from policies.model.big_m import falls_back, safe_final_value
 from policies.model.foresight import Foresight

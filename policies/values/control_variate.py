@@ -20,7 +20,7 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.episodes import Episodes, Trace, acting
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
-from hydro_env.uncertainty.discrete import OutcomeProcess, YearProcess
+from hydro_env.uncertainty.empirical import OutcomeProcess, YearProcess
 from hydro_env.uncertainty.noise import fitting_keys, next_keys, normals
 from policies.core.base import Policy, UnsuitableCaseError
 from policies.model.final_value import WaterValues

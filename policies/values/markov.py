@@ -19,11 +19,11 @@ from scipy.special import ndtr
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
-from hydro_env.uncertainty.discrete import Choice, OutcomeProcess, YearProcess
+from hydro_env.uncertainty.empirical import Choice, OutcomeProcess, YearProcess
 from hydro_env.uncertainty.gaussian import GaussianProcess
 from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.scored import ScoredProcess
-from hydro_env.uncertainty.storm_process import StormProcess
+from hydro_env.uncertainty.storms import StormProcess
 
 _REACH = 3.5  # standard deviations
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -112,7 +112,7 @@ class ScoreChain(MarkovChain):
     _shocks = _NODES, _WEIGHTS  # those of `outcomes`, and their chances
 
     def __init__(self, process: ScoredProcess, layout: Layout, grid: Array) -> None:
-        gaussian = process.gaussian_likeness if isinstance(process, StormProcess) else process
+        gaussian = process.gaussian_approximation if isinstance(process, StormProcess) else process
         assert isinstance(gaussian, GaussianProcess)
         self._process, self._gaussian, self._grid = process, gaussian, grid
         self._mix = np.zeros((len(gaussian.noise), process.sites))  # each series' part in the score

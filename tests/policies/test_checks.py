@@ -9,7 +9,7 @@ import pytest
 from rivers import textbook
 
 import policies
-from policies.core import method_names
+from policies.core import settings as method_settings
 
 COUNTER = itertools.count()
 
@@ -73,10 +73,10 @@ class Unseeded(Sound):
 
 @pytest.fixture(autouse=True)
 def registry():
-    before = dict(method_names.registered)
+    before = dict(method_settings.registered)
     yield
-    method_names.registered.clear()
-    method_names.registered.update(before)
+    method_settings.registered.clear()
+    method_settings.registered.update(before)
 
 
 def failed_checks(policy):

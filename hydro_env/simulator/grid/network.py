@@ -14,7 +14,7 @@ import numpy as np
 from hydro_env.arrays import Array, compiled
 from hydro_env.case import Case
 from hydro_env.case.curves import Turbine
-from hydro_env.case.grid import Tier
+from hydro_env.case.market import Tier
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables, blank, record
 from hydro_env.timeline import Timeline
@@ -94,7 +94,7 @@ class Network:
             self._add(quantity, zone, {zone: sign}, 0 * price, most, sign * price)
 
     @property
-    def dearest(self) -> float:
+    def highest_price(self) -> float:
         """No MWh is worth more than this."""
         return max(float(np.abs(trade.cost).max()) for trade in self.trades)
 

@@ -22,8 +22,7 @@ from policies.model.stage import StageModel
 from policies.solvers.highs import Solver
 from policies.values.cuts.problem import Problem, bar_overflow
 from policies.values.cuts.training import Branches, Discretisation, Prospects, Visit, within_limits
-from policies.values.lattice import Lattice, classes_for_one_lake
-from policies.values.lattice_values import CutsByNode
+from policies.values.lattice import CutsByNode, Lattice, classes_for_one_lake
 
 # The chain's classes and the passes in a round, by the entries of the river's state. One lake is
 # covered best by one round at many even storages; more entries need passes that learn where to go.

@@ -16,7 +16,7 @@ from scipy.special import ndtr
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
-from hydro_env.uncertainty.discrete import OutcomeProcess
+from hydro_env.uncertainty.empirical import OutcomeProcess
 from hydro_env.uncertainty.gaussian import GaussianProcess
 from hydro_env.uncertainty.marginals import Linear
 from hydro_env.uncertainty.process import Process

@@ -24,7 +24,7 @@ from hydro_env.arrays import Array
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Decide, Episodes, Future
-from hydro_env.uncertainty.discrete import Choice, OutcomeProcess, YearProcess
+from hydro_env.uncertainty.empirical import Choice, OutcomeProcess, YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
 from policies.core.base import UnsuitableCaseError

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.elements import Outlet
+from hydro_env.case.river import Outlet
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables

@@ -24,8 +24,7 @@ from policies.core.belief import Belief, believed_states
 from policies.core.fitting import on_one_thread, shared_fit
 from policies.core.settings import with_settings
 from policies.model.final_value import WaterValues
-from policies.values.lattice import Lattice, classes_for_one_lake
-from policies.values.lattice_values import TabulatedValues
+from policies.values.lattice import Lattice, TabulatedValues, classes_for_one_lake
 from policies.values.markov import markov_chain
 from policies.values.tables.fitting import Fitting
 from policies.values.tables.grid import all_combinations

@@ -16,7 +16,7 @@ from evaluation.engine import budget
 from evaluation.report.verdict import verdict
 from evaluation.workflows.leaderboard import Entry
 from policies.core.fitting import shared_fit
-from policies.core.method_names import registered
+from policies.core.settings import registered
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
 FLOODS = flood_river()

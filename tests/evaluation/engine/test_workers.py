@@ -24,7 +24,7 @@ from evaluation import compare
 from evaluation.engine import job
 from evaluation.engine.workers import OutOfTimeError, progress_bars, within
 from hydro_env.simulator.launcher import Launcher
-from policies.core.method_names import registered
+from policies.core.settings import registered
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
 CASE = random_river(1)

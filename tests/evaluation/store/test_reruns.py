@@ -19,7 +19,7 @@ from evaluation.report.page import Page
 from evaluation.store.checkpoints import Checkpoints
 from evaluation.store.identity import METHODS_VERSION, case_digest
 from evaluation.studies import STUDIES
-from policies.core import method_names
+from policies.core import settings as method_settings
 
 HERE = Path(__file__).parent
 EXPERIMENT = ("experiment", "x.toml", "--out", "o", "--workers", 1)
@@ -153,7 +153,7 @@ def test_a_registered_method_is_replayed_before_its_results_are_reused(monkeypat
         def act(self, observation):
             return [self.level]
 
-    monkeypatch.setitem(method_names.registered, "steady", Steady)
+    monkeypatch.setitem(method_settings.registered, "steady", Steady)
     design = TWO_CELLS | {"policies": ["steady", "random"]}
     computed, read = (experiment(design).episodes["score"].tolist() for _ in range(2))
     assert read == computed

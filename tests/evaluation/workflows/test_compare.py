@@ -10,7 +10,7 @@ from scipy import stats
 import hydro_env
 import policies
 from evaluation import compare
-from evaluation.results.tables import cvar
+from evaluation.statistics.intervals import cvar
 from policies.core.simulation import mean_interval
 
 CASE = random_river(1, variable_head=True)

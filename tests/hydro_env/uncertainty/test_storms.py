@@ -7,7 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 import hydro_env
 from hydro_env.uncertainty.gaussian import LogArma
 from hydro_env.uncertainty.noise import keys_of
-from hydro_env.uncertainty.storm_process import StormAr
+from hydro_env.uncertainty.storms import StormAr
 
 SCORES = [-2.0, 0.0, 2.0]
 # Residuals with the spread 0.6, under an AR weight of 0.8, give standard normal scores.
@@ -66,8 +66,8 @@ def test_with_gaussian_residuals_it_has_the_closed_forms_of_log_arma():
     np.testing.assert_allclose(found.mean, wanted.mean, rtol=0.02)
     np.testing.assert_allclose(found.quantile(0.9), wanted.quantile(0.9), rtol=0.06)
     np.testing.assert_allclose(np.diag(found.covariance), np.diag(wanted.covariance), rtol=0.2)
-    np.testing.assert_allclose(ours.gaussian_likeness.recursion.weights[1:], 0.8, atol=0.03)
-    np.testing.assert_allclose(ours.gaussian_likeness.score_spread, 1, atol=0.01)
+    np.testing.assert_allclose(ours.gaussian_approximation.recursion.weights[1:], 0.8, atol=0.03)
+    np.testing.assert_allclose(ours.gaussian_approximation.score_spread, 1, atol=0.01)
 
 
 def test_the_state_is_markov_and_follows_from_the_flows():

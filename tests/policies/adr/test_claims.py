@@ -7,7 +7,7 @@ import pytest
 from rivers import make_env, one_lake, play, synthetic_record
 
 import hydro_env
-from evaluation.results.tables import cvar
+from evaluation.statistics.intervals import cvar
 from hydro_env.uncertainty.noise import keys_of
 from policies import ADR
 

@@ -15,7 +15,7 @@ from rivers import one_lake, play
 
 import evaluation
 import policies
-from policies.core import method_names
+from policies.core import settings as method_settings
 
 PLUGIN = Path(__file__).with_name("plugin")
 EXPERIMENT = """
@@ -76,7 +76,7 @@ def test_it_runs_in_experiments_in_the_command_and_on_workers(cli):
 def test_loading_never_imports_the_name_in_a_file(tmp_path, monkeypatch):
     path = tmp_path / "steady.npz"
     Steady().fit(one_lake()).save(path)
-    del method_names.registered["steady"]
+    del method_settings.registered["steady"]
     with pytest.raises(ValueError, match="'steady' is not registered"):
         policies.load(path)
 

@@ -234,7 +234,7 @@ class StormProcess(ScoredProcess):
         return self._normal.means_of_normal_scores(np.ones((self.timeline.steps + 1, self.sites)))
 
     @cached_property
-    def gaussian_likeness(self) -> GaussianProcess:
+    def gaussian_approximation(self) -> GaussianProcess:
         """The Gaussian AR(1) with the same distribution in each step, for methods that need one.
 
         Its normal scores also have the same correlations, between sites and from step to step.
