@@ -3,6 +3,7 @@
 from policies.adr import ADR
 from policies.chance import Chance, Gaussian
 from policies.checks import check_policy
+from policies.constant import Constant
 from policies.core.base import Policy
 from policies.core.registry import load, make, names, register
 from policies.core.settings import with_settings
@@ -29,6 +30,7 @@ __all__ = [
     "SMPC",
     "SOP",
     "Chance",
+    "Constant",
     "Gaussian",
     "Gradient",
     "Hedging",
@@ -50,6 +52,7 @@ __all__ = [
 ]
 
 register("random", Random)
+register("constant", Constant)
 register("sop", SOP)
 register("sdp", SDP)
 register("mpc", MPC)

@@ -189,6 +189,13 @@ class OperatingRule(BatchPolicy):
         return _Season(Cascade(self.codec, timeline), follower, places, given)
 
 
+def mean_settings(codec: Codec) -> Array:
+    """Each control's mean flow, as far as its works can pass that, and half of each pond."""
+    (_, typical, largest), holds_a_level = codec.action_scale, codec.layout.target_outlets
+    flows = np.minimum([codec.mean_flows_m3s[name] for name in codec.controls], largest)
+    return np.where([name in holds_a_level for name in codec.controls], typical, flows)
+
+
 def _priced(case: Case) -> tuple[list[str], list[str]]:
     """The plants on reservoirs, and the pumps between lakes."""
     plants = [n for n, x in case.outlets.items() if x.turbine and x.source in case.reservoirs]
