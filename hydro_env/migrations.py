@@ -5,15 +5,24 @@ every released format.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case import load_case
-from hydro_env.simulator.codec import Codec
 
 Tables = dict[str, Any]
+Codec = Any  # the simulator's, which is handed over: it needs a case, and cases need this module
+
+# What the name of a built-in case meant in format 1, where it has had a later version since.
+FIRST_VERSIONS = {"folsom": "folsom-v0"}
+
+
+def migrate_case_name(name: str) -> str:
+    """The name of a built-in case, as a file of format 1 has it."""
+    return FIRST_VERSIONS.get(name, name)
+
 
 _ROLLING = {"window": 14, "final_value": "planned", "textbook": True}
 # The defaults of the first release, where they have changed since.
@@ -31,13 +40,15 @@ FIRST_DEFAULTS: dict[str, Tables] = {
 }
 
 
-def migrate_policy(header: Tables, arrays: dict[str, Array]) -> tuple[Tables, dict[str, Array]]:
+def migrate_policy(
+    header: Tables, arrays: dict[str, Array], codec_of: Callable[[Tables], Codec]
+) -> tuple[Tables, dict[str, Array]]:
     """A saved policy's header and arrays. In format 1, a missing setting had its first default."""
     if header["format"] == 1:
         settings = FIRST_DEFAULTS.get(header["policy"], {}) | header["settings"]
         header = header | {"format": 2, "settings": settings}
         if header["policy"] == "sdp" and "choices" in arrays:
-            arrays = _with_their_grid(header, arrays)
+            arrays = _with_their_grid(header, arrays, codec_of(header["case"]))
     # The first agents read the bare observation. They kept that form when saved again in format 2.
     if header["policy"] in ("ppo", "sac") and "spreads" in arrays and "inputs" not in arrays:
         inputs = np.arange(len(arrays["means"]))
@@ -45,13 +56,12 @@ def migrate_policy(header: Tables, arrays: dict[str, Array]) -> tuple[Tables, di
     return header, arrays
 
 
-def _with_their_grid(header: Tables, arrays: dict[str, Array]) -> dict[str, Array]:
+def _with_their_grid(header: Tables, arrays: dict[str, Array], codec: Codec) -> dict[str, Array]:
     """The tables of the first `sdp`. It stored no grid, as its settings fixed that.
 
     Its `choices` are places among all combinations of a step's settings and kinks.
     """
-    codec, values = Codec(load_case(dict(header["case"]))), arrays["values"]
-    case, layout = codec.case, codec.layout
+    case, layout, values = codec.case, codec.layout, arrays["values"]
     kinds = layout.transit, layout.last_flow, case.ponds, layout.licences
     left_out = np.ones(sum(map(bool, kinds)), dtype=bool)  # all but the reservoirs' storages
     found: Tables = {"version": 2, "is_first_format": True, "left_out": left_out}

@@ -51,7 +51,7 @@ def compare(case, names, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", default="firm-energy,gatineau,folsom,folsom-v1,shasta")
+    parser.add_argument("--cases", default="firm-energy,gatineau,folsom-v0,folsom-v1,shasta")
     parser.add_argument("--policies", default="sdp-textbook,sddp,mpc,tree,smpc,adr,chance")
     parser.add_argument("--episodes", type=int, default=12)
     arguments = parser.parse_args()

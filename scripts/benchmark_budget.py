@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pandas as pd
 
-CASES = {"gatineau": "gatineau", "folsom": "folsom", "shasta": "examples/shasta.toml"}
+CASES = {"gatineau": "gatineau", "folsom-v0": "folsom-v0", "shasta": "examples/shasta.toml"}
 ROOT, MINUTES = Path(__file__).parents[1], 10
 
 

@@ -16,7 +16,7 @@ EPISODES, SCORED_SEED, TRAINING_SEEDS = 400, 3, (7, 8)
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["gatineau", "folsom"])
+    parser.add_argument("cases", nargs="*", default=["gatineau", "folsom-v0"])
     parser.add_argument("--steps", type=int, default=100_000)
     given = parser.parse_args()
     for case in given.cases:

@@ -17,7 +17,7 @@ from evaluation.engine.rollout import roll_out
 from hydro_env.simulator.launcher import Launcher
 
 FOLDER = Path(__file__).parents[1] / "runs" / "learners"
-EPISODES = {"gatineau": 2500, "folsom": 2000, "firm-energy": 1000, "ain": 200}
+EPISODES = {"gatineau": 2500, "folsom-v0": 2000, "firm-energy": 1000, "ain": 200}
 YARDSTICKS = {"firm-energy": "sdp", "ain": "oracle"}
 FIRST_SEED = 30_000_000
 

@@ -40,8 +40,8 @@ from policies.values.control_variate import ControlVariate
 SEED = 100  # the strata's design was tuned on the episodes of seed 0
 REPEATS, EPISODES, TAIL = 400, 100, 0.1
 POPULATION, ON_A_GRID = 20_000, 1000
-WITH_SDP = ("firm-energy", "gatineau", "folsom")
-RACED = ("gatineau", "folsom")
+WITH_SDP = ("firm-energy", "gatineau", "folsom-v0")
+RACED = ("gatineau", "folsom-v0")
 # Made-up seconds for an episode, so that the policies in a race play very different numbers.
 SECONDS, BUDGET = {"sdp": 0.02, "dps": 1.5, "sop": 5.0, "hedged": 3.0}, 600
 

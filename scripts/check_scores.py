@@ -1,7 +1,7 @@
 """Record every method's scores on short built-in cases, and check a later version against them.
 
     python scripts/check_scores.py record FILE
-    python scripts/check_scores.py check FILE [--methods sop,simulator] [--cases ain,folsom]
+    python scripts/check_scores.py check FILE [--methods sop,simulator] [--cases ain,folsom-v0]
 
 Besides the methods, there are `simulator`, `bound` and `control-variate`. The simulator and the
 oracle must stay exact, so record and check on one machine. Any other mean may move within the 95%
@@ -30,7 +30,7 @@ SPREADS, ROUNDING = 4.303 * (1 + 1 / 3) ** 0.5, 1e-6  # Student's, for a fourth 
 SHORT: dict[str, dict[str, Any]] = {  # in floods or short of water, so that methods differ
     "ain": {"calendar.steps": 6},
     "firm-energy": {"calendar.steps": 8, "reservoirs.lake.initial_hm3": 500},
-    "folsom": {"calendar.steps": 6, "calendar.start": "2001-01-15"},
+    "folsom-v0": {"calendar.steps": 6, "calendar.start": "2001-01-15"},
     "folsom-v1": {"calendar.steps": 6, "calendar.start": "2001-01-15"},
     "gatineau": {"calendar.steps": 6, "calendar.start": "2001-04-25"},
     "quebec": {"calendar.steps": 3},

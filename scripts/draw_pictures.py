@@ -92,7 +92,7 @@ def sop():
 
 
 def sdp():
-    return policies.SDP(coarse=True).fit("folsom").plot()
+    return policies.SDP(coarse=True).fit("folsom-v0").plot()
 
 
 def sddp():
@@ -205,7 +205,7 @@ def learners():
 
 def oracle():
     """The wettest of some years at Folsom, with and without foresight."""
-    found = evaluation.compare("folsom", ["sop", "oracle"], 4, **QUIETLY)
+    found = evaluation.compare("folsom-v0", ["sop", "oracle"], 4, **QUIETLY)
     inflows = found.paths["sop"]["inflow_m3s"][..., 0]
     episode = inflows.max(1).argmax()
     figure, ((inflow,), (storage,)) = panels(2, 1, 1.9, sharex=True)
@@ -277,8 +277,8 @@ DRAWN = (leaderboard, result, sop, sdp, sddp, tree, mpc, smpc, adr, chance, lear
 PICTURES = {draw.__name__: draw for draw in (*DRAWN, performance)}
 for case_name in hydro_env.case_names():
     PICTURES[f"{case_name}-inflows"] = partial(inflows, case_name)
-    if case_name != "folsom-v1":  # it has the river of folsom
-        PICTURES[case_name] = partial(river, case_name)
+    family = hydro_env.case.loading.split_version(case_name)[0]  # its versions share a river
+    PICTURES[family] = partial(river, family)
 
 
 def save(figure, name):

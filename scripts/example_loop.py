@@ -4,7 +4,7 @@ import gymnasium as gym
 
 import hydro_env
 
-env = hydro_env.wrappers.NamedObservations(gym.make("hydro_env/Folsom-v0"))
+env = hydro_env.wrappers.NamedObservations(gym.make("hydro_env/Folsom-v1"))
 codec = env.unwrapped.codec
 (lake,), (outlet, *_) = codec.names["storage_hm3"], codec.controls
 observation, _ = env.reset(seed=0)

@@ -36,7 +36,7 @@ save(
 )
 folsom = hydro_env.read_flows(data / "folsom/folsom_daily_1904_2016.csv", "taf/day", "inflow")
 credit = "the inflow to Folsom Lake, as compiled by J. Herman (ptreeopt)"
-save("folsom", folsom, credit)
+save("folsom-v0", folsom, credit)
 save("folsom-v1", folsom, credit, kind="auto")
 
 # Each gauge stands for one basin, and is scaled to its assumed mean flow in m3/s.

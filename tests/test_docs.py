@@ -99,6 +99,7 @@ def test_the_manual_of_the_latest_release_runs_unchanged(cli, capsys, tmp_path, 
         assert run_page(page, cli, capsys) or "print(" not in page.read_text("utf-8"), name
 
 
+@pytest.mark.filterwarnings("ignore:.*is out of date")
 @pytest.mark.parametrize("name", hydro_env.case_names())
 def test_a_cases_page_has_its_spaces(name):
     text = (ROOT / f"docs/cases/{name}.md").read_text("utf-8")
@@ -108,7 +109,7 @@ def test_a_cases_page_has_its_spaces(name):
     assert f"of shape `{env.observation_space.shape}`" in text
 
 
-@pytest.mark.parametrize("name", hydro_env.case_names())
+@pytest.mark.parametrize("name", hydro_env.case.newest_case_names())
 def test_the_leaderboards_page_has_the_stored_results(name):
     """If not, run `python scripts/draw_pictures.py leaderboard`."""
     stored = evaluation.Standings.stored(name, SHIPPED)

@@ -24,10 +24,14 @@ from rivers import make_env, one_lake, play
 import evaluation
 import hydro_env
 import policies
+from hydro_env.migrations import migrate_case_name
 
 STORED = Path(__file__).parent / "stored"
 FIRST, HARNESS = STORED / "format-1", STORED / "harness"
-BUILT_IN = json.loads((STORED / "built-in-cases.json").read_text())
+BUILT_IN = {
+    migrate_case_name(name): sums
+    for name, sums in json.loads((STORED / "built-in-cases.json").read_text()).items()
+}
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ from evaluation.store.checkpoints import Checkpoints, remove_checkpoints
 from evaluation.store.folder import UNFINISHED, RunFolder, holding, read_record
 from evaluation.store.identity import asked_for, digest_of, other_methods, other_packages
 from evaluation.workflows.compare import run_comparison
-from hydro_env.case import Case, case_names, load_case
+from hydro_env.case import Case, built_in_name, load_case
 from hydro_env.case.loading import read_toml
 from hydro_env.files import PathLike
 from hydro_env.migrations import renamed_summary_columns
@@ -157,7 +157,7 @@ class Design(_Shared):
         for_case = self.by_case.get(name, _ForCase())
         all_changes = _dotted(self.changes) | _dotted(for_case.changes)
         changes, sweeps = self._by_owner(all_changes), self._by_owner(self.sweep)
-        source = name if name in case_names() else folder / name
+        source = name if built_in_name(name) else folder / name
         case, named, labels = load_case(source, changes[_THE_CASE] | point), {}, {}
         for policy, given in self.policies.items():
             columns = {"case": name, "policy": policy} | _shown(point)

@@ -26,7 +26,7 @@ from evaluation.store.identity import METHODS_VERSION, case_digest, digest_of, i
 from evaluation.workflows.compare import Comparison, run_comparison
 from evaluation.workflows.experiment import read_design
 from hydro_env.arrays import Array
-from hydro_env.case import Case, case_names
+from hydro_env.case import Case, built_in_name, newest_case_names
 from hydro_env.case.loading import read_toml
 from hydro_env.files import PathLike, to_toml, write_atomically
 from hydro_env.simulator.launcher import Launcher
@@ -79,6 +79,7 @@ def leaderboard_design(
     """The built-in experiment, narrowed to what was asked for."""
     tables, changes = _tables(), changes or {}
     del tables["protocol"]
+    cases = [built_in_name(case) or case for case in cases or ()]
     tables |= {"name": "Leaderboard", "changes": changes}
     tables |= {"cases": cases or tables["cases"], "policies": policies or tables["policies"]}
     by_case = {case: own for case, own in tables["by_case"].items() if case in tables["cases"]}
@@ -281,8 +282,8 @@ class Storing:
     def __init__(
         self, case: str, methods: list[str] | None, folder: Path, commit: str, overwrite: bool
     ) -> None:
-        if case not in case_names():
-            raise ValueError(unknown("built-in case", case, case_names()))
+        if (case := built_in_name(case) or case) not in newest_case_names():
+            raise ValueError(unknown("case of the leaderboard", case, newest_case_names()))
         for name in set(methods or ()) - set(built_in_names()):
             raise ValueError(unknown("built-in method", name, built_in_names()))
         design, start = read_design(leaderboard_design([case], methods))

@@ -17,7 +17,7 @@ from evaluation.store.folder import as_csv, holding
 from evaluation.store.identity import METHODS_VERSION
 from evaluation.workflows.compare import run_comparison
 from evaluation.workflows.leaderboard import SHIPPED, Board, Entry, leaderboard_design, read_board
-from hydro_env.case import case_names, load_case
+from hydro_env.case import built_in_name, case_names, load_case
 from hydro_env.files import PathLike, write_atomically
 from hydro_env.spec import unknown
 
@@ -127,6 +127,7 @@ def place(
         scores: A folder of stored results, in place of those that come with hydro-env.
         out: A folder for these policies' own comparison, and for standings.csv and standings.html.
     """
+    case = built_in_name(case) or case
     named, board = as_policies(policies), _board_of(case, Path(scores or SHIPPED))
     run = plan_run(case, named, board.protocol.options(bound=bound), out, overwrite)
     run, pool = replace(run, design=board.episodes.design()), pool_of(workers, client)

@@ -1,6 +1,7 @@
 """Case files: finding them, reading them, and pulling in the files that they name."""
 
 import copy
+import re
 import tomllib
 import warnings
 from collections.abc import Mapping
@@ -22,8 +23,30 @@ SHIPPED_CHECKS = BUILT_IN / "models" / "failed-checks.toml"
 
 
 def case_names() -> list[str]:
-    """The names of the built-in cases."""
+    """The names of the built-in cases. One that has several versions is listed with each."""
     return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def split_version(name: str) -> tuple[str, int | None]:
+    """`folsom-v1` as ("folsom", 1), and `folsom` as ("folsom", None)."""
+    found = re.fullmatch(r"(.+)-v(\d{1,9})", name)
+    return (found[1], int(found[2])) if found else (name, None)
+
+
+def built_in_name(name: str) -> str | None:
+    """The entry of `case_names` that a name stands for, if any.
+
+    As in Gymnasium, a name without a version is the newest. A case's first version is 0.
+    """
+    family, version = split_version(name)
+    listed = {own: split_version(own) for own in case_names()}
+    versions = {number or 0: own for own, (stem, number) in listed.items() if stem == family}
+    return versions.get(max(versions, default=0) if version is None else version)
+
+
+def newest_case_names() -> list[str]:
+    """The built-in cases that no later version has replaced."""
+    return [name for name in case_names() if name == built_in_name(split_version(name)[0])]
 
 
 def load_case(case: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
@@ -70,8 +93,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 
 def _find(case: PathLike) -> Path:
-    if isinstance(case, str) and case in case_names():
-        return BUILT_IN / f"{case}.toml"
+    if isinstance(case, str) and (name := built_in_name(case)):
+        return BUILT_IN / f"{name}.toml"
     path = Path(case)
     if not path.suffix and not path.is_file():
         raise ValueError(unknown("case", str(case), case_names()))

@@ -2,14 +2,15 @@
 
 import gymnasium
 
-CASE_IDS = {
-    "FirmEnergy-v0": "firm-energy",
-    "Gatineau-v0": "gatineau",
-    "Folsom-v0": "folsom",
-    "Folsom-v1": "folsom-v1",
-    "Ain-v0": "ain",
-    "Quebec-v0": "quebec",
-}
+from hydro_env.case.loading import case_names, split_version
+
+
+def _id_of(case: str) -> str:
+    family, version = split_version(case)
+    return f"{family.title().replace('-', '')}-v{version or 0}"
+
+
+CASE_IDS = {_id_of(case): case for case in case_names()}
 
 
 def register() -> None:
@@ -20,6 +21,3 @@ def register() -> None:
             vector_entry_point="hydro_env.envs.vector:RiverVectorEnv",
             kwargs={"case": case} if case else {},
         )
-    # A later version is another case, and outdates nothing. Under one name, Gymnasium would warn
-    # against Folsom-v0 and give an id without a version the new case.
-    gymnasium.spec("hydro_env/Folsom-v1").name = "FolsomV1"

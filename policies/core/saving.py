@@ -12,6 +12,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.files import PathLike, read_bytes, write_atomically
 from hydro_env.migrations import migrate_policy
+from hydro_env.simulator.codec import Codec
 
 FORMAT = 2
 MAX_BYTES = 2_000_000_000
@@ -50,4 +51,4 @@ def read_policy_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
         raise ValueError("is not a policy saved by hydro-env, or is damaged or cut short")
     if header["format"] not in range(1, FORMAT + 1):
         raise ValueError(f"has format {header['format']!r}, and this version reads 1 to {FORMAT}")
-    return migrate_policy(header, arrays)
+    return migrate_policy(header, arrays, Codec)

@@ -59,16 +59,18 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(tmp_path, monkeypatch):
 
 TOO_LARGE = {
     "environments": lambda: gymnasium.make_vec("hydro_env/Gatineau-v0", 50_000_000),
-    "environments by steps": lambda: gymnasium.make_vec("hydro_env/Folsom-v0", 100_000),
-    "dps": lambda: policies.DPS(population=1024, episodes=4096).fit("folsom"),
+    "environments by steps": lambda: gymnasium.make_vec("hydro_env/Folsom-v1", 100_000),
+    "dps": lambda: policies.DPS(population=1024, episodes=4096).fit("folsom-v0"),
     "generations": lambda: policies.DPS(generations=10**9).fit("firm-energy"),
     "tuning": lambda: policies.SOP(generations=10**9).fit("firm-energy"),
     "layers": lambda: policies.PPO(layers=(4096,) * 9).fit("firm-energy"),
-    "sac": lambda: policies.SAC(envs=65_536).fit("folsom"),
-    "smpc": lambda: policies.SMPC(scenarios=100_000, window=365).fit("folsom"),
+    "sac": lambda: policies.SAC(envs=65_536).fit("folsom-v0"),
+    "smpc": lambda: policies.SMPC(scenarios=100_000, window=365).fit("folsom-v0"),
     "contract": lambda: evaluation.design_contract("firm-energy", search_episodes=10**6),
     "episodes": lambda: evaluation.compare("gatineau", "random", 10**7),
-    "policies by paths": lambda: evaluation.compare("folsom", dict.fromkeys(range(999), "random")),
+    "policies by paths": lambda: evaluation.compare(
+        "folsom-v0", dict.fromkeys(range(999), "random")
+    ),
     "levels": lambda: DiscreteActions(gymnasium.make("hydro_env/Ain-v0"), 10**10),
     "forecast": lambda: ForecastObservations(gymnasium.make("hydro_env/Ain-v0"), 10**10),
     "workers": lambda: evaluation.compare("firm-energy", "random", workers=5000),

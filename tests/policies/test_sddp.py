@@ -194,7 +194,7 @@ def test_it_stops_after_two_trials_without_a_gain(scores, iterations, reason, mo
 
 @pytest.mark.parametrize(
     ("name", "steps", "iterations"),
-    [("quebec", 93, 12 * 21), ("quebec", 10, 6 * 10), ("ain", 24, 6 * 24), ("folsom", 365, 73)],
+    [("quebec", 93, 12 * 21), ("quebec", 10, 6 * 10), ("ain", 24, 6 * 24), ("folsom-v0", 365, 73)],
 )
 def test_many_reservoirs_get_more_iterations_than_fit_in_a_minute(name, steps, iterations):
     codec = hydro_env.Codec(hydro_env.load_case(name, {"calendar.steps": steps}))

@@ -120,7 +120,7 @@ def test_it_says_what_it_leaves_out_and_refuses_what_cannot_fit():
 
 
 def test_another_season_gets_tables_of_its_own():
-    case = hydro_env.load_case("folsom", {"calendar.steps": 12})
+    case = hydro_env.load_case("folsom-v0", {"calendar.steps": 12})
     moved = case.replace({"calendar.start": "2001-02-01"})
     usual, own = (policies.SDP(storage_points=41, coarse=True).fit(x) for x in (case, moved))
     score, _, infos = play(case, usual, 0, {"start": "2001-02-01"})
@@ -132,7 +132,7 @@ def test_another_season_gets_tables_of_its_own():
 
 @pytest.mark.parametrize("model", ["score-arma", "years", "outcomes"])
 def test_it_runs_on_a_record_with_any_kind_of_model(model):
-    case = hydro_env.load_case("folsom", {"calendar.start": "2001-02-15", "calendar.steps": 30})
+    case = hydro_env.load_case("folsom-v0", {"calendar.start": "2001-02-15", "calendar.steps": 30})
     case = hydro_env.on_record(case, synthetic_record() * 4, model=model)
     contenders = [policies.SDP(storage_points=61, coarse=True), quick("smpc"), "random", "oracle"]
     means = evaluation.compare(case, contenders, workers=1).summary.set_index("policy")["mean"]

@@ -68,7 +68,7 @@ def opened():
 def compared(tmp_path_factory):
     out = tmp_path_factory.mktemp("compared")
     named = {"sop": policies.SOP(tune=False), NAME: lambda _: [0.0], "random": "random"}
-    return evaluation.compare("folsom", named, 8, workers=1, out=out), out / "report.html"
+    return evaluation.compare("folsom-v0", named, 8, workers=1, out=out), out / "report.html"
 
 
 @pytest.fixture(scope="module")
@@ -175,7 +175,7 @@ def test_trade_offs_have_labels_that_do_not_overlap(opened, tmp_path, screen):
 
 
 def test_a_continuous_run_is_drawn_through_all_its_years(opened, tmp_path):
-    case = hydro_env.on_record("folsom", synthetic_record(), continuous=True, model="case")
+    case = hydro_env.on_record("folsom-v0", synthetic_record(), continuous=True, model="case")
     named = {"sop": policies.SOP(tune=False), "random": "random"}
     result = evaluation.compare(case, named, workers=1, out=tmp_path)
     run = opened(tmp_path / "report.html").locator(".chart").first

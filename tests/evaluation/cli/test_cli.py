@@ -15,7 +15,7 @@ QUICK = ("--set", "sop.generations=2", "--workers", 1)
 
 def test_cases_are_listed(cli):
     printed = cli("cases")
-    assert all(name in printed for name in ("firm-energy", "folsom", "gatineau"))
+    assert all(name in printed for name in ("firm-energy", "folsom-v0", "gatineau"))
 
 
 def test_the_version_is_printed(cli):
@@ -45,17 +45,17 @@ def test_compare_takes_changes_and_saved_policies(cli, request):
     [
         ("compare gatinau --out x", "did you mean 'gatineau'"),
         ("compare absent.toml --out x", "absent.toml: cannot be read"),
-        ("compare folsom --policies sopp --out x", "did you mean 'sop'"),
-        ("compare folsom --set calendar.stps=3 --out x", "did you mean 'steps'"),
-        ("compare folsom --set steps --out x", "KEY=VALUE"),
-        ("compare folsom --policies sop --set mpc.window=3 --out x", "mpc is not among"),
-        ("compare folsom --unit cfs --out x", "--unit needs --inflows"),
-        ("compare folsom --month-first --out x", "--day-first needs --inflows"),
-        ("compare folsom --continuous --out x", "--continuous needs --inflows"),
-        ("compare folsom --scale 0 --out x", "--scale needs --inflows"),
-        ("compare folsom --inflows absent.csv --out x", "absent.csv: cannot be read"),
+        ("compare folsom-v0 --policies sopp --out x", "did you mean 'sop'"),
+        ("compare folsom-v0 --set calendar.stps=3 --out x", "did you mean 'steps'"),
+        ("compare folsom-v0 --set steps --out x", "KEY=VALUE"),
+        ("compare folsom-v0 --policies sop --set mpc.window=3 --out x", "mpc is not among"),
+        ("compare folsom-v0 --unit cfs --out x", "--unit needs --inflows"),
+        ("compare folsom-v0 --month-first --out x", "--day-first needs --inflows"),
+        ("compare folsom-v0 --continuous --out x", "--continuous needs --inflows"),
+        ("compare folsom-v0 --scale 0 --out x", "--scale needs --inflows"),
+        ("compare folsom-v0 --inflows absent.csv --out x", "absent.csv: cannot be read"),
         ("inspect absent.csv", "absent.csv: cannot be read"),
-        ("check folsom --set reservoirs.folsom.initial_taf=999", "reservoirs.folsom: initial"),
+        ("check folsom-v0 --set reservoirs.folsom.initial_taf=999", "reservoirs.folsom: initial"),
     ],
 )
 def test_bad_input_ends_with_a_message_and_writes_nothing(cli, arguments, message):
@@ -88,7 +88,9 @@ def test_several_gauges_become_a_case(cli, kind):
 def test_folsom_follows_its_operators(cli, data, without_pictures):
     record = ("--inflows", data / "folsom/folsom_daily_1904_2016.csv", "--unit", "taf/day")
     columns = ("--column", "inflow", "--releases", "outflow", "--storages", "storage")
-    printed = cli("compare", "folsom", *record, *columns, "--policies", "sop", *QUICK, "--out", "x")
+    printed = cli(
+        "compare", "folsom-v0", *record, *columns, "--policies", "sop", *QUICK, "--out", "x"
+    )
     assert float(re.search(r"([\d.]+)% of its capacity", printed)[1]) < 2
     report = Path("x/report.html").read_text("utf-8")
     assert "1960-2015" in report and "fitted on 1904-1959" in report

@@ -78,4 +78,4 @@ def test_the_command(cli):
     assert "firm MW" in cli("contract", "firm-energy", *options, "--out", "x")
     trials, record = pd.read_csv("x/trials.csv"), json.loads(Path("x/run.json").read_text())
     assert record["firm_mw"]["sdp"] == pytest.approx(trials["firm_mw"][trials["mean"].idxmax()])
-    assert "no market.contract" in cli("contract", "folsom", "--out", "y", status=2)
+    assert "no market.contract" in cli("contract", "folsom-v0", "--out", "y", status=2)

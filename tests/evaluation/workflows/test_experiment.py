@@ -56,7 +56,7 @@ def test_an_experiment_is_its_comparisons_and_is_not_run_twice(cli, monkeypatch)
         ("short.window", "short.windw", "policies.short: mpc: unknown setting 'windw'"),
         ("[0.5, 1]", "[0.5, -1]", "inflows.model.scale"),
         ("[0.5, 1]", "0.5", "sweep.inflows.model.scale"),
-        ("by_case.gatineau", "by_case.folsom", "by_case: unknown case"),
+        ("by_case.gatineau", "by_case.folsom-v0", "by_case: unknown case"),
         ("leave_out.sdp", "leave_out.spd", "leave_out: unknown policy 'spd'"),
         ("format = 1", "format = 9", "reads format 1"),
         ("[1, 3]", str(list(range(1, 999))), "over the limit"),
@@ -74,7 +74,8 @@ def test_a_bad_experiment_is_refused_before_any_work(cli, old, new, message):
 def test_the_leaderboard_covers_everything_and_gives_reasons(cli, without_pictures):
     tables = read_toml(files("evaluation.workflows") / "leaderboard.toml")
     assert (
-        sorted(tables["cases"]) == hydro_env.case_names() and tables["policies"] == policies.names()
+        sorted(tables["cases"]) == hydro_env.case.newest_case_names()
+        and tables["policies"] == policies.names()
     )
     options = ("--cases", "ain,quebec", "--policies", "random,sdp,oracle", "--episodes", 2)
     cli("leaderboard", *options, "--set", "calendar.steps=3", "--out", "x", "--workers", 1)

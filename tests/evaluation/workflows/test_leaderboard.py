@@ -157,7 +157,7 @@ def test_the_commit_is_that_of_the_code_and_must_be_clean(tmp_path):
         leaderboard.code_commit(tmp_path)
 
 
-@pytest.mark.parametrize("case", hydro_env.case_names())
+@pytest.mark.parametrize("case", hydro_env.case.newest_case_names())
 def test_what_is_shipped_follows_todays_protocol_and_case(case):
     stated = leaderboard.protocol_of(case)
     assert (stated.sampling, stated.fitting_seeds, stated.bound) == ("stratified", 3, True)

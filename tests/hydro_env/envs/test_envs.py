@@ -16,6 +16,7 @@ from hydro_env.simulator.layout import REWARD_PARTS
 IDS = [f"hydro_env/{name}" for name in CASE_IDS]
 
 
+@pytest.mark.filterwarnings("ignore:.*is out of date")
 @pytest.mark.parametrize("env_id", IDS)
 def test_both_checkers_pass_without_a_warning(env_id):
     from stable_baselines3.common import env_checker
@@ -24,10 +25,11 @@ def test_both_checkers_pass_without_a_warning(env_id):
     env_checker.check_env(gym.make(env_id))
 
 
-def test_a_later_version_leaves_the_earlier_ids_their_case():
-    with pytest.warns(UserWarning, match="Folsom-v0"):
-        assert gym.make("hydro_env/Folsom").unwrapped.codec.case.name == "folsom"
-    assert gym.make("hydro_env/Folsom-v1").unwrapped.codec.case.name == "folsom-v1"
+def test_an_id_without_a_version_is_the_newest():
+    with pytest.warns(UserWarning, match="Folsom-v1"):
+        assert gym.make("hydro_env/Folsom").unwrapped.codec.case.name == "folsom-v1"
+    with pytest.warns(DeprecationWarning, match="Folsom-v0 is out of date"):
+        assert gym.make("hydro_env/Folsom-v0").unwrapped.codec.case.name == "folsom-v0"
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
@@ -132,7 +134,7 @@ def test_an_episode_is_observed_faithfully_and_terminates(seed):
 
 
 def test_zero_is_a_typical_flow_and_flows_convert_both_ways():
-    codec = Codec("folsom")
+    codec = Codec("folsom-v0")
     least, typical, most = codec.from_action([[-1], [0], [1]])[:, 0]
     assert (least, most) == pytest.approx((0, 130_000 * 0.3048**3))
     assert 80 < typical < 130

@@ -25,7 +25,7 @@ def test_every_case_has_ordinary_scales_and_its_whole_range(name):
 
 
 def test_only_a_nearly_full_reservoir_releases_more_than_its_usual_flow():
-    env, flows = scaled(make_env("folsom")), []
+    env, flows = scaled(make_env("folsom-v0")), []
     lake, usual = env.unwrapped.case.lakes["folsom"], env.unwrapped.codec.action_scale[1, 0]
     with pytest.raises(gym.error.ResetNeeded):
         env.step(np.zeros(1))

@@ -61,7 +61,7 @@ def test_a_comparison_on_folsom_says_that_its_floods_are_too_small():
         assert "failed_checks" not in case.to_dict()["inflows"]["model"]
         return evaluation.compare(case, ["random"], 2, workers=1, progress=False).cautions
 
-    assert "median yearly peak is 0.60 times the record's" in cautions("folsom")[0]
+    assert "median yearly peak is 0.60 times the record's" in cautions("folsom-v0")[0]
     assert cautions("folsom-v1") == []
 
 

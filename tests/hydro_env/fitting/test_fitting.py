@@ -69,7 +69,7 @@ def test_a_short_record_is_refused():
 
 
 def test_a_record_is_replayed_on_its_own_dates(brief_checks):
-    case = on_record("folsom", RECORD, fit_years=range(1990, 2000), score_years=[2002, 2003])
+    case = on_record("folsom-v0", RECORD, fit_years=range(1990, 2000), score_years=[2002, 2003])
     for seed, year in enumerate([2002, 2003]):
         flows = [info["inflow_m3s"][0] for info in play(case, lambda _: np.zeros(1), seed)[2]]
         np.testing.assert_allclose(flows, RECORD[f"{year}-10-01" :]["flow_m3s"][:365])

@@ -13,7 +13,7 @@ import resource
 import numpy as np
 import hydro_env
 
-models = [hydro_env.load_case(name).inflows.model for name in ("folsom", "folsom-v1")]
+models = [hydro_env.load_case(name).inflows.model for name in ("folsom-v0", "folsom-v1")]
 processes = [model.process("2001-01-01", 36_500) for model in models]
 for model in models:
     model.sample("2001-01-01", 3)  # compiles, which takes memory of its own
@@ -58,7 +58,7 @@ def test_a_container_s_limit_counts(tmp_path, monkeypatch):
 
 
 def test_batches_do_not_change_the_paths(monkeypatch):
-    model = hydro_env.load_case("folsom").inflows.model
+    model = hydro_env.load_case("folsom-v0").inflows.model
     whole = model.sample("2001-01-01", 30, 25, seed=3)
     monkeypatch.setattr(model_module, "_NUMBERS_PER_BATCH", 3000)
     np.testing.assert_array_equal(model.sample("2001-01-01", 30, 25, seed=3), whole)

@@ -97,7 +97,7 @@ def test_a_path_depends_on_its_seed_alone_and_survives_saving(tmp_path):
     storms().save(tmp_path / "model.toml")
     changes = {"inflows.model": str(tmp_path / "model.toml")}
     changes |= {"calendar.step": "1 week", "calendar.steps": 5}
-    assert hydro_env.load_case("folsom", changes).inflows.model == storms()
+    assert hydro_env.load_case("folsom-v0", changes).inflows.model == storms()
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_nonsense_is_refused(change, message):
 
 
 def test_folsom_v1_differs_from_folsom_only_in_its_model():
-    old, new = map(hydro_env.load_case, ("folsom", "folsom-v1"))
+    old, new = map(hydro_env.load_case, ("folsom-v0", "folsom-v1"))
     same = {"name": old.name, "description": old.description, "inflows.model": old.inflows.model}
     assert new.replace(same) == old and new.inflows.model.kind == "storm-ar"
     assert "failed_checks" not in old.to_dict()["inflows"]["model"]

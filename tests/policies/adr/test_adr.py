@@ -221,4 +221,4 @@ def test_what_cannot_work_is_refused():
     with pytest.raises(ValueError, match="memory must be at least 2"):
         ADR(memory=1).fit("gatineau")
     with pytest.raises(ValueError, match="give a `memory`"):
-        ADR(mode="fixed", uncertainty="static").fit("folsom")
+        ADR(mode="fixed", uncertainty="static").fit("folsom-v0")

@@ -51,7 +51,7 @@ def test_tuning_pays_on_a_cascade_and_on_unseen_inflows():
 
 def test_recorded_releases_are_replayed_on_their_own_dates():
     flows = synthetic_record()
-    case = hydro_env.on_record("folsom", flows, score_years=[1999], model="log-normal")
+    case = hydro_env.on_record("folsom-v0", flows, score_years=[1999], model="log-normal")
     releases = pd.DataFrame({"dam": flows["flow_m3s"] * 0.9})
     infos = play(case, policies.Recorded(releases).fit(case))[2]
     released = [info["flow_m3s"][0] for info in infos]

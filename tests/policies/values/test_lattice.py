@@ -30,7 +30,7 @@ def volume_spread(lattice):
 
 
 def test_it_remembers_folsoms_wet_and_dry_years():
-    codec = hydro_env.Codec("folsom")
+    codec = hydro_env.Codec("folsom-v0")
     process = codec.case.process()
     true = process.draw(keys_of(range(4000)))[0][1:].sum(0).std()
     with_levels, without = (volume_spread(Lattice(process, codec.layout, 30, n, 0)) for n in (3, 1))
