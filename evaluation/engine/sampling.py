@@ -30,7 +30,8 @@ from hydro_env.uncertainty.noise import keys_of
 from policies import SOP, Policy
 from policies.core.fitting import listening
 
-Sampling = Literal["plain", "stratified"]
+Sampling = Literal["auto", "plain", "stratified"]
+DEFAULT_SAMPLING: Sampling = "auto"
 MAX_EPISODES, DEFAULT_EPISODES = 10_000_000, 100
 MOST_IN_A_BUDGET = 25_000  # episodes of one policy, unless more are asked for
 _FIRST_IN_A_BUDGET = 16
@@ -71,7 +72,7 @@ def episode_seeds(case: Case, episodes: int | None, seed: int) -> range:
 def check_sampling(case: Case, sampling: str, episodes: int) -> None:
     if sampling not in get_args(Sampling):
         raise ValueError(unknown("sampling", sampling, get_args(Sampling)))
-    if sampling == "plain":
+    if sampling != "stratified":
         return
     if isinstance(case.inflows.source, Record):
         raise ValueError(
@@ -160,6 +161,9 @@ def design_for(
 ) -> Design:
     """For as many episodes as there are `seeds`; or, within a budget, for up to as many."""
     count = len(seeds)
+    if sampling == "auto":
+        can_stratify = budget and not launcher.record and count in _STRATIFIED_EPISODES
+        sampling = "stratified" if can_stratify else "plain"
     if sampling == "plain":
         return Design(seeds.start, rising_counts(launcher, count) if budget else [count])
     features = Features(launcher, seed)
