@@ -57,8 +57,8 @@ nav:
   - Cases:
       - firm-energy: cases/firm-energy.md
       - gatineau: cases/gatineau.md
+      - folsom: cases/folsom-v1.md
       - folsom-v0: cases/folsom-v0.md
-      - folsom-v1: cases/folsom-v1.md
       - ain: cases/ain.md
       - quebec: cases/quebec.md
   - Methods:

@@ -17,11 +17,74 @@ Codec = Any  # the simulator's, which is handed over: it needs a case, and cases
 
 # What the name of a built-in case meant in format 1, where it has had a later version since.
 FIRST_VERSIONS = {"folsom": "folsom-v0"}
+_FIRST_DESCRIPTIONS = ("Water supply, flood control and energy at Folsom Lake over a water year",)
 
 
 def migrate_case_name(name: str) -> str:
     """The name of a built-in case, as a file of format 1 has it."""
     return FIRST_VERSIONS.get(name, name)
+
+
+def migrate_case(tables: Tables) -> Tables:
+    """A case's tables, which need not be valid. Format 1 charged a licence's floor in full."""
+    if tables.get("format") != 1 or tables["format"] is True:
+        return tables
+    tables = _with_licences(tables, _in_full) | {"format": 2}
+    # A user's own case may have a built-in one's name.
+    if tables.get("description") in _FIRST_DESCRIPTIONS and isinstance(tables.get("name"), str):
+        tables["name"] = migrate_case_name(tables["name"])
+    return tables
+
+
+def migrate_changes(changes: Tables) -> Tables:
+    """Dotted changes to a case, from an experiment of format 1. Its steps converted nothing."""
+    migrated = {}
+    for key, value in changes.items():
+        table, _, last = key.rpartition(".")
+        migrated[key] = _with_licences({last: value}, _in_full)[last]
+        if table.endswith(".volume_limit") and last.startswith("min_"):
+            migrated[f"{table}.pro_rata"] = False
+        if key in ("calendar", "calendar.step"):
+            migrated["calendar.convert"] = False
+    return migrated | {
+        key: changes[key] for key in changes if key.endswith((".pro_rata", ".convert"))
+    }
+
+
+def as_first_format(tables: Tables) -> Tables:
+    """A checked case's tables as format 1 spelled them, but for what it could not say.
+
+    Digests are taken of this, so that a case keeps the one that was stored. Two cases that differ
+    must differ here too: a setting is dropped only where it has the meaning of format 1.
+    """
+
+    def spelled(licence: Tables) -> Tables:
+        if licence["pro_rata"] and "min_hm3" in licence:
+            return licence
+        kept = {key: value for key, value in licence.items() if key != "pro_rata"}
+        return kept | {"used_hm3": licence.get("used_hm3", 0.0)}
+
+    first = _with_licences(tables, spelled) | {"format": 1}
+    if tables["description"] in _FIRST_DESCRIPTIONS:
+        first["name"] = {new: old for old, new in FIRST_VERSIONS.items()}.get(
+            tables["name"], tables["name"]
+        )
+    return first
+
+
+def _in_full(licence: Tables) -> Tables:
+    has_floor = any(str(key).startswith("min_") for key in licence)
+    return {"pro_rata": False} | licence if has_floor else licence
+
+
+def _with_licences(tables: Tables, change: Callable[[Tables], Tables]) -> Tables:
+    """A copy with every `volume_limit` changed."""
+    changed = dict(tables)
+    for key, table in tables.items():
+        if isinstance(table, dict):
+            is_licence = key == "volume_limit" and any(str(k).startswith("price_") for k in table)
+            changed[key] = change(table) if is_licence else _with_licences(table, change)
+    return changed
 
 
 _ROLLING = {"window": 14, "final_value": "planned", "textbook": True}

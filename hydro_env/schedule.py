@@ -18,6 +18,7 @@ from pydantic import AfterValidator
 from hydro_env.arrays import Array
 from hydro_env.spec import parsed_by, unknown
 from hydro_env.timeline import (
+    DAY_SECONDS,
     UTC,
     YEAR_DAYS,
     Step,
@@ -171,6 +172,8 @@ class Schedule:
     A series from a file keeps the file's values in `dated`. `values` are then their means on the
     calendar that begins at `start`, and a timeline with another start gets those of its own dates.
     With `same_every_year`, it gets those of its days in the year of `start`.
+
+    A rate per day has a `days_power` of 1: `on` then multiplies it by the days in each step.
     """
 
     kind: str
@@ -180,6 +183,7 @@ class Schedule:
     start: dt.datetime | None = None
     same_every_year: bool = False
     non_negative: bool = field(default=False, compare=False)
+    days_power: int = 0
 
     @classmethod
     def from_dates(
@@ -227,13 +231,15 @@ class Schedule:
         """The value in each step. Steps before a series begins take its first value."""
         values = self._values_from(timeline)
         if self.kind in ("constant", "series"):
-            return values[np.clip(timeline.numbers, 0, len(values) - 1)]
-        if self.kind == "monthly":
-            samples = values[month_of(timeline.season)]
+            means = values[np.clip(timeline.numbers, 0, len(values) - 1)]
+        elif self.kind == "monthly":
+            means = values[month_of(timeline.season)].mean(1)
         else:
             knots = _knot_days(self.days) if self.days else cycle_days(len(values))
-            samples = np.interp(timeline.season, knots, values, period=YEAR_DAYS)
-        return samples.mean(1)
+            means = np.interp(timeline.season, knots, values, period=YEAR_DAYS).mean(1)
+        if self.days_power:
+            return means * (timeline.seconds / DAY_SECONDS) ** self.days_power
+        return means
 
     def _values_from(self, timeline: Timeline) -> Array:
         """The values of a calendar that starts where this timeline does."""
@@ -256,6 +262,9 @@ class Schedule:
     def scaled(self, factor: float) -> "Schedule":
         dated = self.dated and replace(self.dated, scale=self.dated.scale * factor)
         return replace(self, values=tuple(value * factor for value in self.values), dated=dated)
+
+    def times_days(self, power: int = 1) -> "Schedule":
+        return replace(self, days_power=self.days_power + power)
 
     @property
     def extremes(self) -> tuple[float, float]:

@@ -15,7 +15,9 @@ from pydantic import (
     ConfigDict,
     Field,
     GetPydanticSchema,
+    SerializerFunctionWrapHandler,
     ValidationError,
+    model_serializer,
     model_validator,
 )
 from pydantic_core import core_schema
@@ -34,17 +36,36 @@ VOLUME_HM3 = {
 
 # {other ending: (standard ending, factor)}.
 KEY_ENDINGS: dict[str, tuple[str, float]] = {
-    **{f"_per_{unit}": ("_per_hm3", 1 / factor) for unit, factor in VOLUME_HM3.items()},
+    **{
+        f"_per_{unit}{time}": (f"_per_hm3{time}", 1 / factor)
+        for unit, factor in VOLUME_HM3.items()
+        for time in ("", "_per_day")
+    },
     **{f"_{unit}": ("_hm3", factor) for unit, factor in VOLUME_HM3.items()},
+    "_per_cfs": ("_per_m3s", 1 / CFS_M3S),
     "_cfs": ("_m3s", CFS_M3S),
+    "_cfs_per_day": ("_m3s_per_day", CFS_M3S),
     "_hm3_per_day": ("_m3s", 1e6 / 86_400),
     "_taf_per_day": ("_m3s", VOLUME_HM3["taf"] * 1e6 / 86_400),
     "_ft": ("_m", FOOT_M),
+    "_hours": ("_days", 1 / 24),
+}
+# {a key that counts per step: the one that says the same per unit of time}.
+PER_TIME = {
+    "discount": "discount_per_year",
+    "ramp_up_m3s": "ramp_up_m3s_per_day",
+    "ramp_down_m3s": "ramp_down_m3s_per_day",
+    "price_per_hm3": "price_per_hm3_per_day",
+    "damage": "damage_per_day",
+    "travel_fractions": "travel_days",
 }
 
 
 def standard_key(key: str) -> tuple[str, float]:
     """Return a key as it is spelt in standard units, and the factor that converts its value."""
+    if key.endswith("_per_hour"):
+        daily, factor = standard_key(key.removesuffix("hour") + "day")
+        return daily, 24 * factor
     for ending, (standard, factor) in KEY_ENDINGS.items():
         if key.endswith(ending):
             return key.removesuffix(ending) + standard, factor
@@ -119,11 +140,24 @@ class Spec(BaseModel):
             if isinstance(value, np.ndarray):
                 value = value.tolist()
             standard[name] = value if factor == 1 else _scaled(value, factor, key)
+        for forms in PER_TIME.items():
+            if all(standard.get(form) is not None for form in forms):
+                given = [key for key in data if standard_key(str(key))[0] in forms]
+                raise ValueError(f"give {' or '.join(given)}, not both")
         return standard
 
     def with_keys(self, **changes: Any) -> Self:
         """A copy with these keys changed, and checked again."""
         return self.model_validate({**dict(self), **changes})
+
+
+class Stepped(Spec):
+    """A table whose case works out a key per step from the one per unit of time."""
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        table = dump(self)
+        return {key: table[key] for key in table if table.get(PER_TIME.get(key)) is None}
 
 
 def _scaled(value: Any, factor: float, key: str) -> Any:

@@ -23,6 +23,7 @@ import numpy as np
 from evaluation.agents.contenders import users_code
 from evaluation.agents.files import FILES_READ, OUR_PACKAGES, file_digest, is_library
 from hydro_env.case import Case
+from hydro_env.migrations import as_first_format
 from policies import Policy
 from policies.core.settings import is_built_in, name_of, settings_of
 from policies.model.final_value import WaterValues
@@ -71,7 +72,7 @@ def digest_of(data: Any) -> str:
 
 
 def case_digest(case: Case) -> str:
-    tables = case.scored_tables()
+    tables = as_first_format(case.scored_tables())
     for role in ("model", "source"):
         _drop_remarks(tables["inflows"].get(role))
     return digest_of(tables)

@@ -4,23 +4,29 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from pydantic import ValidationError, field_validator, model_validator
+from pydantic import ValidationError, model_validator
 
 from hydro_env.case import checks, dated_series
 from hydro_env.case.river import FORMAT, River
+from hydro_env.case.steps import from_step
 from hydro_env.files import PathLike, to_toml, write_atomically
+from hydro_env.migrations import migrate_case
 from hydro_env.schedule import Schedule
-from hydro_env.spec import Spec, explain, standard_key
-from hydro_env.timeline import Timeline
+from hydro_env.spec import PER_TIME, Spec, explain, standard_key
+from hydro_env.timeline import Step, Timeline
 from hydro_env.uncertainty.empirical import Record
 from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.setup import KINDS
 
+# A key of `changes`, not of a case: with False, a new step leaves all else as it is written.
+CONVERT = "calendar.convert"
 
-def check_format(version: Any) -> int:
-    if version != FORMAT:
-        raise ValueError(f"this version of hydro-env reads format {FORMAT}, not {version!r}")
-    return FORMAT
+
+def check_format(version: Any, newest: int = FORMAT) -> int:
+    if isinstance(version, bool) or version not in range(1, newest + 1):
+        known = f"formats 1 to {newest}" if newest > 1 else "format 1"
+        raise ValueError(f"this version of hydro-env reads {known}, not {version!r}")
+    return int(version)
 
 
 class Case(River):
@@ -29,13 +35,10 @@ class Case(River):
     The keyword arguments are the tables of a case file, as dictionaries: see docs/case-format.md.
     """
 
-    _check_format = field_validator("format")(check_format)
-
     @model_validator(mode="before")
     @classmethod
-    def _restore_dates(cls, tables: Any) -> Any:
-        has_dates = isinstance(tables, Mapping) and dated_series.KEY in tables
-        return dated_series.restore_dates(tables) if has_dates else tables
+    def _open(cls, tables: Any) -> Any:
+        return _opened(tables) if isinstance(tables, Mapping) else tables
 
     @model_validator(mode="after")
     def _check_river(self) -> Self:
@@ -95,20 +98,45 @@ class Case(River):
     def replace(self, changes: Mapping[str, Any]) -> "Case":
         """A copy with dotted keys changed, as in `{"calendar.steps": 30}`. None removes a key.
 
-        A series from a dated file moves with the calendar.
+        A series from a dated file moves with the calendar. With a new `calendar.step`, whatever
+        counts per step and is not among the changes is converted, so that it means the same.
         """
-        return build_case(apply_changes(self.to_dict(), changes), self.name)
+        tables = self.to_dict()
+        apply_changes(tables, changes)
+        return build_case(tables, self.name, self.calendar.step, changes)
 
     def without_source(self) -> "Case":
         """The case as policies may know it: with its inflow model, but not its source."""
         return self.model_copy(update={"inflows": self.inflows.model_copy(update={"source": None})})
 
 
-def build_case(tables: Mapping[str, Any], origin: str) -> Case:
+def _opened(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """The tables in today's format, with their dated series."""
+    check_format(tables.get("format", FORMAT))
+    tables = migrate_case(dict(tables))
+    return dated_series.restore_dates(tables) if dated_series.KEY in tables else tables
+
+
+def step_of(tables: Mapping[str, Any]) -> Step | None:
+    """The step of tables that have not been checked, if they give one."""
     try:
+        return Step.parse(dated_series.look_up(tables, ("calendar", "step")))
+    except ValueError:
+        return None
+
+
+def build_case(
+    tables: Mapping[str, Any], origin: str, former: Step | None, changes: Mapping[str, Any]
+) -> Case:
+    """Check tables to which `changes` were applied. Before those, their step was `former`."""
+    try:
+        if former and former != step_of(tables) and changes.get(CONVERT, True):
+            tables = dict(from_step(River.model_validate(_opened(tables)), former, changes))
         case = Case.model_validate(tables)
     except ValidationError as error:
         raise ValueError(f"{origin}: {explain(error, skip=KINDS)}") from None
+    except ValueError as error:
+        raise ValueError(f"{origin}: {error}") from None
     if isinstance(record := case.inflows.source, Record):
         years = [replace(case.calendar.timeline, start=year.start) for year in record.years]
         if held := dated_series.hold_uncovered(case, years):
@@ -116,9 +144,13 @@ def build_case(tables: Mapping[str, Any], origin: str) -> Case:
     return case
 
 
-def apply_changes(tables: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Set dotted keys in place. A key replaces its twin in another unit."""
+def apply_changes(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """Set dotted keys in place. A key replaces its twin in another unit, of time too."""
+    other_form = PER_TIME | {per_time: per_step for per_step, per_time in PER_TIME.items()}
+    given = {standard_key(dotted)[0] for dotted, value in changes.items() if value is not None}
     for dotted, value in changes.items():
+        if dotted == CONVERT:
+            continue
         dated_series.forget_dates(tables, dotted)
         *parents, key = dotted.split(".")
         table = tables
@@ -128,9 +160,12 @@ def apply_changes(tables: dict[str, Any], changes: Mapping[str, Any]) -> dict[st
             table = table.setdefault(parent, {})
             if not isinstance(table, dict):
                 raise ValueError(f"cannot set {dotted}: {parent} is not a table")
-        for twin in [name for name in table if standard_key(name)[0] == standard_key(key)[0]]:
+        twins = [standard_key(key)[0]]
+        # Two forms that are both given stay, and are refused.
+        if (other := other_form.get(twins[0])) and ".".join([*parents, other]) not in given:
+            twins += [other] * (value is not None)
+        for twin in [name for name in table if standard_key(name)[0] in twins]:
             if twin != key or value is None:
                 del table[twin]
         if value is not None:
             table[key] = value
-    return tables

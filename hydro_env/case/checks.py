@@ -9,20 +9,15 @@ import numpy as np
 
 from hydro_env.case.curves import ByStorage
 from hydro_env.case.dated_series import dotted, parts_of
+from hydro_env.case.limits import FlowLimits, StorageLimits
 from hydro_env.case.market import Grid
-from hydro_env.case.river import (
-    FlowLimits,
-    Outlet,
-    River,
-    StorageLimits,
-    downstream_order,
-    first_lake,
-)
+from hydro_env.case.river import Channel, Outlet, River, downstream_order, first_lake
 from hydro_env.schedule import Schedule
 from hydro_env.spec import Spec, unknown
 from hydro_env.timeline import Timeline
 
 MAX_ELEMENT_STEPS = 10_000_000
+_LEAST_USUAL_DISCOUNT = 0.3
 
 
 def check_case(case: River) -> None:
@@ -58,12 +53,18 @@ def case_warnings(case: River) -> list[str]:
     fed = {link.to for link in case.links.values()}
     for shares in case.inflows.shares.values():
         fed |= {node for node, share in shares.items() if share.extremes[1] > 0}
-    return [
+    found = [
         f"reaches.{name}: nothing feeds it, so it is always dry; lead a link `to` it, or give it "
         "inflow_m3s or a share in inflows.shares"
         for name, reach in case.reaches.items()
         if name not in fed and reach.inflow_m3s.extremes[1] <= 0
     ]
+    if (factor := case.market.discount_per_year or 1) < _LEAST_USUAL_DISCOUNT:
+        found.append(
+            f"market.discount_per_year: is a factor, so a year takes off {1 - factor:.0%}; for a "
+            f"rate of {100 * factor:g}%, write {1 / (1 + factor):.4f}"
+        )
+    return found
 
 
 def _check_names(case: River, *tables: str) -> None:
@@ -189,6 +190,10 @@ def _check_schedules(case: River) -> None:
             _check_order(place, part, "min_hm3", "max_hm3", timeline)
         elif isinstance(part, FlowLimits):
             _check_order(place, part, "min_m3s", "max_m3s", timeline)
+        elif isinstance(part, Channel) and len(part.in_transit_hm3 or [0] * part.lags) != part.lags:
+            raise ValueError(
+                f"{place}: in_transit_hm3 needs one volume for each of the {part.lags} lags"
+            )
     if contract := case.market.contract:
         prices = ("surplus_price_per_mwh", "shortfall_price_per_mwh")
         _check_order("market.contract", contract, *prices, timeline)

@@ -16,7 +16,7 @@ def is_concave(x: Array, y: Array) -> bool:
 
 
 class Curve(Spec):
-    """Points joined by straight lines. The first two fields hold x and y."""
+    """Points joined by straight lines. The first two fields that are given hold x and y."""
 
     rising: ClassVar[bool] = True
     from_origin: ClassVar[bool] = False
@@ -28,9 +28,8 @@ class Curve(Spec):
             return np.r_[0.0, x], np.r_[0.0, y]
         return x, y
 
-    @classmethod
-    def _axes(cls) -> list[str]:
-        return list(cls.model_fields)[:2]
+    def _axes(self) -> list[str]:
+        return [name for name, values in self if values is not None][:2]
 
     @model_validator(mode="after")
     def _check_points(self) -> Self:
@@ -88,11 +87,17 @@ class WaterValue(Curve):
 
 
 class FloodDamage(Curve):
-    """The damage in one step by the volume above capacity; the last slope continues."""
+    """The damage in one step, or day, by the volume above capacity; the last slope continues."""
 
     from_origin: ClassVar[bool] = True
     volume_hm3: tuple[NonNegative, ...]
-    damage: tuple[NonNegative, ...]
+    damage: tuple[NonNegative, ...] | None = None
+    damage_per_day: tuple[NonNegative, ...] | None = None
+
+    def _axes(self) -> list[str]:
+        if self.damage is None and self.damage_per_day is None:
+            raise ValueError("damage_per_day is missing")
+        return super()._axes()
 
     def _check_shape(self, x: Array, y: Array) -> None:
         if not is_concave(x, -y):

@@ -7,7 +7,7 @@ no longer matches its checksum was changed by the user, and is taken as it stand
 
 import hashlib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,8 @@ from hydro_env.case.market import Calendar
 from hydro_env.schedule import DatedValues, RecordWarning, Schedule
 from hydro_env.spec import Spec, explain
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.empirical import Record
+from hydro_env.uncertainty.process import InflowModel
 
 Place = tuple[str | int, ...]
 KEY = "dated"
@@ -31,6 +33,20 @@ def parts_of(part: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
     if isinstance(part, Spec | Mapping):
         for key, child in dict(part).items():
             yield from parts_of(child, (*place, key))
+
+
+def changed_parts(part: Any, change: Callable[[Place, Any], Any], place: Place = ()) -> Any:
+    """An unchecked copy of a case, or of a part of one, with `change` applied to all `parts_of` it.
+
+    Inflow models are kept whole.
+    """
+    if isinstance(part, tuple) and part and isinstance(part[0], Spec | Schedule):
+        part = tuple(changed_parts(child, change, (*place, i)) for i, child in enumerate(part))
+    elif isinstance(part, Spec | Mapping) and not isinstance(part, InflowModel | Record):
+        new = {key: changed_parts(own, change, (*place, key)) for key, own in dict(part).items()}
+        kind: Any = type(part)
+        part = part.model_copy(update=new) if isinstance(part, Spec) else kind(new)
+    return change(place, part)
 
 
 def dated_schedules(case: Spec) -> list[tuple[Place, Schedule]]:

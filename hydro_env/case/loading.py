@@ -9,9 +9,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from hydro_env.case.case import Case, apply_changes, build_case, check_format
+from hydro_env.case.case import Case, apply_changes, build_case, check_format, step_of
 from hydro_env.case.dated_series import KEY, timeline_of
+from hydro_env.case.river import FORMAT
 from hydro_env.files import PathLike, decode, read_bytes
+from hydro_env.migrations import migrate_case
 from hydro_env.spec import Spec, unknown
 from hydro_env.uncertainty.process import InflowModel
 
@@ -61,19 +63,25 @@ def load_case(case: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
     else:
         path = _find(case)
         origin, folder = str(case), path.parent
-        tables = {"format": 1, "name": path.stem, **read_toml(path)}
+        tables = {"name": path.stem, **read_tables(path, FORMAT)}
+    tables, changes, step = migrate_case(tables), changes or {}, step_of(tables)
     try:
         _include_models(tables, folder)
-        apply_changes(tables, changes or {})
+        apply_changes(tables, changes)
         _include_models(tables, Path())
         _include_series(tables, tables, folder, "")
     except ValueError as error:
         raise ValueError(f"{origin}: {error}") from None
-    return build_case(tables, origin)
+    return build_case(tables, origin, step, changes)
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
-    """Read a case or model file, whose `format` must be one that this version knows."""
+def read_toml(path: PathLike, newest: int = 1) -> dict[str, Any]:
+    """`read_tables` without the `format`, for a file that needs no migration."""
+    return {key: value for key, value in read_tables(path, newest).items() if key != "format"}
+
+
+def read_tables(path: PathLike, newest: int) -> dict[str, Any]:
+    """Read a TOML file, whose `format` must be from 1 to the newest of its kind."""
     try:
         text, encoding = decode(read_bytes(path, MAX_CASE_BYTES))
         tables = tomllib.loads(text)
@@ -81,8 +89,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             guess = f"{path}: read as {encoding}; if names come out garbled, save it as UTF-8"
             warnings.warn(guess, UnicodeWarning, stacklevel=2)
         if "format" not in tables:
-            raise ValueError("the file must begin with `format = 1`")
-        check_format(tables.pop("format"))
+            raise ValueError(f"the file must begin with `format = {newest}`")
+        check_format(tables["format"], newest)
     except tomllib.TOMLDecodeError as error:
         escaped = "\\" in str(error) or "hex value" in str(error)
         hint = "; write a Windows path in single quotes" if escaped else ""

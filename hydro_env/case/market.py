@@ -6,8 +6,8 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from hydro_env.schedule import ONE, ZERO, Amount, Varying
-from hydro_env.spec import Named, Positive, Spec, unknown
-from hydro_env.timeline import Instant, StepField, Timeline, TimeZone, is_skipped
+from hydro_env.spec import Named, Positive, Spec, Stepped, unknown
+from hydro_env.timeline import Instant, Step, StepField, Timeline, TimeZone, is_skipped
 
 MAX_STEPS = 100_000
 
@@ -46,14 +46,21 @@ class Contract(Spec):
     surplus_price_per_mwh: Amount
 
 
-class Market(Spec):
-    """Prices or a contract, and one step's discount. A reward of 1 is `reward_unit` money."""
+class Market(Stepped):
+    """Prices or a contract, and the discount factor. A reward of 1 is `reward_unit` money."""
 
     currency: str = ""
     reward_unit: Positive = 1.0
     price_per_mwh: Varying | None = None
     contract: Contract | None = None
     discount: float = Field(default=1.0, gt=0, le=1)
+    discount_per_year: float | None = Field(default=None, gt=0, le=1)
+
+    def at(self, step: Step) -> Self:
+        """With the `discount` of such a step."""
+        if self.discount_per_year is None:
+            return self
+        return self.model_copy(update={"discount": self.discount_per_year ** (1 / step.per_year)})
 
     @model_validator(mode="after")
     def _check_prices(self) -> Self:

@@ -6,69 +6,22 @@ storage, a channel's flow and a link's volume can each have limits, which are br
 
 import graphlib
 import math
-from typing import Annotated, Self
+from collections.abc import Iterable
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from hydro_env.case.curves import FloodDamage, Levels, SpillwayCurve, Turbine, WaterValue
-from hydro_env.case.market import Calendar, Grid, Market
+from hydro_env.case.limits import FlowLimits, StorageLimits, VolumeLimit
+from hydro_env.case.market import MAX_STEPS, Calendar, Grid, Market
 from hydro_env.schedule import ZERO, Amount, Schedule, Varying
-from hydro_env.spec import Named, NonNegative, Positive, Spec
-from hydro_env.timeline import day_of_every_year
+from hydro_env.spec import Named, NonNegative, Positive, Spec, Stepped
+from hydro_env.timeline import Step
 from hydro_env.uncertainty.setup import Inflows
 
-FORMAT = 1
+FORMAT = 2
 # For each node, the nodes that feed it, and the table of a link that does so.
 _Feeders = dict[str, dict[str, str]]
-
-
-class _Limits(Spec):
-    """Operating limits. They can be broken, at a price for each hm3 beyond them in each step."""
-
-    price_per_hm3: Amount
-
-
-class StorageLimits(_Limits):
-    min_hm3: Amount | None = None
-    max_hm3: Amount | None = None
-
-
-class FlowLimits(_Limits):
-    min_m3s: Amount | None = None
-    max_m3s: Amount | None = None
-    ramp_up_m3s: Amount | None = None
-    ramp_down_m3s: Amount | None = None
-
-    @property
-    def has_ramp(self) -> bool:
-        return self.ramp_up_m3s is not None or self.ramp_down_m3s is not None
-
-
-class VolumeLimit(Spec):
-    """A licence: a cap or a floor on the volume that a link has passed since a yearly reset.
-
-    Each hm3 over the cap is charged once, as it passes. What is missing from the floor is charged
-    when the licence's year ends, or the episode.
-    """
-
-    max_hm3: NonNegative | None = None
-    min_hm3: NonNegative | None = None
-    resets: Annotated[str, AfterValidator(lambda day: f"{day_of_every_year(day):%m-%d}")] = "01-01"
-    price_per_hm3: NonNegative
-    used_hm3: NonNegative = 0.0
-
-    @property
-    def counted_hm3(self) -> float:
-        """The volume beyond which the count makes no further difference, and so stops."""
-        return (self.min_hm3 or 0.0) if self.max_hm3 is None else self.max_hm3
-
-    @model_validator(mode="after")
-    def _check_bounds(self) -> Self:
-        if self.max_hm3 is None and self.min_hm3 is None:
-            raise ValueError("give max_hm3, min_hm3 or both")
-        if (self.min_hm3 or 0.0) > self.counted_hm3:
-            raise ValueError("min_hm3 exceeds max_hm3")
-        return self
 
 
 def _at_most_one(schedule: Schedule) -> Schedule:
@@ -144,11 +97,28 @@ def _sum_to_one(fractions: tuple[float, ...]) -> tuple[float, ...]:
 Fractions = Annotated[tuple[NonNegative, ...], AfterValidator(_sum_to_one)]
 
 
-class Channel(Spec):
+def arrivals(shares_by_days: Iterable[tuple[float, float]], step: Step) -> tuple[float, ...]:
+    """The travel fractions of water whose shares take these times.
+
+    A step's flow is even, so a delay of 1.4 steps brings 60% of it one step later, and 40% two.
+    """
+    by_lag: dict[int, float] = {}
+    for days, share in shares_by_days:
+        whole, rest = divmod(round(days / step.days, 12), 1)
+        if whole > MAX_STEPS:
+            raise ValueError(f"a travel time of {days:g} days is over {MAX_STEPS:,} steps")
+        for lag, part in enumerate((1 - rest, rest), int(whole)):
+            by_lag[lag] = by_lag.get(lag, 0.0) + share * part
+    last = max(lag for lag, share in by_lag.items() if share)
+    return tuple(by_lag.get(lag, 0.0) for lag in range(last + 1))
+
+
+class Channel(Stepped):
     """A way to the node `to`, or out of the system, with a travel time, a loss and limits."""
 
     to: str | None = None
     travel_fractions: Fractions = (1.0,)
+    travel_days: NonNegative | None = None
     initial_flow_m3s: NonNegative | None = None
     in_transit_hm3: tuple[NonNegative, ...] | None = None
     limits: FlowLimits | None = None
@@ -159,14 +129,19 @@ class Channel(Spec):
     def lags(self) -> int:
         return len(self.travel_fractions) - 1
 
+    def at(self, step: Step) -> Self:
+        """With the `travel_fractions` of such steps."""
+        if self.travel_days is None:
+            return self
+        return self.model_copy(update={"travel_fractions": arrivals([(self.travel_days, 1)], step)})
+
     @model_validator(mode="after")
     def _check_travel(self) -> Self:
-        if self.lags and self.to is None:
-            raise ValueError("travel_fractions needs a node to arrive at: give `to`")
+        if (self.lags or self.travel_days) and self.to is None:
+            key = "travel_fractions" if self.lags else "travel_days"
+            raise ValueError(f"{key} needs a node to arrive at: give `to`")
         if self.loss_fraction and self.to is None:
             raise ValueError("loss_fraction needs a node for the rest to arrive at: give `to`")
-        if self.in_transit_hm3 is not None and len(self.in_transit_hm3) != self.lags:
-            raise ValueError(f"in_transit_hm3 needs one volume for each of the {self.lags} lags")
         if self.limits and self.limits.has_ramp and self.initial_flow_m3s is None:
             raise ValueError("a ramp limit needs initial_flow_m3s, the flow before the first step")
         return self
@@ -260,6 +235,15 @@ class River(Spec):
     demands: Named[Demand] = {}
     grid: Grid | None = None
     inflows: Inflows = Field(default_factory=Inflows)
+
+    @field_validator("market", "reaches", "outlets")
+    @classmethod
+    def _at_the_step(cls, table: Any, others: ValidationInfo) -> Any:
+        if not (calendar := others.data.get("calendar")):
+            return table
+        if isinstance(table, Market):
+            return table.at(calendar.step)
+        return type(table)({name: channel.at(calendar.step) for name, channel in table.items()})
 
     @property
     def lakes(self) -> dict[str, Reservoir]:

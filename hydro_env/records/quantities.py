@@ -47,6 +47,7 @@ QUANTITIES = {
     for quantity in (FLOW, PRICE, VOLUME, POWER, LEVEL, DEPTH_RATE, WATER_PRICE, NUMBER)
 }
 _KEY_ENDINGS = {
+    "_per_m3s": NUMBER,
     "_m3s": FLOW,
     "_per_mwh": PRICE,
     "_per_hm3": WATER_PRICE,

@@ -111,7 +111,9 @@ class Launcher:
 
     def _group(self, timeline: Timeline, realisations: Array, states: Array) -> Episodes:
         count = realisations.shape[2]
-        state = side_by_side(self._initial, count)
+        is_own = timeline is self.codec.timeline
+        initial = self._initial if is_own else self.codec.layout.initial_state(timeline)
+        state = side_by_side(initial, count)
         return Episodes(self.codec, timeline, np.arange(count), state, realisations, states)
 
     def _sampled(self, keys: Array, timeline: Timeline) -> Episodes:

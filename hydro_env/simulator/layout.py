@@ -18,6 +18,7 @@ from hydro_env.simulator.variables import (
     declare_series,
     declare_state,
 )
+from hydro_env.timeline import Timeline
 
 REWARD_PARTS = ("revenue", "flood", "shortage", "spill", "limits", "final_value")
 # Row 0 of the results is the reward, and its parts follow.
@@ -172,8 +173,10 @@ class Layout:
         is_near = state >= self.state_low - ROUNDING * np.array(scales)
         return np.where(is_near, np.clip(state, self.state_low, self.state_high), state)
 
-    def initial_state(self) -> Array:
-        return np.array([value for part in self.state for value in part.initial], dtype=float)
+    def initial_state(self, timeline: Timeline | None = None) -> Array:
+        """On the case's own timeline, or on one with another start, which moves only licences."""
+        parts = declare_state(self.case, timeline) if timeline and self.licences else self.state
+        return np.array([value for part in parts for value in part.initial], dtype=float)
 
     def _order_of_service(self) -> dict[str, list[str]]:
         """The links that share each node's water, first served first.
@@ -194,15 +197,17 @@ class Layout:
         for name, lake in self.lakes.items():
             if lake.flood:
                 capacity = Schedule.parse(lake.capacity_hm3)
-                limits.append(Limit(name, "flood", capacity, ONE, lake.flood))
+                weight = ONE.times_days() if lake.flood.damage_per_day else ONE
+                limits.append(Limit(name, "flood", capacity, weight, lake.flood))
             if levels := lake.limits:
                 bounds = {"min_storage": levels.min_hm3, "max_storage": levels.max_hm3}
-                limits += [Limit(name, k, b, levels.price_per_hm3) for k, b in bounds.items() if b]
+                limits += [Limit(name, k, b, levels.price) for k, b in bounds.items() if b]
         for name, channel in self.channels.items():
             if flows := channel.limits:
-                bounds = {"min_flow": flows.min_m3s, "max_flow": flows.max_m3s}
-                bounds |= {"ramp_up": flows.ramp_up_m3s, "ramp_down": flows.ramp_down_m3s}
-                limits += [Limit(name, k, b, flows.price_per_hm3) for k, b in bounds.items() if b]
+                bounds = {"min_flow": flows.min_m3s, "max_flow": flows.max_m3s} | flows.ramps
+                for kind, bound in bounds.items():
+                    price = flows.ramp_price if kind in flows.ramps else flows.price_per_hm3
+                    limits += [Limit(name, kind, bound, price)] if bound and price else []
         for name, demand in self.case.demands.items():
             limits.append(Limit(name, "shortage", demand.flow_m3s, demand.shortage_price_per_hm3))
         for name, licence in self.volume_limits.items():

@@ -9,7 +9,6 @@ a year has more steps than the calendar (a leap day, a 53rd week), the calendar'
 used twice, with their prices and limits. No recorded water is skipped.
 """
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,13 +17,14 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.case.checks import check_case
+from hydro_env.case.dated_series import Place, changed_parts
 from hydro_env.case.market import MAX_STEPS, Calendar
 from hydro_env.schedule import Schedule
 from hydro_env.simulator.clock import episode_clock
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes, Future
 from hydro_env.simulator.layout import Layout
-from hydro_env.spec import Spec, unknown
+from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import Record, ResampledYears, Year
 
@@ -67,7 +67,7 @@ def warmed_up(case: Case, calendar: Timeline, past: Array, flows: Array) -> tupl
 
 def starting_state(layout: Layout, year: Year) -> Array:
     """The case's initial state with the year's recorded storages. An overfull lake starts full."""
-    state = layout.initial_state()
+    state = layout.initial_state(calendar_of(layout.case, year))
     for name, storage in year.initial_hm3.items():
         if name not in layout.lakes:
             raise ValueError(f"storage_hm3: {unknown('reservoir or pond', name, layout.lakes)}")
@@ -188,40 +188,22 @@ def _long_calendar(case: Case, periods: tuple[Timeline, ...]) -> Calendar:
 
 
 def _long_case(case: Case, calendar: Calendar, legs: list[Leg], flows: Array) -> Case:
-    def end_to_end(schedule: Schedule) -> Schedule:
-        if schedule.kind == "constant":
-            return schedule
-        yearly = {shown: schedule.on(shown) for shown in {leg.calendar for leg in legs}}
+    def end_to_end(_: Place, part: Any) -> Any:
+        if not isinstance(part, Schedule) or part.kind == "constant":
+            return part
+        yearly = {shown: part.on(shown) for shown in {leg.calendar for leg in legs}}
         return Schedule.parse(np.concatenate([yearly[leg.calendar][leg.numbers] for leg in legs]))
 
     by_site = dict(zip(case.inflows.shares, flows.T.tolist(), strict=True))
     known = ResampledYears(years=(Year(start=calendar.start, flows_m3s=by_site),))
     changes = {
         "calendar": calendar,
-        "market": case.market.model_copy(update={"discount": 1.0}),
-        "inflows": case.inflows.model_copy(update={"model": None}),
+        "market": case.market.model_copy(update={"discount": 1.0, "discount_per_year": None}),
+        "inflows": case.inflows.model_copy(update={"model": known}),
     }
-    long: Case = _with_schedules(case.model_copy(update=changes), end_to_end)
-    long = long.model_copy(update={"inflows": long.inflows.model_copy(update={"model": known})})
+    long: Case = changed_parts(case.model_copy(update=changes), end_to_end)
     check_case(long)
     return long
-
-
-def _with_schedules(part: Any, change: Callable[[Schedule], Schedule]) -> Any:
-    """A copy of a case, or of a part of one, with every schedule changed."""
-    if isinstance(part, Schedule):
-        return change(part)
-    if isinstance(part, Spec):
-        fields = type(part).model_fields
-        return part.model_copy(
-            update={f: _with_schedules(getattr(part, f), change) for f in fields}
-        )
-    if isinstance(part, Mapping):
-        kind: Any = type(part)
-        return kind({name: _with_schedules(child, change) for name, child in part.items()})
-    if isinstance(part, tuple):
-        return tuple(_with_schedules(child, change) for child in part)
-    return part
 
 
 def _filtered(case: Case, legs: list[Leg], past: Array, flows: Array) -> tuple[Array, Array]:

@@ -11,8 +11,9 @@ from hydro_env.arrays import Array
 from hydro_env.case.river import Channel, Demand, Outlet, Pump, Reservoir
 from hydro_env.schedule import Schedule
 from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.licences import LicenceYears
 from hydro_env.simulator.variables import PRICE_FACTOR, arriving_share
-from hydro_env.timeline import DAY, Timeline
+from hydro_env.timeline import Timeline
 
 # How a link's flow is decided: an outlet's, a pond's first outlet's, a reach's, that of a demand at
 # a reach and at a lake, and a pump's.
@@ -79,14 +80,6 @@ def final_value_points(lake: Reservoir) -> tuple[Array, Array]:
 
 def build_tables(layout: Layout, timeline: Timeline) -> Tables:
     return _Builder(layout, timeline).build()
-
-
-def last_before_reset(day: str, timeline: Timeline) -> Array:
-    """Which steps end a licence's year: the next is the first to begin on or after `day`."""
-    days = timeline.local_edges.astype("datetime64[D]")
-    years = np.arange(days[0], days[-1] + DAY, DAY).astype("datetime64[Y]")
-    resets = np.array([f"{year}-{day}" for year in np.unique(years)], dtype=days.dtype)
-    return np.diff(np.searchsorted(resets, days, side="right")) > 0
 
 
 class _Builder:
@@ -205,7 +198,7 @@ class _Builder:
                 link["licence_row"] = layout.licences[name]
                 link["used_row"] = rows["licence_used_hm3"][name]
                 link["counted_hm3"] = licence.counted_hm3
-                link["carried_over"] = ~last_before_reset(licence.resets, self.timeline)
+                link["carried_over"] = ~LicenceYears(licence, self.timeline).is_last
             if isinstance(element, Outlet):
                 link["mode"] = HOLD_TARGET if name in layout.target_outlets else RELEASE
                 self._fill_outlet(link, element)
@@ -270,10 +263,9 @@ class _Builder:
             if limit.is_ramp:
                 record["last_flow_row"] = layout.last_flow[limit.element]
             if limit.kind == "min_volume":  # it falls due when its year ends, or the episode
-                is_due = last_before_reset(
-                    layout.volume_limits[limit.element].resets, self.timeline
-                )
-                record["bound"] *= is_due | (self.timeline.numbers == self.timeline.steps - 1)
+                years = LicenceYears(layout.volume_limits[limit.element], self.timeline)
+                is_due = years.is_last | (self.timeline.numbers == self.timeline.steps - 1)
+                record["bound"] = -years.floors_hm3 * is_due
             if limit.damage:
                 record["damage"] = self._curve(limit.damage.points, continued=True)
         return table

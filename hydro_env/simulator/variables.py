@@ -15,6 +15,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.case.river import Channel, Demand, Link, first_lake
+from hydro_env.simulator.licences import LicenceYears
 from hydro_env.timeline import Timeline
 
 STORAGE, IN_TRANSIT, LAST_FLOW, LICENCE_USED = (
@@ -35,7 +36,7 @@ class StatePart:
         initial: Its entries at the start, and so its size.
         low, high: The range in which operation keeps them.
         scale: The value that an observation shows as 1. Without it, that is the element's mean
-            flow times `per_m3s`.
+            flow, or the volume that this passes in `days`.
         lake: The lake whose final value its water earns, if it is water.
         hm3: The volume that one unit of it stands for.
     """
@@ -46,7 +47,7 @@ class StatePart:
     low: float = 0.0
     high: float = np.inf
     scale: float | None = None
-    per_m3s: float = 1.0
+    days: float | None = None
     lake: str | None = None
     hm3: float = 1.0
 
@@ -55,7 +56,7 @@ class StatePart:
         return f"{self.quantity}:{self.element}"
 
 
-def declare_state(case: Case) -> Iterator[StatePart]:
+def declare_state(case: Case, timeline: Timeline | None = None) -> Iterator[StatePart]:
     """In the order of the state. Storages come first, so a lake's row is also its node's."""
     hm3_per_m3s = case.calendar.step.days * 0.0864
     channels = {name: link for name, link in case.links.items() if isinstance(link, Channel)}
@@ -66,13 +67,14 @@ def declare_state(case: Case) -> Iterator[StatePart]:
     for name, channel in channels.items():
         if channel.lags:  # an entry for each step in which water is still due
             due, below = _due_at_start(channel, case), first_lake(case, channel.to)
-            yield StatePart(IN_TRANSIT, name, due, per_m3s=hm3_per_m3s, lake=below)
+            yield StatePart(IN_TRANSIT, name, due, days=case.calendar.step.days, lake=below)
     for name, channel in channels.items():
         if channel.limits and channel.limits.has_ramp:
             yield StatePart(LAST_FLOW, name, (channel.initial_flow_m3s or 0.0,), hm3=hm3_per_m3s)
     for name, link in case.links.items():
         if licence := link.volume_limit:
-            used, cap = min(licence.used_hm3, licence.counted_hm3), licence.counted_hm3
+            years = LicenceYears(licence, timeline or case.calendar.timeline)
+            used, cap = years.used_at_start_hm3, licence.counted_hm3
             yield StatePart(LICENCE_USED, name, (used,), high=cap, scale=cap or 1.0)
 
 

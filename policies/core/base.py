@@ -12,6 +12,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
+from hydro_env.migrations import as_first_format
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
 from hydro_env.timeline import Timeline
@@ -226,7 +227,7 @@ class Clairvoyant(Policy):
 
 def _deciding_tables(case: Case) -> dict[str, Any]:
     """A case without its source, and without the remarks that decide no result."""
-    tables = case.without_source().to_dict(dated=False)
+    tables = as_first_format(case.without_source().to_dict(dated=False))
     for remark in ("name", "description", "caveats"):
         tables.pop(remark, None)
     for remark in ("origin", "failed_checks"):

@@ -23,10 +23,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
-from hydro_env.case.river import Channel, VolumeLimit
+from hydro_env.case.limits import VolumeLimit
+from hydro_env.case.river import Channel
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.kernel import evaluate
+from hydro_env.simulator.licences import LicenceYears
 from hydro_env.simulator.step import Simulator
 from hydro_env.simulator.tables import blank, record
 from hydro_env.timeline import Timeline
@@ -70,7 +72,7 @@ class Cascade:
 
     def __init__(self, codec: Codec, timeline: Timeline) -> None:
         self.codec, self.layout, self.case = codec, codec.layout, codec.case
-        self._simulator = codec.simulator(timeline)
+        self._simulator, self._timeline = codec.simulator(timeline), timeline
         self.tables, layout = self._simulator.tables, codec.layout
         self._order = layout.order
         self._channels = [name for node in layout.order for name in self._outlets_of(node)]
@@ -151,8 +153,8 @@ class Cascade:
 
     def _fill_licence(self, outlet: Array, licence: VolumeLimit, carried_over: Array) -> None:
         outlet["cap"] = np.inf if licence.max_hm3 is None else licence.max_hm3
-        outlet["quota"], to_hm3 = licence.min_hm3 or 0.0, self.tables.steps["hm3_per_m3s"]
-        later = 0.0
+        outlet["quota"] = LicenceYears(licence, self._timeline).floors_hm3
+        later, to_hm3 = 0.0, self.tables.steps["hm3_per_m3s"]
         for step in reversed(range(len(outlet))):
             later = outlet["until_due"][step] = to_hm3[step] + later * carried_over[step]
 

@@ -37,7 +37,7 @@ LOWER = {
         ({"outlets.dam.turbine": {"flow_m3s": [1, 2], "power_mw": [1, 3]}}, "dam.*not concave"),
         ({"outlets.dam.limits": {"ramp_up_m3s": 1, "price_per_hm3": 1}}, "dam.*initial_flow_m3s"),
         ({"calendar.step": "fortnight"}, "calendar.step"),
-        ({"format": 2}, "reads format 1, not 2"),
+        ({"format": 3}, "reads formats 1 to 2, not 3"),
     ],
 )
 def test_a_bad_case_is_refused_by_name(changes, message):

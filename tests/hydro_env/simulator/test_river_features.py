@@ -75,7 +75,7 @@ def test_a_cap_charges_each_hm3_once_and_resets():
 
 
 def test_a_floor_falls_due_at_the_reset_and_at_the_end():
-    licence = {"min_hm3": 10, "resets": "01-06", "price_per_hm3": 1}
+    licence = {"min_hm3": 10, "resets": "01-06", "price_per_hm3": 1, "pro_rata": False}
     infos = run({LICENCE: licence}, [10], [10], [5])
     assert column(infos, "violation_hm3", "dam.min_volume") == near([0, 2.8, 8.2])
 

@@ -1,0 +1,108 @@
+"""Operating limits on a lake's storage, a channel's flow and a link's yearly volume.
+
+They can be broken, at a price.
+"""
+
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, model_validator
+
+from hydro_env.schedule import Amount, Schedule
+from hydro_env.spec import NonNegative, Spec
+from hydro_env.timeline import day_of_every_year
+
+HM3_PER_M3S_DAY = 0.0864
+
+
+class StorageLimits(Spec):
+    """Each hm3 beyond them at a step's end is charged: for the step, or for each of its days."""
+
+    price_per_hm3: Amount | None = None
+    price_per_hm3_per_day: Amount | None = None
+    min_hm3: Amount | None = None
+    max_hm3: Amount | None = None
+
+    @property
+    def price(self) -> Schedule:
+        """Of one hm3 in each step."""
+        if not (price := _in_each_step(self.price_per_hm3, self.price_per_hm3_per_day)):
+            raise ValueError("price_per_hm3_per_day is missing")
+        return price
+
+    @model_validator(mode="after")
+    def _check_price(self) -> Self:
+        _ = self.price
+        return self
+
+
+class FlowLimits(Spec):
+    """Each hm3 that passes beyond them is charged, or for a ramp each m3/s of further change."""
+
+    price_per_hm3: Amount | None = None
+    min_m3s: Amount | None = None
+    max_m3s: Amount | None = None
+    ramp_up_m3s: Amount | None = None
+    ramp_down_m3s: Amount | None = None
+    ramp_up_m3s_per_day: Amount | None = None
+    ramp_down_m3s_per_day: Amount | None = None
+    ramp_price_per_m3s: Amount | None = None
+
+    @property
+    def ramps(self) -> dict[str, Schedule]:
+        """The largest change of flow in each step, for each direction that has one."""
+        ramps = {
+            "ramp_up": _in_each_step(self.ramp_up_m3s, self.ramp_up_m3s_per_day),
+            "ramp_down": _in_each_step(self.ramp_down_m3s, self.ramp_down_m3s_per_day),
+        }
+        return {kind: ramp for kind, ramp in ramps.items() if ramp}
+
+    @property
+    def has_ramp(self) -> bool:
+        return bool(self.ramps)
+
+    @property
+    def ramp_price(self) -> Schedule | None:
+        """Of one hm3 in each step, since a violation is a volume."""
+        if per_m3s := self.ramp_price_per_m3s:
+            return per_m3s.scaled(1 / HM3_PER_M3S_DAY).times_days(-1)
+        return self.price_per_hm3
+
+    @model_validator(mode="after")
+    def _check_prices(self) -> Self:
+        if not self.price_per_hm3 and (self.min_m3s or self.max_m3s or not self.has_ramp):
+            raise ValueError("price_per_hm3 is missing")
+        if not self.ramp_price:
+            raise ValueError("ramp_price_per_m3s is missing")
+        return self
+
+
+def _in_each_step(per_step: Schedule | None, per_day: Schedule | None) -> Schedule | None:
+    return per_day.times_days() if per_day else per_step
+
+
+class VolumeLimit(Spec):
+    """A licence: a cap or a floor on the volume that a link has passed since a yearly reset.
+
+    Each hm3 over the cap is charged once, as it passes. What is missing from the floor is charged
+    when the licence's year ends, or the episode. See simulator/licences.py for `pro_rata`.
+    """
+
+    max_hm3: NonNegative | None = None
+    min_hm3: NonNegative | None = None
+    resets: Annotated[str, AfterValidator(lambda day: f"{day_of_every_year(day):%m-%d}")] = "01-01"
+    price_per_hm3: NonNegative
+    used_hm3: NonNegative | None = None
+    pro_rata: bool = True
+
+    @property
+    def counted_hm3(self) -> float:
+        """The volume beyond which the count makes no further difference, and so stops."""
+        return (self.min_hm3 or 0.0) if self.max_hm3 is None else self.max_hm3
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        if self.max_hm3 is None and self.min_hm3 is None:
+            raise ValueError("give max_hm3, min_hm3 or both")
+        if (self.min_hm3 or 0.0) > self.counted_hm3:
+            raise ValueError("min_hm3 exceeds max_hm3")
+        return self
