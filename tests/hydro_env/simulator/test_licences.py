@@ -69,7 +69,7 @@ def test_format_1_charges_in_full_and_says_so():
         assert charges(hydro_env.load_case(case.to_dict())) == near({29: 365})
 
 
-@pytest.mark.parametrize("policy", [policies.Oracle(), policies.SOP(tune=False)], ids=str)
+@pytest.mark.parametrize("policy", [policies.Oracle(), policies.SOP(tune=False)])
 def test_a_policy_passes_what_is_due(policy):
     case = river("2001-12-27", 10)
     infos = play(case, policy.fit(case))[2]
