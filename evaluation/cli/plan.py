@@ -1,9 +1,12 @@
 """`hydro-env plan`."""
 
+import copy
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import pandas as pd
 from typer import Option
 
@@ -20,6 +23,8 @@ from evaluation.store.identity import case_digest, run_settings
 from evaluation.workflows import release_plan
 from evaluation.workflows.release_plan import Outlook
 from hydro_env import Codec
+from hydro_env.schedule import Schedule
+from hydro_env.simulator.layout import Layout
 from hydro_env.timeline import parse_instant
 from policies.core.base import Clairvoyant
 
@@ -61,7 +66,8 @@ def plan(
         raise ValueError("--policy takes one policy, and one that does not need the future")
     now, storages = parse_instant(date), _numbers(storage, "--storage")
     flows, used_hm3 = _numbers(flow, "--flow"), _numbers(used, "--used")
-    timeline, step = release_plan.place_in_season(river, now)
+    legs, on_the_end = release_plan.legs_ahead(river, chosen, now, steps)
+    timeline, step = legs[0].calendar, legs[0].numbers.start
     river = release_plan.case_for(river, chosen, timeline)
     record, notes = (
         read_record(inflows, reading, scale, timeline.time_zone) if inflows else (None, [])
@@ -78,8 +84,8 @@ def plan(
     (name,) = named
     with RunFolder(out or f"plan-{now:%Y-%m-%d}", settings, overwrite).held() as folder:
         fit_in_place(river, named, seed)
-        ahead = release_plan.look_ahead(chosen, episodes, steps, count_workers(workers))
-        notes += [*assumed, *said, *(f"{name}: {note}" for note in chosen.notes)]
+        ahead = release_plan.look_ahead(chosen, episodes, legs, seed, count_workers(workers))
+        notes += [*assumed, *said, *on_the_end, *(f"{name}: {note}" for note in chosen.notes)]
         page = _page(codec, name, ahead, notes)
         tables = {"releases": ahead.releases, "risks": ahead.risks}
         folder.write(tables, page.html(), {"notes": notes})
@@ -92,7 +98,7 @@ def plan(
 
 
 def _page(codec: Codec, name: str, ahead: Outlook, notes: list[str]) -> Page:
-    timeline, layout = ahead.timeline, codec.layout
+    timeline, layout = ahead.timeline, _with_limits_ahead(codec.layout, ahead)
     page = Page(
         f"{codec.case.name} on {timeline.local_edges[0].item():%d %B %Y}",
         f"What {name} does in the coming {timeline.step}.",
@@ -107,6 +113,18 @@ def _page(codec: Codec, name: str, ahead: Outlook, notes: list[str]) -> Page:
         page.chart(chart, "The median, the middle half and 90% of the futures, and the limits.")
     page.text(*notes)
     return page
+
+
+def _with_limits_ahead(layout: Layout, ahead: Outlook) -> Layout:
+    """A layout to draw, whose limits list their bounds from today on."""
+
+    def listed(bound: Schedule) -> Schedule:
+        by_leg = [bound.on(leg.calendar)[leg.numbers] for leg in ahead.legs]
+        return Schedule.parse(np.concatenate(by_leg))
+
+    drawn = copy.copy(layout)
+    drawn.limits = [replace(limit, bound=listed(limit.bound)) for limit in layout.limits]
+    return drawn
 
 
 def _following(name: str, ahead: Outlook) -> str:

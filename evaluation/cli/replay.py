@@ -41,8 +41,13 @@ class Replay:
     ] = None
     scale: Scale = None
     continuous: Annotated[
-        bool, Option("--continuous", help="Start each year where the policy ended the year before.")
-    ] = False
+        bool | None,
+        Option(
+            "--continuous/--no-continuous",
+            help="Start each year where the policy ended the year before. [default: if lakes hold "
+            "over half a year's inflow]",
+        ),
+    ] = None
     fit_years: Annotated[
         str | None, Option(help="Such as 1936-1964. [default: those before the scored ones]")
     ] = None
@@ -50,8 +55,8 @@ class Replay:
     model: Annotated[
         str | None,
         Option(
-            help="The kind of inflow model to fit, 'auto' for the best, or 'case' to keep the "
-            "case's model and score every year. [default: the case's kind]"
+            help="The kind of inflow model to fit, or 'case' to keep the case's model and score "
+            "every year. [default: auto]"
         ),
     ] = None
     releases: Annotated[

@@ -86,13 +86,17 @@ def check_sampling(case: Case, sampling: str, episodes: int) -> None:
         )
 
 
-def refuse_continuous(case: Case, what: str) -> None:
-    """For work that needs episodes which stand alone."""
-    if isinstance(source := case.inflows.source, Record) and source.continuous:
+def with_independent_episodes(case: Case, what: str) -> Case:
+    """The case for work whose episodes must stand alone: a record by single years."""
+    if not (isinstance(record := case.inflows.source, Record) and record.continuous):
+        return case
+    if record.single_years is None:
         raise ValueError(
             f"{what} needs independent episodes, and the years of a continuous record are one "
-            "run; put the case on the record without continuous=True (--continuous)"
+            "run; put the case on the record with continuous=False (--no-continuous)"
         )
+    single_years = record.single_years.variant(record.scale, record.shift_days)
+    return case.replace({"inflows.source": single_years})
 
 
 def _whole(name: str, value: Any) -> int:

@@ -8,14 +8,10 @@ import pandas as pd
 
 from hydro_env.case import Case
 from hydro_env.case.loading import failed_checks_of
-from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.replay import large_lakes
 from hydro_env.uncertainty.empirical import Record, describe_years, steps_in_a_year
 from hydro_env.uncertainty.process import InflowModel
 from policies import Policy
-
-# A lake that holds this many years of its inflow carries much water from one year to the next.
-_LARGE_LAKE_YEARS = 0.5
-_HM3_A_YEAR_PER_M3S = 365.25 * 0.0864
 
 
 class Failure(NamedTuple):
@@ -171,22 +167,14 @@ def _left_out(case: Case, years: int | None) -> list[str]:
 
 
 def _large_lakes(case: Case) -> list[str]:
-    """Suggest a continuous run, if the case covers the year and so could have one."""
-    if case.calendar.steps < steps_in_a_year(case.calendar.step):
-        return []
-    codec, sizes = Codec(case), []
-    for name, lake in case.reservoirs.items():
-        leaving = [link for link in case.links if codec.layout.source(link) == name]
-        yearly_hm3 = sum(codec.mean_flows_m3s[link] for link in leaving) * _HM3_A_YEAR_PER_M3S
-        live_hm3 = lake.capacity_hm3 - lake.minimum_hm3
-        if live_hm3 > _LARGE_LAKE_YEARS * yearly_hm3 > 0:
-            sizes.append(f"{name} holds {live_hm3 / yearly_hm3:.1f} years of its inflow")
+    """For single years that were asked for, or that could not be one run."""
+    sizes = [f"{years:.1f} years of inflow at {name}" for name, years in large_lakes(case).items()]
     if not sizes:
         return []
     return [
-        f"Every year starts afresh, yet {' and '.join(sizes)}. A policy that empties such a lake "
-        "never meets the next year's shortage. To carry storage over, use --continuous, or "
-        "on_record(..., continuous=True)."
+        f"Every year starts afresh, yet the lakes hold {' and '.join(sizes)}. Unlike in a "
+        "continuous run (--continuous), a policy that empties them never meets the next year's "
+        "shortage."
     ]
 
 

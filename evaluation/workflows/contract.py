@@ -18,7 +18,7 @@ from evaluation.agents.contenders import Contenders, as_policies
 from evaluation.engine.job import Job, fits_of, fitted_copy, play, rollouts
 from evaluation.engine.rollout import Rollout, join, kept_episodes, roll_out
 from evaluation.engine.run import Played, check_results
-from evaluation.engine.sampling import Design, episode_seeds, refuse_continuous
+from evaluation.engine.sampling import Design, episode_seeds, with_independent_episodes
 from evaluation.engine.workers import Parcel, count_workers, progress_bars, run_all
 from evaluation.results.notes import Notes
 from evaluation.results.workflows import ContractResult
@@ -96,7 +96,7 @@ def design_contract(
     """
     case, named, workers = load_case(case), as_policies(policies), count_workers(workers)
     contract_of(case)
-    refuse_continuous(case, "a contract's design")
+    case = with_independent_episodes(case, "a contract's design")
     if method not in _METHODS:
         raise ValueError(unknown("method", method, _METHODS))
     seeds = episode_seeds(case, episodes, seed)

@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 
 from evaluation.agents.contenders import as_policy
-from evaluation.engine.sampling import episode_seeds, refuse_continuous
+from evaluation.engine.sampling import episode_seeds, with_independent_episodes
 from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.memory import check_memory
@@ -37,7 +37,7 @@ def export_minari(
     except ImportError:
         raise ValueError('this needs Minari: pip install "hydro-env[offline]"') from None
     case, played = load_case(case), as_policy("the policy", policy)
-    refuse_continuous(case, "an export to Minari")
+    case = with_independent_episodes(case, "an export to Minari")
     seeds = episode_seeds(case, episodes, seed)
     _check_size(case, len(seeds))
     if dataset_id in minari.list_local_datasets():

@@ -1,4 +1,8 @@
-"""Today's decision, and what may follow it: a case put in the state that a real river is in."""
+"""Today's decision, and what may follow it: a case put in the state that a real river is in.
+
+The outlook does not stop where the case's calendar does. The next episode then begins from the
+state that each future has reached, as in a continuous run of a record.
+"""
 
 import datetime as dt
 import math
@@ -11,10 +15,13 @@ from evaluation.engine.workers import Parcel, progress_bars, run_all
 from evaluation.results.metrics import Tally
 from hydro_env.arrays import Array
 from hydro_env.case import Case
+from hydro_env.case.market import MAX_STEPS
+from hydro_env.memory import check_memory
 from hydro_env.records.resampling import check_clock, check_resolution, clean, step_means
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes, Trace, acting
 from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.replay import Leg
 from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
@@ -32,12 +39,19 @@ _STATE_IN_WORDS = {
 
 @dataclass(frozen=True)
 class Outlook:
-    """`paths` are results (scenarios, steps, rows) on `timeline`, which starts today."""
+    """`paths` are results (scenarios, steps, rows), through the steps of all the `legs`."""
 
     releases: pd.DataFrame
     risks: pd.DataFrame
     paths: Array
-    timeline: Timeline
+    legs: list[Leg]
+
+    @property
+    def timeline(self) -> Timeline:
+        """The steps from today on."""
+        first = self.legs[0]
+        today = first.calendar.local_edges[first.numbers.start].item()
+        return replace(first.calendar, start=today, steps=self.paths.shape[1])
 
 
 def place_in_season(case: Case, date: dt.datetime) -> tuple[Timeline, int]:
@@ -69,6 +83,37 @@ def case_for(case: Case, policy: Policy, timeline: Timeline) -> Case:
             f"{timeline.start:%Y-%m-%d}; fit and save it again, or give the method's name"
         )
     return case
+
+
+def legs_ahead(
+    case: Case, policy: Policy, date: dt.datetime, steps: int | None
+) -> tuple[list[Leg], list[str]]:
+    """The coming steps, episode by episode, and notes. By default they cover four weeks.
+
+    Where the case has no prices or inflows for the next episode, that default ends sooner.
+    """
+    if steps is not None and not 1 <= steps <= MAX_STEPS:
+        raise ValueError(f"steps must be from 1 to {MAX_STEPS:,}, not {steps}")
+    left = steps or max(math.ceil(_WEEKS_DAYS / case.calendar.step.days), _LEAST_STEPS)
+    timeline, first = place_in_season(case, date)
+    legs, notes = [Leg(timeline, range(timeline.steps)[first : first + left])], []
+    while left := left - len(legs[-1].numbers):
+        end = timeline.local_edges[-1].item()
+        timeline, first = place_in_season(case, end)
+        try:
+            case.replace({"calendar.start": timeline.start})
+            case_for(case, policy, timeline)
+        except ValueError as error:
+            why = f"the case's episode ends on {end:%Y-%m-%d}, and no other can follow: {error}"
+            if steps:
+                raise ValueError(f"cannot look {steps} steps ahead, as {why}") from None
+            return legs, [*notes, f"The outlook is cut short, as {why}"]
+        legs.append(Leg(timeline, range(timeline.steps)[first : first + left]))
+        notes = notes or [
+            f"The case's episode ends on {end:%Y-%m-%d}. The policy then begins another, from the "
+            "state that it has reached."
+        ]
+    return legs, notes
 
 
 def river_state(
@@ -183,22 +228,49 @@ def _recent(codec: Codec, timeline: Timeline, step: int, record: pd.DataFrame | 
     return flows[first:]
 
 
-def look_ahead(policy: Policy, episodes: Episodes, steps: int | None, workers: int) -> Outlook:
-    """Follow the policy through the `futures`, for four weeks unless `steps` are given."""
-    timeline, count = episodes.timeline, len(episodes.members)
-    usual = max(math.ceil(_WEEKS_DAYS / timeline.step.days), _LEAST_STEPS)
-    if steps is not None and steps < 1:
-        raise ValueError(f"steps must be at least 1, not {steps}")
-    steps = min(steps or usual, episodes.steps - episodes.step)
+def look_ahead(
+    policy: Policy, episodes: Episodes, legs: list[Leg], seed: int, workers: int
+) -> Outlook:
+    """Follow the policy through the `futures`, which stand at the start of the first leg."""
+    codec, count = episodes.codec, len(episodes.members)
+    steps = sum(len(leg.numbers) for leg in legs)
+    numbers = 3 * steps * count * codec.layout.result_size
+    check_memory(numbers, f"{count:,} futures of {steps:,} steps", "lower --steps or --scenarios")
     parts = np.array_split(np.arange(count), 1 if policy.acts_on_batches else count)
-    shared = Parcel(policy), Parcel(episodes)
+    sent, random = Parcel(policy), np.random.default_rng([seed, 1])
+    traces: list[Trace] = []
     with progress_bars(True) as bars:
-        played = run_all(_follow, [(*shared, part, steps) for part in parts], workers)
-        traces = list(bars.track(played, len(parts), description="futures"))
-    results = np.concatenate([trace.results for trace in traces], axis=2)
-    releases = _releases(episodes.codec, traces[0].requests[0, :, 0], results[0])
-    ahead = replace(timeline, first=episodes.step, steps=steps)
-    return Outlook(releases, _risks(episodes, results), results.transpose(2, 0, 1), ahead)
+        for leg in legs:
+            if traces:
+                episodes = _next_episodes(episodes, traces[-1].states[-1], leg, random)
+            shared = sent, Parcel(episodes)
+            calls = [(*shared, part, len(leg.numbers)) for part in parts]
+            played = bars.track(run_all(_follow, calls, workers), len(parts), description="futures")
+            traces.append(Trace(*(np.concatenate(own, -1) for own in zip(*played, strict=True))))
+    results = np.concatenate([trace.results for trace in traces])
+    releases = _releases(codec, traces[0].requests[0, :, 0], results[0])
+    return Outlook(releases, _risks(codec, legs, traces), results.transpose(2, 0, 1), legs)
+
+
+def _next_episodes(
+    ended: Episodes, states: Array, leg: Leg, random: np.random.Generator
+) -> Episodes:
+    """Each future goes on from its own river's state, with inflows that follow on from its own."""
+    timeline, first = leg.calendar, leg.numbers.start
+    process = ended.codec.case.process(timeline)
+    realisations, model_states = (
+        np.repeat(rows[-1:], timeline.steps + 1, axis=0)
+        for rows in (ended.realisations, ended.model_states)
+    )
+    for future, known in enumerate(model_states[first].T):
+        forecast = process.forecast(known, first, timeline.steps - first)
+        realisations[first + 1 :, :, future] = forecast.sample(1, random)[0]
+    drawn = realisations[first + 1 :]
+    model_states[first + 1 :] = process.filter(drawn, first, model_states[first])
+    state = states.copy()
+    episodes = Episodes(ended.codec, timeline, ended.members, state, realisations, model_states)
+    episodes.step = first
+    return episodes
 
 
 def _follow(policy: Policy, episodes: Episodes, chosen: Array, steps: int) -> Trace:
@@ -219,13 +291,16 @@ def _releases(codec: Codec, requests: Array, results: Array) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
-def _risks(episodes: Episodes, results: Array) -> pd.DataFrame:
+def _risks(codec: Codec, legs: list[Leg], traces: list[Trace]) -> pd.DataFrame:
     """The chance of breaking each limit, and the mean excess."""
-    tally = Tally(episodes.codec, episodes.timeline, len(episodes.members))
-    for step, own in enumerate(results, episodes.step):
-        tally.add(step, own)
-    totals, risks = tally.columns(), []
-    for limit in episodes.codec.names["violation_hm3"]:
+    by_leg = []
+    for leg, trace in zip(legs, traces, strict=True):
+        tally = Tally(codec, leg.calendar, len(trace.scores))
+        for step, results in zip(leg.numbers, trace.results, strict=True):
+            tally.add(step, results)
+        by_leg.append(tally.columns())
+    totals, risks = {name: np.sum([own[name] for own in by_leg], 0) for name in by_leg[0]}, []
+    for limit in codec.names["violation_hm3"]:
         is_broken = totals[f"violation_steps:{limit}"] > 0
         risks.append((limit, is_broken.mean(), totals[f"violation_hm3:{limit}"].mean()))
     if "shortfall_mwh" in totals:

@@ -2,14 +2,15 @@
 
 The record is cut into years on the case's calendar, which are split into those to fit and those to
 score. No flow of a scored episode reaches the model. A year that cannot be played is left out, and
-its reason is kept.
+its reason is kept. Where storage carries from year to year, the scored years are one run.
 """
 
 import datetime as dt
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
+from hydro_env.case.market import MAX_STEPS
 from hydro_env.fitting.models import fit_inflows
 from hydro_env.records import resampling
+from hydro_env.simulator.replay import large_lakes
 from hydro_env.timeline import SECOND, Timeline
 from hydro_env.uncertainty.empirical import (
     Record,
@@ -44,7 +47,7 @@ def on_record(
     score_years: Iterable[int] | None = None,
     model: str | None = None,
     storages_hm3: pd.DataFrame | None = None,
-    continuous: bool = False,
+    continuous: bool | None = None,
 ) -> Case:
     """A copy of a case that replays years of a record, with a model fitted to other years of it.
 
@@ -54,12 +57,14 @@ def on_record(
 
     Args:
         flows: In m3/s by date. One column is the basin's total; several are the case's sites.
-        model: The kind of model to fit, "auto" for the best, or "years" to resample them; by
-            default the case's kind. "case" keeps the case's model, so that all years can be scored.
+        model: The kind of model to fit, by default "auto"; or "years" to resample them. "case"
+            keeps the case's model, so that all years can be scored.
         storages_hm3: Recorded storages at the end of each day, with a column per reservoir.
-            Each episode then starts from them, and not from the case's initial storages.
+            Each episode, or a continuous run, then starts from them and not as the case does.
         continuous: Whether the years are one run, in which each starts where the policy ended the
             year before. The case must cover a whole year. Its final value is paid once, at the end.
+            By default they are, if a reservoir and those above it hold over half an episode's
+            inflow, and such a run is possible.
     """
     own, fits = load_case(case).without_source(), model != "case"
     case, flows = _match_sites(own, resampling.as_record(flows))
@@ -72,19 +77,46 @@ def on_record(
     calendar = case.calendar.timeline
     resampling.check_resolution(recorded.step, calendar.step)
     resampling.check_clock(recorded, calendar)
-    scoring = cutter = Cutter(values, recorded, tuple(case.inflows.shares), calendar)
-    if continuous:
-        check_covers_a_year(calendar)
-        scoring = replace(cutter, calendar=replace(calendar, steps=steps_in_a_year(calendar.step)))
-    split = _split_years(scoring, fit_years, score_years, fits)
+    cutter = Cutter(values, recorded, tuple(case.inflows.shares), calendar)
+    fit_years, score_years = (None if y is None else list(y) for y in (fit_years, score_years))
+    split_by = partial(_split_years, fit_years=fit_years, score_years=score_years, fits=fits)
+    split, by_default = split_by(cutter.by_years() if continuous else cutter), False
+    if continuous is None and _carries_storage_over(case, values):
+        by_default = _can_be_one_run(run := split_by(cutter.by_years()), calendar)
+        split = run if by_default else split
+
+    def cut(days_before: float) -> Record:
+        single = replace(cutter, days_before=days_before)
+        if not (continuous or by_default):
+            return _record(single, split, storages_hm3, continuous=False)
+        record = _record(single.by_years(), split, storages_hm3, continuous=True)
+        if by_default:
+            with suppress(ValueError):  # the scored years may be fewer than one long episode
+                same_years = _split_years(single, None, split.wanted, fits=False)
+                single_years = _record(single, same_years, storages_hm3, continuous=False)
+                return record.model_copy(update={"single_years": single_years})
+        return record
 
     planning: InflowModel = case.inflows.model
-    record = _record(scoring, split, storages_hm3, continuous)
+    record = cut(_DAYS_BEFORE)
     if fits:
-        planning = _fit(cutter, split.fitted, record, model or planning.kind)
+        planning = _fit(cutter, split.fitted, record, model or "auto")
     if days := _LONG_MEMORY_DAYS.get(planning.kind):
-        record = _record(replace(scoring, days_before=days), split, storages_hm3, continuous)
+        record = cut(days)
     return case.replace({"inflows.model": planning, "inflows.source": record})
+
+
+def _carries_storage_over(case: Case, flows: Array) -> bool:
+    """Whether the case has a large lake, for the mean of these flows (rows, sites)."""
+    means = zip(case.inflows.shares, np.nanmean(flows, axis=0).tolist(), strict=True)
+    steady = {"kind": "outcomes", "sites": {site: [[mean]] for site, mean in means}}
+    return bool(large_lakes(case.replace({"inflows.model": steady})))
+
+
+def _can_be_one_run(split: "Split", calendar: Timeline) -> bool:
+    """Whether any scored year follows another, and all of them fit into one episode."""
+    most_steps = len(split.scored) * 366 / calendar.step.days
+    return 1 in np.diff(split.scored) and most_steps <= MAX_STEPS
 
 
 @dataclass(frozen=True)
@@ -106,6 +138,12 @@ class Cutter:
     def years(self) -> list[int]:
         """The calendar years that the record touches."""
         return list(range(self.edges[0].item().year, self.edges[-1].item().year + 1))
+
+    def by_years(self) -> "Cutter":
+        """The cutter for a continuous run, which plays the calendar's first year."""
+        check_covers_a_year(self.calendar)
+        steps = steps_in_a_year(self.calendar.step)
+        return replace(self, calendar=replace(self.calendar, steps=steps))
 
     def start(self, year: int) -> dt.datetime:
         if (self.calendar.start.month, self.calendar.start.day) == (2, 29):
@@ -232,9 +270,9 @@ def _without_overlaps(years: list[int], calendar: Timeline) -> list[int]:
 def _fit(cutter: Cutter, fitted: list[int], scored: Record, kind: str) -> InflowModel:
     """A model of the fitting years, less any of their flows that a scored episode reaches into."""
     usable = cutter.rows_within((cutter.start(year), cutter.start(year + 1)) for year in fitted)
-    usable &= ~cutter.rows_within(
-        p.edges[[0, -1]].tolist() for p in scored.periods(cutter.calendar)
-    )
+    for record in filter(None, (scored, scored.single_years)):
+        periods = record.periods(cutter.calendar)
+        usable &= ~cutter.rows_within(period.edges[[0, -1]].tolist() for period in periods)
     step = cutter.calendar.step
     model: InflowModel
     if kind == "years":
@@ -332,7 +370,4 @@ def _with_one_site(case: Case) -> Case:
         for node, share in by_node.items():
             total[node] = total.get(node, 0) + part * share.on(timeline)
     stand_in = {"kind": "outcomes", "sites": {"total": [[0]]}}
-    merged = case.replace({"inflows": {"shares": {"total": total}, "model": stand_in}})
-    # The model is about to be replaced; only its kind still matters.
-    inflows = merged.inflows.model_copy(update={"model": case.inflows.model})
-    return merged.model_copy(update={"inflows": inflows})
+    return case.replace({"inflows": {"shares": {"total": total}, "model": stand_in}})

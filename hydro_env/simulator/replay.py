@@ -26,10 +26,33 @@ from hydro_env.simulator.episodes import Episodes, Future
 from hydro_env.simulator.layout import Layout
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.empirical import Record, ResampledYears, Year
+from hydro_env.uncertainty.empirical import Record, ResampledYears, Year, covers_a_year
 
 # A real lake can stand a little above its nominal capacity. Further above, the unit is wrong.
 _MOST_SURCHARGE = 0.1
+_LARGE_LAKE = 0.5  # of an episode's inflow
+
+
+def large_lakes(case: Case) -> dict[str, float]:
+    """The reservoirs that carry much water from one episode into the next, if one can follow.
+
+    With those above it, each holds over half an episode's inflow. Given is how many years' inflow.
+    """
+    if not covers_a_year(timeline := case.calendar.timeline):
+        return {}
+    codec, found = Codec(case), {}
+    layout, years = codec.layout, max(timeline.steps / timeline.step.per_year, 1)
+    live_hm3 = {name: x.capacity_hm3 - x.minimum_hm3 for name, x in case.reservoirs.items()}
+    above = {node: {node} for node in layout.order}
+    for node in layout.order:
+        leaving = [n for n in case.links if layout.source(n) == node and n not in case.pumps]
+        for below in filter(None, (case.links[name].to for name in leaving)):
+            above[below] |= above[node]
+        yearly_hm3 = sum(codec.mean_flows_m3s[name] for name in leaving) * 365.25 * 0.0864
+        held_hm3 = sum(size for name, size in live_hm3.items() if name in above[node])
+        if node in live_hm3 and held_hm3 > _LARGE_LAKE * years * yearly_hm3 > 0:
+            found[node] = held_hm3 / yearly_hm3
+    return found
 
 
 def calendar_of(case: Case, year: Year) -> Timeline:

@@ -254,20 +254,22 @@ class ResampledYears(_YearList):
 class Record(_YearList):
     """A real record on its own dates. The seed s replays year number s modulo their count.
 
-    If it is `continuous`, its years are one run in which the river's state carries over.
+    If it is `continuous`, its years are one run in which the river's state carries over. A run
+    that was not asked for also holds its `single_years`, for work that needs independent episodes.
     `left_out` says, by year, why a year of the record is not among them.
     """
 
     kind: Literal["record"] = "record"
     continuous: bool | None = None
     left_out: Named[str] | None = None
+    single_years: "Record | None" = None
 
     @model_validator(mode="after")
     def _check_run(self) -> Self:
         if any((year.steps is not None) != bool(self.continuous) for year in self.years):
             raise ValueError(
                 "continuous cannot be changed once a record is cut into years; give "
-                "continuous=True to on_record, or --continuous with --inflows"
+                "continuous=True to on_record, or False; with --inflows, --[no-]continuous"
             )
         if not all(year.isdecimal() for year in self.left_out or ()):
             raise ValueError('left_out takes a reason for each year, as in 1977 = "a gap"')
@@ -300,13 +302,22 @@ def steps_in_a_year(step: Step) -> int:
     return dt.timedelta(days=YEAR_DAYS) // dt.timedelta(seconds=step.seconds)
 
 
+def covers_a_year(calendar: Timeline) -> bool:
+    """Whether a calendar's episodes can be laid end to end, one for each year."""
+    return _fits_a_year(calendar.step) and calendar.steps >= steps_in_a_year(calendar.step)
+
+
+def _fits_a_year(step: Step) -> bool:
+    return steps_in_a_year(step) > 0 and not 12 % (step.months or 1)
+
+
 def check_covers_a_year(calendar: Timeline) -> None:
-    """Refuse a calendar whose episodes cannot be laid end to end, one for each year."""
-    step, needed = calendar.step, steps_in_a_year(calendar.step)
-    if not needed or (step.months and 12 % step.months):
+    step = calendar.step
+    if not _fits_a_year(step):
         raise ValueError(f"a continuous run needs steps that fit into a year, not steps of {step}")
-    if calendar.steps < needed:
+    if not covers_a_year(calendar):
         raise ValueError(
             f"a continuous run needs a case that covers the whole year, and this one has "
-            f"{calendar.steps} steps of {step}; set calendar.steps to {needed} or more"
+            f"{calendar.steps} steps of {step}; set calendar.steps to {steps_in_a_year(step)} or "
+            "more, or put the case on the record with continuous=False (--no-continuous)"
         )
