@@ -33,10 +33,11 @@ save(
     "gatineau",
     coulonge.loc["1936":"1992"] * 23_820 / 5_170,
     "the Coulonge River (Water Survey of Canada, 02KG001), scaled by area from 5,170 to 23,820 km2",
+    kind="score-arma",
 )
 folsom = hydro_env.read_flows(data / "folsom/folsom_daily_1904_2016.csv", "taf/day", "inflow")
 credit = "the inflow to Folsom Lake, as compiled by J. Herman (ptreeopt)"
-save("folsom-v0", folsom, credit)
+save("folsom-v0", folsom, credit, kind="score-arma")
 save("folsom-v1", folsom, credit, kind="auto")
 
 # Each gauge stands for one basin, and is scaled to its assumed mean flow in m3/s.

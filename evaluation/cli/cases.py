@@ -78,9 +78,9 @@ def fit(
         ),
     ] = None,
     model: Annotated[
-        str,
-        Option(help=f"auto takes the kind that passes its checks best; or {', '.join(KINDS)}."),
-    ] = KINDS[0],
+        str | None,
+        Option(help=f"{', '.join(KINDS)}. [default: auto, the kind that passes its checks best]"),
+    ] = None,
     step: Annotated[str | None, Option(help="Such as '1 week'. [default: the record's]")] = None,
     order: Annotated[str | None, Option(help="Such as 4,0. [default: chosen by AIC]")] = None,
     seasonal_order: Annotated[str | None, Option(help="P,D,Q,period for sarima.")] = None,
@@ -114,8 +114,8 @@ def fit(
             print()
             print_table(table)
     print("", *(f"warning: {warning}" for warning in diagnosis.warnings), sep="\n")
-    if model != "auto":
-        print("With --model auto, the kind that passes these checks best is chosen for you.")
+    if model not in (None, "auto") and fitted.failed_checks:
+        print("With --model auto, the default, the kind that passes these checks best is chosen.")
     print(f"Model: {out}", f"Diagnostics: {report}", sep="\n")
 
 
@@ -139,17 +139,14 @@ def init(
     print(f"Wrote {file}. Put in your own figures, then run: hydro-env check {file}")
     print(f"To rank the methods on it: hydro-env compare {file} --minutes 10 --out runs/first")
     if model is None:
-        print("To fit its inflows to your own record: hydro-env fit RECORD --model auto")
+        print("To fit its inflows to your own record: hydro-env fit RECORD")
     else:
         _print_failed_checks(hydro_env.load_case(file))
 
 
 def _print_failed_checks(case: hydro_env.Case) -> None:
-    model = case.inflows.model
-    for sentence in (failed := failed_checks_of(model)):
+    for sentence in failed_checks_of(case.inflows.model):
         print(f"warning: {sentence}")
-    if failed and model.kind != "storm-ar":
-        print("`hydro-env fit RECORD --model auto` takes the kind that passes its checks best.")
 
 
 def check(

@@ -13,6 +13,7 @@ from evaluation.cli.options import (
     Changes,
     Out,
     Overwrite,
+    SamplingOption,
     Seed,
     TimeLimit,
     Where,
@@ -120,6 +121,7 @@ def contract(
     ] = "search",
     episodes: Annotated[int | None, Option(help="To report on. [default: 100]")] = None,
     search_episodes: Annotated[int, Option(help="To judge each contract on.")] = 100,
+    sampling: SamplingOption = "auto",
     seed: Seed = 0,
     changes: Changes = None,
     workers: Workers = None,
@@ -138,6 +140,7 @@ def contract(
         seed,
         method=method,
         search_episodes=search_episodes,
+        sampling=sampling,  # type: ignore[arg-type]
         notes=notes,
         out=out,
         overwrite=overwrite,

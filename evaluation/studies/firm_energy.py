@@ -71,7 +71,13 @@ def _design(case: Case, request: Request) -> ContractDesign:
     }
     episodes, searched = (4, 2) if request.quick else (200, 50)
     return design_contract(
-        case, contenders, episodes, request.seed, search_episodes=searched, workers=request.workers
+        case,
+        contenders,
+        episodes,
+        request.seed,
+        search_episodes=searched,
+        sampling="plain",
+        workers=request.workers,
     )
 
 

@@ -118,8 +118,10 @@ def fitting_flows(case: Case, flows: pd.DataFrame) -> pd.DataFrame:
 def score(
     request: Request, case: Case, named: dict[str, Any], episodes: int | None = None
 ) -> evaluation.Comparison:
-    """A comparison whose episodes also hold their `damage`."""
-    result = evaluation.compare(case, named, episodes, request.seed, workers=request.workers)
+    """A comparison on equally likely episodes, as in the papers, with their `damage`."""
+    result = evaluation.compare(
+        case, named, episodes, request.seed, sampling="plain", workers=request.workers
+    )
     for name, why in result.unranked.items():
         raise PolicyError(f"{name} {why}")
     parts = result.episodes[["score_flood", "score_shortage", "score_limits"]]

@@ -16,9 +16,15 @@ from scipy.optimize import minimize_scalar
 
 from evaluation.agents.contenders import Contenders, as_policies
 from evaluation.engine.job import Job, fits_of, fitted_copy, play, rollouts
-from evaluation.engine.rollout import Rollout, join, kept_episodes, roll_out
+from evaluation.engine.rollout import Rollout, Seeds, join, kept_episodes, roll_out
 from evaluation.engine.run import Played, check_results
-from evaluation.engine.sampling import Design, episode_seeds, with_independent_episodes
+from evaluation.engine.sampling import (
+    Sampling,
+    check_sampling,
+    design_for,
+    episode_seeds,
+    with_independent_episodes,
+)
 from evaluation.engine.workers import Parcel, count_workers, progress_bars, run_all
 from evaluation.results.notes import Notes
 from evaluation.results.workflows import ContractResult
@@ -75,6 +81,7 @@ def design_contract(
     *,
     method: Literal["search", "alternate"] = "search",
     search_episodes: int = 100,
+    sampling: Sampling = "auto",
     notes: Sequence[str] = (),
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -86,7 +93,8 @@ def design_contract(
     Copies of the policies are refitted for each contract. The oracle chooses anew in each episode.
 
     Args:
-        policies: One or several, as for `compare`; so are `episodes`, `seed` and `workers`.
+        policies: One or several, as for `compare`; so are `episodes`, `seed`, `sampling` and
+            `workers`.
         method: "search" tries contracts directly. "alternate" is Sahu and McLaughlin's iteration
             from the case's own contract; it creeps, and may stop far short.
         search_episodes: The episodes, sampled from the inflow model, that judge each contract.
@@ -99,18 +107,20 @@ def design_contract(
     case = with_independent_episodes(case, "a contract's design")
     if method not in _METHODS:
         raise ValueError(unknown("method", method, _METHODS))
-    seeds = episode_seeds(case, episodes, seed)
+    asked = episode_seeds(case, episodes, seed)
+    check_sampling(case, sampling, len(asked))
     first = episode_seeds(case.without_source(), search_episodes, seed).start + _SEARCH_SEEDS
     searched = range(first, first + search_episodes)
-    check_results(Codec(case), len(named), len(seeds), is_written=out is not None)
+    check_results(Codec(case), len(named), len(asked), is_written=out is not None)
     # A trial keeps every step of every episode: in parts, joined, and as energies to sort.
     steps, per_step = case.calendar.steps, 2 * Codec(case).layout.result_size + 6
     what = f"a search on {search_episodes:,} episodes of {steps:,} steps"
     check_memory(search_episodes * steps * per_step, what, "lower search_episodes")
-    settings = run_settings(case, named, len(seeds), seed)
+    settings = run_settings(case, named, len(asked), seed, sampling=sampling)
     settings |= {"command": "contract", "method": method, "search_episodes": search_episodes}
     folder = None if out is None else RunFolder(out, settings, overwrite)
-    played, tried = Played(named, {}, Design(seeds.start, [len(seeds)]), Notes(), []), []
+    sample = design_for(Launcher(case), asked, sampling, seed)
+    seeds, played, tried = sample.seeds(len(asked)), Played(named, {}, sample, Notes(), []), []
     played.notes.remark(*notes)
     with holding(folder), progress_bars(progress) as bars:
         for name, policy in named.items():
@@ -136,7 +146,10 @@ def design_contract(
             played.rollouts.update(rollouts(job))
             played.rollouts[name].rows["firm_mw"] = best.firm_mw
         result = Comparison.of(Launcher(case), played, settings)
-        chosen = {name: float(own.rows["firm_mw"].mean()) for name, own in played.rollouts.items()}
+        chosen = {
+            str(name): float(np.average(own["firm_mw"], weights=own["weight"]).round(9))
+            for name, own in result.episodes.groupby("policy", sort=False)
+        }
         result.summary.insert(1, "firm_mw", result.summary["policy"].map(chosen))
         design = ContractDesign(chosen, named, pd.DataFrame(tried, columns=_TRIAL_COLUMNS), result)
         if folder:
@@ -213,7 +226,7 @@ def _alternate(case: Case, attempt: Try) -> tuple[list[Trial], Trial]:
 _METHODS = {"search": _search, "alternate": _alternate}
 
 
-def _oracle_episode(case: Case, name: str, oracle: Policy, seeds: range, keep: int) -> Rollout:
+def _oracle_episode(case: Case, name: str, oracle: Policy, seeds: Seeds, keep: int) -> Rollout:
     """One episode under the contract that is best for its own inflows."""
     future = Launcher(case).launch(keys_of(seeds))[0].future(0)
     known, (usual, installed) = case.without_source(), power_range(case)

@@ -14,8 +14,7 @@ from hydro_env.timeline import Step
 from hydro_env.uncertainty.setup import KINDS, AnyModel
 
 _OWN_MODEL = """\
-# Replace this table by `model = "file.toml"` under [inflows], with a file from
-# `hydro-env fit RECORD --model auto`.
+# Replace this table by `model = "file.toml"` under [inflows], with a file from `hydro-env fit`.
 [inflows.model]
 kind = "log-arma"
 
