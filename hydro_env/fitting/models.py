@@ -41,10 +41,13 @@ _SCORED: dict[str, tuple[type[ScoredModel], int]] = {
     "truncated-normal": (gaussian.IndependentNormal, 0),
 }
 KINDS = (*_SCORED, "outcomes")
-# What "auto" tries. Kinds with independent steps are baselines, and cannot forecast.
+# What "auto" tries, in turn. It stops at a kind that misses no check by more than this share of its
+# tolerance. storm-ar takes ten times as long as score-arma, and is calibrated to the checks.
+_GOOD_ENOUGH = {"score-arma": 0.5, "storm-ar": 1.0}
 _CANDIDATES = ("score-arma", "storm-ar", "periodic-log-ar", "periodic-ar", "log-arma")
 # The others can learn a short record by heart, which its few years cannot show in the checks.
 _SHORT_RECORD_CANDIDATES = ("storm-ar", "log-arma")
+_LAST_RESORT = ("log-normal",)  # independent steps cannot forecast, but need no unbroken stretches
 _FLOOR_MARGIN = 1.25  # a net inflow's floor over its lowest recorded flow
 _SCORES = np.array([-2.5, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5])
 _TAIL_SCORES = np.array([3.5, 5.0])
@@ -55,7 +58,7 @@ _MEMORY_DAYS = (10, 60)
 
 def fit_inflows(
     flows: pd.DataFrame | pd.Series,
-    kind: str = "score-arma",
+    kind: str | None = None,
     *,
     step: str | None = None,
     order: Sequence[int] | None = None,
@@ -69,13 +72,16 @@ def fit_inflows(
 
     Args:
         flows: A record as `read_flows` returns it.
-        kind: "auto" for the kind that passes its checks best; or score-arma, storm-ar, log-arma,
-            arma, sarima, periodic-ar, periodic-log-ar, log-normal, truncated-normal or outcomes.
+        kind: By default "auto", the kind that passes its checks best; or score-arma, storm-ar,
+            log-arma, arma, sarima, periodic-ar, periodic-log-ar, log-normal, truncated-normal or
+            outcomes. An order without a kind is one of score-arma.
         step: The model's step, such as "1 week"; by default the record's own.
         order: (p, q) for ARMA, (p,) for periodic kinds, score-arma and storm-ar, (p, d, q) for
             sarima. By default AIC chooses it; sarima takes (2, 0, 1).
         seasonal_order: (P, D, Q, period) for sarima.
     """
+    if kind is None:
+        kind = "auto" if order is None else "score-arma"
     if kind not in ("auto", *KINDS):
         raise ValueError(unknown("kind of model", kind, ("auto", *KINDS)))
     if kind == "auto" and (order is not None or seasonal_order is not None):
@@ -98,10 +104,14 @@ def _best(record: FittingRecord) -> tuple[InflowModel, list[Check]]:
     """The candidate that fails the fewest checks, and of those the one that misses by least.
 
     A short record's figures depend on where its years are cut, so the misses of other cuts count.
+    Where no candidate can be fitted, the first other kind that can be is taken.
     """
     fits, refusals = [], []
     years = min(years_known(flows, record.timeline) for flows in record.flows.T)
-    for kind in _CANDIDATES if years >= FEWEST_YEARS else _SHORT_RECORD_CANDIDATES:
+    preferred = _CANDIDATES if years >= FEWEST_YEARS else _SHORT_RECORD_CANDIDATES
+    for kind in dict.fromkeys((*preferred, *_CANDIDATES, *_LAST_RESORT)):
+        if fits and kind not in preferred:
+            break
         try:
             model = _fitted(record, kind, match_mean=True)
             trial = Trial(model, record)
@@ -109,7 +119,10 @@ def _best(record: FittingRecord) -> tuple[InflowModel, list[Check]]:
             refusals.append(error)
             continue
         misses = [check.miss for check in (*trial.checks, *trial.checks_of_usual_years())]
-        fits.append(((len(failures(trial.checks)), np.square(misses).sum()), model, trial.checks))
+        failed = len(failures(trial.checks))
+        if not failed and np.abs(misses).max() <= _GOOD_ENOUGH.get(kind, 0):
+            return model, trial.checks
+        fits.append(((failed, np.square(misses).sum()), model, trial.checks))
     if not fits:
         raise refusals[0]
     return min(fits, key=lambda fit: fit[0])[1:]

@@ -37,8 +37,8 @@ _SHOCKS = np.linspace(-LARGEST_SHOCK, LARGEST_SHOCK, 13)
 _BORROWED_STEPS = 10
 _RIDGE_STEPS = 3
 
-_SEARCH_VALUES, _FINAL_VALUES = 1_000_000, 8_000_000  # simulated steps
-_MOST_YEARS = 20_000
+# The most steps, and the most years, that are simulated for a point of the search and at its end.
+_SEARCH_SIZE, _FINAL_SIZE = (1_000_000, 3_000), (8_000_000, 20_000)
 _MEAN_PRECISION, _MOST_MEAN_VALUES = 0.005, 120_000_000
 _PATH_YEARS = 40
 # A factor of e counts as this share of a check's tolerance. The price falls if a check stays close
@@ -163,46 +163,48 @@ class _Search:
     def misses(self, factors: Array) -> Array:
         """The miss of each check, for each cut of the years."""
         yearly, slow, *floods = factors
-        site, scores = self._simulated(yearly, slow, _SEARCH_VALUES)
-        made = _flows(self._with_floods(site, scores, *floods), scores, self.year).T.ravel()
+        site, scores, peaks = self._simulated(yearly, slow, _SEARCH_SIZE)
+        made = _flows(self._with_floods(site, peaks, *floods), scores, self.year).T.ravel()
+        made += self.floor
         misses = []
         for first, record in self.cuts.items():
-            years = np.roll(made + self.floor, -first).reshape(-1, self.year.steps)
+            years = np.roll(made, -first).reshape(-1, self.year.steps)
             found = checks.year_checks("", record, checks.Years.of(years, self.year.step.days))
             misses += [check.miss for check in found]
         return np.array(misses)
 
     def finish(self, factors: Array) -> StormSite:
         """The site for these factors, from a longer simulation."""
-        site, scores = self._simulated(factors[0], factors[1], _FINAL_VALUES)
-        site = self._with_floods(site, scores, *factors[2:])
+        site, scores, peaks = self._simulated(factors[0], factors[1], _FINAL_SIZE)
+        site = self._with_floods(site, peaks, *factors[2:])
         # The table of the scores' quantiles is coarse. A small shift corrects the sampled mean.
-        usual, shifted = (self._mean_of(site, scores + shift) for shift in (0, _SMALL_SHIFT))
-        shift = _SMALL_SHIFT * (self.mean - self._sampled_mean(site, scores)) / (shifted - usual)
+        flows, shifted = (_flows(site, own, self.year) for own in (scores, scores + _SMALL_SHIFT))
+        slope = (self._mean_of(shifted) - self._mean_of(flows)) / _SMALL_SHIFT
+        shift = (self.mean - self._sampled_mean(site, flows)) / slope
         return site.with_keys(score_quantiles=[_plus(q, -shift) for q in site.score_quantiles])
 
-    def _mean_of(self, site: StormSite, scores: Array) -> float:
-        return summaries.mean_over(self.year, _flows(site, scores, self.year).mean(1))
+    def _mean_of(self, flows: Array) -> float:
+        return summaries.mean_over(self.year, flows.mean(1))
 
-    def _sampled_mean(self, site: StormSite, scores: Array) -> float:
-        """The mean flow of these scores, or of more where a net inflow's mean is near zero."""
-        by_path = _flows(site, scores, self.year).mean(0).reshape(-1, _PATH_YEARS).mean(1)
+    def _sampled_mean(self, site: StormSite, flows: Array) -> float:
+        """The mean of these flows, or of more where a net inflow's mean is near zero."""
+        by_path = flows.mean(0).reshape(-1, _PATH_YEARS).mean(1)
         by_pair = by_path.reshape(2, -1).mean(0)  # of paths with opposite shocks
         wanted = max(_MEAN_PRECISION * abs(self.mean + self.floor), 1e-12)
         affordable = _MOST_MEAN_VALUES / self.year.steps / _PATH_YEARS
         paths = int(min(2 * by_pair.var() / wanted**2, affordable))
         if paths <= len(by_path):
-            return self._mean_of(site, scores)
+            return self._mean_of(flows)
         run = long_run([site.storms(self.year)], np.eye(1), paths, _PATH_YEARS)
-        return float(np.mean([self._mean_of(site, year[:, 0]) for year, _ in run]))
+        return float(np.mean([self._mean_of(_flows(site, z[:, 0], self.year)) for z, _ in run]))
 
-    def _with_floods(self, site: StormSite, scores: Array, common: float, rare: float) -> StormSite:
-        """Stretch the flows up to the scores' median peak, and on to a rare one; keep the mean.
+    def _with_floods(self, site: StormSite, peaks: Array, common: float, rare: float) -> StormSite:
+        """Stretch the flows up to the median yearly peak, and on to a rare one; keep the mean.
 
         The tail beyond keeps its slope, since the record says too little of it.
         """
         table = np.exp([q.values for q in site.log_quantiles]) - site.offset_m3s
-        peak, rare_peak = np.quantile(_flows(site, scores, self.year).max(0), [0.5, _RARE_PEAK])
+        peak, rare_peak = np.quantile(peaks, [0.5, _RARE_PEAK])
         high = min(np.nanquantile(self.flows, _HIGH_FLOW), (self.mean + peak) / 2, peak)
         up_to_peak = np.clip(table, high, peak) - high
         up_to_rare_peak = np.clip(table, peak, rare_peak) - peak
@@ -218,16 +220,22 @@ class _Search:
 
 
 def _simulate(
-    site: StormSite, year: Timeline, recorded_steps: int, yearly: float, slow: float, values: int
-) -> tuple[StormSite, Array]:
-    """The site with this much persistence, and its scores (steps, years), path after path."""
+    site: StormSite,
+    year: Timeline,
+    recorded_steps: int,
+    yearly: float,
+    slow: float,
+    size: tuple[int, int],
+) -> tuple[StormSite, Array, Array]:
+    """The site with this much persistence, its scores (steps, years), and each year's peak flow."""
     site = _with_persistence(site, yearly, slow, year)
-    years = max(min(values / year.steps, _MOST_YEARS), 5 * recorded_steps / year.steps)
+    most_steps, most_years = size
+    years = max(min(most_steps / year.steps, most_years), 5 * recorded_steps / year.steps)
     paths = 2 * int(np.ceil(years / _PATH_YEARS / 2))
     run = long_run([site.storms(year)], np.eye(1), paths, _PATH_YEARS)
     scores = np.stack([one[:, 0] for one, _ in run], axis=2).reshape(year.steps, -1)
-    quantiles = _score_quantiles(scores, np.array(site.scores), year)
-    return site.with_keys(score_quantiles=quantiles), scores
+    site = site.with_keys(score_quantiles=_score_quantiles(scores, np.array(site.scores), year))
+    return site, scores, _flows(site, scores, year).max(0)
 
 
 def _with_persistence(site: StormSite, yearly: float, slow: float, year: Timeline) -> StormSite:
@@ -246,10 +254,18 @@ def _score_quantiles(scores: Array, normal: Array, year: Timeline) -> list[dict[
     part = (year.mid_season * parts / YEAR_DAYS).astype(int)
     inner = np.clip(normal, -_RAREST_SCORE, _RAREST_SCORE)
     levels = ndtr(np.r_[inner, _RAREST_SCORE - 1])
-    table = np.array([np.quantile(np.sort(scores[part == k], None), levels) for k in range(parts)])
+    table = np.array([_quantiles(scores[part == k], levels) for k in range(parts)])
     tail_slope = table[:, -2] - table[:, -1]
     table = table[:, :-1] + np.outer(tail_slope, normal - inner)
     return [{kind: rounded(column)} for column in table.T]
+
+
+def _quantiles(values: Array, levels: Array) -> Array:
+    """As `np.quantile`, which is several times slower for so many levels."""
+    ranked = np.sort(values, axis=None)
+    below, along = np.divmod(levels * (len(ranked) - 1), 1)
+    low, high = ranked[below.astype(int)], ranked[below.astype(int) + 1]
+    return low + along * (high - low)
 
 
 def _flows(site: StormSite, scores: Array, year: Timeline) -> Array:
