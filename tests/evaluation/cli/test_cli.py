@@ -88,6 +88,7 @@ def test_several_gauges_become_a_case(cli, kind):
 def test_folsom_follows_its_operators(cli, data, without_pictures):
     record = ("--inflows", data / "folsom/folsom_daily_1904_2016.csv", "--unit", "taf/day")
     columns = ("--column", "inflow", "--releases", "outflow", "--storages", "storage")
+    columns += ("--model", "score-arma")
     printed = cli(
         "compare", "folsom-v0", *record, *columns, "--policies", "sop", *QUICK, "--out", "x"
     )
@@ -98,6 +99,7 @@ def test_folsom_follows_its_operators(cli, data, without_pictures):
 
 def test_gatineau_runs_on_the_scaled_coulonge(cli, data, without_pictures):
     record = ("--inflows", data / "records/hydat_02KG001_coulonge.csv", "--scale", 4.607)
+    record += ("--model", "score-arma")
     cli(
         "compare",
         "gatineau",

@@ -15,7 +15,7 @@ DAYS = pd.date_range("1999-12-31", "2002-12-31", name="date")
 HM3_A_DAY = 0.0864
 FILES = ("--inflows", "upper=upper.csv", "--inflows", "lower=lower.csv", "--column", "inflow m3/s")
 COLUMNS = ("--releases", "release m3/s", "--storages", "storage hm3")
-RUN = ("--model", "case", "--continuous", "--policies", "oracle", "--workers", 1, "--out", "run")
+RUN = ("--model", "case", "--policies", "oracle", "--workers", 1, "--out", "run")
 
 
 @pytest.fixture

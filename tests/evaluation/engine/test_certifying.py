@@ -111,7 +111,9 @@ def test_a_budget_records_the_certificates_share_for_a_repeat(tmp_path):
 
 def test_a_record_has_no_certificate_and_says_why():
     case = spell_river({"calendar": {"start": "2001-01-01", "step": "1 month", "steps": 12}})
-    result = compare(hydro_env.on_record(case, synthetic_record(12)), ["random"], None)
+    result = compare(
+        hydro_env.on_record(case, synthetic_record(12), model="log-normal"), ["random"], None
+    )
     assert "gap_to_optimum" not in result.summary
     assert any("does not apply to a replayed record" in note for note in result.notes)
 

@@ -62,7 +62,7 @@ def year_round(**changes):
     tables = {
         "calendar": {"start": "2001-01-01", "step": "1 day", "steps": 365},
         "reservoirs.lake": {"capacity_hm3": 500, "initial_hm3": 250},
-        "outlets.plant.limits": {"max_m3s": [0] * 31 + [1000] * 334, "price_per_hm3": 1},
+        "outlets.dam.limits": {"max_m3s": [0] * 31 + [1000] * 334, "price_per_hm3": 1},
         "inflows": {
             "model": {"kind": "log-arma", "sites": {"q": site}},
             "shares": {"q": {"lake": 1}},

@@ -52,7 +52,7 @@ def test_its_future_follows_the_model_from_the_state_reached():
 @pytest.mark.parametrize("continuous", [False, True])
 def test_on_a_record_it_draws_from_the_model(continuous):
     case = spell_river({"calendar.step": "1 month", "calendar.steps": 12})
-    case = hydro_env.on_record(case, synthetic_record(8), continuous=continuous)
+    case = hydro_env.on_record(case, synthetic_record(8), model="log-arma", continuous=continuous)
     env, seen = after_three_steps(case)
     np.testing.assert_array_equal(env.fork(0)._episode.observe()[0], seen)
     drawn = rest_of(env.fork(0))

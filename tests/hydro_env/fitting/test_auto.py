@@ -41,10 +41,10 @@ def assert_like_the_record(model, record):
 
 
 @pytest.mark.slow
-def test_auto_gives_a_rain_river_the_floods_that_the_default_lacks():
+def test_the_default_gives_a_rain_river_the_floods_that_score_arma_lacks():
     record = rain_river()
-    assert any("median yearly peak is 0." in line for line in fit_inflows(record).failed_checks)
-    model = fit_inflows(record, "auto")
+    assert "median yearly peak is 0." in str(fit_inflows(record, "score-arma").failed_checks)
+    model = fit_inflows(record)
     assert model.kind == "storm-ar" and model.failed_checks == ()
     assert_like_the_record(model, record)
 
@@ -98,6 +98,25 @@ def test_a_short_record_is_said_to_be_unchecked():
     assert "fewer than 5 whole years" in sentence
 
 
+def test_the_default_takes_what_can_be_fitted():
+    months = synthetic_record(2).resample("MS").mean()  # too few for any regression
+    assert fit_inflows(months).kind == "log-normal"
+    assert fit_inflows(synthetic_record(4), step="1 week", order=(1,)).kind == "score-arma"
+
+
+def test_the_default_has_the_floods_of_a_rain_river_week_by_week():
+    weeks = rain_river().resample("7D").mean()
+    model = fit_inflows(weeks)
+    peaks = model.sample("2000-10-01", 52, 3000, seed=12345).max(1)
+    assert not model.failed_checks
+    assert np.median(peaks) == pytest.approx(water_years(weeks).max().median(), rel=0.1)
+
+
+def test_the_default_has_the_floods_of_the_saint_john(data):
+    flows = load_flows(data / "records/hydat_01AD002_saint_john_fort_kent.csv", Options())
+    assert not fit_inflows(flows).failed_checks
+
+
 def test_auto_refuses_what_no_kind_can_fit():
     with pytest.raises(ValueError, match="at least two years"):
         fit_inflows(synthetic_record(1), "auto")
@@ -111,7 +130,6 @@ def test_a_failed_check_follows_the_model_into_the_report(cli, tmp_path):
     printed = cli("fit", "gauge.csv", "--model", "log-normal", "--out", "river.toml")
     failure = "spread of yearly volumes is 0."
     assert failure in printed and "--model auto" in printed
-    assert "--model auto" in cli("init", "plain.toml")
     assert failure in cli("init", "mine.toml", "--model", "river.toml")
     options = ("--policies", "random", "--episodes", 2, "--workers", 1, "--out", "run")
     assert failure in cli("compare", "mine.toml", *options)

@@ -69,7 +69,13 @@ def test_a_short_record_is_refused():
 
 
 def test_a_record_is_replayed_on_its_own_dates(brief_checks):
-    case = on_record("folsom-v0", RECORD, fit_years=range(1990, 2000), score_years=[2002, 2003])
+    case = on_record(
+        "folsom-v0",
+        RECORD,
+        fit_years=range(1990, 2000),
+        score_years=[2002, 2003],
+        model="score-arma",
+    )
     for seed, year in enumerate([2002, 2003]):
         flows = [info["inflow_m3s"][0] for info in play(case, lambda _: np.zeros(1), seed)[2]]
         np.testing.assert_allclose(flows, RECORD[f"{year}-10-01" :]["flow_m3s"][:365])
@@ -98,10 +104,10 @@ def test_a_year_cannot_be_both_fitted_and_scored():
         ("hydat_01AD002_saint_john_fort_kent.csv", 1927, 1970, 2014),
     ],
 )
-def test_the_default_model_holds_on_real_rivers(data, file, first, split, last):
+def test_score_arma_holds_on_real_rivers(data, file, first, split, last):
     flows = load_flows(data / "records" / file, Options())
     earlier, later = flows[str(first) : str(split)], flows[str(split + 1) : str(last)]
-    model = fit_inflows(earlier)
+    model = fit_inflows(earlier, "score-arma")
     scores = forecast_skill(model, earlier, later)
     assert (
         scores["crps_model"] < scores[["crps_climatology", "crps_persistence"]].min(axis=1)
@@ -116,13 +122,16 @@ def test_the_default_model_holds_on_real_rivers(data, file, first, split, last):
 
 def test_the_saguenay_gauges_stay_correlated(data, brief_checks):
     flows = load_flows(data / "records/saguenay_7_gauges_1980_2020.csv", Options(unit="m3/s"))
-    model = fit_inflows(flows)
+    model = fit_inflows(flows, "score-arma")
     synthetic = model.sample("2001-01-01", 365, 300).reshape(-1, 7)
     np.testing.assert_allclose(np.corrcoef(synthetic.T), flows.corr(), atol=0.1)
 
 
 def test_the_built_in_model_is_the_one_that_its_record_gives(data, brief_checks):
     flows = load_flows(data / "records/hydat_02KG001_coulonge.csv", Options())["1936":"1992"]
-    models = fit_inflows(flows * 23_820 / 5_170), hydro_env.load_case("gatineau").inflows.model
+    models = (
+        fit_inflows(flows * 23_820 / 5_170, "score-arma"),
+        hydro_env.load_case("gatineau").inflows.model,
+    )
     fresh, stored = (pd.Series(m.sample("2001-01-01", 365).ravel()) for m in models)
     np.testing.assert_allclose(fresh, stored, rtol=1e-3)

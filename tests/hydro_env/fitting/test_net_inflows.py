@@ -42,7 +42,7 @@ def test_american_falls_keeps_a_mean_near_zero(data):
         for name in ("2_palisades", "3_american_falls")
     )
     local = lake["Q_in_m3d"] - above["Q_out_m3d"]
-    model = fit_inflows(local)
+    model = fit_inflows(local, "score-arma")
     usual = model.process("2001-01-01", 365).usual_flows[1:]
     assert usual.mean() == pytest.approx(local.mean(), rel=0.03)
     assert (model.sample("2001-01-01", 365, 200) < 0).mean() == pytest.approx(0.42, abs=0.02)
@@ -51,8 +51,8 @@ def test_american_falls_keeps_a_mean_near_zero(data):
 def test_stray_negative_flows_are_left_out():
     stray, gap = synthetic_record(4), synthetic_record(4)
     stray.iloc[[5, 700]], gap.iloc[[5, 700]] = -3, np.nan
-    model = fit_inflows(stray, step="1 week")
-    assert model == fit_inflows(gap, step="1 week") and not model.can_be_negative
+    model = fit_inflows(stray, "score-arma", step="1 week")
+    assert model == fit_inflows(gap, "score-arma", step="1 week") and not model.can_be_negative
 
 
 @pytest.mark.parametrize("kind", ["score-arma", "storm-ar", "arma"])
