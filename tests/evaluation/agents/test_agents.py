@@ -109,6 +109,7 @@ def test_a_learner_is_assessed_over_seeds_stresses_and_real_years(cli):
         "gauge.csv",
     )
     case = (*SHORT, "--set", "calendar.step=1 month", "--set", "inflows.model.step=none")
+    options += ("--model", "log-arma")
     assert "Over 3 training seeds, dps" in cli("assess", *case, *DPS, *options, "--out", "x")
     summary = pd.read_csv("x/summary.csv", index_col=["policy", "inflows"]).sort_index()
     assert set(summary.loc["dps"].index) == {"model", "record", "wet", "dry", "early", "late"}

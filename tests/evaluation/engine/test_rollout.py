@@ -190,7 +190,9 @@ def test_the_case_survives_saving_and_an_ordinary_record_gains_no_key(tmp_path):
     case = run_of(river("1 week"))
     case.save(tmp_path / "case.toml")
     assert load_case(tmp_path / "case.toml") == case == Case(**case.to_dict())
-    ordinary = on_record(river(), FLOWS, score_years=YEARS, model="case").to_dict()
+    ordinary = on_record(
+        river(), FLOWS, score_years=YEARS, model="case", continuous=False
+    ).to_dict()
     source = ordinary["inflows"]["source"]
     assert not {"continuous", "left_out"} & set(source)
     assert set(source["years"][0]) == {"start", "lead", "initial_hm3", "flows_m3s"}
