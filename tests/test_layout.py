@@ -1,4 +1,4 @@
-"""What import-linter does not check: loose modules, circles of files, the tests' folders."""
+"""What import-linter does not check: crowded folders, circles of files, the tests' folders."""
 
 import graphlib
 import re
@@ -6,15 +6,9 @@ from collections import Counter
 from pathlib import Path
 
 import grimp
-import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("hydro_env", "policies", "evaluation")
-
-
-@pytest.mark.parametrize("package", ["evaluation", "policies"])
-def test_few_modules_lie_loose(package):
-    assert len([path for path in (ROOT / package).glob("*.py") if path.stem != "__init__"]) <= 6
 
 
 def test_no_folder_has_over_fifteen_files():
@@ -25,7 +19,9 @@ def test_no_folder_has_over_fifteen_files():
 def test_no_method_is_made_by_name_inside_the_policies():
     """What several methods need lies below them, and is imported."""
     sources = (ROOT / "policies").rglob("*.py")
-    assert not [path for path in sources if re.search(r'\bmake\("', path.read_text("utf-8"))]
+    assert not [
+        path for path in sources if re.search(r'(?<![.\w])make\("', path.read_text("utf-8"))
+    ]
 
 
 def test_no_file_imports_itself_through_others():

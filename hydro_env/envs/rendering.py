@@ -177,8 +177,6 @@ def render(mode: str, episodes: Episodes, index: int, start: str, results: Array
         return "\n".join([title, *_lines(layout, storages, flows), *notes, ""])
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from hydro_env.envs.rendering import draw_river
-
     figure = draw_river(layout.case, storages, flows, "\n".join([title, *notes]))
     canvas: Any = FigureCanvasAgg(figure)
     canvas.draw()

@@ -82,7 +82,10 @@ class Codec:
         self.lowest = np.where(is_signed, -_FAR, 0.0)  # of each entry after the clock
 
     def _unit(self, part: StatePart) -> float:
-        return part.scale or (self.mean_flows_m3s[part.element] or 1) * part.per_m3s
+        if part.scale:
+            return part.scale
+        flow_m3s = self.mean_flows_m3s[part.element] or 1
+        return flow_m3s * part.days * 0.0864 if part.days else flow_m3s
 
     def simulator(self, timeline: Timeline | None = None) -> Simulator:
         """The case on its own timeline, or on one with another start."""

@@ -35,7 +35,7 @@ class StatePart:
         initial: Its entries at the start, and so its size.
         low, high: The range in which operation keeps them.
         scale: The value that an observation shows as 1. Without it, that is the element's mean
-            flow times `per_m3s`.
+            flow or, given `days`, the volume that this flow brings in that time.
         lake: The lake whose final value its water earns, if it is water.
         hm3: The volume that one unit of it stands for.
     """
@@ -46,7 +46,7 @@ class StatePart:
     low: float = 0.0
     high: float = np.inf
     scale: float | None = None
-    per_m3s: float = 1.0
+    days: float | None = None
     lake: str | None = None
     hm3: float = 1.0
 
@@ -66,7 +66,7 @@ def declare_state(case: Case) -> Iterator[StatePart]:
     for name, channel in channels.items():
         if channel.lags:  # an entry for each step in which water is still due
             due, below = _due_at_start(channel, case), first_lake(case, channel.to)
-            yield StatePart(IN_TRANSIT, name, due, per_m3s=hm3_per_m3s, lake=below)
+            yield StatePart(IN_TRANSIT, name, due, days=case.calendar.step.days, lake=below)
     for name, channel in channels.items():
         if channel.limits and channel.limits.has_ramp:
             yield StatePart(LAST_FLOW, name, (channel.initial_flow_m3s or 0.0,), hm3=hm3_per_m3s)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -25,5 +26,6 @@ for value in (1, 1, 22):
     print(kernel(), sum(kernel.stats.cache_hits.values()))
 """
     run = [sys.executable, "-B", "-c", script]
-    printed = subprocess.check_output(run, cwd=tmp_path, text=True)
+    plain = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
+    printed = subprocess.check_output(run, cwd=tmp_path, text=True, env=plain)
     assert printed.split("\n")[:3] == ["1 0", "1 1", "22 0"]

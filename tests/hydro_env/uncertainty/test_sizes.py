@@ -6,7 +6,7 @@ import pytest
 
 import hydro_env
 from hydro_env import memory
-from hydro_env.uncertainty import model as model_module
+from hydro_env.uncertainty import process as model_module
 
 UNDER_A_CAP = """
 import resource

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from rivers import HM3, make_env, one_lake, play, random_river
 
-import evaluation
 import hydro_env
+from evaluation.statistics.intervals import cvar
 from policies import ADR, MPC, load
 from policies.adr import claims, sets
 from policies.solvers.highs import WarmSolver
@@ -159,7 +159,7 @@ def test_simulated_risk_in_the_set_stays_under_the_bound(family, tail, monkeypat
     policy._fitted = policy._rule  # every episode starts alike, and would solve it again
     runs = [play(case, policy, 0, {"inflows_m3s": trace})[2] for trace in traces]
     damages = np.array([-sum(i["reward_flood"] + i["reward_limits"] for i in run) for run in runs])
-    risk = -evaluation.results.tables.cvar(-damages, tail or 1e-9)
+    risk = -cvar(-damages, tail or 1e-9)
     assert 0 < risk <= policy.risk_bound * (1 + 1e-5) and not policy.steps_outside
 
 

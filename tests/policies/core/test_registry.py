@@ -114,7 +114,7 @@ def test_an_installed_package_registers_through_its_entry_point(tmp_path):
     source = shutil.copytree(PLUGIN, tmp_path / "source")
     install = ("-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index")
     subprocess.run([sys.executable, *install, "--target", tmp_path / "site", source], check=True)
-    paths = os.pathsep.join([str(tmp_path / "site"), str(Path(policies.__file__).parents[1])])
+    paths = os.pathsep.join([str(tmp_path / "site"), *sys.path])
     script = """
 import evaluation, policies
 policies.check_policy("half-open")
