@@ -1,7 +1,4 @@
-"""A diagram of a river, from its headwaters at the top to its mouth at the bottom.
-
-A river's present state as text or as a picture.
-"""
+"""Showing a river: its diagram from headwaters to mouth, and its state as text or picture."""
 
 from collections import Counter
 from collections.abc import Mapping

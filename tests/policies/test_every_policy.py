@@ -11,10 +11,17 @@ import pytest
 from rivers import make_env, one_lake, quick, random_grid, random_river
 
 import policies
+from policies.core import fitting
 from policies.core.base import Clairvoyant, UnsuitableCaseError
 
 NAMES = policies.names()
 OPERABLE = [name for name in NAMES if not isinstance(policies.make(name), Clairvoyant)]
+
+
+@pytest.fixture(autouse=True)
+def shared_fits_of_every_river(monkeypatch):
+    """The planners share their terminal values, which the checks of sdp and sddp fit twice."""
+    monkeypatch.setattr(fitting, "_KEPT", 4)
 
 
 @cache
