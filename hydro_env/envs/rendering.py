@@ -1,7 +1,4 @@
-"""A diagram of a river, from its headwaters at the top to its mouth at the bottom.
-
-A river's present state as text or as a picture.
-"""
+"""Showing a river: its diagram from headwaters to mouth, and its state as text or picture."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -176,8 +173,6 @@ def render(mode: str, episodes: Episodes, index: int, start: str, results: Array
     if mode == "ansi":
         return "\n".join([title, *_lines(layout, storages, flows), *notes, ""])
     from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    from hydro_env.envs.rendering import draw_river
 
     figure = draw_river(layout.case, storages, flows, "\n".join([title, *notes]))
     canvas: Any = FigureCanvasAgg(figure)
