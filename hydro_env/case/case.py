@@ -23,6 +23,8 @@ CONVERT = "calendar.convert"
 
 
 def check_format(version: Any, newest: int = FORMAT) -> int:
+    if isinstance(version, str):
+        raise ValueError(f"format must be a number without quotes, not the text {version!r}")
     if isinstance(version, bool) or version not in range(1, newest + 1):
         known = f"formats 1 to {newest}" if newest > 1 else "format 1"
         raise ValueError(f"this version of hydro-env reads {known}, not {version!r}")

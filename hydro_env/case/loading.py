@@ -94,6 +94,9 @@ def read_tables(path: PathLike, newest: int) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         escaped = "\\" in str(error) or "hex value" in str(error)
         hint = "; write a Windows path in single quotes" if escaped else ""
+        if not hint and (line := re.search(r"at line (\d+)", str(error))):
+            # As a literal, which shows what an editor hides, such as a no-break space.
+            hint = "; the line is " + repr(text.split("\n")[int(line[1]) - 1][:80])
         raise ValueError(f"{path}: not valid TOML: {error}{hint}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -61,6 +61,31 @@ def test_a_case_saved_on_windows(encoding, tmp_path):
         assert hydro_env.load_case(path) == case
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('format = "2"', "without quotes"),
+        ("format = 2\nname =\xa0'a'", r"line 2.*the line is .name =\\xa0"),
+        ("name = 'a'", "must begin with `format = 2`"),
+    ],
+)
+def test_a_mistyped_file_is_refused_with_its_cause(text, message, tmp_path):
+    (tmp_path / "case.toml").write_text(text, "utf-8")
+    with pytest.raises(ValueError, match=message):
+        hydro_env.load_case(tmp_path / "case.toml")
+
+
+def test_a_name_without_a_version_is_the_newest(tmp_path, monkeypatch):
+    for name in ("a-v0", "a-v2", "a-v10", "b"):
+        one_lake({"name": name}).save(tmp_path / f"{name}.toml")
+    monkeypatch.setattr("hydro_env.case.loading.BUILT_IN", tmp_path)
+    found = [hydro_env.load_case(name).name for name in ("a", "a-v0", "b", "b-v0")]
+    assert found == ["a-v10", "a-v0", "b", "b"]
+    assert hydro_env.case.newest_case_names() == ["a-v10", "b"]
+    with pytest.raises(ValueError, match="unknown case 'b-v1'"):
+        hydro_env.load_case("b-v1")
+
+
 def test_a_case_is_immutable():
     with pytest.raises(TypeError, match="immutable"):
         one_lake().reservoirs["other"] = None
