@@ -4,6 +4,8 @@ A migration takes plain data and gives plain data of today's format. `tests/stor
 every released format.
 """
 
+import hashlib
+import json
 import math
 from collections.abc import Callable
 from typing import Any
@@ -183,6 +185,47 @@ def _first_kinks(codec: Codec, name: str, step: int) -> Array:
     return np.clip(full + [sum(needs)] * bool(needs), 0, codec.action_scale[2, control])
 
 
+# In a run.json: the format whose defaults the run began with, if that is not today's.
+DEFAULTS_OF_FORMAT = "defaults_of_format"
+_FIRST_METHODS = "random sop sdp mpc smpc adr tree sddp chance dps gradient ppo sac oracle"
+
+
+def former_defaults(record: Tables) -> Tables:
+    """What the call that began this run meant by the arguments it left out, if not today's."""
+    if record.get(DEFAULTS_OF_FORMAT) != 1:
+        return {}
+    return {
+        "methods": _FIRST_METHODS.split(),
+        "minutes": math.inf,
+        "sampling": record.get("sampling", "plain"),
+        "favours_cheap": False,
+        "cases": FIRST_VERSIONS,
+        "continuous": False,
+        "keeps_kind": True,
+    }
+
+
+def migrate_experiment(tables: Tables) -> Tables:
+    """An experiment of format 1. What is not well formed is left for the checks to name."""
+    tables = {"sampling": "plain", "cheap_fitting_seeds": tables.get("fitting_seeds", 1)} | tables
+    if isinstance(cases := tables.get("cases"), list | tuple):
+        tables["cases"] = [migrate_case_name(x) if isinstance(x, str) else x for x in cases]
+    if isinstance(by_case := tables.get("by_case"), dict):
+        tables["by_case"] = {migrate_case_name(name): own for name, own in by_case.items()}
+    return tables
+
+
+def former_runs_digests(runs: list[Tables]) -> list[str]:
+    """What `runs_sha256` could be in format 1, which took each setting as and where it stood."""
+    renamed = [run | {"case": former_case_name(run["case"])} for run in runs]
+    return [hashlib.sha256(json.dumps(own).encode()).hexdigest() for own in (runs, renamed)]
+
+
+def former_case_name(name: str) -> str:
+    """The inverse of `migrate_case_name`."""
+    return next((former for former, now in FIRST_VERSIONS.items() if now == name), name)
+
+
 def migrate_run(record: Tables, asked: Tables) -> Tables:
     """A run.json, as opened by a call with these settings.
 
@@ -191,6 +234,10 @@ def migrate_run(record: Tables, asked: Tables) -> Tables:
     """
     missing: Tables = {"methods_version": 1, "cautions": []}
     record = missing | record
+    if record.get("format") == 1:
+        record |= {"format": 2, DEFAULTS_OF_FORMAT: 1}
+        if "case" in asked and record.get("case") == former_case_name(asked["case"]):
+            record["case"] = asked["case"]
     stored = record.get("policies")
     if record["methods_version"] >= 3 or not isinstance(stored, dict):
         return record

@@ -11,6 +11,7 @@ from evaluation.agents.files import is_file, load_agent
 from evaluation.cli.options import (
     CaseName,
     Changes,
+    Margin,
     Out,
     Overwrite,
     SamplingOption,
@@ -21,14 +22,13 @@ from evaluation.cli.options import (
     changes_of,
 )
 from evaluation.cli.replay import Replay
-from evaluation.engine.run import Options, plan_run
+from evaluation.engine.run import Defaults, Options, plan_run
 from evaluation.report.comparison import ranking
 from evaluation.report.text import print_table
 from evaluation.report.workflows import contract_ranking
 from evaluation.workflows.compare import Comparison, run_comparison
 from evaluation.workflows.contract import design_contract
 from hydro_env.case import Case
-from policies.core.registry import built_in_names
 
 OPERATORS = "operators"
 
@@ -41,29 +41,30 @@ def compare(
         str | None,
         Option(
             metavar="A,B",
-            help="Methods, saved policies, SB3 zips or FILE.py:NAME. [default: all that suit]",
+            help="Methods, saved policies, SB3 zips or FILE.py:NAME. [default: all methods]",
         ),
     ] = None,
     episodes: Annotated[int | None, Option(help="[default: 100, or every scored year]")] = None,
     minutes: Annotated[
-        float | None, Option(help="A time budget, which sizes the fits and the episodes.")
+        float | None,
+        Option(
+            help="A time budget, which sizes the fits and the episodes. "
+            "[default: 10 without --policies, and else inf]"
+        ),
     ] = None,
     repeat: Annotated[
         Path | None, Option(metavar="DIR", help="Make the choices of this run with a budget.")
     ] = None,
-    sampling: Annotated[
-        str | None,
-        Option(
-            metavar="plain|stratified",
-            help="Stratified episodes are chosen where scores vary most, and weighted back. "
-            "[default: plain, or stratified with --minutes]",
-        ),
-    ] = None,
+    sampling: SamplingOption = None,
     fitting_seeds: Annotated[
         int, Option(help="Fit each method so many times, and count the luck of fitting.")
     ] = 1,
+    cheap_fitting_seeds: Annotated[
+        int | None, Option(help="The same for sop and random. [default: 10 in place of 3 to 9]")
+    ] = None,
+    margin: Margin = None,
     control_variate: Annotated[
-        bool, Option("--control-variate", help="Narrow the differences with a control variate.")
+        bool, Option("--control-variate", help="Take a control variate off the differences.")
     ] = False,
     bound: Annotated[
         bool, Option("--bound", help="Certify how far each policy is from the best one possible.")
@@ -84,13 +85,18 @@ def compare(
         minutes=minutes,
         repeat=repeat,
         fitting_seeds=fitting_seeds,
+        cheap_fitting_seeds=cheap_fitting_seeds,
+        margin=margin,
         control_variate=control_variate,
         bound=bound,
         cvar_tail=cvar_tail,
         time_limit=time_limit,
     )
-    river, named = case_and_policies(case, policies or ",".join(built_in_names()), changes)
-    river, notes = replay.apply(river)
+    defaults = Defaults.of(out, overwrite, repeat)
+    if not policies:
+        policies, options = ",".join(defaults.methods), options.for_all_methods(defaults)
+    river, named = case_and_policies(defaults.case(case), policies, changes)
+    river, notes = replay.apply(river, defaults)
     if (releases := replay.releases_m3s()) is not None:
         if OPERATORS in named:
             raise ValueError(f"two policies are named {OPERATORS!r}")
@@ -102,7 +108,7 @@ def compare(
 
     run = plan_run(river, named, options, out, overwrite)
     with where.pool(overwrite) as pool:
-        result = run_comparison(run, pool, True, skip_unsuitable=not policies, annotate=annotate)
+        result = run_comparison(run, pool, True, annotate=annotate)
     remarks = [note for note in result.notes if note not in result.cautions]
     print(result.verdict, "", result.inflows, *remarks, "", sep="\n")
     print_table(ranking(result.ranked))
@@ -121,7 +127,7 @@ def contract(
     ] = "search",
     episodes: Annotated[int | None, Option(help="To report on. [default: 100]")] = None,
     search_episodes: Annotated[int, Option(help="To judge each contract on.")] = 100,
-    sampling: SamplingOption = "auto",
+    sampling: SamplingOption = None,
     seed: Seed = 0,
     changes: Changes = None,
     workers: Workers = None,
@@ -131,8 +137,9 @@ def contract(
     """Find the firm power that gives each policy its best expected revenue."""
     if replay.releases:
         raise ValueError("--releases is for compare: recorded releases cannot follow a contract")
-    river, named = case_and_policies(case, policies, changes)
-    river, notes = replay.apply(river)
+    defaults = Defaults.of(out, overwrite)
+    river, named = case_and_policies(defaults.case(case), policies, changes)
+    river, notes = replay.apply(river, defaults)
     design = design_contract(
         river,
         named,

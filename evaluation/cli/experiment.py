@@ -7,7 +7,15 @@ from typer import Argument, Exit, Option
 
 import evaluation
 from evaluation.cli.compare import case_and_policies
-from evaluation.cli.options import Changes, Out, Overwrite, Where, changes_of
+from evaluation.cli.options import (
+    Changes,
+    Margin,
+    Out,
+    Overwrite,
+    SamplingOption,
+    Where,
+    changes_of,
+)
 from evaluation.report.experiment import (
     board,
     markdown,
@@ -49,9 +57,7 @@ def leaderboard(
     cases: Annotated[str | None, Option(metavar="A,B", help="[default: all built in]")] = None,
     policies: Annotated[str | None, Option(metavar="A,B", help="[default: all]")] = None,
     episodes: Annotated[int | None, Option(help="[default: 100, or fewer on a slow case]")] = None,
-    sampling: Annotated[
-        str | None, Option(metavar="plain|stratified", help="[default: plain]")
-    ] = None,
+    sampling: SamplingOption = None,
     seed: Annotated[
         int | None, Option(help="Fixes the fitting and the episodes. [default: 0]")
     ] = None,
@@ -69,7 +75,7 @@ def leaderboard(
     elif scores:
         raise ValueError("--scores says where to store results, and needs --store")
     else:
-        tables |= {"seed": seed or 0, "sampling": sampling or "plain"}
+        tables |= {"seed": seed or 0} | ({"sampling": sampling} if sampling else {})
         _run_and_print(tables, out, overwrite, where, markdown_file="leaderboard.md")
 
 
@@ -83,6 +89,7 @@ def place(
     bound: Annotated[
         bool, Option("--bound", help="Also work out their certificate, which takes minutes.")
     ] = False,
+    margin: Margin = None,
     scores: Scores = None,
     overwrite: Overwrite = False,
     where: Where,
@@ -91,7 +98,14 @@ def place(
     named = case_and_policies(case, policies, None)[1]
     with where.pool(overwrite) as pool:
         standings = evaluation.place(
-            case, named, bound=bound, scores=scores, out=out, overwrite=overwrite, **_on(pool)
+            case,
+            named,
+            bound=bound,
+            margin=margin,
+            scores=scores,
+            out=out,
+            overwrite=overwrite,
+            **_on(pool),
         )
     print(standings.verdict, "", sep="\n")
     _print(standings)

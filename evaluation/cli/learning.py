@@ -19,6 +19,7 @@ from evaluation.cli.options import (
 )
 from evaluation.cli.replay import Replay
 from evaluation.engine.job import fit_in_place
+from evaluation.engine.run import Defaults
 from evaluation.report.text import print_table
 from evaluation.report.workflows import assessment_verdict, wide
 from evaluation.store.folder import check_writable
@@ -72,7 +73,7 @@ def assess(
     ] = None,
     training_seeds: Annotated[int, Option(help="How often to train.")] = 3,
     episodes: Annotated[int, Option(help="For each kind of sampled inflows.")] = 200,
-    sampling: SamplingOption = "plain",
+    sampling: SamplingOption = None,
     stress: Annotated[bool, Option(help="Also score on wet, dry and shifted inflows.")] = True,
     seed: Seed = 0,
     changes: Changes = None,
@@ -82,8 +83,9 @@ def assess(
 ) -> None:
     """Train a learner from several seeds, and score it beside baselines and under stress."""
     _check_method(policy)
-    river, named = case_and_policies(case, f"{policy},{baselines or ','.join(BASELINES)}", changes)
-    river, notes = replay.apply(river)
+    defaults, listed = Defaults.of(out, overwrite), f"{policy},{baselines or ','.join(BASELINES)}"
+    river, named = case_and_policies(defaults.case(case), listed, changes)
+    river, notes = replay.apply(river, defaults)
     learner = named.pop(policy)
     result = evaluation.assess(
         river,
@@ -94,7 +96,6 @@ def assess(
         training_seeds=training_seeds,
         sampling=sampling,  # type: ignore[arg-type]
         stress=stress,
-        skip_unsuitable=not baselines,
         notes=notes,
         out=out,
         overwrite=overwrite,

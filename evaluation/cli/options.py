@@ -33,10 +33,17 @@ Changes = Annotated[
 
 
 SamplingOption = Annotated[
-    str,
+    str | None,
     Option(
-        metavar="plain|stratified",
-        help="Stratified episodes are chosen where scores vary most, and weighted back.",
+        metavar="auto|plain|stratified",
+        help="How episodes are chosen. [default: auto, which sees rare floods and droughts]",
+    ),
+]
+Margin = Annotated[
+    float | None,
+    Option(
+        help="How far behind the best still counts as leading, in the score's units. "
+        "[default: 0.5% of the summed sizes of the best score's parts]"
     ),
 ]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="The most for one decision.")]

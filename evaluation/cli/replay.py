@@ -9,6 +9,7 @@ import pandas as pd
 from typer import Option
 
 from evaluation.cli.options import Reading, years_of
+from evaluation.engine.run import Defaults
 from evaluation.results.comparison import ComparisonResult
 from hydro_env.case import Case
 from hydro_env.fitting import on_record
@@ -96,11 +97,12 @@ class Replay:
         self._storages: pd.DataFrame | None = None
         self._corrections: list[str] = []
 
-    def apply(self, case: Case) -> tuple[Case, list[str]]:
+    def apply(self, case: Case, defaults: Defaults | None = None) -> tuple[Case, list[str]]:
         """The case on the record, if one is given, and notes on it."""
         if not self.inflows:
             self._refuse_options()
             return case, []
+        defaults = defaults or Defaults()
         fitted = years_of(self.fit_years, "--fit-years")
         scored = years_of(self.score_years, "--score-years")
         files = _RecordFiles(self.inflows, case, self.reading, self.scale)
@@ -118,9 +120,9 @@ class Replay:
                 flows,
                 fit_years=fitted,
                 score_years=scored,
-                model=self.model,
+                model=self.model or (case.inflows.model.kind if defaults.keeps_kind else None),
                 storages_hm3=self._storages,
-                continuous=self.continuous,
+                continuous=defaults.continuous if self.continuous is None else self.continuous,
             )
         return case, files.notes
 

@@ -19,14 +19,14 @@ from typing import Any, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from rich.console import Console
 
-from evaluation.engine.job import Attempt, Fit, Job, fit_all, is_ready
+from evaluation.engine.job import Attempt, Fit, Job, fit_all, is_cheap, is_ready
 from evaluation.engine.rollout import Player
 from evaluation.engine.workers import OutOfTimeError, Parcel, run_all, size_of, within
 from evaluation.results.metrics import Tally
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.spec import explain
 from hydro_env.uncertainty.noise import fitting_keys
-from policies import SOP, Policy
+from policies import Policy
 from policies.core.settings import is_built_in
 
 LEAST_POOL = 1024
@@ -288,7 +288,7 @@ def expected_seconds(job: Job, episodes: int) -> float:
     """
     ours = [fits[0] for fits in job.fits.values() if is_built_in(type(fits[0].policy))]
     long = [fit.policy for fit in ours if _can_be_shortened(job, fit)]
-    if all(isinstance(policy, SOP) and not job.launcher.case.grid for policy in long):
+    if all(is_cheap(policy, job.launcher.case) for policy in long):
         return 0.0
     fitting, playing = [], 0.0
     for name, timing in timings(job, ours).items():

@@ -6,7 +6,7 @@ episodes, and `rollouts` gives what they have played. Whatever goes wrong is add
 
 import copy
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from rich.progress import Progress, TaskID
 
+from evaluation.agents.contenders import is_foreign
 from evaluation.engine.rollout import (
     PolicyError,
     Rollout,
@@ -39,8 +40,10 @@ from evaluation.results.notes import Failure, Notes
 from evaluation.store.checkpoints import Checkpoints
 from hydro_env.case import Case
 from hydro_env.simulator.launcher import Launcher
+from policies import SOP, Random
 from policies.core.base import Policy, UnsuitableCaseError
 from policies.core.fitting import Report, listening
+from policies.core.registry import changed_settings
 from policies.core.settings import is_built_in, name_of
 
 _LARGEST_PART = 4096
@@ -82,12 +85,17 @@ class Fit:
 Fits = dict[str, list[Fit]]  # by the policy's name
 
 
-def fits_of(named: dict[str, Policy], seed: int, fitting_seeds: int = 1) -> Fits:
-    """A policy's first fit is itself. One that is random and not yet fitted also gets copies."""
+def is_cheap(policy: Policy, case: Case) -> bool:
+    """Whether it is fitted in seconds and plays in no time. No clock decides, so runs repeat."""
+    return type(policy) in (SOP, Random) and not case.grid
+
+
+def fits_of(named: dict[str, Policy], seed: int, counts: Mapping[str, int] | None = None) -> Fits:
+    """A policy's first fit is itself. If random and not yet fitted, copies make up its count."""
     fits = {name: [Fit(name, name, policy, seed)] for name, policy in named.items()}
     for name, policy in named.items():
         if policy.depends_on_seed and not policy.is_fitted:
-            for other in range(seed + 1, seed + fitting_seeds):
+            for other in range(seed + 1, seed + (counts[name] if counts else 1)):
                 if (label := f"{name}, seed {other}") in named:
                     raise ValueError(f"two policies are named {label!r}")
                 fits[name].append(Fit(name, label, copy.copy(policy), other))
@@ -99,7 +107,8 @@ class Job:
     """What is to be fitted and played, where, and what has come of it so far.
 
     Attributes:
-        skip_unsuitable: Leave out a policy that does not suit the case, and raise no error.
+        skip_unsuitable: Leave out even a user's agent that does not suit the case, as a method
+            always is. Otherwise that is bad input.
         certified: Of so many first episodes the requests are kept, for a certificate.
         control_variate: It holds a fitted one, or None.
         forecast: It is told what will take how many more seconds.
@@ -150,6 +159,8 @@ def fit_in_place(case: Case, named: dict[str, Policy], seed: int) -> None:
         job = Job(Launcher(case), fits_of(named, seed), bars)
         fit_all(job, job.sound_fits)
     job.raise_failure()
+    for name, why in job.notes.left_out.items():
+        raise UnsuitableCaseError(f"{name}: {why}")
 
 
 def fitted_copy(name: str, policy: Policy, case: Case, seed: int) -> Policy:
@@ -181,7 +192,7 @@ def fit_all(job: Job, fits: Iterable[Fit]) -> dict[str, Attempt]:
     due, ended = [fit for fit in fits if not is_ready(job, fit)], {}
     for fit, attempt in _attempts(job, due):
         ended[fit.label] = attempt
-        if attempt.unsuitable and not job.skip_unsuitable:
+        if attempt.unsuitable and is_foreign(fit.policy) and not job.skip_unsuitable:
             raise UnsuitableCaseError(f"{fit.label}: {attempt.unsuitable}")
         if attempt.policy:
             vars(fit.policy).update(vars(attempt.policy))
@@ -246,12 +257,20 @@ def _attempt(fit: Fit, case: Case, show: Report | None = None) -> Attempt:
     except UnsuitableCaseError as error:
         return Attempt(unsuitable=str(error))
     except (Exception, SystemExit) as error:
-        if is_built_in(type(fit.policy)):
+        if _may_be_bad_input(fit, error):
             raise
         return Attempt(failure=cause_of(error))
     if first and latest[1] > first[1]:
         return Attempt(fit.policy, (latest[0] - first[0]) / (latest[1] - first[1]))
     return Attempt(fit.policy, fit.policy.fit_seconds)
+
+
+def _may_be_bad_input(fit: Fit, error: BaseException) -> bool:
+    """A method may refuse its user's settings. Any other error ends its own part in a run only."""
+    if not (is_built_in(type(fit.policy)) and isinstance(error, ValueError)):
+        return False
+    shortened = fit.policy.shorter_fit(1.0) if fit.is_trial or fit.until else {}
+    return bool(changed_settings(fit.policy).keys() - shortened.keys())
 
 
 class _Part(NamedTuple):

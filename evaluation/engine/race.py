@@ -2,15 +2,13 @@
 
 All play the first episodes. In each round, a policy whose episode takes c seconds then plays a
 number of them in proportion to 1 / sqrt(c), which gives the least total variance for the time. The
-two leaders play four times as many. Between rounds, those that another is shown to beat stop. A
+two leaders play four times as many. Between rounds, those that stand behind stop. A
 round is played in turns, each planned with the speeds that the last one showed.
 """
 
 import math
 import time
 from bisect import bisect_right
-from collections.abc import Mapping
-from typing import Any
 
 from evaluation.engine.budget import ROUNDS, Budget, duration
 from evaluation.engine.job import Job, part_size, play, rollouts
@@ -18,7 +16,8 @@ from evaluation.engine.sampling import Design
 from evaluation.engine.workers import size_of
 from evaluation.results.matching import matched, mean_of
 from evaluation.results.scores import scores_of
-from evaluation.statistics.standings import leading_group, tie_margin
+from evaluation.results.tables import default_margin
+from evaluation.statistics.standings import standings
 from policies.core.base import Clairvoyant
 
 _PILOTS = (2, 6)  # episodes
@@ -34,7 +33,7 @@ _SUMMING_SECONDS, _WRITING_SECONDS, _MOST_PLOTS = (0.1, 0.003, 1e-5), (3.0, 0.07
 Counts = dict[str, int]  # of episodes, by policy
 
 
-def race(job: Job, budget: Budget, design: Design, settings: Mapping[str, Any]) -> None:
+def race(job: Job, budget: Budget, design: Design, margin: float | None) -> None:
     """Play the turns in the budget's choices again, and then new ones until the time is used."""
     choices = budget.choices
     if not {n for counts in choices.plays for n in counts.values()} <= {*_PILOTS, *design.counts}:
@@ -45,7 +44,7 @@ def race(job: Job, budget: Budget, design: Design, settings: Mapping[str, Any]) 
     _play_first_episodes(job, budget, design)
     for share in ROUNDS[choices.rounds :]:
         for_later = (1 - share) * _seconds_left(job, budget, {})
-        shares = _shares(job, design, settings, is_first=not choices.rounds)
+        shares = _shares(job, design, margin, is_first=not choices.rounds)
         choices.stopped = [name for name in job.sound if name not in shares]
         while counts := _next_turn(job, budget, design, shares, for_later):
             _take_turn(job, budget, design, counts)
@@ -80,9 +79,7 @@ def _play_first_episodes(job: Job, budget: Budget, design: Design) -> None:
         _take_turn(job, budget, design, dict.fromkeys(waiting, first))
 
 
-def _shares(
-    job: Job, design: Design, settings: Mapping[str, Any], is_first: bool
-) -> dict[str, float]:
+def _shares(job: Job, design: Design, margin: float | None, is_first: bool) -> dict[str, float]:
     """Look at the scores: who plays in the next round, and how much."""
     contenders = [name for name in job.sound if not isinstance(job.policy(name), Clairvoyant)]
     shares = {name: _YARDSTICK for name in job.sound if name not in contenders}
@@ -92,9 +89,10 @@ def _shares(
     groups = matched({name: design.weighted(played[name].rows) for name in job.sound}, contenders)
     means = {name: mean_of(name, groups)["mean"] for name in contenders}
     contenders.sort(key=lambda name: -means[name])
-    margin = tie_margin(settings, means[contenders[0]])
-    leading = leading_group({name: scores_of(groups[name]) for name in contenders}, margin)
-    return shares | dict.fromkeys(leading, 1.0) | dict.fromkeys(contenders[:2], _LEADER)
+    margin = default_margin(groups[contenders[0]]) if margin is None else margin
+    stand = standings({name: scores_of(groups[name]) for name in contenders}, margin)
+    among_best = [name for name in contenders if stand[name] != "behind"]
+    return shares | dict.fromkeys(among_best, 1.0) | dict.fromkeys(contenders[:2], _LEADER)
 
 
 def _next_turn(

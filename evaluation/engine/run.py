@@ -2,31 +2,32 @@
 
 import math
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from evaluation.engine.budget import Budget, Choices, Forecast, expected_seconds, fit_in_time
 from evaluation.engine.certifying import BUDGET_SHARE, MOST_CERTIFIED, certify
-from evaluation.engine.job import Fits, Job, fit_all, fits_of, play, rollouts
+from evaluation.engine.job import Fits, Job, fit_all, fits_of, is_cheap, play, rollouts
 from evaluation.engine.race import race
 from evaluation.engine.rollout import PolicyError, Rollout, kept_episodes, path_numbers
 from evaluation.engine.sampling import (
+    DEFAULT_SAMPLING,
     MOST_IN_A_BUDGET,
     Design,
     check_sampling,
     design_for,
     episode_seeds,
-    rare_episode_cautions,
     rising_counts,
 )
 from evaluation.engine.workers import Parcel, Pool, progress_bars
 from evaluation.results.certificate import Certificate, why_no_certificate
 from evaluation.results.notes import Failure, Notes
 from evaluation.store.checkpoints import Checkpoints, remove_checkpoints
-from evaluation.store.folder import RunFolder, read_record
+from evaluation.store.folder import RunFolder, begun_record, read_record
 from evaluation.store.identity import (
     FINGERPRINTS,
     Settings,
@@ -35,23 +36,57 @@ from evaluation.store.identity import (
     other_methods,
     run_settings,
 )
-from hydro_env.case import CaseLike
+from hydro_env.case import Case, CaseLike
 from hydro_env.files import PathLike
 from hydro_env.memory import check_memory
+from hydro_env.migrations import former_defaults
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from policies import Policy
 from policies.core.base import Clairvoyant, UnsuitableCaseError
+from policies.core.registry import built_in_names
 from policies.core.settings import is_built_in
 from policies.values.control_variate import ControlVariate
 
 _LEAST_MINUTES, _MOST_MINUTES, _MOST_FITTING_SEEDS = 0.1, 10_080, 100
+# With two degrees of freedom, Student's interval is nearly twice as wide as with nine.
+_FEW_FITTING_SEEDS, _CHEAP_FITTING_SEEDS = 3, 10
 _CONTROL_VARIATE_MINUTES = 3  # a shorter budget has no time for its tables
 _MAX_ROWS = 20_000_000  # of results: each policy has one for each episode
 _COLUMNS_WITHOUT_LIMITS = 25
 # Copies of the table of episodes at the peak: its parts, the whole, and then its text as CSV.
 _COPIES, _COPIES_IF_WRITTEN = 3, 5
 _NUMBERS_PER_PAIR = 40  # of policies, while their row of `differences` is made
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What a call means by the arguments that it leaves out.
+
+    Attributes:
+        methods, minutes: Those of a comparison that names no policies.
+        favours_cheap: Whether cheap methods get more fitting seeds.
+        cases: Names that stand for another built-in case than its newest version.
+        continuous, keeps_kind: How a record is replayed, and whether it is fitted with the kind
+            of the case's own model.
+    """
+
+    methods: Sequence[str] = field(default_factory=built_in_names)
+    minutes: float = 10.0
+    sampling: str = DEFAULT_SAMPLING
+    favours_cheap: bool = True
+    cases: Mapping[str, str] = field(default_factory=dict)
+    continuous: bool | None = None
+    keeps_kind: bool = False
+
+    @classmethod
+    def of(cls, out: PathLike | None, overwrite: bool, repeat: PathLike | None = None) -> Self:
+        """Today's; or, to go on with a folder's run or to repeat it, those that it began with."""
+        folder = repeat or (None if overwrite else out)
+        return cls(**former_defaults(begun_record(Path(folder)) if folder else {}))
+
+    def case(self, given: Any) -> Any:
+        return self.cases.get(given, given) if isinstance(given, str) else given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +99,8 @@ class Options:
     minutes: float | None = None
     repeat: PathLike | None = None
     fitting_seeds: int = 1
+    cheap_fitting_seeds: int | None = None
+    margin: float | None = None
     control_variate: bool = False
     bound: bool = False
     cvar_tail: float = 0.1
@@ -80,18 +117,31 @@ class Options:
         for name in ("control_variate", "bound"):
             if not isinstance(value := getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, not {value!r}")
-        seeds, minutes = self.fitting_seeds, self.minutes
-        if not (isinstance(seeds, int) and 1 <= seeds <= _MOST_FITTING_SEEDS):
-            raise ValueError(
-                f"fitting_seeds must be from 1 to {_MOST_FITTING_SEEDS}, not {seeds!r}"
-            )
+        is_number = isinstance(margin := self.margin, int | float) and not isinstance(margin, bool)
+        if margin is not None and not (is_number and 0 <= margin < math.inf):
+            raise ValueError(f"margin must be 0 or more, in the score's units, not {margin!r}")
+        counts = {"fitting_seeds": self.fitting_seeds}
+        if self.cheap_fitting_seeds is not None:
+            counts["cheap_fitting_seeds"] = self.cheap_fitting_seeds
+        for name, seeds in counts.items():
+            if not (isinstance(seeds, int) and 1 <= seeds <= _MOST_FITTING_SEEDS):
+                raise ValueError(f"{name} must be from 1 to {_MOST_FITTING_SEEDS}, not {seeds!r}")
+        minutes = self.minutes
         if isinstance(minutes, bool) or not isinstance(minutes, int | float | None):
             raise ValueError(f"minutes must be a number, not {minutes!r}")
-        if minutes is not None and not _LEAST_MINUTES <= minutes <= _MOST_MINUTES:
+        if (
+            minutes is not None
+            and minutes != math.inf
+            and not _LEAST_MINUTES <= minutes <= _MOST_MINUTES
+        ):
             raise ValueError(
                 f"minutes must be from {_LEAST_MINUTES} to {_MOST_MINUTES:,}, not {minutes:g}; 1 "
                 "suits a few quick methods, and 10 all of them"
             )
+
+    def for_all_methods(self, defaults: Defaults) -> Self:
+        """All methods could take hours, so they get a budget."""
+        return self if self.minutes or self.repeat else replace(self, minutes=defaults.minutes)
 
 
 @dataclass(frozen=True)
@@ -153,14 +203,19 @@ def plan_run(
 ) -> Run:
     """Settle the defaults and refuse bad input. Nothing is written."""
     launcher, record = Launcher(case), _record_to_repeat(options.repeat)
+    defaults = Defaults.of(out, overwrite, options.repeat)
     if record and options.minutes is None:
         options = replace(options, minutes=record["minutes"])
+    if options.minutes == math.inf:
+        options = replace(options, minutes=None)
     is_open = options.minutes is not None and not launcher.record
     episodes = MOST_IN_A_BUDGET if is_open and options.episodes is None else options.episodes
     seeds = episode_seeds(launcher.case, episodes, options.seed)
-    sampling = options.sampling or ("stratified" if is_open else "plain")
+    sampling = options.sampling or (
+        record.get("sampling", "plain") if record else defaults.sampling
+    )
     check_sampling(launcher.case, sampling, len(seeds))
-    fits = fits_of(named, options.seed, options.fitting_seeds)
+    fits = fits_of(named, options.seed, _fit_counts(launcher.case, named, options, defaults))
     check_results(launcher.codec, sum(map(len, fits.values())), len(seeds), out is not None)
     for name, policy in named.items():
         try:
@@ -178,6 +233,17 @@ def plan_run(
         repeated = Choices.read(record["choices"], named, options.repeat)
     folder = None if out is None else RunFolder(out, settings, overwrite, resumes=True)
     return Run(launcher, fits, options, seeds, sampling, settings, folder, repeated)
+
+
+def _fit_counts(
+    case: Case, named: dict[str, Policy], options: Options, defaults: Defaults
+) -> dict[str, int]:
+    """In a budget, more fits of one method would shorten those of all."""
+    cheap = usual = options.fitting_seeds
+    if usual >= _FEW_FITTING_SEEDS and defaults.favours_cheap and options.minutes is None:
+        cheap = max(usual, _CHEAP_FITTING_SEEDS)
+    cheap = options.cheap_fitting_seeds or cheap
+    return {name: cheap if is_cheap(policy, case) else usual for name, policy in named.items()}
 
 
 def _record_to_repeat(folder: PathLike | None) -> dict[str, Any]:
@@ -207,6 +273,8 @@ def _settings(
         settings["minutes"] = float(options.minutes)
     if options.fitting_seeds > 1:
         settings["fitting_seeds"] = options.fitting_seeds
+    if options.margin is not None:
+        settings["margin"] = float(options.margin)
     return settings | {n: True for n in ("control_variate", "bound") if getattr(options, n)}
 
 
@@ -234,7 +302,7 @@ def check_results(
 def carry_out(run: Run, pool: Pool, progress: bool, skip_unsuitable: bool) -> Played:
     """Fit, play and certify, while the run's folder is held.
 
-    With `skip_unsuitable`, a policy that does not suit the case is left out and raises no error.
+    A method that does not suit the case is left out. With `skip_unsuitable`, so is a user's agent.
     """
     options, launcher, finished = run.options, run.launcher, run.finished_record
     # Until users' policies are seen to score as they did, nothing may claim a finished folder.
@@ -252,7 +320,7 @@ def carry_out(run: Run, pool: Pool, progress: bool, skip_unsuitable: bool) -> Pl
         _raise_if_none_is_sound(job, budget)
         design = run.design or design_for(launcher, run.seeds, run.sampling, options.seed, budget)
         if budget:
-            race(job, budget, design, run.settings)
+            race(job, budget, design, options.margin)
             budget.reserved = 0.0
         else:
             play(job, design.seeds(len(run.seeds)), dict.fromkeys(job.sound, len(run.seeds)))
@@ -262,9 +330,6 @@ def carry_out(run: Run, pool: Pool, progress: bool, skip_unsuitable: bool) -> Pl
         if job.certified:
             honest = [name for name in job.sound if not isinstance(job.policy(name), Clairvoyant)]
             certificate = certify(job, {n: played[n] for n in honest}, design, options.seed, budget)
-    if run.sampling == "plain":
-        fewest = min(map(job.count, job.sound))
-        job.notes.cautions += rare_episode_cautions(launcher, run.seeds.start, fewest)
     job.notes.remark(*job.checkpoints.remarks if job.checkpoints else ())
     job.notes.left_out = {n: job.notes.left_out[n] for n in run.fits if n in job.notes.left_out}
     named = {name: job.policy(name) for name in run.fits if name not in job.notes.left_out}
@@ -327,7 +392,7 @@ def _raise_if_none_is_sound(job: Job, budget: Budget | None) -> None:
     reasons = "; ".join(Notes(left_out=job.notes.left_out).sentences)
     if budget and budget.choices.left_out:
         raise ValueError(f"too few minutes for any policy; give more, such as 10. {reasons}")
-    raise ValueError(f"no policy suits the case: {reasons}")
+    raise UnsuitableCaseError(f"no policy suits the case: {reasons}")
 
 
 def confirm_users_policies(run: Run, pool: Pool, progress: bool) -> None:

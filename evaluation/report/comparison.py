@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from evaluation.report.charts import colour
 from evaluation.report.episodes import add_contrasts, add_courses, add_replay, add_run
 from evaluation.report.page import Page, panels
-from evaluation.report.text import intervals, number, numbers, pivoted
+from evaluation.report.text import intervals, number, numbers, pivoted, risk_shares
 from evaluation.report.verdict import (
     certificate_in_words,
     contenders,
@@ -33,8 +33,9 @@ _CEILINGS = {
 }
 _PHYSICAL = {
     "spill_hm3": "spill, hm³",
-    "flood_hm3": "peak flood, hm³",
+    "flood_hm3": "peak above capacity, hm³",
     "flood_probability": "flood probability",
+    "shortage_probability": "shortage probability",
     "reliability": "reliability",
     "resilience": "resilience",
     "vulnerability": "vulnerability",
@@ -75,7 +76,8 @@ def _add_result(page: Page, result: ComparisonResult) -> None:
     caption = (
         f"CVaR is the mean of the worst {episode}s. The oracle knows every inflow in advance, so "
         "the gap to it includes the value of foresight. Reliability is the share of steps that "
-        "keep every limit and any contract."
+        "keep every limit and any contract. Floods and shortages are the shares of "
+        f"{episode}s with any."
     )
     if not result.has_equal_episodes:
         caption += (
@@ -108,6 +110,7 @@ def ranking(result: ComparisonResult) -> pd.DataFrame:
     summary, decimals = result.summary, score_decimals(result)
     table = {
         "policy": summary["policy"],
+        "standing": summary["standing"].fillna("-"),
         "mean score": numbers(summary["mean"], decimals),
         "95% interval": intervals(summary, decimals),
         f"CVaR {100 * result.settings['cvar_tail']:g}%": numbers(summary["cvar"], decimals),
@@ -121,7 +124,7 @@ def ranking(result: ComparisonResult) -> pd.DataFrame:
         table["episodes"] = summary["episodes"].map("{:,.0f}".format)
     table["energy, GWh"] = [number(value / 1e3) for value in summary["energy_mwh"]]
     table["reliability"] = summary["reliability"].map("{:.1%}".format)
-    return pd.DataFrame(table)
+    return pd.DataFrame(table | risk_shares(summary))
 
 
 def _scores_figure(result: ComparisonResult) -> Figure:
@@ -220,8 +223,10 @@ def _add_details(page: Page, result: ComparisonResult) -> None:
     page.table(_parts(result), "Mean parts; they add up to the score.")
     page.table(
         summary.filter(_PHYSICAL).rename(columns=_PHYSICAL).reset_index(),
-        "A flood is water above a lake's capacity. Resilience is one over the mean length of a "
-        "spell of failed steps, and vulnerability the mean cost of a spell's worst step.",
+        "A flood is a lake above its capacity or its highest allowed storage, or a flow above its "
+        "limit. A shortage is an unmet demand, or a storage, flow or volume below its least. "
+        "Resilience is one over the mean length of a spell of failed steps, and vulnerability the "
+        "mean cost of a spell's worst step.",
     )
     if len(result.violations):
         page.heading("Limits")

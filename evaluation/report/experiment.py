@@ -9,15 +9,24 @@ from matplotlib.figure import Figure
 
 from evaluation.report.charts import Chart, colour, escaped, line_style, rounded
 from evaluation.report.page import Page, panels
-from evaluation.report.text import decimals_for, estimates, intervals, markdown_section, numbers
+from evaluation.report.text import (
+    decimals_for,
+    estimates,
+    intervals,
+    markdown_section,
+    numbers,
+    risk_shares,
+)
 from evaluation.results.certificate import GAPS
 from evaluation.results.workflows import Experiment
 from hydro_env.envs.rendering import plain
 
 STANDINGS_CAPTION = (
     "How far each policy is behind the leader, as a share of the leader's score, with its 95% "
-    "interval. The leading group is orange. The scale is linear up to 1%, and logarithmic beyond."
+    "interval. Leading policies are orange, undecided ones blue, and those behind grey. The dashed "
+    "line is the margin. The scale is linear up to 1%, and logarithmic beyond."
 )
+_SHADES = {"leading": colour(1), "undecided": colour(0), "behind": "#808080"}
 _CASES_IN_A_ROW = 3
 _DIGITS = 7  # so that close scores stay apart when the reader zooms in
 _GAP_TITLES = {
@@ -71,13 +80,15 @@ def board(rows: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
     decimals = decimals_for(half_widths)
     finer = min(decimals_for(gap_half_widths), decimals + 1)
     table = rows.filter(["policy", *swept]).map(_label)
+    if "standing" in rows:
+        table["standing"] = rows["standing"].fillna("-")
     table["mean"] = numbers(rows["mean"], decimals)
     if "ci_low" in rows:
         table["95% interval"] = intervals(rows, decimals)
     for column, gaps in rows.filter(_GAP_TITLES).items():
         table[_GAP_TITLES[column]] = numbers(gaps, finer)
     table["failed steps"] = _failed_steps(rows)
-    return table.join(_times(rows))
+    return table.assign(**risk_shares(rows)).join(_times(rows))
 
 
 def _label(value: Any) -> str:
@@ -168,9 +179,9 @@ def standings_page(case: str, verdict: str, summary: pd.DataFrame, notes: list[s
     page = Page(f"The leaderboard of {case}", verdict)
     page.table(
         standings_table(summary),
-        "Brackets hold 95% intervals. A star marks the leading group: those that cannot be ruled "
-        "out as the best, once all the comparisons are allowed for. The rows with a commit are "
-        "stored results.",
+        "Brackets hold 95% intervals. A policy is leading if it is shown to be within the margin "
+        "of the best, and behind if it is shown to be beyond it. The rows with a commit are stored "
+        "results.",
     )
     page.figure(standings_figure({case: summary}), STANDINGS_CAPTION)
     page.text(*notes)
@@ -186,9 +197,8 @@ def standings_table(summary: pd.DataFrame) -> pd.DataFrame:
     """One case's leaderboard, as text."""
     decimals = decimals_for(summary["ci_high"] - summary["mean"])
     finer = min(decimals_for(summary["behind_high"] - summary["behind"]), decimals + 2)
-    stars = summary["among_best"].map({True: "*", False: ""})
-    table = pd.DataFrame({"rank": summary["rank"].astype("string").fillna("-") + stars})
-    table["policy"] = summary["policy"]
+    table = pd.DataFrame({"rank": summary["rank"].astype("string").fillna("-")})
+    table["policy"], table["standing"] = summary["policy"], summary["standing"].fillna("-")
     table["mean score"] = estimates(summary, decimals)
     table["behind the leader"] = estimates(summary, finer, ["behind", "behind_low", "behind_high"])
     table.loc[summary["rank"].fillna(0) == 1, "behind the leader"] = "-"
@@ -214,8 +224,9 @@ def standings_figure(summaries: dict[str, pd.DataFrame]) -> Figure:
 
 def _draw_standings(axes: Axes, ranked: pd.DataFrame) -> None:
     for place, row in enumerate(ranked.itertuples()):
-        percent = 100 / (abs(ranked["mean"].iloc[0]) or 1.0)
-        shade = colour(1 if row.among_best else 0)
+        percent, shade = 100 / (abs(ranked["mean"].iloc[0]) or 1.0), _SHADES[row.standing]
+        if not place:
+            axes.axvline(percent * row.margin, color="black", linestyle="--", linewidth=0.6)
         axes.plot([percent * row.behind_low, percent * row.behind_high], [place] * 2, color=shade)
         axes.plot(percent * row.behind, place, "o", color=shade, markersize=4)
     axes.set_xscale("symlog", linthresh=1)

@@ -59,6 +59,13 @@ def estimates(
     ]
 
 
+def risk_shares(summary: pd.DataFrame) -> dict[str, pd.Series]:
+    """The episodes with floods, and those with shortages, where any policy has some."""
+    titles = {"flood_probability": "floods", "shortage_probability": "shortages"}
+    shares = summary.filter(titles).rename(columns=titles)
+    return {title: own.map("{:.1%}".format) for title, own in shares.items() if own.any()}
+
+
 def pivoted(table: pd.DataFrame, cells: list[str], rows: str, columns: str) -> pd.DataFrame:
     """A cell for each row of a tidy table, set out by the values in two of its columns."""
     wide = table.assign(cell=cells).pivot_table("cell", rows, columns, "first", sort=False)

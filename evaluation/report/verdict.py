@@ -5,26 +5,24 @@ from collections.abc import Iterator
 
 from evaluation.report.text import decimals_for, interval, number
 from evaluation.results.comparison import ComparisonResult
-from evaluation.results.scores import by_policy, scores_of
+from evaluation.results.scores import by_policy, fit_count, scores_of
 from evaluation.statistics.intervals import Scores
-from evaluation.statistics.standings import (
-    TIE,
-    episodes_to_settle,
-    is_too_skewed,
-    needs_more_fits,
-    standing,
-    tie_margin,
-)
+from evaluation.statistics.standings import episodes_to_settle, is_too_skewed, needs_more_fits
 
 _OUT_OF_REACH = 1e6  # episodes
 
 
 def verdict(result: ComparisonResult) -> str:
-    """Who is best, by how much, how sure that is, who ties, and what would settle it."""
+    """Who is best, by how much, where the others stand, and what would settle the undecided."""
     (best, *others), rows = contenders(result), by_policy(result.episodes)
     leads = {other: scores_of(rows[best], less=rows[other]) for other in others}
     deciding = leads[others[0]] if others else scores_of(rows[best])
-    sentences = [_lead(result), _ties(result, leads), _skew(result, deciding), _foresight(result)]
+    sentences = [
+        _lead(result),
+        *_standings(result, leads),
+        _skew(result, deciding),
+        _foresight(result),
+    ]
     return " ".join(filter(None, [*sentences, certificate_in_words(result), _fits(result)]))
 
 
@@ -53,49 +51,44 @@ def _lead(result: ComparisonResult) -> str:
         if not result.has_equal_episodes:
             shared = result.summary.set_index("policy")["episodes"][[best, others[0]]].min()
             text += f" on the {shared:,.0f} episodes that both played"
-        if result.episode_count > 1:
+        if not math.isnan(lead["ci_low"]):
             text += f" (95% interval {interval(lead['ci_low'], lead['ci_high'], decimals)})"
     return f"{text}."
 
 
-def _ties(result: ComparisonResult, leads: dict[str, Scores]) -> str:
+def _standings(result: ComparisonResult, leads: dict[str, Scores]) -> Iterator[str]:
     """`leads` are those of the best policy over each other contender."""
     best, summary = contenders(result)[0], result.summary.set_index("policy")
     if not leads or best in result.yardsticks:
-        return ""
-    comparisons = f"the {len(leads)} comparisons"
-    if not (tied := {name: lead for name, lead in leads.items() if summary["among_best"][name]}):
-        allowing = f", allowing for {comparisons}" * (len(leads) > 1)
-        return f"It is the best with 95% confidence{allowing}."
-    is_record = "year" in result.episodes
-    margin = tie_margin(result.settings, summary["mean"][best])
-    standings = {n: standing(True, lead.interval()["ci_low"], margin) for n, lead in tied.items()}
-    sentences = []
-    if level := [name for name in tied if standings[name] == "level"]:
-        sample = "years" if is_record else "episodes"
-        sentences.append(f"These {sample} cannot tell it from {', '.join(level)}.")
-    if behind := ", ".join(name for name in tied if standings[name] == "behind"):
-        sentences.append(f"It leads {behind}, but not surely enough to allow for {comparisons}.")
+        return
+    margin, is_record = summary["margin"][best], "year" in result.episodes
+    leading, undecided, behind = (
+        {name: lead for name, lead in leads.items() if summary["standing"][name] == standing}
+        for standing in ("leading", "undecided", "behind")
+    )
+    size = number(margin, decimals_for([margin]))
+    if len(behind) == len(leads):
+        allowing = f", allowing for the {len(leads)} comparisons" * (len(leads) > 1)
+        yield f"It is the best with 95% confidence{allowing}, and by more than {size}."
+        return
+    if leading:
+        yield f"Also leading, within {size} of it: {', '.join(leading)}."
+    if behind:
+        yield f"Behind by more than {size}: {', '.join(behind)}."
+    if undecided:
+        yield f"Undecided, as the gap may be under or over {size}: {', '.join(undecided)}."
     if not is_record and result.episode_count > 1:
-        sentences += _what_would_settle(tied, 1 + len(leads), margin)
-    return " ".join(sentences)
+        yield from _what_would_settle(undecided, 1 + len(leads), margin)
 
 
 def _what_would_settle(leads: dict[str, Scores], contenders: int, margin: float) -> Iterator[str]:
-    """`leads` are those of the best policy over the rest of the leading group."""
-    tied = list(leads)
-    close = [name for name in tied if margin and leads[name].mean < margin]
-    unsteady = [name for name in tied if needs_more_fits(leads[name], contenders)]
-    if apart := [name for name in tied if name not in close + unsteady]:
+    """`leads` are those of the best policy over the undecided ones."""
+    unsteady = [name for name, lead in leads.items() if needs_more_fits(lead, margin)]
+    if apart := [name for name in leads if name not in unsteady]:
         needed = max(episodes_to_settle(leads[name], contenders, margin) for name in apart)
-        yield _more_episodes(needed, f" for {', '.join(apart)}" if apart != tied else "")
+        yield _more_episodes(needed, f" for {', '.join(apart)}" if unsteady else "")
     if unsteady:
         yield f"For {', '.join(unsteady)}, the fits differ too much: give more fitting seeds."
-    if close:
-        yield (
-            f"Its lead over {', '.join(close)} is under {TIE:.2%} of the score, which counts as a "
-            "tie unless there are several fitting seeds."
-        )
 
 
 def _more_episodes(needed: float, for_whom: str) -> str:
@@ -108,8 +101,9 @@ def _more_episodes(needed: float, for_whom: str) -> str:
 
 
 def _fits(result: ComparisonResult) -> str:
-    if "fitting_seed" in result.episodes:
-        return f"The intervals count the luck of {result.settings['fitting_seeds']} fitting seeds."
+    if "fitting_seed" in result.episodes and result.episodes["fitting_seed"].notna().any():
+        counts = sorted({*map(fit_count, by_policy(result.episodes).values())} - {1})
+        return f"The intervals count the luck of {' or '.join(map(str, counts))} fitting seeds."
     return "The luck of fitting is not counted." * bool(result.summary["fit_seconds"].any())
 
 
@@ -117,9 +111,7 @@ def _skew(result: ComparisonResult, deciding: Scores) -> str:
     if not is_too_skewed(deciding):
         return ""
     text = "A few episodes decide this result, so the sample is too small for its skew"
-    if "year" in result.episodes:
-        return f"{text}."
-    return f"{text}: score more{', or use stratified sampling' * result.sample.is_plain}."
+    return f"{text}." if "year" in result.episodes else f"{text}: score more."
 
 
 def _foresight(result: ComparisonResult) -> str:

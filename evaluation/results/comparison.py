@@ -191,7 +191,7 @@ class ComparisonResult:
         return replace(self, summary=summary, episodes=episodes) if failed else self
 
     def __repr__(self) -> str:
-        shown = ["policy", "mean", "ci_low", "ci_high", "cvar", "gap_to_oracle"]
-        table = self.summary.filter(shown).to_string(index=False)
+        shown = ["policy", "mean", "ci_low", "ci_high", "cvar", "gap_to_oracle", "standing"]
+        table = self.summary.filter(shown).to_string(index=False, na_rep="-")
         failed = [f"{name} {why}" for name, why in self.unranked.items()]
         return "\n".join([f"{self.case.name}. {self.inflows}", table, *failed, *self.cautions])

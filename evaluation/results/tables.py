@@ -1,4 +1,4 @@
-"""The tables that rank policies: means, tail risks, differences and violations."""
+"""The tables that rank policies: means, standings, tail risks, differences and violations."""
 
 from dataclasses import replace
 from itertools import permutations
@@ -8,6 +8,7 @@ import pandas as pd
 
 from evaluation.results.matching import mean_of
 from evaluation.results.scores import (
+    Groups,
     by_fit,
     by_policy,
     comparable_scores,
@@ -16,8 +17,15 @@ from evaluation.results.scores import (
     scores_of,
 )
 from evaluation.statistics.intervals import Scores
+from evaluation.statistics.standings import MARGIN, standings
+from hydro_env.simulator.layout import REWARD_PARTS
 
 _AVERAGED = ("energy_mwh", "shortfall_mwh", "spill_hm3", "spill_frequency", "flood_hm3")
+# The kinds of limits on too much water, and on too little. A ramp or a licence's cap is neither.
+_RISKS = {
+    "flood_probability": ("flood", "max_storage", "max_flow"),
+    "shortage_probability": ("shortage", "min_storage", "min_flow", "min_volume"),
+}
 
 
 def summarise(
@@ -37,8 +45,7 @@ def summarise(
             row["gap_to_bound"] = _gap_to_bound(groups[oracle], own)
         row |= {column: mean(own[column]) for column in _AVERAGED if column in own}
         failed, spells = mean(own["failed_steps"]), mean(own["failure_spells"])
-        row |= {
-            "flood_probability": mean(own["flood_hm3"] > 0),
+        row |= risks(own) | {
             "reliability": 1 - failed / steps,
             "resilience": spells / failed if failed else np.nan,
             "vulnerability": mean(own["failure_severity"]) / spells if failed else np.nan,
@@ -47,6 +54,31 @@ def summarise(
         row |= {"cvar_ci_low": risk["ci_low"], "cvar_ci_high": risk["ci_high"]}
         rows.append(row | {"episodes": len(sample.weights)})
     return pd.DataFrame(rows).sort_values("mean", ascending=False, kind="stable", ignore_index=True)
+
+
+def risks(rows: pd.DataFrame) -> dict[str, float]:
+    """The shares of a policy's episodes with a flood anywhere, and with a shortage anywhere."""
+    counts, mean = rows.filter(regex="^violation_steps:"), sample_of(rows).mean
+    kinds = pd.Index([column.rpartition(".")[2] for column in counts])
+    return {risk: mean(counts.loc[:, kinds.isin(own)].any(axis=1)) for risk, own in _RISKS.items()}
+
+
+def default_margin(rows: pd.DataFrame) -> float:
+    """For a best policy with these rows. Its gains and costs may cancel, so each part counts."""
+    mean = sample_of(rows).mean
+    return MARGIN * sum(abs(mean(rows[f"score_{part}"])) for part in REWARD_PARTS)
+
+
+def with_standings(
+    summary: pd.DataFrame, contenders: Groups, margin: float | None = None
+) -> pd.DataFrame:
+    """A table of policies, best first, with their `standing`, `among_best` and the `margin`."""
+    scores = {name: scores_of(contenders[name]) for name in summary["policy"] if name in contenders}
+    if margin is None:
+        margin = default_margin(contenders[next(iter(scores))]) if scores else np.nan
+    standing = summary["policy"].map(standings(scores, margin))
+    among_best = standing.isin(["leading", "undecided"])
+    return summary.assign(standing=standing, among_best=among_best, margin=float(margin))
 
 
 def _gap_to_bound(oracle: pd.DataFrame, own: pd.DataFrame) -> float:

@@ -133,12 +133,19 @@ class Scores:
     values: Array
     sample: Sample
     dependent: bool = False  # whether the episodes are the successive years of one run
+    unpaired: "Scores | None" = None  # those whose mean over their fits has been taken off
 
     def less(self, other: "Scores") -> "Scores":
-        """The lead over another policy in the episodes that both played: the first ones of each."""
+        """The lead over another policy in the episodes that both played: the first ones of each.
+
+        Fits are paired by their seeds. If their numbers differ, the two are taken as independent.
+        """
         sample = min(self.sample, other.sample, key=lambda sample: len(sample.weights))
         count = len(sample.weights)
-        return Scores(self.values[:, :count] - other.values[:, :count], sample, self.dependent)
+        own, theirs = self.values[:, :count], other.values[:, :count]
+        if len(own) == len(theirs) or 1 in (len(own), len(theirs)):
+            return Scores(own - theirs, sample, self.dependent)
+        return Scores(own - theirs.mean(0), sample, self.dependent, Scores(theirs, sample))
 
     @property
     def count(self) -> int:
@@ -167,7 +174,10 @@ class Scores:
     def interval_over_fits(self, confidence: float) -> Interval:
         """Student's interval over the fits' means, as if the episodes were all that there are."""
         at_each_look = 2 * self.sample.level(confidence) - 1
-        return mean_interval([self.sample.mean(own) for own in self.values], at_each_look)
+        of_own = mean_interval([self.sample.mean(own) for own in self.values], at_each_look)
+        if self.unpaired is None:
+            return of_own
+        return widened(of_own, self.unpaired.interval_over_fits(confidence))
 
 
 def widened(interval: Interval, by: Interval) -> Interval:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 import policies
-from evaluation.store.folder import FORMAT, UNFINISHED, RunFolder
+from evaluation.store.folder import UNFINISHED, RunFolder
 from evaluation.store.identity import (
     FINGERPRINTS,
     METHODS_VERSION,
+    SAME_PLAY_SINCE,
     changed_part,
     fit_of,
     other_methods,
@@ -41,8 +42,10 @@ class Checkpoints:
 
     def __init__(self, folder: RunFolder) -> None:
         self.folder, self._path = folder, folder.path / UNFINISHED
-        self._places = {name: i for i, name in enumerate(folder.settings.get("policies", {}))}
         earlier = {} if folder.overwrite else folder.unfinished_record()
+        # The same policies may be listed in another order than when their files were named.
+        self._policies = (earlier or folder.settings).get("policies", {})
+        self._places = {name: place for place, name in enumerate(self._policies)}
         self.remarks: list[str] = list(earlier.get("notes", []))
         self.choices: dict[str, Any] = earlier.get("choices", {})
         self._fingerprints = {
@@ -54,14 +57,17 @@ class Checkpoints:
             if folder.overwrite and (folder.path / "run.json").exists():
                 self._claim()  # so that, if interrupted, the run resumes beside the old results
         elif methods := other_methods(earlier):
-            self._forget_other_methods(methods)
+            plays_alike = SAME_PLAY_SINCE <= earlier["methods_version"] < METHODS_VERSION
+            self._take_over(methods, plays_alike)
 
-    def _forget_other_methods(self, methods: str) -> None:
+    def _take_over(self, methods: str, plays_alike: bool) -> None:
         """A correction may change only a few episodes, so no replay could vouch for the others."""
-        for file in [*self._path.glob("bound-*.npz"), *self._path.glob("penalty.npz")]:
-            file.unlink()
+        if not plays_alike:
+            for file in [*self._path.glob("bound-*.npz"), *self._path.glob("penalty.npz")]:
+                file.unlink()
         for name in self._places:
-            self.forget_episodes(name, f"the stored ones came from {methods}")
+            if not plays_alike:
+                self.forget_episodes(name, f"the stored ones came from {methods}")
             if self._file(name, _FIT).is_file():
                 self.remarks.append(
                     f"{name} was fitted by {methods}, before the run was interrupted; overwrite "
@@ -71,7 +77,8 @@ class Checkpoints:
 
     def _claim(self) -> None:
         """Record whose work this is. From then on the run may replace the folder's results."""
-        record = {"format": FORMAT, **self.folder.settings, FINGERPRINTS: self._fingerprints}
+        record = self.folder.header | {FINGERPRINTS: self._fingerprints}
+        record |= {"policies": self._policies} if self._policies else {}
         record |= {"methods_version": METHODS_VERSION, "notes": self.remarks}
         record |= {"choices": self.choices} if self.choices else {}
         write_atomically(self._path / "run.json", json.dumps(record))

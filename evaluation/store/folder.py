@@ -25,9 +25,9 @@ from evaluation.store.identity import (
 )
 from hydro_env.case import Case
 from hydro_env.files import PathLike, to_toml, write_atomically
-from hydro_env.migrations import migrate_run
+from hydro_env.migrations import DEFAULTS_OF_FORMAT, migrate_run
 
-FORMAT = 1
+FORMAT = 2
 UNFINISHED = "unfinished"
 _WRITTEN = ("run.json", "report.html", "case.toml", "summary.csv", "episodes.csv", "table.csv")
 _START_OF_FORMULA = re.compile(r"^(?=[=+\-@\t\r])")
@@ -114,6 +114,11 @@ def read_record(folder: Path, settings: Settings | None = None) -> dict[str, Any
     return migrate_run(record, asked_for(settings or {})) if is_sound else {}
 
 
+def begun_record(folder: Path) -> dict[str, Any]:
+    """That of the latest run that began in a folder."""
+    return read_record(folder / UNFINISHED) or read_record(folder)
+
+
 class RunFolder:
     """A folder that may take this run: one without results, or with those of the same run.
 
@@ -131,6 +136,13 @@ class RunFolder:
         self._resumes, self._is_held = resumes, False
         check_writable(self.path)
         self._check()
+        earlier = {} if overwrite else begun_record(self.path)
+        self._kept = {key: earlier[key] for key in earlier.keys() & {DEFAULTS_OF_FORMAT}}
+
+    @property
+    def header(self) -> dict[str, Any]:
+        """How each of its records begins."""
+        return {"format": FORMAT, **self._kept, **self.settings}
 
     @contextmanager
     def held(self) -> Iterator[Self]:
@@ -200,7 +212,7 @@ class RunFolder:
     ) -> None:
         """`run.json` says that the folder is complete only once every other file is in place."""
         made_by = {"methods_version": METHODS_VERSION, "versions": installed_versions()}
-        record = {"format": FORMAT, **self.settings, **made_by, **facts}
+        record = self.header | made_by | facts
         files = {f"{name}.csv": as_csv(table) for name, table in tables.items()}
         files["report.html"] = report
         if case:

@@ -29,7 +29,9 @@ from policies.core.settings import is_built_in, name_of, settings_of
 from policies.model.final_value import WaterValues
 
 # Raise this in any release that changes a result: by a method, the simulator or an inflow model.
-METHODS_VERSION = 3
+METHODS_VERSION = 4
+# Raise this with it, unless only fitting has changed: a given fit scores as it did in this version.
+SAME_PLAY_SINCE = 3
 FINGERPRINTS = "fingerprints"
 _PACKAGES = ("hydro-env", "gymnasium", "numpy", "numba", "scipy", "pandas", "highspy")
 _REMARKS = ("failed_checks", "left_out")  # of an inflow model; they decide no result
@@ -37,6 +39,7 @@ _ONLY_IF_USED = {
     "minutes": "with another time budget",
     "sampling": "with another sampling",
     "fitting_seeds": "with another number of fitting seeds",
+    "margin": "with another margin",
     "control_variate": "with or without a control variate, unlike this one",
     "bound": "with or without a certificate, unlike this one",
 }
@@ -69,6 +72,11 @@ def run_settings(
 
 def digest_of(data: Any) -> str:
     return hashlib.sha256(json.dumps(data).encode()).hexdigest()
+
+
+def runs_digest(runs: list[Settings]) -> str:
+    """Of what an experiment's comparisons ask for, in whatever order their settings are listed."""
+    return digest_of(json.loads(json.dumps(runs, sort_keys=True)))
 
 
 def case_digest(case: Case) -> str:

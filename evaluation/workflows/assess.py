@@ -11,7 +11,7 @@ import pandas as pd
 from evaluation.agents.contenders import Contenders, as_policies
 from evaluation.engine.job import Job, fit_all, fits_of, fitted_copy, play, rollouts
 from evaluation.engine.rollout import PolicyError
-from evaluation.engine.run import check_results
+from evaluation.engine.run import Defaults, check_results
 from evaluation.engine.sampling import Sampling, check_sampling, episode_seeds
 from evaluation.engine.workers import Parcel, count_workers, progress_bars, run_all
 from evaluation.results.notes import Notes, cautions
@@ -64,7 +64,7 @@ def assess(
     seed: int = 0,
     *,
     training_seeds: int = 3,
-    sampling: Sampling = "plain",
+    sampling: Sampling | None = None,
     stress: bool = True,
     skip_unsuitable: bool = False,
     notes: Sequence[str] = (),
@@ -82,12 +82,13 @@ def assess(
         learner: A policy or its name. It is fitted with `seed`, `seed + 1` and so on.
         baselines: As for `compare`. By default, those of sop, sdp, mpc and oracle that suit.
         sampling: As for `compare`, for each kind of sampled inflows. A record is scored as it is.
-        skip_unsuitable: Leave out a given baseline that does not suit the case, with a note.
+        skip_unsuitable: Leave out an agent that does not suit the case, as a method always is.
         notes: Your own remarks, which open the result's `notes`.
         out: A folder for what `save` writes. It is checked before the work, and `overwrite` lets
             it hold another run.
     """
-    case, workers = load_case(case), count_workers(workers)
+    defaults, workers = Defaults.of(out, overwrite), count_workers(workers)
+    case, how = load_case(defaults.case(case)), sampling or defaults.sampling
     ((name, blank),) = as_policies([learner]).items()
     named = as_policies(BASELINES if baselines is None else baselines)
     if training_seeds < 2:
@@ -97,17 +98,16 @@ def assess(
     if out is not None and not name_of(blank):
         raise ValueError(f"{name} cannot be saved in {out} until policies.register gives it a name")
     sampled = episode_seeds(case.without_source(), episodes, seed)
-    check_sampling(case.without_source(), sampling, len(sampled))
+    check_sampling(case.without_source(), how, len(sampled))
     kinds_of_inflows = 1 + bool(case.inflows.source) + stress * len(STRESSES)
     scored_by_each = len(sampled) * kinds_of_inflows
     check_results(Codec(case), training_seeds + len(named), scored_by_each, out is not None)
-    settings = run_settings(case, {name: blank} | named, episodes, seed, sampling=sampling)
+    settings = run_settings(case, {name: blank} | named, episodes, seed, sampling=how)
     settings |= {"command": "assess", "training_seeds": training_seeds, "stress": stress}
     folder = None if out is None else RunFolder(out, settings, overwrite)
     with holding(folder):
         with progress_bars(progress) as bars:
-            skips = skip_unsuitable or baselines is None
-            job = Job(Launcher(case), fits_of(named, seed), bars, workers, skips)
+            job = Job(Launcher(case), fits_of(named, seed), bars, workers, skip_unsuitable)
             job.notes.cautions += cautions(case, named)
             fit_all(job, job.sound_fits)
             job.raise_failure()
@@ -119,7 +119,7 @@ def assess(
             curves = _curves(job, name, learners)
         inflows, named = _inflows(case, stress, job.notes), {n: named[n] for n in job.sound}
         on_record = partial(compare, seed=seed, workers=workers, progress=progress)
-        on_samples = partial(on_record, episodes=episodes, sampling=sampling)
+        on_samples = partial(on_record, episodes=episodes, sampling=how)
         rows = _score(inflows, name, learners, named, on_record, on_samples)
         summary, differences = _tables(rows, name)
         said = [*notes, *job.notes.sentences]

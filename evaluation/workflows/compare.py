@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from evaluation.agents.contenders import Contenders, as_policies, is_foreign
-from evaluation.engine.run import Options, Played, Run, carry_out, plan_run
+from evaluation.engine.run import Defaults, Options, Played, Run, carry_out, plan_run
 from evaluation.engine.sampling import Design, Sampling
 from evaluation.engine.workers import Pool, pool_of
 from evaluation.results.certificate import GAPS, gaps
 from evaluation.results.comparison import ComparisonResult
 from evaluation.results.matching import matched, untilted_notes
 from evaluation.results.notes import Failure, Notes, cautions, remarks_on_record, why_unranked
-from evaluation.results.scores import Groups, is_continuous, sample_of, scores_of
-from evaluation.results.tables import paired_differences, summarise, violations
-from evaluation.statistics.standings import leading_group, tie_margin
+from evaluation.results.scores import Groups, is_continuous, sample_of
+from evaluation.results.tables import paired_differences, summarise, violations, with_standings
 from evaluation.store.checkpoints import remove_checkpoints
 from evaluation.store.folder import RunFolder, holding
 from hydro_env.arrays import Array
@@ -27,12 +26,9 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from policies import Oracle, Policy
 from policies.core.base import Clairvoyant
-from policies.core.registry import built_in_names
 
 _TABLES = ("summary", "episodes", "differences", "violations", "failures")
-_CONTROLLED = (
-    "A control variate, each episode's `luck`, has a mean of zero and narrows the intervals."
-)
+_CONTROLLED = "The estimates use a control variate: each episode's `luck`, whose mean is zero."
 
 
 class Comparison(ComparisonResult):
@@ -65,9 +61,7 @@ class Comparison(ComparisonResult):
         fitting = [np.nan if is_foreign(finished[n]) else finished[n].fit_seconds for n in names]
         summary["fit_seconds"] = fitting
         summary["decision_ms"] = [1e3 * rollouts[n].seconds / len(rows[n]) / steps for n in names]
-        margin = tie_margin(settings, summary["mean"][summary["policy"].isin(controls)].max())
-        contenders = {name: scores_of(groups[name]) for name in names if name in controls}
-        summary["among_best"] = summary["policy"].isin(leading_group(contenders, margin))
+        summary = with_standings(summary, {n: groups[n] for n in controls}, settings.get("margin"))
         results = {name: rollouts[name].results for name in finished}
         in_every_year = {name: own[:, : int(lengths.min())] for name, own in results.items()}
         failures = pd.DataFrame(played.failures, columns=Failure._fields)
@@ -89,7 +83,7 @@ class Comparison(ComparisonResult):
 
     @property
     def verdict(self) -> str:
-        """In words: who is best, by how much, how sure that is, and who ties."""
+        """In words: who is best, by how much, how sure that is, and where the others stand."""
         from evaluation.report.verdict import verdict  # loads matplotlib
 
         return verdict(self.ranked)
@@ -119,6 +113,8 @@ def compare(
     minutes: float | None = None,
     repeat: PathLike | None = None,
     fitting_seeds: int = 1,
+    cheap_fitting_seeds: int | None = None,
+    margin: float | None = None,
     control_variate: bool = False,
     bound: bool = False,
     cvar_tail: float = 0.1,
@@ -132,27 +128,32 @@ def compare(
     """Score policies on common inflows.
 
     A policy that fails is listed in the result's `failures` and is not ranked; the others finish.
-    If none does, the first failure is raised.
+    So they do if a method cannot take the case, which `left_out` then names. If none finishes, the
+    first failure is raised.
 
     Args:
         case: A `Case`, a built-in name or a path.
         policies: By name, or as a list: policies, their names, functions from observation to
             action, and objects with a Stable-Baselines3 style `predict`. Those not yet fitted are
-            fitted in place. By default, every built-in method that suits the case.
+            fitted in place. By default, every built-in method, within ten minutes.
         episodes: By default 100; on a record, each scored year once. With `minutes`, the most for
             one policy.
         seed: Fixes the fitting and the episodes. Two seeds share no sampled episode.
         sampling: "plain" episodes are equally likely. "stratified" ones are chosen from a large
             pool, more of them where scores vary most, and `episodes.weight` undoes that choice.
-            By default they are plain, or stratified with `minutes`.
+            By default, "auto", they are chosen so that rare floods and droughts are seen.
         minutes: A time budget. Fits are shortened to suit it, clear losers stop early, and the
-            result's `notes` say what was left out or cut short.
+            result's `notes` say what was left out or cut short. With `math.inf` there is none.
         repeat: The folder of a run with a budget. Given the same other arguments, this run makes
             the same choices and gets the same results, however long that takes here.
         fitting_seeds: Fit each method that draws random numbers with so many seeds, from `seed` on.
             Every fit plays every episode, and the intervals cover the fits too.
+        cheap_fitting_seeds: The same for `sop` and `random`, on a river without a grid. By default
+            they get at least 10 where `fitting_seeds` is 3 or more and there is no budget.
+        margin: How far behind the best a policy may be and still count as leading, in the units of
+            the score. By default, 0.5% of the summed sizes of the best score's parts.
         control_variate: Estimate what each episode's inflows brought beyond their expectation, and
-            take it off the differences, which then need far fewer episodes. A budget of three
+            take it off the differences, which then often need fewer episodes. A budget of three
             minutes or more does so anyway.
         bound: Certify how much more any policy without foresight could earn under the case's inflow
             model: `gap_to_optimum`, `_low` and `_high` in `summary`. It takes a few minutes, or 30%
@@ -172,21 +173,25 @@ def compare(
         minutes=minutes,
         repeat=repeat,
         fitting_seeds=fitting_seeds,
+        cheap_fitting_seeds=cheap_fitting_seeds,
+        margin=margin,
         control_variate=control_variate,
         bound=bound,
         cvar_tail=cvar_tail,
         time_limit=time_limit,
     )
-    named = as_policies(built_in_names() if policies is None else policies)
-    run = plan_run(case, named, options, out, overwrite)
-    return run_comparison(run, pool_of(workers, client), progress, skip_unsuitable=policies is None)
+    defaults = Defaults.of(out, overwrite, repeat)
+    if policies is None:
+        policies, options = defaults.methods, options.for_all_methods(defaults)
+    run = plan_run(defaults.case(case), as_policies(policies), options, out, overwrite)
+    return run_comparison(run, pool_of(workers, client), progress)
 
 
 def run_comparison(
     run: Run,
     pool: Pool,
     progress: bool,
-    skip_unsuitable: bool,
+    skip_unsuitable: bool = False,
     annotate: Callable[[Comparison], None] | None = None,
 ) -> Comparison:
     """Carry out a run, and write its folder. `annotate` adds to the result before that."""

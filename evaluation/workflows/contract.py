@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
-from evaluation.agents.contenders import Contenders, as_policies
+from evaluation.agents.contenders import Contenders, as_policies, is_foreign
 from evaluation.engine.job import Job, fits_of, fitted_copy, play, rollouts
 from evaluation.engine.rollout import Rollout, Seeds, join, kept_episodes, roll_out
-from evaluation.engine.run import Played, check_results
+from evaluation.engine.run import Defaults, Played, check_results
 from evaluation.engine.sampling import (
     Sampling,
     check_sampling,
@@ -43,6 +43,7 @@ from hydro_env.simulator.launcher import Launcher
 from hydro_env.spec import unknown
 from hydro_env.uncertainty.noise import keys_of
 from policies import Oracle, Policy
+from policies.core.base import UnsuitableCaseError
 from policies.core.simulation import mean_interval
 from policies.model.foresight import Foresight, replay
 
@@ -81,7 +82,7 @@ def design_contract(
     *,
     method: Literal["search", "alternate"] = "search",
     search_episodes: int = 100,
-    sampling: Sampling = "auto",
+    sampling: Sampling | None = None,
     notes: Sequence[str] = (),
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -102,13 +103,15 @@ def design_contract(
         out: A folder for what `save` writes. It is checked before the work, and `overwrite` lets
             it hold another run.
     """
-    case, named, workers = load_case(case), as_policies(policies), count_workers(workers)
+    defaults, named = Defaults.of(out, overwrite), as_policies(policies)
+    case, how = load_case(defaults.case(case)), sampling or defaults.sampling
+    workers = count_workers(workers)
     contract_of(case)
     case = with_independent_episodes(case, "a contract's design")
     if method not in _METHODS:
         raise ValueError(unknown("method", method, _METHODS))
     asked = episode_seeds(case, episodes, seed)
-    check_sampling(case, sampling, len(asked))
+    check_sampling(case, how, len(asked))
     first = episode_seeds(case.without_source(), search_episodes, seed).start + _SEARCH_SEEDS
     searched = range(first, first + search_episodes)
     check_results(Codec(case), len(named), len(asked), is_written=out is not None)
@@ -116,14 +119,14 @@ def design_contract(
     steps, per_step = case.calendar.steps, 2 * Codec(case).layout.result_size + 6
     what = f"a search on {search_episodes:,} episodes of {steps:,} steps"
     check_memory(search_episodes * steps * per_step, what, "lower search_episodes")
-    settings = run_settings(case, named, len(asked), seed, sampling=sampling)
+    settings = run_settings(case, named, len(asked), seed, sampling=how)
     settings |= {"command": "contract", "method": method, "search_episodes": search_episodes}
     folder = None if out is None else RunFolder(out, settings, overwrite)
-    sample = design_for(Launcher(case), asked, sampling, seed)
+    sample = design_for(Launcher(case), asked, how, seed)
     seeds, played, tried = sample.seeds(len(asked)), Played(named, {}, sample, Notes(), []), []
     played.notes.remark(*notes)
     with holding(folder), progress_bars(progress) as bars:
-        for name, policy in named.items():
+        for name, policy in list(named.items()):
             shared = Parcel(case), name, Parcel(policy)
             if isinstance(policy, Oracle):
                 kept = kept_episodes(Codec(case))
@@ -132,10 +135,17 @@ def design_contract(
                 played.rollouts[name] = join(list(bars.track(parts, len(calls), description=name)))
                 continue
             bar = bars.add_task(f"contracts for {name}", total=None)
-            trials, best = _METHODS[method](
-                case, partial(_try_all, (*shared, searched, seed), workers)
-            )
-            bars.remove_task(bar)
+            try:
+                trials, best = _METHODS[method](
+                    case, partial(_try_all, (*shared, searched, seed), workers)
+                )
+            except UnsuitableCaseError as error:
+                if is_foreign(named.pop(name)) or not named:
+                    raise
+                played.notes.left_out[name] = str(error)
+                continue
+            finally:
+                bars.remove_task(bar)
             tried += [{"policy": name, "firm_mw": t.firm_mw, **t.figures} for t in trials]
             named[name], launcher = best.policy, Launcher(with_firm_mw(case, best.firm_mw))
             job = Job(

@@ -24,21 +24,30 @@ from evaluation.engine.run import (
     confirm_users_policies,
     plan_run,
 )
-from evaluation.engine.sampling import Sampling
+from evaluation.engine.sampling import DEFAULT_SAMPLING, Sampling
 from evaluation.engine.workers import Pool, pool_of
 from evaluation.results.notes import Notes, why_unranked
+from evaluation.results.scores import by_policy
+from evaluation.results.tables import risks, with_standings
 from evaluation.results.workflows import Experiment
 from evaluation.store.checkpoints import Checkpoints, remove_checkpoints
-from evaluation.store.folder import UNFINISHED, RunFolder, holding, read_record
-from evaluation.store.identity import asked_for, digest_of, other_methods, other_packages
+from evaluation.store.folder import RunFolder, begun_record, holding
+from evaluation.store.identity import asked_for, other_methods, other_packages, runs_digest
 from evaluation.workflows.compare import run_comparison
 from hydro_env.case import Case, built_in_name, load_case
-from hydro_env.case.loading import read_toml
+from hydro_env.case.case import check_format
+from hydro_env.case.loading import read_tables
 from hydro_env.files import PathLike
-from hydro_env.migrations import renamed_summary_columns
+from hydro_env.migrations import (
+    DEFAULTS_OF_FORMAT,
+    former_runs_digests,
+    migrate_experiment,
+    renamed_summary_columns,
+)
 from hydro_env.spec import Spec, explain, unknown
+from policies.core.base import Clairvoyant
 
-MAX_RUNS = 10_000
+FORMAT, MAX_RUNS = 2, 10_000
 _THE_CASE = None  # the owner of the keys that start with no policy's name
 
 
@@ -56,7 +65,9 @@ def run_experiment(
     With `out`, each comparison has a numbered folder inside it. One that is complete is read, not
     run again, once any policy that is a user's code has been seen to score as it did.
     """
-    design, files = read_design(experiment)
+    # Tables that state no format go on with the defaults that their folder began with.
+    begun = {} if out is None or overwrite else begun_record(Path(out, "run-1"))
+    design, files = read_design(experiment, begun.get(DEFAULTS_OF_FORMAT, FORMAT))
     pool = pool_of(workers, client)
 
     def runs() -> Iterator[tuple[Heading, Run]]:
@@ -76,11 +87,12 @@ def run_experiment(
         rows += fits * episodes
     # Other methods' results are read only as a whole, and are never joined with new ones.
     is_whole = all(finished) and len({record["methods_version"] for record in finished}) == 1
-    settings = {"command": "experiment", "name": design.name, "runs_sha256": digest_of(asked)}
-    if out is not None and is_whole and not Path(out, f"run-{len(asked) + 1}").exists():
+    settings = {"command": "experiment", "name": design.name, "runs_sha256": runs_digest(asked)}
+    if out is not None and (stored := begun_record(Path(out)).get("runs_sha256")):
         # Its comparisons show that it is this experiment, however their settings were spelled.
-        stored = read_record(Path(out, UNFINISHED)) or read_record(Path(out))
-        settings["runs_sha256"] = stored.get("runs_sha256", digest_of(asked))
+        is_same = is_whole and not Path(out, f"run-{len(asked) + 1}").exists()
+        if is_same or stored in former_runs_digests(asked):
+            settings["runs_sha256"] = stored
     folder = None if out is None else RunFolder(out, settings, overwrite, resumes=True)
     with holding(folder):
         if folder and overwrite:
@@ -138,8 +150,10 @@ class Design(_Shared):
     cases: tuple[str, ...] = Field(min_length=1)
     policies: dict[str, dict[str, Any]] = Field(min_length=1)
     seed: int = 0
-    sampling: Sampling = "plain"
+    sampling: Sampling = DEFAULT_SAMPLING
     fitting_seeds: int = 1
+    cheap_fitting_seeds: int | None = None
+    margin: float | None = None
     control_variate: bool = False
     bound: bool = False
     cvar_tail: float = 0.1
@@ -184,12 +198,14 @@ class Design(_Shared):
         return owned
 
 
-def read_design(source: PathLike | Mapping[str, Any]) -> tuple[Design, Path]:
-    """The design, and the folder that its paths start from."""
+def read_design(
+    source: PathLike | Mapping[str, Any], unstated: int = FORMAT
+) -> tuple[Design, Path]:
+    """The design, and the folder that its paths start from. Only a file must state its format."""
     if isinstance(source, Mapping):
         tables, folder, origin = dict(source), Path(), "the experiment"
     else:
-        tables = {"name": Path(source).stem} | read_toml(source)
+        tables = {"name": Path(source).stem} | read_tables(source, FORMAT)
         folder, origin = Path(source).parent, str(source)
     for key in ("cases", "policies"):
         if isinstance(tables.get(key), str):  # one name, written without its brackets
@@ -204,7 +220,8 @@ def read_design(source: PathLike | Mapping[str, Any]) -> tuple[Design, Path]:
     if isinstance(tables.get("sweep"), dict):
         tables["sweep"] = _dotted(tables["sweep"])
     try:
-        design = Design.model_validate(tables)
+        check_format(number := tables.pop("format", unstated), FORMAT)
+        design = Design.model_validate(migrate_experiment(tables) if number == 1 else tables)
         _check_names(design)
         points = math.prod(map(len, design.sweep.values()))
         if (runs := len(design.cases) * len(design.policies) * points) > MAX_RUNS:
@@ -283,7 +300,7 @@ def _outcome(run: Run, pool: Pool, progress: bool, reads_other_methods: bool) ->
         record = run.finished_record
         if run.folder and record and (reads_other_methods or not other_methods(record)):
             confirm_users_policies(run, pool, progress)
-            return _read(run.folder, record)
+            return _read(run, run.folder, record)
         try:
             result = run_comparison(run, pool, progress, skip_unsuitable=True)
         except AllFailedError as error:
@@ -294,7 +311,7 @@ def _outcome(run: Run, pool: Pool, progress: bool, reads_other_methods: bool) ->
     return _Outcome(result.summary, result.episodes, result.inflows, result.told)
 
 
-def _read(folder: RunFolder, record: dict[str, Any]) -> _Outcome:
+def _read(run: Run, folder: RunFolder, record: dict[str, Any]) -> _Outcome:
     """The results in a finished folder, with a caution if today's might differ."""
     for key, kind in {"reasons": dict, "inflows": str, "notes": list, "cautions": list}.items():
         if not isinstance(record.get(key), kind):
@@ -309,7 +326,16 @@ def _read(folder: RunFolder, record: dict[str, Any]) -> _Outcome:
             "(--overwrite) to compute them again."
         )
     summary = folder.read("summary").rename(columns=renamed_summary_columns(record))
-    return _Outcome(summary, folder.read("episodes"), record["inflows"], notes, was_read=True)
+    episodes, scored = folder.read("episodes"), summary["policy"][summary["mean"].notna()]
+    # The episodes decide these columns, and not the release that wrote the folder.
+    groups = {name: rows for name, rows in by_policy(episodes).items() if name in set(scored)}
+    for column, shares in pd.DataFrame(map(risks, groups.values()), list(groups)).items():
+        summary[column] = summary["policy"].map(shares)
+    honest = {
+        n: own for n, own in groups.items() if not isinstance(run.fits[n][0].policy, Clairvoyant)
+    }
+    summary = with_standings(summary, honest, run.options.margin)
+    return _Outcome(summary, episodes, record["inflows"], notes, was_read=True)
 
 
 def _joined(design: Design, outcomes: list[tuple[Heading, _Outcome]]) -> Experiment:

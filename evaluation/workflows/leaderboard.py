@@ -22,6 +22,7 @@ from evaluation.engine.sampling import Design, DrawnDesign, Sampling
 from evaluation.engine.workers import Pool
 from evaluation.results.certificate import GAPS
 from evaluation.results.scores import episode_count, fit_count
+from evaluation.results.tables import default_margin
 from evaluation.store.identity import METHODS_VERSION, case_digest, digest_of, installed_versions
 from evaluation.workflows.compare import Comparison, run_comparison
 from evaluation.workflows.experiment import read_design
@@ -29,10 +30,10 @@ from hydro_env.arrays import Array
 from hydro_env.case import Case, built_in_name, newest_case_names
 from hydro_env.case.loading import read_toml
 from hydro_env.files import PathLike, to_toml, write_atomically
+from hydro_env.migrations import former_case_name, migrate_case_name
 from hydro_env.simulator.launcher import Launcher
-from hydro_env.spec import Positive, Spec, explain, unknown
-from policies.core.registry import built_in_names
-from policies.core.settings import settings_of
+from hydro_env.spec import NonNegative, Positive, Spec, explain, unknown
+from policies.core.registry import built_in_names, changed_settings
 
 FORMAT = 1
 SHIPPED = Path(__file__).parent / "scores"
@@ -56,8 +57,8 @@ class Protocol(Spec):
     def __str__(self) -> str:
         return (
             f"{self.episodes} {self.sampling} episodes of seed {self.seed}, with "
-            f"{self.fitting_seeds} fitting seed{'s' * (self.fitting_seeds > 1)} where fitting is "
-            f"random, and {'with' if self.bound else 'without'} the certificate"
+            f"{self.fitting_seeds} fitting seed{'s' * (self.fitting_seeds > 1)} or more where "
+            f"fitting is random, and {'with' if self.bound else 'without'} the certificate"
         )
 
 
@@ -127,6 +128,7 @@ class Entry(Spec):
             that it can be paired with that of an agent which has no certificate.
         figures: Those columns of `summary` that the scores alone do not give.
         settings: Those that are not the method's defaults.
+        margin: The default one, if this method were the best. Not every entry has it.
     """
 
     commit: str
@@ -135,6 +137,7 @@ class Entry(Spec):
     settings: dict[str, Any]
     knows_future: bool
     figures: dict[str, float]
+    margin: NonNegative | None = None
     scores: list[list[float]] = Field(min_length=1)
 
     @classmethod
@@ -148,6 +151,7 @@ class Entry(Spec):
             settings=settings,
             knows_future=name in result.yardsticks,
             figures=dict(zip(figures.index, _short(figures), strict=True)),
+            margin=_short([default_margin(rows)])[0],
             scores=[_short(own) for own in rows["score"].to_numpy().reshape(fit_count(rows), -1)],
         )
 
@@ -175,7 +179,7 @@ class Board(Spec):
         lists: dict[str, Any] = {f"episodes.{key}": [own] for key, own in drawn.items()}
         lists |= {f"methods.{name}.scores": own.scores for name, own in self.methods.items()}
         for key, rows in lists.items():
-            if len(rows) not in (1, self.protocol.fitting_seeds) or {*map(len, rows)} != {count}:
+            if 1 < len(rows) < self.protocol.fitting_seeds or {*map(len, rows)} != {count}:
                 raise ValueError(f"{key} does not match the protocol: {self.protocol}")
         if not np.isclose(sum(drawn["weight"]), 1):
             raise ValueError("episodes.weight must add up to 1")
@@ -227,15 +231,16 @@ def board_file(case: str, folder: PathLike) -> Path:
 
 def read_board(case: str, folder: PathLike) -> Board | None:
     """None, if the case has no stored results."""
-    if not (path := board_file(case, folder)).exists():
+    files = [board_file(name, folder) for name in (case, former_case_name(case))]
+    if not (path := next(filter(Path.exists, files), None)):
         return None
     try:
         board = Board.model_validate(read_toml(path))
     except ValidationError as error:
         raise ValueError(f"{path}: {explain(error)}") from None
-    if board.case != case:
+    if migrate_case_name(board.case) != case:
         raise ValueError(f"{path}: holds the results of {board.case}, not of {case}")
-    return board
+    return board.model_copy(update={"case": case})
 
 
 def _typical_scores(case: Case, episodes: Episodes) -> Array:
@@ -312,23 +317,18 @@ class Storing:
             )
         return None if why else board
 
-    def _changed(self, method: str) -> dict[str, Any]:
-        defaults, given = settings_of(policies.make(method)), settings_of(self._cell.named[method])
-        return {key: value for key, value in given.items() if value != defaults.get(key)}
-
     def play(self, out: Path, pool: Pool, progress: bool) -> Comparison:
         """Run the due methods as one comparison, which resumes, and store those that finish."""
         # With `random`, a comparison has a result even if no due method suits the case.
         named = {"random": policies.Random()} | {name: self._cell.named[name] for name in self.due}
         # Other code, or another choice of methods, never resumes this work.
         work = out / self.case / f"{self._commit[:7]}-{digest_of(list(named))[:6]}"
+        settings = {name: changed_settings(policy) for name, policy in named.items()}
         run = plan_run(self._cell.case, named, self._protocol.options(), work, self._overwrite)
         run = replace(run, design=self._board.episodes.design() if self._board else None)
-        result = run_comparison(run, pool, progress, skip_unsuitable=True)
+        result = run_comparison(run, pool, progress)
         finished = [name for name in result.ranked.summary["policy"] if name in self.due]
-        entries = {
-            name: Entry.of(result, name, self._commit, self._changed(name)) for name in finished
-        }
+        entries = {name: Entry.of(result, name, self._commit, settings[name]) for name in finished}
         begun = Board.begun(result, self._protocol)
         self._folder.mkdir(parents=True, exist_ok=True)
         # Another process may have stored other methods of this case meanwhile.

@@ -9,10 +9,11 @@ import pandas as pd
 
 from evaluation.agents.contenders import Contenders, as_policies
 from evaluation.engine.rollout import PolicyError
-from evaluation.engine.run import plan_run
+from evaluation.engine.run import Defaults, plan_run
 from evaluation.engine.workers import pool_of
 from evaluation.results.scores import scores_of
-from evaluation.statistics.standings import leading_group, standing
+from evaluation.results.tables import with_standings
+from evaluation.statistics.standings import MARGIN
 from evaluation.store.folder import as_csv, holding
 from evaluation.store.identity import METHODS_VERSION
 from evaluation.workflows.compare import run_comparison
@@ -23,9 +24,9 @@ from hydro_env.spec import unknown
 
 _SHORT_COMMIT = 7
 _IN_WORDS = {
-    "level": "These episodes cannot tell the two apart",
-    "behind": "It is in the leading group only because that allows for many comparisons at once",
-    "ruled out": "It is not in the leading group",
+    "leading": "It is leading too: within the margin of {:.3g}",
+    "undecided": "It is undecided: the gap may be under or over the margin of {:.3g}",
+    "behind": "It is behind by more than the margin of {:.3g}",
 }
 
 
@@ -48,17 +49,22 @@ class Standings:
 
     @classmethod
     def stored(cls, case: str, folder: PathLike) -> Self:
-        board = read_board(case, folder)
+        board = read_board(built_in_name(case) or case, folder)
         if board and board.methods:
             return cls.of(board)
         return cls(case, pd.DataFrame(), ["No results are stored for this case."])
 
     @classmethod
-    def of(cls, board: Board, yours: Sequence[str] = ()) -> Self:
-        scores = {name: scores_of(board.rows(name)) for name in board.methods}
+    def of(cls, board: Board, yours: Sequence[str] = (), margin: float | None = None) -> Self:
+        groups = {name: board.rows(name) for name in board.methods}
+        scores = {name: scores_of(own) for name, own in groups.items()}
         names = sorted(scores, key=lambda name: -scores[name].mean)
         contenders = [name for name in names if not board.methods[name].knows_future]
-        leader, best = (contenders or names)[0], leading_group({n: scores[n] for n in contenders})
+        leader, basis = (contenders or names)[0], ""
+        if margin is None:
+            # An agent that is placed sets the margin only if it leads.
+            ranked = [leader, *(name for name in contenders if name not in yours)]
+            margin, basis = _default_margin(board, ranked, scores[leader].mean)
         rows: list[dict[str, Any]] = []
         for name in names:
             entry = board.methods[name]
@@ -67,12 +73,15 @@ class Standings:
                 {"rank": contenders.index(name) + 1 if name in contenders else None, "policy": name}
                 | scores[name].interval()
                 | dict(zip(("behind", "behind_low", "behind_high"), behind, strict=True))
-                | {"among_best": name in best, "fits": len(entry.scores)}
+                | {"fits": len(entry.scores)}
                 | entry.figures
                 | {"commit": entry.commit[:_SHORT_COMMIT] or None}
             )
         summary = pd.DataFrame(rows).astype({"rank": "Int64"})
-        return cls(board.case, summary, _notes(board, yours), list(yours))
+        summary = with_standings(summary, {name: groups[name] for name in contenders}, margin)
+        notes = _notes(board, yours)
+        notes[0] += f" The margin is {margin:.3g}{basis}."
+        return cls(board.case, summary, notes, list(yours))
 
     @property
     def verdict(self) -> str:
@@ -86,21 +95,22 @@ class Standings:
                 text += (
                     f", {row['behind']:.3g} behind {ranked.index[0]} (95% interval "
                     f"{row['behind_low']:.3g} to {row['behind_high']:.3g}). "
-                    + _IN_WORDS[standing(row["among_best"], row["behind_low"])]
+                    + _IN_WORDS[row["standing"]].format(row["margin"])
                 )
             elif tied:
-                text += f", and shares the leading group with {', '.join(tied)}"
+                text += f". Not shown to be over {row['margin']:.3g} behind it: {', '.join(tied)}"
             else:
                 text += ", and is the best with 95% confidence"
             sentences.append(f"{text}.")
         return " ".join(sentences)
 
     def __repr__(self) -> str:
-        shown = self.summary.filter(["rank", "policy", "mean", "ci_low", "ci_high", "behind"])
+        columns = ["rank", "policy", "standing", "mean", "ci_low", "ci_high", "behind"]
+        shown = self.summary.filter(columns)
         table = []
         if len(shown):
             ranks = shown["rank"].astype("string").fillna("-")
-            table = [self.verdict, shown.assign(rank=ranks).to_string(index=False)]
+            table = [self.verdict, shown.assign(rank=ranks).to_string(index=False, na_rep="-")]
         return "\n".join(filter(None, [*table, *self.notes]))
 
 
@@ -109,6 +119,7 @@ def place(
     policies: Contenders,
     *,
     bound: bool = False,
+    margin: float | None = None,
     scores: PathLike | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -127,16 +138,18 @@ def place(
         scores: A folder of stored results, in place of those that come with hydro-env.
         out: A folder for these policies' own comparison, and for standings.csv and standings.html.
     """
+    case = Defaults.of(out, overwrite).case(case)
     case = built_in_name(case) or case
     named, board = as_policies(policies), _board_of(case, Path(scores or SHIPPED))
-    run = plan_run(case, named, board.protocol.options(bound=bound), out, overwrite)
+    run = plan_run(case, named, board.protocol.options(bound=bound, margin=margin), out, overwrite)
     run, pool = replace(run, design=board.episodes.design()), pool_of(workers, client)
     with holding(run.folder):
-        result = run_comparison(run, pool, progress, skip_unsuitable=False)
+        result = run_comparison(run, pool, progress)
         for name, why in result.unranked.items():
             raise PolicyError(f"{name} {why}")
-        yours = {f"{n} (yours)": Entry.of(result, n, commit="", settings={}) for n in named}
-        standings = Standings.of(board.with_entries(yours, {}), list(yours))
+        scored = [name for name in named if name not in result.left_out]
+        yours = {f"{n} (yours)": Entry.of(result, n, commit="", settings={}) for n in scored}
+        standings = Standings.of(board.with_entries(yours, {}), list(yours), margin)
         standings.notes += result.notes
         if run.folder:
             _write(standings, run.folder.path)
@@ -174,6 +187,14 @@ def _write(standings: Standings, folder: Path) -> None:
     write_atomically(folder / "standings.html", page.html())
 
 
+def _default_margin(board: Board, ranked: list[str], best_score: float) -> tuple[float, str]:
+    """With its basis in words. Some entries were stored without the parts of their scores."""
+    for name in ranked:
+        if (margin := board.methods[name].margin) is not None:
+            return margin, f", or {MARGIN:.1%} of the summed sizes of the parts of {name}'s score"
+    return MARGIN * abs(best_score), f", or {MARGIN:.1%} of the best score"
+
+
 def _notes(board: Board, yours: Sequence[str]) -> list[str]:
     unit = load_case(board.case).market.score_unit
     notes = [
@@ -186,8 +207,13 @@ def _notes(board: Board, yours: Sequence[str]) -> list[str]:
         if entry.settings:
             changed = ", ".join(f"{key}={value}" for key, value in entry.settings.items())
             notes.append(f"{name} ran with {changed}.")
-        if entry.methods_version != METHODS_VERSION and name not in yours:
-            notes.append(f"{name} was stored by another version of the methods than this one.")
+    versions = {n: own.methods_version for n, own in board.methods.items() if n not in yours}
+    for version in sorted({*versions.values()} - {METHODS_VERSION}):
+        names = ", ".join(sorted(name for name in versions if versions[name] == version))
+        notes.append(
+            f"Stored by another version of the methods ({version}; this is {METHODS_VERSION}): "
+            f"{names}."
+        )
     return notes + [
         f"{name} is left out: {why.rstrip('.')}." for name, why in board.left_out.items()
     ]

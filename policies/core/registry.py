@@ -17,6 +17,7 @@ from policies.core.settings import (
     load_installed,
     registered,
     setting_names,
+    settings_of,
     takes_only_settings,
 )
 
@@ -81,6 +82,12 @@ def make(name: str, **settings: Any) -> Policy:
         return cast(Policy, registered[name](**settings))
     except ValidationError as error:
         raise ValueError(f"{name}: {explain(error)}") from None
+
+
+def changed_settings(policy: Policy) -> dict[str, Any]:
+    """Those of a built-in method that are not its defaults."""
+    defaults = settings_of(type(policy)())
+    return {key: value for key, value in settings_of(policy).items() if value != defaults.get(key)}
 
 
 def load(path: PathLike, case: CaseLike | None = None) -> Policy:

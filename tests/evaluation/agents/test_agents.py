@@ -16,6 +16,7 @@ from rivers import play, synthetic_record
 
 import evaluation
 import hydro_env
+import policies
 from evaluation.agents.files import load_agent
 from evaluation.statistics.intervals import Sample, Scores
 
@@ -91,6 +92,15 @@ def test_only_the_documented_endings_run_code(cli):
         assert f"the ending {ending}" in printed
         with pytest.raises(ValueError, match=f"the ending {ending}"):
             evaluation.run_experiment({"cases": "ain", "policies": {"mine": {"file": file}}})
+        for command in (
+            ("place", "ain", "--policies"),
+            ("contract", *SHORT, "--policies"),
+            ("assess", *SHORT, "--policy", "dps", "--baselines"),
+            ("plan", *SHORT, "--date", "2001-01-01", "--inflows", "gauge.csv", "--policy"),
+        ):
+            assert f"the ending {ending}" in cli(*command, file, "--out", "x", status=2)
+    with pytest.raises(ValueError, match=r"agent\.npz"):
+        policies.load("agent.npz")
     assert not Path("ran").exists()
     load_agent(str(shutil.copy("agent.npz", "agent.zip")))
     assert Path("ran").exists()

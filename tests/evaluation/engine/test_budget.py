@@ -98,22 +98,46 @@ def test_a_fit_gets_its_least_share_or_is_left_out(machine, monkeypatch, least, 
         assert "has no room for the" in result.left_out["tuned"]
 
 
-@pytest.mark.parametrize(("less", "is_a_tie"), [(1e-4, True), (1e-2, False)])
-def test_in_a_budget_a_sure_but_tiny_lead_is_a_tie(machine, less, is_a_tie):
-    named = {"more": lambda _: [0.0], "less": lambda _: [-less]}
-    options = {"episodes": 16, "sampling": "plain", "workers": 1}
-    timed, plain = (evaluation.compare(one_lake(), named, minutes=m, **options) for m in (2, None))
-    assert timed.summary["among_best"].tolist() == [True, is_a_tie]
-    assert ("lead over less is under 0.05% of the score" in timed.verdict) == is_a_tie
-    assert plain.summary["among_best"].tolist() == [True, False]
-
-
-@pytest.mark.parametrize(("less", "is_a_tie"), [(1e-4, True), (1e-2, False)])
-def test_a_tied_policy_stays_in_the_race(machine, less, is_a_tie):
-    named = {"best": lambda _: [0.0], "next": lambda _: [-1e-5], "third": lambda _: [-less]}
-    result = evaluation.compare(one_lake(), named, minutes=0.5, sampling="plain", workers=1)
+@pytest.mark.parametrize(("margin", "goes_on"), [(None, True), (0, False)])
+def test_a_policy_within_the_margin_stays_in_the_race(machine, margin, goes_on):
+    named = {"best": lambda _: [0.0], "next": lambda _: [-1e-5], "third": lambda _: [-1e-3]}
+    options = {"minutes": 0.5, "sampling": "plain", "margin": margin, "workers": 1}
+    result = evaluation.compare(one_lake(), named, **options)
     stopped = [note for note in result.notes if note.startswith("Stopped early")]
-    assert any("third" in note for note in stopped) != is_a_tie
+    assert any("third" in note for note in stopped) != goes_on
+
+
+def test_only_a_comparison_of_all_methods_has_a_budget_by_default(machine, monkeypatch):
+    monkeypatch.setattr("evaluation.engine.run.former_defaults", lambda _: {"methods": ["random"]})
+    monkeypatch.setattr("evaluation.engine.run._CONTROL_VARIATE_MINUTES", 99)
+    for options, minutes in (({}, 10), ({"minutes": np.inf}, None), ({"policies": "random"}, None)):
+        result = evaluation.compare(FLOODS, episodes=3, workers=1, **options)
+        assert result.settings.get("minutes") == minutes and result.episode_count == 3
+
+
+@pytest.mark.parametrize("minutes", [None, 2])
+@pytest.mark.parametrize("error", [ValueError, IndexError, MemoryError])
+def test_a_method_that_breaks_on_a_case_ends_no_run(machine, monkeypatch, minutes, error):
+    def prepare(self):
+        raise error("too many dimensions")
+
+    monkeypatch.setattr(policies.DPS, "prepare", prepare)
+    result = within_budget(["dps", "constant"], minutes=minutes, episodes=3)
+    assert "failed in fitting" in result.unranked["dps"] and "dimensions" in result.unranked["dps"]
+    assert result.ranked.summary["policy"].tolist() == ["constant"]
+
+
+@pytest.mark.parametrize("minutes", [None, 3])
+def test_a_method_that_cannot_take_the_case_is_left_out_though_it_was_named(machine, minutes):
+    lakes = {f"l{i}": {"capacity_hm3": 100, "initial_hm3": 50, "inflow_m3s": 5} for i in range(33)}
+    plant = {"turbine": {"flow_m3s": 60, "power_mw": 48}}
+    tables = {"reservoirs": lakes, "outlets": {f"p{n}": plant | {"from": n} for n in lakes}}
+    tables["calendar"] = {"start": "2001-01-01", "step": "1 day", "steps": 3}
+    case = hydro_env.load_case(tables | {"market": {"price_per_mwh": 50}})
+    result = evaluation.compare(case, ["sdp", "constant"], 2, minutes=minutes, workers=1)
+    assert list(result.left_out) == ["sdp"] and result.summary["policy"].tolist() == ["constant"]
+    with pytest.raises(ValueError, match="no policy suits the case: sdp is left out"):
+        evaluation.compare(case, ["sdp"], 2, minutes=minutes, workers=1)
 
 
 def test_a_slower_machine_repeats_a_run_exactly(machine, tmp_path):

@@ -73,6 +73,16 @@ def test_refits_average_the_fits_and_widen_the_intervals_by_their_spread(tmp_pat
         evaluation.compare(FLOODS, contenders(), fitting_seeds=0)
 
 
+@pytest.mark.parametrize(("cheap", "fits"), [(None, 10), (4, 4)])
+def test_a_cheap_method_gets_more_fitting_seeds(cheap, fits):
+    named, seeds = [quick("sop"), quick("dps")], {"fitting_seeds": 3, "cheap_fitting_seeds": cheap}
+    result = evaluation.compare(FLOODS, named, 30, sampling="plain", workers=1, **seeds)
+    counts = result.episodes.groupby("policy")["fitting_seed"].nunique()
+    assert counts.to_dict() == {"sop": fits, "dps": 3}
+    assert result.differences["mean"].max() == pytest.approx(np.ptp(result.summary["mean"]))
+    assert f"luck of 3 or {fits} fitting seeds" in result.verdict
+
+
 @pytest.mark.parametrize(("method", "said"), [("dps", "This run"), ("oracle", "Scoring")])
 def test_a_long_run_says_how_long_and_scores_the_same(method, said, monkeypatch, capsys):
     monkeypatch.setattr(budget, "_WORTH_TELLING_SECONDS", 0)

@@ -1,10 +1,12 @@
 import re
+from functools import partial
 
 import numpy as np
 import pytest
 from rivers import one_lake
 
 import evaluation
+import hydro_env
 import policies
 from evaluation.report.verdict import verdict
 
@@ -18,7 +20,10 @@ def test_the_verdict_names_the_winner_or_the_tie():
     assert clear.summary["among_best"].tolist() == [True, False, False]
     assert "best with 95% confidence, allowing for the 2 comparisons" in verdict(clear)
     tied = evaluation.compare(one_lake(), contenders | {"twin": holding(0.1)}, 3, workers=1)
-    assert "cannot tell it from twin. No practical number" in verdict(tied)
+    assert tied.summary["standing"].tolist() == ["leading", "leading", "behind", "behind"]
+    assert re.search(
+        r"Also leading, within \S+ of it: twin. Behind by .*: half, shut.", tied.verdict
+    )
 
 
 def unsteady(*actions):
@@ -39,16 +44,15 @@ def test_the_verdict_asks_for_seeds_where_no_number_of_episodes_would_do():
     assert "For unsteady, the fits differ too much" in text and "settle" not in text
 
 
-def test_the_verdict_calls_no_lead_a_tie_whose_own_interval_excludes_zero():
-    named = {
-        "open": lambda observation: [0.1],
-        "level": unsteady(0.1, 0.1, -0.9),
-        "behind": unsteady(-0.1, -0.55, -1),
-        "shut": lambda observation: [-1],
-    }
-    result = evaluation.compare(one_lake(), named, 3, fitting_seeds=3, workers=1)
-    assert result.differences.set_index(["policy", "other"])["ci_low"]["open", "behind"] > 0
-    assert "cannot tell it from level. It leads behind, but not surely enough" in verdict(result)
+def test_the_verdict_says_how_many_episodes_would_decide():
+    named = {"a": lambda _: [0.0], "b": lambda _: [0.02]}
+    case = hydro_env.load_case("firm-energy", {"calendar.steps": 12})
+    compare = partial(evaluation.compare, case, named, 40, sampling="plain", workers=1)
+    lead = compare().differences.query("mean > 0").iloc[0]
+    result = compare(margin=(lead["mean"] + lead["ci_high"]) / 2)
+    assert result.summary["standing"].tolist() == ["leading", "undecided"]
+    assert result.summary["among_best"].all()
+    assert re.search(r"Undecided.*: \w. About [\d,]+ more episodes", result.verdict)
 
 
 def test_the_verdict_gives_a_small_lead_its_own_digits():

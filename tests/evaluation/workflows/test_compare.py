@@ -72,6 +72,40 @@ def test_failures_worked_by_hand():
     assert result.violations.iloc[0].tolist()[2:] == pytest.approx([1, 0.5, 8 * HM3], rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("place", "limits", "flood", "shortage"),
+    [
+        ("reaches.town", {"max_m3s": 10}, 1, 0),
+        ("outlets.dam", {"max_m3s": 10}, 1, 0),
+        ("reservoirs.lake", {"max_hm3": 1}, 1, 0),
+        ("reaches.town", {"min_m3s": 30}, 0, 1),
+        ("outlets.dam", {"ramp_up_m3s": 1}, 0, 0),
+    ],
+)
+def test_floods_and_shortages_are_counted_apart(place, limits, flood, shortage):
+    town = {"outlets.dam.to": "town", "outlets.dam.initial_flow_m3s": 0, "reaches.town": {}}
+    case = one_lake(town | {f"{place}.limits": limits | {"price_per_hm3": 100}})
+    action = hydro_env.Codec(case).to_action([20])
+    row = compare(case, {"steady": lambda _: action}, 1).summary.iloc[0]
+    assert (row["flood_probability"], row["shortage_probability"]) == (flood, shortage)
+    assert row["reliability"] < 1
+
+
+def test_the_default_margin_holds_where_gains_and_costs_cancel():
+    named = {"a": lambda _: [0.0], "b": lambda _: [-1e-4]}
+    earned = compare(one_lake(), named, 1).summary["mean"][0]
+    limits = {"min_m3s": 1e6, "price_per_hm3": 1.0}
+    cost = earned - compare(one_lake({"outlets.dam.limits": limits}), named, 1).summary["mean"][0]
+    case = one_lake({"outlets.dam.limits": limits | {"price_per_hm3": earned / cost}})
+    summary = compare(case, named, 30, sampling="plain", workers=1).summary
+    assert summary["mean"][0] == pytest.approx(0, abs=1e-6 * earned)
+    assert summary["margin"][0] == pytest.approx(0.005 * 2 * earned)
+    assert summary["standing"].tolist() == ["leading", "leading"]
+    strict = compare(case, named | {"oracle": "oracle"}, 30, sampling="plain", margin=0, workers=1)
+    assert strict.summary["standing"].fillna("-").tolist() == ["-", "leading", "behind"]
+    assert strict.summary["among_best"].tolist() == [False, True, False]
+
+
 def test_statistics_against_scipy_and_by_hand():
     result = compare(CASE, {"random": "random", "still": still}, episodes=12, workers=1)
     scores = result.episodes.pivot(index="episode", columns="policy", values="score")
@@ -104,6 +138,10 @@ def test_a_record_scores_each_year_once():
         ({"policies": ["sop", "sop"]}, "two policies"),
         ({"policies": []}, "no policy"),
         ({"episodes": 10**7, "policies": ["sop", "mpc", "sdp"]}, "over the limit"),
+        ({"margin": -1}, "margin must be 0 or more"),
+        ({"margin": "1%"}, "margin must be 0 or more"),
+        ({"cheap_fitting_seeds": 0}, "cheap_fitting_seeds must be from 1"),
+        ({"policies": [policies.SOP(rule_curves_hm3={"lak": 1}), "random"]}, "lak"),
         ({"time_limit": 0}, "time_limit must be"),
         ({"episodes": 0}, "episodes must be"),
         ({"seed": -1}, "seed must be"),
@@ -125,6 +163,6 @@ def test_the_folder_is_complete_and_names_stay_text(tmp_path):
     assert hydro_env.load_case(tmp_path / "case.toml") == CASE
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "episodes.csv"), result.episodes)
     record = json.loads((tmp_path / "run.json").read_text())
-    assert (record["format"], record["complete"], record["episodes"]) == (1, True, 3)
+    assert (record["format"], record["complete"], record["episodes"]) == (2, True, 3)
     with pytest.raises(ValueError, match="another run"):
         result.save(tmp_path)

@@ -79,3 +79,10 @@ def test_the_command(cli):
     trials, record = pd.read_csv("x/trials.csv"), json.loads(Path("x/run.json").read_text())
     assert record["firm_mw"]["sdp"] == pytest.approx(trials["firm_mw"][trials["mean"].idxmax()])
     assert "no market.contract" in cli("contract", "folsom-v0", "--out", "y", status=2)
+
+
+def test_a_method_that_cannot_take_the_case_is_left_out_of_a_design():
+    case = hydro_env.load_case("firm-energy", {"calendar.steps": 3})
+    named = [policies.SDP(storage_points=10**7), "constant"]
+    design = design_contract(case, named, 2, search_episodes=2, workers=1)
+    assert list(design.comparison.left_out) == ["sdp"] and list(design.firm_mw) == ["constant"]

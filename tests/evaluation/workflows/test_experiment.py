@@ -9,9 +9,10 @@ import pytest
 import evaluation
 import hydro_env
 import policies
+from evaluation.store.identity import runs_digest
 from hydro_env.case.loading import read_toml
 
-SWEEP = """format = 1
+SWEEP = """format = 2
 cases = ["firm-energy", "gatineau"]
 episodes = 3
 changes.calendar.steps = 4
@@ -58,7 +59,7 @@ def test_an_experiment_is_its_comparisons_and_is_not_run_twice(cli, monkeypatch)
         ("[0.5, 1]", "0.5", "sweep.inflows.model.scale"),
         ("by_case.gatineau", "by_case.folsom-v0", "by_case: unknown case"),
         ("leave_out.sdp", "leave_out.spd", "leave_out: unknown policy 'spd'"),
-        ("format = 1", "format = 9", "reads format 1"),
+        ("format = 2", "format = 9", "reads format"),
         ("[1, 3]", str(list(range(1, 999))), "over the limit"),
         ("=../a<b>", "short window=3", "two policies are named"),
         ("[policies]", "[[policies]]", "a list holds methods' names only"),
@@ -69,6 +70,12 @@ def test_a_bad_experiment_is_refused_before_any_work(cli, old, new, message):
     Path("sweep.toml").write_text(SWEEP.replace(old, new))
     assert message in cli("experiment", "sweep.toml", "--out", "x", status=2)
     assert not Path("x").exists()
+
+
+def test_the_digest_of_the_runs_does_not_depend_on_the_order_of_settings():
+    runs = [{"policies": {"mpc": {"settings": {"window": 2, "effort": 1}}}}]
+    reordered = [{"policies": {"mpc": {"settings": {"effort": 1, "window": 2}}}}]
+    assert runs_digest(runs) == runs_digest(reordered) != runs_digest(runs * 2)
 
 
 def test_the_leaderboard_covers_everything_and_gives_reasons(cli, without_pictures):

@@ -57,7 +57,7 @@ def test_a_placed_agent_stands_where_one_comparison_of_all_would_put_it(cli, tab
         "place", CASE, "--policies", "mine.py:steady", "--scores", "s", "--out", "p", "--workers", 1
     )
     placed, expected = pd.read_csv("p/standings.csv"), whole.summary
-    columns = ["policy", "mean", "ci_low", "ci_high", "among_best", "reliability"]
+    columns = ["policy", "mean", "ci_low", "ci_high", "standing", "margin", "reliability"]
     pd.testing.assert_frame_equal(placed[columns], expected[columns], rtol=1e-5)
     lead = whole.differences.set_index(["policy", "other"]).loc[
         expected["policy"][0], "steady (yours)"
@@ -166,17 +166,14 @@ def test_what_is_shipped_follows_todays_protocol_and_case(case):
 
 
 @pytest.mark.parametrize(
-    ("low", "among_best", "ending"),
-    [
-        (-1, True, "cannot tell the two apart."),
-        (1, True, "only because that allows for many comparisons at once."),
-        (1, False, "not in the leading group."),
-    ],
+    ("margin", "words"), [(0.1, "is behind by more"), (2, "is undecided"), (9, "is leading too")]
 )
-def test_a_placed_agent_is_never_called_a_tie_against_its_interval(low, among_best, ending):
-    summary = pd.DataFrame(
-        {"rank": [1, 2], "policy": ["sdp", "mine"], "among_best": [True, among_best]}
-        | {"behind": [0, 2], "behind_low": [0, low], "behind_high": [0, 4 - low]}
-    )
-    verdict = evaluation.Standings(CASE, summary, [], ["mine"]).verdict
-    assert f"2 behind sdp (95% interval {low} to {4 - low})" in verdict and verdict.endswith(ending)
+def test_a_placed_agent_is_told_its_standing(margin, words):
+    board = read_board("gatineau", SHIPPED)
+    board = board.with_entries({"mine": board.methods["sac"]}, {})
+    assert words in evaluation.Standings.of(board, ["mine"], margin).verdict
+
+
+def test_on_gatineau_the_near_method_leads_and_the_far_ones_are_behind():
+    standing = evaluation.Standings.stored("gatineau", SHIPPED).summary.set_index("policy").standing
+    assert standing[["sdp", "sop", "sac"]].tolist() == ["leading", "behind", "behind"]
