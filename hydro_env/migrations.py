@@ -27,6 +27,11 @@ def migrate_case_name(name: str) -> str:
     return FIRST_VERSIONS.get(name, name)
 
 
+def former_case_name(name: str) -> str:
+    """The inverse of `migrate_case_name`."""
+    return next((former for former, now in FIRST_VERSIONS.items() if now == name), name)
+
+
 def migrate_case(tables: Tables) -> Tables:
     """A case's tables, which need not be valid. Format 1 charged a licence's floor in full."""
     if tables.get("format") != 1 or tables["format"] is True:
@@ -48,9 +53,8 @@ def migrate_changes(changes: Tables) -> Tables:
             migrated[f"{table}.pro_rata"] = False
         if key in ("calendar", "calendar.step"):
             migrated["calendar.convert"] = False
-    return migrated | {
-        key: changes[key] for key in changes if key.endswith((".pro_rata", ".convert"))
-    }
+    stated = {key: changes[key] for key in changes if key.endswith((".pro_rata", ".convert"))}
+    return migrated | stated
 
 
 def as_first_format(tables: Tables) -> Tables:
@@ -68,9 +72,7 @@ def as_first_format(tables: Tables) -> Tables:
 
     first = _with_licences(tables, spelled) | {"format": 1}
     if tables["description"] in _FIRST_DESCRIPTIONS:
-        first["name"] = {new: old for old, new in FIRST_VERSIONS.items()}.get(
-            tables["name"], tables["name"]
-        )
+        first["name"] = former_case_name(tables["name"])
     return first
 
 
@@ -208,6 +210,7 @@ def former_defaults(record: Tables) -> Tables:
 def migrate_experiment(tables: Tables) -> Tables:
     """An experiment of format 1. What is not well formed is left for the checks to name."""
     tables = {"sampling": "plain", "cheap_fitting_seeds": tables.get("fitting_seeds", 1)} | tables
+    tables["changes_format"] = 1  # for `migrate_changes`, once a point of the sweep is among them
     if isinstance(cases := tables.get("cases"), list | tuple):
         tables["cases"] = [migrate_case_name(x) if isinstance(x, str) else x for x in cases]
     if isinstance(by_case := tables.get("by_case"), dict):
@@ -219,11 +222,6 @@ def former_runs_digests(runs: list[Tables]) -> list[str]:
     """What `runs_sha256` could be in format 1, which took each setting as and where it stood."""
     renamed = [run | {"case": former_case_name(run["case"])} for run in runs]
     return [hashlib.sha256(json.dumps(own).encode()).hexdigest() for own in (runs, renamed)]
-
-
-def former_case_name(name: str) -> str:
-    """The inverse of `migrate_case_name`."""
-    return next((former for former, now in FIRST_VERSIONS.items() if now == name), name)
 
 
 def migrate_run(record: Tables, asked: Tables) -> Tables:

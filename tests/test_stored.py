@@ -8,6 +8,7 @@ The `format-2*` folders and all the rest were written by de2e871:
 - `harness` has a stratified experiment with a certificate, and two interrupted comparisons, each
   beside a table of the episodes with which it ended.
 - `leaderboard` has two methods' scores on `ain`, and the standings of a rule placed among them.
+- `leaderboard/folsom.toml` and `folsom` have scores and a policy of `folsom`, before its versions.
 - `storm-ar` has a model of `rivers.synthetic_record`, and flows that it drew.
 - `built-in-cases.json` has sums from the simulator, and the oracle's scores.
 """
@@ -24,6 +25,8 @@ from rivers import make_env, one_lake, play
 import evaluation
 import hydro_env
 import policies
+from evaluation.workflows.experiment import read_design
+from evaluation.workflows.leaderboard import read_board
 from hydro_env.migrations import migrate_case_name
 
 STORED = Path(__file__).parent / "stored"
@@ -137,6 +140,26 @@ def test_a_rule_takes_its_place_on_a_stored_leaderboard():
     folder = STORED / "leaderboard"
     result = evaluation.place("ain", {"rule": policies.SOP(tune=False)}, scores=folder, workers=1)
     assert_holds(result.summary, folder / "standings.csv")
+
+
+def test_a_stored_folsom_is_its_first_version():
+    file = STORED / "folsom/policy/random.npz"
+    assert policies.load(file, "folsom-v0").case.name == "folsom-v0"
+    with pytest.raises(ValueError, match="'folsom-v0' and 'folsom-v1' differ"):
+        policies.load(file, "folsom")
+    board = read_board("folsom-v0", STORED / "leaderboard")
+    assert board.why_outdated(hydro_env.load_case("folsom-v0")) is None
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_an_experiments_changes_mean_what_they_did(number):
+    licence = {"min_hm3": 5, "price_per_hm3": 1}
+    changes = {"outlets.plant.volume_limit": licence}
+    tables = {"format": number, "cases": ["firm-energy"], "policies": ["sop"], "changes": changes}
+    design, folder = read_design(tables | {"sweep": {"calendar.step": ["60 days"]}})
+    (cell,) = design.cells(folder)
+    assert cell.case.outlets["plant"].volume_limit.pro_rata == (number == 2)
+    assert cell.case.discount == pytest.approx(1.04**-number)
 
 
 @pytest.mark.parametrize("name", BUILT_IN)

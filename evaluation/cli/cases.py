@@ -187,3 +187,4 @@ def cases() -> None:
         for case in map(hydro_env.load_case, hydro_env.case_names())
     ]
     print_table(pd.DataFrame(rows, columns=["case", "steps", "description"]))
+    print("A name without its version, such as -v1, is the newest.")

@@ -41,6 +41,7 @@ from hydro_env.files import PathLike
 from hydro_env.migrations import (
     DEFAULTS_OF_FORMAT,
     former_runs_digests,
+    migrate_changes,
     migrate_experiment,
     renamed_summary_columns,
 )
@@ -160,6 +161,7 @@ class Design(_Shared):
     time_limit: float | None = None
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     by_case: dict[str, _ForCase] = {}
+    changes_format: int = FORMAT
 
     def cells(self, folder: Path) -> Iterator[Cell]:
         """A comparison for each case and each point of the case's sweep. Files are in `folder`."""
@@ -172,7 +174,9 @@ class Design(_Shared):
         all_changes = _dotted(self.changes) | _dotted(for_case.changes)
         changes, sweeps = self._by_owner(all_changes), self._by_owner(self.sweep)
         source = name if built_in_name(name) else folder / name
-        case, named, labels = load_case(source, changes[_THE_CASE] | point), {}, {}
+        own = changes[_THE_CASE] | point
+        case = load_case(source, migrate_changes(own) if self.changes_format == 1 else own)
+        named, labels = {}, {}
         for policy, given in self.policies.items():
             columns = {"case": name, "policy": policy} | _shown(point)
             if policy in for_case.leave_out:

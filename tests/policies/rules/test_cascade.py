@@ -36,7 +36,7 @@ def test_offtakes_and_filling_pumps_take_what_the_reach_can_spare():
 
 
 def test_it_keeps_a_licence():
-    cap, floor = {"max_hm3": 15 * HM3}, {"min_hm3": 45 * HM3}
+    cap, floor = {"max_hm3": 15 * HM3}, {"min_hm3": 45 * HM3, "pro_rata": False}
     for bound, expected in ((cap, [10, 5, 0]), (floor, [15] * 3)):
         licence = bound | {"price_per_hm3": 9}
         assert flows({"outlets.dam.volume_limit": licence})["dam"] == near(expected)
