@@ -7,6 +7,7 @@ Usage: python scripts/inflow_checks.py [DATA_FOLDER] [SAMPLING_SEED]
 """
 
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -57,13 +58,18 @@ def print_header(*names):
     print("|---" * len(names) + "|")
 
 
-print_header("River", "Kind", "Mean", "Median peak", "1-in-20 volume", "Spread", "Driest 3 years")
+print_header(
+    "River", "Kind", "Mean", "Median peak", "1-in-20 volume", "Spread", "Driest 3 years", "CPU s"
+)
+fit_inflows(RIVERS["Shasta"], step="1 month")  # so that no time includes compiling
 for river, flows in RIVERS.items():
     for kind in KINDS:
+        began = time.process_time()
         model = fit_inflows(flows, kind)
+        seconds = f"{time.process_time() - began:.1f}"
         found = checked(model, flows)
         label = f"`auto`: `{model.kind}`" if kind == "auto" else f"`{kind}`"
-        print_row(river, label, *(ratio(found[figure]) for figure in FIGURES))
+        print_row(river, label, *(ratio(found[figure]) for figure in FIGURES), seconds)
 
 print_header(
     "River", "Kind", "Median peak", "1-in-20 volume", "CRPS, 1 day", "7 days", "90% covers"
@@ -84,10 +90,13 @@ for river, flows in RIVERS.items():
 gauges = read_flows(data / "records/saguenay_7_gauges_1980_2020.csv", "m3/s")
 print()
 for kind in KINDS:
+    began = time.process_time()
     model = fit_inflows(gauges, kind)
+    seconds = time.process_time() - began
     synthetic = model.sample("2001-01-01", 365, 1000, seed).reshape(-1, gauges.shape[1])
     worst = np.abs(np.corrcoef(synthetic.T) - gauges.corr().to_numpy()).max()
     failed = len(model.failed_checks)
     print(
-        f"Seven Saguenay gauges, {kind}: {failed} failed checks; correlations within {worst:.3f}."
+        f"Seven Saguenay gauges, {kind}: {failed} failed checks; correlations within {worst:.3f}; "
+        f"{seconds:.0f} CPU seconds."
     )

@@ -137,11 +137,17 @@ def init(
     keep_existing(file, overwrite)
     write_atomically(file, starter_case(file, model))
     print(f"Wrote {file}. Put in your own figures, then run: hydro-env check {file}")
-    print(f"To rank the methods on it: hydro-env compare {file} --minutes 10 --out runs/first")
+    print(f"To rank the methods on it: hydro-env compare {file} --out runs/first")
     if model is None:
         print("To fit its inflows to your own record: hydro-env fit RECORD")
-    else:
-        _print_failed_checks(hydro_env.load_case(file))
+        return
+    case = hydro_env.load_case(file)
+    if case.calendar.step.days > 1:
+        print(
+            f"The model's steps of {case.calendar.step} average floods away. If your record is "
+            'daily, fit it with --step "1 day".'
+        )
+    _print_failed_checks(case)
 
 
 def _print_failed_checks(case: hydro_env.Case) -> None:

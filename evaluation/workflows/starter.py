@@ -1,4 +1,8 @@
-"""A commented starter case, sized for a user's own inflow model where there is one."""
+"""A commented starter case, sized for a user's own inflow model where there is one.
+
+Its steps are days, unless that model has others. Operators see the river every day, so over a
+longer step they know most of its inflow as they release: deciding before it would wrong any rule.
+"""
 
 import json
 import os
@@ -21,13 +25,13 @@ kind = "log-arma"
 [inflows.model.sites.total]
 log_mean = { seasonal = { "02-01" = 3.2, "05-01" = 4.8, "08-15" = 3.1, "11-01" = 3.6 } }
 log_spread = 0.5
-ar = [0.8]
-noise = 0.6"""
+ar = [0.97]
+noise = 0.24"""
 
 
 def starter_case(path: Path, model_path: Path | None) -> str:
     """The text of a case to be saved at `path`."""
-    step, mean, inflows = Step.parse("1 week"), 50.0, _OWN_MODEL
+    step, mean, inflows = Step.parse("1 day"), 50.0, _OWN_MODEL
     sites: tuple[str, ...] = ("total",)
     if model_path:
         try:
@@ -49,13 +53,16 @@ def starter_case(path: Path, model_path: Path | None) -> str:
         "power": 0.44 * turbine,
     }
     sizes |= {"spillway": 30 * mean, "least": mean / 10, "most": 6 * mean}
+    sizes |= {"low": capacity / 5, "ramp": mean}
     figures = {name: f"{float(f'{size:.3g}'):.12g}" for name, size in sizes.items()}
     shares = "\n".join(f"[inflows.shares.{_quoted(site)}]\nlake = 1" for site in sites)
     template = Template(
         files("evaluation.workflows").joinpath("starter.toml").read_text(encoding="utf-8")
     )
+    timing = "inflow-first" if step.days > 1 else "decision-first"
+    calendar = {"step": step, "steps": steps, "timing": timing}
     return template.substitute(
-        figures, name=_quoted(path.stem), step=step, steps=steps, inflows=inflows, shares=shares
+        figures | calendar, name=_quoted(path.stem), inflows=inflows, shares=shares
     )
 
 

@@ -68,6 +68,12 @@ def test_the_starter_case_is_valid_and_never_overwritten(cli):
     assert "river is valid" in cli("check", "river.toml")
     assert Path("river-river.png").read_bytes().startswith(b"\x89PNG")
     assert "already exists" in cli("init", "river.toml", status=2)
+    calendar = hydro_env.load_case("river.toml").calendar
+    assert (str(calendar.step), calendar.steps, calendar.sees_inflow) == ("1 day", 365, False)
+    Path("all.toml").write_text(
+        re.sub(r"(?m)^# (\w+ = |\[)", r"\1", Path("river.toml").read_text())
+    )
+    assert hydro_env.load_case("all.toml").discount == pytest.approx(0.95 ** (1 / 365.25))
 
 
 @pytest.mark.parametrize("kind", ["periodic-log-ar", "outcomes"])
@@ -78,7 +84,8 @@ def test_several_gauges_become_a_case(cli, kind):
     assert "4,383 steps of 1 day" in cli("inspect", "two.csv", "--column", "all")
     cli("fit", "two.csv", "--column", "all", "--model", kind, "--step", "1 month")
     assert Path("two-model.html").read_text("utf-8").count("<img") == 2
-    cli("init", "cases/mine.toml", "--model", "two-model.toml")
+    assert "average floods away" in cli("init", "cases/mine.toml", "--model", "two-model.toml")
+    assert hydro_env.load_case("cases/mine.toml").calendar.sees_inflow
     assert list(hydro_env.load_case("cases/mine.toml").inflows.shares) == [
         "east (cfs)",
         "west (cfs)",
