@@ -10,6 +10,7 @@ from pathlib import Path
 import hydro_env
 from hydro_env.case.loading import SHIPPED_CHECKS
 from hydro_env.files import to_toml, write_atomically
+from hydro_env.fitting import storms
 
 warnings.filterwarnings("ignore", ".*missing values")  # gaps outside the years that are used
 data = Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data")
@@ -38,7 +39,9 @@ save(
 folsom = hydro_env.read_flows(data / "folsom/folsom_daily_1904_2016.csv", "taf/day", "inflow")
 credit = "the inflow to Folsom Lake, as compiled by J. Herman (ptreeopt)"
 save("folsom-v0", folsom, credit, kind="score-arma")
-save("folsom-v1", folsom, credit, kind="auto")
+# A built-in model is calibrated on longer simulations than a user would wait for.
+storms.SEARCH_SIZE, storms.FINAL_SIZE = (1_000_000, 3_000), (8_000_000, 20_000)
+save("folsom-v1", folsom, credit, kind="storm-ar")
 
 # Each gauge stands for one basin, and is scaled to its assumed mean flow in m3/s.
 BASINS = {

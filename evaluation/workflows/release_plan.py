@@ -96,7 +96,8 @@ def legs_ahead(
         raise ValueError(f"steps must be from 1 to {MAX_STEPS:,}, not {steps}")
     left = steps or max(math.ceil(_WEEKS_DAYS / case.calendar.step.days), _LEAST_STEPS)
     timeline, first = place_in_season(case, date)
-    legs, notes = [Leg(timeline, range(timeline.steps)[first : first + left])], []
+    legs = [Leg(timeline, range(timeline.steps)[first : first + left])]
+    notes: list[str] = []
     while left := left - len(legs[-1].numbers):
         end = timeline.local_edges[-1].item()
         timeline, first = place_in_season(case, end)

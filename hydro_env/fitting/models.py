@@ -42,7 +42,7 @@ _SCORED: dict[str, tuple[type[ScoredModel], int]] = {
 }
 KINDS = (*_SCORED, "outcomes")
 # What "auto" tries, in turn. It stops at a kind that misses no check by more than this share of its
-# tolerance. storm-ar takes ten times as long as score-arma, and is calibrated to the checks.
+# tolerance. storm-ar is calibrated to the checks, which takes ten times as long as another fit.
 _GOOD_ENOUGH = {"score-arma": 0.5, "storm-ar": 1.0}
 _CANDIDATES = ("score-arma", "storm-ar", "periodic-log-ar", "periodic-ar", "log-arma")
 # The others can learn a short record by heart, which its few years cannot show in the checks.
@@ -106,7 +106,8 @@ def _best(record: FittingRecord) -> tuple[InflowModel, list[Check]]:
     A short record's figures depend on where its years are cut, so the misses of other cuts count.
     Where no candidate can be fitted, the first other kind that can be is taken.
     """
-    fits, refusals = [], []
+    fits: list[tuple[tuple[int, float], InflowModel, list[Check]]] = []
+    refusals = []
     years = min(years_known(flows, record.timeline) for flows in record.flows.T)
     preferred = _CANDIDATES if years >= FEWEST_YEARS else _SHORT_RECORD_CANDIDATES
     for kind in dict.fromkeys((*preferred, *_CANDIDATES, *_LAST_RESORT)):

@@ -38,7 +38,7 @@ _BORROWED_STEPS = 10
 _RIDGE_STEPS = 3
 
 # The most steps, and the most years, that are simulated for a point of the search and at its end.
-_SEARCH_SIZE, _FINAL_SIZE = (1_000_000, 3_000), (8_000_000, 20_000)
+SEARCH_SIZE, FINAL_SIZE = (300_000, 3_000), (2_000_000, 20_000)
 _MEAN_PRECISION, _MOST_MEAN_VALUES = 0.005, 120_000_000
 _PATH_YEARS = 40
 # A factor of e counts as this share of a check's tolerance. The price falls if a check stays close
@@ -163,7 +163,7 @@ class _Search:
     def misses(self, factors: Array) -> Array:
         """The miss of each check, for each cut of the years."""
         yearly, slow, *floods = factors
-        site, scores, peaks = self._simulated(yearly, slow, _SEARCH_SIZE)
+        site, scores, peaks = self._simulated(yearly, slow, SEARCH_SIZE)
         made = _flows(self._with_floods(site, peaks, *floods), scores, self.year).T.ravel()
         made += self.floor
         misses = []
@@ -175,7 +175,7 @@ class _Search:
 
     def finish(self, factors: Array) -> StormSite:
         """The site for these factors, from a longer simulation."""
-        site, scores, peaks = self._simulated(factors[0], factors[1], _FINAL_SIZE)
+        site, scores, peaks = self._simulated(factors[0], factors[1], FINAL_SIZE)
         site = self._with_floods(site, peaks, *factors[2:])
         # The table of the scores' quantiles is coarse. A small shift corrects the sampled mean.
         flows, shifted = (_flows(site, own, self.year) for own in (scores, scores + _SMALL_SHIFT))
