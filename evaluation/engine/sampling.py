@@ -1,24 +1,30 @@
 """Which episodes a run scores, and with what weights. `design_for` is where they are chosen.
 
-Plain episodes are those of successive seeds. Stratified ones come from a pool of successive seeds,
-by the method in statistics/designs.py. Its features are each episode's volume and peak flow, and
-the scores and losses of two quick operating rules, so no contender has a part in the choice.
+Plain episodes are those of successive seeds. The others come from a pool of successive seeds, by
+the methods in statistics/designs.py, and no contender has a part in the choice.
+
+By default (`automatic`), a survey of the pool tells how skewed scores can be. If that is g, a mean
+of n plain episodes has the skew g / sqrt(n). The smaller this is, the less has to be done: episodes
+are plain, or balanced with equal weights, or drawn from strata of floods and droughts and weighted.
+
+"stratified" episodes are always weighted. Their features come from a tuned rule, which is slower.
 """
 
-import math
 import operator
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from evaluation.engine.budget import LEAST_POOL, ROUNDS, Budget
-from evaluation.engine.rollout import Seeds, most_drawn, path_numbers, roll_out
+from evaluation.engine.rollout import Seeds, most_drawn, roll_out
+from evaluation.engine.survey import Survey, survey, work_of_an_episode
 from evaluation.engine.workers import Parcel, Pool, run_all, size_of
 from evaluation.results.scores import fit_count
-from evaluation.statistics.designs import Strata
+from evaluation.statistics.designs import Strata, balanced, standardised
 from evaluation.statistics.standings import MOST_SKEW
 from hydro_env.arrays import Array
 from hydro_env.case import Case
@@ -40,13 +46,15 @@ _STRATIFIED_EPISODES = range(12, 100_001)
 _USUAL_POOL, _LEAST_POOL_PER_EPISODE = 20_000, 10
 _POOL_WORK = 1e9  # the pool is smaller on a river where it would take more
 _POOL_TIME = 0.08  # of what is left of a budget
-_POOL_PER_EPISODE = 4  # in a budget; more episodes would hardly help, for the pool's own error
-_WORK_PER_ARC = 10  # of a grid: it takes about as long as so many of a step's results
+_POOL_PER_EPISODE = 4  # more episodes would hardly help, for the pool's own error
+_SURVEY_WORK = 5e7  # for the default's probes: under a second
+_SURVEYED_ANYWAY, _LEAST_PROBED = 5000, 32  # episodes, whose inflows cost far less than their play
+_FOR_A_HANDFUL = 0.2  # the share of that pool and work that tells whether to give intervals
+_PLAIN_SKEW = 0.1  # of a mean, up to which plain episodes will do
+_LEAST_SUPPORTED = 20  # episodes, for intervals where rare ones decide
 
 _QUICK_GENERATIONS, _BATCH, _WEIGHT_OF_INFLOWS = 8, 2048, 0.2
 _LOSSES = ["score_flood", "score_shortage", "score_limits"]
-_SKEW_EPISODES, _SKEW_WORK = 4000, 400_000_000
-_JUDGED = range(12, _SKEW_EPISODES // 4)  # smaller samples claim little; larger show their own skew
 
 
 def episode_seeds(case: Case, episodes: int | None, seed: int) -> range:
@@ -109,8 +117,9 @@ def _whole(name: str, value: Any) -> int:
 class Design:
     """Equally likely episodes. A policy plays the first ones, up to one of the rising `counts`."""
 
-    def __init__(self, first_seed: int, counts: Sequence[int]) -> None:
+    def __init__(self, first_seed: int, counts: Sequence[int], too_few: bool = False) -> None:
         self.first_seed, self.counts = first_seed, counts
+        self.too_few = too_few  # whether no interval can be supported
         self.looks = len(ROUNDS) if len(counts) > 1 else 1  # how often the run sees its scores
 
     def seeds(self, count: int) -> Seeds:
@@ -124,7 +133,8 @@ class Design:
         fits = fit_count(rows)
         columns = {n: np.tile(c, fits) for n, c in self._columns(len(rows) // fits).items()}
         columns["weight"] = columns["weight"] / fits
-        return rows.assign(**columns, **({"looks": self.looks} if self.looks > 1 else {}))
+        rows = rows.assign(**columns, **({"looks": self.looks} if self.looks > 1 else {}))
+        return rows.assign(too_few=True) if self.too_few else rows
 
     def first_weights(self, weights: Array, kept: int) -> Array:
         """Weights that make a sample of the first `kept` of some episodes."""
@@ -137,7 +147,7 @@ class Design:
 class DrawnDesign(Design):
     """Episodes with weights. Each count has one of the `samples`, which begins with the last.
 
-    A sample's row has an episode's `seed`, and its `weight`, `stratum` and `stratum_size`.
+    A sample's row has an episode's `seed`, its `weight`, and any `stratum` and `stratum_size`.
     """
 
     def __init__(self, counts: Sequence[int], samples: Iterator[pd.DataFrame]) -> None:
@@ -164,25 +174,42 @@ def design_for(
     launcher: Launcher, seeds: range, sampling: str, seed: int, budget: Budget | None = None
 ) -> Design:
     """For as many episodes as there are `seeds`; or, within a budget, for up to as many."""
-    count = len(seeds)
-    if sampling == "auto":
-        can_stratify = budget and not launcher.record and count in _STRATIFIED_EPISODES
-        sampling = "stratified" if can_stratify else "plain"
-    if sampling == "plain":
+    count, most = len(seeds), _STRATIFIED_EPISODES[-1]
+    if sampling == "plain" or launcher.record or not 1 < count <= most:
         return Design(seeds.start, rising_counts(launcher, count) if budget else [count])
-    features = Features(launcher, seed)
+    if sampling == "auto" and not (budget and count in _STRATIFIED_EPISODES):
+        size, played = survey_size(launcher.codec, count)
+        pool = range(seeds.start, seeds.start + size)
+        return automatic(survey(launcher, pool, played=played), pool.start, count, seed)
+    look = partial(survey, launcher) if sampling == "auto" else Features(launcher, seed).of
     if budget:
-        size = budget.choices.pool = budget.choices.pool or _pool_in_time(features, seeds, budget)
+        choices = budget.choices
+        size = choices.pool = choices.pool or _pool_in_time(look, seeds, budget)
         counts = rising_counts(launcher, min(count, size // _POOL_PER_EPISODE))
     else:
         size, counts = pool_size(launcher.codec, count), [count]
     pool = range(seeds.start, seeds.start + size)
-    return stratified(features.of(pool, budget.job.pool if budget else 1), pool.start, counts, seed)
+    found = look(pool, budget.job.pool if budget else 1)
+    strata = found.strata if isinstance(found, Survey) else Strata(found)
+    return stratified(strata, pool.start, counts, seed)
 
 
-def stratified(features: Array, first_seed: int, counts: Sequence[int], seed: int) -> Design:
-    """From a pool of successive seeds with these features."""
-    samples = Strata(features).samples(counts, np.random.default_rng([seed, counts[0]]))
+def automatic(found: Survey, first_seed: int, count: int, seed: int) -> Design:
+    """The default episodes, from a pool of successive seeds with this survey."""
+    skew = found.skew / count**0.5
+    if skew <= _PLAIN_SKEW or count not in _STRATIFIED_EPISODES:
+        return Design(first_seed, [count], too_few=skew > MOST_SKEW)
+    if skew > MOST_SKEW:
+        design = stratified(found.strata, first_seed, [count], seed)
+        design.too_few = count < _LEAST_SUPPORTED
+        return design
+    seeds = first_seed + balanced(found.features, count, np.random.default_rng([seed, count]))
+    return DrawnDesign([count], iter([pd.DataFrame({"seed": seeds, "weight": 1 / count})]))
+
+
+def stratified(strata: Strata, first_seed: int, counts: Sequence[int], seed: int) -> Design:
+    """From a pool of successive seeds with these strata."""
+    samples = strata.samples(counts, np.random.default_rng([seed, counts[0]]))
     seeded = (own.assign(seed=first_seed + own["place"]).drop(columns="place") for own in samples)
     return DrawnDesign(counts, seeded)
 
@@ -195,30 +222,33 @@ def rising_counts(launcher: Launcher, most: int) -> list[int]:
     return counts
 
 
+def survey_size(codec: Codec, episodes: int) -> tuple[int, int]:
+    """The default's pool in a run without a time budget, and how many of it the probes play."""
+    share = 1 if episodes in _STRATIFIED_EPISODES else _FOR_A_HANDFUL
+    affordable = max(int(share * _SURVEY_WORK / work_of_an_episode(codec)), _LEAST_PROBED)
+    drawn = int(share * min(_SURVEYED_ANYWAY, most_drawn(codec)))
+    usual = min(int(share * _USUAL_POOL), max(affordable, drawn))
+    size = max(usual, _POOL_PER_EPISODE * episodes)
+    return size, min(affordable * size // usual, size)
+
+
 def pool_size(codec: Codec, episodes: int) -> int:
-    """For a run without a time budget."""
-    affordable = int(_POOL_WORK / _work_of_an_episode(codec))
+    """That of "stratified" episodes, in a run without a time budget."""
+    affordable = int(_POOL_WORK / work_of_an_episode(codec))
     return max(min(_USUAL_POOL, affordable), _LEAST_POOL_PER_EPISODE * episodes)
 
 
-def _pool_in_time(features: "Features", seeds: range, budget: Budget) -> int:
-    features.of(range(seeds.start, seeds.start + 2))  # it loads or compiles code
+def _pool_in_time(look: Callable[[range], object], seeds: range, budget: Budget) -> int:
+    look(range(seeds.start, seeds.start + 2))  # it loads or compiles code
     began = time.perf_counter()
-    features.of(range(seeds.start, seeds.start + LEAST_POOL))
+    look(range(seeds.start, seeds.start + LEAST_POOL))
     rate = size_of(budget.job.pool) * LEAST_POOL / (time.perf_counter() - began)
     largest = _POOL_PER_EPISODE * max(len(seeds), MOST_IN_A_BUDGET)
     return max(min(int(_POOL_TIME * budget.left * rate), largest), LEAST_POOL)
 
 
-def _work_of_an_episode(codec: Codec) -> int:
-    """The numbers in its steps' results, and as many more as settling its grid is worth."""
-    dispatch = codec.simulator().dispatch
-    arcs = len(dispatch.tables.arcs) if dispatch else 0
-    return path_numbers(codec) + codec.timeline.steps * _WORK_PER_ARC * arcs
-
-
 class Features:
-    """The stratification features of a case's episodes.
+    """The features by which "stratified" episodes are chosen.
 
     Making it tunes a rule with this seed, but for a grid, whose rule is good from the start.
     """
@@ -235,7 +265,7 @@ class Features:
         shared = Parcel(self._launcher), Parcel(self._rules)
         size = int(np.clip(most_drawn(self._launcher.codec), 1, _BATCH))
         calls = [(*shared, seeds[start : start + size]) for start in range(0, len(seeds), size)]
-        features = _standardised(np.vstack(list(run_all(_features, calls, pool))))
+        features = standardised(np.vstack(list(run_all(_features, calls, pool))))
         features[:, :2] *= _WEIGHT_OF_INFLOWS
         return features
 
@@ -248,31 +278,3 @@ def _features(launcher: Launcher, rules: list[Policy], seeds: range) -> Array:
     features += [rows[_LOSSES].sum(axis=1) for rows in (better, plainer)]
     features += [better["score"], better["score"] - plainer["score"]]
     return np.column_stack(features)
-
-
-def _standardised(columns: Array) -> Array:
-    spreads = columns.std(0)
-    varies = spreads > 1e-9 * np.abs(columns).max(0)
-    return np.asarray((columns - columns.mean(0)) / np.where(varies, spreads, np.inf))
-
-
-def rare_episode_cautions(launcher: Launcher, first_seed: int, count: int) -> list[str]:
-    """Whether a plain sample is too small. A very long or large river is not judged.
-
-    A sample that holds no great flood cannot show that it lacks one. So a quick rule plays a few
-    thousand episodes. If its scores have the skew g, a mean of n of them has the skew g / sqrt(n).
-    """
-    codec = launcher.codec
-    played = min(_SKEW_EPISODES, most_drawn(codec), _SKEW_WORK // _work_of_an_episode(codec))
-    if count not in _JUDGED or played < 4 * count or launcher.record:
-        return []
-    rule, seeds = SOP(tune=False).fit(launcher.case), range(first_seed, first_seed + played)
-    scores = roll_out(launcher, "sop", rule, seeds).checked().rows["score"].to_numpy()
-    skew = np.mean(_standardised(scores) ** 3)
-    if (needed := (skew / MOST_SKEW) ** 2) <= count:
-        return []
-    return [
-        f"Rare episodes decide the scores on this case, and {count} plain ones are too few for "
-        "that skew: the intervals may be far too narrow. Use stratified sampling (--sampling "
-        f"stratified), or over {100 * math.ceil(needed / 100):,} episodes."
-    ]

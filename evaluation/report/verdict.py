@@ -77,7 +77,7 @@ def _standings(result: ComparisonResult, leads: dict[str, Scores]) -> Iterator[s
         yield f"Behind by more than {size}: {', '.join(behind)}."
     if undecided:
         yield f"Undecided, as the gap may be under or over {size}: {', '.join(undecided)}."
-    if not is_record and result.episode_count > 1:
+    if not (is_record or result.sample.too_few) and result.episode_count > 1:
         yield from _what_would_settle(undecided, 1 + len(leads), margin)
 
 
@@ -108,7 +108,9 @@ def _fits(result: ComparisonResult) -> str:
 
 
 def _skew(result: ComparisonResult, deciding: Scores) -> str:
-    if not is_too_skewed(deciding):
+    if deciding.sample.too_few:
+        return "Scores on this case are too skewed for so few episodes to give intervals: score 20."
+    if not (deciding.sample.is_plain and is_too_skewed(deciding)):  # strata hold the rare ones
         return ""
     text = "A few episodes decide this result, so the sample is too small for its skew"
     return f"{text}." if "year" in result.episodes else f"{text}: score more."

@@ -1,7 +1,7 @@
 """From the table `episodes` to the plain arrays of `statistics`.
 
 A policy's rows hold its episodes in order, once for each fit. Further columns say how they were
-drawn: `weight`, `stratum`, `stratum_size` and `looks`. The column `luck` is a control variate.
+drawn: `weight`, `stratum`, `stratum_size`, `looks` and `too_few`. `luck` is a control variate.
 """
 
 from dataclasses import replace
@@ -44,11 +44,12 @@ def sample_of(rows: pd.DataFrame) -> Sample:
         return Sample.plain(len(rows))
     weights = rows["weight"].to_numpy() / rows["weight"].sum()
     looks = int(rows["looks"].iloc[0]) if "looks" in rows else 1
+    too_few = "too_few" in rows and bool(rows["too_few"].eq(True).any())
     if "stratum" not in rows or rows["stratum"].isna().any():
-        return Sample(weights, np.zeros(len(rows), dtype=int), looks=looks)
+        return Sample(weights, np.zeros(len(rows), dtype=int), looks=looks, too_few=too_few)
     strata = rows["stratum"].to_numpy(int)
     sizes = np.bincount(strata, rows["stratum_size"]) / np.bincount(strata)
-    return Sample(weights, strata, float(sizes.sum()), looks)
+    return Sample(weights, strata, float(sizes.sum()), looks, too_few)
 
 
 def control_variate(rows: pd.DataFrame) -> Array:

@@ -35,8 +35,8 @@ def summarise(
     groups, rows = by_policy(episodes), []
     for name, own in groups.items():
         mean = (sample := sample_of(own)).mean
-        tails = sample.tail_values(by_fit(own, comparable_scores(own)), tail)
-        risk = Scores(tails, sample, is_continuous(own)).interval()
+        scores = Scores(by_fit(own, comparable_scores(own)), sample, is_continuous(own))
+        risk = scores.tail_interval(tail)
         row = {"policy": name, **mean_of(name, groups), "cvar": risk["mean"]}
         if oracle is not None:
             gap, low, high = scores_of(groups[oracle], less=own).interval().values()

@@ -6,7 +6,8 @@ s2 and third moments m3 (Cochran 1977, double sampling for stratification):
 
     mean     = sum W y
     variance = sum W**2 s2 / n  +  sum W (y - mean)**2 / M
-    skew     = sum W**3 m3 / n**2 / variance**1.5
+    third    = sum W**3 m3 / n**2 + 3 sum W**2 s2 (y - mean) / (n M) + sum W (y - mean)**3 / M**2
+    skew     = third / variance**1.5
 
 A few flood years make scores skewed. A sample that lacks them has both a high mean and a small
 spread, so Student's interval misses on one side. That side is lengthened by Hall's (1992)
@@ -34,7 +35,7 @@ interval is the one about the plain mean that holds 95% of that mixture.
 scripts/benchmark_sampling.py and scripts/interval_coverage.py measure how often these cover.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -49,6 +50,7 @@ from policies.core.simulation import CONFIDENCE, mean_interval
 Interval = dict[str, float]  # mean, ci_low and ci_high
 
 _ROUNDING = 1e-12
+_LEAST_IN_A_TAIL = 10  # episodes, for a CVaR to have an interval
 _PERSISTENCES, _PERSISTENT_SHARES = np.linspace(0, 0.95, 8), (0.4, 1.0)  # rho and share
 
 
@@ -63,6 +65,7 @@ class Sample:
     strata: Array  # numbered from 0
     pool: float = np.inf
     looks: int = 1
+    too_few: bool = False  # whether rare episodes, which so few would miss, can decide the means
 
     @classmethod
     def plain(cls, count: int) -> "Sample":
@@ -84,9 +87,9 @@ class Sample:
         return 1 - (1 - confidence) / self.looks / 2
 
     def interval(self, values: Any, confidence: float = CONFIDENCE) -> Interval:
-        """The mean and its interval, which one value alone does not have."""
+        """The mean and its interval, which one value alone does not have, nor `too_few`."""
         mean = self.mean(values)
-        if len(self.weights) < 2:
+        if len(self.weights) < 2 or self.too_few:
             return {"mean": mean, "ci_low": np.nan, "ci_high": np.nan}
         error, skew, freedom = self.uncertainty(values)
         student = float(stdtrit(freedom, self.level(confidence)))
@@ -107,10 +110,12 @@ class Sample:
         deviations = values - means[self.strata]
         squares, cubes = (np.bincount(self.strata, deviations**power) for power in (2, 3))
         within = shares**2 * squares / (counts - 1) / counts
-        variance = within.sum() + shares @ (means - shares @ means) ** 2 / self.pool
+        apart = means - shares @ means
+        variance = within.sum() + shares @ apart**2 / self.pool
         if not variance > (_ROUNDING * np.abs(values).max()) ** 2:
             return 0.0, 0.0, 1.0
         third = shares**3 @ (cubes / np.maximum((counts - 1) * (counts - 2), 1) / counts)
+        third += (3 * within @ apart + shares @ apart**3 / self.pool) / self.pool
         unsteadiness = ((within / variance) ** 2 / (counts - 1)).sum()
         freedom = 1 / max(unsteadiness, 1 / self.pool)
         return float(variance**0.5), float(third / variance**1.5), float(freedom)
@@ -170,6 +175,12 @@ class Scores:
             return of_episodes
         of_fits = self.interval_over_fits(confidence)
         return widened(of_fits, of_episodes) if self.count > 1 else of_fits
+
+    def tail_interval(self, tail: float) -> Interval:
+        """The CVaR, which has an interval only if enough episodes are expected in that tail."""
+        found = replace(self, values=self.sample.tail_values(self.values, tail)).interval()
+        is_supported = round(self.count * tail, 9) >= _LEAST_IN_A_TAIL
+        return found if is_supported else found | {"ci_low": np.nan, "ci_high": np.nan}
 
     def interval_over_fits(self, confidence: float) -> Interval:
         """Student's interval over the fits' means, as if the episodes were all that there are."""

@@ -36,11 +36,11 @@ def contenders():
 
 
 def compare(case=RIVER, named=None, episodes=12, **options):
-    options = {"bound": True, "workers": 1} | options
+    options = {"bound": True, "sampling": "plain", "workers": 1} | options
     return evaluation.compare(case, named or contenders(), episodes, **options)
 
 
-@pytest.mark.parametrize("sampling", ["plain", "stratified"])
+@pytest.mark.parametrize("sampling", ["auto", "stratified"])
 def test_the_interval_holds_the_true_gap_to_a_known_optimum(sampling):
     case, rule = textbook("first-steps"), policies.SOP(generations=1)
     result = compare(case, {"sop": rule, "sddp": policies.SDDP()}, 40, sampling=sampling)
@@ -95,14 +95,15 @@ def test_an_interrupted_certificate_resumes_and_workers_change_nothing(tmp_path,
 
 
 def test_a_budget_records_the_certificates_share_for_a_repeat(tmp_path):
-    first = compare(named={"sop": quick("sop")}, episodes=20, minutes=5, out=tmp_path / "a")
+    options = {"episodes": 20, "sampling": "auto"}
+    first = compare(named={"sop": quick("sop")}, minutes=5, out=tmp_path / "a", **options)
     record = json.loads((file := tmp_path / "a/run.json").read_text())
     assert record["choices"]["bound_episodes"] == 20 and first.summary[list(GAPS)].notna().all(
         axis=None
     )
     record["choices"] |= {"bound_episodes": 16, "bound_effort": 0.0}
     file.write_text(json.dumps(record))
-    again = compare(named={"sop": quick("sop")}, episodes=20, repeat=tmp_path / "a")
+    again = compare(named={"sop": quick("sop")}, repeat=tmp_path / "a", **options)
     assert again.episodes["optimum_bound"].count() == 16
     assert "The certificate comes from 16 episodes, by perfect information." in again.notes
     assert any("certificate's fit was cut to 0%" in note for note in again.notes)
@@ -126,7 +127,8 @@ def test_a_failed_policy_or_a_lone_oracle_does_not_stop_it():
 
 def test_an_experiment_takes_it():
     tables = {"cases": "firm-energy", "policies": "random", "episodes": 3, "bound": True}
-    result = evaluation.run_experiment(tables | {"changes": {"calendar.steps": 3}}, workers=1)
+    tables |= {"sampling": "plain", "changes": {"calendar.steps": 3}}
+    result = evaluation.run_experiment(tables, workers=1)
     case = hydro_env.load_case("firm-energy", {"calendar.steps": 3})
     alone = compare(case, ["random"], 3)
     expected = alone.summary.set_index("policy").loc["random", list(GAPS)]

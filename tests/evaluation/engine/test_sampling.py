@@ -12,7 +12,7 @@ import evaluation
 import hydro_env
 import policies
 from evaluation.engine.rollout import roll_out
-from evaluation.engine.sampling import Features, rare_episode_cautions
+from evaluation.engine.sampling import Features
 from evaluation.results.scores import sample_of
 from evaluation.statistics.designs import Strata
 from evaluation.store.checkpoints import Checkpoints
@@ -126,22 +126,6 @@ def test_on_a_grid_the_features_tell_which_episodes_lose_load():
     rule = policies.SOP(tune=False).fit(launcher.case)
     lost = roll_out(launcher, "sop", rule, seeds, 0).rows["score_shortage"]
     assert np.corrcoef(Features(launcher, 0).of(seeds)[:, 2], lost)[0, 1] > 0.9
-
-
-def test_droughts_are_rare_episodes_on_a_grid():
-    drier = hydro_env.load_case("quebec", {"inflows.model.scale": 0.93})
-    (caution,) = rare_episode_cautions(Launcher(drier), 0, 12)
-    assert "Rare episodes decide" in caution
-
-
-def test_a_plain_sample_is_called_too_small_even_if_it_has_met_no_flood(small_pool):
-    lake = {"reservoirs.lake.capacity_hm3": 300, "reservoirs.lake.flood.damage": [1e5]}
-    case = FLOODS.replace(lake | {"outlets.dam.limits.max_m3s": 50})
-    result = stratified(case, episodes=20, sampling="plain")
-    assert not result.episodes["flood_hm3"].any()
-    assert "20 plain ones are too few for that skew" in result.cautions[0]
-    assert not stratified(case, episodes=20).cautions
-    assert not stratified(one_lake(), episodes=20, sampling="plain").cautions
 
 
 def test_what_cannot_be_stratified():

@@ -21,6 +21,23 @@ def test_intervals_cover_a_skewed_mean_and_its_tail_risk():
     assert coverage(sample.interval, tails, worst_tenth) > 0.88
 
 
+@pytest.mark.parametrize(("count", "tail"), [(100, 0.1), (200, 0.05), (20, 0.5)])
+def test_a_tail_has_an_interval_only_from_ten_episodes(count, tail):
+    scores = np.random.default_rng(1).standard_normal((1, count))
+    enough = Scores(scores, Sample.plain(count)).tail_interval(tail)
+    assert enough["ci_low"] < enough["mean"] < enough["ci_high"]
+    assert enough["mean"] == pytest.approx(np.sort(scores[0])[:10].mean())
+    fewer = Scores(scores[:, 1:], Sample.plain(count - 1)).tail_interval(tail)
+    assert np.isnan([*fewer.values()]).tolist() == [False, True, True]
+
+
+def test_a_pool_that_is_scored_whole_has_the_skew_of_a_plain_sample():
+    losses = np.sort(np.random.default_rng(2).lognormal(0, 1, 4000))
+    whole = Sample(np.full(4000, 1 / 4000), np.arange(4000) // 500, pool=4000)
+    expected = Sample.plain(4000).uncertainty(losses)[:2]
+    assert whole.uncertainty(losses)[:2] == pytest.approx(expected, rel=0.01)
+
+
 def test_the_long_side_of_a_few_years_ends_at_the_worst_one():
     years = np.array([155, 250, 340, 360, 380, 390, 400, 400, 410, 415])
     assert Sample.plain(10).interval(years)["ci_low"] == pytest.approx(155)
