@@ -6,7 +6,7 @@ from hydro_env.arrays import Array
 from hydro_env.timeline import Timeline
 from policies.core.base import BatchPolicy
 from policies.core.settings import with_settings
-from policies.rules.operating_rule import mean_settings
+from policies.rules.extension import mean_settings
 
 
 @with_settings

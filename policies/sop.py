@@ -14,6 +14,8 @@ class SOP(OperatingRule):
             By default it is "curves" with price thresholds where the price varies, and with the
             large lakes drawn down together where there is a grid.
         tune: Whether to tune the rule on sampled inflows. The next three are then only the start.
+            Tuning keeps the untuned rule unless it surely beats it, and by default it must beat a
+            constant release too.
         release: The target, as a multiple of the mean flow or of the contract's flow.
         hedging: The share of live storage below which the target is cut.
         rule_curves_hm3: Given rule curves by reservoir, written like any schedule of a case.

@@ -67,6 +67,25 @@ def flood_river():
     )
 
 
+def rare_flood_river(seed):
+    """A lake whose flood comes in one step of 300 to 10,000, and may cost more than all else."""
+    number = np.random.default_rng(seed).uniform
+    chance, flood = 10 ** -number(2.5, 4), number(100, 250)
+    odds = [[(1 - chance) / 2, (1 - chance) / 2, chance]]
+    model = {"kind": "outcomes", "sites": {"a": [[4, 16, flood]]}, "probabilities": odds}
+    damage = {"volume_hm3": [1], "damage": [10 ** number(0, 1.5) / chance]}
+    return one_lake(
+        {
+            "calendar.steps": 8,
+            "calendar.timing": ("decision-first", "inflow-first")[seed % 2],
+            "inflows": {"shares": {"a": {"lake": 1}}, "model": model},
+            "reservoirs.lake": {"capacity_hm3": 100, "initial_hm3": 50, "flood": damage},
+            "reservoirs.lake.final_value_per_hm3": number(250, 450),
+            "outlets.dam.spillway_m3s": 10,
+        }
+    )
+
+
 def spell_river(changes=None):
     """One lake and a supply for 24 steps, whose inflows remember wet and dry spells."""
     site = {"log_mean": 2.2, "log_spread": 0.5, "ar": [0.15, 0.3, 0.45], "noise": 0.55}

@@ -35,6 +35,7 @@ from hydro_env.uncertainty.empirical import Record
 from hydro_env.uncertainty.noise import keys_of
 from policies import SOP, Policy
 from policies.core.fitting import listening
+from policies.rules.operating_rule import BrieflyTunedRule
 
 Sampling = Literal["auto", "plain", "stratified"]
 DEFAULT_SAMPLING: Sampling = "auto"
@@ -254,7 +255,10 @@ class Features:
     """
 
     def __init__(self, launcher: Launcher, seed: int) -> None:
-        rules = SOP(generations=_QUICK_GENERATIONS), SOP(tune=False)
+        rules: tuple[Policy, Policy] = (
+            BrieflyTunedRule(tune=True, generations=_QUICK_GENERATIONS),
+            SOP(tune=False),
+        )
         if launcher.case.grid:
             rules = SOP(tune=False), SOP(rule="curves", tune=False)
         with listening(lambda share: None):

@@ -22,13 +22,18 @@ _PER_STRATUM = 32  # draws, among which an equally likely future is the median
 
 
 class WetYears:
-    """A pool of fitting episodes, of at most `size`, to draw weighted samples from."""
+    """A pool of fitting episodes, of at most `size`, to draw weighted samples from.
 
-    def __init__(self, process: Process, seed: int, size: int = _POOL) -> None:
+    With `droughts`, the driest episodes are favoured as well.
+    """
+
+    def __init__(
+        self, process: Process, seed: int, size: int = _POOL, droughts: bool = False
+    ) -> None:
         numbers = (process.timeline.steps + 1) * max(process.sites + process.state_size, 1)
         keys = fitting_keys(seed, min(size, max(_MOST_NUMBERS // numbers, 100)))
         batches = np.array_split(keys, len(keys) // max(_NUMBERS_AT_ONCE // numbers, 1) + 1)
-        features = np.hstack([_peak_and_volume(process, batch) for batch in batches if len(batch)])
+        features = np.hstack([_extremes(process, own, droughts) for own in batches if len(own)])
         ranks = np.argsort(np.argsort(-features, kind="stable"))
         by_rank = (1 / (ranks + 1 + _ALIKE * len(keys))).sum(0)
         chances = _PLAIN_SHARE / len(keys) + (1 - _PLAIN_SHARE) * by_rank / by_rank.sum()
@@ -43,9 +48,14 @@ class WetYears:
         return self._keys[chosen], 1 / (len(self._keys) * self._chances[chosen] * count)
 
 
-def _peak_and_volume(process: Process, keys: Array) -> Array:
+def _extremes(process: Process, keys: Array, droughts: bool) -> Array:
     totals = process.draw(keys)[0][1:].sum(1)
-    return np.array([totals.max(0), totals.sum(0)])
+    return np.array([totals.max(0), totals.sum(0), *([deficits(totals)] if droughts else [])])
+
+
+def deficits(flows: Array) -> Array:
+    """How far each episode's sum ever falls behind the mean one, for flows (steps, episodes)."""
+    return np.asarray(-(flows - flows.mean(1, keepdims=True)).cumsum(0).min(0))
 
 
 def wet_strata(size: int, count: int) -> list[Array]:

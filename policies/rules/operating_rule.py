@@ -8,6 +8,8 @@ lake empties and the one below fills:
 
 Each segment of its power curve runs when the price, times the segment's share of the best
 efficiency, is above that. A pump runs when the price is below a threshold of the same form.
+
+Those of `extension.py` come last, if tuning has added them.
 """
 
 import math
@@ -27,12 +29,13 @@ from hydro_env.spec import unknown
 from hydro_env.timeline import YEAR_DAYS, Timeline
 from policies.core.base import BatchPolicy
 from policies.core.settings import with_settings
-from policies.rules.cascade import DRAWDOWN, HEDGING, RELEASE, RULE_CURVE, Cascade
+from policies.rules.cascade import DRAWDOWN, FLOOD_POOL, HEDGING, RELEASE, RULE_CURVE, Cascade
+from policies.rules.extension import KNOTS, Extension, is_needed
 from policies.rules.load import CarryOut, LoadFollower, is_large
-from policies.rules.tuning import GENERATIONS, tune
+from policies.rules.tuning import GENERATIONS, Tuning
 
-_KNOTS, _LARGEST_RELEASE = 6, 3.0
-_SIZE = RULE_CURVE + _KNOTS  # a reservoir's parameters: the kernel's, with knots for its rule curve
+_LARGEST_RELEASE = 3.0
+_SIZE = RULE_CURVE + KNOTS  # a reservoir's parameters: the kernel's, with knots for its rule curve
 _TUNED = {"plain": 1, "hedged": 2, "curves": _SIZE}
 _RESTARTS = 3  # of the search for thresholds, which has many local optima
 _NEAR, _FAR = 0.12, 0.25  # the search's first spread
@@ -49,6 +52,7 @@ class _Season(NamedTuple):
 
     cascade: Cascade
     follower: "Thresholds | LoadFollower | None"
+    usual_inflows: Array  # from the step before the first
     knot_places: Array
     given_curves: dict[int, Array]  # by reservoir, as shares of the live storage
 
@@ -65,17 +69,21 @@ class OperatingRule(BatchPolicy):
     generations: int = Field(default=GENERATIONS, ge=1)
 
     def prepare(self) -> None:
-        reservoirs, follower = self.case.reservoirs, self._follower
+        reservoirs = self.case.reservoirs
         for name in self.rule_curves_hm3.keys() - reservoirs.keys():
             raise ValueError(f"rule_curves_hm3: {unknown('reservoir', name, reservoirs)}")
         if self.rule_curves_hm3 and self.rule not in (None, "curves"):
             raise ValueError('rule_curves_hm3 needs rule="curves"')
-        parts = [*map(self._first_parameters, reservoirs), np.full(len(self.case.ponds), 0.9)]
-        if follower:
-            parts.append(follower.first_parameters(self.codec))
-        self.from_arrays({"parameters": np.concatenate(parts)})
+        self.from_arrays({"parameters": self._untuned()})
         if self.tune:
-            self._tune()
+            self._parameters: Array = self._tuned()
+
+    def _untuned(self) -> Array:
+        parts = [*map(self._first_parameters, self.case.reservoirs)]
+        parts.append(np.full(len(self.case.ponds), 0.9))
+        if follower := self._follower:
+            parts.append(follower.first_parameters(self.codec))
+        return np.concatenate(parts)
 
     @property
     def _follower(self) -> "type[Thresholds | LoadFollower] | None":
@@ -89,7 +97,7 @@ class OperatingRule(BatchPolicy):
         return Thresholds if varies and any(_priced(self.case)) else None
 
     def _first_parameters(self, name: str) -> Array:
-        one = np.r_[self.release / _LARGEST_RELEASE, self.hedging, 0.5, 1.0, np.full(_KNOTS, 0.8)]
+        one = np.r_[self.release / _LARGEST_RELEASE, self.hedging, 0.5, 1.0, np.full(KNOTS, 0.8)]
         one[HEDGING] *= self.rule != "plain"
         one[DRAWDOWN] *= self.rule in (None, "curves")
         sells = self.codec.layout.turbines_of(name) and not self.case.market.contract
@@ -97,25 +105,72 @@ class OperatingRule(BatchPolicy):
             one[[RELEASE, DRAWDOWN]] = 0
         return one
 
-    def _tune(self) -> None:
-        names, follower = list(self.case.reservoirs), self._follower
-        # Reservoirs of one kind share a rule. Few episodes on a grid can settle only two rules.
-        kinds = [is_large(self.codec, n) if self.case.grid else k for k, n in enumerate(names)]
+    def _tuned(self) -> Array:
+        """Search, and go on unless the result surely beats the untuned and constant rules."""
+        codec, untuned, neutral = self.codec, self._parameters, Extension.neutral(self.codec)
+        tuning = Tuning(codec, self._requests, self.seed, self.generations)
+        rivals = [np.r_[untuned, *neutral]]
+        if self._has_free_form:
+            rivals.append(np.r_[untuned, *Extension.constant(codec)])
+        start = np.r_[untuned, *Extension.first(codec)] if is_needed(codec) else untuned
+        found = self._search(tuning, start)
+        finalists = [*rivals, np.r_[found, *neutral] if start is untuned else found]
+        best, is_sure = tuning.choose(finalists, len(rivals))
+        if is_sure and best == len(rivals) and not np.array_equal(found, start):
+            return found
+        # A wide search can stray from a narrow peak, such as a contract's flow, and never return.
+        wide = self._ties(_TUNED[self.rule or "curves"], with_bands=True)
+        near = np.where(np.arange(len(wide)) < self._size, wide, -1)
+        is_constant = 0 < best < len(rivals)
+        for ties, spread in [(near, _NEAR), (wide, _FAR)][is_constant:]:
+            before = finalists[best]
+            finalists.append(tuning.search(before, ties, self.generations, spread, weighted=True))
+            best, is_sure = tuning.choose(finalists, len(rivals))
+            if is_sure and best >= len(rivals) and not np.array_equal(finalists[best], before):
+                break
+        return finalists[best]
+
+    @property
+    def _has_free_form(self) -> bool:
+        """A form that was asked for gets no shifts and no bands, and so cannot be a constant."""
+        return not (self.rule or self.rule_curves_hm3)
+
+    def _search(self, tuning: Tuning, start: Array) -> Array:
+        follower, places = self._follower, np.arange(len(start))
         count = 0 if follower is LoadFollower else _TUNED[self.rule or "curves"]
-        own, places = np.arange(_SIZE), np.arange(len(self._parameters))
-        by_lake = np.where(own < count, np.array(kinds, int)[:, None] * _SIZE + own, -1).ravel()
-        ties = np.r_[by_lake, _SIZE + places[len(by_lake) :]]
-        rounds = [ties]
+        rounds = [ties := self._ties(count)[: len(start)]]
         if follower is Thresholds:  # among all the others, the thresholds would be lost
-            is_threshold = places >= len(by_lake) + len(self.case.ponds)
+            first = len(self.case.reservoirs) * _SIZE + len(self.case.ponds)
+            is_threshold = (places >= first) & (places < self._size)
             rounds = [np.where(is_threshold, ties, -1)] * _RESTARTS
             rounds.append(np.where(is_threshold, -1, ties))
         # The rule for a load starts near its best, and has many small corrections to find.
         length, spread = (2, _NEAR) if follower is LoadFollower else (1, _FAR)
-        search = length * self.generations, spread
-        for done, moved in enumerate(rounds):
-            start, seed = self._parameters, self.seed + done * 2**32
-            self._parameters: Array = tune(self.codec, self._requests, start, moved, seed, *search)
+        is_extended = len(start) > self._size
+        for moved in rounds:
+            start = tuning.search(start, moved, length * self.generations, spread, is_extended)
+        return start
+
+    def _ties(self, count: int, with_bands: bool = False) -> Array:
+        """For `Tuning.search` of an extended rule, with `count` parameters of each reservoir."""
+        names, extension = list(self.case.reservoirs), Extension.neutral(self.codec)
+        # Reservoirs of one kind share a rule. Few episodes on a grid can settle only two rules.
+        kinds = [is_large(self.codec, n) if self.case.grid else k for k, n in enumerate(names)]
+        places = _SIZE + np.arange(self._size + sum(map(len, extension)))
+
+        def by_lake(size: int, moved: int, first: int) -> Array:
+            ties = first + np.array(kinds, int)[:, None] * size + np.arange(size)
+            return np.where(np.arange(size) < moved, ties, -1).ravel()
+
+        weights, _, bands = Extension.of(self.codec, places[self._size :])
+        is_free = self._has_free_form
+        return np.r_[
+            by_lake(_SIZE, count, 0),
+            places[len(names) * _SIZE : self._size],
+            np.where(self.case.calendar.sees_inflow, -1, weights),
+            by_lake(2 * KNOTS, 2 * KNOTS if is_free and count else 0, places[-1] + 1),
+            np.where(is_free and with_bands, bands, -1),
+        ]
 
     @property
     def depends_on_seed(self) -> bool:
@@ -129,13 +184,19 @@ class OperatingRule(BatchPolicy):
         layout = self.codec.layout
         quantities = {x.quantity for x in layout.state} | {x.quantity for x in layout.series}
         unread = ", ".join(sorted(quantities - _READS))
-        return [f"The operating rule ignores {unread}, so it may score low."] if unread else []
+        notes = [f"It ignores {unread}, so it may score below its best."] * bool(unread)
+        if np.array_equal(self._parameters[self._size :], np.r_[*Extension.constant(self.codec)]):
+            notes.append(
+                "It releases the mean flow, as tuning found no rule that is surely better."
+            )
+        return notes
 
     def to_arrays(self) -> dict[str, Array]:
         return {"parameters": self._parameters}
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
         self._parameters = arrays["parameters"]
+        self._size = len(self._untuned())  # any further parameters are an extension's
         self._seasons: dict[Timeline, _Season] = {}
 
     def _decide(
@@ -157,43 +218,60 @@ class OperatingRule(BatchPolicy):
         if timeline not in self._seasons:
             self._seasons[timeline] = self._season(timeline)
         season, lakes = self._seasons[timeline], len(self.case.reservoirs)
-        own, ponds, others = np.split(parameters, np.cumsum([lakes * _SIZE, len(self.case.ponds)]))
+        ends = [lakes * _SIZE, lakes * _SIZE + len(self.case.ponds), self._size]
+        own, ponds, others, further = np.split(parameters, ends)
         own = own.reshape(lakes, _SIZE, parameters.shape[1])
-        levels, knots = own[:, : RULE_CURVE + 1].copy(), own[:, RULE_CURVE:]
+        levels, place = own[:, : RULE_CURVE + 1].copy(), season.knot_places[step]
+        inflows = expected = realisation[:, self.codec.layout.inflows]
+        if extension := Extension.of(self.codec, further) if len(further) else None:
+            shifts = _between(extension.shifts.reshape(lakes, 2, KNOTS, own.shape[2]), place) - 0.5
+            for level, shift in zip((RELEASE, FLOOD_POOL), shifts.swapaxes(0, 1), strict=True):
+                (levels[:, level] + shift).clip(0, 1, out=levels[:, level])
+            if not self.case.calendar.sees_inflow:
+                expected = extension.expected(inflows, *season.usual_inflows[step : step + 2])
         levels[:, RELEASE] *= _LARGEST_RELEASE
         levels[:, DRAWDOWN] **= 2
-        knot, onward = int(season.knot_places[step]), season.knot_places[step] % 1
-        before, after = knots[:, knot], knots[:, (knot + 1) % _KNOTS]
-        levels[:, RULE_CURVE] = before * (1 - onward) + after * onward
+        levels[:, RULE_CURVE] = _between(own[:, RULE_CURVE:], place)
         for lake, curve in season.given_curves.items():
             levels[lake, RULE_CURVE] = curve[step]
-        inflows = realisation[:, self.codec.layout.inflows]
-        carry_out = partial(season.cascade.decide, step, river, inflows, levels, ponds)
+        carry_out = partial(season.cascade.decide, step, river, expected, levels, ponds)
         if season.follower:
-            return season.follower.settings(step, river, inflows, others, carry_out)
-        return carry_out({})[0]
+            settings = season.follower.settings(step, river, inflows, others, carry_out)
+        else:
+            settings = carry_out({})[0]
+        return extension.banded(self.codec, settings) if extension else settings
 
     def _season(self, timeline: Timeline) -> _Season:
         """Knots span the case's season, or go round the year where an episode is longer."""
         own, given = self.codec.timeline, {}
         days = (timeline.season[:, 0] - own.season[0, 0]) % YEAR_DAYS
         if (length := own.steps * own.step.days) > YEAR_DAYS + 1:
-            places = days / YEAR_DAYS * _KNOTS
+            places = days / YEAR_DAYS * KNOTS
         else:
-            places = np.minimum(days / length, 1) * (_KNOTS - 1)
+            places = np.minimum(days / length, 1) * (KNOTS - 1)
         for row, (name, lake) in enumerate(self.case.reservoirs.items()):
             if name in self.rule_curves_hm3:
                 live = lake.capacity_hm3 - lake.minimum_hm3
                 given[row] = (self.rule_curves_hm3[name].on(timeline) - lake.minimum_hm3) / live
         follower = self._follower(self.codec, timeline) if self._follower else None
-        return _Season(Cascade(self.codec, timeline), follower, places, given)
+        usual = self.case.process(timeline).usual_flows[:, self.codec.layout.inflows]
+        return _Season(Cascade(self.codec, timeline), follower, usual, places, given)
 
 
-def mean_settings(codec: Codec) -> Array:
-    """Each control's mean flow, as far as its works can pass that, and half of each pond."""
-    (_, typical, largest), holds_a_level = codec.action_scale, codec.layout.target_outlets
-    flows = np.minimum([codec.mean_flows_m3s[name] for name in codec.controls], largest)
-    return np.where([name in holds_a_level for name in codec.controls], typical, flows)
+class BrieflyTunedRule(OperatingRule):
+    """One search, with no extension. Stored runs draw their strata by it, so it must not change."""
+
+    def _tuned(self) -> Array:
+        tuning = Tuning(self.codec, self._requests, self.seed, self.generations)
+        return self._search(tuning, self._parameters)
+
+
+def _between(knots: Array, place: float) -> Array:
+    """The value at a place along knots (..., KNOTS, episodes), which go round."""
+    knot, onward = int(place), place % 1
+    return np.asarray(
+        knots[..., knot, :] * (1 - onward) + knots[..., (knot + 1) % KNOTS, :] * onward
+    )
 
 
 def _priced(case: Case) -> tuple[list[str], list[str]]:

@@ -1,32 +1,42 @@
 """Tuning parameters by simulation, with the evolution strategy CMA-ES.
 
 Each generation meets fresh episodes, the same for all its members, and plays them as one batch.
+A search on plain episodes all but ignores rare floods, so finalists meet weighted ones.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.fitting import reporting
-from policies.core.sampling import one_per_stratum
+from policies.core.sampling import WetYears, deficits, one_per_stratum
 
+_Batch = TypeVar("_Batch")
 GENERATIONS = 60  # of a rule's usual tuning
 _MOST_CORRELATED = 1500  # parameters: beyond, their full covariance takes most time and memory
 # The population, and the episodes of a generation and of the final check. A grid's step costs
 # far more than a river's, so its fewer episodes are chosen from strata.
 _EFFORT, _EFFORT_ON_A_GRID = (20, 96, 1024), (14, 20, 96)
-_DRAWN_FOR_EACH = 16
+_DRAWN_FOR_EACH, _MOST_WEIGHTED = 16, 56  # weighted episodes are stratified, so fewer serve
 _LAST_LEADERS = 6  # of as many generations, which meet the start and the mean in the final check
+# For each generation: the pool that holds the rare episodes, and those that choose among finalists.
+_POOLED, _JUDGING, _JUDGING_ON_A_GRID = 800, 32, 4
+_FEWEST_GENERATIONS, _MOST_POOLED_STEPS = 8, 10_000_000
+_STANDARD_ERRORS = 2.5  # by which a lead is sure
 
 
 def evolve(
-    costs_of: Callable[[Array, Array], Array],
-    batches: Iterable[Array],
+    costs_of: Callable[[Array, _Batch], Array],
+    batches: Iterable[_Batch],
     first: Array,
     spread: float,
     population: int,
@@ -46,57 +56,105 @@ def evolve(
         yield search.mean.copy()
 
 
-def tune(
-    codec: Codec,
-    decide: Callable[[Array, Episodes], Array],
-    start: Array,
-    ties: Array,
-    seed: int,
-    generations: int,
-    spread: float,
-) -> Array:
-    """The parameters, from 0 to 1, with the best mean score, searched about `start` by `spread`.
+class Tuning:
+    """Searches for parameters from 0 to 1 with the best mean score, and choices among them.
 
-    `decide` gives the requests, from a column of parameters for each episode. Parameters with the
-    same number in `ties` move as one, and those with -1 stay as they are. On yet other episodes,
-    the result must beat the start.
+    `decide` gives the requests, from a column of parameters for each episode.
     """
-    launcher, free, leaders = Launcher(codec.case), ties >= 0, []
-    _, leading, places = np.unique(ties[free], return_index=True, return_inverse=True)
-    population, episodes, checked = _EFFORT_ON_A_GRID if codec.case.grid else _EFFORT
-    spare = _DRAWN_FOR_EACH if codec.case.grid else 1
-    keys = fitting_keys(seed, spare * (generations * episodes + checked))
-    batches, final_keys = np.split(keys[: -spare * checked], generations), keys[-spare * checked :]
 
-    def complete(points: Array) -> Array:
-        candidates = np.tile(start, (len(points), 1))
-        candidates[:, free] = np.clip(points[:, places], 0, 1)
-        return candidates
+    def __init__(
+        self, codec: Codec, decide: Callable[[Array, Episodes], Array], seed: int, generations: int
+    ) -> None:
+        self._codec, self._decide, self._launcher = codec, decide, Launcher(codec.case)
+        self._seeds = itertools.count(seed, 2**32)
+        self._effort = min(max(generations, _FEWEST_GENERATIONS), GENERATIONS)
 
-    def mean_scores(candidates: Array, keys: Array) -> Array:
-        (group,), chosen, weights = launcher.launch(keys), np.arange(len(keys)), None
-        if codec.case.grid:  # its few episodes must hold the droughts, which cost most
-            totals = group.realisations[:, codec.layout.inflows].sum(1)
-            deficits = -(totals - totals.mean(1, keepdims=True)).cumsum(0).min(0)
-            chosen, weights = one_per_stratum(deficits, len(keys) // spare)
-        parameters = np.repeat(candidates.T, len(chosen), axis=1)
-        group = group.select(np.tile(chosen, len(candidates)))
-        scores = group.scores(lambda episodes: decide(parameters, episodes))
-        return np.asarray(np.average(scores.reshape(len(candidates), -1), 1, weights))
+    def search(
+        self, start: Array, ties: Array, generations: int, spread: float, weighted: bool
+    ) -> Array:
+        """The best found about `start`, by `spread`. On yet other episodes, it must beat the start.
 
-    def costs_of(points: Array, keys: Array) -> Array:
-        scores = mean_scores(complete(points), keys)
-        leaders.append(points[scores.argmax()])
-        outside = ((points - np.clip(points, 0, 1)) ** 2).sum(1)
-        spread_of_scores = np.subtract(*np.quantile(scores, [0.75, 0.25])) or 1.0
-        return np.asarray(outside * spread_of_scores - scores)
+        Parameters with the same number in `ties` move as one, and those with -1 stay as they are.
+        `weighted` episodes hold more floods and droughts than their share.
+        """
+        seed, free, leaders = next(self._seeds), ties >= 0, []
+        if not free.any():
+            return start
+        _, leading, places = np.unique(ties[free], return_index=True, return_inverse=True)
+        population, episodes, checked = _EFFORT_ON_A_GRID if self._codec.case.grid else _EFFORT
+        episodes = min(episodes, _MOST_WEIGHTED) if weighted else episodes
+        check_memory(generations * episodes, f"{generations:,} generations")
+        counts = [*[episodes] * generations, checked]
+        samples = self._weighted(counts, seed) if weighted else self._plain(counts, seed)
 
-    # CMA-ES needs two dimensions; a lone parameter gets an idle companion.
-    first = np.resize(np.clip(start[free][leading], 0.02, 0.98), max(len(leading), 2))
-    means = []
-    with reporting("tuning SOP") as report:
-        for mean in evolve(costs_of, batches, first, spread, population, seed):
-            means.append(mean)
-            report(len(means) / generations)
-    finalists = np.vstack([start, complete(np.array([means[-1], *leaders[-_LAST_LEADERS:]]))])
-    return np.asarray(finalists[mean_scores(finalists, final_keys).argmax()])
+        def complete(points: Array) -> Array:
+            candidates = np.tile(start, (len(points), 1))
+            candidates[:, free] = np.clip(points[:, places], 0, 1)
+            return candidates
+
+        def mean_scores(candidates: Array) -> Array:
+            group, weights = next(samples)
+            return np.asarray(np.average(self._scores(candidates, group), 1, weights))
+
+        def costs_of(points: Array, _: int) -> Array:
+            scores = mean_scores(complete(points))
+            leaders.append(points[scores.argmax()])
+            outside = ((points - np.clip(points, 0, 1)) ** 2).sum(1)
+            spread_of_scores = np.subtract(*np.quantile(scores, [0.75, 0.25])) or 1.0
+            return np.asarray(outside * spread_of_scores - scores)
+
+        # CMA-ES needs two dimensions; a lone parameter gets an idle companion.
+        first = np.resize(np.clip(start[free][leading], 0.02, 0.98), max(len(leading), 2))
+        means = []
+        with reporting("tuning SOP") as report:
+            for mean in evolve(costs_of, range(generations), first, spread, population, seed):
+                means.append(mean)
+                report(len(means) / generations)
+        finalists = np.vstack([start, complete(np.array([means[-1], *leaders[-_LAST_LEADERS:]]))])
+        return np.asarray(finalists[mean_scores(finalists).argmax()])
+
+    def choose(self, finalists: list[Array], rivals: int) -> tuple[int, bool]:
+        """The best of those that surely lose to none of the first `rivals`, and whether one does.
+
+        Failing that, it is the one that may lose least. Of equals, it is the last.
+        """
+        count = self._effort * (_JUDGING_ON_A_GRID if self._codec.case.grid else _JUDGING)
+        group, weights = next(self._weighted([count], next(self._seeds)))
+        scores = self._scores(np.array(finalists), group)
+        leads = scores[:, None] - scores[:rivals]
+        means = np.average(leads, 2, weights)
+        errors = np.sqrt((leads - means[..., None]) ** 2 @ weights**2)
+        least = np.minimum(means - _STANDARD_ERRORS * errors, 0).min(1)
+        best = np.lexsort([means[:, 0], least])[-1]
+        return int(best), bool(least[best] == 0)
+
+    def _scores(self, candidates: Array, group: Episodes) -> Array:
+        """Of shape (candidates, episodes)."""
+        count = len(group.members)
+        parameters = np.repeat(candidates.T, count, axis=1)
+        group = group.select(np.tile(np.arange(count), len(candidates)))
+        return group.scores(lambda now: self._decide(parameters, now)).reshape(-1, count)
+
+    def _plain(self, counts: list[int], seed: int) -> Iterator[tuple[Episodes, Array | None]]:
+        """Fresh samples of these sizes, with their weights if those differ."""
+        spare = _DRAWN_FOR_EACH if self._codec.case.grid else 1
+        for keys in np.split(
+            fitting_keys(seed, spare * sum(counts)), spare * np.cumsum(counts)[:-1]
+        ):
+            (group,), weights = self._launcher.launch(keys), None
+            if self._codec.case.grid:  # its few episodes must hold the droughts, which cost most
+                totals = group.realisations[:, self._codec.layout.inflows].sum(1)
+                chosen, weights = one_per_stratum(deficits(totals), len(keys) // spare)
+                group = group.select(chosen)
+            yield group, weights
+
+    def _weighted(self, counts: list[int], seed: int) -> Iterator[tuple[Episodes, Array]]:
+        random = np.random.default_rng(seed)
+        for count in counts:
+            keys, weights = self._pool.sample(count, random)
+            yield self._launcher.launch(keys)[0], weights
+
+    @cached_property
+    def _pool(self) -> WetYears:
+        size = min(_POOLED * self._effort, _MOST_POOLED_STEPS // self._codec.timeline.steps)
+        return WetYears(self._codec.case.process(), next(self._seeds), size, droughts=True)

@@ -1,0 +1,93 @@
+"""Further parameters of the operating rule, which tuning adds on a river that needs them.
+
+The rule decides as if the latest inflow would come again. Where a step is long and the decision
+comes first, that is far off: after the month of the flood, it would empty the lake for a flood that
+is over. So three `weights` make the inflow that it expects
+
+    a * latest + b * usual + c * usual * latest / (what was usual in the latest step)
+
+Where the lakes cannot even out the seasons, no one target serves all year. So `shifts` move each
+reservoir's target and flood pool by the season, at the knots of its rule curve.
+
+Last, `bands` hold each control's setting between a least and a most. The least wins, so the
+extended rule includes every constant release.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.simulator.codec import Codec
+from hydro_env.uncertainty.noise import fitting_keys
+
+KNOTS = 6
+_LARGEST_WEIGHT, _LARGEST_RATIO = 2.0, 4.0
+_AS_LATEST, _BY_SEASON = np.array([1, 0, 0]), np.array([0, 0.3, 0.2])  # a, b and c
+_SAMPLED, _LARGE_ERROR = 100, 0.03  # episodes; a share of the live storage
+
+
+class Extension(NamedTuple):
+    """Parameters from 0 to 1. To decide, each has a column for each episode, or one for all."""
+
+    weights: Array
+    shifts: Array  # by reservoir: the target's knots, and then the flood pool's
+    bands: Array  # every control's least action, and then every one's most
+
+    @classmethod
+    def neutral(cls, codec: Codec) -> Self:
+        """The one that leaves the rule as it is."""
+        shifts = np.full(2 * KNOTS * len(codec.case.reservoirs), 0.5)
+        return cls(_AS_LATEST / _LARGEST_WEIGHT, shifts, np.repeat([0.0, 1.0], len(codec.controls)))
+
+    @classmethod
+    def first(cls, codec: Codec) -> Self:
+        """Where a search starts. It is safer to expect too little, as what comes can be stored."""
+        return cls.neutral(codec)._replace(weights=_BY_SEASON / _LARGEST_WEIGHT)
+
+    @classmethod
+    def constant(cls, codec: Codec) -> Self:
+        """The one that makes the rule ask for `mean_settings`."""
+        actions = codec.to_action(mean_settings(codec)).astype(float)
+        return cls.first(codec)._replace(bands=np.tile((actions + 1) / 2, 2))
+
+    @classmethod
+    def of(cls, codec: Codec, parameters: Array) -> Self:
+        shifts, bands = len(_AS_LATEST), len(parameters) - 2 * len(codec.controls)
+        return cls(parameters[:shifts], parameters[shifts:bands], parameters[bands:])
+
+    def expected(self, latest: Array, usual_then: Array, usual_now: Array) -> Array:
+        """The step's inflows (episodes, sites)."""
+        a, b, c = _LARGEST_WEIGHT * self.weights[..., None]
+        ratio = (latest / np.where(usual_then > 0, usual_then, np.inf)).clip(0, _LARGEST_RATIO)
+        return np.asarray(a * latest + usual_now * (b + c * ratio))
+
+    def banded(self, codec: Codec, settings: Array) -> Array:
+        """Settings (episodes, controls)."""
+        low, high = self.bands.reshape(2, -1, self.bands.shape[1])
+        if not low.any() and (high == 1).all():
+            return settings
+        least, most = codec.from_action(2 * low.T - 1), codec.from_action(2 * high.T - 1)
+        return np.asarray(np.maximum(np.minimum(settings, most), least))
+
+
+def mean_settings(codec: Codec) -> Array:
+    """Each control's mean flow, as far as its works can pass that, and half of each pond."""
+    (_, typical, largest), holds_a_level = codec.action_scale, codec.layout.target_outlets
+    flows = np.minimum([codec.mean_flows_m3s[name] for name in codec.controls], largest)
+    return np.where([name in holds_a_level for name in codec.controls], typical, flows)
+
+
+def is_needed(codec: Codec) -> bool:
+    """Whether the seasons outweigh the lakes, or the latest inflow misses the next by much."""
+    case, tables, sites = codec.case, codec.simulator().tables, codec.layout.inflows
+    to_hm3 = tables.steps["hm3_per_m3s"]
+    live_hm3 = sum(lake.capacity_hm3 - lake.minimum_hm3 for lake in case.reservoirs.values())
+    usual = case.process().usual_flows[1:, sites].sum(1) + tables.nodes["inflow_m3s"].sum(1)
+    if np.ptp(np.cumsum((usual - np.average(usual, weights=to_hm3)) * to_hm3)) > live_hm3:
+        return True
+    if case.calendar.sees_inflow:
+        return False
+    flows = case.process().draw(fitting_keys(0, _SAMPLED))[0][:, sites].sum(1)
+    errors_hm3 = np.diff(flows, axis=0) * to_hm3[:, None]
+    return bool(np.sqrt(np.mean(errors_hm3**2)) > _LARGE_ERROR * live_hm3)
