@@ -10,11 +10,15 @@ _ALWAYS_ALLOWED_BYTES = 50e6  # so that small requests do not pay for asking the
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class TooLargeError(ValueError):
+    """A request would not fit in memory."""
+
+
 def check_memory(numbers: float, what: str, advice: str = "ask for fewer") -> None:
-    """Raise a ValueError if this many floating-point numbers would not fit in memory."""
+    """Raise a TooLargeError if this many floating-point numbers would not fit in memory."""
     needed = float(numbers) * _BYTES_PER_NUMBER
     if needed > _ALWAYS_ALLOWED_BYTES and needed > (free := free_bytes()):
-        raise ValueError(
+        raise TooLargeError(
             f"{what} would need {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are "
             f"available; {advice}"
         )

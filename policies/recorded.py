@@ -36,8 +36,8 @@ class Recorded(Clairvoyant):
     @property
     def notes(self) -> list[str]:
         return [
-            "the recorded releases served aims and rules of their day that the case does not "
-            "price, so this score does not judge the operators."
+            "It replays releases that served aims which the case does not price, so its score "
+            "does not judge the operators."
         ]
 
     def foresee(self, future: Future) -> None:

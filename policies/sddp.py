@@ -143,23 +143,23 @@ class SDDP(CutPolicy):
         notes = list(self._cuts.approximations)
         if model.plants:
             notes.append(
-                "its cuts are tangents at each visited head, and may cut too deep elsewhere"
+                "It approximates the head near the levels that it met in training."
                 if follows_the_head(self._cuts, model)
-                else "its cuts take the head as linear about the best plan for the mean inflows"
+                else "It approximates the head near the levels of an episode with mean inflows."
             )
         is_timid = self._decides_blindly and not self._cuts.asks_beyond_the_driest
         notes += [*spillway_notes(model), *[DECIDES_BLINDLY] * is_timid]
         is_certain = done.ci_low == done.ci_high
         if self._prices is not None and not is_certain:
             notes.append(
-                "its cuts cannot hold the rules of overflow, evaporation and the order of service, "
-                "and put prices in their place, so it may fall short of the best policy"
+                "It approximates overflow, evaporation and the order in which demands are served, "
+                "so it may score below its best."
             )
-        proven = f"; no policy can earn more than {done.bound:.6g}"
+        proven = f" No policy can earn more than {done.bound:.6g}."
         return [
             *notes,
-            f"after {len(done.bounds)} iterations ({done.stop_reason}), its mean score in fitting "
-            f"was {done.ci_low:.6g} to {done.ci_high:.6g}" + proven * (self.mean_bound is not None),
+            f"It trained for {len(done.bounds)} iterations ({done.stop_reason}), and then scored "
+            f"{done.ci_low:.6g} to {done.ci_high:.6g}." + proven * (self.mean_bound is not None),
         ]
 
     def to_arrays(self) -> dict[str, Array]:

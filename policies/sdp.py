@@ -20,6 +20,7 @@ from hydro_env.simulator.variables import IN_TRANSIT
 from hydro_env.uncertainty.empirical import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
+from policies.core.base import listed
 from policies.core.settings import with_settings
 from policies.core.simulation import mean_interval
 from policies.values.control_variate import control_variate
@@ -83,19 +84,22 @@ class SDP(TablePolicy):
         rule, notes = self._fitted, []
         river = rule.grid.river
         if left_out := [*river.left_out, *rule.chain.left_out]:
-            notes.append(f"its tables leave out {'; '.join(left_out)}.")
+            notes.append(f"It ignores {listed(left_out)}, so it may score below its best.")
         if self._small:
-            notes.append(f"it runs {' and '.join(self._small.names)} as ponds.")
+            notes.append(
+                f"It holds {listed(self._small.names)} at a fixed level, so it may score below "
+                "its best."
+            )
         held = [name for name in features(river.codec.layout) if name not in river.left_out]
         if held and min(rule.grid.shape) < _FEW_POINTS and not rule.grid.route:
             notes.append(
-                f"to hold {' and '.join(held)}, its grid has as few as {min(rule.grid.shape)} "
-                "points on an axis, so it may fall short of the optimum."
+                f"It models {listed(held)} on a coarse grid, with as few as "
+                f"{min(rule.grid.shape)} points on an axis, so it may score below its best."
             )
         if rule.plan:
             notes.append(
-                "its tables fall short of the best plan for the certain inflows, so it follows "
-                "that plan for as long as the river does."
+                "It follows the best plan for the known inflows for as long as it can, as that "
+                "plan earns more than its tables."
             )
         return notes
 

@@ -26,7 +26,7 @@ from hydro_env import Codec
 from hydro_env.schedule import Schedule
 from hydro_env.simulator.layout import Layout
 from hydro_env.timeline import parse_instant
-from policies.core.base import Clairvoyant
+from policies.core.base import Clairvoyant, notes_of
 
 
 def plan(
@@ -85,7 +85,7 @@ def plan(
     with RunFolder(out or f"plan-{now:%Y-%m-%d}", settings, overwrite).held() as folder:
         fit_in_place(river, named, seed)
         ahead = release_plan.look_ahead(chosen, episodes, legs, seed, count_workers(workers))
-        notes += [*assumed, *said, *on_the_end, *(f"{name}: {note}" for note in chosen.notes)]
+        notes += [*assumed, *said, *on_the_end, *notes_of(name, chosen)]
         page = _page(codec, name, ahead, notes)
         tables = {"releases": ahead.releases, "risks": ahead.risks}
         folder.write(tables, page.html(), {"notes": notes})

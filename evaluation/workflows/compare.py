@@ -25,7 +25,7 @@ from hydro_env.files import PathLike
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from policies import Oracle, Policy
-from policies.core.base import Clairvoyant
+from policies.core.base import Clairvoyant, notes_of
 
 _TABLES = ("summary", "episodes", "differences", "violations", "failures")
 _CONTROLLED = "The estimates use a control variate: each episode's `luck`, whose mean is zero."
@@ -216,7 +216,7 @@ def _notes(case: Case, played: Played, finished: dict[str, Policy], rows: pd.Dat
     if "luck" in rows:
         notes.remark(_CONTROLLED)
     notes.remark(*remarks_on_record(case, count), *(case.caveats or ()))
-    notes.remark(*(f"{name}: {note}" for name, own in finished.items() for note in own.notes))
+    notes.remark(*(note for name, own in finished.items() for note in notes_of(name, own)))
     return notes
 
 

@@ -123,7 +123,7 @@ class Expansion:
         allowed[:, 0] = True
         if (size := np.count_nonzero(allowed)) > MAX_COLUMNS:
             raise UnsuitableCaseError(
-                f"the rules would need {size:,} variables, over the limit of {MAX_COLUMNS:,}; "
+                f"adr's rules would need {size:,} variables, over the limit of {MAX_COLUMNS:,}; "
                 "give a `memory`, or fewer steps or breakpoints"
             )
         self._owners, chosen = np.nonzero(allowed)

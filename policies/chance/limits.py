@@ -61,7 +61,7 @@ def random_limits(
     size = max(len(storages) + len(inequalities), steps * periods.realisations.shape[1])
     if size > MAX_LIMITS:
         raise UnsuitableCaseError(
-            f"{size:,} random limits or inflows are over {MAX_LIMITS:,}; "
+            f"chance takes {MAX_LIMITS:,} random limits or inflows, and the case has {size:,}; "
             'use mode="rolling" with fewer `constrained_steps`'
         )
     is_not_violation, owed = np.ones(periods.width), np.zeros(0, dtype=int)

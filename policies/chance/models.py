@@ -46,7 +46,7 @@ class UnreachableLevelError(UnsuitableCaseError):
         claim = f"no {kind} schedule reaches the level {level:g}; the highest that one reaches"
         if not is_proven:
             claim = f"no {kind} schedule was found for the level {level:g}; the highest found"
-        super().__init__(f"{claim} is {np.floor(1e4 * highest) / 1e4:g}")
+        super().__init__(f"for chance, {claim} is {np.floor(1e4 * highest) / 1e4:g}")
         self.highest = highest
 
     def __reduce__(self) -> tuple[type, tuple[str]]:

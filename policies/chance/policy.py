@@ -19,7 +19,7 @@ from hydro_env.uncertainty.noise import fitting_keys
 from policies.chance.limits import SampledLimits, random_limits
 from policies.chance.models import Models, Outcome, UnreachableLevelError, hold_level
 from policies.chance.rectangle import Gaussian
-from policies.core.base import Policy
+from policies.core.base import Policy, listed
 from policies.core.settings import with_settings
 from policies.core.simulation import simulated_results
 from policies.model.big_m import falls_back, limit_rows
@@ -95,16 +95,16 @@ class Chance(RollingPolicy):
         notes = super().notes
         if not self._is_gaussian:
             notes.append(
-                "its inflows are taken as Gaussian to find a schedule, whose probability is then "
-                "counted on sampled inflows, and raised to the level if it is short"
+                "It plans as if inflows were Gaussian, and then makes its schedule safer until it "
+                "keeps the level on the real inflow model."
             )
         if self.left_to_prices and self.priced_limits is None:
             notes.append(
-                f"its level does not cover {', '.join(self.left_to_prices)}, which it pays to "
-                "break; priced_limits=[] covers every limit"
+                f"It leaves {listed(self.left_to_prices)} out of its guarantee, where a breach "
+                "costs less than avoiding it. priced_limits=[] covers every limit."
             )
         if self._fitted and self._fitted.outcome.stop_reason == "the iteration limit":
-            notes.append("its solve stopped at the iteration limit, before the gap was closed")
+            notes.append("It stopped at the iteration limit, so it may score below its best.")
         return notes
 
     def prepare(self) -> None:

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, cast
 
@@ -12,6 +12,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
+from hydro_env.memory import TooLargeError
 from hydro_env.migrations import as_first_format
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
@@ -48,8 +49,11 @@ class Policy(ABC):
         self._moved = self._same_season = None
         try:
             self.prepare()
-        except BaseException:
+        except BaseException as error:
             self._codec = None
+            if isinstance(error, TooLargeError):
+                name = name_of(self) or type(self).__name__
+                raise UnsuitableCaseError(f"for {name}, {error}") from None
             raise
         self.reset()
         self.fit_seconds = fit_clock() - began
@@ -165,6 +169,19 @@ class Policy(ABC):
                 return cast(Self, self._moved)
             self._same_season = timeline
         return self
+
+
+def notes_of(name: str, policy: Policy) -> list[str]:
+    """A policy's notes among those of others. One that begins with "It" gets the name instead."""
+    return [
+        f"{name} {note.removeprefix('It ')}" if note.startswith("It ") else f"{name}: {note}"
+        for note in policy.notes
+    ]
+
+
+def listed(words: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def moments(codec: Codec, batch: Array) -> Iterator[tuple[Any, int, Timeline]]:

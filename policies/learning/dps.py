@@ -62,7 +62,7 @@ class DPS(Learner):
         size = controls * (2 * (1 + inputs) + self.bases) + 2 * self.bases * inputs
         if size > MAX_PARAMETERS:
             raise UnsuitableCaseError(
-                f"its {size:,} weights are over the limit of {MAX_PARAMETERS:,}"
+                f"dps would need {size:,} weights, over the limit of {MAX_PARAMETERS:,}"
             )
         centres = np.random.default_rng(self.seed).normal(size=(self.bases, inputs))
         first = self._first_outputs(scaling["inputs"])

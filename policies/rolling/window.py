@@ -19,8 +19,8 @@ from policies.solvers.highs import Solver
 
 FIRST_PASSES = 3  # how often the head is linearised when there is no earlier plan to start from
 DECIDES_BLINDLY = (
-    "it decides before the inflow and asks only for what every outcome can deliver, although "
-    "asking for more can pay when a lake is nearly empty"
+    "It asks only for what the driest inflow can deliver, so it may score below its best when a "
+    "lake is nearly empty."
 )
 
 
@@ -120,7 +120,7 @@ def _model_of(codec: Codec, outlook: Outlook) -> StageModel:
 def spillway_notes(model: StageModel) -> list[str]:
     """Where a linear planner may not find the best plan."""
     return [
-        f"the spillway curve of {name} is not concave, so it takes the gates' capacity from an "
-        "earlier plan, and may miss the best one"
+        f"It approximates the spillway curve of {name}, which is not concave, so it may score "
+        "below its best."
         for name in model.uneven_gates
     ]

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from hydro_env.arrays import Array, finite_array
+from policies.core.base import UnsuitableCaseError
 from policies.core.sampling import wet_strata
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _ALL = slice(None)
 
 def check_size(scenarios: int, steps: int) -> None:
     if scenarios * steps > MAX_SCENARIO_STEPS:
-        raise ValueError(
+        raise UnsuitableCaseError(
             f"a tree of {scenarios:,} scenarios and {steps:,} steps is over the limit of "
             f"{MAX_SCENARIO_STEPS:,} in all"
         )

@@ -77,8 +77,8 @@ class Lattice(ScoreChain):
         return lattice
 
     def _lost_in_time(self) -> list[str]:
-        kept = "two indices" if self.levels > 1 else "the latest flow"
-        return [f"the inflows' past, but for {kept}"] * (self._process.state_size > 2)
+        lost = "some of what earlier inflows foretell" if self.levels > 1 else "earlier inflows"
+        return [lost] * (self._process.state_size > 2)
 
     @cached_property
     def axes(self) -> Axes:

@@ -80,7 +80,7 @@ class Independent(MarkovChain):
 
     def __init__(self, choices: list[Choice], layout: Layout, classes: int) -> None:
         most = max(len(choice.flows) for choice in choices)
-        self.left_out = [f"all but {classes} classes of {most} outcomes"] * (most > classes)
+        self.left_out = ["differences between similar inflow outcomes"] * (most > classes)
         self.realisations = np.zeros((len(choices), min(most, classes), len(layout.series)))
         self.chances = np.zeros(self.realisations.shape[:2])
         for row, choice in enumerate(choices):
@@ -139,8 +139,8 @@ class ScoreChain(MarkovChain):
     def _lost_in_time(self) -> list[str]:
         """What the chain leaves out of how one step leads to the next."""
         if isinstance(self._process, StormProcess):
-            return ["inflow lags beyond the first", "the suddenness of storms"]
-        return ["inflow lags beyond the first"] * (self._process.state_size > self._process.sites)
+            return ["earlier inflows", "the suddenness of storms"]
+        return ["earlier inflows"] * (self._process.state_size > self._process.sites)
 
     def _weights(self, row: int) -> Array:
         """Each site's expected score, as weights (sites, state) on the state before."""

@@ -159,7 +159,7 @@ def test_on_gaussian_and_skewed_inflows_it_states_a_simulated_score_and_no_bound
     policy = SDDP(iterations=10, simulations=15).fit(case)
     scored = evaluation.compare(case, [policy], 100, workers=1).summary["mean"][0]
     assert policy.training.ci_low < scored < policy.training.ci_high
-    assert policy.mean_bound is None and "no policy can earn" not in str(policy.notes)
+    assert policy.mean_bound is None and "No policy can earn" not in str(policy.notes)
 
 
 def test_large_steps_go_to_highs_and_reach_the_same_optimum(monkeypatch):

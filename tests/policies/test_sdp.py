@@ -8,7 +8,7 @@ import evaluation
 import hydro_env
 import policies
 from hydro_env.uncertainty.noise import keys_of
-from policies.core.base import UnsuitableCaseError
+from policies.core.base import UnsuitableCaseError, notes_of
 from policies.values.markov import markov_chain
 
 PRICES, FLOWS, ODDS = [2, 1, 3, 2], [0, 1, 3], [0.3, 0.5, 0.2]
@@ -107,8 +107,8 @@ def test_tables_and_water_values():
 
 
 def test_it_says_what_it_leaves_out_and_refuses_what_cannot_fit():
-    (note,) = quick("sdp").fit("gatineau").notes
-    assert all(part in note for part in ("travel times", "ramps", "ponds", "two indices"))
+    (note,) = notes_of("tables", quick("sdp").fit("gatineau"))
+    assert note.startswith("tables ignores travel times, ramp limits, the ponds' storage and some")
     assert not quick("sdp").fit("firm-energy").notes
     with pytest.raises(UnsuitableCaseError, match=r"would take [\d,.]+ GB"):
         policies.SDP(storage_points=100_000).fit("gatineau")
@@ -147,7 +147,7 @@ def test_small_reservoirs_beyond_three_are_run_as_ponds(tmp_path):
         changes[f"outlets.{name}"] = plant | {"from": name, "to": below}
     case = one_lake(changes)
     policy = policies.SDP(coarse=True).fit(case)
-    assert "it runs a and c as ponds." in policy.notes
+    assert "holds a and c at a fixed level" in policy.notes[-1]
     policy.save(tmp_path / "sdp.npz")
     score, best = (
         play(case, p)[0] for p in (policies.load(tmp_path / "sdp.npz"), policies.Oracle().fit(case))

@@ -58,10 +58,10 @@ class NodeCuts(Discretisation):
         self._nodes = len(self.start_odds)
         self._planes = np.zeros((self._steps, self._nodes, 0, 1 + size))
         self._points = np.zeros((self._steps, 0, size))
-        note = f"its cuts take the inflows as a Markov chain of {self._nodes} states"
+        note = f"It simplifies the inflows to a Markov chain of {self._nodes} states"
         if self._decides_first and len(self._odds) == 1:
-            note += ", and see each step's flow before its decision"
-        self.approximations = [note]
+            note += ", and values water as if each inflow were known before the decision"
+        self.approximations = [f"{note}."]
 
     def usual_iterations(self, model: StageModel) -> int:
         """In whole rounds of passes."""

@@ -80,7 +80,9 @@ class CutPolicy(Policy):
         """No cuts yet. They are kept by node if the inflows remember more than their last flows."""
         layout = self.codec.layout
         if others := [x.name for x in layout.series if x not in layout.series[layout.inflows]]:
-            raise UnsuitableCaseError(f"cuts can hold random inflows, but not {', '.join(others)}")
+            raise UnsuitableCaseError(
+                f"sddp's cuts can hold random inflows, but not {', '.join(others)}"
+            )
         remembers = kind_of(process) == "multiplicative" and process.state_size > process.sites
         if remembers and not (self.textbook or self.aversion) and is_random(process, self.seed):
             assert isinstance(process, ScoredProcess)

@@ -40,8 +40,8 @@ _FOR_A_RESERVOIR = 12  # iterations: cuts must tell apart every way of sharing o
 _WORK, _OVERHEAD = 7e6, 150  # a step's work is its programmes' variables, and a fixed part
 _ONE_BY_ONE = 0.3  # of that work, where each outcome is solved from the optimum of the last
 _APPROXIMATIONS = {
-    "linear": "the residuals of its inflows are reduced to {} outcomes in each step",
-    "multiplicative": "each site's flow is taken as linear in the last, times one of {} outcomes",
+    "linear": "It simplifies the inflows to {} outcomes in each step.",
+    "multiplicative": "It simplifies the inflows to {} outcomes, which follow only the last flow.",
 }
 
 

@@ -120,7 +120,7 @@ class Fitting:
                 f"{steps:,} steps), over the limits of {_MOST_BYTES / 1e9:g} GB and "
                 f"{_MOST_TRIALS / self._step_cost:.0e}; {advice}"
             )
-        check_memory(size / 8, "sdp's tables", advice)
+        check_memory(size / 8, "the tables", advice)
         return states * requests * steps * self._step_cost
 
     def even_rule(self) -> Rule:

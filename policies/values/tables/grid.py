@@ -89,7 +89,13 @@ class Grid:
 
 def all_combinations(choices: list[Array]) -> Array:
     """A row for each way to take one value from every array. The last changes fastest."""
-    return np.column_stack([axis.ravel() for axis in np.meshgrid(*choices, indexing="ij")])
+    sizes = [len(own) for own in choices]  # np.meshgrid takes no more than 32 arrays
+    return np.column_stack(
+        [
+            np.tile(np.repeat(own, math.prod(sizes[place + 1 :])), math.prod(sizes[:place]))
+            for place, own in enumerate(choices)
+        ]
+    )
 
 
 def kinks(layout: Layout, tables: Tables, control: int, step: int | slice) -> Array:

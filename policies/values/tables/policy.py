@@ -61,7 +61,8 @@ class TablePolicy(BatchPolicy):
     textbook: bool | None = None
 
     def prepare(self) -> None:
-        self._small = RunOfRiver.of(self.codec)
+        small = RunOfRiver.of(self.codec)
+        self._small = small if small and small.keeps_most_storage else None
         with on_one_thread():
             fitting = self._fitting()
             self._rule = fitting.even_rule() if self.coarse else fitting.best_rule()
@@ -88,7 +89,7 @@ class TablePolicy(BatchPolicy):
             usual = classes_for_one_lake(process, usual)
         classes = self.inflow_points or usual
         numbers = 8 * classes * (classes + codec.timeline.steps)
-        check_memory(numbers, f"sdp's tables for {classes:,} inflow classes", "lower inflow_points")
+        check_memory(numbers, f"tables for {classes:,} inflow classes", "lower inflow_points")
         if is_plain:
             chain = markov_chain(process, layout, classes)
         else:

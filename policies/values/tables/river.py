@@ -28,7 +28,12 @@ from hydro_env.timeline import Timeline
 MOST_RESERVOIRS = 3
 _SMALL = 0.05  # of the river's live storage, for a reservoir to be run as a pond
 
-TRAVEL, RAMPS, PONDS, LICENCES = "travel times", "ramps", "the ponds' storage", "volume licences"
+TRAVEL, RAMPS, PONDS, LICENCES = (
+    "travel times",
+    "ramp limits",
+    "the ponds' storage",
+    "volume licences",
+)
 FIRST_TO_GO = (RAMPS, PONDS, TRAVEL)
 _FEATURES = {IN_TRANSIT: TRAVEL, LAST_FLOW: RAMPS, STORAGE: PONDS, LICENCE_USED: LICENCES}
 
@@ -149,6 +154,12 @@ class RunOfRiver:
         tables = case.to_dict()
         tables["ponds"] = tables.get("ponds", {}) | {n: tables["reservoirs"].pop(n) for n in names}
         return cls(codec, Codec(load_case(tables)), names)
+
+    @property
+    def keeps_most_storage(self) -> bool:
+        """Many lakes that are each small may still hold most of the river's water."""
+        live = {n: x.capacity_hm3 - x.minimum_hm3 for n, x in self.codec.case.reservoirs.items()}
+        return 2 * sum(live[name] for name in self.names) < sum(live.values())
 
     @cached_property
     def rows(self) -> Array:

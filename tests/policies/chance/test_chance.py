@@ -129,7 +129,7 @@ def test_replanning_earns_more_and_other_models_get_a_note():
     case = small({"calendar.steps": 4, "market.price_per_mwh": 1})
     fixed, rolling = (Chance(mode=m, kind="individual").fit(case) for m in ("fixed", "rolling"))
     assert sum(play(case, rolling, s)[0] - play(case, fixed, s)[0] for s in range(40)) > 0
-    assert "taken as Gaussian" in Chance(final_value="case").fit("gatineau").notes[0]
+    assert "were Gaussian" in Chance(final_value="case").fit("gatineau").notes[0]
 
 
 @pytest.mark.slow
@@ -176,7 +176,7 @@ def test_a_limit_that_it_pays_to_break_is_left_to_its_price(tmp_path):
     case = with_two_limits()
     chosen, guarded = (Chance(directions=64, priced_limits=n).fit(case) for n in (None, []))
     assert chosen.left_to_prices == ["lake.max_storage"] and not guarded.left_to_prices
-    assert any("does not cover lake.max_storage" in note for note in chosen.notes)
+    assert any("leaves lake.max_storage out" in note for note in chosen.notes)
     scores = [play(case, chosen, seed)[0] for seed in range(3)]
     assert sum(scores) > sum(play(case, guarded, seed)[0] for seed in range(3))
     chosen.save(tmp_path / "chosen.npz")

@@ -195,7 +195,9 @@ def test_a_new_kind_of_state_gets_an_axis_or_is_named_as_left_out(monkeypatch):
     case = one_lake({"market.price_per_mwh": [1, 3, 2], "outlets.dam.volume_limit": licence})
     sdp = assert_it_earns_and_states(case, 3 * 5 * HOURS / HM3)
     assert "licence_used_hm3:dam" in sdp.release_table() and not sdp.notes
-    assert policies.SDP(coarse=True).fit(case).notes == ["its tables leave out licence_used_hm3."]
+    assert policies.SDP(coarse=True).fit(case).notes == [
+        "It ignores licence_used_hm3, so it may score below its best."
+    ]
     with pytest.raises(UnsuitableCaseError, match="leave out too much"):
         coarse_tables(hydro_env.Codec(case), 0)
 
@@ -227,7 +229,7 @@ def test_the_tables_hold_the_listed_outcomes_of_a_price(priced_by):
 def test_a_price_is_no_part_of_the_inflows_score(priced_by):
     flow, price = ({"mean_m3s": mean, "ar": [0.5], "noise": 0.1} for mean in (1, 2))
     sdp = policies.SDP(coarse=True).fit(priced_by("arma", river=flow, market=price))
-    assert sdp.notes == ["its tables leave out the randomness of price_factor:market."]
+    assert "ignores the randomness of price_factor:market," in "".join(sdp.notes)
     np.testing.assert_allclose(sdp._rule.chain.realisations[..., 1], 2, rtol=1e-6)
 
 

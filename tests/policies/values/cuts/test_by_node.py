@@ -75,7 +75,7 @@ def test_an_empty_lake_is_asked_for_more_than_the_driest_outcome_brings(inflow, 
     policy = policies.SDDP(iterations=32, simulations=2).fit(case)
     infos = play(case, policy, 0, {"inflows_m3s": np.full((2, 1), inflow)})[2]
     assert infos[0]["flow_m3s"][0] == pytest.approx(released, abs=0.01)
-    assert not any("every outcome can deliver" in note for note in policy.notes)
+    assert not any("driest inflow can deliver" in note for note in policy.notes)
 
 
 def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkeypatch):
@@ -99,7 +99,7 @@ def test_its_notes_say_that_a_ponds_head_follows_the_passes():
     }
     policy = policies.SDDP(iterations=2, simulations=2)
     notes = policy.fit(spell_river(below | {"calendar.steps": 3})).notes
-    assert "Markov chain" in notes[0] and "tangents at each visited head" in notes[1]
+    assert "Markov chain" in notes[0] and "met in training" in notes[1]
 
 
 @pytest.mark.slow
