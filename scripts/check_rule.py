@@ -3,10 +3,10 @@
     python scripts/check_rule.py [records] [cases] [rivers] [grids] [floods] [--first 0] [--sdp]
 
 `records` are the starter cases that `fit` and `init` make of the real records in `../shared/data`,
-by day, and by week and month under both timings.
- `cases` are the built-in ones and the examples. The others
-are random, from the seed `--first` on; tuning was developed on the seeds below 100, and on the
-Saint John and Folsom. A loss counts if it is over three standard errors, and the exit status is 1.
+by day, and by week and month under both timings. `cases` are the built-in ones and the examples.
+The others are random, from the seed `--first` on. Tuning was developed on the seeds below 100, and
+on the Saint John and Folsom. A loss counts if it is over three standard errors, and makes the exit
+status 1.
 """
 
 import argparse

@@ -20,7 +20,8 @@ from hydro_env.simulator.episodes import Decide, acting
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
 from policies import Policy
-from policies.rules.operating_rule import OperatingRule, mean_settings
+from policies.rules import OperatingRule
+from policies.rules.extension import mean_settings
 
 _RELEASES = (0.5, 2.0)  # of the steady probes, in mean flows
 _BATCH = 5000
