@@ -68,6 +68,7 @@ def _tables() -> dict[str, Any]:
 
 def protocol_of(case: str) -> Protocol:
     table = _tables()["protocol"]
+    del table["cheap_fitting_seeds"]  # more fits do not outdate those that are stored
     return Protocol.model_validate(table | {"episodes": table["episodes"][case]})
 
 
@@ -324,7 +325,9 @@ class Storing:
         # Other code, or another choice of methods, never resumes this work.
         work = out / self.case / f"{self._commit[:7]}-{digest_of(list(named))[:6]}"
         settings = {name: changed_settings(policy) for name, policy in named.items()}
-        run = plan_run(self._cell.case, named, self._protocol.options(), work, self._overwrite)
+        cheap = _tables()["protocol"]["cheap_fitting_seeds"].get(self.case)
+        options = self._protocol.options(cheap_fitting_seeds=cheap)
+        run = plan_run(self._cell.case, named, options, work, self._overwrite)
         run = replace(run, design=self._board.episodes.design() if self._board else None)
         result = run_comparison(run, pool, progress)
         finished = [name for name in result.ranked.summary["policy"] if name in self.due]

@@ -23,6 +23,7 @@ from hydro_env.files import PathLike, write_atomically
 from hydro_env.spec import unknown
 
 _SHORT_COMMIT = 7
+_NEAR = 20  # margins behind the best, within which the parts of a score are like the best one's
 _IN_WORDS = {
     "leading": "It is leading too: within the margin of {:.3g}",
     "undecided": "It is undecided: the gap may be under or over the margin of {:.3g}",
@@ -64,7 +65,7 @@ class Standings:
         if margin is None:
             # An agent that is placed sets the margin only if it leads.
             ranked = [leader, *(name for name in contenders if name not in yours)]
-            margin, basis = _default_margin(board, ranked, scores[leader].mean)
+            margin, basis = _default_margin(board, {n: scores[n].mean for n in ranked})
         rows: list[dict[str, Any]] = []
         for name in names:
             entry = board.methods[name]
@@ -187,12 +188,13 @@ def _write(standings: Standings, folder: Path) -> None:
     write_atomically(folder / "standings.html", page.html())
 
 
-def _default_margin(board: Board, ranked: list[str], best_score: float) -> tuple[float, str]:
+def _default_margin(board: Board, means: dict[str, float]) -> tuple[float, str]:
     """With its basis in words. Some entries were stored without the parts of their scores."""
-    for name in ranked:
-        if (margin := board.methods[name].margin) is not None:
+    best = max(means.values())
+    for name, mean in means.items():
+        if (margin := board.methods[name].margin) is not None and best - mean <= _NEAR * margin:
             return margin, f", or {MARGIN:.1%} of the summed sizes of the parts of {name}'s score"
-    return MARGIN * abs(best_score), f", or {MARGIN:.1%} of the best score"
+    return MARGIN * abs(best), f", or {MARGIN:.1%} of the best score"
 
 
 def _notes(board: Board, yours: Sequence[str]) -> list[str]:

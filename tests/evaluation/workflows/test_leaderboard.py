@@ -174,6 +174,14 @@ def test_a_placed_agent_is_told_its_standing(margin, words):
     assert words in evaluation.Standings.of(board, ["mine"], margin).verdict
 
 
+def test_a_method_far_behind_does_not_set_the_margin():
+    board = read_board("gatineau", SHIPPED)
+    leader, poor = board.methods["tree"].with_keys(margin=None), board.methods["constant"]
+    board = board.with_keys(methods={"tree": leader, "constant": poor})
+    summary = evaluation.Standings.of(board).summary
+    assert summary["margin"][0] == pytest.approx(0.005 * summary["mean"][0])
+
+
 def test_on_gatineau_the_near_method_leads_and_the_far_ones_are_behind():
     standing = evaluation.Standings.stored("gatineau", SHIPPED).summary.set_index("policy").standing
     assert standing[["sdp", "sop", "sac"]].tolist() == ["leading", "behind", "behind"]
