@@ -1,6 +1,6 @@
 """What `hydro-env compare CASE --minutes 10` finds, and whether several seeds agree on it.
 
-Seeds agree if the best method of each is in the leading group of every other. Each run has the
+Seeds agree if the best method of each is among the best of every other. Each run has the
 whole machine for ten minutes, or as many `--workers` as are given. Runs that are already in
 runs/budget are only read.
 
@@ -41,7 +41,7 @@ def findings(folder):
         "leaders": " - ".join(leaders),
         "lead": round(lead["mean"], 2),
         "known to": f"{half_width / abs(summary['mean'].iloc[0]):.2%}",
-        "leading group": ", ".join(sorted(summary["policy"][summary["among_best"]])),
+        "among the best": ", ".join(sorted(summary["policy"][summary["among_best"]])),
     }
 
 
@@ -61,7 +61,7 @@ def main():
     print(table.to_string(index=False))
     for name, own in table.groupby("case"):
         best = {leaders.split(" - ")[0] for leaders in own["leaders"]}
-        agree = all(best <= set(group.split(", ")) for group in own["leading group"])
+        agree = all(best <= set(group.split(", ")) for group in own["among the best"])
         print(f"{name}: the seeds {'agree' if agree else 'DISAGREE'}")
 
 

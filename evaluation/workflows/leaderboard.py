@@ -25,6 +25,7 @@ from evaluation.results.scores import episode_count, fit_count
 from evaluation.results.tables import default_margin
 from evaluation.store.identity import METHODS_VERSION, case_digest, digest_of, installed_versions
 from evaluation.workflows.compare import Comparison, run_comparison
+from evaluation.workflows.experiment import FORMAT as EXPERIMENT_FORMAT
 from evaluation.workflows.experiment import read_design
 from hydro_env.arrays import Array
 from hydro_env.case import Case, built_in_name, newest_case_names
@@ -63,7 +64,7 @@ class Protocol(Spec):
 
 
 def _tables() -> dict[str, Any]:
-    return read_toml(Path(__file__).with_suffix(".toml"))
+    return read_toml(Path(__file__).with_suffix(".toml"), EXPERIMENT_FORMAT)
 
 
 def protocol_of(case: str) -> Protocol:

@@ -107,7 +107,7 @@ def test_the_default_margin_holds_where_gains_and_costs_cancel():
 
 
 def test_statistics_against_scipy_and_by_hand():
-    result = compare(CASE, {"random": "random", "still": still}, episodes=12, workers=1)
+    result = compare(CASE, {"random": "random", "still": still}, 12, sampling="plain", workers=1)
     scores = result.episodes.pivot(index="episode", columns="policy", values="score")
     expected = stats.ttest_rel(scores["random"], scores["still"]).confidence_interval()
     low, high = result.differences.loc[0, ["ci_low", "ci_high"]]

@@ -79,7 +79,7 @@ def test_the_digest_of_the_runs_does_not_depend_on_the_order_of_settings():
 
 
 def test_the_leaderboard_covers_everything_and_gives_reasons(cli, without_pictures):
-    tables = read_toml(files("evaluation.workflows") / "leaderboard.toml")
+    tables = read_toml(files("evaluation.workflows") / "leaderboard.toml", 2)
     assert (
         sorted(tables["cases"]) == hydro_env.case.newest_case_names()
         and tables["policies"] == policies.names()
