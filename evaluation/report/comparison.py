@@ -110,7 +110,7 @@ def ranking(result: ComparisonResult) -> pd.DataFrame:
     summary, decimals = result.summary, score_decimals(result)
     table = {
         "policy": summary["policy"],
-        "standing": summary["standing"].fillna("-"),
+        "standing": summary["standing"].astype(object).fillna("-"),
         "mean score": numbers(summary["mean"], decimals),
         "95% interval": intervals(summary, decimals),
         f"CVaR {100 * result.settings['cvar_tail']:g}%": numbers(summary["cvar"], decimals),

@@ -22,6 +22,8 @@ from hydro_env.case import Case
 from hydro_env.uncertainty.empirical import Record
 
 GAPS = ("gap_to_optimum", "gap_to_optimum_low", "gap_to_optimum_high")
+# The high end is quoted as holding with 97.5%. Intervals are approximate, so it aims at 99%.
+_SURER = 0.98
 _NARROWER = 0.9  # the most that a standard error may keep, for the control variate to be used
 
 
@@ -63,7 +65,8 @@ def gaps(rows: pd.DataFrame, weighted: Callable[[pd.DataFrame], pd.DataFrame]) -
     known = rows[rows["penalty"].notna()]
     sample = sample_of(weighted(known))
     values = by_fit(known, known["optimum_bound"] - known["score"] + known["penalty"])
-    mean, low, high = Scores(values, sample).interval().values()
+    gap = Scores(values, sample)
+    (mean, low, _), high = gap.interval().values(), gap.interval(_SURER)["ci_high"]
     return [mean, max(low, 0.0) if values.min() >= 0 else low, high]
 
 

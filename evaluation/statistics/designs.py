@@ -140,9 +140,10 @@ class TailStrata(Strata):
 def balanced(features: Array, count: int, random: np.random.Generator) -> Array:
     """The places of a balanced sample, in which every episode has the same chance."""
     centred, per_slice = features - features.mean(0), len(features) // count
-    along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    along = centred @ axis * np.sign(axis[np.abs(axis).argmax()])  # the same on every machine
     kept = random.permutation(len(features))[: count * per_slice]
-    slices = kept[np.argsort(along[kept])].reshape(count, per_slice)
+    slices = kept[np.argsort(along[kept], kind="stable")].reshape(count, per_slice)
     return random.permutation(slices[np.arange(count), random.integers(per_slice, size=count)])
 
 

@@ -139,9 +139,9 @@ def compare(
         episodes: By default 100; on a record, each scored year once. With `minutes`, the most for
             one policy.
         seed: Fixes the fitting and the episodes. Two seeds share no sampled episode.
-        sampling: "plain" episodes are equally likely. "stratified" ones are chosen from a large
-            pool, more of them where scores vary most, and `episodes.weight` undoes that choice.
-            By default, "auto", they are chosen so that rare floods and droughts are seen.
+        sampling: By default, "auto", episodes are chosen so that rare floods and droughts are seen.
+            Where that takes more than their share, `episodes.weight` undoes it. "plain" ones are
+            those of successive seeds. "stratified" ones are always weighted, by a tuned rule.
         minutes: A time budget. Fits are shortened to suit it, clear losers stop early, and the
             result's `notes` say what was left out or cut short. With `math.inf` there is none.
         repeat: The folder of a run with a budget. Given the same other arguments, this run makes

@@ -50,9 +50,10 @@ def test_refits_average_the_fits_and_widen_the_intervals_by_their_spread(tmp_pat
     def contenders():
         return {"dps": quick("dps"), "rule": policies.SOP(tune=False)}
 
-    result = evaluation.compare(FLOODS, contenders(), 300, fitting_seeds=3, workers=1, out=tmp_path)
+    plain = {"sampling": "plain", "workers": 1}
+    result = evaluation.compare(FLOODS, contenders(), 300, fitting_seeds=3, out=tmp_path, **plain)
     fits = {str(seed): quick("dps").fit(FLOODS, seed) for seed in range(3)}
-    apart = evaluation.compare(FLOODS, fits | {"rule": contenders()["rule"]}, 300, workers=1)
+    apart = evaluation.compare(FLOODS, fits | {"rule": contenders()["rule"]}, 300, **plain)
     scores = apart.episodes.pivot(index="episode", columns="policy", values="score")
     leads = scores[list(fits)].sub(scores["rule"], axis=0)
     of_fits = stats.t.ppf(0.975, 2) * leads.mean().std() / 3**0.5
@@ -67,7 +68,7 @@ def test_refits_average_the_fits_and_widen_the_intervals_by_their_spread(tmp_pat
     assert "luck of fitting is not counted" in verdict(apart)
     with pytest.raises(ValueError, match="another number of fitting seeds"):
         evaluation.compare(FLOODS, contenders(), 300, out=tmp_path)
-    again = evaluation.compare(FLOODS, fits, 4, fitting_seeds=2, workers=1)
+    again = evaluation.compare(FLOODS, fits, 4, fitting_seeds=2, **plain)
     assert "0 came fitted, so the luck of its fit is not counted." in again.notes
     with pytest.raises(ValueError, match="fitting_seeds must be from 1"):
         evaluation.compare(FLOODS, contenders(), fitting_seeds=0)

@@ -49,7 +49,8 @@ def sddp():
 
 def gain_on_sdp(policy, episodes):
     """As a share of its score, with the upper end of the interval."""
-    result = evaluation.compare(spell_river(), {"it": policy, "sdp": sdp()}, episodes, workers=1)
+    named = {"it": policy, "sdp": sdp()}
+    result = evaluation.compare(spell_river(), named, episodes, sampling="plain", workers=1)
     scores = result.episodes.pivot(index="seed", columns="policy", values="score")
     gains = (scores["it"] - scores["sdp"]) / scores["sdp"].mean()
     return gains.mean(), gains.mean() + 2 * gains.sem()
