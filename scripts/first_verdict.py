@@ -1,7 +1,7 @@
 """The starter case's verdict on a real record, by the length of its steps and by its timing.
 
-The lake, the plant and the town are those that `init` writes for daily steps. Scores are those of
-the record's later half, so every row meets the same floods, as far as its steps show them.
+Each row fits the default model to the whole record, takes the case that `init` writes for it, and
+gives the mean scores, the chance that a constant release floods the town, and the CPU seconds.
 
 Usage: python scripts/first_verdict.py RIVER [STEP ...]
 """
@@ -22,7 +22,7 @@ RIVERS = {
     "coulonge": ("records/hydat_02KG001_coulonge.csv",),
     "folsom": ("folsom/folsom_daily_1904_2016.csv", "taf/day", "inflow"),
 }
-POLICIES, EPISODES = ["constant", "sop", "sdp"], 1000
+POLICIES, EPISODES = ["constant", "sop", "sdp"], 400
 
 warnings.filterwarnings("ignore", ".*(missing|negative) values")
 file, *options = RIVERS[sys.argv[1]]
@@ -41,3 +41,4 @@ for step in sys.argv[2:] or ("1 day", "1 week", "1 month"):
         chance = flooded["weight"] @ (flooded["violation_hm3:town.max_flow"] > 0)
         cells = [step, timing, *(f"{mean:.2f}" for mean in rows["mean"]), f"{chance:.0%}"]
         print("|", " | ".join(cells), f"| {time.process_time() - began:.0f} |", flush=True)
+        print(result.verdict, file=sys.stderr)

@@ -1,7 +1,7 @@
 """A commented starter case, sized for a user's own inflow model where there is one.
 
-Its steps are days, unless that model has others. Operators see the river every day, so over a
-longer step they know most of its inflow as they release: deciding before it would wrong any rule.
+Its steps are days, unless that model has others. Even then it decides before the inflow is known,
+which keeps the verdict of daily steps more often (scripts/first_verdict.py).
 """
 
 import json
@@ -59,10 +59,8 @@ def starter_case(path: Path, model_path: Path | None) -> str:
     template = Template(
         files("evaluation.workflows").joinpath("starter.toml").read_text(encoding="utf-8")
     )
-    timing = "inflow-first" if step.days > 1 else "decision-first"
-    calendar = {"step": step, "steps": steps, "timing": timing}
     return template.substitute(
-        figures | calendar, name=_quoted(path.stem), inflows=inflows, shares=shares
+        figures, name=_quoted(path.stem), step=step, steps=steps, inflows=inflows, shares=shares
     )
 
 

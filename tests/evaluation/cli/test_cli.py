@@ -85,7 +85,6 @@ def test_several_gauges_become_a_case(cli, kind):
     cli("fit", "two.csv", "--column", "all", "--model", kind, "--step", "1 month")
     assert Path("two-model.html").read_text("utf-8").count("<img") == 2
     assert "average floods away" in cli("init", "cases/mine.toml", "--model", "two-model.toml")
-    assert hydro_env.load_case("cases/mine.toml").calendar.sees_inflow
     assert list(hydro_env.load_case("cases/mine.toml").inflows.shares) == [
         "east (cfs)",
         "west (cfs)",
