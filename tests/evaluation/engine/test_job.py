@@ -67,7 +67,7 @@ def test_refits_average_the_fits_and_widen_the_intervals_by_their_spread(tmp_pat
     assert "luck of 3 fitting seeds" in verdict(result)
     assert "luck of fitting is not counted" in verdict(apart)
     with pytest.raises(ValueError, match="another number of fitting seeds"):
-        evaluation.compare(FLOODS, contenders(), 300, out=tmp_path)
+        evaluation.compare(FLOODS, contenders(), 300, out=tmp_path, **plain)
     again = evaluation.compare(FLOODS, fits, 4, fitting_seeds=2, **plain)
     assert "0 came fitted, so the luck of its fit is not counted." in again.notes
     with pytest.raises(ValueError, match="fitting_seeds must be from 1"):
