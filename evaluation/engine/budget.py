@@ -158,6 +158,7 @@ def fit_in_time(job: Job, budget: Budget, first_episodes: int) -> None:
 def _timed(job: Job, budget: Budget) -> dict[str, Timing]:
     seconds, until = _ONE_TRIAL * budget.left, time.time() + _ALL_TRIALS * budget.left
     fits = [replace(job.fits[name][0], seconds=seconds, until=until) for name in job.sound]
+    fits.sort(key=lambda fit: fit.policy.depends_on_seed)  # the oracle waits for no learner
     timed = timings(job, fits, max(_ONE_DECISION * budget.left, _LEAST_DECISION_SECONDS))
     for name in job.sound:
         if name not in timed:
