@@ -87,8 +87,7 @@ class SDP(TablePolicy):
             notes.append(f"It ignores {listed(left_out)}, so it may score below its best.")
         if self._small:
             notes.append(
-                f"It holds {listed(self._small.names)} at a fixed level, so it may score below "
-                "its best."
+                f"It treats {listed(self._small.names)} as ponds, to keep its tables small."
             )
         held = [name for name in features(river.codec.layout) if name not in river.left_out]
         if held and min(rule.grid.shape) < _FEW_POINTS and not rule.grid.route:

@@ -27,7 +27,7 @@ def test_the_textbook_optima_are_proven_and_earned(name, changes, optimum):
 
 @pytest.mark.slow
 def test_the_brazilian_problem(data):
-    script = runpy.run_path(str(Path(__file__).parents[3] / "scripts/brazil.py"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts/brazil.py"))
     case = script["brazil"](data / "benchmarks/brazil", 3)
     assert -SDDP(iterations=300, patience=60).fit(case).mean_bound == pytest.approx(
         782_309.1, rel=1e-5

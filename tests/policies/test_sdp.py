@@ -147,7 +147,7 @@ def test_small_reservoirs_beyond_three_are_run_as_ponds(tmp_path):
         changes[f"outlets.{name}"] = plant | {"from": name, "to": below}
     case = one_lake(changes)
     policy = policies.SDP(coarse=True).fit(case)
-    assert "holds a and c at a fixed level" in policy.notes[-1]
+    assert "treats a and c as ponds" in policy.notes[-1]
     policy.save(tmp_path / "sdp.npz")
     score, best = (
         play(case, p)[0] for p in (policies.load(tmp_path / "sdp.npz"), policies.Oracle().fit(case))
