@@ -28,7 +28,7 @@ from policies.solvers.interior import InteriorSolver
 UNWANTED, SLACK = 0, 1
 _ROUNDS = 5
 # On programmes of this size, HiGHS's heuristics take several times as long as the search itself.
-_PLAIN_SEARCH = {
+PLAIN_SEARCH = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -96,7 +96,7 @@ def branch_and_bound(
     exact, bound = np.zeros(pairs.constants.shape[2], dtype=bool), np.inf
     while (new := pairs.broken(x).any(0) & ~exact).any():
         exact |= new
-        search = Solver(**_PLAIN_SEARCH)
+        search = Solver(**PLAIN_SEARCH)
         search.load(_with_binaries(program, pairs, exact))
         x, bound = search.solve()[: len(program.reward)], min(bound, search.bound)
         if not len(x):

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from hydro_env.arrays import Array
 
-_MOST_NODES = 2000
+# A node limit, unlike a time limit, gives the same answer on every machine.
+_SEARCH = {"mip_max_nodes": 2000, "mip_rel_gap": 1e-7, "mip_feasibility_tolerance": 1e-9}
 _MOST_PIVOTS = 20  # for each row and column
 _PENALTY_RATIO, _ROUNDING = 1e4, 1e-15
 _DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies
@@ -118,12 +119,8 @@ class Solver:
     def __init__(self, **options: Any) -> None:
         self._highs, self._options = highspy.Highs(), _DEFAULTS | options
         self._first_basis: Any = None
-        for name, value in {"output_flag": False, **options}.items():
+        for name, value in {"output_flag": False, **_SEARCH, **options}.items():
             self._option(name, value)
-        # A node limit, unlike a time limit, gives the same answer on every machine.
-        self._option("mip_max_nodes", _MOST_NODES)
-        self._option("mip_rel_gap", 1e-7)
-        self._option("mip_feasibility_tolerance", 1e-9)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Solver, **self._options), ()
