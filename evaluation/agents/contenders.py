@@ -14,6 +14,9 @@ from policies.core.base import Policy
 from policies.core.settings import name_of
 
 Contenders = Mapping[str, Any] | Iterable[Any]
+# A matrix product rounds the rows of its last, partial tile in another way. A batch is filled up to
+# a multiple of this, so that an episode's score does not depend on those that are played with it.
+_ROWS = 64
 
 
 class _Foreign(Policy):
@@ -39,6 +42,8 @@ class _Predictor(_Foreign):
     """An agent with Stable-Baselines3's `predict`: deterministic, and recurrent if it wishes.
 
     It is scored behind what it was trained behind: `env`, or else the environment that it holds.
+    Stable-Baselines3's own `predict` remembers nothing, and is given many episodes at once. Any
+    other may, and is given one episode after another.
     """
 
     def __init__(self, agent: Any, env: Any = None, normaliser: Any = None) -> None:
@@ -54,6 +59,12 @@ class _Predictor(_Foreign):
         elif normaliser is not None:
             raise ValueError("its environment has statistics of its own; give one or the other")
 
+    @property
+    def acts_on_batches(self) -> bool:  # type: ignore[override]
+        parts = self.agent, getattr(self.agent, "policy", self.agent)
+        is_stateless = all(_is_stable_baselines(part) for part in parts)
+        return is_stateless and (self._trained is None or self._trained.takes_batches)
+
     def prepare(self) -> None:
         self._view = checked_view(self.agent, self.codec, self._trained, self._added)
 
@@ -63,6 +74,14 @@ class _Predictor(_Foreign):
         self._state, self._is_first = None, True
 
     def act(self, observation: Array) -> Array:
+        if not self.acts_on_batches:
+            return self._predict(observation)
+        batch = np.atleast_2d(observation)
+        filled = np.concatenate([batch, batch[:1].repeat(-len(batch) % _ROWS, axis=0)])
+        actions = self._predict(filled)[: len(batch)]
+        return actions if np.ndim(observation) == 2 else actions[0]
+
+    def _predict(self, observation: Array) -> Array:
         starts, self._is_first = np.array([self._is_first]), False
         offered = {"deterministic": True, "state": self._state, "episode_start": starts}
         options = {
@@ -74,6 +93,12 @@ class _Predictor(_Foreign):
         action, self._state = answer if isinstance(answer, tuple) else (answer, None)
         result: Array = self._view.action(action)
         return result
+
+
+def _is_stable_baselines(agent: Any) -> bool:
+    """Whether that library's own code predicts, and there is nothing to reset."""
+    module = getattr(getattr(agent, "predict", None), "__module__", None) or ""
+    return module.startswith("stable_baselines3.") and not hasattr(agent, "reset")
 
 
 def as_trained(agent: Any, env: Any = None, statistics: PathLike | None = None) -> Policy:

@@ -9,18 +9,21 @@ import copy
 import pickle
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from hydro_env import wrappers
 from hydro_env.arrays import Array
-from hydro_env.envs.scaling import Scaling, scaling_of
+from hydro_env.envs.scaling import scaling_of
+from hydro_env.envs.single import RiverEnv
 from hydro_env.files import PathLike, read_bytes
 from hydro_env.simulator.codec import Codec
+from hydro_env.wrappers import Scaled
+from hydro_env.wrappers.base import RiverWrapper, VectorForm, first_copy
 from policies.core.base import UnsuitableCaseError
 from policies.core.saving import MAX_BYTES
 
@@ -29,9 +32,14 @@ Change = Callable[[Any], Any]
 _HARMLESS = {
     *("PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "RecordEpisodeStatistics", "Monitor"),
     *("Autoreset", "RecordVideo", "RenderCollection", "HumanRendering", "NormalizeReward"),
-    *("VectorReward", "ConstraintCost", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
+    *("VecMonitor", "VecCheckNan", "VecVideoRecorder", "DictInfoToList"),
 }
-_PACKAGES = ("gymnasium", "stable_baselines3", "hydro_env")
+_PACKAGES = ("gymnasium", "stable_baselines3")
+# Gymnasium's wrappers that map each entry by itself, and so a batch as they map its members.
+_ELEMENTWISE = (
+    *(gym.wrappers.ClipAction, gym.wrappers.RescaleAction),
+    *(gym.wrappers.NormalizeObservation, gym.wrappers.RescaleObservation),
+)
 _ADVICE = "pass a function or an object with `act`, from the case's own observation to its action"
 _GIVE_ENV = (
     "pass evaluation.as_trained(agent, env), with an environment that has the wrappers of its "
@@ -48,13 +56,16 @@ class View:
     """Changes to an observation from the river outward, and to an action in the same order.
 
     `spaces` are the observation's and the action's on the agent's side, and `codec` the river's.
+    `clocks` finds the time entries in what the agent sees, where that can be done.
     """
 
     observing: list[Change] = field(default_factory=list)
     acting: list[Change] = field(default_factory=list)
     spaces: tuple[Any, Any] | None = None
     codec: Codec | None = None
+    clocks: Callable[[Any], Array] | None = None
     is_normalised: bool = False
+    takes_batches: bool = True
 
     def reset(self) -> None:
         for change in self.observing:
@@ -71,29 +82,40 @@ class View:
             action = change(action)
         return action
 
-    def add_scaling(self, scaling: Scaling) -> None:
-        self.observing.append(scaled := _Scaled(scaling))
-        self.acting.append(scaled.action)
-        self.spaces = scaling.observation_space, scaling.action_space
+    def add_ours(self, wrapper: RiverWrapper) -> None:
+        sources = [change for change in self.observing if isinstance(change, _Ours)]
+        ours = _Ours(wrapper, sources[0] if sources else None)
+        self.acting.append(ours.action)
+        if wrapper.observes:
+            self.observing.append(ours)
+        if self.clocks and isinstance(wrapper, Scaled):
+            self.clocks = wrapper.scaling.clocks
+        elif isinstance(wrapper.observation_space, gym.spaces.Dict):
+            self.clocks = self.clocks and itemgetter("time")
+
+    def add_observing(self, change: Change) -> None:
+        """Another library's change, after which the time entries cannot be found."""
+        self.observing.append(change)
+        self.clocks = None
 
     def add_statistics(self, normaliser: Any) -> None:
         """Those of Stable-Baselines3's `VecNormalize`, as they stand now."""
-        self.observing.append(_Normaliser(normaliser))
+        self.add_observing(_Normaliser(normaliser))
         self.is_normalised = True
 
 
-class _Scaled:
-    """What a scaled action means depends on the observation before it."""
+class _Ours:
+    """One of our wrappers. The `first` of them that observes sees the case's own observation."""
 
-    def __init__(self, scaling: Scaling) -> None:
-        self._scaling = scaling
+    def __init__(self, wrapper: RiverWrapper, first: "_Ours | None") -> None:
+        self._wrapper, self._first, self.own = wrapper.cut_loose(), first, None
 
     def __call__(self, observation: Any) -> Any:
-        self._seen = observation
-        return self._scaling.observation(observation)
+        self.own = self._first.own if self._first else observation
+        return self._wrapper.observation(observation, self.own)
 
     def action(self, action: Any) -> Any:
-        return self._scaling.action(action, self._seen)
+        return self._wrapper.action(action, self.own)
 
 
 class _Normaliser:
@@ -111,17 +133,15 @@ class _Normaliser:
 
 
 class _Stack:
-    """The latest observations, oldest first. `padding`, or else the first, fills the start."""
+    """The latest observations, oldest first. The `padding` of the first fills the start."""
 
-    def __init__(self, size: int, padding: Any, join: Callable[[list[Any]], Any]) -> None:
+    def __init__(self, size: int, padding: Change, join: Callable[[list[Any]], Any]) -> None:
         self.frames: deque[Any] = deque(maxlen=size)
         self._size, self._padding, self._join = size, padding, join
 
     def __call__(self, observation: Any) -> Any:
         if not self.frames:
-            self.frames.extend(
-                [observation if self._padding is None else self._padding] * self._size
-            )
+            self.frames.extend([self._padding(observation)] * self._size)
         self.frames.append(observation)
         if isinstance(observation, dict):
             return {key: self._join([frame[key] for frame in self.frames]) for key in observation}
@@ -148,13 +168,15 @@ def view_of(env: Any) -> View:
         view = view_of(env.venv)
         _add_vector_wrapper(view, env)
     elif isinstance(env, gym.vector.VectorWrapper):
-        if not (isinstance(env, wrappers.ScaledVector) or _is_harmless(env)):
+        if not (isinstance(env, VectorForm) or _is_harmless(env)):
             raise ValueError(_cannot_repeat(env))
         view = view_of(env.env)
-        if isinstance(env, wrappers.ScaledVector):
-            view.add_scaling(env.scaling)
+        if isinstance(env, VectorForm):
+            view.add_ours(env.single)
     elif isinstance(codec := vars(env).get("codec"), Codec):
-        view = View(codec=codec)
+        view = View(codec=codec, clocks=codec.clocks)
+    elif isinstance(env, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
+        return view_of(first_copy(env))
     elif hasattr(env, "get_attr"):  # a bound method brings its environment, even from a worker
         return view_of(env.get_attr("step", [0])[0].__self__)
     else:
@@ -181,17 +203,26 @@ def _is_plain(wrapper: Any, base: Any) -> bool:
 
 
 def _add_wrapper(view: View, wrapper: Any) -> None:
-    if isinstance(wrapper, wrappers.Scaled):
-        view.add_scaling(wrapper.scaling)
-    elif type(wrapper) is gym.wrappers.FrameStackObservation:
-        padding = None if wrapper.padding_type == "reset" else wrapper.padding_value
-        view.observing.append(_Stack(wrapper.stack_size, padding, np.stack))
+    if isinstance(wrapper, RiverWrapper) and _is_plain(wrapper, RiverWrapper):
+        view.add_ours(wrapper)
+        view.takes_batches &= type(wrapper).__module__.startswith("hydro_env.")
+        return
+    if _is_plain(wrapper, gym.RewardWrapper) or _is_harmless(wrapper):
+        return
+    view.takes_batches &= type(wrapper) in _ELEMENTWISE
+    if type(wrapper) is gym.wrappers.FrameStackObservation:
+        value = None if wrapper.padding_type == "reset" else wrapper.padding_value
+        view.add_observing(_Stack(wrapper.stack_size, partial(_unless_none, value), np.stack))
     elif _is_plain(wrapper, gym.ObservationWrapper):
-        view.observing.append(_cut_loose(wrapper).observation)
+        view.add_observing(_cut_loose(wrapper).observation)
     elif _is_plain(wrapper, gym.ActionWrapper):
         view.acting.append(_cut_loose(wrapper).action)
-    elif not (_is_plain(wrapper, gym.RewardWrapper) or _is_harmless(wrapper)):
+    else:
         raise ValueError(_cannot_repeat(wrapper))
+
+
+def _unless_none(value: Any, otherwise: Any) -> Any:
+    return otherwise if value is None else value
 
 
 def _cut_loose(wrapper: Any) -> Any:
@@ -206,7 +237,8 @@ def _add_vector_wrapper(view: View, wrapper: Any) -> None:
     from stable_baselines3.common import vec_env
 
     if type(wrapper) is vec_env.VecNormalize:
-        view.add_statistics(wrapper)
+        if wrapper.norm_obs:
+            view.add_statistics(wrapper)
     elif type(wrapper) is vec_env.VecFrameStack:
         space, stacked = wrapper.venv.observation_space, wrapper.stacked_obs
         if (
@@ -216,15 +248,15 @@ def _add_vector_wrapper(view: View, wrapper: Any) -> None:
         ):
             raise ValueError(_cannot_repeat(wrapper))
         side_by_side = partial(np.concatenate, axis=-1)
-        view.observing.append(_Stack(stacked.n_stack, _zeros(space), side_by_side))
+        view.add_observing(_Stack(stacked.n_stack, _zeros_like, side_by_side))
     elif not _is_harmless(wrapper):
         raise ValueError(_cannot_repeat(wrapper))
 
 
-def _zeros(space: Any) -> Any:
-    if isinstance(space, gym.spaces.Dict):
-        return {key: _zeros(part) for key, part in space.items()}
-    return np.zeros(space.shape, space.dtype)
+def _zeros_like(observation: Any) -> Any:
+    if isinstance(observation, dict):
+        return {key: _zeros_like(part) for key, part in observation.items()}
+    return np.zeros_like(observation)
 
 
 def read_statistics(path: PathLike) -> Any:
@@ -243,23 +275,21 @@ def read_statistics(path: PathLike) -> Any:
 
 def checked_view(agent: Any, codec: Codec, trained: View | None, statistics: View) -> View:
     """What goes between the agent and this case. `trained` is None if nothing is known of that."""
-    view = View(spaces=(codec.observation_space(), codec.action_space()))
     theirs = [getattr(agent, side, None) for side in ("observation_space", "action_space")]
-    clocks: Callable[[Array], Array] | None = codec.clocks
     if trained:
         assert trained.codec
         _check_names(trained.codec, codec)
-        view = View(list(trained.observing), list(trained.acting), trained.spaces)
-        clocks = None if view.observing else clocks
+        view = replace(trained, observing=list(trained.observing))
     elif theirs[1] is not None and theirs[0] == scaling_of(codec).observation_space:
-        view.add_scaling(scaling_of(codec))
-        clocks = scaling_of(codec).clocks
+        view = view_of(Scaled(RiverEnv(codec.case)))
+    else:
+        view = View(spaces=(codec.observation_space(), codec.action_space()), clocks=codec.clocks)
     assert view.spaces
     for side, own, offered in zip(("observation", "action"), theirs, view.spaces, strict=True):
         if own is not None and (how := _difference(own, offered, side == "action")):
             raise UnsuitableCaseError(f"its {side}_space {how}; {_GIVE_ENV}")
-    is_known = statistics.observing or (trained and trained.is_normalised)
-    if not is_known and _saw_changed_observations(agent, clocks):
+    is_known = statistics.observing or view.is_normalised
+    if not is_known and _saw_changed_observations(agent, view.clocks):
         raise UnsuitableCaseError(_STATISTICS + _GIVE_ENV)
     view.observing += statistics.observing
     return view
@@ -288,12 +318,11 @@ def _same(theirs: Any, ours: Any) -> bool:
     return np.allclose(theirs.low, ours.low) and np.allclose(theirs.high, ours.high)
 
 
-def _saw_changed_observations(agent: Any, clocks: Callable[[Array], Array] | None) -> bool:
+def _saw_changed_observations(agent: Any, clocks: Callable[[Any], Array] | None) -> bool:
     """Stable-Baselines3 saves an agent's last observation, and beside it any unnormalised one."""
     last, original = (getattr(agent, name, None) for name in ("_last_obs", "_last_original_obs"))
-    if original is not None and not hasattr(agent, "replay_buffer"):  # which keeps one anyway
-        return True
-    if not (isinstance(last, np.ndarray) and clocks):
-        return False
+    if not (clocks and isinstance(last, np.ndarray | dict)):
+        # An agent that learns from a buffer keeps an unnormalised one anyway.
+        return original is not None and not hasattr(agent, "replay_buffer")
     sines, cosines = clocks(last)[:, 1:3].T  # of the season
-    return not np.allclose(np.hypot(sines, cosines), 1, atol=1e-2)
+    return not np.allclose(np.hypot(sines, cosines), 1, atol=1e-3)

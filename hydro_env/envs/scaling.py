@@ -5,14 +5,15 @@ behind these numbers, which must therefore never change. The built-in learners a
 take their units from the functions at the top.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from hydro_env.arrays import Array
+from hydro_env.arrays import Array, compiled, compiled_in_place
 from hydro_env.case.river import first_lake
-from hydro_env.simulator.clock import clock_entries
+from hydro_env.simulator.clock import clock_entries, clock_size
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.tables import final_value_points
 from hydro_env.uncertainty.noise import fitting_keys
@@ -64,103 +65,102 @@ def usual_reward(codec: Codec) -> float:
     return float(found) or 1.0
 
 
-class _UsualFlows:
-    """Settings on a scale x of usual flows: -1 is the least, 0 typical, and 1 as much again.
+def scaled_space(size: int) -> Box:
+    return Box(-_CLIP, _CLIP, (size,), np.float32)
 
-    It is linear up to a full turbine, or to 1 if that is more. It then bends up to the gates' size.
-    """
 
-    def __init__(self, codec: Codec) -> None:
-        self._least, self._typical, self._most = codec.action_scale
-        unit = usual_settings(codec)
-        self._unit = np.where(unit > 0, unit, 1.0)
-        turbines = [getattr(codec.layout.links[name], "turbine", None) for name in codec.controls]
-        full = np.array([turbine.flow_m3s[-1] if turbine else 0.0 for turbine in turbines])
-        is_target = [name in codec.layout.target_outlets for name in codec.controls]
-        self._bend = np.maximum(self.linear(np.where(is_target, 0, full)), 1)
-        self._beyond = np.maximum(self.linear(self._most) - self._bend - _TO_THE_GATES, 0)
-        self.highest = np.minimum(self.linear(self._most), self._bend + _TO_THE_GATES)
+def standards_of(means: Array, spreads: Array, is_log: Array | bool = False) -> Array:
+    """A row for each entry, as `standardised` takes them. One that never varies is only centred."""
+    factors = 1 / np.where(spreads < 1e-3, 1.0, spreads)
+    return np.column_stack(np.broadcast_arrays(means, factors, is_log))
 
-    def linear(self, settings: Array) -> Array:
-        """The x of settings (..., controls) that lie below the bend."""
-        return np.asarray((settings - self._typical) / self._unit)
 
-    def settings(self, x: Array) -> Array:
-        bent = x + self._beyond * (np.maximum(x - self._bend, 0) / _TO_THE_GATES) ** 2
-        return np.clip(self._typical + self._unit * bent, self._least, self._most)
+def standardised(standards: Array, values: Array) -> Array:
+    """One episode's entries or a batch (episodes, entries), in standard deviations."""
+    if values.shape[-1] != len(standards):
+        raise ValueError(f"the observation must have {len(standards)} entries, not {values.shape}")
+    scaled = np.empty(values.shape, np.float32, "F")
+    _standardise(standards, values, scaled)
+    return scaled
 
 
 class Scaling:
     """Observations and actions may be single or batches. Get one from `scaling_of`."""
 
     def __init__(self, codec: Codec) -> None:
-        self.codec, self._flows = codec, _UsualFlows(codec)
-        self._unit = _REWARDS_PER_UNIT * usual_reward(codec)
-        self._held_values, self._inflow_values = _water_values(codec)
-        realisations, states = codec.case.process().draw(fitting_keys(0, _SAMPLES))
-        given = np.concatenate([realisations / codec.series_units[:, None], states], axis=1)
-        inflows = codec.layout.inflows
-        given[:, inflows] = log_flows(given[:, inflows])
-        clock, (middles, spreads) = clock_entries(codec.timeline), usual_states(codec)
-        units = codec.state_units
-        self._means = np.r_[clock.mean(0), middles / units, given.mean((0, 2))]
-        self._spreads = np.r_[clock.std(0), spreads / units, given.std((0, 2))]
-        self._spreads[self._spreads < 1e-3] = 1.0
-        first = clock.shape[1] + len(units)
-        self._inflows = slice(first + inflows.start, first + inflows.stop)
-        self._drained = _drained_reservoirs(codec)
-        self.observation_space = Box(-_CLIP, _CLIP, self._means.shape, np.float32)
-        highest = (_ACTIONS_PER_UNIT * self._flows.highest).astype(np.float32)
+        self.codec, self.reward_unit = codec, _REWARDS_PER_UNIT * usual_reward(codec)
+        self.standards, self._worth = _standards(codec), _worth_of_entries(codec)
+        self._controls, highest = _controls(codec)
+        self.observation_space = scaled_space(len(self.standards))
+        highest = (_ACTIONS_PER_UNIT * highest).astype(np.float32)
         self.action_space = Box(np.full_like(highest, -_ACTIONS_PER_UNIT), highest)
 
     def observation(self, observation: Array) -> Array:
-        values = np.array(observation, dtype=float)
-        values[..., self._inflows] = log_flows(values[..., self._inflows])
-        return np.clip((values - self._means) / self._spreads, -_CLIP, _CLIP).astype(np.float32)
+        return standardised(self.standards, observation)
 
     def clocks(self, scaled: Array) -> Array:
         """The time entries of the case's own observation, from a scaled one."""
-        return self.codec.clocks(scaled * self._spreads + self._means)
+        means, factors, _ = self.codec.clocks(self.standards.T)
+        return np.asarray(self.codec.clocks(scaled) / factors + means)
 
-    def action(self, action: Array, observation: Array) -> Array:
-        """The case's own action, at its own observation.
+    def action(self, action: Any, own: Array) -> Array:
+        """The case's own action, at its own observation."""
+        action = self.codec.as_floats(action, (*own.shape[:-1], len(self._controls)))
+        settings = np.empty(action.shape, order="F")
+        _to_settings(self._controls, action, own, settings)
+        return self.codec.to_action(settings)
 
-        An outlet lets more go from a nearly full reservoir. Otherwise the floods of a learner that
-        knows nothing yet would drown what it could learn. The least action still shuts the outlet.
+    def water_gained(self, before: Array, after: Array, ended: Any) -> Any:
+        """The change in the value of the water held, less the inflow's own value.
+
+        With it, an episode's rewards differ from its score only by what its start and its inflows
+        decide. The last step pays for the water left, so none is held after it.
         """
-        if np.shape(action)[-1:] != self.action_space.shape:
-            raise ValueError(f"an action has {len(self.codec.controls)} entries")
-        x, (rows, minimum, live) = np.asarray(action) / _ACTIONS_PER_UNIT, self._drained
-        fills = np.clip((self.codec.split(observation)[0][:, rows] - minimum) / live, 0, 1)
-        x = x + _WHEN_FULL * fills.reshape(x.shape) ** _NEARNESS * np.clip(1 + x, 0, 1)
-        return self.codec.to_action(self._flows.settings(x))
-
-    def reward(
-        self, reward: Array | float, before: Array, after: Array, ended: Array | bool
-    ) -> Array:
-        """With the value of the water that the step has used taken off.
-
-        So it holds the change in the value of the water held, less the inflow's own value. An
-        episode's sum differs from its score only by what its start and its inflows decide.
-        """
-        codec = self.codec
-        (earlier, seen_before, _), (held, seen_after, _) = codec.split(before), codec.split(after)
-        realisation = seen_before if codec.case.calendar.sees_inflow else seen_after
-        kept = codec.case.discount * (held * self._held_values).sum(1) * np.logical_not(ended)
-        given = (earlier * self._held_values).sum(1)
-        given += (realisation[:, codec.layout.inflows] * self._inflow_values).sum(1)
-        return np.asarray((reward + (kept - given).reshape(np.shape(reward))) / self._unit)
+        gains = np.empty(before.shape[:-1] or 1)
+        _gain(self._worth, before, after, np.atleast_1d(ended), gains)
+        return gains if before.ndim > 1 else gains.item()
 
 
-def _drained_reservoirs(codec: Codec) -> tuple[Array, Array, Array]:
-    """For each control, its reservoir's row, minimum and live storage: endless if it has none."""
-    case, found = codec.case, dict.fromkeys(codec.controls, (0, 0.0, np.inf))
-    for name, outlet in case.outlets.items():
+def _standards(codec: Codec) -> Array:
+    realisations, states = codec.case.process().draw(fitting_keys(0, _SAMPLES))
+    given = np.concatenate([realisations / codec.series_units[:, None], states], axis=1)
+    inflows = codec.layout.inflows
+    given[:, inflows] = log_flows(given[:, inflows])
+    clock, (middles, spreads) = clock_entries(codec.timeline), usual_states(codec)
+    means = np.r_[clock.mean(0), middles / codec.state_units, given.mean((0, 2))]
+    spreads = np.r_[clock.std(0), spreads / codec.state_units, given.std((0, 2))]
+    is_log = np.zeros(len(means), bool)
+    is_log[clock.shape[1] + len(middles) :][inflows] = True
+    return standards_of(means, spreads, is_log)
+
+
+def _controls(codec: Codec) -> tuple[Array, Array]:
+    """A row for each control, as `_to_settings` takes them, and each one's highest x."""
+    case, layout, (least, typical, most) = codec.case, codec.layout, codec.action_scale
+    unit = np.where(usual_settings(codec) > 0, usual_settings(codec), 1.0)
+    # The entry of the reservoir that it drains; its fill when that is 0; and per unit of the entry.
+    full, drained = np.zeros(len(unit)), np.zeros((3, len(unit)))
+    for control, (name, outlet) in enumerate(case.outlets.items()):
+        if outlet.turbine and name not in layout.target_outlets:
+            full[control] = outlet.turbine.flow_m3s[-1]
         if lake := case.reservoirs.get(outlet.source):
-            live = lake.capacity_hm3 - lake.minimum_hm3
-            found[name] = codec.layout.nodes[outlet.source], lake.minimum_hm3, live
-    rows, minimum, live_hm3 = map(np.array, zip(*found.values(), strict=True))
-    return rows, minimum, live_hm3
+            row, live = layout.nodes[outlet.source], lake.capacity_hm3 - lake.minimum_hm3
+            entry = clock_size(codec.timeline.step) + row
+            drained[:, control] = entry, -lake.minimum_hm3 / live, codec.state_units[row] / live
+    bend, largest = np.maximum((full - typical) / unit, 1), (most - typical) / unit
+    beyond = np.maximum(largest - bend - _TO_THE_GATES, 0)
+    table = np.column_stack([*drained, least, typical, most, unit, bend, beyond])
+    return table, np.minimum(largest, bend + _TO_THE_GATES)
+
+
+def _worth_of_entries(codec: Codec) -> Array:
+    """For each entry of an observation, what it adds to `water_gained`: before a step, after it,
+    and after it unless the episode has ended."""
+    held, inflows = _water_values(codec)
+    worth, first = np.zeros((3, len(codec.units))), codec.layout.state_size
+    worth[0, :first], worth[2, :first] = -held, codec.case.discount * held
+    worth[0 if codec.case.calendar.sees_inflow else 1, first:][codec.layout.inflows] = -inflows
+    return np.pad((worth * codec.units).T, ((clock_size(codec.timeline.step), 0), (0, 0))).copy()
 
 
 def _water_values(codec: Codec) -> tuple[Array, Array]:
@@ -173,6 +173,54 @@ def _water_values(codec: Codec) -> tuple[Array, Array]:
     held = np.array([by_lake[name] for name in layout.lakes]) @ layout.state_water
     by_node = np.array([by_lake[first_lake(codec.case, node)] for node in layout.nodes])
     return held, by_node @ tables.shares.mean(0) * tables.steps["hm3_per_m3s"].mean()
+
+
+@partial(compiled, _nrt=True)  # it makes a view, which its callers could not
+def _rows(values: Array) -> Array:
+    """One episode's entries or a batch, as (entries, episodes)."""
+    return np.atleast_2d(values).T
+
+
+@compiled_in_place
+def _standardise(standards: Array, values: Array, scaled: Array) -> None:
+    given, found = _rows(values), _rows(scaled)
+    for row in range(len(given)):
+        mean, factor, is_log = standards[row, 0], standards[row, 1], standards[row, 2]
+        for i in range(given.shape[1]):
+            value = np.log(max(given[row, i], 0.0) + DRY) if is_log else given[row, i]
+            found[row, i] = min(max((value - mean) * factor, -_CLIP), _CLIP)
+
+
+@compiled_in_place
+def _to_settings(controls: Array, actions: Array, own: Array, settings: Array) -> None:
+    """Through a scale x of usual flows: -1 is the least, 0 typical, and 1 as much again.
+
+    It is linear up to a full turbine, or to 1 if that is more. It then bends up to the gates' size.
+    An outlet lets more go from a nearly full reservoir. Otherwise the floods of a learner that
+    knows nothing yet would drown what it could learn. The least action still shuts the outlet.
+    """
+    given, seen, found = _rows(actions), _rows(own), _rows(settings)
+    for c in range(len(controls)):
+        entry, empty, per_entry, least, typical, most, unit, bend, beyond = controls[c]
+        storages = seen[int(entry)]
+        for i in range(given.shape[1]):
+            x, fill = (
+                given[c, i] / _ACTIONS_PER_UNIT,
+                min(max(empty + per_entry * storages[i], 0), 1),
+            )
+            x += _WHEN_FULL * fill**_NEARNESS * min(max(1 + x, 0), 1)
+            x += beyond * (max(x - bend, 0) / _TO_THE_GATES) ** 2
+            found[c, i] = min(max(typical + unit * x, least), most) if np.isfinite(x) else np.nan
+
+
+@compiled_in_place
+def _gain(worth: Array, before: Array, after: Array, ended: Array, gains: Array) -> None:
+    earlier, later = _rows(before), _rows(after)
+    gains[:] = 0.0
+    for row in range(len(worth)):
+        given, arrived, kept = worth[row, 0], worth[row, 1], worth[row, 2]
+        for i in range(len(gains) if given or arrived or kept else 0):
+            gains[i] += given * earlier[row, i] + (arrived + kept * (not ended[i])) * later[row, i]
 
 
 scaling_of = lru_cache(maxsize=8)(Scaling)

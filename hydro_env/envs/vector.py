@@ -1,5 +1,6 @@
 """Many episodes of one river in a single call of the kernel."""
 
+import sys
 from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
@@ -25,7 +26,8 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `RiverEnv`. Copy i, seeded s, equals a single one seeded s + i.
 
     Reset options hold for every copy, or have a leading axis of length `num_envs`. The option
-    `reset_mask` resets some copies only. Automatic resets use no options.
+    `reset_mask` resets some copies only. Automatic resets use no options. Episodes are truncated
+    after `max_episode_steps`, as `gymnasium.make` has it.
     """
 
     metadata: dict[str, Any] = {
@@ -41,9 +43,15 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         initial_fill: Fill = None,
+        max_episode_steps: int | None = None,
+        disable_env_checker: bool | None = None,  # Gymnasium has no checker of vectors
     ) -> None:
         if not isinstance(num_envs, int | np.integer) or num_envs < 1:
             raise ValueError(f"num_envs must be a whole number, at least 1, not {num_envs!r}")
+        limit = sys.maxsize if max_episode_steps in (None, -1) else max_episode_steps
+        if not isinstance(limit, int | np.integer) or limit < 1:
+            raise ValueError(f"max_episode_steps must be a whole number, at least 1, not {limit!r}")
+        self._limit = int(limit)
         self._load(case, render_mode, initial_fill)
         self._launcher.check_memory(num_envs)
         self.num_envs, self.autoreset_mode = num_envs, AutoresetMode(autoreset_mode)
@@ -65,7 +73,7 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         self._results: Array | None = None
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: Info | None = None
+        self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Array, Info]:
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
@@ -73,39 +81,69 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one true")
         if not self._groups and not mask.all():
             raise ResetNeeded("the first reset must reset every environment")
-        if seed is None and self._groups:
-            keys = next_keys(self._keys)
-        elif seed is None or isinstance(seed, int | np.integer):
-            super().reset(seed=None if seed is None else int(seed))
-            keys = keys_of((self.np_random_seed or 0) + i for i in range(self.num_envs))
-        elif len(seed) == self.num_envs:
-            keys = keys_of(seed)
-        else:
-            raise ValueError(f"give one seed or {self.num_envs}, not {len(seed)}")
-        info = self._restart(mask, keys, options)
+        info = self._restart(mask, self._keys_for(seed), options)
         self._results = None
-        return self._observe(), info
+        return self.observe(), info
+
+    def _keys_for(self, seed: Any) -> Array:
+        """A copy without a seed goes on with its own random stream, if it has one yet."""
+        if seed is None and self._groups:
+            return next_keys(self._keys)
+        if seed is None or isinstance(seed, int | np.integer):
+            super().reset(seed=None if seed is None else int(seed))
+            return keys_of((self.np_random_seed or 0) + i for i in range(self.num_envs))
+        if np.shape(seed) != (self.num_envs,):
+            raise ValueError(f"give one seed or {self.num_envs}, not {seed!r}")
+        if not all(own is None or (isinstance(own, int | np.integer) and own >= 0) for own in seed):
+            raise ValueError(f"each seed must be None or a whole number from 0 up, not {seed!r}")
+        unseeded = self._keys_for(None).tolist()
+        return keys_of(key if own is None else own for own, key in zip(seed, unseeded, strict=True))
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
         group = self._groups[0] if len(self._groups) == 1 else None
-        if group and group.step < group.steps - self._resets_at_once:
+        if group and group.step < min(group.steps, self._limit) - self._resets_at_once:
             # The usual step: all episodes move together, and none is reset.
             results, observations = group.play(actions)
             self._results = results
-            info, none = self._step_info(results, self._all.copy()), self._none
-            terminated = self._all if group.step == group.steps else none
-            return observations, results[REWARD].copy(), terminated.copy(), none.copy(), info
-        ended = self._finished()
-        waiting = any(group.finished for group in self._groups)
-        if not self._groups or (waiting and self.autoreset_mode is AutoresetMode.DISABLED):
+            info = self._step_info(results, self._all.copy())
+            terminated = self._all if group.step == group.steps else self._none
+            truncated = self._all if group.step == self._limit else self._none
+            return observations, results[REWARD].copy(), terminated.copy(), truncated.copy(), info
+        ended = np.logical_or(*self._endings())
+        if not self._groups or (ended.any() and self.autoreset_mode is AutoresetMode.DISABLED):
             raise ResetNeeded("call reset() first, and again for environments that have ended")
         self._results = results = self._advance(self.codec.requests(actions, self._action_shape))
-        terminated, info = self._finished() & ~ended, self._info_of_others(results, ended)
-        if waiting:
+        terminated, truncated = self._endings() & ~ended
+        info = self._info_of_others(results, ended)
+        if ended.any():
             info = self._autoreset(ended, info)
-        elif self._resets_at_once and terminated.any():
-            info = self._reset_at_once(terminated, results)
-        return self._observe(), results[REWARD].copy(), terminated, np.zeros_like(ended), info
+        elif self._resets_at_once and (terminated | truncated).any():
+            info = self._reset_at_once(terminated | truncated, results)
+        return self.observe(), results[REWARD].copy(), terminated, truncated, info
+
+    def call(self, name: str, *arguments: Any, **options: Any) -> tuple[Any, ...]:
+        """For each copy: its picture if this is "render", or else an attribute that all share."""
+        if name == "render":
+            return self.render() or (None,) * self.num_envs
+        if name in ("step", "reset", "close"):
+            raise ValueError(f"the copies are one object: call its own {name}()")
+        found = getattr(self, f"single_{name}" if name.endswith("_space") else name)
+        return (found(*arguments, **options) if callable(found) else found,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        each = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(each) != self.num_envs or any(x is not each[0] and x != each[0] for x in each):
+            raise ValueError(f"the {self.num_envs} copies are one object, so give all one {name}")
+        setattr(self, name, each[0])
+
+    @property
+    def own_rewards(self) -> Array:
+        """Those of the latest step, whatever wrappers have made of them."""
+        assert self._results is not None
+        return np.asarray(self._results[REWARD])
 
     def copy_of_episodes(self) -> Episodes:
         """Those in progress, with their true futures, if they all move in step."""
@@ -128,23 +166,28 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
                 frames[member] = render(self.render_mode, group, index, start, results)
         return tuple(frames[member] for member in range(self.num_envs))
 
-    def _finished(self) -> Array:
-        finished = np.zeros(self.num_envs, dtype=bool)
+    def _endings(self) -> Array:
+        """Two rows: which episodes have terminated, and which are truncated."""
+        endings = np.zeros((2, self.num_envs), dtype=bool)
         for group in self._groups:
-            if group.finished:
-                finished[group.members] = True
-        return finished
+            if self._has_ended(group):
+                endings[:, group.members] = [group.finished], [group.step == self._limit]
+        return endings
+
+    def _has_ended(self, group: Episodes) -> bool:
+        return group.step in (group.steps, self._limit)
 
     def _advance(self, requests: Array) -> Array:
-        if len(self._groups) == 1 and not self._groups[0].finished:
+        if len(self._groups) == 1 and not self._has_ended(self._groups[0]):
             return self._groups[0].advance(requests)
         results = np.zeros((self.codec.layout.result_size, self.num_envs))
         for group in self._groups:
-            if not group.finished:
+            if not self._has_ended(group):
                 results[:, group.members] = group.advance(requests.take(group.members, axis=1))
         return results
 
-    def _observe(self) -> Array:
+    def observe(self) -> Array:
+        """The present observations."""
         if len(self._groups) == 1:
             return self._groups[0].observe()
         observations = np.empty(self.observation_space.shape or (), dtype=np.float32)
@@ -184,13 +227,13 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
             info["_storage_hm3"] = np.ones_like(ended)
         return others | info
 
-    def _reset_at_once(self, terminated: Array, results: Array) -> Info:
-        observations, last = self._observe(), np.full(self.num_envs, None, dtype=object)
-        for member in np.flatnonzero(terminated):
+    def _reset_at_once(self, ended: Array, results: Array) -> Info:
+        observations, last = self.observe(), np.full(self.num_envs, None, dtype=object)
+        for member in np.flatnonzero(ended):
             last[member] = observations[member]
-        final = {"final_obs": last, "final_info": self._step_info(results, terminated)}
-        info = self._autoreset(terminated, self._info_of_others(results, terminated))
-        return info | final | {f"_{key}": terminated.copy() for key in final}
+        final = {"final_obs": last, "final_info": self._step_info(results, ended)}
+        info = self._autoreset(ended, self._info_of_others(results, ended))
+        return info | final | {f"_{key}": ended.copy() for key in final}
 
 
 def _keep(groups: list[Episodes], mask: Array) -> list[Episodes]:

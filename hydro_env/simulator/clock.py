@@ -11,7 +11,9 @@ by two millionths for each four years since 1600. A planner reads the year from 
 
 import datetime as dt
 import math
+from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -72,3 +74,16 @@ def read_clock(entries: list[float], timeline: Timeline) -> tuple[int, dt.dateti
     cycles = round((1 - math.hypot(entries[1], entries[2])) / _SHRINK_PER_CYCLE)
     first = _FIRST_YEAR + 4 * cycles if 0 < cycles < 200 else timeline.start.year
     return number, start.replace(year=first + (start.year - first) % 4)
+
+
+def in_step(clocks: Array) -> Iterator[Any]:
+    """The rows of a batch of time entries, in groups that tell the same time."""
+    if (clocks == clocks[0]).all():
+        yield slice(None)
+        return
+    left = np.arange(len(clocks))
+    while len(left):
+        is_same = (clocks[left] == clocks[left[0]]).all(1)
+        is_same[0] = True  # even if it holds NaN
+        yield left[is_same]
+        left = left[~is_same]

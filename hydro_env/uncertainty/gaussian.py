@@ -100,6 +100,12 @@ class GaussianForecast(Forecast):
         calm = np.zeros((self.horizon, self.process.sites, 1))
         return self._scores(calm, self.state[:, None])[..., 0]
 
+    @property
+    def response(self) -> Array:
+        """Of the expected scores to each entry of the state: (steps, series, state)."""
+        size = self.process.state_size
+        return self._scores(np.zeros((*self.shape, size)), np.eye(size))
+
     @cached_property
     def psi(self) -> Array:
         """The response of each score to each residual, over the flattened path."""

@@ -14,6 +14,7 @@ from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
 from hydro_env.memory import TooLargeError
 from hydro_env.migrations import as_first_format
+from hydro_env.simulator.clock import in_step
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
 from hydro_env.timeline import Timeline
@@ -186,12 +187,7 @@ def listed(words: Sequence[str]) -> str:
 
 def moments(codec: Codec, batch: Array) -> Iterator[tuple[Any, int, Timeline]]:
     """The rows of a batch of observations that stand at each step of each timeline."""
-    clocks = codec.clocks(batch)
-    groups: list[Any] = [slice(None)]
-    if (clocks != clocks[0]).any():
-        labels = np.unique(clocks, axis=0, return_inverse=True)[1].ravel()
-        groups = [labels == label for label in range(labels.max() + 1)]
-    for rows in groups:
+    for rows in in_step(codec.clocks(batch)):
         step, timeline = codec.locate(batch[rows][0])
         # A vector environment asks once more after the end, and ignores the answer.
         yield rows, min(step, timeline.steps - 1), timeline

@@ -13,19 +13,23 @@ import importlib.util
 import itertools
 import math
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from gymnasium.spaces import Box
+from gymnasium.vector import AutoresetMode
 from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
 from hydro_env.envs.scaling import usual_settings
+from hydro_env.envs.vector import RiverVectorEnv
 from hydro_env.memory import check_memory
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.wrappers import Scaled
 from policies.core.base import UnsuitableCaseError
 from policies.core.fitting import Report, listening
 from policies.core.settings import with_settings
@@ -53,18 +57,27 @@ def make_vec_env(
     seed: int = 0,
     *,
     shaped: bool = False,
+    scaled: bool = False,
+    wrappers: Sequence[Callable[[Any], Any]] = (),
     initial_fill: tuple[float, float] | None = None,
 ) -> Any:
     """A Stable-Baselines3 `VecEnv` on the native vector environment, for training.
 
     Args:
         shaped: Whether to spread the final water value over the steps. No policy gains by that.
+        scaled: Whether to put it behind `hydro_env.wrappers.scaled`, which shapes rewards too.
+        wrappers: To apply after that, in order, such as `hydro_env.wrappers.ScheduleObservations`.
         initial_fill: Start each reservoir at random between these shares of its live storage.
     """
     require_rl()
     from policies.learning.vec_env import RiverVecEnv
 
-    return RiverVecEnv(case, n_envs, seed, shaped, initial_fill)
+    envs: Any = RiverVectorEnv(n_envs, case, None, AutoresetMode.DISABLED, initial_fill)
+    for wrapper in [Scaled] * scaled + list(wrappers):
+        envs = wrapper(envs)
+    if hasattr(envs, "reward_space"):
+        raise ValueError("Stable-Baselines3 takes one reward: leave VectorReward out")
+    return RiverVecEnv(envs, seed, shaped and not getattr(envs, "scaling", None))
 
 
 @with_settings

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector.utils import iterate
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from hydro_env.arrays import Array
-from hydro_env.case import CaseLike
 from hydro_env.envs.scaling import usual_reward
-from hydro_env.envs.vector import RiverVectorEnv
 from hydro_env.simulator.episodes import acting
 from hydro_env.simulator.layout import REWARD
 from hydro_env.uncertainty.noise import fitting_keys
@@ -28,16 +26,15 @@ class RiverVecEnv(VecEnv):
 
     With `shaped`, each reward also holds the step's change in the final water value, and the last
     one no longer holds all of it. Every policy's score then moves by the same constant (Ng, Harada
-    and Russell 1999), and a learner feels the cost of water as it uses it.
+    and Russell 1999), and a learner feels the cost of water as it uses it. An episode's
+    return is reported in the case's own rewards, however they are shaped or scaled.
     """
 
-    def __init__(
-        self, case: CaseLike, n_envs: int, seed: int, shaped: bool, initial_fill: Any
-    ) -> None:
-        mode = AutoresetMode.DISABLED
-        self.envs = RiverVectorEnv(n_envs, case, autoreset_mode=mode, initial_fill=initial_fill)
-        super().__init__(n_envs, self.envs.single_observation_space, self.envs.single_action_space)
-        self._final = case_final_value(self.envs.codec.layout) if shaped else None
+    def __init__(self, envs: Any, seed: int, shaped: bool) -> None:
+        """`envs` is the native vector environment without automatic resets, perhaps wrapped."""
+        self.envs, self.river = envs, envs.unwrapped
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        self._final = case_final_value(self.river.codec.layout) if shaped else None
         self.seed(seed)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
@@ -46,49 +43,54 @@ class RiverVecEnv(VecEnv):
             self._keys: list[int] | None = fitting_keys(seed, self.num_envs).tolist()
         return self._keys or [None] * self.num_envs
 
-    def reset(self) -> Array:
+    def reset(self) -> Any:
         if any(options != self._options[0] for options in self._options):
             raise ValueError("reset options must be the same for every environment")
         observations, _ = self.envs.reset(seed=self._keys, options=self._options[0])
         self._keys, self._returns, self._steps = None, np.zeros(self.num_envs), 0
         self._reset_options()
-        self._held = self._worth(observations)
-        return np.ascontiguousarray(observations)
+        self._held = self._worth()
+        return _by_episode(observations)
 
-    def _worth(self, observations: Array) -> Array | float:
-        return self._final.value(self.envs.codec.split(observations)[0]) if self._final else 0.0
+    def _worth(self) -> Array | float:
+        if not self._final:
+            return 0.0
+        return self._final.value(self.river.codec.split(self.river.observe())[0])
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, ended, _, _ = self.envs.step(self._actions)
-        self._returns, self._steps = self._returns + rewards, self._steps + 1
-        held, self._held = self._held, 0.0 if ended[0] else self._worth(observations)
-        rewards = rewards + self.envs.case.discount * self._held - held
+        self._returns, self._steps = self._returns + self.river.own_rewards, self._steps + 1
+        if self._final:
+            held, self._held = self._held, 0.0 if ended[0] else self._worth()
+            rewards = rewards + self.river.case.discount * self._held - held
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if ended[0]:  # episodes are equally long, so all end together
-            for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
+            finals = iterate(self.envs.observation_space, observations)
+            for info, last, total in zip(infos, finals, self._returns.tolist(), strict=True):
                 info |= {"terminal_observation": last, "TimeLimit.truncated": False}
                 info["episode"] = {"r": total, "l": self._steps}
             observations = self.reset()
-        return np.ascontiguousarray(observations), rewards.astype(np.float32), ended, infos
+        return _by_episode(observations), rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self.envs.close()
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.envs, attr_name) for _ in self._get_indices(indices)]
+        holder = self.envs if hasattr(self.envs, attr_name) else self.river
+        return [getattr(holder, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         self._check_all(indices)
-        setattr(self.envs, attr_name, value)
+        setattr(self.river, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any
     ) -> list[Any]:
         self._check_all(indices)
-        return [getattr(self.envs, method_name)(*args, **kwargs)] * self.num_envs
+        return [self.get_attr(method_name)[0](*args, **kwargs)] * self.num_envs
 
     def _check_all(self, indices: Any) -> None:
         if len(set(self._get_indices(indices))) != self.num_envs:
@@ -97,6 +99,13 @@ class RiverVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         """Episodes are reported as Stable-Baselines3's Monitor would."""
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+
+
+def _by_episode(observations: Any) -> Any:
+    """Each episode's entries side by side, as PyTorch likes them."""
+    if isinstance(observations, dict):
+        return {key: _by_episode(values) for key, values in observations.items()}
+    return np.ascontiguousarray(observations)
 
 
 class Corrections(VecEnvWrapper):
@@ -130,7 +139,7 @@ class Corrections(VecEnvWrapper):
 
     def _begin(self, observations: Any) -> Array:
         """The rule gets copies of the episodes that have just started."""
-        self._shadow = self._plain.envs.copy_of_episodes()
+        self._shadow = self._plain.river.copy_of_episodes()
         self._lead: Array | float = 0.0  # by which the learner's potential is above the rule's
         return self._observe(observations)
 

@@ -12,7 +12,9 @@ from stable_baselines3.common import vec_env
 import evaluation
 import hydro_env
 import policies
+from evaluation.engine.rollout import roll_out
 from hydro_env import wrappers as ours
+from hydro_env.simulator.launcher import Launcher
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
 CASE = hydro_env.load_case("firm-energy", {"calendar.steps": 6})
@@ -107,6 +109,60 @@ def test_our_vector_environment_is_seen_through():
         CASE, lambda seen: agent.predict(envs.normalize_obs(seen), deterministic=True)[0]
     )
     assert scores(agent)[0] == pytest.approx(by_hand[0])
+
+
+def test_normalised_rewards_alone_change_no_observation(tmp_path):
+    envs = vec_env.VecNormalize(policies.make_vec_env(CASE, 2), norm_obs=False)
+    agent = sb3.A2C("MlpPolicy", envs, seed=0).learn(10)
+    agent.save(tmp_path / "agent.zip")
+    assert scores(sb3.A2C.load(tmp_path / "agent.zip")) == scores(agent)
+
+
+@pytest.mark.parametrize("more", [[], [ours.ForecastObservations, ours.DiscreteActions]])
+def test_our_scaled_vector_environment_is_seen_through(more, tmp_path):
+    envs = policies.make_vec_env(CASE, 2, scaled=True, shaped=True, wrappers=more)
+    agent = sb3.A2C("MlpPolicy", envs, seed=0, learning_rate=0.03).learn(20)
+    env = ours.scaled(make_env(CASE))
+    for wrapper in more:
+        env = wrapper(env)
+    (key, _), seen, total = envs.seed(1), envs.reset(), 0.0
+    own = env.reset(seed=key)[0]
+    for _ in range(6):
+        np.testing.assert_array_equal(seen[0], own)
+        seen, rewards, _, infos = envs.step(actions := agent.predict(seen)[0])
+        own, reward, *_, info = env.step(actions[0])
+        assert rewards[0] == pytest.approx(reward)
+        total += sum(info[f"reward_{part}"] for part in PARTS)
+    assert infos[0]["episode"]["r"] == pytest.approx(total)
+    agent.save(tmp_path / "agent.zip")
+    expected = own_score(sb3.A2C.load(tmp_path / "agent.zip", env), 0)
+    assert scores(agent)[0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["scaled", "named"])
+def test_an_agents_scores_do_not_depend_on_its_batch(name):
+    policy = evaluation.as_trained(trained(name)).fit(CASE)
+    assert policy.acts_on_batches
+    together = roll_out(Launcher(CASE), "", policy, range(150)).checked().rows["score"]
+    for seeds in (range(1), range(148, 150), range(5, 22)):
+        apart = roll_out(Launcher(CASE), "", policy, seeds).rows["score"]
+        assert apart.tolist() == together[seeds].tolist()
+
+
+def test_a_model_with_a_memory_of_its_own_is_not_batched():
+    class Smoothed(sb3.A2C):
+        def reset(self):
+            self.last = 0.0
+
+        def predict(self, observation, **options):
+            self.last = (self.last + super().predict(observation, **options)[0].mean()) / 2
+            return [self.last], None
+
+    agent = Smoothed("MlpPolicy", make_env(CASE), seed=0, learning_rate=0.03).learn(15)
+    found = scores(agent)
+    agent.reset()
+    expected = play(CASE, lambda seen: agent.predict(seen, deterministic=True)[0], 1)[0]
+    assert found[1] == pytest.approx(expected)
 
 
 def test_a_recurrent_agent_keeps_its_state_within_an_episode():

@@ -172,3 +172,29 @@ def test_a_step_in_one_call_is_that_of_its_parts_and_may_be_kept(seed):
         np.testing.assert_equal((many[0], many[1], {key: many[4][key] for key in rows}), expected)
         first = observations[0], results[0, 0], {key: x[0] for key, x in expected[2].items()}
         np.testing.assert_equal((one[0], one[1], one[4]), first)
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+@pytest.mark.parametrize("limit", [2, 4, 9])
+def test_the_vector_environment_takes_gymnasiums_calls(mode, limit):
+    options = {"case": random_river(0, steps=4), "max_episode_steps": limit}
+    native = gym.make_vec("hydro_env/River-v0", 2, autoreset_mode=mode, **options)
+    looped = gym.make_vec("hydro_env/River-v0", 2, "sync", {"autoreset_mode": mode}, **options)
+    assert (
+        native.reset(seed=[1, None])[0][0].tolist() == looped.reset(seed=[1, None])[0][0].tolist()
+    )
+    for seed in (3, [None, 7], [None, None]):
+        np.testing.assert_array_equal(native.reset(seed=seed)[0], looped.reset(seed=seed)[0])
+    for _ in range(6):
+        actions = native.action_space.sample()
+        ours, theirs = native.step(actions), looped.step(actions)
+        np.testing.assert_equal(ours[:4], theirs[:4])
+        assert_same_info(ours[4], theirs[4])
+    for name in ("case", "action_space", "render_mode"):
+        assert native.get_attr(name) == looped.get_attr(name)
+    native.set_attr("render_mode", "ansi")
+    assert all("hm3" in text for text in native.call("render"))
+    with pytest.raises(ValueError, match="one object"):
+        native.set_attr("render_mode", ["ansi", None])
+    with pytest.raises(ValueError, match="whole number from 0 up"):
+        native.reset(seed=[1.5, None])

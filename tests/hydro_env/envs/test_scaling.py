@@ -55,7 +55,7 @@ def test_shaping_moves_every_score_on_the_same_inflows_by_one_constant(timing):
         env.action_space.seed(seed)
         steps = [env.step(env.action_space.sample()) for _ in range(8)]
         own = [sum(v for k, v in step[4].items() if k.startswith("reward_")) for step in steps]
-        shaped = np.array([step[1] for step in steps]) * env.scaling._unit
+        shaped = np.array([step[1] for step in steps]) * env.scaling.reward_unit
         gaps.append(case.discount ** np.arange(8) @ (shaped - own))
     assert gaps == pytest.approx([gaps[0]] * 3, rel=1e-4) and gaps[0] < 0
 
@@ -63,7 +63,7 @@ def test_shaping_moves_every_score_on_the_same_inflows_by_one_constant(timing):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_it_passes_gymnasiums_checks():
     check_env(scaled(gym.make("hydro_env/Ain-v0")), skip_render_check=True)
-    with pytest.raises(ValueError, match="already changed"):
+    with pytest.raises(ValueError, match="in scaled already"):
         scaled(scaled(gym.make("hydro_env/Ain-v0")))
 
 

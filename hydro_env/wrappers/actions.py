@@ -1,0 +1,61 @@
+"""Actions in physical units, or from a finite set."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from hydro_env.arrays import Array
+from hydro_env.memory import check_memory
+from hydro_env.wrappers.base import RiverWrapper
+
+_MOST_ACTIONS = 1_000_000
+
+
+class PhysicalActions(RiverWrapper):
+    """Actions in m3/s, and in hm3 for a pond's target, in the order of `codec.controls`."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self.refuse_changes("action")
+        low, _, high = self.codec.action_scale
+        self.action_space = spaces.Box(low, high, dtype=np.float64)
+
+    def action(self, action: Any, own: Any = None) -> Array:
+        return self.codec.to_action(action)
+
+
+class DiscreteActions(RiverWrapper):
+    """`levels` even actions for each control: `MultiDiscrete`, or with `flat` one `Discrete`.
+
+    They span the actions of the environment inside, such as those of `scaled` or `PhysicalActions`.
+    """
+
+    def __init__(self, env: Any, levels: int = 11, flat: bool = False) -> None:
+        super().__init__(env, levels=levels, flat=flat)
+        box, controls = env.action_space, len(self.codec.controls)
+        if not (isinstance(box, spaces.Box) and box.is_bounded() and box.shape == (controls,)):
+            self.refuse_changes("action")
+        is_whole = isinstance(levels, int | np.integer)
+        if not is_whole or levels < 2 or (flat and int(levels) ** controls > _MOST_ACTIONS):
+            raise ValueError(
+                f"levels must be 2 or more, and make at most {_MOST_ACTIONS:,} actions"
+            )
+        check_memory(2 * levels * controls, f"{levels:,} levels", "ask for fewer")
+        self._values = np.linspace(box.low, box.high.astype(float), levels).astype(box.dtype)
+        self._flat, self._shape = flat, (levels,) * controls
+        self._count = levels**controls if flat else levels
+        self.action_space = (
+            spaces.Discrete(self._count) if flat else spaces.MultiDiscrete(list(self._shape))
+        )
+
+    def action(self, action: Any, own: Any = None) -> Array:
+        chosen = np.asarray(action)
+        fits = chosen.dtype.kind in "iu" and (
+            self._flat or chosen.shape[-1:] == (len(self._shape),)
+        )
+        if not fits or chosen.min() < 0 or chosen.max() >= self._count:
+            raise ValueError(f"the action {action!r} is not in {self.action_space}")
+        if self._flat:
+            chosen = np.transpose(np.unravel_index(chosen, self._shape))
+        return self._values[chosen, np.arange(len(self._shape))]
