@@ -17,7 +17,10 @@ EXTRAS = (
     "low_starts",
     "seasonal_tailwater",
     "negative_sites",
+    "unit_outages",
+    "paid_pumps",
 )
+WEIRS = "weirs"  # only by name, as a plan of several steps is not exact with them
 
 
 class Extras:
@@ -25,8 +28,8 @@ class Extras:
 
     def with_extras(self, tables, extras):
         extras, own = EXTRAS if extras is True else extras, self.random
-        assert set(extras) <= set(EXTRAS)
-        for number, extra in enumerate(EXTRAS):
+        assert set(extras) <= {*EXTRAS, WEIRS}
+        for number, extra in enumerate((*EXTRAS, WEIRS)):
             if extra in extras:
                 self.random = np.random.default_rng([self.seed, 1 + number])
                 getattr(self, f"add_{extra}")(tables)
@@ -119,3 +122,30 @@ class Extras:
         sites = tables["inflows"]["model"]["sites"]
         for name, site in sites.items():
             sites[name] = site | self.maybe(0.3, floor_m3s=self.number(-15, -5))
+
+    def add_unit_outages(self, tables):
+        for _, pump in self.some(0.5, tables, "pumps"):
+            if unit := tables["outlets"].get(pump.get("reverses")):
+                shares = self.random.choice([0, 6, 50], self.steps)
+                unit["turbine"]["available_m3s"] = shares.tolist()
+
+    def add_paid_pumps(self, tables):
+        """They run either way, and often fill their lake."""
+        if len(self.lakes) > 1 and self.chance(0.5):
+            for number in range(self.random.integers(1, 3)):
+                source, to = self.random.choice(self.lakes, 2, replace=False).tolist()
+                size = {"flow_m3s": self.number(10, 60), "power_mw": self.number(5, 30)}
+                tables["pumps"][f"paid-{number}"] = {"from": source, "to": to, **size}
+            tables["market"].pop("contract", None)
+            tables["market"]["price_per_mwh"] = self.schedule(-60, 40)
+
+    def add_weirs(self, tables):
+        """Steep spillway curves, which are not concave. Some have a low gate beside the crest."""
+        lakes = tables["reservoirs"] | tables["ponds"]
+        for _, outlet in self.some(0.6, tables, "outlets"):
+            if lake := lakes.get(outlet["from"]):
+                storages = np.sort(self.random.uniform(0.1, 1, 3)) * lake["capacity_hm3"]
+                flows = self.number(0, 4) * self.chance(0.4) + np.array([0, 30, 300])
+                outlet.pop("spillway_m3s", None)
+                outlet["spillway"] = {"storage_hm3": storages.tolist(), "flow_m3s": flows.tolist()}
+                outlet["benefit_per_hm3"] = self.number(0, 2e4)

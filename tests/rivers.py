@@ -252,6 +252,9 @@ class _RandomRiver(Extras):
             "links": {a: line | {"from": a, "to": b} for a, b in (zones, zones[::-1])},
             "thermal": {"gas": {"zone": "south", "min_mw": 1, "max_mw": 5, "price_per_mwh": 60}},
         }
+        if self.seed % 2:  # a surplus that the lines would gain by burning
+            tables["grid"]["thermal"]["gas"] |= {"min_mw": 18, "max_mw": 20}
+            surplus[-1]["price_per_mwh"] = -80
         for machine in [*tables["pumps"].values(), *tables["outlets"].values()]:
             turbine = machine.get("turbine", machine if "power_mw" in machine else {})
             turbine |= {"zone": str(self.random.choice(zones))} if turbine else {}

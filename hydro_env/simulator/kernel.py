@@ -3,7 +3,8 @@
 In order: inflows and water in transit arrive; pumps lift from lakes; then each node, from upstream
 down, gains its rain, loses its evaporation, serves its links, and overflows; last, everything is
 priced. A negative inflow takes what water there is. Nothing else takes a lake below its minimum,
-and a lake that stands below it has the area and the gates that it has at the minimum.
+and a lake that stands below it has the area and the gates that it has at the minimum. If a lake
+overflows while a pump fills it, the pump is throttled, and the water moves again from the start.
 
 Episodes lie along the last axis and every inner loop runs over them, so the compiler vectorises
 those loops and walks the river's structure once for the whole batch.
@@ -15,7 +16,7 @@ import numba
 import numpy as np
 
 from hydro_env.arrays import Array, compiled, compiled_in_place
-from hydro_env.simulator.layout import FINAL_VALUE, REVENUE, REWARD, SPILL
+from hydro_env.simulator.layout import FINAL_VALUE, REVENUE, REWARD, ROUNDING, SPILL
 from hydro_env.simulator.tables import HOLD_TARGET, PASS_ALL, PUMP, RELEASE
 
 # Rows of scratch space.
@@ -40,7 +41,9 @@ def simulate_step(
     results: Array,
 ) -> None:
     """Advance `state` in place and fill `results`. Requests are in m3/s, or hm3 for a target."""
-    space = np.empty((2 * nodes.shape[1] + 4, state.shape[1]))
+    pumps = steps[t].pumps
+    rows = 4 + 2 * nodes.shape[1] + (pumps + len(state) if pumps else 0)
+    space = np.empty((rows, state.shape[1]))
     tables = steps, nodes, links, limits, shares, segments, fractions
     _simulate(*tables, t, state, realisation, requests, results, space)
 
@@ -62,41 +65,18 @@ def _simulate(
     space: Array,
 ) -> None:
     step, count, inflows = steps[t], state.shape[1], realisation[: shares.shape[2]]
-    work, water, before = space[:4], space[4 : 4 + nodes.shape[1]], space[4 + nodes.shape[1] :]
-    # Inflows, storages, flows, violations and adjustments are always written. The rest need not be.
-    results[REVENUE + 1 : FINAL_VALUE + 1] = 0.0
-    results[step.spill_row : step.violation_row] = 0.0
-    results[step.further_row :] = 0.0
-    work[_NET] = 0.0
-    _receive(step, nodes[t], links[t], shares[t], state, inflows, water, before, results)
-    any_negative = _any_negative(inflows)
-    for link in links[t]:
-        if link.mode == PUMP and nodes[t, link.source].storage_row >= 0:
-            _pump_from_lake(step, link, nodes[t], state, requests, water, work, results)
-    n = step.first_node
-    while n >= 0:
-        node = nodes[t, n]
-        if node.rain_hm3 != 0 or node.rain_per_hm3 != 0:
-            _rain(node, n, water, before, results)
-        if any_negative or node.inflow_m3s < 0:
-            _run_dry(node, n, water, results)
-        if node.evaporation_hm3 != 0 or node.evaporation_per_hm3 != 0:
-            _evaporate(node, n, water, before, results)
-        k = node.first_link
-        while k >= 0:
-            link = links[t, k]
-            if link.mode == PUMP:
-                _pump_from_reach(step, link, nodes[t], state, requests, water, work, results)
-            else:
-                _release(step, link, node, segments, requests, water, before, work, results)
-            k = link.next_link
-        if node.storage_row >= 0:
-            _store(step, node, n, state, water, results)
-        k = node.first_link
-        while k >= 0:
-            _route(step, links[t, k], fractions, state, water, results)
-            k = links[t, k].next_link
-        n = node.next_in_order
+    size, pumps = nodes.shape[1], step.pumps
+    work, water, before = space[:4], space[4 : 4 + size], space[4 + size : 4 + 2 * size]
+    throttles, start = space[4 + 2 * size :][:pumps], space[4 + 2 * size + pumps :]
+    throttles[:] = np.inf
+    _copy_rows(state, start, len(start))
+    tables, attempt = (nodes[t], links[t], shares[t], segments, fractions), 0
+    while True:
+        _move_water(step, tables, state, inflows, requests, throttles, water, before, work, results)
+        if not pumps or not _throttle(step, nodes[t], links[t], attempt, water, throttles, results):
+            break
+        _copy_rows(start, state, len(start))
+        attempt += 1
     for link in links[t]:
         if link.power >= 0:
             _generate(step, link, nodes[t], segments, state, before, work, results)
@@ -111,6 +91,66 @@ def _simulate(
         for part in range(REVENUE, FINAL_VALUE + 1):
             reward += results[part, i]
         results[REWARD, i] = reward
+
+
+@_inlined
+def _copy_rows(source: Array, target: Array, rows: int) -> None:
+    for row in range(rows):
+        for i in range(source.shape[1]):
+            target[row, i] = source[row, i]
+
+
+@_inlined
+def _move_water(
+    step: Any,
+    tables: Any,
+    state: Array,
+    inflows: Array,
+    requests: Array,
+    throttles: Array,
+    water: Array,
+    before: Array,
+    work: Array,
+    results: Array,
+) -> None:
+    """`throttles` are the most that each pump may lift, in hm3."""
+    nodes, links, shares, segments, fractions = tables
+    # Inflows, storages, flows, violations and adjustments are always written. The rest need not be.
+    results[REVENUE + 1 : FINAL_VALUE + 1] = 0.0
+    results[step.spill_row : step.violation_row] = 0.0
+    results[step.further_row :] = 0.0
+    work[_NET] = 0.0
+    _receive(step, nodes, links, shares, state, inflows, water, before, results)
+    any_negative = _any_negative(inflows)
+    for link in links:
+        if link.mode == PUMP and nodes[link.source].storage_row >= 0:
+            throttle = throttles[link.pump]
+            _pump_from_lake(step, link, nodes, state, requests, throttle, water, work, results)
+    n = step.first_node
+    while n >= 0:
+        node = nodes[n]
+        if node.rain_hm3 != 0 or node.rain_per_hm3 != 0:
+            _rain(node, n, water, before, results)
+        if any_negative or node.inflow_m3s < 0:
+            _run_dry(node, n, water, results)
+        if node.evaporation_hm3 != 0 or node.evaporation_per_hm3 != 0:
+            _evaporate(node, n, water, before, results)
+        k = node.first_link
+        while k >= 0:
+            link = links[k]
+            if link.mode == PUMP:
+                throttle = throttles[link.pump]
+                _pump_from_reach(step, link, nodes, state, requests, throttle, water, work, results)
+            else:
+                _release(step, link, node, segments, requests, water, before, work, results)
+            k = link.next_link
+        if node.storage_row >= 0:
+            _store(step, node, n, state, water, results)
+        k = node.first_link
+        while k >= 0:
+            _route(step, links[k], fractions, state, water, results)
+            k = links[k].next_link
+        n = node.next_in_order
 
 
 @_inlined
@@ -219,13 +259,14 @@ def _pump_from_lake(
     nodes: Array,
     state: Array,
     requests: Array,
+    throttle: Array,
     water: Array,
     work: Array,
     results: Array,
 ) -> None:
     """Until its lake is stored again, `state` tracks what is left of the starting storage."""
     for i in range(state.shape[1]):
-        work[_Y, i] = state[link.source, i] - nodes[link.source].minimum
+        work[_Y, i] = min(state[link.source, i] - nodes[link.source].minimum, throttle[i])
     _lift(step, link, requests, water, work, results)
     for i in range(state.shape[1]):
         state[link.source, i] -= work[_Y, i]
@@ -238,6 +279,7 @@ def _pump_from_reach(
     nodes: Array,
     state: Array,
     requests: Array,
+    throttle: Array,
     water: Array,
     work: Array,
     results: Array,
@@ -245,13 +287,43 @@ def _pump_from_reach(
     """A late pump fills a lake that has already been stored, and stops when that is full."""
     lake = nodes[link.to]
     for i in range(state.shape[1]):
-        room = lake.overflow_above - state[link.to, i] if link.is_late else np.inf
+        room = lake.overflow_above - state[link.to, i] if link.is_late else throttle[i]
         work[_Y, i] = min(water[link.source, i], room)
     _lift(step, link, requests, water, work, results)
     if link.is_late:
         for i in range(state.shape[1]):
             state[link.to, i] = min(state[link.to, i] + work[_Y, i], lake.overflow_above)
             results[lake.storage_row, i] = state[link.to, i]
+
+
+@_inlined
+def _throttle(
+    step: Any,
+    nodes: Array,
+    links: Array,
+    attempt: int,
+    water: Array,
+    throttles: Array,
+    results: Array,
+) -> bool:
+    """Take what a lake could not hold off the pumps that fill it. Tells whether any was changed.
+
+    One attempt for each pump settles a chain of them. A lake that still overflows gets the water by
+    another way too, so from then on the cuts double, and rounding is let pass.
+    """
+    changed, further = False, attempt - step.pumps
+    for link in links[::-1]:
+        if link.mode != PUMP or link.is_late:
+            continue
+        top = nodes[link.to].overflow_above
+        full, factor = (top, 1) if further < 0 else (top * (1 + ROUNDING), 2 << min(further, 60))
+        for i in range(water.shape[1]):
+            if water[link.to, i] > full and results[link.flow_row, i] > 0:
+                lifted = results[link.flow_row, i] * step.hm3_per_m3s
+                cut = min(factor * (water[link.to, i] - top), lifted)
+                throttles[link.pump, i], changed = lifted - cut, True
+                water[link.to, i] -= cut
+    return changed
 
 
 @_inlined
@@ -293,6 +365,18 @@ def _add_turbine(step: Any, link: Any, requests: Array, water: Array, work: Arra
 
 
 @_inlined
+def over_sills(segments: Array, sills: int, held: float, turbine: float, to_hm3: float) -> float:
+    """The most m3/s that an outlet takes from `held` hm3. Its turbine draws first.
+
+    Beyond the flow that the curve gives at a sill, gates pass only what stands above that sill.
+    """
+    most = np.inf
+    for k in range(sills, sills + segments[sills].count):
+        most = min(most, segments[k].y0 + max((held - segments[k].x0) / to_hm3, turbine))
+    return most
+
+
+@_inlined
 def _release(
     step: Any,
     link: Any,
@@ -322,6 +406,10 @@ def _release(
     if can_stop:
         _add_turbine(step, link, requests, water, work)
         turbine = 0.0
+    for i in range(count if link.sills >= 0 else 0):
+        drawn = work[_TURBINE, i] if can_stop else turbine
+        most = over_sills(segments, link.sills, water[n, i], drawn, to_hm3)
+        work[_Y, i] = min(work[_Y, i], most - turbine)
     there, flows, passed, to_m3s = water[n], results[link.flow_row], work[_Y], 1 / to_hm3
     if control < 0:  # it takes all that it can
         for i in range(count):

@@ -44,16 +44,17 @@ NODE = record(
 )
 # `gates_m3s` is also a pump's capacity and a demand's flow. `pump_control` is the control of the
 # pump that stops this turbine. `carried_over` is 0 in the step that ends a licence's year, else 1.
+# `pump` is a pump's number among the pumps. `sills` are segments too, of which x0 and y0 count.
 LINK = record(
     "mode source to next_link control flow_row spill_row energy_row adjustment_row spillway "
     "power tailwater tailwater_node transit_row lags fractions last_flow_row valued_at "
-    "pump_control is_late licence_row used_row",
+    "pump_control is_late licence_row used_row pump sills",
     "turbine_m3s gates_m3s spill_price benefit reference_head_m tailwater_m pump_mw_per_m3s "
     "arriving_share intake_hm3 idle_m3s counted_hm3 carried_over",
 )
 LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
 STEP = record(
-    "first_node inflow_row spill_row violation_row further_row is_last price_row",
+    "first_node inflow_row spill_row violation_row further_row is_last price_row pumps",
     "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price",
 )
 # A curve is `count` consecutive segments: y = y0 + sum of slope * clip(x - x0, low, high).
@@ -76,6 +77,34 @@ def final_value_points(lake: Reservoir) -> tuple[Array, Array]:
         return lake.final_value.points
     x = np.array([0, lake.capacity_hm3])
     return x, x * lake.final_value_per_hm3
+
+
+def sills(layout: Layout, name: str, hm3_per_m3s: float) -> list[tuple[float, float]]:
+    """The points of a spillway curve, such as a weir's crest, that a step could draw a lake below.
+
+    A curve is read at the step's first storage. That overshoots a corner where it gets steeper, if
+    the lake's curves together pass more in a step than the water that stands above that corner.
+    """
+    case, source = layout.case, layout.source(name)
+    curves = {n: x.spillway.points for n, x in case.outlets_from(source).items() if x.spillway}
+    if name not in curves:
+        return []
+    lake, (x, y) = case.lakes[source], curves[name]
+    knots = np.concatenate([storages for storages, _ in curves.values()])
+    knots = knots.clip(max=np.inf if lake.flood else lake.capacity_hm3)
+
+    def left(storage: Any) -> Any:
+        return storage - hm3_per_m3s * sum(np.interp(storage, *own) for own in curves.values())
+
+    is_corner = np.diff(np.r_[0, np.diff(y) / np.diff(x), 0]) > 0
+    found, highest = [], lake.minimum_hm3 - hm3_per_m3s * np.interp(lake.minimum_hm3, x, y)
+    for storage, flow in zip(x[is_corner], y[is_corner], strict=True):
+        floor = storage - hm3_per_m3s * flow  # unless it is above a lower sill's, it adds nothing
+        is_overshot = (left(knots[knots > storage]) < left(storage)).any()
+        if storage > lake.minimum_hm3 and floor > highest and is_overshot:
+            found.append((float(storage), float(flow)))
+            highest = floor
+    return found
 
 
 def build_tables(layout: Layout, timeline: Timeline) -> Tables:
@@ -116,7 +145,7 @@ class _Builder:
 
     def _steps(self) -> Array:
         table, market, timeline = self._blank(STEP), self.case.market, self.timeline
-        table["first_node"] = self.order[0]
+        table["first_node"], table["pumps"] = self.order[0], len(self.case.pumps)
         blocks = self.layout.blocks
         table["inflow_row"] = blocks["inflow_m3s"].start
         table["spill_row"] = blocks["spill_hm3"].start
@@ -201,13 +230,18 @@ class _Builder:
                 link["carried_over"] = ~LicenceYears(licence, self.timeline).is_last
             if isinstance(element, Outlet):
                 link["mode"] = HOLD_TARGET if name in layout.target_outlets else RELEASE
-                self._fill_outlet(link, element)
+                self._fill_outlet(link, name, element)
             elif isinstance(element, Pump):
                 link["mode"], link["pump_mw_per_m3s"] = PUMP, element.power_mw / element.flow_m3s
                 link["gates_m3s"] = self._available(element.flow_m3s, element)
                 link["is_late"] = name in layout.late_pumps
-                if element.reverses:
+                link["pump"] = list(self.case.pumps).index(name)
+                if element.reverses:  # it is out for the same share as its turbine
                     turbine = table[:, controls[element.reverses]]
+                    machine = self.case.outlets[element.reverses].turbine
+                    assert machine
+                    working = element.flow_m3s * (turbine["turbine_m3s"] / machine.flow_m3s[-1])
+                    link["gates_m3s"] = np.minimum(link["gates_m3s"], working)
                     turbine["pump_control"] = controls[name]
                     turbine["idle_m3s"] = link["idle_m3s"] = IDLE_SHARE * element.flow_m3s
             elif isinstance(element, Demand):
@@ -220,13 +254,16 @@ class _Builder:
             return full_m3s
         return np.minimum(full_m3s, machine.available_m3s.on(self.timeline))
 
-    def _fill_outlet(self, link: Array, outlet: Outlet) -> None:
+    def _fill_outlet(self, link: Array, name: str, outlet: Outlet) -> None:
         link["spill_price"] = outlet.spill_price_per_hm3.on(self.timeline) / self.money
         link["benefit"] = outlet.benefit_per_hm3.on(self.timeline) / self.money
         if outlet.spillway_m3s:
             link["gates_m3s"] = outlet.spillway_m3s.on(self.timeline)
         if outlet.spillway:
             link["spillway"] = self._curve(outlet.spillway.points)
+        if points := sills(self.layout, name, self.hm3_per_m3s.max()):
+            link["sills"] = len(self.segments)
+            self.segments += [(x, y, 0, 0, 0, len(points)) for x, y in points]
         if turbine := outlet.turbine:
             link["turbine_m3s"] = self._available(turbine.flow_m3s[-1], turbine)
             link["power"] = self._curve(turbine.points)

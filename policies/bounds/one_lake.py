@@ -59,6 +59,7 @@ def is_one_lake(codec: Codec) -> bool:
         or any(series.quantity != INFLOW for series in layout.series)
         or len(turbines) > 1
         or any(turbine.minimum_storage_hm3 for turbine in turbines)
+        or (codec.simulator().tables.links["sills"] >= 0).any()
         or any(link.to == name for link in layout.links.values())
         or sinking_lakes(codec, codec.timeline, drought=False)
         or nodes["evaporation_per_hm3"].max() >= 1

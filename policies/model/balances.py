@@ -9,6 +9,7 @@ when it may be used. A limit's violation is a column too, with the limit's price
 Energy is sold on the market or else meets a grid's load, in each zone and block of hours.
 """
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ from hydro_env.timeline import Timeline
 from policies.core.base import UnsuitableCaseError
 from policies.model.algebra import Draft, Linear, total
 from policies.model.stage import LowNode, losing_nodes, sinking_lakes
+
+_MOST_PATHS = 100  # through a grid's lines, beyond which no longer loops are looked for
 
 
 class _Depths(NamedTuple):
@@ -286,7 +289,7 @@ def balance_zones(
     draft: Draft, network: Network, powers: dict[str, list[Linear]], energies: dict[str, Linear]
 ) -> None:
     """Meet each zone's load in each block. What is not in `powers`, in MW, runs evenly."""
-    per_hour = 1 / network.hours.sum(1)
+    per_hour, loops = 1 / network.hours.sum(1), _burning_loops(network)
     for block, hours in enumerate(network.hours.T):
         net, made = (dict.fromkeys(network.loads, Linear()) for _ in range(2))
         for name, zone in network.zone_of.items():
@@ -296,8 +299,11 @@ def balance_zones(
                 net[zone] += energies[name] * per_hour
             else:
                 made[zone] += energies[name] * per_hour
+        carried = []
         for trade in network.trades:
             power = draft.variable(trade.low[:, block], trade.high[:, block])
+            if len(trade.zones) > 1:
+                carried.append(power * (1 / (trade.high.max() or 1.0)))
             for zone, part in trade.zones.items():
                 net[zone] += part * power
             if trade.quantity == "unserved_mwh":
@@ -312,3 +318,30 @@ def balance_zones(
                 draft.damage += owed * (hours * 2 * network.highest_price)
                 net[zone] += used
             draft.equal(net[zone], load[:, block])
+        for first, *others in loops:
+            least = reduce(partial(_lesser, draft), (carried[line] for line in others))
+            draft.complementary.append((carried[first], least))
+
+
+def _lesser(draft: Draft, a: Linear, b: Linear) -> Linear:
+    lesser = draft.variable()
+    draft.at_most(lesser, a)
+    draft.at_most(lesser, b)
+    draft.complementary.append((a - lesser, b - lesser))
+    return lesser
+
+
+def _burning_loops(network: Network) -> list[list[int]]:
+    """The shortest loops of lines that could burn a surplus. Power must not go round one."""
+    ends, burners = [tuple(line.zones) for line in network.lines], set(network.burners)
+    paths, loops = [[line] for line in range(len(ends))], []
+    while burners and 0 < len(paths) <= _MOST_PATHS:
+        paths = [
+            [*path, line]
+            for path in paths
+            for line in range(path[0] + 1, len(ends))
+            if ends[line][0] == ends[path[-1]][1] and all(ends[line][1] != ends[n][1] for n in path)
+        ]
+        loops += [path for path in paths if ends[path[-1]][1] == ends[path[0]][0]]
+        paths = [path for path in paths if path not in loops]
+    return [loop for loop in loops if burners & {*loop}]

@@ -17,6 +17,7 @@ from hydro_env.case.curves import Turbine, is_concave
 from hydro_env.case.river import Demand, Outlet, Pump
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network, power_planes
+from hydro_env.simulator.tables import sills
 from hydro_env.timeline import Timeline
 from policies.model.algebra import Linear, Rows, by_step, total
 from policies.model.balances import (
@@ -86,6 +87,7 @@ class _Builder(RiverDraft):
         self.flow = {name: self._link(name) for name in self.layout.links}
         self._overflow_when_full()
         self._stop_turbines()
+        self._stop_at_sills()
         first = len(self.rows)
         self.balance_nodes()
         self.carry_state()
@@ -292,37 +294,54 @@ class _Builder(RiverDraft):
                 self.spill[name] = self.overflow[name] = self.variable()
         for name, lake in lakes.items():
             room = self.layout.lakes[lake].capacity_hm3 - self.kept(lake)
-            self.complementary.append((self.overflow[name], room))
+            pumps = [n for n, pump in self.case.pumps.items() if pump.to == lake]
+            lifted = self.total_flow([n for n in pumps if n not in self.layout.late_pumps])
+            self.complementary.append((self.overflow[name], room + lifted))
             self.rooms[self.overflow[name].column] = room
 
     def _stop_turbines(self) -> None:
         """A turbine stands still below its intake, and while its unit pumps."""
+        full = {
+            name: table["turbine_m3s"] * self.to_hm3 for name, table in self.link_tables.items()
+        }
         for name, outlet in self.case.outlets.items():
             if outlet.turbine and (intake := outlet.turbine.minimum_storage_hm3):
-                self._stop_below(name, intake - self.layout.lakes[outlet.source].minimum_hm3)
+                self._stop_below(name, intake, self.turbined[name], full[name], self.turbined[name])
         for name, pump in self.case.pumps.items():
-            if pump.reverses:
+            if unit := pump.reverses:
                 most = self.link_tables[name]["gates_m3s"] * self.to_hm3
-                self._exclude(self.flow[name], most, pump.reverses, Linear())
+                self._exclude(self.flow[name], most, self.turbined[unit], full[unit], Linear())
 
-    def _stop_below(self, name: str, intake_hm3: float) -> None:
-        """`intake_hm3` is the live storage at the intake. The turbine draws before its gates do."""
-        if intake_hm3 <= 0:
-            return
+    def _stop_at_sills(self) -> None:
+        """What gates pass beyond their flow at a sill must stand above it. It is drawn first."""
+        for name, outlet in self.case.outlets.items():
+            for storage, flow in sills(self.layout, name, self.to_hm3.max()):
+                assert outlet.spillway
+                full = (outlet.spillway.flow_m3s[-1] - flow) * self.to_hm3
+                beyond, gates = self.variable(0.0, full), self._released(name) - self.turbined[name]
+                self.at_most(gates - flow * self.to_hm3, beyond)
+                self._stop_below(name, storage, beyond, full, self.turbined[name] + beyond)
+
+    def _stop_below(
+        self, name: str, storage_hm3: float, flow: Linear, full: Array, drawn: Linear
+    ) -> None:
+        """A `flow` of at most `full` stops unless this storage is left after what is `drawn`."""
         lake = self.layout.source(name)
+        if (live_hm3 := storage_hm3 - self.layout.lakes[lake].minimum_hm3) <= 0:
+            return
         served = self.layout.served[lake]
-        drawn_later = total(map(self._released, served[served.index(name) :])) - self.turbined[name]
-        below_intake = self.variable(0.0, intake_hm3)
-        above_intake = self.live(lake) + drawn_later + below_intake - intake_hm3
-        self.at_least(above_intake, 0.0)
-        self._exclude(below_intake, np.full(len(self.to_hm3), intake_hm3), name, above_intake)
+        drawn_later = total(map(self._released, served[served.index(name) :])) - drawn
+        below = self.variable(0.0, live_hm3)
+        above = self.live(lake) + drawn_later + below - live_hm3
+        self.at_least(above, 0.0)
+        self._exclude(below, np.full(len(self.to_hm3), live_hm3), flow, full, above)
 
-    def _exclude(self, column: Linear, most: Array, outlet: str, others: Linear) -> None:
-        """Either a column, of at most `most`, is zero, or an outlet's turbine and `others` are.
+    def _exclude(
+        self, column: Linear, most: Array, flow: Linear, full: Array, others: Linear
+    ) -> None:
+        """Either a column, of up to `most`, is zero, or `others` and a flow of up to `full` are.
 
         The row is the convex hull of that choice: the two shares of full use sum to at most 1.
         """
-        turbined = self.turbined[outlet]
-        full = self.link_tables[outlet]["turbine_m3s"] * self.to_hm3
-        self.complementary.append((column, turbined + others))
-        self.at_most(turbined + column * (full / np.where(most > 0, most, np.inf)), full)
+        self.complementary.append((column, flow + others))
+        self.at_most(flow + column * (full / np.where(most > 0, most, np.inf)), full)

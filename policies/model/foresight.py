@@ -87,7 +87,7 @@ class Foresight:
         periods = MultiPeriod(model, self.future.state, self.future.realisations, final)
         plan = periods.solve_relaxed(self.solver)
         bound, best = plan.value, self._replay(plan)
-        if not self.model.is_linear or _meets(best, bound) or not plan.violates_complementarity:
+        if self.model.plants or _meets(best, bound) or not plan.violates_complementarity:
             return bound, best
         best = max(best, self._replay(periods.enforced(plan, self.solver, exact=False)), key=_SCORE)
         if not _meets(best, bound):

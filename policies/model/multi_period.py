@@ -194,7 +194,10 @@ class MultiPeriod:
         return 1e-8 * max(10.0, *(lake.capacity_hm3 for lake in self.model.layout.lakes.values()))
 
     def _most_water_hm3(self) -> float:
-        """Twice what the river can hold, gain and lose: no complementary side is larger."""
+        """Twice what the river can hold, gain and lose: no complementary side is larger.
+
+        Nor is a line's, which is a share of its limit.
+        """
         model, layout, to_hm3 = self.model, self.model.layout, self.model.steps["hm3_per_m3s"]
         nodes: list[Any] = [*layout.lakes.values(), *layout.case.reaches.values()]
         known = sum(np.abs(node.inflow_m3s.extremes).max() for node in nodes)
@@ -202,7 +205,7 @@ class MultiPeriod:
         entering = (np.abs(self.realisations[:, layout.inflows]).sum(1) + known) @ to_hm3
         held = self.state.sum() + sum(lake.capacity_hm3 for lake in layout.lakes.values())
         weather = sum(np.abs(rows.constant).sum() for rows in (model.dry_lakes, model.low_terms))
-        return float(2 * (held + entering + lifted + weather))
+        return max(float(2 * (held + entering + lifted + weather)), 1.0)
 
     def solve_relaxed(self, solver: Solver, basis: Basis | None = None) -> "Plan":
         """The optimum of the linear programme, which may violate complementarity.

@@ -124,13 +124,15 @@ class StageModel:
     complementarity constraint, the simulator always leaves one at zero:
 
         outputs["unwanted"]                      outputs["slack"]
-        overflow                                 room in the lake
+        overflow                                 room in the lake, and what is pumped into it
         evaporation that does not happen         live storage and releases
         depth below the minimum                  live storage, releases and evaporation
         a negative inflow that finds no water    storage, releases and evaporation
         a reach's unmet demand                   what is served after it
         depth below a turbine's intake           height above it, and the turbine's flow
         a reversible unit's pumping              its turbine's flow
+        depth below a spillway's sill            height above it, and what passes over it
+        a line's flow                            the least flow on the rest of a loop
     """
 
     layout: Layout

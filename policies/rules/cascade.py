@@ -27,7 +27,7 @@ from hydro_env.case.limits import VolumeLimit
 from hydro_env.case.river import Channel
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
-from hydro_env.simulator.kernel import evaluate
+from hydro_env.simulator.kernel import evaluate, over_sills
 from hydro_env.simulator.licences import LicenceYears
 from hydro_env.simulator.step import Simulator
 from hydro_env.simulator.tables import blank, record
@@ -40,7 +40,7 @@ from hydro_env.timeline import Timeline
 # hm3, and 1 m3/s adds `until_due` hm3 to a licence's count before its floor, the quota, falls due.
 NODE = record("row reservoir pond first end", "minimum capacity inflow demand floor ceiling")
 OUTLET = record(
-    "control below transit_row last_flow_row licence_row spillway has_use is_pump",
+    "control below transit_row last_flow_row licence_row spillway sills has_use is_pump",
     "needed safe useful ramp_up ramp_down turbine_m3s gates_m3s prompt_share arriving_share "
     "intake_hm3 cap quota until_due",
 )
@@ -404,6 +404,9 @@ def _release(
             evaluate(segments, outlet.spillway, work)
         else:
             gates[:] = outlet.gates_m3s
+        for i in range(count if outlet.sills >= 0 else 0):
+            held = minimum + water[i] * to_hm3
+            flow[i] = min(flow[i], over_sills(segments, outlet.sills, held, turbine[i], to_hm3))
         for i in range(count):
             flow[i] = min(min(flow[i], max(water[i], 0.0)), turbine[i] + gates[i])
             water[i], above[i] = water[i] - flow[i], max(above[i] - flow[i], 0.0)

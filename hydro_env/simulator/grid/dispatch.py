@@ -31,7 +31,7 @@ from hydro_env.timeline import Timeline
 # and then not traded. They differ a little from arc to arc, so that one optimum is the best.
 _RELUCTANCE, _RELUCTANCE_TO_TRADE, _VARIETY = 1e-6, 1e-9, 1e-3
 _TOLERANCE = 1e-11  # of a flow beyond its bound, as a share of the step's loads and turbines
-_BYTES_OF_STARTS = 2**24
+_BYTES_OF_STARTS, _MOST_BRANCHES = 2**24, 2000
 
 
 class Dispatch:
@@ -102,6 +102,7 @@ class _Builder:
         return GridTables(
             *(steps, arcs, roles, _filled(GROUP, self._groups), trades, loads, network.shares),
             *(_filled(EVEN, even), lakes, *self._plants, starts),
+            _MOST_BRANCHES if network.burners else None,
         )
 
     def _add_plants(self) -> None:
@@ -126,7 +127,7 @@ class _Builder:
                 arcs = [_arc(bus, self._ground, zone=number, share=share)]
                 arcs += [self._trade(trade, block) for trade in own]
                 self._add_group(arcs, self._ground, bus, bus + 1)
-        lines = [trade for trade in network.trades if len(trade.zones) > 1]
+        lines = network.lines
         for block in range(self._blocks if lines else 0):
             arcs = [self._trade(line, block) for line in lines]
             self._add_group(arcs, self._ground, 0, self._buses)

@@ -99,6 +99,24 @@ class Network:
         return max(float(np.abs(trade.cost).max()) for trade in self.trades)
 
     @property
+    def lines(self) -> list[Trade]:
+        """Each has two `zones`: where it starts, and where it ends."""
+        return [trade for trade in self.trades if len(trade.zones) > 1]
+
+    @property
+    def burners(self) -> list[int]:
+        """The lines whose losses could save more than they cost, by burning a priced surplus.
+
+        Only thermal units make power that cannot be left unused.
+        """
+        units = [trade for trade in self.trades if trade.quantity == "thermal_mwh"]
+        if not any(unit.low.any() or (unit.cost < 0).any() for unit in units):
+            return []
+        dumping = np.max([x.cost for x in self.trades if x.quantity == "surplus_mwh"], 0)
+        saved = [-sum(line.zones.values()) * dumping - line.cost for line in self.lines]
+        return [number for number, saving in enumerate(saved) if (saving > 0).any()]
+
+    @property
     def load_mwh(self) -> Array:
         return np.sum([(load * self.hours).sum(1) for load in self.loads.values()], 0)
 

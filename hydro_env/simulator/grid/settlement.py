@@ -4,11 +4,14 @@ An episode's solve starts from the optimal basis of a like problem, in which all
 same share of the water that they could use. That basis depends only on the step and on the share,
 so no result depends on the batch or on what was solved before. Such starts are kept once found.
 
+Lines that lose power could burn a surplus by carrying it round a loop, such as both ways between
+two zones. Power does not flow so. Where the optimum has such a loop, one of its lines is closed.
+
 At the prices that settle an episode, a small change of its flows or storages moves the plants'
 `earnings` by just what it saves the grid. So one settlement gives the slopes in every direction.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +44,7 @@ class GridTables(NamedTuple):
     planes: Array
     available_m3s: Array
     starts: Array  # a row has its start's number plus one, the nodes' arcs and the arcs' sides
+    branches: int | None  # the most to try for a block's loops; None, uncompiled, if none can pay
 
 
 @compiled
@@ -58,6 +62,7 @@ def settle(
     planes: Array,
     available_m3s: Array,
     starts: Array,
+    branches: int | None,
     t: int,
     before: Array,
     results: Array,
@@ -77,6 +82,7 @@ def settle(
     )
     levels, prices = _levels(plants, planes, widths, water, net_mw), np.empty((buses, count))
     problem = roles, loads[t], shares, widths, water, net_mw, made_mw
+    network = arcs, nodes, groups, buses, step["tolerance"], lists
     for i in range(count):
         number = t * STARTS + levels[i]
         start = starts[number % len(starts)]
@@ -84,16 +90,83 @@ def settle(
             start[0] = 0
             _set_like_water(plants, widths, levels[i] / (STARTS - 1), water)
             _set_first_basis(arcs, groups, nodes, buses, start)
-            _pose(*problem, count, start, arcs, nodes)
-            _check(solve(arcs, nodes, groups, buses, step["tolerance"], lists))
+            _solve(problem, count, start, network)
             _keep_basis(arcs, nodes, start)
             start[0] = number + 1
-        _pose(*problem, i, start, arcs, nodes)
-        _check(solve(arcs, nodes, groups, buses, step["tolerance"], lists))
+        _solve(problem, i, start, network)
+        if branches is not None:
+            _open_loops(problem, i, start, network, branches)
         _report(step, arcs, roles, groups, trades[t], plants, i, results)
         for bus in range(buses):
             prices[bus, i] = nodes[bus]["price"]
+        if branches is not None:
+            _set_step(step, trades[t], roles, arcs)
     return prices
+
+
+@compiled_in_place
+def _solve(problem: Any, i: int, start: Array, network: Any) -> None:
+    arcs, nodes, groups, buses, tolerance, lists = network
+    _pose(*problem, i, start, arcs, nodes)  # type: ignore[call-arg]
+    if solve(arcs, nodes, groups, buses, tolerance, lists) < 0:
+        raise RuntimeError("the simplex method could not settle the grid")
+
+
+@compiled
+def _cost_with(highs: Array, problem: Any, i: int, start: Array, network: Any) -> float:
+    arcs, cost = network[0], 0.0
+    for j in range(len(arcs)):
+        arcs[j].high = highs[j]
+    _solve(problem, i, start, network)
+    for arc in arcs:
+        cost += arc.cost * arc.flow
+    return cost
+
+
+@compiled
+def _open_loops(problem: Any, i: int, start: Array, network: Any, branches: int) -> None:
+    """Close lines until no power goes round a loop: block by block, the cheapest by branching."""
+    (arcs, _, groups, buses, tolerance, _), blocks = network, len(problem[2])
+    block = 0
+    while block < blocks:
+        lines = groups[len(groups) - blocks + block]
+        if not _loop(arcs, lines, buses, tolerance):
+            block += 1
+            continue
+        best, least, tried = arcs["high"].copy(), np.inf, 0
+        waiting = [best]
+        while waiting and (tried < branches or least == np.inf):
+            highs, tried = waiting.pop(), tried + 1
+            cost = _cost_with(highs, problem, i, start, network)
+            if cost >= least:
+                continue
+            loop = _loop(arcs, lines, buses, tolerance)
+            if not loop:
+                best, least = highs, cost
+            for j in loop:
+                waiting.append(highs.copy())
+                waiting[-1][j] = 0.0
+        _cost_with(best, problem, i, start, network)
+        block = 0  # the plants have moved their water, which may bring a loop to an earlier block
+
+
+@compiled
+def _loop(arcs: Array, lines: np.void, buses: int, tolerance: float) -> list[int]:
+    """Lines that carry power round a loop, if any do."""
+    first, end = np.int64(lines["first"]), np.int64(lines["end"])
+    carrying = [j for j in range(first, end) if arcs[j].flow > tolerance]
+    # After as many rounds as there are buses, only a loop can still feed a bus.
+    feeder = np.zeros(buses, np.int64)
+    for _ in range(buses):
+        earlier, feeder = feeder, np.full(buses, -1)
+        for j in carrying:
+            if earlier[arcs[j].tail] >= 0:
+                feeder[arcs[j].head] = j
+    path, j = carrying[:0], feeder.max()
+    while j >= 0 and j not in path:
+        path.append(j)
+        j = feeder[arcs[j].tail]
+    return path[path.index(j) :] if path else path
 
 
 @compiled
@@ -120,12 +193,6 @@ def supplies(
             water[p, i] = max(results[flow, i] - results[spill, i] * to_m3s, 0.0)
     net_mw, made_mw = _even_power(step, even, zones, results)
     return segment_widths(plants, planes, available_m3s, storages), water, net_mw, made_mw
-
-
-@compiled_in_place
-def _check(pivots: int) -> None:
-    if pivots < 0:
-        raise RuntimeError("the simplex method could not settle the grid")
 
 
 @compiled_in_place

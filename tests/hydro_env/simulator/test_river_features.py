@@ -53,6 +53,48 @@ def test_a_pump_from_a_reach_below_stops_when_its_lake_is_full():
     assert info["storage_hm3"]["lake"] == near(100)
 
 
+@pytest.mark.parametrize("source", ["lower", "brook"])
+def test_a_pump_lifts_only_what_its_lake_can_hold_after_its_inflow_and_releases(source):
+    changes = BELOW | {"reaches.brook.inflow_m3s": 50, "pumps.lift": PUMP | {"from": source}}
+    changes |= {"reservoirs.lake.initial_hm3": 100 - HM3}
+    infos = run(changes, [13, 10], [5, 10], [30, 10])
+    assert column(infos, "flow_m3s", "lift") == near([4, 0, 10])
+    assert column(infos, "spill_hm3", "dam") == near([0, 5 * HM3, 10 * HM3])
+    assert infos[0]["adjustment_hm3"]["lift"] == near(-6 * HM3)
+
+
+def test_a_full_lake_stops_a_chain_of_pumps():
+    lakes = {"lower": (10, 10), "lowest": (99, 50)}
+    changes = {
+        f"reservoirs.{n}": {"capacity_hm3": c, "initial_hm3": s} for n, (c, s) in lakes.items()
+    }
+    changes |= {"pumps.lift": PUMP, "pumps.feed": PUMP | {"from": "lowest", "to": "lower"}}
+    (info,) = run(changes | {"reservoirs.lake.initial_hm3": 100}, [13, 10, 10])
+    assert info["flow_m3s"] == near({"dam": 13, "lift": 3, "feed": 3})
+
+
+def test_a_reversible_unit_pumps_only_with_the_share_of_it_that_works():
+    changes = BELOW | {"pumps.lift": PUMP | {"reverses": "dam"}}
+    infos = run(changes | {"outlets.dam.turbine.available_m3s": [0, 5, 99]}, *[[0, 10]] * 3)
+    assert column(infos, "flow_m3s", "lift") == near([0, 2.5, 10])
+
+
+@pytest.mark.parametrize(("low_gate", "intake"), [(0, None), (7, None), (0, 47)])
+def test_a_weir_passes_only_what_its_turbine_leaves_above_the_crest(low_gate, intake):
+    curve = {"storage_hm3": [50 - 25 * HM3, 50], "flow_m3s": [low_gate, 500]}
+    changes = {"outlets.dam.spillway_m3s": None, "outlets.dam.spillway": curve}
+    first, second = run(changes | {"outlets.dam.turbine.minimum_storage_hm3": intake}, [520], [520])
+    assert first["flow_m3s"]["dam"] == near(10 + 25 + low_gate)
+    assert second["spill_hm3"]["dam"] == near(low_gate * HM3)
+
+
+def test_two_weirs_do_not_together_draw_a_lake_below_their_crest():
+    curve = {"storage_hm3": [50 - 100 * HM3, 50], "flow_m3s": [0, 80]}
+    weir = {"from": "lake", "spillway": curve}
+    (info,) = run({"outlets": {"left": weir, "right": weir}}, [80, 80])
+    assert info["flow_m3s"] == near({"left": 80, "right": 30})
+
+
 def test_a_reversible_unit_passes_water_only_by_its_gates_while_it_pumps():
     changes = BELOW | {"pumps.lift": PUMP | {"reverses": "dam"}, "outlets.dam.spillway_m3s": 3}
     pumping, generating = run(changes, [20, 5], [20, 1e-6])
@@ -153,6 +195,11 @@ def test_each_lake_balances_and_each_rule_holds(seed):
             gains[link.to] += np.convolve(sent, fractions, "valid")
         if turbine := getattr(link, "reverses", None):
             assert not (volume * seen["energy_mwh", turbine]).any()
+            if available := case.outlets[turbine].turbine.available_m3s:
+                assert not volume[available.on(timeline) == 0].any()
+        if name in case.pumps and not (lake := case.lakes[link.to]).flood:
+            overflow = seen.get(("spill_hm3", f"{link.to}.overflow"), 0)
+            assert (np.minimum(volume, overflow) <= 3e-7 * lake.capacity_hm3).all()
     for name, lake in case.lakes.items():
         lost = seen["evaporation_hm3", name] + seen.get(("spill_hm3", f"{name}.overflow"), 0)
         storages = seen["storage_hm3", name]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from river_extras import EXTRAS, WEIRS
 from rivers import HM3, HOURS, one_lake, play, quick, random_grid, random_river
 
 import policies
@@ -40,11 +41,22 @@ def test_the_simulator_pays_what_the_stage_model_predicts(seed):
     assert score == pytest.approx(oracle.bound, abs=1e-5 * max(turnover, 1))
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_simulator_pays_what_is_predicted_for_a_step_over_weirs(seed):
+    """A spillway curve is read at the first storage, so a plan of one step is exact."""
+    case = random_river(seed, steps=1, extras=(*EXTRAS, WEIRS) if seed % 2 else [WEIRS])
+    case = case.replace({"calendar.timing": "inflow-first"})
+    mpc = policies.MPC(textbook=True).fit(case)
+    score, _, (info,) = play(case, mpc, seed)
+    turnover = sum(abs(v) for k, v in info.items() if k.startswith("reward_"))
+    assert score == pytest.approx(mpc.plan.value, abs=1e-5 * max(turnover, 1))
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_the_stage_model_allows_every_step_of_the_simulator(seed):
     """From any storage and with inflows of any sign, so no bound can be beaten."""
     case, random = (
-        random_river(seed, steps=3, extras=seed % 3 > 0 or ()),
+        random_river(seed, steps=3, extras=[(), True, (*EXTRAS, WEIRS)][seed % 3]),
         np.random.default_rng(seed),
     )
     (episode,) = Launcher(case).launch(keys_of([seed]))

@@ -26,7 +26,7 @@ BEST = {
 
 
 def test_all_the_files_are_found():
-    assert len(BEST) == 8 + 15
+    assert len(BEST) == 8 + 19
 
 
 @pytest.mark.parametrize("path", BEST, ids=lambda path: path.stem)

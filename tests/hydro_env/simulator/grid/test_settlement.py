@@ -1,5 +1,7 @@
 """The compiled settlement against HiGHS, which is given the case's own planes and tiers."""
 
+import graphlib
+
 import numpy as np
 import pytest
 from rivers import random_grid
@@ -71,7 +73,10 @@ def meshed_grid(seed, dearest=900):
 
 
 def least_cost(codec, network, step, before, results):
-    """One episode's cost by HiGHS. The columns are numbered as they are made."""
+    """One episode's cost by HiGHS. The columns are numbered as they are made.
+
+    Where power then goes round a loop, the zones are ranked, and it may only flow down the ranks.
+    """
     layout, hours, columns, rows = codec.layout, network.hours[step], [], []
     tables = codec.simulator().tables
 
@@ -107,12 +112,15 @@ def least_cost(codec, network, step, before, results):
                 rows.append(({power: 1, flow: -slope}, constant + above * up + below * down))
         spilled = result("spill_hm3", name) / tables.steps["hm3_per_m3s"][step]
         rows.append((used, max(result("flow_m3s", name) - spilled, 0)))
+    lines = []
     for trade in network.trades:
         for block, length in enumerate(hours):
             at = step, block
             traded = column(trade.low[at], trade.high[at], trade.cost[at] * length)
             for zone, part in trade.zones.items():
                 buses[zone, block][0][traded] = part
+            if len(trade.zones) > 1:
+                lines.append((traded, *((zone, block) for zone in trade.zones)))
 
     def dense(rows):
         matrix = np.zeros((len(rows), len(columns)))
@@ -120,11 +128,31 @@ def least_cost(codec, network, step, before, results):
             row[list(terms)] = list(terms.values())
         return matrix, [side for _, side in rows]
 
-    low, high, cost = np.transpose(columns)
-    scale = np.abs(cost[cost != 0]).min(initial=1e300)
-    found = linprog(cost / scale, *dense(rows), *dense(buses.values()), np.c_[low, high])
-    assert found.status == 0
-    return found.fun * scale
+    def solved(binaries=0):
+        low, high, cost = np.transpose(columns)
+        scale = np.abs(cost[cost != 0]).min(initial=1e300)
+        found = linprog(
+            *(cost / scale, *dense(rows), *dense(buses.values()), np.c_[low, high]),
+            integrality=np.arange(len(cost)) >= len(cost) - binaries,
+            options={"mip_rel_gap": 1e-10},
+        )
+        assert found.status == 0
+        return found.fun * scale, found.x
+
+    least, x = solved()
+    order = graphlib.TopologicalSorter()
+    for traded, source, to in lines:
+        order.add(to, *[source] * bool(x[traded] > 1e-7))
+    try:
+        order.prepare()
+    except graphlib.CycleError:
+        ranks, count = {bus: column(0, len(network.loads)) for bus in buses}, len(network.loads)
+        for traded, source, to in lines:
+            is_open = column(0, 1)
+            rows.append(({traded: 1, is_open: -columns[traded][1]}, 0))
+            rows.append(({ranks[to]: 1, ranks[source]: -1, is_open: count + 1}, count))
+        return solved(len(lines))[0]
+    return least
 
 
 def steps_of(case, count, seed=0):
