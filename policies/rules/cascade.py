@@ -76,7 +76,7 @@ class Cascade:
         self.tables, layout = self._simulator.tables, codec.layout
         self._order = layout.order
         self._channels = [name for node in layout.order for name in self._outlets_of(node)]
-        self._outlet_rows = [self._channels.index(name) for name in self.case.outlets]
+        self._outlet_rows = np.array([*map(self._channels.index, self.case.outlets)], int)
         self._links = dict(zip(layout.links, self.tables.links.T, strict=True))
         self._limits = {(x.element, x.kind): x.bound.on(timeline) for x in layout.limits}
         self._shortage_prices = {
@@ -170,12 +170,13 @@ class Cascade:
         """Settings (episodes, controls), and the flows (outlets, episodes) that they should give.
 
         The latest inflows stand in for the coming ones.
-        `levels` is (reservoirs, the kernel's five parameters, episodes or 1), and `ponds` is
-        (ponds, episodes or 1). `priced` has the flows that prices or a load ask for, by link.
+        `levels` is (reservoirs, the kernel's five parameters, rules), and `ponds` is
+        (ponds, rules). `priced` has the flows that prices or a load ask for, by link.
         """
         settings = self._fixed[step].repeat(len(river), axis=1)
         tables = self._nodes[step], self._outlets[step], self._shares[step], self.tables.segments
-        targets = self._targets(step, river) if levels[:, RELEASE].any() else self._usual
+        owes = self.case.market.contract or self.case.grid
+        targets = self._targets(step, river) if owes and levels[:, RELEASE].any() else self._usual
         state, seen, levels, ponds = map(np.ascontiguousarray, (river.T, inflows.T, levels, ponds))
         to_hm3 = self.tables.steps["hm3_per_m3s"][step]
         asked = np.zeros((len(self._channels), len(river) if priced else 1))
@@ -194,13 +195,11 @@ class Cascade:
                 if licence.price_per_hm3 > self._shortage_prices[name][step]:
                     supply = settings[self.layout.controls.index(name)]
                     np.minimum(supply, left, out=supply)
-        return settings.T, passed[self._outlet_rows]
+        return settings.T, passed.take(self._outlet_rows, 0)
 
     def _targets(self, step: int, river: Array) -> Array:
-        """The mean flows; under a contract, scaled to yield the firm energy at today's heads."""
+        """The mean flows, scaled to yield the energy owed at today's heads."""
         means, usual = self.codec.mean_flows_m3s, self._usual
-        if not self.case.market.contract and not self.case.grid:
-            return usual
         power = np.full(len(river), 1e-12)
         for name, outlet in self.case.outlets.items():
             if turbine := outlet.turbine:
@@ -227,7 +226,7 @@ def _decide(
 ) -> Array:
     """Fill the outlets' `settings`, and return their flows.
 
-    Episodes lie along the last axis. Parameters have a column for each, or one for all.
+    Episodes lie along the last axis. The rules, a column each, share them evenly.
     """
     count = river.shape[1]
     arriving, flows = np.zeros((len(nodes), count)), np.empty((len(outlets), count))
@@ -276,12 +275,14 @@ def _add(total: Array, factor: float, values: Array) -> None:
 
 @compiled
 def _copy(row: Array, values: Array) -> None:
-    """One value stands for all."""
-    if len(values) == 1:
-        row[:] = values[0]
-    else:
+    """Fewer values each stand for an equal part of the row."""
+    each = len(row) // len(values)
+    if each == 1:
         for i in range(len(row)):
             row[i] = values[i]
+    else:
+        for k in range(len(values)):
+            row[k * each : (k + 1) * each] = values[k]
 
 
 @compiled

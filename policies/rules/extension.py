@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from hydro_env.arrays import Array
+from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.codec import Codec
 from hydro_env.uncertainty.noise import fitting_keys
 
@@ -28,7 +28,7 @@ _SAMPLED, _LARGE_ERROR = 100, 0.03  # episodes; a share of the live storage
 
 
 class Extension(NamedTuple):
-    """Parameters from 0 to 1. To decide, each has a column for each episode, or one for all."""
+    """Parameters from 0 to 1. To decide, each has a column for each rule."""
 
     weights: Array
     shifts: Array  # by reservoir: the target's knots, and then the flood pool's
@@ -56,19 +56,27 @@ class Extension(NamedTuple):
         shifts, bands = len(_AS_LATEST), len(parameters) - 2 * len(codec.controls)
         return cls(parameters[:shifts], parameters[shifts:bands], parameters[bands:])
 
-    def expected(self, latest: Array, usual_then: Array, usual_now: Array) -> Array:
-        """The step's inflows (episodes, sites)."""
-        a, b, c = _LARGEST_WEIGHT * self.weights[..., None]
-        ratio = (latest / np.where(usual_then > 0, usual_then, np.inf)).clip(0, _LARGEST_RATIO)
-        return np.asarray(a * latest + usual_now * (b + c * ratio))
-
-    def banded(self, codec: Codec, settings: Array) -> Array:
-        """Settings (episodes, controls)."""
+    def least_and_most(self, codec: Codec, each: int) -> tuple[Array, Array] | None:
+        """The bands as settings (episodes, controls), if there are any. A rule has `each` rows."""
         low, high = self.bands.reshape(2, -1, self.bands.shape[1])
         if not low.any() and (high == 1).all():
-            return settings
-        least, most = codec.from_action(2 * low.T - 1), codec.from_action(2 * high.T - 1)
-        return np.asarray(np.maximum(np.minimum(settings, most), least))
+            return None
+        least, most = (codec.from_action(2 * x.T.repeat(each, 0) - 1) for x in (low, high))
+        return least, most
+
+
+@compiled
+def expected_inflows(weights: Array, latest: Array, usual: Array) -> Array:
+    """The step's inflows (sites, episodes). `usual` has those of the latest step, and its own."""
+    expected = np.empty_like(latest)
+    for site in range(len(latest)):
+        then, now = usual[0, site] if usual[0, site] > 0 else np.inf, usual[1, site]
+        for i in range(latest.shape[1]):
+            rule = min(i, weights.shape[1] - 1)
+            a, b, c = weights[0, rule], weights[1, rule], weights[2, rule]
+            ratio = min(max(latest[site, i] / then, 0.0), _LARGEST_RATIO)
+            expected[site, i] = _LARGEST_WEIGHT * (a * latest[site, i] + now * (b + c * ratio))
+    return expected
 
 
 def mean_settings(codec: Codec) -> Array:

@@ -1,15 +1,8 @@
 """The operating rule as a policy: its parameters, which all run from 0 to 1, and their tuning.
 
 Each reservoir has those of `cascade.py`, and each pond a level. On a grid, those of `load.py`
-follow. Where the price varies, a plant's water is instead worth a price per MWh, which rises as its
-lake empties and the one below fills:
-
-    threshold = mean price * (level + own * (1/2 - fill) + below * (fill below - 1/2))
-
-Each segment of its power curve runs when the price, times the segment's share of the best
-efficiency, is above that. A pump runs when the price is below a threshold of the same form.
-
-Those of `extension.py` come last, if tuning has added them.
+follow, and where the price varies, those of `prices.py`. Those of `extension.py` come last, if
+tuning has added them.
 """
 
 import math
@@ -20,18 +13,17 @@ import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
-from hydro_env.case import Case
 from hydro_env.schedule import Amount
-from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.episodes import Episodes
+from hydro_env.simulator.episodes import Decide, Episodes
 from hydro_env.simulator.variables import IN_TRANSIT, INFLOW, LAST_FLOW, LICENCE_USED, STORAGE
 from hydro_env.spec import unknown
 from hydro_env.timeline import YEAR_DAYS, Timeline
 from policies.core.base import BatchPolicy
 from policies.core.settings import with_settings
 from policies.rules.cascade import DRAWDOWN, FLOOD_POOL, HEDGING, RELEASE, RULE_CURVE, Cascade
-from policies.rules.extension import KNOTS, Extension, is_needed
-from policies.rules.load import CarryOut, LoadFollower, is_large
+from policies.rules.extension import KNOTS, Extension, expected_inflows, is_needed
+from policies.rules.load import LoadFollower, is_large
+from policies.rules.prices import Thresholds, priced_links
 from policies.rules.tuning import GENERATIONS, Tuning
 
 _LARGEST_RELEASE = 3.0
@@ -41,20 +33,42 @@ _RESTARTS = 3  # of the search for thresholds, which has many local optima
 _NEAR, _FAR = 0.12, 0.25  # the search's first spread
 _READS = {STORAGE, IN_TRANSIT, LAST_FLOW, LICENCE_USED, INFLOW}
 
-# A threshold's three parameters are level, own and below.
-_PLANT_START, _PUMP_START = (0.5, 0.3, 0.1), (0.35, 0.3, 0.1)
-_HIGHEST_LEVEL, _STEEPEST = 2.0, 4.0
-_RAMP = 0.05  # of the mean price: the range over which a segment goes from off to full
-
 
 class _Season(NamedTuple):
     """The rule on one timeline."""
 
     cascade: Cascade
-    follower: "Thresholds | LoadFollower | None"
+    follower: Thresholds | LoadFollower | None
     usual_inflows: Array  # from the step before the first
     knot_places: Array
     given_curves: dict[int, Array]  # by reservoir, as shares of the live storage
+
+
+class _Rules(NamedTuple):
+    """Rules that share a batch of episodes evenly, with all that no state changes worked out."""
+
+    season: _Season
+    levels: Array  # (steps, reservoirs, the kernel's five parameters, rules)
+    ponds: Array  # (ponds, rules)
+    others: Array  # the follower's parameters, for each episode or one for all
+    weights: Array | None  # of the expected inflow, likewise
+    bands: tuple[Array, Array] | None
+
+    def settings(self, step: int, river: Array, realisation: Array) -> Array:
+        """Of shape (episodes, controls)."""
+        cascade, follower = self.season.cascade, self.season.follower
+        inflows = expected = realisation[:, cascade.layout.inflows]
+        if self.weights is not None:
+            usual = self.season.usual_inflows[step : step + 2]
+            expected = expected_inflows(self.weights, np.ascontiguousarray(inflows.T), usual).T
+        carry_out = partial(cascade.decide, step, river, expected, self.levels[step], self.ponds)
+        if follower:
+            settings = follower.settings(step, river, inflows, self.others, carry_out)
+        else:
+            settings = carry_out({})[0]
+        if self.bands:
+            settings = np.maximum(np.minimum(settings, self.bands[1]), self.bands[0])
+        return settings
 
 
 @with_settings
@@ -76,7 +90,7 @@ class OperatingRule(BatchPolicy):
             raise ValueError('rule_curves_hm3 needs rule="curves"')
         self.from_arrays({"parameters": self._untuned()})
         if self.tune:
-            self._parameters: Array = self._tuned()
+            self.from_arrays({"parameters": self._tuned()})
 
     def _untuned(self) -> Array:
         parts = [*map(self._first_parameters, self.case.reservoirs)]
@@ -86,7 +100,7 @@ class OperatingRule(BatchPolicy):
         return np.concatenate(parts)
 
     @property
-    def _follower(self) -> "type[Thresholds | LoadFollower] | None":
+    def _follower(self) -> type[Thresholds | LoadFollower] | None:
         """What sets the plants' flows by the price or the load, if anything does."""
         if self.rule:
             return None
@@ -94,7 +108,7 @@ class OperatingRule(BatchPolicy):
             return None if self.rule_curves_hm3 else LoadFollower
         prices = self.codec.simulator().tables.steps["surplus_price"]
         varies = np.ptp(prices) > 1e-9 * np.abs(prices).max()
-        return Thresholds if varies and any(_priced(self.case)) else None
+        return Thresholds if varies and any(priced_links(self.case)) else None
 
     def _first_parameters(self, name: str) -> Array:
         one = np.r_[self.release / _LARGEST_RELEASE, self.hedging, 0.5, 1.0, np.full(KNOTS, 0.8)]
@@ -108,7 +122,7 @@ class OperatingRule(BatchPolicy):
     def _tuned(self) -> Array:
         """Search, and go on unless the result surely beats the untuned and constant rules."""
         codec, untuned, neutral = self.codec, self._parameters, Extension.neutral(self.codec)
-        tuning = Tuning(codec, self._requests, self.seed, self.generations)
+        tuning = Tuning(codec, self._deciding, self.seed, self.generations)
         rivals = [np.r_[untuned, *neutral]]
         if self._has_free_form:
             rivals.append(np.r_[untuned, *Extension.constant(codec)])
@@ -148,7 +162,10 @@ class OperatingRule(BatchPolicy):
         length, spread = (2, _NEAR) if follower is LoadFollower else (1, _FAR)
         is_extended = len(start) > self._size
         for moved in rounds:
-            start = tuning.search(start, moved, length * self.generations, spread, is_extended)
+            is_restart = moved is not rounds[-1]
+            start = tuning.search(
+                start, moved, length * self.generations, spread, is_extended, is_restart
+            )
         return start
 
     def _ties(self, count: int, with_bands: bool = False) -> Array:
@@ -198,48 +215,52 @@ class OperatingRule(BatchPolicy):
         self._parameters = arrays["parameters"]
         self._size = len(self._untuned())  # any further parameters are an extension's
         self._seasons: dict[Timeline, _Season] = {}
+        self._fitted: dict[Timeline, _Rules] = {}
 
     def _decide(
         self, step: int, timeline: Timeline, river: Array, realisation: Array, model_states: Array
     ) -> Array:
-        return self._settings(self._parameters[:, None], step, timeline, river, realisation)
+        if timeline not in self._fitted:
+            self._fitted[timeline] = self._rules(self._parameters[:, None], 1, timeline)
+        return self._fitted[timeline].settings(step, river, realisation)
 
-    def _requests(self, parameters: Array, episodes: Episodes) -> Array:
+    def _deciding(self, parameters: Array, each: int) -> Decide:
         """Tuning reads the episodes themselves, which is quicker than observing them."""
-        seen = episodes.state.T, episodes.realisations[episodes.seen].T
-        settings = self._settings(parameters, episodes.step, episodes.timeline, *seen)
-        low, _, high = self.codec.action_scale[..., None]
-        return np.asarray(np.clip(settings.T, low, high))
+        rules = self._rules(parameters, each, self.codec.timeline)
+        low, _, high = self.codec.action_scale[..., None].repeat(each * parameters.shape[1], 2)
 
-    def _settings(
-        self, parameters: Array, step: int, timeline: Timeline, river: Array, realisation: Array
-    ) -> Array:
-        """`parameters` has a column for each episode, or one for all."""
+        def decide(episodes: Episodes) -> Array:
+            seen = episodes.state.T, episodes.realisations[episodes.seen].T
+            settings = rules.settings(episodes.step, *seen).T
+            return np.asarray(
+                np.minimum(np.maximum(settings, low, out=settings), high, out=settings)
+            )
+
+        return decide
+
+    def _rules(self, parameters: Array, each: int, timeline: Timeline) -> _Rules:
+        """`parameters` has a column for each rule, which plays `each` successive episodes."""
         if timeline not in self._seasons:
             self._seasons[timeline] = self._season(timeline)
         season, lakes = self._seasons[timeline], len(self.case.reservoirs)
         ends = [lakes * _SIZE, lakes * _SIZE + len(self.case.ponds), self._size]
         own, ponds, others, further = np.split(parameters, ends)
-        own = own.reshape(lakes, _SIZE, parameters.shape[1])
-        levels, place = own[:, : RULE_CURVE + 1].copy(), season.knot_places[step]
-        inflows = expected = realisation[:, self.codec.layout.inflows]
-        if extension := Extension.of(self.codec, further) if len(further) else None:
-            shifts = _between(extension.shifts.reshape(lakes, 2, KNOTS, own.shape[2]), place) - 0.5
-            for level, shift in zip((RELEASE, FLOOD_POOL), shifts.swapaxes(0, 1), strict=True):
-                (levels[:, level] + shift).clip(0, 1, out=levels[:, level])
-            if not self.case.calendar.sees_inflow:
-                expected = extension.expected(inflows, *season.usual_inflows[step : step + 2])
-        levels[:, RELEASE] *= _LARGEST_RELEASE
-        levels[:, DRAWDOWN] **= 2
-        levels[:, RULE_CURVE] = _between(own[:, RULE_CURVE:], place)
+        own, places = own.reshape(lakes, _SIZE, parameters.shape[1]), season.knot_places
+        levels = np.tile(own[:, : RULE_CURVE + 1], (timeline.steps, 1, 1, 1))
+        weights = bands = None
+        if len(further):
+            extension = Extension.of(self.codec, further)
+            shifts = _between(extension.shifts.reshape(lakes, 2, KNOTS, own.shape[2]), places) - 0.5
+            shifted = [RELEASE, FLOOD_POOL]
+            levels[:, :, shifted] = np.clip(levels[:, :, shifted] + shifts, 0, 1)
+            weights = None if self.case.calendar.sees_inflow else extension.weights.repeat(each, 1)
+            bands = extension.least_and_most(self.codec, each)
+        levels[:, :, RELEASE] *= _LARGEST_RELEASE
+        levels[:, :, DRAWDOWN] **= 2
+        levels[:, :, RULE_CURVE] = _between(own[:, RULE_CURVE:], places)
         for lake, curve in season.given_curves.items():
-            levels[lake, RULE_CURVE] = curve[step]
-        carry_out = partial(season.cascade.decide, step, river, expected, levels, ponds)
-        if season.follower:
-            settings = season.follower.settings(step, river, inflows, others, carry_out)
-        else:
-            settings = carry_out({})[0]
-        return extension.banded(self.codec, settings) if extension else settings
+            levels[:, lake, RULE_CURVE] = curve[:, None]
+        return _Rules(season, levels, ponds, others.repeat(each, 1), weights, bands)
 
     def _season(self, timeline: Timeline) -> _Season:
         """Knots span the case's season, or go round the year where an episode is longer."""
@@ -254,7 +275,7 @@ class OperatingRule(BatchPolicy):
                 live = lake.capacity_hm3 - lake.minimum_hm3
                 given[row] = (self.rule_curves_hm3[name].on(timeline) - lake.minimum_hm3) / live
         follower = self._follower(self.codec, timeline) if self._follower else None
-        usual = self.case.process(timeline).usual_flows[:, self.codec.layout.inflows]
+        usual = self.case.process(timeline).usual_flows[:, self.codec.layout.inflows].copy()
         return _Season(Cascade(self.codec, timeline), follower, usual, places, given)
 
 
@@ -262,71 +283,12 @@ class BrieflyTunedRule(OperatingRule):
     """One search, with no extension. Stored runs draw their strata by it, so it must not change."""
 
     def _tuned(self) -> Array:
-        tuning = Tuning(self.codec, self._requests, self.seed, self.generations)
+        tuning = Tuning(self.codec, self._deciding, self.seed, self.generations, is_thrifty=False)
         return self._search(tuning, self._parameters)
 
 
-def _between(knots: Array, place: float) -> Array:
-    """The value at a place along knots (..., KNOTS, episodes), which go round."""
-    knot, onward = int(place), place % 1
-    return np.asarray(
-        knots[..., knot, :] * (1 - onward) + knots[..., (knot + 1) % KNOTS, :] * onward
-    )
-
-
-def _priced(case: Case) -> tuple[list[str], list[str]]:
-    """The plants on reservoirs, and the pumps between lakes."""
-    plants = [n for n, x in case.outlets.items() if x.turbine and x.source in case.reservoirs]
-    return plants, [name for name, pump in case.pumps.items() if pump.source in case.lakes]
-
-
-class Thresholds:
-    """Generating and pumping by the price, on one timeline."""
-
-    def __init__(self, codec: Codec, timeline: Timeline) -> None:
-        self._codec, (self._plants, self._pumps) = codec, _priced(codec.case)
-        usual = np.abs(codec.simulator().tables.steps["surplus_price"]).mean()
-        self._prices = codec.simulator(timeline).tables.steps["surplus_price"] / usual
-
-    @staticmethod
-    def first_parameters(codec: Codec) -> Array:
-        plants, pumps = _priced(codec.case)
-        return np.array([*_PLANT_START * len(plants), *_PUMP_START * len(pumps)])
-
-    def settings(
-        self, step: int, river: Array, inflows: Array, parameters: Array, carry_out: CarryOut
-    ) -> Array:
-        """Settings (episodes, controls), once each plant and pump has asked for its flow."""
-        case, layout, found = self._codec.case, self._codec.layout, {}
-        names, price = [*self._plants, *self._pumps], self._prices[step]
-        for name, (level, own, below) in zip(names, np.split(parameters, len(names)), strict=True):
-            lakes = layout.source(name), layout.lake_below(name)
-            upper, lower = (
-                self._fill(n, river) for n in (lakes[::-1] if name in case.pumps else lakes)
-            )
-            swing = own**2 * (0.5 - upper) + below**2 * (lower - 0.5)
-            threshold = _HIGHEST_LEVEL * level + _STEEPEST * swing
-            if name in case.pumps:
-                found[name] = case.pumps[name].flow_m3s * _running(threshold - price)
-            else:
-                turbine = case.outlets[name].turbine
-                assert turbine
-                flows, powers = map(np.diff, turbine.points)
-                shares = powers / flows / ((powers / flows).max() or 1)
-                segments = zip(flows, shares, strict=True)
-                found[name] = np.sum(
-                    [width * _running(price * share - threshold) for width, share in segments], 0
-                )
-        return carry_out(found)[0]
-
-    def _fill(self, name: str | None, river: Array) -> Array:
-        if name is None:
-            return np.full(len(river), 0.5)
-        lake, row = self._codec.layout.lakes[name], self._codec.layout.nodes[name]
-        return np.asarray(
-            (river[:, row] - lake.minimum_hm3) / (lake.capacity_hm3 - lake.minimum_hm3)
-        )
-
-
-def _running(margin: Array) -> Array:
-    return np.clip(0.5 + margin / _RAMP, 0, 1)
+def _between(knots: Array, places: Array) -> Array:
+    """The values (places, ..., rules) along knots (..., KNOTS, rules), which go round."""
+    by_knot, knot = np.moveaxis(knots, -2, 0), places.astype(int)
+    onward = (places % 1).reshape(-1, *[1] * (knots.ndim - 1))
+    return np.asarray(by_knot[knot] * (1 - onward) + by_knot[(knot + 1) % KNOTS] * onward)
