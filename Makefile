@@ -24,7 +24,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.bench
-	for script in scripts/benchmark_*.py; do $(BIN)/python $$script || exit 1; done
+	for script in scripts/benchmark*.py; do $(BIN)/python $$script || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

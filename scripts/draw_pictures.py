@@ -7,7 +7,6 @@ method does, and not how well it can do.
 """
 
 import io
-import re
 import sys
 from functools import partial
 from pathlib import Path
@@ -256,25 +255,8 @@ def leaderboard():
     return standings_figure(summaries) if summaries else None
 
 
-def performance():
-    """From the first table of its page."""
-    lines = (DOCS / "performance.md").read_text("utf-8").replace("`", "").splitlines()
-    rows = [line.split("|")[1:5] for line in lines if re.match(r"\| [\d.]+ \| [\d.]+ \|", line)][
-        ::-1
-    ]
-    figure, ((axes,),) = panels(height=2.8)
-    names = [f"{what.strip()}\nagainst {peer.strip()}" for _, _, what, peer in rows]
-    axes.plot([float(row[0]) for row in rows], names, "o", color=colour(0), label="measured")
-    axes.plot([float(row[1]) for row in rows], names, "|", ms=16, color=LIMIT_COLOUR, label="aim")
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlabel="speed, as a multiple of the peer's", ymargin=0.12)
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.legend(frameon=False)
-    return figure
-
-
 DRAWN = (leaderboard, result, sop, sdp, sddp, tree, mpc, smpc, adr, chance, learners, oracle)
-PICTURES = {draw.__name__: draw for draw in (*DRAWN, performance)}
+PICTURES = {draw.__name__: draw for draw in DRAWN}
 for case_name in hydro_env.case_names():
     PICTURES[f"{case_name}-inflows"] = partial(inflows, case_name)
     family = hydro_env.case.loading.split_version(case_name)[0]  # its versions share a river

@@ -1,0 +1,305 @@
+"""What `benchmark.py` times. A row is a function that returns our job and a reference job.
+
+An `aim` has a goal. A `feature` takes a case, and is timed on a small and a large river that
+nothing was tuned on. Rows run in an empty folder. What they do before they return is not timed.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+
+import evaluation
+import hydro_env
+import policies
+from hydro_env import wrappers
+
+RIVERS = {"Small": 2, "Large": 20}  # lakes
+MANY = 1024
+QUIET = {"workers": 1, "progress": False}
+
+
+class Job(NamedTuple):
+    """Its time is divided by its `units`, such as the steps or the decisions that it makes."""
+
+    run: Callable[[], object]
+    units: float = 1
+
+
+class Row(NamedTuple):
+    """The goal is at most `cost` times the reference's cost, or `speed` times its speed."""
+
+    name: str
+    against: str
+    jobs: Callable[..., tuple[Job, Job]]
+    cost: float = 0
+    speed: float = 0
+
+
+AIMS: list[Row] = []
+FEATURES: list[Row] = []
+
+
+def aim(name: str, against: str, **goal: float) -> Callable[[Any], None]:
+    return lambda jobs: AIMS.append(Row(name, against, jobs, **goal))
+
+
+def feature(name: str, against: str) -> Callable[[Any], None]:
+    return lambda jobs: FEATURES.append(Row(name, against, jobs))
+
+
+@cache
+def river(lakes: int, steps: int = 52) -> hydro_env.Case:
+    """Lakes in a row with variable heads, a seasonal price, a town, and a least flow at the end."""
+    names, season = [f"lake{i}" for i in range(lakes)], np.sin(np.arange(12) * np.pi / 6)
+    levels = {"storage_hm3": [0, 300, 1000], "level_m": [20, 35, 50]}
+    lake = {"capacity_hm3": 1000, "initial_hm3": 500, "levels": levels}
+    reservoirs, outlets = {}, {}
+    for i, name in enumerate(names):
+        most = 250 * (i + 1) / lakes
+        turbine = {"flow_m3s": most, "power_mw": 0.4 * most, "reference_head_m": 45}
+        reservoirs[name] = lake | {"final_value_per_hm3": 4000 * (lakes - i)}
+        outlets[name] = {
+            "from": name,
+            "turbine": turbine | {"tailwater_m": 0},
+            "spillway_m3s": 3000,
+        }
+    for name, below in pairwise(names):
+        outlets[name]["to"] = below
+    outlets[names[-1]]["limits"] = {"min_m3s": 40, "price_per_hm3": 50_000}
+    site = {"log_mean": {"monthly": list(4.9 + 0.6 * season)}, "log_spread": 0.5}
+    model = {"kind": "log-arma", "sites": {"total": site | {"ar": [0.8], "noise": 0.6}}}
+    town = {"from": names[-1], "flow_m3s": 10, "shortage_price_per_hm3": 200_000}
+    return hydro_env.load_case(
+        {
+            "calendar": {"start": "2001-01-01", "step": "1 week", "steps": steps},
+            "market": {"price_per_mwh": {"monthly": list(40 - 10 * season)}},
+            "reservoirs": reservoirs,
+            "outlets": outlets,
+            "demands": {"town": town},
+            "inflows": {"shares": {"total": dict.fromkeys(names, 1 / lakes)}, "model": model},
+        }
+    )
+
+
+def make(case: Any, count: int = 1) -> Any:
+    if count == 1:
+        return gym.make("hydro_env/River-v0", case=case)
+    return gym.make_vec("hydro_env/River-v0", count, case=case)
+
+
+def steps(env: Any, size: float = 1.0) -> Job:
+    """Episodes with their resets, under random actions of this size. A unit is a copy's step."""
+    is_single, case = isinstance(env, gym.Env), getattr(env.unwrapped, "case", None)
+    length = case.calendar.steps if case else 200  # as long as Pendulum's
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(length)]
+    actions = actions if size == 1 else [size * action for action in actions]
+    env.reset(seed=0)
+
+    def run() -> None:
+        for _ in range(5 if is_single else 1):
+            env.reset()
+            for action in actions:
+                env.step(action)
+
+    return Job(run, length * (5 if is_single else env.num_envs))
+
+
+def pendulum() -> Job:
+    return steps(gym.make("Pendulum-v1"))
+
+
+def decisions(policy: policies.Policy, case: Any, count: int = 20) -> Job:
+    """The first decisions of an episode, by a policy that is fitted beforehand."""
+    env, policy = make(case), policy.fit(case)
+
+    def run() -> None:
+        observation = env.reset(seed=0)[0]
+        policy.reset()
+        for _ in range(count):
+            observation = env.step(policy.act(observation))[0]
+
+    return Job(run, count)
+
+
+def compared(case: Any, policy: Any, episodes: int) -> Job:
+    """A unit is an episode's step."""
+    run = partial(evaluation.compare, case, {"it": policy}, episodes, **QUIET)
+    return Job(run, episodes * hydro_env.load_case(case).calendar.steps)
+
+
+def python(code: str, **variables: str) -> None:
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, env=os.environ | variables, capture_output=True
+    )
+
+
+def command(case: hydro_env.Case, words: str) -> Job:
+    """In a process of its own, with the case as case.toml."""
+    case.save("case.toml")
+    return Job(partial(python, f"from evaluation.cli import main; main({words.split()})"))
+
+
+def record(years: int = 30) -> pd.Series:
+    """Daily flows, which are also written to flows.csv."""
+    dates = pd.date_range("1971-01-01", f"{1970 + years}-12-31", name="date")
+    flows = river(2).inflows.model.sample(dates[0], len(dates), step="1 day").ravel()
+    series = pd.Series(flows.round(2), dates, name="flow_m3s")
+    series.to_csv("flows.csv")
+    return series
+
+
+def imports() -> Job:
+    return Job(partial(python, "import gymnasium, numba, pandas, scipy.sparse, matplotlib.figure"))
+
+
+# The aims
+
+
+@aim("a step of `gatineau`", "`Pendulum-v1`", speed=3)
+def _():
+    return steps(make("gatineau")), pendulum()
+
+
+for count, goal in ((MANY, 3), (10 * MANY, 2)):
+
+    @aim(f"a step of `gatineau`, {count:,} copies", "CartPole's vector form", speed=goal)
+    def _(count=count):
+        return steps(make("gatineau", count)), steps(gym.make_vec("CartPole-v1", count))
+
+
+for name, goal in (("scaled", 1.3), ("ForecastObservations", 3)):
+    for count, copies in ((1, ""), (MANY, f", {MANY:,} copies")):
+
+        @aim(f"`{name}` on `gatineau`{copies}", "a bare step", cost=goal)
+        def _(name=name, count=count):
+            bare = partial(make, "gatineau", count)
+            return steps(getattr(wrappers, name)(bare())), steps(bare())
+
+
+@aim("`ForecastObservations` on `folsom-v1`, a `storm-ar` model", "a bare step", cost=3)
+def _():
+    return steps(wrappers.ForecastObservations(make("folsom-v1"))), steps(make("folsom-v1"))
+
+
+@aim(f"`compare` with a Stable-Baselines3 model, {MANY:,} episodes", "a batched loop", cost=2)
+def _():
+    from stable_baselines3 import PPO
+
+    agent, envs = PPO("MlpPolicy", make("gatineau"), device="cpu"), make("gatineau", MANY)
+
+    def loop() -> None:
+        observations = envs.reset(seed=0)[0]
+        for _ in range(envs.case.calendar.steps):
+            observations = envs.step(agent.predict(observations, deterministic=True)[0])[0]
+
+    return compared("gatineau", agent, MANY), Job(loop, MANY * envs.case.calendar.steps)
+
+
+@aim("`make_vec_env`, 256 copies", "Stable-Baselines3's `DummyVecEnv`", speed=10)
+def _():
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    rivals = policies.make_vec_env("gatineau"), DummyVecEnv([partial(make, "gatineau")] * 256)
+    actions = np.random.default_rng(0).uniform(-1, 1, (91, 256, 6)).astype(np.float32)
+    for envs in rivals:
+        envs.reset()
+    return [Job(lambda envs=envs: [*map(envs.step, actions)], 91 * 256) for envs in rivals]
+
+
+@aim("a first run's compiling", "importing its libraries", cost=10)
+def _():
+    def first_run() -> None:
+        code = "import gymnasium, hydro_env; e = gymnasium.make('hydro_env/Gatineau-v0'); e.reset()"
+        with tempfile.TemporaryDirectory() as empty:
+            only_there = {"NUMBA_CACHE_DIR": empty, "NUMBA_CACHE_LOCATOR_CLASSES": ""}
+            python(f"{code}; e.step(e.action_space.sample())", **only_there)
+
+    return Job(first_run), imports()
+
+
+# The features
+
+feature("a step", "`Pendulum-v1`")(lambda case: (steps(make(case)), pendulum()))
+
+
+@feature(f"a step, {MANY:,} copies", "CartPole's vector form")
+def _(case):
+    return steps(make(case, MANY)), steps(gym.make_vec("CartPole-v1", MANY))
+
+
+@feature("a step, in episodes ten times as long", "a step")
+def _(case):
+    return steps(make(river(len(case.lakes), 520))), steps(make(case))
+
+
+for name in wrappers.__all__:
+    for count, copies in ((1, ""), (MANY, f", {MANY:,} copies")):
+
+        @feature(f"`{name}`{copies}", "a bare step")
+        def _(case, name=name, count=count):
+            return steps(getattr(wrappers, name)(make(case, count))), steps(make(case, count))
+
+
+@feature("making an environment", "making `Pendulum-v1`")
+def _(case):
+    case.save("case.toml")
+    return Job(lambda: make("case.toml").reset()), Job(lambda: gym.make("Pendulum-v1").reset())
+
+
+@feature("`fork`", "a step")
+def _(case):
+    (env := make(case)).reset(seed=0)
+    return Job(lambda: [env.unwrapped.fork(seed) for seed in range(20)], 20), steps(make(case))
+
+
+@feature("`compare` with a function, 100 episodes", "a bare step")
+def _(case):
+    action = np.zeros(len(hydro_env.Codec(case).controls))
+    return compared(case, lambda _: action, 100), steps(make(case))
+
+
+for episodes in (1000, 10_000):
+
+    @feature(f"`compare` with a fitted `sop`, {episodes:,} episodes", f"a step of {MANY:,} copies")
+    def _(case, episodes=episodes):
+        return compared(case, policies.SOP(tune=False).fit(case), episodes), steps(make(case, MANY))
+
+
+@feature("`compare` with `sop`, on 30 years of a record", "a bare step")
+def _(case):
+    replayed = hydro_env.on_record(case, record(60), continuous=True)
+    return compared(replayed, policies.SOP(tune=False).fit(case), 30), steps(make(case))
+
+
+@feature("`oracle`: an episode", "an episode of bare steps")
+def _(case):
+    bare = steps(make(case))
+    return Job(compared(case, "oracle", 2).run, 2), Job(bare.run, bare.units / case.calendar.steps)
+
+
+for words in (
+    "check case.toml",
+    "compare case.toml --policies constant,random --out run --overwrite --workers 1",
+):
+
+    @feature(f"`hydro-env {words.split()[0]}`", "importing its libraries")
+    def _(case, words=words):
+        return command(case, words), imports()
+
+
+@feature("`hydro-env plan`", "importing its libraries")
+def _(case):
+    record()
+    storages = " ".join(f"--storage {lake}=500" for lake in case.lakes)
+    words = f"plan case.toml --policy constant --date 2001-01-01 --inflows flows.csv {storages}"
+    return command(case, f"{words} --overwrite --workers 1"), imports()
