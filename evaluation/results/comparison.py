@@ -91,6 +91,7 @@ class ComparisonResult:
     settings: dict[str, Any]
     told: Notes
     yardsticks: list[str] = field(default_factory=list)  # the policies that knew the future
+    has_random_fits: bool = False  # whether another seed would have given another policy
     replay: StorageReplay | None = None
     path_weights: dict[str, Array] = field(default_factory=dict)
     choices: dict[str, Any] | None = None
@@ -153,7 +154,7 @@ class ComparisonResult:
             how = ", as one continuous run" if self.is_continuous else ""
             return f"Scored on {count} recorded years: {years}{how}. Policies know only {known}."
         counted = f"{count:,}" if self.has_equal_episodes else f"up to {count:,}"
-        episodes = f"{counted} episodes"
+        episodes = f"{counted} episode{'s' * (count > 1)}"
         if not self.sample.is_plain:
             episodes = f"{counted} weighted episodes, stratified among {self.sample.pool:,.0f}"
         if source:

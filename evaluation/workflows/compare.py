@@ -78,6 +78,7 @@ class Comparison(ComparisonResult):
             settings=settings,
             told=_notes(case, played, finished, every),
             yardsticks=yardsticks,
+            has_random_fits=any(p.depends_on_seed and not is_foreign(p) for p in finished.values()),
             choices=played.choices,
         )
 

@@ -66,6 +66,7 @@ def test_refits_average_the_fits_and_widen_the_intervals_by_their_spread(tmp_pat
     assert result.episodes["fitting_seed"].isna().sum() == 300  # the rule draws no numbers
     assert "luck of 3 fitting seeds" in verdict(result)
     assert "luck of fitting is not counted" in verdict(apart)
+    assert "luck" not in evaluation.compare(FLOODS, "constant", 2, workers=1).verdict
     with pytest.raises(ValueError, match="another number of fitting seeds"):
         evaluation.compare(FLOODS, contenders(), 300, out=tmp_path, **plain)
     again = evaluation.compare(FLOODS, fits, 4, fitting_seeds=2, **plain)

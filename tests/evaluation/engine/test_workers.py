@@ -202,7 +202,7 @@ def test_a_killed_command_resumes(cli, blow):
     with subprocess.Popen(
         code, env=os.environ | {"PAUSE": "0.004"}, stderr=subprocess.PIPE
     ) as process:
-        while process.poll() is None and not Path("x/unfinished/0-1-1.npz").exists():
+        while process.poll() is None and len([*Path().glob("x/unfinished/0-*-1.npz")]) < 2:
             time.sleep(0.02)
         process.send_signal(blow)
         assert (b"same command resumes" in process.stderr.read()) == (blow == signal.SIGINT)

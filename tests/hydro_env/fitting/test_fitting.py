@@ -75,6 +75,7 @@ def test_a_record_is_replayed_on_its_own_dates(brief_checks):
         fit_years=range(1990, 2000),
         score_years=[2002, 2003],
         model="score-arma",
+        continuous=False,
     )
     for seed, year in enumerate([2002, 2003]):
         flows = [info["inflow_m3s"][0] for info in play(case, lambda _: np.zeros(1), seed)[2]]

@@ -87,11 +87,12 @@ def test_without_torch_an_agent_loads_and_training_says_what_to_install():
     code = f"""
 import sys
 sys.modules["stable_baselines3"] = None
-import evaluation, policies
+import policies
+policies.core.registry.built_in_names = lambda: ["random", "sac"]
+import evaluation
 agent = policies.load({str(file)!r})
 print(evaluation.compare(agent.case, agent, 1, workers=1).summary["mean"][0])
-evaluation.workflows.compare.built_in_names = lambda: ["random", "sac"]
-print(evaluation.compare(agent.case, episodes=1, workers=1).notes)
+print(evaluation.compare(agent.case, episodes=1, workers=1, minutes=float("inf")).notes)
 assert "torch" not in sys.modules
 """
     score, notes = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
