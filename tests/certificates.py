@@ -1,26 +1,34 @@
 """Holding the certificate's bounds against brute force in the simulator.
 
-The tests take a few rivers. This takes many, and prints those on which a bound is too low:
+The tests take a few rivers. The first command takes many, and prints those on which a bound is too
+low. The second prints how far the fitted bound's exact mean is above the optimum of small rivers.
 
     python tests/certificates.py FIRST_SEED LAST_SEED
+    python tests/certificates.py FIRST_SEED LAST_SEED tightness
 """
 
-import itertools
 import sys
+import time
+from unittest import mock
 
 import numpy as np
 from rivers import random_grid, random_river
+from small_rivers import describe, optimum, small_river
 from small_trees import M3S, brute_force, small_tree
 
 import hydro_env
 import policies
-from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
+from hydro_env.simulator.layout import REWARD
+from policies.bounds import relaxation, whole_tree
+from policies.bounds.choice import Fitting
+from policies.bounds.envelopes import Envelopes
 from policies.bounds.linear import LinearPenalty, first_layers
 from policies.bounds.one_lake import OneLakeRecursion, is_one_lake
-from policies.bounds.relaxation import played
+from policies.bounds.relaxation import Programme, played
 from policies.core.base import Policy
 from policies.model.final_value import WaterValues
+from policies.solvers.highs import Solver
 
 
 class Rule(Policy):
@@ -103,14 +111,7 @@ def one_lake_tree(seed, whole=False):
 
 def every_episode(case):
     """All paths of a case's outcomes as one batch, and their probabilities."""
-    codec = hydro_env.Codec(case)
-    choices = case.process().choices
-    picks = list(itertools.product([0], *(range(len(c.probabilities)) for c in choices[1:])))
-    flows = np.array([[c.flows[i] for c, i in zip(choices, p, strict=True)] for p in picks])
-    chances = [[c.probabilities[i] for c, i in zip(choices, p, strict=True)][1:] for p in picks]
-    state, none = codec.layout.initial_state()[:, None], np.zeros((len(choices), 0, len(picks)))
-    given = state.repeat(len(picks), 1), flows.transpose(1, 2, 0).copy(), none
-    return Episodes(codec, codec.timeline, np.arange(len(picks)), *given), np.prod(chances, 1)
+    return whole_tree.every_episode(hydro_env.Codec(case))
 
 
 def solved(relaxation, episodes, policy):
@@ -176,11 +177,59 @@ def excess_over_the_optimum(case, relaxation):
     return bounds @ chances - brute_force(case), charges @ chances
 
 
+def with_outcomes(case, seed):
+    """A random river with two or three outcomes in each step, some of them dry, and any timing."""
+    random, usual = np.random.default_rng(seed), case.process().usual_flows[1:]
+    factors = random.choice([0, 0.3, 1, 4], (*usual.shape, 2 + seed % 2))
+    flows = (usual[..., None] * factors).transpose(1, 0, 2).tolist()
+    model = {"kind": "outcomes", "sites": dict(zip(case.inflows.shares, flows, strict=True))}
+    timing = "decision-first" if seed % 3 else "inflow-first"
+    tables = case.to_dict()
+    tables["inflows"]["model"] = model
+    return hydro_env.load_case(tables, {"calendar.timing": timing})
+
+
+def tree_slack(case, seed):
+    """By how much the tree's programme, held to the states of a random policy, exceeds its score.
+
+    The solver raises if a row forbids what the simulator did.
+    """
+    (episodes, chances), random = every_episode(case), np.random.default_rng(seed)
+    with mock.patch.object(relaxation, "_proven", lambda periods, _: periods):
+        tree = Programme(episodes.codec).tree_bound(episodes.realisations[1:], chances)
+    low, usual, high = episodes.codec.action_scale[..., None]
+    shape = (len(usual), len(tree.states))
+    ends = np.choose(random.integers(3, size=shape), [low, usual, high])
+    requests = ends + (usual - ends) * random.random(shape) * (random.random(shape) < 0.5)
+    states, score = np.tile(tree.state[:, None], len(tree.states)), 0.0
+    for step in range(episodes.steps):
+        nodes = np.flatnonzero(tree.depths == step)
+        after = states[:, tree.parents[nodes] + 1].copy()
+        asked = requests[:, nodes if case.calendar.sees_inflow else tree.parents[nodes]].copy()
+        results = episodes.simulator.step(step, after, tree.realisations[nodes].T.copy(), asked)
+        states[:, nodes + 1] = after
+        score += case.discount**step * results[REWARD] @ tree.probabilities[nodes]
+    program, columns = Envelopes(tree).program(), tree.states
+    program.lower[columns] = np.maximum(program.lower[columns], states.T - 1e-5)
+    program.upper[columns] = np.minimum(program.upper[columns], states.T + 1e-5)
+    if not program.integers.any():
+        program.integers = None
+    (solver := Solver(**relaxation._SEARCH)).load(program)
+    solver.optimise()
+    return solver.bound - score + 1e-7 * abs(score)
+
+
+def mean_bound(case, relaxation):
+    episodes, chances = every_episode(case)
+    return solved(relaxation, episodes, Rule().fit(case))[0] @ chances
+
+
 def faults(seed):
     lake, lakes = one_lake_tree(seed, whole=True), small_tree(seed)
     recursion = OneLakeRecursion(hydro_env.Codec(lake), WildValues(seed), 7)
     found = {"one lake, by path": min(one_lake_slack(seed, cells)[0] for cells in (3, 17, 200))}
     found["linear, by path"] = linear_slack(seed)
+    found["tree of one lake"] = tree_slack(one_lake_tree(seed), seed)
     for name, pair in {
         "one lake": (lake, recursion),
         "linear on one lake": (lake, wild_linear(lake, seed)),
@@ -188,11 +237,37 @@ def faults(seed):
     }.items():
         found[f"{name}, on average"], charge = excess_over_the_optimum(*pair)
         found[f"{name}, mean charge"] = 1e-4 - abs(charge)
+    for name, case in {"one lake": lake, "two lakes": lakes}.items():
+        episodes, chances = every_episode(case)
+        bound = Programme(episodes.codec).tree_bound(episodes.realisations[1:], chances)
+        found[f"tree of {name}, whole"] = bound - brute_force(case)
+    river = random_river(seed, variable_head=True, steps=2, extras=True)
+    found["tree of any river"] = tree_slack(with_outcomes(river, seed), seed)
     return {name: value for name, value in found.items() if not value >= -1e-9}
+
+
+def print_tightness(seeds):
+    """Correlated inflows have no exact optimum, so those rivers are left out."""
+    excess, seconds = [], 0.0
+    for seed in seeds:
+        if paths := every_episode(case := small_river(seed)):
+            began = time.process_time()
+            fitted = Fitting(paths[0].codec, 0).tightest()
+            seconds += time.process_time() - began
+            is_tree, best = isinstance(fitted, whole_tree.WholeTree), optimum(case)
+            bound = fitted.bound if is_tree else mean_bound(case, fitted)
+            excess.append(100 * (bound - best) / abs(best))
+            print(seed, f"{excess[-1]:6.3f}", type(fitted).__name__, describe(case), flush=True)
+    figures = np.quantile(excess, [0, 0.5, 0.95, 1]).round(3)
+    print(f"{len(excess)} rivers, fitted in {seconds:.0f} CPU seconds")
+    print("Above the optimum in %: least, median, worst of 95% of rivers, worst:", *figures)
+    return min(excess) < 0
 
 
 if __name__ == "__main__":
     seeds, failed = range(int(sys.argv[1]), int(sys.argv[2]) + 1), 0
+    if sys.argv[3:] == ["tightness"]:
+        sys.exit(bool(print_tightness(seeds)))
     for seed in seeds:
         if wrong := faults(seed):
             print(seed, wrong, flush=True)

@@ -7,12 +7,14 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.empirical import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.bounds.linear import LinearPenalty
 from policies.bounds.one_lake import OneLakeRecursion, is_one_lake
 from policies.bounds.relaxation import PerfectInformation, Relaxation, played
+from policies.bounds.whole_tree import WholeTree, every_episode
 from policies.core.base import Policy, UnsuitableCaseError
 from policies.core.fitting import Report, listening, reporting
 from policies.core.sampling import WetYears
@@ -27,7 +29,8 @@ _GUIDE_EFFORT, _TRIALS, _FEWEST_TRIALS = 0.25, 32, 4
 _CELLS, _FEW_CELLS = 1000, 400
 _LEAST_EFFORT = 0.02  # below it, nothing is fitted
 _GOOD_ENOUGH = 0.5  # of perfect information's gap: a recursion below it makes training needless
-_KINDS = (PerfectInformation, OneLakeRecursion, LinearPenalty)
+_TIGHT = 0.002  # of the guide's score: a tree's gap below it makes the recursion needless
+_KINDS = (PerfectInformation, OneLakeRecursion, LinearPenalty, WholeTree)
 # What a full fit takes, in rough solves of one episode.
 _TABLES_COST, _GUIDE_COST = 1500, 0.4  # the guide's is a share of the training
 
@@ -40,7 +43,7 @@ class Fitting:
         self.notes: list[str] = []
         self._plain, self._launcher = PerfectInformation(codec), Launcher(codec.case)
         self._futures = self._plain.process.draw(fitting_keys(seed, 1000))[0][1:]
-        work = self._plain.programme.work(self._futures[..., 0])
+        work = self._plain.programme.work()
         self._solves = min(_MOST_SOLVES, _SOLVES_PER_STEP * len(self._futures), _WORK / work)
 
     def full_seconds(self) -> float:
@@ -58,6 +61,8 @@ class Fitting:
             return self._plain
         found: list[Relaxation] = [self._plain]
         with reporting("the certificate's penalty") as report:
+            if paths := every_episode(self._codec):
+                return self._on_few_paths(*paths)
             try:
                 if is_one_lake(self._codec):
                     guide, recursion = self._recursion()
@@ -70,6 +75,20 @@ class Fitting:
                 self.notes.append(f"The certificate could not use sdp's water values: {error}")
             found.append(linear := self._linear(report))
         return found[int(self._gaps(found, linear.guide).argmin())]
+
+    def _on_few_paths(self, episodes: Episodes, chances: Array) -> Relaxation:
+        """The whole tree, unless the recursion's exact mean is lower."""
+        try:
+            guide: Policy = fitted_tables(self._codec, self._seed, coarse=self._effort < 0.5)[0]
+        except UnsuitableCaseError:
+            return WholeTree(self._guide().fit(self._codec.case, self._seed), episodes, chances)
+        tree, paths = WholeTree(guide, episodes, chances), played(episodes, guide)
+        earned = paths.scores @ chances
+        if tree.bound - earned <= _TIGHT * abs(earned) or not is_one_lake(self._codec):
+            return tree
+        recursion = self._recursion()[1]
+        bounds = recursion.solve_each(episodes, episodes.members, paths)[0]
+        return recursion if bounds @ chances < tree.bound else tree
 
     def _recursion(self) -> tuple[Policy, OneLakeRecursion]:
         is_short = self._effort < 0.5
@@ -100,7 +119,7 @@ class Fitting:
         return np.array([weights @ (bounds + charges - paths.scores) for bounds, charges in solved])
 
     def to_arrays(self, relaxation: Relaxation) -> dict[str, Array]:
-        """What took long to find. Tables are quicker to solve again than to store."""
+        """What took long to find. Tables and trees are solved again."""
         arrays = {"kind": np.array(_KINDS.index(type(relaxation)))}
         if isinstance(relaxation, LinearPenalty):
             arrays |= {f"guide:{name}": own for name, own in relaxation.guide.to_arrays().items()}
@@ -113,6 +132,8 @@ class Fitting:
             return {n.removeprefix(prefix): x for n, x in arrays.items() if n.startswith(prefix)}
 
         kind = _KINDS[int(arrays["kind"])]
+        if kind is WholeTree:
+            return self.tightest()
         if kind is not LinearPenalty:
             return self._plain if kind is PerfectInformation else self._recursion()[1]
         (guide := self._guide()).restore(self._codec.case, self._seed, part("guide:"))

@@ -9,9 +9,11 @@ never negative, and its mean is at least what any better policy could gain.
 
 The plainest relaxation charges nothing. It and `linear.py` find the maximum by the oracle's linear
 programme, whose stage model allows all that the simulator does, and overestimates the head.
+`envelopes.py` tightens it.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -19,19 +21,20 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes, Trace, acting, following
+from policies.bounds.envelopes import Envelopes
 from policies.core.base import Policy
 from policies.model.builder import build_stage_model
 from policies.model.final_value import case_final_value
-from policies.model.head import largest_flows
 from policies.model.multi_period import MultiPeriod, Plan
-from policies.model.stage import StageModel
-from policies.solvers.complementarity import branch_and_bound
-from policies.solvers.highs import Solver
-from policies.solvers.interior import InteriorSolver
+from policies.solvers.complementarity import PLAIN_SEARCH
+from policies.solvers.highs import Program, Solver
+from policies.solvers.interior import LARGE_ROWS, InteriorSolver
 
 _TOLERANCE = 2e-6  # of the money at stake: more than a checked optimum can lack, so it is added
 _ROUGH = 1e-4
-_MOST_BINARIES = 100
+_MOST_ON_A_PATH, _MOST_ON_A_TREE = 100, 2000  # binaries, beyond which none is searched
+# Cuts at the root close most of the gap. Branching adds little on a tree, so it is short and plain.
+_SEARCH = PLAIN_SEARCH | {"mip_max_nodes": 100, "mip_rel_gap": 3e-4, "mip_pscost_minreliable": 0}
 
 
 def played(episodes: Episodes, by: Policy | Array) -> Trace:
@@ -86,45 +89,31 @@ class Programme:
     """
 
     def __init__(self, codec: Codec) -> None:
-        self._codec = codec
+        self._model = build_stage_model(codec, codec.timeline, for_a_bound=True)
         self._final, self._start = case_final_value(codec.layout), codec.layout.initial_state()
-        self._models: dict[tuple[float, ...], StageModel] = {}
-
-    def _model(self, realisations: Array) -> StageModel:
-        """Episodes share a model whose largest flows are rounded up by doubling."""
-        codec, rounded = self._codec, {}
-        largest = largest_flows(codec.layout, codec.simulator().tables, realisations)
-        for name, outlet in codec.case.outlets.items():
-            if outlet.turbine and outlet.turbine.tailwater:
-                table = outlet.turbine.tailwater.flow_m3s[-1]
-                rounded[name] = table * 2 ** np.ceil(np.log2(max(largest[name] / table, 1)))
-        if (key := tuple(rounded.values())) not in self._models:
-            self._models[key] = build_stage_model(codec, codec.timeline, True, False, rounded)
-        return self._models[key]
 
     def _periods(self, realisations: Array, prices: Array | float) -> MultiPeriod:
-        periods = MultiPeriod(self._model(realisations), self._start, realisations, self._final)
+        periods = MultiPeriod(self._model, self._start, realisations, self._final)
         periods.program.reward[periods.states[:-1]] -= periods.discounts[:, None] * prices
         return periods
 
-    def work(self, realisations: Array) -> float:
+    def work(self) -> float:
         """What a solve's time is about in proportion to, from a small river to `quebec`."""
-        return float(len(realisations) * self._model(realisations).variables ** 1.7)
+        return float(len(self._model) * self._model.variables**1.7)
 
     def bound(self, realisations: Array, prices: Array | float = 0.0) -> float:
         """A value that no plan of the simulator exceeds."""
-        periods, solver = self._periods(realisations, prices), Solver()
-        program = periods.program
-        if periods.is_large:
-            plan = Plan(periods, InteriorSolver(program).solve())
-        else:
-            solver.load(program)
-            plan = Plan(periods, solver.solve())
-        value = plan.value
-        pairs = periods.complementarity if plan.violates_complementarity else None
-        if pairs is not None and pairs.constants[0].size <= _MOST_BINARIES:
-            value = min(value, branch_and_bound(program, pairs, plan.x)[1])
-        return value + _TOLERANCE * float(np.abs(program.reward * plan.x).sum() + program.money)
+        return _proven(self._periods(realisations, prices), _MOST_ON_A_PATH)
+
+    def tree_bound(self, paths: Array, chances: Array) -> float:
+        """A mean that no policy without foresight exceeds. `paths` are (steps, series, paths)."""
+        is_new = np.diff(paths, prepend=np.nan).any(1).cumsum(0) > 0
+        nodes, (steps, firsts) = is_new.cumsum().reshape(is_new.shape) - 1, np.nonzero(is_new)
+        parents = np.where(steps > 0, nodes[steps - 1, firsts], -1)
+        tree = parents, np.bincount(nodes.ravel(), np.tile(chances, len(paths)))
+        model, realisations = self._model.take(steps), paths[steps, :, firsts]
+        periods = MultiPeriod(model, self._start, realisations, self._final, *tree)
+        return _proven(periods, _MOST_ON_A_TREE)
 
     def rough_states(self, realisations: Array, prices: Array) -> Array:
         """Those of a nearly optimal plan, in the middle of any tied ones. For training only."""
@@ -146,3 +135,30 @@ class Programme:
         own = (entries >= 0) & (entries < len(self._start))
         np.add.at(values.T, entries[own], -(rows.values[:, own] * duals[:, rows.row[own]]).T)
         return np.asarray(values / periods.discounts[:, None])
+
+
+def _proven(periods: MultiPeriod, most_binaries: int) -> float:
+    """The linear programme's optimum, or the lower bound that `Envelopes` prove where they can."""
+    case, pairs = periods.model.layout.case, periods.model.outputs["slack"].constant.size
+    plan = Plan(periods, _optimum(periods.program, periods.is_large))
+    has_head = any(x.turbine and x.turbine.reference_head_m for x in case.outlets.values())
+    shares_requests = len(periods.leaves) > 1 and not case.calendar.sees_inflow
+    value = plan.value
+    if has_head or shares_requests or (plan.violates_complementarity and pairs <= most_binaries):
+        tight = Envelopes(periods).program()
+        if tight.integers is not None and 0 < tight.integers.sum() <= most_binaries:
+            (search := Solver(**_SEARCH)).load(tight)
+            search.optimise()
+            value = min(value, search.bound)
+        else:
+            x = _optimum(replace(tight, integers=None), len(tight.row_upper) > LARGE_ROWS)
+            value = min(value, float(tight.reward @ x) + tight.constant)
+    at_stake = np.abs(periods.program.reward * plan.x).sum() + periods.program.money
+    return value + _TOLERANCE * float(at_stake)
+
+
+def _optimum(program: Program, is_large: bool) -> Array:
+    if is_large:
+        return InteriorSolver(program).solve()
+    (solver := Solver()).load(program)
+    return solver.solve()

@@ -46,33 +46,22 @@ def stage_model(
 
 
 def build_stage_model(
-    codec: Codec,
-    timeline: Timeline,
-    for_a_bound: bool = False,
-    drought: bool = False,
-    largest_flows_m3s: dict[str, float] | None = None,
+    codec: Codec, timeline: Timeline, for_a_bound: bool = False, drought: bool = False
 ) -> StageModel:
     """The stage model of every step.
 
     Variable head must then be linearised with `head.linearise`. With `for_a_bound` it is replaced
     by a concave overestimate, and big-M limits get no margins, so that the optimum is a proven
     upper bound. With `drought`, any lake may stand below its minimum and any site's inflow may be
-    negative, whatever the case says. `largest_flows_m3s`, by link, tighten the overestimate.
+    negative, whatever the case says.
     """
-    return _Builder(codec, timeline, for_a_bound, drought, largest_flows_m3s).build()
+    return _Builder(codec, timeline, for_a_bound, drought).build()
 
 
 class _Builder(RiverDraft):
-    def __init__(
-        self,
-        codec: Codec,
-        timeline: Timeline,
-        for_a_bound: bool,
-        drought: bool,
-        largest_flows_m3s: dict[str, float] | None,
-    ) -> None:
+    def __init__(self, codec: Codec, timeline: Timeline, for_a_bound: bool, drought: bool) -> None:
         super().__init__(codec, timeline, drought)
-        self.codec, self.for_a_bound, self.largest_flows_m3s = codec, for_a_bound, largest_flows_m3s
+        self.codec, self.for_a_bound = codec, for_a_bound
         self.network = Network(codec.case, timeline) if codec.case.grid else None
         self.plants: list[Plant] = []
         self.uneven_gates: dict[str, int] = {}
@@ -234,9 +223,7 @@ class _Builder(RiverDraft):
             at_reference * (1 / unit),
         )
         if self.for_a_bound:
-            overestimate_energy(
-                self, name, energy, at_reference, flow, unit, self.largest_flows_m3s
-            )
+            overestimate_energy(self, name, energy, at_reference, unit)
         else:
             outlet, columns = self.case.outlets[name], [segment.column for segment in segments]
             below = outlet.to if turbine.tailwater_is_downstream_level else None

@@ -22,16 +22,13 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case.curves import Curve, Turbine
 from hydro_env.case.river import Reservoir
-from hydro_env.simulator.layout import Layout
-from hydro_env.simulator.tables import Tables
-from policies.model.algebra import Draft, Linear
+from policies.model.algebra import Linear
 from policies.model.balances import RiverDraft
 from policies.model.final_value import upper_hull
 from policies.model.stage import Plant, StageModel
 
 _LEAST_HEAD_M = 1e-3
 _TAILWATER_ERROR = 5e-4
-_LOSS_POINTS, _MOST_LOSS_LINES = 64, 4
 
 
 def flow_knots(turbine: Turbine) -> Array:
@@ -222,109 +219,19 @@ def curve_points(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
 
 
 def overestimate_energy(
-    river: RiverDraft,
-    name: str,
-    energy: Linear,
-    at_reference: Linear,
-    flow: Linear,
-    mwh_per_unit: float,
-    largest_flows_m3s: dict[str, float] | None,
+    river: RiverDraft, name: str, energy: Linear, at_reference: Linear, mwh_per_unit: float
 ) -> None:
-    """Write the envelope above an outlet's `energy`. The head is that over the lowest tailwater.
-
-    Where the largest flows are known, two things tighten it: the head follows the level of the lake
-    below, and the energy that a rising tailwater takes away is subtracted, as a convex
-    underestimate in the outlet's `flow`.
-    """
+    """Write the envelope above an outlet's `energy`. The head is that over the lowest tailwater."""
     outlet, table, lakes = river.case.outlets[name], river.link_tables[name], river.layout.lakes
     turbine, lake = outlet.turbine, lakes[outlet.source]
     assert turbine and turbine.reference_head_m and lake.levels
-    per_mw = river.tables.steps["generating_hours"] / mwh_per_unit
     below = lakes.get(outlet.to or "") if turbine.tailwater_is_downstream_level else None
     tailwater = below.levels if below else turbine.tailwater
     lowest = tailwater.level_m[0] if tailwater else table["tailwater_m"].min()
     storages, levels = curve_points(*lake.levels.points, lake)
     heads = np.maximum(levels - lowest, 0) / turbine.reference_head_m
-    least, drop = heads[0], Linear()
-    if largest_flows_m3s is not None and below and below.levels:
-        drops = (np.array(below.levels.level_m) - lowest) / turbine.reference_head_m
-        if drops[-1] <= least:  # else the head can reach zero, where it falls no further
-            lines = _convex_hull(below.levels.points[0], drops, below)
-            drop, least = _above(river, river.mean_storage(outlet.to), *lines), least - drops[-1]
-    elif largest_flows_m3s is not None and turbine.tailwater and _never_stops(table):
-        lines = _loss_lines(turbine, table, heads[0], largest_flows_m3s[name])
-        energy = energy + _above(river, flow * (1 / river.to_hm3), *lines) * per_mw
     river.at_most(energy, heads[-1] * at_reference)
-    most = turbine.power_mw[-1] * per_mw
+    most = turbine.power_mw[-1] * river.tables.steps["generating_hours"] / mwh_per_unit
     for intercept, slope in zip(*upper_hull(storages, heads), strict=True):
-        head = intercept + slope * river.mean_storage(outlet.source) - drop
-        river.at_most(energy, least * at_reference + most * (head - least))
-
-
-def _above(draft: Draft, x: Linear, intercepts: Array, slopes: Array) -> Linear:
-    """A new variable that is not negative, and lies above these lines in x."""
-    variable = draft.variable()
-    for intercept, slope in zip(intercepts, slopes, strict=True):
-        if slope > 0:
-            draft.at_least(variable, intercept + slope * x)
-    return variable
-
-
-def _convex_hull(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
-    """Lines below a curve of storage. A lake that can flood has no top, so none of them rises."""
-    if lake.flood:
-        return np.zeros(0), np.zeros(0)
-    storages, values = curve_points(x, y, lake)
-    intercepts, slopes = upper_hull(storages, -values)
-    return -intercepts, -slopes
-
-
-def _never_stops(table: Array) -> bool:
-    """Whether the turbine takes the outlet's first water in every state."""
-    return not table["intake_hm3"].any() and bool((table["pump_control"] < 0).all())
-
-
-def _loss_lines(
-    turbine: Turbine, table: Array, least_head: float, largest_m3s: float
-) -> tuple[Array, Array]:
-    """Lines in the outlet's flow that lie below the MW lost to the tailwater's rise."""
-    assert turbine.tailwater and turbine.reference_head_m
-    (x, levels), full = turbine.tailwater.points, table["turbine_m3s"].min()
-    flows = np.unique(np.r_[np.linspace(0, full, _LOSS_POINTS), x, max(largest_m3s, x[-1])])
-    rises = (np.interp(flows, x, levels) - levels[0]) / turbine.reference_head_m
-    # Power never falls with the flow, so that at the point before is too little, if anything.
-    powers = np.interp(np.minimum(np.r_[0, flows[:-1]], full), *turbine.points)
-    intercepts, slopes = upper_hull(flows, -powers * np.minimum(rises, least_head))
-    kept = np.unique(np.linspace(0, len(slopes) - 1, _MOST_LOSS_LINES).round().astype(int))
-    return -intercepts[kept], -slopes[kept]
-
-
-def largest_flows(layout: Layout, tables: Tables, realisations: Array) -> dict[str, float]:
-    """Flows that no link can pass in an episode from the case's own start, on these series."""
-    to_hm3, start = tables.steps["hm3_per_m3s"], layout.initial_state()
-    inflows_m3s = realisations[:, layout.inflows]
-    local = tables.nodes["inflow_m3s"] + np.einsum("tns,ts->tn", tables.shares, inflows_m3s)
-    arriving = dict(zip(layout.nodes, (local * to_hm3[:, None]).max(0).clip(0), strict=True))
-    link_tables, volumes = dict(zip(layout.links, tables.links.T, strict=True)), {}
-    for name, pump in layout.case.pumps.items():
-        volumes[name] = pump.flow_m3s * to_hm3.max()
-        arriving[pump.to] += volumes[name]
-    for node in layout.order:
-        lake, own = layout.lakes.get(node), tables.nodes[:, layout.nodes[node]]
-        if lake:
-            arriving[node] += (own["rain_hm3"] + own["rain_per_hm3"] * lake.capacity_hm3).max()
-        for name in (n for n in layout.served[node] if n not in volumes):
-            link, table, volume = layout.links[name], link_tables[name], arriving[node]
-            if lake:
-                curve = getattr(link, "spillway", None)
-                gates = curve.flow_m3s[-1] if curve else table["gates_m3s"]
-                works = ((table["turbine_m3s"] + gates) * to_hm3).max()
-                # Only a full lake overflows, and it then passes no more than what arrives.
-                volume = (
-                    works if lake.flood else max(min(works, volume + lake.capacity_hm3), volume)
-                )
-            volumes[name] = volume
-            if link.to:
-                in_transit = start[layout.transit[name]] if name in layout.transit else np.zeros(1)
-                arriving[link.to] += volume + in_transit.max()
-    return {name: float(volume / to_hm3.min()) for name, volume in volumes.items()}
+        head = intercept + slope * river.mean_storage(outlet.source)
+        river.at_most(energy, heads[0] * at_reference + most * (head - heads[0]))

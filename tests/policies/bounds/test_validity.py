@@ -1,5 +1,7 @@
 """The bounds against brute force in the simulator, with exact expectations where there are any."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from certificates import (
@@ -7,6 +9,7 @@ from certificates import (
     WildValues,
     every_episode,
     faults,
+    mean_bound,
     one_lake_slack,
     slack,
     solved,
@@ -22,11 +25,17 @@ from hydro_env.simulator.variables import INFLOW, PRICE_FACTOR, Series
 from policies.bounds import one_lake
 from policies.bounds.choice import Fitting
 from policies.bounds.linear import Innovations, first_layers
-from policies.bounds.relaxation import PerfectInformation, played
+from policies.bounds.relaxation import PerfectInformation, Programme, played
+from policies.bounds.whole_tree import WholeTree
+from policies.model.foresight import Foresight
 from policies.values.tables.policy import fitted_tables
 
+RIVER_FILES = Path(__file__).parent
 
-@pytest.mark.parametrize("seed", range(5))
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(x, marks=pytest.mark.slow) for x in (2, 3)), 4]
+)
 def test_no_bound_is_too_low_and_no_penalty_has_a_mean(seed):
     assert not faults(seed)
 
@@ -37,11 +46,6 @@ def test_brute_force_catches_a_maximum_over_the_grid_alone(monkeypatch):
     assert min(one_lake_slack(7, cells)[0] for cells in (3, 17)) < -1
 
 
-def mean_bound(case, relaxation):
-    episodes, chances = every_episode(case)
-    return solved(relaxation, episodes, Rule().fit(case))[0] @ chances
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "changes", "optimum"), OPTIMA)
 def test_the_fitted_bound_lies_just_above_a_known_optimum(name, changes, optimum):
@@ -50,11 +54,49 @@ def test_the_fitted_bound_lies_just_above_a_known_optimum(name, changes, optimum
     assert optimum - 1e-3 <= bound <= optimum + 0.01 * abs(optimum)
 
 
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [
+        ("two-heads", 161770),
+        ("minimum-flow", 96395),
+        pytest.param("steep-head", 131555, marks=pytest.mark.slow),
+    ],
+)
+def test_the_whole_tree_is_tight_with_steep_heads_and_cut_requests(name, optimum):
+    episodes, chances = every_episode(hydro_env.load_case(RIVER_FILES / f"{name}.toml"))
+    bound = Programme(episodes.codec).tree_bound(episodes.realisations[1:], chances)
+    assert optimum - 0.5 <= bound < 1.002 * optimum
+
+
+@pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
+def test_the_whole_trees_charge_has_no_mean_and_takes_all_luck_from_its_guide(timing):
+    case = hydro_env.load_case(small_tree(4).to_dict(), {"calendar.timing": timing})
+    (episodes, chances), guide = every_episode(case), Rule().fit(case, 1)
+    tree = WholeTree(guide, episodes, chances)
+    bounds, charges, scores = solved(tree, episodes, guide)
+    assert np.ptp(scores - charges) < 1e-6 < np.ptp(scores) and (bounds == tree.bound).all()
+    tree.bound = scores @ chances  # so low that some episodes must raise it
+    bounds, charges, scores = solved(tree, episodes, Rule().fit(case, 2))
+    assert abs(charges @ chances) < 1e-6 < np.ptp(charges) and (bounds >= scores - charges).all()
+
+
+def test_foresight_alone_is_left_in_the_bound_of_a_path_with_steep_heads():
+    case = hydro_env.load_case(RIVER_FILES / "two-heads.toml")
+    episodes = every_episode(case)[0]
+    for index in (0, 13, 23):
+        future = episodes.future(index)
+        best = Foresight(episodes.codec, future).best(30).score
+        assert best <= Programme(episodes.codec).bound(future.realisations) < 1.005 * best
+
+
 @pytest.mark.slow
 def test_training_closes_most_of_the_gap_of_perfect_information():
     case = small_tree(4)
     fitting, best = Fitting(codec := hydro_env.Codec(case), 0), brute_force(case)
-    trained, plain = fitting.tightest(), mean_bound(case, PerfectInformation(codec))
+    trained, plain = (
+        fitting._linear(lambda share: None),
+        mean_bound(case, PerfectInformation(codec)),
+    )
     bound = mean_bound(case, trained)
     assert best <= bound < best + 0.3 * (plain - best)
     assert mean_bound(case, fitting.from_arrays(fitting.to_arrays(trained))) == bound
@@ -94,7 +136,7 @@ def test_the_recursion_nearly_closes_the_gap_of_sdp():
     episodes = Launcher(case).launch(np.arange(12, dtype=np.uint64))[0]
     bounds, charges, scores = solved(one_lake.OneLakeRecursion(codec, values, 1000), episodes, sdp)
     gaps, plain = bounds - scores + charges, solved(PerfectInformation(codec), episodes, sdp)[0]
-    assert gaps.min() >= 0 and gaps.mean() < 0.2 * (plain - scores).mean()
+    assert gaps.min() >= 0 and gaps.mean() < min((plain - scores).mean(), 0.005 * scores.mean())
     assert (scores - charges).std() < scores.std()
 
 
