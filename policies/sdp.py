@@ -29,7 +29,7 @@ from policies.values.tables.fitting import episodes_along, every_path
 from policies.values.tables.grid import Axis, Grid, Route
 from policies.values.tables.policy import TablePolicy
 from policies.values.tables.recursion import Rule
-from policies.values.tables.river import RunOfRiver, SimplifiedRiver, features
+from policies.values.tables.river import PONDS, TRAVEL, RunOfRiver, SimplifiedRiver, features
 from policies.values.wetness import Axes
 
 if TYPE_CHECKING:
@@ -83,7 +83,10 @@ class SDP(TablePolicy):
     def notes(self) -> list[str]:
         rule, notes = self._fitted, []
         river = rule.grid.river
-        if left_out := [*river.left_out, *rule.chain.left_out]:
+        planned = [x for x in river.left_out if x in (TRAVEL, PONDS) and river.course is not None]
+        if planned:
+            notes.append(f"It follows the best plan for mean inflows as to {listed(planned)}.")
+        if left_out := [x for x in (*river.left_out, *rule.chain.left_out) if x not in planned]:
             notes.append(f"It ignores {listed(left_out)}, so it may score below its best.")
         if self._small:
             notes.append(
@@ -215,6 +218,8 @@ class SDP(TablePolicy):
         }
         arrays |= {f"axis_{index}": axis.points for index, axis in enumerate(grid.axes)}
         arrays |= {f"settings_{index}": settings for index, settings in enumerate(grid.settings)}
+        if river.course is not None:
+            arrays["course"] = river.course
         if isinstance(rule.chain, Lattice):
             arrays |= rule.chain.axes.to_arrays()
         for name, route in {"route": grid.route, "plan": rule.plan}.items():
@@ -234,7 +239,9 @@ class SDP(TablePolicy):
             chain.axes = Axes.from_arrays(arrays)
         flags = zip(features(codec.layout), arrays["left_out"], strict=True)
         left_out = tuple(feature for feature, is_left_out in flags if is_left_out)
-        river = SimplifiedRiver(codec, codec.timeline, left_out, arrays["pond_targets"])
+        river = SimplifiedRiver(
+            codec, codec.timeline, left_out, arrays["pond_targets"], arrays.get("course")
+        )
         axes = [Axis(arrays[f"axis_{i}"], float(gap)) for i, gap in enumerate(arrays["spacings"])]
         settings = [arrays[f"settings_{i}"] for i in range(len(river.free_controls))]
         grid = Grid(river, axes, settings, _route(arrays, "route"))

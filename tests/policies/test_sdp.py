@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from rivers import HM3, HOURS, expected_score, one_lake, play, quick, random_river, synthetic_record
+from small_rivers import mean_score, small_river
 
 import evaluation
 import hydro_env
@@ -107,7 +108,7 @@ def test_tables_and_water_values():
 
 
 def test_it_says_what_it_leaves_out_and_refuses_what_cannot_fit():
-    (note,) = notes_of("tables", quick("sdp").fit("gatineau"))
+    (note,) = notes_of("tables", quick("sdp", coarse=True).fit("gatineau"))
     assert note.startswith("tables ignores travel times, ramp limits, the ponds' storage and some")
     assert not quick("sdp").fit("firm-energy").notes
     with pytest.raises(UnsuitableCaseError, match=r"would take [\d,.]+ GB"):
@@ -181,3 +182,20 @@ def test_tables_without_a_ponds_storage_make_no_water_in_it(draw):
 def test_a_file_without_its_grid_has_the_releases_that_it_had(folder, total):
     table = policies.load(Path(__file__).parents[1] / "stored" / folder / "sdp.npz").release_table()
     assert table.filter(like="release_m3s").to_numpy().sum() == pytest.approx(total)
+
+
+@pytest.mark.parametrize("noise", [7.2, 30])
+def test_small_lakes_pass_the_peaks_of_the_price_without_an_axis(noise, tmp_path):
+    """With its ponds held at one level, it earned a tenth less than the oracle."""
+    case = hydro_env.load_case("ain", {"inflows.model.sites.vouglans.noise": noise})
+    policy = policies.SDP(storage_points=3, inflow_points=2, wetness_points=1).fit(case)
+    assert "best plan for mean inflows" in policy.notes[0]
+    policy.save(tmp_path / "sdp.npz")
+    played = policy, policies.load(tmp_path / "sdp.npz"), policies.Oracle().fit(case)
+    earned, loaded, best = (play(case, one)[0] for one in played)
+    assert earned == loaded and earned > 0.99 * best
+
+
+def test_the_grid_reaches_as_high_as_the_curve_of_flood_damage():
+    case = small_river(1000)  # its curve bends a fifth above the capacity
+    assert mean_score(case, policies.SDP(coarse=True).fit(case)) > 0.998 * 117_203  # `optimum`

@@ -30,7 +30,7 @@ from hydro_env.uncertainty.process import Process
 from policies.core.base import UnsuitableCaseError
 from policies.model.big_m import has_big_m_penalties
 from policies.model.builder import stage_model
-from policies.model.foresight import Foresight
+from policies.model.foresight import Foresight, Replay
 from policies.values.markov import Independent, MarkovChain
 from policies.values.tables.grid import (
     Extent,
@@ -46,15 +46,16 @@ from policies.values.tables.grid import (
     storage_counts,
 )
 from policies.values.tables.recursion import Rule, solve
-from policies.values.tables.river import FIRST_TO_GO, SimplifiedRiver, features
+from policies.values.tables.river import FIRST_TO_GO, PONDS, TRAVEL, SimplifiedRiver, features
 from policies.values.tables.search import trials_to_refine
 
 _MOST_BYTES, _MOST_TRIALS = 2e9, 2e10
 _MOST_POINTS = 801  # on one axis
 _WIDTHS = (1, 1 / 4, 1 / 16, 1 / 64)  # of the dense part, as shares of one step's largest change
 _MOST_PATHS, _SAMPLED_PATHS = 256, 64
-_STATES_AROUND_A_PLAN = 700
+_STATES_AROUND_A_PLAN, _BESIDE_A_PLAN = 700, 3  # and the settings of each of many controls
 _SAME = 1e-4  # relative difference between scores that count as equal
+_COSTLY = 0.01  # of the best plan's score: a loss that repays a further grid
 
 # A case is small if its even grid takes little work. Its further grids then have a fixed work, and
 # those of a larger case a multiple of the even grid's, if that buys enough points on every axis.
@@ -128,7 +129,8 @@ class Fitting:
         self.even_work()  # refuses a grid that is too large
         river = self._simplest
         if self.codec.case.ponds:
-            river = replace(river, pond_targets=self._usual_pond_storages())
+            ponds = self._usual_plan.reference.storages_hm3[1:, len(self.codec.case.reservoirs) :]
+            river = replace(river, pond_targets=np.median(ponds, axis=0))
         grid = even_grid(river, self._extent, self.storage_points, self.release_points)
         return solve(grid, self.chain)
 
@@ -145,7 +147,23 @@ class Fitting:
         widths = _WIDTHS if self._is_small and not self.storage_points else _WIDTHS[:1]
         if is_certain:
             return self._through_the_plan(even, size, widths[:2])
-        return self._around_its_paths(even, size, widths) if size else even
+        best = self._around_its_paths(even, size, widths) if size else even
+        lacks_water = {PONDS, TRAVEL} & set(best.grid.river.left_out)
+        return self._along_the_plan(even.grid, best) if lacks_water else best
+
+    def _along_the_plan(self, even: Grid, best: Rule) -> Rule:
+        """Where leaving water out of the tables costs much, it follows the mean inflows' plan."""
+        plan = self._usual_plan
+        usual = episodes_along(self.codec, self.process.usual_flows[..., None].copy())
+        if plan.score - usual.scores(self.playing(best))[0] <= _COSTLY * abs(plan.score):
+            return best
+        route = Route(plan.states, self.codec.from_action(plan.actions))
+        river = replace(even.river, course=plan.states)
+        settings = even.settings
+        if len(settings) > 2 and not self.release_points:
+            settings = release_settings(river, self._extent, [_BESIDE_A_PLAN] * len(settings))
+        grid = Grid(river, even.axes, settings, route)
+        return _better(self._try(best), self._try(solve(grid, self.chain))).rule
 
     def _around_its_paths(self, even: Rule, size: _Size, widths: tuple[float, ...]) -> Rule:
         best = self._try(even)
@@ -271,11 +289,11 @@ class Fitting:
         start, usual = self.codec.layout.initial_state(), self.process.usual_flows[1:]
         return Foresight(self.codec, Future(self.codec.timeline, start, usual))
 
-    def _usual_pond_storages(self) -> Array:
-        """Where the best plan for the mean inflows keeps each pond."""
+    @cached_property
+    def _usual_plan(self) -> Replay:
+        """The best plan for the mean inflows."""
         planner = self._planner()
-        storages = planner.improve(planner.at_fixed_head(), 10).reference.storages_hm3
-        return np.asarray(np.median(storages[1:, len(self.codec.case.reservoirs) :], axis=0))
+        return planner.improve(planner.at_fixed_head(), 10)
 
 
 def every_path(process: Process, chain: MarkovChain, most: int) -> tuple[Array, Array] | None:

@@ -21,7 +21,7 @@ _HIGHEST_FLOOD = 2.0  # of the capacity
 _MOST_CORNERS = 256
 _STORAGES = {1: 201, 2: 600, 3: 700}  # in all, by the number of reservoirs
 _RELEASES, _COMBINATIONS = 121, 200  # for one outlet, and in all for several
-_FLOOD_MARGIN = 0.1  # of the live storage
+_FLOOD_MARGIN = 0.1  # of the live storage, unless the curve of damage reaches higher
 _WIDE_GATE = 40  # times the usual flow
 _EVEN_SHARE = 0.3  # of the points of an axis that is dense where the river goes
 
@@ -67,12 +67,14 @@ class Grid:
 
     def states(self, step: int) -> Array:
         """Every point of the grid as a state of the river: (points, state)."""
-        return self.river.states_at(all_combinations(self.points(step)))
+        return self.river.states_at(all_combinations(self.points(step)), step)
 
     def choices(self, step: int) -> list[Array]:
         """Each control's rising settings, with a full turbine and the flow needed below it."""
         river, codec = self.river, self.river.codec
-        choices = {control: np.array([fixed]) for control, fixed in river.fixed_controls.items()}
+        choices = {
+            control: np.array([fixed]) for control, fixed in river.fixed_controls(step).items()
+        }
         for control, settings in zip(river.free_controls, self.settings, strict=True):
             if codec.controls[control] not in codec.layout.target_outlets:
                 bends = kinks(codec.layout, river.present_physics, control, step)
@@ -175,9 +177,11 @@ def storage_counts(codec: Codec, storage_points: int | None) -> list[tuple[int, 
     live = np.array([lake.capacity_hm3 - lake.minimum_hm3 for lake in lakes])
     usual = share_out(_STORAGES[len(live)], live, least=5)
     counts = [storage_points or count for count in usual]
+    floods = [lake.flood.volume_hm3[-1] if lake.flood else 0 for lake in lakes]
+    margins = np.clip(floods / live, _FLOOD_MARGIN, 1)
     return [
-        (count, math.ceil(_FLOOD_MARGIN * count) if lake.flood else 0)
-        for lake, count in zip(lakes, counts, strict=True)
+        (count, math.ceil(margin * count) if lake.flood else 0)
+        for lake, count, margin in zip(lakes, counts, margins, strict=True)
     ]
 
 

@@ -79,9 +79,11 @@ class Lookahead:
         river, ties = self.grid.river, self.ties
         states, asked, drawn = map(np.ascontiguousarray, (self.states, requests, self.realisations))
         tables, size = (tuple(self.tables), river.power_grid), river.codec.layout.result_size
+        rows = river.rows if river.course is None else np.arange(states.shape[1])
         rewards, after, preference = transitions(
-            *tables, self.step, size, states, asked, drawn, river.rows, ties.rows, ties.weights
+            *tables, self.step, size, states, asked, drawn, rows, ties.rows, ties.weights
         )
+        after = after if river.course is None else river.on_axes(after, self.step + 1)
         for values, axis in zip(after, self.grid.axes, strict=True):
             to_places(values.reshape(-1), axis.points[self.step + 1], axis.spacing)
         return Trials(rewards, after, preference)

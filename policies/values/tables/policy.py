@@ -131,10 +131,11 @@ class TablePolicy(BatchPolicy):
     def water_values(self) -> WaterValues:
         """The tables, as a `final_value` for a rolling policy.
 
-        Tables with more than three axes give no cuts, so those of the reservoirs alone are solved.
+        Tables with over three axes, or along a course, give no cuts, so the first grid is solved.
         """
         rule = self._fitted
-        rule = rule if len(rule.grid.axes) in _CUT_POINTS else self._fitting().even_rule()
+        if len(rule.grid.axes) not in _CUT_POINTS or rule.grid.river.course is not None:
+            rule = self._fitting().even_rule()
         return _as_water_values(rule, np.argsort(self._small.rows) if self._small else slice(None))
 
 

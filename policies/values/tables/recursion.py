@@ -111,7 +111,9 @@ class Rule:
         levels = np.full(len(states), chain.levels // 2)
         if isinstance(chain, Lattice) and model_states is not None:
             levels = chain.axes.places(step, model_states)[1]
-        on_axes = zip(river.simplify(states).T[river.rows], self.grid.points(step), strict=True)
+        on_axes = zip(
+            river.on_axes(river.simplify(states).T, step), self.grid.points(step), strict=True
+        )
         places = [np.interp(x, points, np.arange(len(points))) for x, points in on_axes]
         table = self.values[step].reshape(chain.levels, chain.classes, *self.grid.shape)
         places = [levels, chain.place(step, latest), *places]

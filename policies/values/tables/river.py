@@ -9,6 +9,12 @@ river must leave out some features. These go in the following order:
     volume licences  are priced in the step at hand, but not in the tables
     any other kind   stays at its initial value in the tables, or joins its lake if it is water
 
+Where prices change by the hour, that can cost much: a pond fills to pass a peak, and water must
+arrive in time for one. Ponds and water in transit may then follow a `course`, that of the best plan
+for the mean inflows, as in successive approximation. A step is simulated in full.
+Water that it leaves beyond the course counts as in the next reservoir below, and what is lacking as
+missing from one above. So leaving the course gains nothing by itself.
+
 Where there are more reservoirs than tables can hold, the small ones are run as ponds.
 """
 
@@ -54,11 +60,16 @@ class SimplifiedRiver:
     timeline: Timeline
     left_out: tuple[str, ...] = ()
     pond_targets: Array = field(default_factory=lambda: np.zeros(0))
+    course: Array | None = None  # states (steps + 1, state)
 
     @cached_property
     def _dropped(self) -> dict[StatePart, slice]:
         layout, parts = self.codec.layout, features(self.codec.layout)
         return {part: layout.state[part] for feature in self.left_out for part in parts[feature]}
+
+    @property
+    def _ponds(self) -> slice:
+        return slice(len(self.codec.case.reservoirs), len(self.codec.layout.lakes))
 
     @cached_property
     def rows(self) -> Array:
@@ -66,23 +77,26 @@ class SimplifiedRiver:
         dropped = [row for rows in self._dropped.values() for row in range(rows.start, rows.stop)]
         return np.setdiff1d(np.arange(self.codec.layout.state_size), dropped)
 
-    @cached_property
-    def fixed_controls(self) -> dict[int, float]:
+    def fixed_controls(self, step: int) -> dict[int, float]:
         """The targets of ponds that are left out, by their place among the controls."""
         if PONDS not in self.left_out:
             return {}
-        targets = dict(zip(self.codec.case.ponds, self.pond_targets, strict=True))
+        ponds = self.codec.case.ponds
+        held = self.pond_targets if self.course is None else self.course[step + 1, self._ponds]
+        targets = dict(zip(ponds, held, strict=True))
         outlets = self.codec.layout.target_outlets
         return {self.codec.controls.index(name): targets[pond] for name, pond in outlets.items()}
 
     @cached_property
     def free_controls(self) -> list[int]:
-        return [c for c in range(len(self.codec.controls)) if c not in self.fixed_controls]
+        return [c for c in range(len(self.codec.controls)) if c not in self.fixed_controls(0)]
 
     @cached_property
     def present_physics(self) -> Tables:
         """The simulator's tables for the step at hand, in which the whole state is known."""
         tables = self.codec.simulator(self.timeline).tables
+        if self.course is not None:
+            return tables
         if PONDS in self.left_out:
             tables = tables._replace(nodes=self._with_ponds_held(tables.nodes))
         if TRAVEL not in self.left_out:
@@ -117,19 +131,53 @@ class SimplifiedRiver:
     def simplify(self, states: Array) -> Array:
         """Real states (n, state) as this river has them."""
         layout, states = self.codec.layout, states.copy()
+        if self.course is not None:
+            return states
         if PONDS in self.left_out:
-            states[:, len(layout.case.reservoirs) : len(layout.lakes)] = self.pond_targets
+            states[:, self._ponds] = self.pond_targets
         for part, rows in self._dropped.items():
             if part.lake and layout.nodes[part.lake] in self.rows:
                 # Unlike `sum`, this adds in one order whatever the size of the batch.
                 states[:, layout.nodes[part.lake]] += states[:, rows].cumsum(1)[:, -1]
         return states
 
-    def states_at(self, points: Array) -> Array:
+    def on_axes(self, states: Array, step: int) -> Array:
+        """Where simplified states (state, ...) lie before a step: (axes, ...)."""
+        points = states[self.rows]
+        for row, below, above in self._strays if self.course is not None else ():
+            beyond = states[row] - self.course[step, row]
+            for axis, part in ((below, np.maximum(beyond, 0)), (above, np.minimum(beyond, 0))):
+                if axis is not None:
+                    points[axis] += part
+        return points
+
+    @cached_property
+    def _strays(self) -> list[tuple[int, int | None, int | None]]:
+        """Each row of water without an axis, and the axes for its excess and for its lack."""
+        layout, found = self.codec.layout, []
+        axes = {name: axis for axis, name in enumerate(layout.case.reservoirs)}
+
+        def way_down(lake: str | None) -> list[str | None]:
+            """Through ponds, to a reservoir or out of the river."""
+            if lake in axes or lake not in layout.main_outlet:
+                return [lake]
+            return [lake, *way_down(layout.lake_below(layout.main_outlet[lake]))]
+
+        ways = [(x.source, way_down(layout.lake_below(n))) for n, x in layout.case.outlets.items()]
+        for part, rows in self._dropped.items():
+            below = axes.get(way_down(part.lake)[-1] or "")
+            feeders = [axes[source] for source, way in ways if source in axes and part.lake in way]
+            above = feeders[0] if feeders and part.lake not in axes else below
+            found += [(row, below, above) for row in range(rows.start, rows.stop) if part.lake]
+        return found
+
+    def states_at(self, points: Array, step: int) -> Array:
         """The states (n, state) that points (n, axes) stand for."""
         layout = self.codec.layout
         without_water = np.where(layout.state_water.any(0), 0, layout.initial_state())
-        states = np.tile(without_water, (len(points), 1))
+        states = np.tile(
+            without_water if self.course is None else self.course[step], (len(points), 1)
+        )
         states[:, self.rows] = points
         return self.simplify(states)
 
