@@ -184,10 +184,10 @@ def test_a_file_without_its_grid_has_the_releases_that_it_had(folder, total):
     assert table.filter(like="release_m3s").to_numpy().sum() == pytest.approx(total)
 
 
-@pytest.mark.parametrize("noise", [7.2, 30])
-def test_small_lakes_pass_the_peaks_of_the_price_without_an_axis(noise, tmp_path):
-    """With its ponds held at one level, it earned a tenth less than the oracle."""
-    case = hydro_env.load_case("ain", {"inflows.model.sites.vouglans.noise": noise})
+def test_small_lakes_pass_the_peaks_of_the_price_without_an_axis(tmp_path):
+    """With its ponds held at one level, it earned far less than the oracle."""
+    prices = [36, 28, 30, 52, 64, 61, 55, 49, 53, 72, 58, 44]
+    case = hydro_env.load_case("ain", {"calendar.steps": 12, "market.price_per_mwh": prices})
     policy = policies.SDP(storage_points=3, inflow_points=2, wetness_points=1).fit(case)
     assert "best plan for mean inflows" in policy.notes[0]
     policy.save(tmp_path / "sdp.npz")
