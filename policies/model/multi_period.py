@@ -25,15 +25,7 @@ from policies.solvers.complementarity import (
     holding_prices,
     priced_out,
 )
-from policies.solvers.highs import (
-    AT_BOUND,
-    BASIC,
-    Basis,
-    InfeasibleError,
-    Program,
-    Solver,
-    matrix_of,
-)
+from policies.solvers.highs import AT_BOUND, BASIC, Basis, Program, Solver, matrix_of
 from policies.solvers.interior import LARGE_ROWS, LARGE_ROWS_ON_A_GRID, InteriorSolver
 
 _MOST_BINARIES = 300
@@ -249,7 +241,7 @@ class MultiPeriod:
             return plan
         is_small = pairs.broken(relaxed.x).any(0).sum() * len(self.model) <= _MOST_BINARIES
         if is_small and (plan.violates_complementarity or plan.falls_short_of(relaxed)):
-            x = self._best_exact(relaxed)
+            x, _ = branch_and_bound(program, pairs, relaxed.x)
             if x is not None and (
                 plan.violates_complementarity or Plan(self, x).value > plan.value
             ):
@@ -257,19 +249,6 @@ class MultiPeriod:
         solver.set_reward(pairs.charged(program, holding_prices(program, pairs, plan.x)))
         held = Plan(self, solver.solve(self.ties))
         return plan if held.violates_complementarity or held.falls_short_of(plan) else held
-
-    def _best_exact(self, relaxed: "Plan") -> Array | None:
-        """None if the search finds no plan that keeps complementarity.
-
-        A decision for several outcomes may have none: a pond's target can be too high for the dry
-        ones and too low for the wet ones.
-        """
-        try:
-            return branch_and_bound(self.program, self.complementarity, relaxed.x)[0]
-        except InfeasibleError:
-            if len(self.leaves) == 1 or self.model.layout.case.calendar.sees_inflow:
-                raise
-            return None
 
     def complementarity_prices(self, always: bool = False) -> Array | None:
         """Prices (2 sides, nodes, pairs) at which the linear programme keeps complementarity.

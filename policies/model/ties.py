@@ -5,19 +5,22 @@ the forecast does not show, so the solver's pick would move the score. Among the
 takes the one with
 
 1. no water going where the simulator would not let it, and little overflow;
-2. the most room for floods if the river prices floods, and otherwise the most water kept, counting
-   upstream lakes and early steps most;
+2. the most room for floods if the river prices floods, first in the lakes that need it most; and
+   otherwise the most water kept, first upstream. Early steps count most;
 3. the least flow, and that through the outlets that the case lists first.
 
 These are the terms of one second objective, in falling order of weight.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.checks import downstream_order
 from hydro_env.schedule import ZERO
+from hydro_env.simulator.actions import mean_flows
 from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.step import simulator_of
 from policies.model.algebra import Rows
 from policies.model.final_value import Cuts
 from policies.model.stage import StageModel
@@ -26,10 +29,15 @@ _FLOOD_LIMITS = ("flood", "max_storage", "max_flow")
 _FLOW_WEIGHT = 1e-3
 
 
+def _flood_prone(layout: Layout) -> set[str]:
+    """The lakes, reaches and links at which too much water costs something."""
+    spilling = {name for name, x in layout.case.outlets.items() if x.spill_price_per_hm3 != ZERO}
+    return spilling | {limit.element for limit in layout.limits if limit.kind in _FLOOD_LIMITS}
+
+
 def prefers_room(layout: Layout) -> bool:
     """Whether too much water can cost something on this river."""
-    spill_costs = any(o.spill_price_per_hm3 != ZERO for o in layout.case.outlets.values())
-    return spill_costs or any(limit.kind in _FLOOD_LIMITS for limit in layout.limits)
+    return bool(_flood_prone(layout))
 
 
 def overflow_is_only_waste(model: StageModel, final: Cuts) -> bool:
@@ -45,10 +53,28 @@ def overflow_is_only_waste(model: StageModel, final: Cuts) -> bool:
     return is_waste and not has_others and not can_harm
 
 
+@lru_cache(maxsize=16)
 def lake_weights(layout: Layout) -> Array:
-    """For each lake a weight from 1 to 2, which is larger upstream."""
-    upward = [node for node in reversed(downstream_order(layout.case)) if node in layout.lakes]
-    return _distinct(len(upward))[[upward.index(lake) for lake in layout.lakes]]
+    """For each lake a weight from 1 to 2. That of water is larger upstream.
+
+    That of room is larger in a lake that has a flood's price to pay, at or just below it, and then
+    the sooner its mean flow would fill it. So no lake is drained into one that is more at risk.
+    """
+    ranked = [node for node in reversed(layout.order) if node in layout.lakes]
+    if prone := _flood_prone(layout):
+        flows = mean_flows(layout, simulator_of(layout, layout.case.calendar.timeline).tables)
+
+        def pays(node: str) -> bool:
+            links = [name for name in layout.served[node] if name in layout.channels]
+            reaches = {layout.links[name].to for name in links} & layout.case.reaches.keys()
+            return bool(prone & {node, *links}) or any(map(pays, reaches))
+
+        def need(name: str) -> tuple[bool, float]:
+            lake, passing = layout.lakes[name], sum(flows[link] for link in layout.served[name])
+            return pays(name), passing / (lake.capacity_hm3 - lake.minimum_hm3)
+
+        ranked.sort(key=need)
+    return _distinct(len(ranked))[[ranked.index(lake) for lake in layout.lakes]]
 
 
 def link_weights(layout: Layout) -> Array:

@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.solvers.highs import Program, Solver
+from policies.solvers.highs import InfeasibleError, Program, Solver
 from policies.solvers.interior import InteriorSolver
 
 UNWANTED, SLACK = 0, 1
@@ -91,14 +91,19 @@ def branch_and_bound(
     """The best plan that keeps the constraints, and a proven bound on its value.
 
     Only the pairs that the relaxed optimum `x` violates get binaries, and then any that the answer
-    violates. The plan is None if the search reaches its limit of nodes before it finds one.
+    violates. The plan is None if the search finds none. It may have reached its limit of nodes, or
+    have lost a plan that only just fits to rounding. Or there is none: a pond's one target can be
+    too high for the dry outcomes and too low for the wet ones.
     """
     exact, bound = np.zeros(pairs.constants.shape[2], dtype=bool), np.inf
     while (new := pairs.broken(x).any(0) & ~exact).any():
         exact |= new
         search = Solver(**PLAIN_SEARCH)
         search.load(_with_binaries(program, pairs, exact))
-        x, bound = search.solve()[: len(program.reward)], min(bound, search.bound)
+        try:
+            x, bound = search.solve()[: len(program.reward)], min(bound, search.bound)
+        except InfeasibleError:
+            return None, bound
         if not len(x):
             return None, bound
     return x, bound
