@@ -147,10 +147,10 @@ class SampledLimits:
         count = min(count, _MOST_NUMBERS // max(limits.response.shape))
         errors = (forecast.sample(count, random) - forecast.mean).reshape(count, -1)
         self._limits, self._is_gaussian = limits, is_gaussian
-        self._noise = errors @ limits.response.T
+        self._noise = limits.response @ errors.T
 
     def _error(self, probability: float) -> float:
-        count = len(self._noise)
+        count = self._noise.shape[1]
         return math.sqrt(max(probability * (1 - probability), 1 / count) / count)
 
     def probability(self, plan: Plan, gaussian: float) -> float | None:
@@ -162,9 +162,9 @@ class SampledLimits:
     def level_of(self, kind: str, plan: Plan) -> float:
         """The share of paths that keep all limits or, for that kind, the one kept least often."""
         limits = self._limits
-        values = limits.matrix @ plan.x + self._noise
-        kept = np.hstack([values >= limits.lower - _ROUNDING, values <= limits.upper + _ROUNDING])
-        return float(kept.mean(0).min() if kind == "individual" else kept.all(1).mean())
+        low, high = (np.array([limits.lower, limits.upper]) - limits.matrix @ plan.x)[..., None]
+        kept = np.vstack([self._noise >= low - _ROUNDING, self._noise <= high + _ROUNDING])
+        return float(kept.mean(1).min() if kind == "individual" else kept.all(0).mean())
 
     def reaches(self, found: float, level: float) -> bool:
         return found >= level - (_AGREEMENT if self._is_gaussian else 1) * self._error(level)

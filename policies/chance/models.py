@@ -17,6 +17,7 @@ a higher level, by a secant step in normal scores with a first slope of one:
     score(next) = score(tried) + (score(p) - score(s)) / slope
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
@@ -32,7 +33,7 @@ from policies.chance.rectangle import Gaussian
 from policies.core.base import UnsuitableCaseError
 from policies.model.multi_period import MultiPeriod, Plan
 from policies.solvers.complementarity import branch_and_bound, priced_out
-from policies.solvers.highs import Program, Solver, SolverError
+from policies.solvers.highs import InfeasibleError, Program, Solver
 
 _WIDEST = 40.0  # standard deviations
 _CERTAIN = 8.0
@@ -51,10 +52,6 @@ class UnreachableLevelError(UnsuitableCaseError):
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return UnsuitableCaseError, (str(self),)
-
-
-class _OnlyRelaxedError(Exception):
-    """The linear programme reaches a margin, but no plan that keeps complementarity does."""
 
 
 @dataclass(frozen=True)
@@ -85,10 +82,11 @@ class Models:
         noise: Gaussian,
         gap: float,
         iterations: int,
+        solver: Solver | None = None,
     ) -> None:
         self.periods, self.limits, self.noise = periods, limits, noise
         self._gap, self._iterations, self._base = gap, iterations, periods.program
-        self._solver = Solver()
+        self._solver = solver or Solver()
         self._holds_pairs = False
         self._safest: tuple[Plan, Outcome] | None = None
 
@@ -103,8 +101,6 @@ class Models:
                 plan, outcome = self._solve(kind, level)
                 if not self._violates(plan.x):
                     return plan, outcome
-            except _OnlyRelaxedError:
-                pass
             except UnreachableLevelError:
                 if self._widest_enforced()[-1] >= self._widest:
                     raise  # the highest level that it names owes nothing to a violation
@@ -113,7 +109,7 @@ class Models:
 
     def _violates(self, x: Array) -> bool:
         """Whether a plan violates complementarity in the steps to which the level applies."""
-        return bool(self.periods.complementarity.broken(x)[: self.limits.steps].any())
+        return bool(Plan(self.periods, x).broken[: self.limits.steps].any())
 
     def _widest_enforced(self) -> Array:
         """The solution of the margin's programme, with its violations priced out.
@@ -204,12 +200,7 @@ class Models:
         self.periods.extend(program)
         self._solver.load(program)  # also a large one, since cuts are added to it
         relaxed = Plan(self.periods, self._solver.solve(self.periods.ties))
-        try:
-            return self.periods.enforced(relaxed, self._solver)
-        except SolverError as error:
-            if self._holds_pairs or not self._violates(relaxed.x):
-                raise
-            raise _OnlyRelaxedError from error
+        return self.periods.enforced(relaxed, self._solver)
 
     def _most_probable(self, enough: float) -> tuple[Plan, Outcome]:
         """Kelley's cutting planes on the log probability, from the schedule of widest margin."""
@@ -259,6 +250,10 @@ class Models:
 
     def _joint(self, level: float) -> tuple[Plan, Outcome]:
         """Veinott's supporting hyperplanes, which start from the individual constraints."""
+        with suppress(InfeasibleError):  # those are often enough, and spare the search below
+            plan = self._with_margin(float(ndtri(level)))
+            if (probability := self._value(plan.x)) >= level:
+                return plan, Outcome(probability, plan.value, plan.value, 1, "the gap is closed")
         best = inner = self._slater_point(level)
         outer = self._with_margin(min(float(ndtri(level)), self._widest)).x
         reward, constant = self._base.reward, self._base.constant

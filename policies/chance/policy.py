@@ -27,6 +27,7 @@ from policies.model.head import Reference, linearise
 from policies.model.multi_period import MultiPeriod, Plan
 from policies.rolling.policy import RollingPolicy
 from policies.rolling.window import Outlook, window_model
+from policies.solvers.highs import Solver
 
 _GAUSSIAN = ("arma", "sarima")
 _USUAL_LEVEL, _SHORT_OF_THE_HIGHEST, _HOPELESS = 0.8, 0.95, 0.1
@@ -158,6 +159,7 @@ class Chance(RollingPolicy):
     def reset(self) -> None:
         super().reset()
         self.steps_short, self._planned_step, self._references = 0, -1, dict[int, Reference]()
+        self._solver = Solver()
         if self._fitted:
             self.schedule, self.outcome, _ = self._fitted
 
@@ -186,7 +188,7 @@ class Chance(RollingPolicy):
         contract = bool(self.guard_contract)
         limits = random_limits(periods, near.covariance, seen, steps, contract, self._priced)
         noise = Gaussian(limits.correlation, directions=self.directions, seed=self.seed)
-        models = Models(periods, limits, noise, self.gap, self.iterations)
+        models = Models(periods, limits, noise, self.gap, self.iterations, self._solver)
         try:
             plan, outcome = models.solve(self.kind, self.level)
             aims_at_the_level = self.kind not in ("expected", "max-p")

@@ -9,6 +9,8 @@ rank r from the wettest is drawn with a chance of
 for a pool of M and a sample of n. A weighted sum is then an unbiased mean over the pool.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from hydro_env.arrays import Array
@@ -58,6 +60,7 @@ def deficits(flows: Array) -> Array:
     return np.asarray(-(flows - flows.mean(1, keepdims=True)).cumsum(0).min(0))
 
 
+@lru_cache(maxsize=256)
 def wet_strata(size: int, count: int) -> list[Array]:
     """The ranks of a sample from dry to wet, in at most `count` groups that shrink as p grows."""
     chances = 1 / (np.arange(size, 0, -1) + _ALIKE * size)

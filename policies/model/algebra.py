@@ -94,9 +94,6 @@ class Rows:
     def window(self, steps: slice | Array) -> "Rows":
         return Rows(self.row, self.column, self.values[steps].copy(), self.constant[steps].copy())
 
-    def entry(self, row: int, column: int) -> int:
-        return int(np.flatnonzero((self.row == row) & (self.column == column))[0])
-
     def at(self, variables: Array) -> Array:
         """The values (steps, rows) of expressions in each step's own variables."""
         totals = self.constant.copy()

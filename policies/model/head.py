@@ -15,12 +15,13 @@ of the product is
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from functools import lru_cache
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from hydro_env.arrays import Array
-from hydro_env.case.curves import Curve, Turbine
+from hydro_env.arrays import Array, compiled
+from hydro_env.case.curves import Turbine
 from hydro_env.case.river import Reservoir
 from policies.model.algebra import Linear
 from policies.model.balances import RiverDraft
@@ -104,22 +105,14 @@ def linearise(model: StageModel, reference: Reference) -> None:
 
 def linearise_head(model: StageModel, reference: Reference) -> None:
     """Set the row of each plant's energy."""
+    rows = model.rows
     for plant in model.plants:
-        parts = factors(model, plant, reference)
-        coefficients = {column: parts.power_there * slope for column, slope in parts.head.items()}
-        for column, slope in parts.power.items():
-            coefficients[column] += parts.head_there * slope
-        for column, values in coefficients.items():
-            model.rows.values[:, model.rows.entry(plant.row, column)] = -values
-        model.rows.constant[:, plant.row] = parts.power_there * parts.offset
-
-
-def _tangent(curve: Curve | None, at: Array) -> tuple[Array, Array]:
-    assert curve
-    x, y = curve.points
-    slopes = (np.diff(y) / np.diff(x))[np.clip(np.searchsorted(x, at) - 1, 0, len(x) - 2)]
-    margin = 1e-6 * (x[-1] - x[0])
-    return np.interp(at, x, y), slopes * (at >= x[0] - margin) * (at <= x[-1] + margin)
+        parts, entries = factors(model, plant, reference), np.flatnonzero(rows.row == plant.row)
+        for entry, column in zip(entries.tolist(), rows.column[entries].tolist(), strict=True):
+            if column in parts.head:
+                by_power = parts.head_there * parts.power[column] if column in parts.power else 0
+                rows.values[:, entry] = -parts.power_there * parts.head[column] - by_power
+        rows.constant[:, plant.row] = parts.power_there * parts.offset
 
 
 @dataclass(frozen=True)
@@ -133,48 +126,93 @@ class Factors:
     offset: Array  # the head's coefficients times the reference
 
 
-def factors(model: StageModel, plant: Plant, reference: Reference) -> Factors:
-    layout, to_hm3 = model.layout, model.steps["hm3_per_m3s"]
-    outlet, link = layout.case.outlets[plant.name], list(layout.links).index(plant.name)
-    turbine, flow = outlet.turbine, reference.flows_m3s[:, link]
+class _Curves(NamedTuple):
+    """A plant's curves, each as its points (2, count). One that it lacks is level at zero."""
+
+    upper: Array  # the level of the lake above
+    lower: Array  # and of the one below
+    tailwater: Array
+    power: Array  # at the flow knots, over the reference head
+
+
+@lru_cache(maxsize=1024)
+def _curves(layout: Layout, name: str) -> tuple[_Curves, list[int], int]:
+    """Also the lakes that set the head, and the outlet's place among the links."""
+    outlet = layout.case.outlets[name]
+    turbine = outlet.turbine
     assert turbine and turbine.reference_head_m
+    lakes = [outlet.source, *[outlet.to or ""] * turbine.tailwater_is_downstream_level]
+    upper, lower, *_ = *(layout.lakes[lake].levels for lake in lakes), None
+    levels = [c.points if c else ([0.0, 1.0], [0, 0]) for c in (upper, lower, turbine.tailwater)]
+    knots = flow_knots(turbine)
+    power = knots, np.interp(knots, *turbine.points) / turbine.reference_head_m
+    curves = _Curves(*(np.array(points) for points in (*levels, power)))
+    return curves, [layout.nodes[lake] for lake in lakes], list(layout.links).index(name)
 
-    head = -model.links["tailwater_m"][:, link]
-    gradient: dict[int, Array] = dict.fromkeys(plant.flow, 0 * head)
-    offset = 0 * head
-    for lake, sign in ((outlet.source, 1), (outlet.to, -turbine.tailwater_is_downstream_level)):
-        if lake and sign:
-            index = layout.nodes[lake]
-            mean = reference.mean_storages_hm3[:, index]
-            level, slope = _tangent(layout.lakes[lake].levels, mean)
-            head, offset = head + sign * level, offset + sign * slope * mean
-            gradient[index] = gradient[model.variables + index] = sign * slope / 2
-    available = model.links["turbine_m3s"][:, link]
-    knots = np.minimum(flow_knots(turbine), available[:, None])
-    turbined, heads = np.minimum(flow, available), head[:, None] + 0 * knots
-    if turbine.tailwater:
-        spill = flow - turbined
-        level, _ = _tangent(turbine.tailwater, flow)
-        _, slope = _tangent(turbine.tailwater, available + spill)
-        raised_by_spill = level - np.interp(turbined, *turbine.tailwater.points)
-        heads -= np.interp(knots, *turbine.tailwater.points) + raised_by_spill[:, None]
-        head, offset = head - level, offset - slope * spill
-        gradient |= dict.fromkeys(set(plant.flow) - set(plant.segments), -slope / to_hm3)
 
-    # Where the reference's flow leaves no head, power does not follow the head, but a smaller flow
-    # still earns.
-    gradient = {column: slope * (head > 0) for column, slope in gradient.items()}
-    offset, head = offset * (head > 0), np.maximum(head, _LEAST_HEAD_M)
-    scale = model.steps["generating_hours"] / turbine.reference_head_m / plant.mwh_per_unit
-    at_knots = np.interp(knots, *turbine.points) * np.maximum(heads, 0) * (scale / head)[:, None]
-    widths = np.diff(knots)
-    slopes = np.diff(at_knots) / np.where(widths > 0, widths, np.inf)
-    power = dict(zip(plant.segments, slopes.T / to_hm3, strict=True))
-    if reference.variables is None:
-        there = (slopes * np.clip(turbined[:, None] - knots[:, :-1], 0, widths)).sum(1)
-    else:
-        there = np.sum([values * reference.variables[:, c] for c, values in power.items()], 0)
+def factors(model: StageModel, plant: Plant, reference: Reference) -> Factors:
+    curves, lakes, link = _curves(model.layout, plant.name)
+    means, flows = reference.mean_storages_hm3.T, reference.flows_m3s[:, link]
+    about = np.array([means[lakes[0]], means[lakes[-1]], flows])
+    slopes, (*by_lake, by_spill, there, head, offset) = _about_a_trajectory(
+        curves, model.steps, model.links[:, link].copy(), about, plant.mwh_per_unit
+    )
+    power = dict(zip(plant.segments, slopes, strict=True))
+    gradient = dict.fromkeys(plant.flow, by_spill) | dict.fromkeys(power, np.zeros(len(head)))
+    for index, slope in zip(lakes, by_lake, strict=False):
+        gradient[index] = gradient[model.variables + index] = slope
+    if reference.variables is not None:
+        there = (slopes.T * reference.variables[:, plant.segments]).sum(1)
     return Factors(power, gradient, there, head, offset)
+
+
+@compiled
+def _about_a_trajectory(
+    curves: _Curves, steps: Array, links: Array, about: Array, mwh_per_unit: float
+) -> tuple[Array, Array]:
+    """By step: each segment's power for one hm3, and the rows that `factors` names.
+
+    `about` has rows for the mean storages above and below the plant, and for its outlet's flow.
+    """
+    knots = curves.power[0]
+    slopes, rows = np.zeros((len(knots) - 1, len(steps))), np.zeros((6, len(steps)))
+    for t, step in enumerate(steps):
+        above, below, flow, available = about[0, t], about[1, t], about[2, t], links[t].turbine_m3s
+        upper, by_upper = _tangent(curves.upper, above)
+        lower, by_lower = _tangent(curves.lower, below)
+        turbined = min(flow, available)
+        by_spill = _tangent(curves.tailwater, available + flow - turbined)[1]
+        head = upper - lower - links[t].tailwater_m - _tangent(curves.tailwater, flow)[0]
+        unturbined_head = head + _tangent(curves.tailwater, turbined)[0]
+        # Where the reference's flow leaves no head, power does not follow the head, but a smaller
+        # flow still earns.
+        if head > 0:
+            rows[0, t], rows[1, t] = by_upper / 2, -by_lower / 2
+            rows[2, t] = -by_spill / step.hm3_per_m3s
+            rows[5, t] = by_upper * above - by_lower * below - by_spill * (flow - turbined)
+        rows[4, t] = head = max(head, _LEAST_HEAD_M)
+        start, made = 0.0, 0.0
+        for k in range(len(slopes)):
+            end = min(knots[k + 1], available)
+            if end > start:
+                left = max(unturbined_head - _tangent(curves.tailwater, end)[0], 0.0) / head
+                power = _tangent(curves.power, end)[0] * left * step.generating_hours / mwh_per_unit
+                slope = (power - made) / (end - start)
+                slopes[k, t] = slope / step.hm3_per_m3s
+                rows[3, t] += slope * max(min(turbined, end) - start, 0.0)
+                start, made = end, power
+    return slopes, rows
+
+
+@compiled
+def _tangent(points: Array, at: float) -> tuple[float, float]:
+    """A curve's value and its slope. It is level beyond its ends."""
+    x, y, k = points[0], points[1], 1
+    while k < len(x) - 1 and x[k] < at:
+        k += 1
+    slope, within = (y[k] - y[k - 1]) / (x[k] - x[k - 1]), min(max(at, x[0]), x[-1])
+    is_within = abs(at - within) <= 1e-6 * (x[-1] - x[0])
+    return y[k - 1] + slope * (within - x[k - 1]), slope * is_within
 
 
 class _Scored(Protocol):

@@ -145,9 +145,15 @@ class MultiPeriod:
     def decide_before_the_inflow(self) -> None:
         """If the case decides first, each node takes the decisions of the sibling before it."""
         if not self.model.layout.case.calendar.sees_inflow:
-            decisions, controls = self.output("decisions")[0], len(self.model.layout.controls)
-            later = np.flatnonzero(np.repeat(np.diff(self.parents, prepend=-2) == 0, controls))
-            differences = decisions[later] - decisions[later - controls]
+            decisions, controls = self.model.outputs["decisions"], len(self.model.layout.controls)
+            later = 1 + np.flatnonzero(self.parents[1:] == self.parents[:-1])
+            rows = decisions.row + controls * np.arange(len(later))[:, None]
+            differences = matrix_of(
+                np.array([rows, rows]),
+                self.columns[[later, later - 1]][..., decisions.column],
+                np.array([decisions.values[later], -decisions.values[later - 1]]),
+                (len(later) * controls, self.width),
+            )
             self.extend(self.program.with_rows(differences, 0.0, 0.0))
 
     def restrict_storages(self, reference: Reference, radius: float) -> None:
@@ -239,7 +245,7 @@ class MultiPeriod:
         plan = Plan(self, priced_out(program, pairs, loaded, relaxed.x))
         if self.is_large or not exact:
             return plan
-        is_small = pairs.broken(relaxed.x).any(0).sum() * len(self.model) <= _MOST_BINARIES
+        is_small = relaxed.broken.any(0).sum() * len(self.model) <= _MOST_BINARIES
         if is_small and (plan.violates_complementarity or plan.falls_short_of(relaxed)):
             x, _ = branch_and_bound(program, pairs, relaxed.x)
             if x is not None and (
@@ -262,9 +268,10 @@ class MultiPeriod:
             return holding_prices(self.program, self.complementarity, plan.x)
         return None
 
-    def shifted_basis(self, earlier: "MultiPeriod", basis: Basis) -> Basis | None:
+    def shifted_basis(self, earlier: "MultiPeriod", basis: Basis | None) -> Basis | None:
         """The basis of the programme that began a step earlier, moved up a step, if it fits."""
-        if self.is_large or earlier.is_large or earlier.model.variables != self.model.variables:
+        is_alike = earlier.model.variables == self.model.variables
+        if not (basis and is_alike) or self.is_large or earlier.is_large:
             return None
         size, steps = self.model.state_size, len(self.model)
 
@@ -317,9 +324,13 @@ class Plan:
         return Reference(storages, flows)
 
     @property
+    def broken(self) -> Array:
+        """The complementarity constraints (nodes, pairs) that it violates."""
+        return np.minimum(self["unwanted"], self["slack"]) > self.periods.tolerance_hm3
+
+    @property
     def violates_complementarity(self) -> bool:
-        violations = np.minimum(self["unwanted"], self["slack"])
-        return bool((violations > self.periods.tolerance_hm3).any())
+        return bool(self.broken.any())
 
     def falls_short_of(self, other: "Plan") -> bool:
         """Whether it is worse than another plan by more than the solver's precision."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,8 +29,8 @@ class Outlook:
     """One window. `seen` holds its first realisation if that is known; `forecast`, the others.
 
     Attributes:
-        final: The value at its end, after the mean forecast.
-        values_after: Where that depends on the inflows, it gives it for paths of the unseen ones.
+        at_end: The value at its end, unless that depends on the inflows.
+        values_after: Where it does, it gives it for paths of the unseen ones.
         margins: What the plan adds to the left side of the stage model's `guarded_rows`.
     """
 
@@ -40,22 +40,26 @@ class Outlook:
     state: Array
     seen: Array
     forecast: Forecast
-    final: Cuts
+    at_end: Cuts
     hard_limits: tuple[str, ...] | None = None
     values_after: Callable[[Array], Cuts] | None = None
     margins: Array | None = None
 
+    @cached_property
+    def final(self) -> Cuts:
+        """The value at its end, after the mean forecast."""
+        return self.final_for(np.vstack([self.seen, self.forecast.mean])[None]).of_leaves(0)
+
     def final_for(self, paths: Array) -> Cuts:
         """The value at the end of each path (paths, steps, series) through the whole window."""
-        return self.values_after(paths[:, len(self.seen) :]) if self.values_after else self.final
+        return self.values_after(paths[:, len(self.seen) :]) if self.values_after else self.at_end
 
     def ending_on(self, values: WaterValues, process: Process, model_state: Array) -> "Outlook":
         """The window with this terminal value function. `model_state` is that after `seen`."""
         if type(values) is WaterValues:  # which know the season alone
-            return replace(self, final=values.after(self.step + self.count - 1))
+            return replace(self, at_end=values.after(self.step + self.count - 1))
         values_after = partial(_values_after, values, process, self, model_state)
-        final = values_after(self.forecast.mean[None]).of_leaves(0)
-        return replace(self, final=final, values_after=values_after)
+        return replace(self, values_after=values_after)
 
 
 def _values_after(

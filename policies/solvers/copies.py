@@ -12,9 +12,7 @@ from scipy import sparse
 
 from hydro_env.arrays import Array
 from policies.solvers.highs import BASIC, Basis, Program, Solver, matrix_of
-from policies.solvers.simplex import Rows, solve_copies
-
-MOST_COMPILED_COLUMNS = 600
+from policies.solvers.simplex import MOST_COMPILED_COLUMNS, Rows, no_vertex, solve_copies
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class CopySolver:
             x.astype(np.int64) for x in (program.matrix.indptr, program.matrix.indices)
         ]
         most_tight = min(width, len(program.row_upper) + cut_columns.size)
-        self._start = np.full(most_tight, -1), np.zeros(width, dtype=bool), np.zeros(width)
+        self._start = no_vertex(width, most_tight)
         self._basis: Basis | None = None
         self.seconds, self.handed_over = 0.0, 0
 

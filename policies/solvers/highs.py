@@ -3,13 +3,14 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
+from policies.solvers.simplex import MOST_COMPILED_COLUMNS, Rows, no_vertex, solve_copies
 
 # A node limit, unlike a time limit, gives the same answer on every machine.
 _SEARCH = {"mip_max_nodes": 2000, "mip_rel_gap": 1e-7, "mip_feasibility_tolerance": 1e-9}
@@ -94,7 +95,7 @@ class Basis:
     @classmethod
     def of(cls, columns: list[Any], rows: list[Any]) -> "Basis":
         native = highspy.HighsBasis()
-        native.col_status, native.row_status = columns, rows
+        native.col_status, native.row_status, native.alien = columns, rows, True
         return cls(native)
 
     @cached_property
@@ -113,28 +114,55 @@ def matrix_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int]
     return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
 
+class _Duals(NamedTuple):
+    """Named as in a solution of HiGHS."""
+
+    col_dual: Array
+    row_dual: Array
+
+
 class Solver:
-    """One HiGHS instance. A copy or a pickle of it starts empty."""
+    """One programme at a time. A copy or a pickle of it starts empty.
+
+    HiGHS takes longer to be handed a small programme than to solve it. So without options, `solve`
+    first tries the compiled simplex, from the last vertex that it found in as many columns. HiGHS
+    gets the programme only once something else is asked, or if that answer cannot be proven.
+    """
 
     def __init__(self, **options: Any) -> None:
-        self._highs, self._options = highspy.Highs(), _DEFAULTS | options
-        self._first_basis: Any = None
-        for name, value in {"output_flag": False, **_SEARCH, **options}.items():
-            self._option(name, value)
+        self._options, self._first_basis = _DEFAULTS | options, None
+        self._tries_compiled = options.keys() <= {"simplex_strategy"}
+        self._waiting: tuple[Program, Basis | None] | None = None
+        self._vertices: dict[int, tuple[Array, Array, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Solver, **self._options), ()
+        own = {name: x for name, x in self._options.items() if x != _DEFAULTS.get(name)}
+        return partial(Solver, **own), ()
+
+    @cached_property
+    def _native(self) -> Any:
+        highs = highspy.Highs()
+        for name, value in {"output_flag": False, **_SEARCH, **self._options}.items():
+            _check(highs.setOptionValue(name, value), f"set {name}")
+        return highs
 
     def _option(self, name: str, value: Any) -> None:
-        _check(self._highs.setOptionValue(name, value), f"set {name}")
+        _check(self._native.setOptionValue(name, value), f"set {name}")
 
     def load(self, program: Program, basis: Basis | None = None) -> None:
         """Replace the programme. `basis` is only a hint, and need not be a valid basis."""
-        matrix, count = program.matrix, len(program.reward)
-        self._scale = 1 / program.money
+        self._waiting, self._scale = (program, basis), 1 / program.money
         self._constant, self._is_integer = program.constant, program.integers is not None
+
+    @property
+    def _highs(self) -> Any:
+        """HiGHS, holding the programme."""
+        if not self._waiting:
+            return self._native
+        (program, basis), self._waiting = self._waiting, None
+        matrix, count = program.matrix, len(program.reward)
         kinds = np.zeros(count) if program.integers is None else program.integers
-        status = self._highs.passModel(
+        status = self._native.passModel(
             *(count, matrix.shape[0], matrix.nnz),
             *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMaximize), 0.0),
             *(program.reward * self._scale, program.lower, program.upper),
@@ -145,8 +173,8 @@ class Solver:
         if not self._is_integer:  # the simplex method can cycle; it then starts again another way
             self._option("simplex_iteration_limit", _MOST_PIVOTS * (count + matrix.shape[0] + 500))
         if basis:
-            basis.native.alien = True
-            _check(self._highs.setBasis(basis.native), "take the warm start")
+            _check(self._native.setBasis(basis.native), "take the warm start")
+        return self._native
 
     def fix(self, columns: Array, values: Array) -> None:
         _check(self._highs.changeColsBounds(len(columns), columns, values, values), "fix columns")
@@ -171,11 +199,34 @@ class Solver:
 
     def solve(self, ties: Array | None = None) -> Array:
         """The optimal variables. Of several optima, the one with the largest `ties @ x`."""
+        if (x := self._by_compiled_simplex(ties)) is not None:
+            return x
         self.optimise()
         if not self._solution.value_valid:
             return np.zeros(0)
         x = np.array(self._solution.col_value)
         return x if ties is None else self._best_of_the_optima(x, ties)
+
+    def _by_compiled_simplex(self, ties: Array | None) -> Array | None:
+        if not (self._waiting and self._tries_compiled) or self._is_integer:
+            return None
+        program = self._waiting[0]
+        if (width := len(program.reward)) > MOST_COMPILED_COLUMNS:
+            return None
+        matrix, reward, none = program.matrix, program.reward * self._scale, np.zeros(0, np.int64)
+        pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+        sides = matrix.data[None], program.row_lower[None], program.row_upper[None]
+        (x,), (by_column,), (by_row,), (is_proven,) = solve_copies(
+            Rows(*pattern, *sides, np.zeros((1, 1, 0, 1)), none.reshape(0, 1)),
+            reward,
+            (program.lower, program.upper[None]),
+            (none, np.zeros((1, 0))),
+            (np.zeros(1, np.int64),) * 2,
+            np.zeros(0) if ties is None else np.concatenate([ties, np.zeros(width - len(ties))]),
+            self._vertices.setdefault(width, no_vertex(width, width)),
+        )
+        self._solution, self._optimum = _Duals(by_column, by_row), reward @ x
+        return x if is_proven else None
 
     def _best_of_the_optima(self, x: Array, ties: Array) -> Array:
         """The optima are the points that keep every column and row with a dual where it stands.
@@ -258,8 +309,9 @@ class Solver:
         return np.array(self._solution.row_dual) / self._scale
 
     @property
-    def basis(self) -> Basis:
-        return Basis(self._first_basis or self._highs.getBasis())
+    def basis(self) -> Basis | None:
+        """None unless HiGHS has solved the programme."""
+        return None if self._waiting else Basis(self._first_basis or self._highs.getBasis())
 
 
 class WarmSolver:
@@ -278,9 +330,8 @@ class WarmSolver:
     def hint(self, columns: Array, rows: Array) -> Basis | None:
         """The basis for the programme that is about to be solved."""
         earlier, self._keys = self._keys, (columns, rows)
-        if earlier is None:
+        if earlier is None or not (basis := self.solver.basis):
             return None
-        basis = self.solver.basis
         if np.array_equal(earlier[0], columns) and np.array_equal(earlier[1], rows):
             return basis
         return Basis.of(

@@ -20,6 +20,7 @@ from numba.extending import register_jitable
 
 from hydro_env.arrays import Array, compiled
 
+MOST_COMPILED_COLUMNS = 600  # beyond which HiGHS is faster
 _FAR = 1e10
 _BROKEN, _ROUNDING = 1e-8, 1e-13  # a constraint's allowance, and its growth with the terms' size
 _NO_DUAL, _NO_PIVOT = 1e-7, 1e-9
@@ -59,6 +60,11 @@ class Vertex(NamedTuple):
     pivot_column: Array
     candidates: Array
     ratios: Array
+
+
+def no_vertex(width: int, most_tight: int) -> tuple[Array, Array, Array]:
+    """The `start` of a first solve."""
+    return np.full(most_tight, -1), np.zeros(width, dtype=bool), np.zeros(width)
 
 
 @compiled

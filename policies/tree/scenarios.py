@@ -57,23 +57,22 @@ class ScenarioTree:
     def from_paths(cls, paths: Any, probabilities: Any = None) -> "ScenarioTree":
         """The tree of these flows (scenarios, steps, sites), equally likely by default."""
         paths = _as_paths(paths)
-        count, steps, sites = paths.shape
+        count, steps, _ = paths.shape
         check_size(count, steps)
         odds = np.full(count, 1 / count)
         if probabilities is not None:
             odds = finite_array(probabilities, (count,), "the probabilities")
         if (odds <= 0).any() or abs(odds.sum() - 1) > 1e-6:
             raise ValueError("the probabilities must be above 0 and sum to 1")
-        nodes, found = np.full((count, steps + 1), -1), list[Array]()
-        for step in range(steps):
-            pairs = np.column_stack([nodes[:, step], paths[:, step]])
-            distinct, labels = np.unique(pairs, axis=0, return_inverse=True)
-            nodes[:, step + 1] = sum(map(len, found)) + labels.ravel()
-            found.append(distinct)
-        table, nodes = np.vstack(found), nodes[:, 1:]
-        reached = np.bincount(nodes.ravel(), np.repeat(odds / odds.sum(), steps))
-        flows = table[:, 1:].reshape(len(table), sites)
-        return cls(flows, reached, table[:, 0].astype(int), np.unique(nodes, axis=0))
+        order = np.lexsort([*paths.reshape(count, -1).T[::-1], np.zeros(count)])
+        flows, odds = paths[order].swapaxes(0, 1), odds[order] / odds.sum()
+        # In that order, a path has nodes of its own once it has left the path before it.
+        is_new = np.ones((steps, count), dtype=bool)
+        is_new[:, 1:] = (flows[:, 1:] != flows[:, :-1]).any(2).cumsum(0)
+        nodes = is_new.cumsum().reshape(steps, count) - 1
+        reached = np.bincount(nodes.ravel(), np.tile(odds, steps))
+        parents = np.vstack([np.full(count, -1), nodes[:-1]])
+        return cls(flows[is_new], reached, parents[is_new], nodes.T[is_new[-1]])
 
     @classmethod
     def independent(cls, sections: Sequence[tuple[Any, Any]]) -> "ScenarioTree":

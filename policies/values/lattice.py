@@ -254,12 +254,12 @@ class TabulatedValues(_OnLattice):
 
     def _around(self, step: int, river: Array) -> tuple[list[Array], list[Array]]:
         """Each axis's chosen points, as indices and as storages."""
-        picks, outward = [], np.array(_OUTWARD[len(self.to_axes)])
+        picks, outward = [], _OUTWARD[len(self.to_axes)]
         sides = zip(self.points[:, step], self.table.shape[3:], self.to_axes @ river, strict=True)
         for points, count, here in sides:
-            above = np.searchsorted(points[:count], here)
-            wanted = np.concatenate([[0, count], above - 1 - outward, above + outward])
-            picks.append(np.unique(np.clip(wanted, 0, count - 1)))
+            above = int(points[:count].searchsorted(here))
+            wanted = [0, count, *(above - 1 - k for k in outward), *(above + k for k in outward)]
+            picks.append(np.array(sorted({min(max(k, 0), count - 1) for k in wanted})))
         return picks, [x[pick] for x, pick in zip(self.points[:, step], picks, strict=True)]
 
 

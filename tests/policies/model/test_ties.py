@@ -21,13 +21,19 @@ def tied_river(seed):
 
 
 def another_solver(patch):
+    patch.setattr(solver, "MOST_COMPILED_COLUMNS", 0)
     patch.setitem(solver._DEFAULTS, "solver", "ipx")
     patch.setattr(solver, "_ATTEMPTS", ({"solver": "ipx"}, *solver._ATTEMPTS[1:]))
 
 
 def no_warm_start(patch):
     load = solver.Solver.load
-    patch.setattr(solver.Solver, "load", lambda s, program, basis=None: load(s, program))
+
+    def from_cold(self, program, basis=None):
+        self._vertices.clear()
+        load(self, program)
+
+    patch.setattr(solver.Solver, "load", from_cold)
 
 
 def scores(name, seeds):
@@ -77,3 +83,18 @@ def test_worthless_water_is_kept_unless_floods_have_a_price(name):
         for c in (case, floods)
     )
     np.testing.assert_allclose([kept, left], [[53.6, 57.2, 60.8], [0, 0, 0]], atol=1e-3)
+
+
+@pytest.mark.parametrize(("at_risk", "kept"), [("lower", [50, 50]), ("upper", [0, 100])])
+def test_room_is_made_in_the_lake_that_would_flood_sooner(at_risk, kept):
+    """The lower lake cannot let its water out, so room in one is water in the other."""
+    flood = {"volume_hm3": [1], "damage": [1]}
+    lakes = {
+        n: {"capacity_hm3": 120, "initial_hm3": 50, "flood": flood} for n in ("upper", "lower")
+    }
+    lakes[at_risk]["inflow_m3s"], lakes["lower"]["capacity_hm3"] = [0, 0, 10], 130
+    gates = {"gate": {"from": "upper", "to": "lower", "spillway_m3s": 500}}
+    gates["dam"] = {"from": "lower", "spillway_m3s": [0, 0, 1]}
+    case = one_lake({"reservoirs": lakes, "outlets": gates})
+    first, *_ = play(case, policies.MPC(window=1, final_value="case").fit(case))[2]
+    np.testing.assert_allclose(first["storage_hm3"], kept, atol=1e-3)
