@@ -1,10 +1,13 @@
 """The stage model of the rarer river features, against the simulator."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from river_extras import EXTRAS, WEIRS
-from rivers import HM3, HOURS, one_lake, play, quick, random_grid, random_river
+from rivers import HM3, HOURS, make_env, one_lake, play, quick, random_grid, random_river
 
+import hydro_env
 import policies
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
@@ -12,7 +15,7 @@ from policies.model.builder import build_stage_model
 from policies.model.final_value import case_final_value
 from policies.model.multi_period import MultiPeriod, Plan
 from policies.solvers.complementarity import branch_and_bound
-from policies.solvers.highs import Solver
+from policies.solvers.highs import InfeasibleError, Solver
 
 
 @pytest.mark.parametrize("method", ["oracle", "mpc"])
@@ -82,3 +85,20 @@ def test_the_stage_model_allows_every_step_of_the_simulator(seed):
     x, _ = branch_and_bound(periods.program, periods.complementarity, solver.solve())
     assert x is not None and not periods.complementarity.broken(x).any()
     assert Plan(periods, x).value >= score - 1e-5 * max(abs(score), 1)
+
+
+def test_a_search_that_ends_infeasible_leaves_the_plan_that_was_priced_out(monkeypatch):
+    """HiGHS has said so of a programme that the simulator's own steps satisfy."""
+    optimise, searches = Solver.optimise, []
+
+    def failing(solver):
+        if solver._is_integer:
+            searches.append(solver)
+            raise InfeasibleError("HiGHS ended with the status 'Infeasible'")
+        optimise(solver)
+
+    monkeypatch.setattr(Solver, "optimise", failing)
+    case = hydro_env.load_case(Path(__file__).parents[2] / "river_files/pump-into-full-lake.toml")
+    mpc = policies.MPC(textbook=True).fit(case)
+    mpc.act(make_env(case).reset(seed=0)[0])
+    assert searches and not mpc.plan.violates_complementarity

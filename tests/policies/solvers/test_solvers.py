@@ -6,7 +6,7 @@ from scipy import sparse
 
 from policies import Hedging, ScenarioTree, Tree, solve_tree
 from policies.core.settings import settings_of
-from policies.solvers.highs import Program, Solver
+from policies.solvers.highs import InfeasibleError, Program, Solver
 from policies.solvers.interior import InteriorSolver
 
 
@@ -90,3 +90,21 @@ def test_every_interior_solver_gives_the_rows_duals(curvature, first_choice, mon
     solver.set_objective(reward, np.full(3, curvature))
     np.testing.assert_allclose(solver.solve(), 1, atol=1e-5)
     np.testing.assert_allclose(solver.duals, reward - curvature, atol=1e-5)
+
+
+def test_the_compiled_simplex_gives_what_highs_does_from_any_earlier_vertex():
+    compiled, highs = Solver(), Solver(presolve="off")
+    for program in map(random_program, range(20)):
+        found = []
+        for solver in (compiled, highs):
+            solver.load(program)
+            found.append([*solver.solve(), solver.bound, *solver.duals, *solver.slopes(np.r_[0])])
+        assert highs.basis and not compiled.basis
+        np.testing.assert_allclose(*found, atol=1e-8)
+
+
+def test_a_small_programme_without_a_solution_is_still_refused():
+    program, solver = random_program(0), Solver()
+    solver.load(program.with_rows(np.ones((1, 10)), 51, np.inf))
+    with pytest.raises(InfeasibleError):
+        solver.solve()
