@@ -43,7 +43,7 @@ class Fitting:
         self.notes: list[str] = []
         self._plain, self._launcher = PerfectInformation(codec), Launcher(codec.case)
         self._futures = self._plain.process.draw(fitting_keys(seed, 1000))[0][1:]
-        work = self._plain.programme.work()
+        work = self._plain.programme.work
         self._solves = min(_MOST_SOLVES, _SOLVES_PER_STEP * len(self._futures), _WORK / work)
 
     def full_seconds(self) -> float:

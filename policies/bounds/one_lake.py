@@ -8,9 +8,9 @@ The reward depends on the outflow R = water - after, on the head, and on the sto
 as the worth of that storage, a step is charged:
 
 - where the inflow is seen first, the innovation in max over R of [reward(R) + C], at its storage;
-- where the decision comes first, the innovation in three things: in C, at the storage that the
-  request would leave; in what an overflow or an empty lake does to the river below; and, under a
-  contract, in the revenue that the request makes at the step's head.
+- where the decision comes first, the innovation in four things: in C, at the storage that the
+  request would leave; in the revenue that an empty lake cuts from it; in what an overflow or an
+  empty lake does to the river below; and, under a contract, in the revenue at the step's head.
 
 Each is a function of what was settled before the inflow, so its mean is zero for every policy that
 does not look ahead. The oracle's best score is then found backwards, by `cells.py`.
@@ -148,6 +148,10 @@ class OneLakeRecursion(Relaxation):
         in_water = contrast @ [
             np.interp(self._left + g, self._table_points, c) for g, c in by_outcome
         ]
+        turbined, energy = lake.energy(step)
+        cut = np.minimum(self._left + np.minimum(gains, turbined[-1])[:, None], 0)
+        revenues = lake.revenue(step, energy[[0, -1]] * lake.head(step, turbined[-1:] / 4))
+        in_water += contrast @ cut * np.diff(revenues) / (turbined[-1] or 1.0)
         outflows, worth = lake.worth(step)
         water = kept * self._table_points + gains[:, None]
         forced = np.clip(outflows[worth[:-1].argmax()], water - cells, np.maximum(water, 0))
@@ -177,7 +181,7 @@ class OneLakeRecursion(Relaxation):
 
         The lake then ends full all the same. A smaller request has another refund, but what
         overflows makes no energy. That loss is least for the cell's largest outflow, as the power
-        curve is concave.
+        curve is concave. What the works cannot pass overflows whatever is asked.
         """
         lake, found = self._lake, np.zeros(len(self._points))
         outflows = lake.kept[step] * (self._points + 1) + gain - lake.cells
@@ -185,10 +189,12 @@ class OneLakeRecursion(Relaxation):
         turbined, energy = lake.energy(step)
         knots = self._left[self._left > just_full] - just_full
         knots = np.r_[0, knots[knots < outflows.max(initial=0)]]
-        overflows = np.hstack([np.minimum(knots, outflows), np.maximum(outflows - turbined, 0)])
+        least = outflows - lake.kept[step] - lake.release(step, self._points[full, None] + 1)
+        overflows = np.hstack([knots + 0 * outflows, outflows - turbined])
+        overflows = np.clip(overflows, least.clip(0), outflows)
         at_most, asked = (np.interp(x, turbined, energy) for x in (outflows, outflows - overflows))
         lost, means = at_most - asked, (self._points[full, None] + lake.cells) / 2
-        price = lake.least_price(step) * lake.head(step, means)
+        price = lake.least_prices[step] * lake.head(step, means)
         found[full] = (np.interp(just_full + overflows, self._left, refunds) - price * lost).max(1)
         return found
 
@@ -217,7 +223,8 @@ class Lake:
         usual = codec.case.process().usual_flows[1:]
         self._usual_worth = [self._worth(step, flows) for step, flows in enumerate(usual)]
         self.storage_rewards = [self._storage_reward(step) for step in range(len(usual))]
-        nodes = self._tables.nodes[:, 0]
+        steps, nodes = self._tables.steps, self._tables.nodes[:, 0]
+        self.least_prices = np.minimum(steps["surplus_price"], steps["shortfall_price"])
         self.kept = 1 + nodes["rain_per_hm3"] - nodes["evaporation_per_hm3"]
 
     def to_cells(self, storages_hm3: Array) -> Array:
@@ -279,10 +286,6 @@ class Lake:
         """The relative head at these mean storages, over the lowest tailwater."""
         storages = self.to_hm3(np.minimum(means, self.cells))[None]
         return highest_head(self._codec.simulator(), self._plant, step, storages)
-
-    def least_price(self, step: int) -> float:
-        market = self._tables.steps[step]
-        return float(min(market["surplus_price"], market["shortfall_price"]))
 
     def revenue(self, step: int, energy: Array) -> Array:
         market = self._tables.steps[step]

@@ -59,10 +59,8 @@ class Relaxation(ABC):
         """The bounds of fresh episodes, and the charge of each one's own path."""
         bounds, charges = np.empty((2, len(keys)))
         for place, key in enumerate(keys):
-            episode, path = (
-                episodes.select(np.array([place])),
-                Trace(*(x[..., [place]] for x in paths)),
-            )
+            episode = episodes.select(np.array([place]))
+            path = Trace(*(x[..., [place]] for x in paths))
             bounds[place], (charges[place],) = self.solve(episode, int(key), path)
         return bounds, charges
 
@@ -91,15 +89,13 @@ class Programme:
     def __init__(self, codec: Codec) -> None:
         self._model = build_stage_model(codec, codec.timeline, for_a_bound=True)
         self._final, self._start = case_final_value(codec.layout), codec.layout.initial_state()
+        # What a solve's time is about in proportion to, from a small river to `quebec`.
+        self.work = float(len(self._model) * self._model.variables**1.7)
 
     def _periods(self, realisations: Array, prices: Array | float) -> MultiPeriod:
         periods = MultiPeriod(self._model, self._start, realisations, self._final)
         periods.program.reward[periods.states[:-1]] -= periods.discounts[:, None] * prices
         return periods
-
-    def work(self) -> float:
-        """What a solve's time is about in proportion to, from a small river to `quebec`."""
-        return float(len(self._model) * self._model.variables**1.7)
 
     def bound(self, realisations: Array, prices: Array | float = 0.0) -> float:
         """A value that no plan of the simulator exceeds."""
@@ -123,12 +119,7 @@ class Programme:
     def water_values(self, realisations: Array) -> Array:
         """What one unit more of each entry of the state earns the oracle, without prices."""
         periods = self._periods(realisations, 0.0)
-        solver: InteriorSolver | Solver
-        if periods.is_large:
-            solver = InteriorSolver(periods.program, _ROUGH)
-        else:
-            (solver := Solver(solver="ipx")).load(periods.program)
-        solver.solve()
+        (solver := _loaded(periods.program, periods.is_large)).solve()
         rows, values = periods.model.rows, np.zeros(periods.states[:-1].shape)
         duals = solver.duals[: rows.constant.size].reshape(rows.constant.shape)
         entries = rows.column - periods.model.variables
@@ -138,9 +129,9 @@ class Programme:
 
 
 def _proven(periods: MultiPeriod, most_binaries: int) -> float:
-    """The linear programme's optimum, or the lower bound that `Envelopes` prove where they can."""
+    """The linear programme's optimum, or the smaller bound that `Envelopes` prove."""
     case, pairs = periods.model.layout.case, periods.model.outputs["slack"].constant.size
-    plan = Plan(periods, _optimum(periods.program, periods.is_large))
+    plan = Plan(periods, _loaded(periods.program, periods.is_large).solve())
     has_head = any(x.turbine and x.turbine.reference_head_m for x in case.outlets.values())
     shares_requests = len(periods.leaves) > 1 and not case.calendar.sees_inflow
     value = plan.value
@@ -151,14 +142,14 @@ def _proven(periods: MultiPeriod, most_binaries: int) -> float:
             search.optimise()
             value = min(value, search.bound)
         else:
-            x = _optimum(replace(tight, integers=None), len(tight.row_upper) > LARGE_ROWS)
+            x = _loaded(replace(tight, integers=None), len(tight.row_upper) > LARGE_ROWS).solve()
             value = min(value, float(tight.reward @ x) + tight.constant)
     at_stake = np.abs(periods.program.reward * plan.x).sum() + periods.program.money
     return value + _TOLERANCE * float(at_stake)
 
 
-def _optimum(program: Program, is_large: bool) -> Array:
+def _loaded(program: Program, is_large: bool) -> InteriorSolver | Solver:
     if is_large:
-        return InteriorSolver(program).solve()
+        return InteriorSolver(program)
     (solver := Solver()).load(program)
-    return solver.solve()
+    return solver

@@ -16,6 +16,7 @@ from certificates import (
     wild_linear,
 )
 from rivers import OPTIMA, random_grid, spell_river, textbook
+from small_rivers import optimum
 from small_trees import brute_force, small_tree
 
 import hydro_env
@@ -47,25 +48,25 @@ def test_brute_force_catches_a_maximum_over_the_grid_alone(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "changes", "optimum"), OPTIMA)
-def test_the_fitted_bound_lies_just_above_a_known_optimum(name, changes, optimum):
+@pytest.mark.parametrize(("name", "changes", "best"), OPTIMA)
+def test_the_fitted_bound_lies_just_above_a_known_optimum(name, changes, best):
     case = textbook(name, changes)
     bound = mean_bound(case, Fitting(hydro_env.Codec(case), 0, effort=0.5).tightest())
-    assert optimum - 1e-3 <= bound <= optimum + 0.01 * abs(optimum)
+    assert best - 1e-3 <= bound <= best + 0.01 * abs(best)
 
 
 @pytest.mark.parametrize(
-    ("name", "optimum"),
+    ("name", "best"),
     [
         ("two-heads", 161770),
         ("minimum-flow", 96395),
         pytest.param("steep-head", 131555, marks=pytest.mark.slow),
     ],
 )
-def test_the_whole_tree_is_tight_with_steep_heads_and_cut_requests(name, optimum):
+def test_the_whole_tree_is_tight_with_steep_heads_and_cut_requests(name, best):
     episodes, chances = every_episode(hydro_env.load_case(RIVER_FILES / f"{name}.toml"))
     bound = Programme(episodes.codec).tree_bound(episodes.realisations[1:], chances)
-    assert optimum - 0.5 <= bound < 1.002 * optimum
+    assert best - 0.5 <= bound < 1.002 * best
 
 
 @pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
@@ -157,6 +158,30 @@ def test_no_search_beats_the_recursion_where_it_is_tightest(initial_hm3, most):
         bound, charges = relaxation.solve(episode, 0, paths)
         best = paths.requests[..., [(paths.scores - charges).argmax()]]
     assert 0 <= slack(relaxation, episode, best) < most * abs(bound)
+
+
+def recursions_bound(case):
+    codec = hydro_env.Codec(case)
+    values = fitted_tables(codec, 0, coarse=True)[1]
+    return mean_bound(case, one_lake.OneLakeRecursion(codec, values, 200))
+
+
+def test_a_flood_does_not_refund_a_request_that_the_gates_could_not_pass():
+    plant = {"from": "lake", "turbine": {"flow_m3s": 40, "power_mw": 40}, "spillway_m3s": 60}
+    model = {"kind": "outcomes", "sites": {"river": [[0, 900]]}}
+    case = hydro_env.Case(
+        calendar={"start": "2001-01-01", "step": "1 day", "steps": 3},
+        market={"price_per_mwh": [60, 50, 40]},
+        reservoirs={"lake": {"capacity_hm3": 30, "initial_hm3": 25, "final_value_per_hm3": 3000}},
+        outlets={"plant": plant},
+        inflows={"shares": {"river": {"lake": 1}}, "model": model},
+    )
+    assert 1 <= recursions_bound(case) / optimum(case) < 1.02
+
+
+def test_the_recursion_charges_for_the_revenue_that_an_empty_lake_cuts():
+    case = hydro_env.load_case(RIVER_FILES / "minimum-flow.toml")
+    assert 1 <= recursions_bound(case) / 96395 < 1.04
 
 
 def test_on_a_grid_the_guide_is_the_tuned_rule_and_is_stored():
