@@ -1,7 +1,7 @@
 """Holding the certificate's bounds against brute force in the simulator.
 
 The tests take a few rivers. The first command takes many, and prints those on which a bound is too
-low. The second prints how far the fitted bound's exact mean is above the optimum of small rivers.
+low. The second prints how far the whole tree's bound is above the optimum of small rivers.
 
     python tests/certificates.py FIRST_SEED LAST_SEED
     python tests/certificates.py FIRST_SEED LAST_SEED tightness
@@ -21,7 +21,6 @@ import policies
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
 from policies.bounds import relaxation, whole_tree
-from policies.bounds.choice import Fitting
 from policies.bounds.envelopes import Envelopes
 from policies.bounds.linear import LinearPenalty, first_layers
 from policies.bounds.one_lake import OneLakeRecursion, is_one_lake
@@ -251,15 +250,13 @@ def print_tightness(seeds):
     excess, seconds = [], 0.0
     for seed in seeds:
         if paths := every_episode(case := small_river(seed)):
-            began = time.process_time()
-            fitted = Fitting(paths[0].codec, 0).tightest()
+            (episodes, chances), began = paths, time.process_time()
+            bound = Programme(episodes.codec).tree_bound(episodes.realisations[1:], chances)
             seconds += time.process_time() - began
-            is_tree, best = isinstance(fitted, whole_tree.WholeTree), optimum(case)
-            bound = fitted.bound if is_tree else mean_bound(case, fitted)
-            excess.append(100 * (bound - best) / abs(best))
-            print(seed, f"{excess[-1]:6.3f}", type(fitted).__name__, describe(case), flush=True)
+            excess.append(100 * (bound - (best := optimum(case))) / abs(best))
+            print(seed, f"{excess[-1]:6.3f}", describe(case), flush=True)
     figures = np.quantile(excess, [0, 0.5, 0.95, 1]).round(3)
-    print(f"{len(excess)} rivers, fitted in {seconds:.0f} CPU seconds")
+    print(f"{len(excess)} rivers, bounded in {seconds:.0f} CPU seconds")
     print("Above the optimum in %: least, median, worst of 95% of rivers, worst:", *figures)
     return min(excess) < 0
 

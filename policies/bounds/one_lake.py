@@ -8,9 +8,9 @@ The reward depends on the outflow R = water - after, on the head, and on the sto
 as the worth of that storage, a step is charged:
 
 - where the inflow is seen first, the innovation in max over R of [reward(R) + C], at its storage;
-- where the decision comes first, the innovation in four things: in C, at the storage that the
-  request would leave; in the revenue that an empty lake cuts from it; in what an overflow or an
-  empty lake does to the river below; and, under a contract, in the revenue at the step's head.
+- where the decision comes first, the innovation in three things: in C, at the storage that the
+  request would leave; in what an overflow or an empty lake does to the river below; and in the
+  request's revenue, as an empty lake cuts it or, under a contract, as the step's head moves it.
 
 Each is a function of what was settled before the inflow, so its mean is zero for every policy that
 does not look ahead. The oracle's best score is then found backwards, by `cells.py`.
@@ -149,9 +149,10 @@ class OneLakeRecursion(Relaxation):
             np.interp(self._left + g, self._table_points, c) for g, c in by_outcome
         ]
         turbined, energy = lake.energy(step)
-        cut = np.minimum(self._left + np.minimum(gains, turbined[-1])[:, None], 0)
-        revenues = lake.revenue(step, energy[[0, -1]] * lake.head(step, turbined[-1:] / 4))
-        in_water += contrast @ cut * np.diff(revenues) / (turbined[-1] or 1.0)
+        if turbined[-1] and not self.codec.case.market.contract:
+            cut = np.minimum(self._left + np.minimum(gains, turbined[-1])[:, None], 0)
+            revenue = lake.revenue(step, energy[-1:] * lake.head(step, turbined[-1:] / 4))
+            in_water += contrast @ cut * revenue / turbined[-1]
         outflows, worth = lake.worth(step)
         water = kept * self._table_points + gains[:, None]
         forced = np.clip(outflows[worth[:-1].argmax()], water - cells, np.maximum(water, 0))
