@@ -100,3 +100,4 @@ nav:
       - evaluation: reference/evaluation.md
       - Architecture: architecture.md
       - Tests: tests.md
+      - Changelog: CHANGELOG.md

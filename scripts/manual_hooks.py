@@ -1,4 +1,4 @@
-"""What `make docs` adds to the pages in docs/: the home page, the API reference and the equations.
+"""What `make docs` adds to the pages in docs/: home page, changelog, API reference and equations.
 
 MkDocs calls the functions whose names begin with `on_`. A warning fails the build.
 """
@@ -23,7 +23,8 @@ log = logging.getLogger("mkdocs.hooks")
 
 def on_files(files, config):
     pages = {f"reference/{package}.md": reference(package) for package in PACKAGES}
-    pages["index.md"] = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    for name, source in {"index.md": "README.md", "CHANGELOG.md": "CHANGELOG.md"}.items():
+        pages[name] = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
     for name, text in pages.items():
         files.append(File.generated(config, name, content=text))
     return files

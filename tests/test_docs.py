@@ -90,13 +90,17 @@ def test_a_page(page, cli, capsys, request):
 
 @pytest.mark.slow
 def test_the_manual_of_the_latest_release_runs_unchanged(cli, capsys, tmp_path, monkeypatch):
+    if subprocess.run(["git", "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True).returncode:
+        pytest.skip("this copy lacks the project's history")
     found = git("grep", "-lE", "^```(python|bash|sh)$", RELEASE, "--", "README.md", "docs")
     for number, name in enumerate(found.decode().split()):
         page = tmp_path / str(number) / name.partition(":")[2]
         page.parent.mkdir(parents=True)
         page.write_bytes(git("show", name))
         monkeypatch.chdir(tmp_path / str(number))
-        assert run_page(page, cli, capsys) or "print(" not in page.read_text("utf-8"), name
+        blocks = re.findall(BLOCK, page.read_text("utf-8"))
+        prints = any(language == "python" and "print(" in block for language, block in blocks)
+        assert run_page(page, cli, capsys) or not prints, name
 
 
 @pytest.mark.filterwarnings("ignore:.*is out of date")
