@@ -52,12 +52,9 @@ def compiled(function: _Function, **options: Any) -> _Function:
 
 
 @compiled
-def side_by_side(column: Array, count: int) -> Array:
-    """Copies of a column. Unlike NumPy's, numba's arrays are aligned for vector instructions."""
-    copies = np.empty((len(column), count))
-    for row in range(len(column)):
-        copies[row] = column[row]
-    return copies
+def aligned_empty(rows: int, count: int) -> Array:
+    """Unlike NumPy's, numba's arrays are aligned for vector instructions."""
+    return np.empty((rows, count))
 
 
 def finite_array(values: Any, shape: tuple[int, ...], what: str) -> Array:

@@ -278,7 +278,7 @@ for episodes in (1000, 10_000):
 @feature("`compare` with `sop`, on 30 years of a record", "a bare step")
 def _(case):
     replayed = hydro_env.on_record(case, record(60), continuous=True)
-    return compared(replayed, policies.SOP(tune=False).fit(case), 30), steps(make(case))
+    return compared(replayed, policies.SOP(tune=False).fit(replayed), 30), steps(make(case))
 
 
 @feature("`oracle`: an episode", "an episode of bare steps")

@@ -203,7 +203,7 @@ def _is_plain(wrapper: Any, base: Any) -> bool:
 
 
 def _add_wrapper(view: View, wrapper: Any) -> None:
-    if isinstance(wrapper, RiverWrapper) and _is_plain(wrapper, RiverWrapper):
+    if _is_plain(wrapper, RiverWrapper) or _is_plain(wrapper, Scaled):
         view.add_ours(wrapper)
         view.takes_batches &= type(wrapper).__module__.startswith("hydro_env.")
         return

@@ -20,4 +20,7 @@ def register() -> None:
             entry_point="hydro_env.envs.single:RiverEnv",
             vector_entry_point="hydro_env.envs.vector:RiverVectorEnv",
             kwargs={"case": case} if case else {},
+            # The environment checks its calls itself. These wrappers would add a tenth to a step.
+            order_enforce=False,
+            disable_env_checker=True,
         )

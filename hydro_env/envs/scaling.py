@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
+from numpy import float32
 
 from hydro_env.arrays import Array, compiled, compiled_in_place
 from hydro_env.case.river import first_lake
+from hydro_env.simulator.actions import nearest_action
 from hydro_env.simulator.clock import clock_entries, clock_size
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.tables import final_value_points
@@ -20,9 +22,10 @@ from hydro_env.uncertainty.noise import fitting_keys
 
 DRY = 0.05  # added to an inflow, as a share of its mean, before its logarithm is taken
 _CLIP = 12.5  # standard deviations. A saved agent is known by this unusual bound
+_FLOAT32 = np.dtype(np.float32)
 _SAMPLES, _LAKE_SPREAD = 256, 0.25
 _TO_THE_GATES = 2.0  # from the largest ordinary flow to the largest of all
-_WHEN_FULL, _NEARNESS = 3.0, 16  # usual flows more from a full reservoir, and the power of its fill
+_WHEN_FULL, _SQUARINGS = 3.0, 4  # usual flows more from a full reservoir, times its fill ** 16
 _ACTIONS_PER_UNIT = 2.0  # so that a first noise of 1 moves a flow by a half
 _REWARDS_PER_UNIT = 10.0  # usual rewards, so that a critic need not learn large sums
 
@@ -72,14 +75,14 @@ def scaled_space(size: int) -> Box:
 def standards_of(means: Array, spreads: Array, is_log: Array | bool = False) -> Array:
     """A row for each entry, as `standardised` takes them. One that never varies is only centred."""
     factors = 1 / np.where(spreads < 1e-3, 1.0, spreads)
-    return np.column_stack(np.broadcast_arrays(means, factors, is_log))
+    return np.column_stack(np.broadcast_arrays(means, factors, is_log)).astype(float32)
 
 
 def standardised(standards: Array, values: Array) -> Array:
     """One episode's entries or a batch (episodes, entries), in standard deviations."""
     if values.shape[-1] != len(standards):
         raise ValueError(f"the observation must have {len(standards)} entries, not {values.shape}")
-    scaled = np.empty(values.shape, np.float32, "F")
+    scaled = np.empty(values.shape, _FLOAT32, "F")
     _standardise(standards, values, scaled)
     return scaled
 
@@ -89,8 +92,9 @@ class Scaling:
 
     def __init__(self, codec: Codec) -> None:
         self.codec, self.reward_unit = codec, _REWARDS_PER_UNIT * usual_reward(codec)
-        self.standards, self._worth = _standards(codec), _worth_of_entries(codec)
+        self.standards, self.worth = _standards(codec), _worth_of_entries(codec)
         self._controls, highest = _controls(codec)
+        self._one_action = highest.shape
         self.observation_space = scaled_space(len(self.standards))
         highest = (_ACTIONS_PER_UNIT * highest).astype(np.float32)
         self.action_space = Box(np.full_like(highest, -_ACTIONS_PER_UNIT), highest)
@@ -105,10 +109,12 @@ class Scaling:
 
     def action(self, action: Any, own: Array) -> Array:
         """The case's own action, at its own observation."""
-        action = self.codec.as_floats(action, (*own.shape[:-1], len(self._controls)))
-        settings = np.empty(action.shape, order="F")
-        _to_settings(self._controls, action, own, settings)
-        return self.codec.to_action(settings)
+        found = np.array(action, _FLOAT32, order="F")
+        shape = self._one_action if own.ndim == 1 else (len(own), *self._one_action)
+        if found.shape != shape:
+            raise ValueError(f"the action must have shape {shape}, not {found.shape}")
+        _to_own_actions(self._controls, own, found)
+        return found
 
     def water_gained(self, before: Array, after: Array, ended: Any) -> Any:
         """The change in the value of the water held, less the inflow's own value.
@@ -117,7 +123,7 @@ class Scaling:
         decide. The last step pays for the water left, so none is held after it.
         """
         gains = np.empty(before.shape[:-1] or 1)
-        _gain(self._worth, before, after, np.atleast_1d(ended), gains)
+        _gain(self.worth, before, after, np.atleast_1d(ended), gains)
         return gains if before.ndim > 1 else gains.item()
 
 
@@ -135,7 +141,7 @@ def _standards(codec: Codec) -> Array:
 
 
 def _controls(codec: Codec) -> tuple[Array, Array]:
-    """A row for each control, as `_to_settings` takes them, and each one's highest x."""
+    """A row for each control, as `_to_own_actions` takes them, and each one's highest x."""
     case, layout, (least, typical, most) = codec.case, codec.layout, codec.action_scale
     unit = np.where(usual_settings(codec) > 0, usual_settings(codec), 1.0)
     # The entry of the reservoir that it drains; its fill when that is 0; and per unit of the entry.
@@ -149,8 +155,8 @@ def _controls(codec: Codec) -> tuple[Array, Array]:
             drained[:, control] = entry, -lake.minimum_hm3 / live, codec.state_units[row] / live
     bend, largest = np.maximum((full - typical) / unit, 1), (most - typical) / unit
     beyond = np.maximum(largest - bend - _TO_THE_GATES, 0)
-    table = np.column_stack([*drained, least, typical, most, unit, bend, beyond])
-    return table, np.minimum(largest, bend + _TO_THE_GATES)
+    table = np.column_stack([*drained, typical - least, most - typical, unit, bend, beyond])
+    return table.astype(float32), np.minimum(largest, bend + _TO_THE_GATES)
 
 
 def _worth_of_entries(codec: Codec) -> Array:
@@ -181,46 +187,67 @@ def _rows(values: Array) -> Array:
     return np.atleast_2d(values).T
 
 
+# The kernels work in float32, like their inputs and outputs, as that is twice as fast.
 @compiled_in_place
 def _standardise(standards: Array, values: Array, scaled: Array) -> None:
-    given, found = _rows(values), _rows(scaled)
+    given, found, zero, most = _rows(values), _rows(scaled), float32(0), float32(_CLIP)
     for row in range(len(given)):
         mean, factor, is_log = standards[row, 0], standards[row, 1], standards[row, 2]
         for i in range(given.shape[1]):
-            value = np.log(max(given[row, i], 0.0) + DRY) if is_log else given[row, i]
-            found[row, i] = min(max((value - mean) * factor, -_CLIP), _CLIP)
+            value = np.log(max(given[row, i], zero) + float32(DRY)) if is_log else given[row, i]
+            found[row, i] = min(max((value - mean) * factor, -most), most)
 
 
 @compiled_in_place
-def _to_settings(controls: Array, actions: Array, own: Array, settings: Array) -> None:
-    """Through a scale x of usual flows: -1 is the least, 0 typical, and 1 as much again.
+def _to_own_actions(controls: Array, own: Array, actions: Array) -> None:
+    """In place, through a scale x of usual flows: -1 is the least, 0 typical, and 1 as much again.
 
     It is linear up to a full turbine, or to 1 if that is more. It then bends up to the gates' size.
     An outlet lets more go from a nearly full reservoir. Otherwise the floods of a learner that
     knows nothing yet would drown what it could learn. The least action still shuts the outlet.
     """
-    given, seen, found = _rows(actions), _rows(own), _rows(settings)
+    seen, found, zero, one = _rows(own), _rows(actions), float32(0), float32(1)
     for c in range(len(controls)):
-        entry, empty, per_entry, least, typical, most, unit, bend, beyond = controls[c]
-        storages = seen[int(entry)]
-        for i in range(given.shape[1]):
-            x, fill = (
-                given[c, i] / _ACTIONS_PER_UNIT,
-                min(max(empty + per_entry * storages[i], 0), 1),
-            )
-            x += _WHEN_FULL * fill**_NEARNESS * min(max(1 + x, 0), 1)
-            x += beyond * (max(x - bend, 0) / _TO_THE_GATES) ** 2
-            found[c, i] = min(max(typical + unit * x, least), most) if np.isfinite(x) else np.nan
+        entry, empty, per_entry, below, above, unit, bend, beyond = controls[c]
+        storages, row = seen[int(entry)], found[c]
+        for i in range(len(row)):
+            x = row[i] / float32(_ACTIONS_PER_UNIT)
+            nearness = min(max(empty + per_entry * storages[i], zero), one)
+            for _ in range(_SQUARINGS):
+                nearness *= nearness
+            x += float32(_WHEN_FULL) * nearness * min(max(one + x, zero), one)
+            past_bend = min(max(x - bend, zero) / float32(_TO_THE_GATES), one)
+            action = nearest_action(below, above, unit * (x + beyond * past_bend * past_bend))
+            row[i] = action + zero * row[i]  # NaN unless it was finite, which is then refused
 
 
 @compiled_in_place
 def _gain(worth: Array, before: Array, after: Array, ended: Array, gains: Array) -> None:
+    """This one sums in float64, since a step's gain is a small share of what is held."""
     earlier, later = _rows(before), _rows(after)
-    gains[:] = 0.0
+    for i in range(len(gains)):
+        gains[i] = 0.0
     for row in range(len(worth)):
         given, arrived, kept = worth[row, 0], worth[row, 1], worth[row, 2]
         for i in range(len(gains) if given or arrived or kept else 0):
             gains[i] += given * earlier[row, i] + (arrived + kept * (not ended[i])) * later[row, i]
+
+
+@compiled_in_place
+def after_one_step(
+    standards: Array,
+    worth: Array,
+    seen: Array,
+    before: Array,
+    own: Array,
+    ended: Array,
+    gains: Array,
+    scaled: Array,
+) -> float:
+    """For a lone episode in one call: fill `standardised`, and return `water_gained`."""
+    _standardise(standards, seen, scaled)
+    _gain(worth, before, own, ended, gains)
+    return float(gains[0])
 
 
 scaling_of = lru_cache(maxsize=8)(Scaling)

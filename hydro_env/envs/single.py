@@ -1,6 +1,7 @@
 """The Gymnasium environment of a river, and what the vector environment shares with it."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
@@ -11,7 +12,7 @@ from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
 from hydro_env.simulator.episodes import Episodes, Future
 from hydro_env.simulator.launcher import Launcher
-from hydro_env.simulator.layout import FINAL_VALUE, REWARD, REWARD_PARTS
+from hydro_env.simulator.layout import FINAL_VALUE, REWARD, REWARD_PARTS, Layout
 from hydro_env.timeline import parse_instant
 from hydro_env.uncertainty.noise import keys_of, next_keys
 
@@ -35,6 +36,18 @@ class RiverBase:
 
 _SCALARS = slice(REWARD, FINAL_VALUE + 1)
 _USUAL_BLOCKS = 8  # of the results, which every case has
+_STEPS_AT_ONCE = 32
+
+
+def _blank_results(layout: Layout) -> Iterator[tuple[Array, ...]]:
+    """New room for each step's results, with views of its scalars and its usual blocks.
+
+    NumPy gives an array's rows one by one sooner than it makes an array, or slices one.
+    """
+    parts = _SCALARS, *list(layout.blocks.values())[:_USUAL_BLOCKS]
+    while True:
+        rows = np.empty((_STEPS_AT_ONCE, layout.result_size))
+        yield from zip(rows, *(rows[:, part] for part in parts), strict=True)
 
 
 class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
@@ -77,11 +90,16 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         self._load(case, render_mode, initial_fill)
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
-        blocks = tuple(self.codec.layout.blocks.items())
-        self._rows = tuple(rows for _, rows in blocks[:_USUAL_BLOCKS])
-        self._further_blocks = blocks[_USUAL_BLOCKS:]
+        self._further_blocks = tuple(self.codec.layout.blocks.items())[_USUAL_BLOCKS:]
+        self._blank_results = _blank_results(self.codec.layout)
         self._episode: Episodes | None = None
         self._results: Array | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_blank_results": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _blank_results=_blank_results(state["codec"].layout))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -101,11 +119,12 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         episode = self._episode
         if episode is None or episode.step == episode.steps:
             raise ResetNeeded("call reset() before the first step, and after an episode has ended")
-        results, observation = episode.play_alone(action)
-        self._results = results
         # Written out, since a loop over the names would take as long as the simulation.
-        reward, revenue, flood, shortage, spill, limits, final_value = results[_SCALARS].tolist()
-        inflow, storage, flow, spilled, energy, evaporation, violation, adjustment = self._rows
+        results, money, inflow, storage, flow, spilled, energy, evaporated, broken, adjusted = next(
+            self._blank_results
+        )
+        observation, self._results = episode.play_alone(action, results), results
+        reward, revenue, flood, shortage, spill, limits, final_value = money.tolist()
         info = {
             "reward_revenue": revenue,
             "reward_flood": flood,
@@ -113,14 +132,14 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
             "reward_spill": spill,
             "reward_limits": limits,
             "reward_final_value": final_value,
-            "inflow_m3s": results[inflow],
-            "storage_hm3": results[storage],
-            "flow_m3s": results[flow],
-            "spill_hm3": results[spilled],
-            "energy_mwh": results[energy],
-            "evaporation_hm3": results[evaporation],
-            "violation_hm3": results[violation],
-            "adjustment_hm3": results[adjustment],
+            "inflow_m3s": inflow,
+            "storage_hm3": storage,
+            "flow_m3s": flow,
+            "spill_hm3": spilled,
+            "energy_mwh": energy,
+            "evaporation_hm3": evaporated,
+            "violation_hm3": broken,
+            "adjustment_hm3": adjusted,
         }
         for key, rows in self._further_blocks:
             info[key] = results[rows]

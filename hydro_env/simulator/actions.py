@@ -4,7 +4,11 @@ It is linear below zero. Above, it starts with the same slope and bends upward t
 flow, so that normal operation fills much of the box even where the gates are huge.
 """
 
+from functools import partial
+from typing import Any
+
 import numpy as np
+from numpy import float32
 
 from hydro_env.arrays import Array, compiled, compiled_in_place
 from hydro_env.case.river import Demand, Outlet
@@ -81,18 +85,27 @@ def to_requests(scale: Array, actions: Array, requests: Array) -> bool:
     return finite
 
 
+@partial(compiled, inline="always")
+def nearest_action(below: Any, above: Any, more: Any) -> Any:
+    """To a request of `more` than is typical, with this room on either side, in their precision.
+
+    It has no branch and one division, so that a loop over it vectorises.
+    """
+    slope, gain = min(below, above) if below > 0 else above, min(more, above)
+    root = np.sqrt(slope * slope + float32(4) * (above - slope) * gain)
+    action = (gain + gain if more > 0 else more) / (slope + root if more > 0 else below)
+    has_room = ((more > 0) & (above > 0)) | ((more < 0) & (below > 0))
+    return max(action, float32(-1)) if has_room else float32(0)
+
+
 @compiled
 def to_actions(scale: Array, requests: Array) -> Array:
     """The actions (episodes, controls) that come nearest to requests of the same shape."""
     actions = np.empty(requests.shape[::-1], dtype=np.float32)
     for c in range(scale.shape[1]):
         typical, below, above = scale[1, c], scale[1, c] - scale[0, c], scale[2, c] - scale[1, c]
-        slope = min(below, above) if below > 0 else above
-        for i in range(len(requests)):  # both sides are worked out, so that the loop vectorises
+        for i in range(len(requests)):
             more = requests[i, c] - typical
-            gain = min(more, above)
-            up = 2 * gain / (slope + np.sqrt(slope**2 + 4 * (above - slope) * gain))
-            up = up if (more > 0) & (above > 0) else 0.0
-            down = max(more / below, -1.0)
-            actions[c, i] = more if np.isnan(more) else down if (more < 0) & (below > 0) else up
+            action = nearest_action(below, above, more)
+            actions[c, i] = more if np.isnan(more) else action
     return np.ascontiguousarray(actions.T)

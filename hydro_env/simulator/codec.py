@@ -212,7 +212,8 @@ def encode(
     """Fill observations of shape (entries, episodes), from arrays that are laid out likewise."""
     count, entry = river.shape[1], len(clock)
     for row in range(entry):
-        observations[row] = clock[row]
+        for i in range(count):
+            observations[row, i] = clock[row]
     for part in (river, latest, model):
         for row in range(len(part)):
             factor, low = 1 / units[entry - len(clock)], lowest[entry - len(clock)]

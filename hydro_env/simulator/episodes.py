@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from hydro_env.arrays import Array
@@ -13,7 +14,7 @@ from hydro_env.memory import check_memory
 from hydro_env.simulator.clock import episode_clock
 from hydro_env.simulator.codec import Codec, encode
 from hydro_env.simulator.layout import REWARD
-from hydro_env.simulator.one_call import hand_over, step_batch, step_one
+from hydro_env.simulator.one_call import hand_over, physics_of, step_batch, stepping_one
 from hydro_env.timeline import Timeline
 
 _FLOAT32 = np.dtype(np.float32)
@@ -56,6 +57,9 @@ class Episodes:
     `realisations` and `model_states` have the rows of a process: row t + 1 belongs to step t.
     """
 
+    _held: Any = None  # the arrays, on the compiled side
+    _action_type: Any = None  # for which `_step_one` is made
+
     def __init__(
         self,
         codec: Codec,
@@ -71,7 +75,6 @@ class Episodes:
         self.simulator = codec.simulator(timeline)
         self._clock = episode_clock(timeline, codec.case)
         self._lead = int(codec.case.calendar.sees_inflow)
-        self._held: Any = None
 
     @classmethod
     def of(cls, codec: Codec, future: Future) -> "Episodes":
@@ -131,41 +134,46 @@ class Episodes:
         """Check actions (episodes, controls), `advance` and `observe`, at less cost."""
         if not (held := self._held or self._hand_over()):
             return self.advance(self.codec.requests(actions, self._actions_shape)), self.observe()
-        actions = np.ascontiguousarray(self.codec.as_floats(actions, self._actions_shape))
+        actions = self.codec.as_floats(actions, self._actions_shape)
         is_finite, results, observations = step_batch(held, self.step, actions, self._sizes)
         if not is_finite:
             raise self.codec.not_finite(actions)
         self.step += 1
         return results, observations
 
-    def play_alone(self, action: Any) -> tuple[Array, Array]:
-        """`play` for a lone episode, whose action, results and observation are flat."""
-        if not (held := self._held or self._hand_over()):
-            results = self.advance(self.codec.requests(action, self._action_shape))
-            return results[:, 0], self.observe()[0]
-        result_size, observation_size = self._sizes
-        action = self.codec.as_floats(action, self._action_shape)
-        results, observation = np.empty(result_size), np.empty(observation_size, _FLOAT32)
-        if not step_one(held, self.step, action, results, observation):
+    def play_alone(self, action: Any, results: Array) -> Array:
+        """`play` for a lone episode, with flat arrays. It fills the `results`, of float64."""
+        is_like_last = type(action) is np.ndarray and action.dtype is self._action_type
+        if not is_like_last or action.shape != self._action_shape:
+            held = self._held or self._hand_over()
+            action = self.codec.as_floats(action, self._action_shape)
+            if not held:
+                results[:] = self.advance(self.codec.requests(action, self._action_shape))[:, 0]
+                return self.observe().ravel()
+            self._action_type, self._step_one = action.dtype, stepping_one(held, action.dtype)
+        observation = np.empty(self._sizes[1], _FLOAT32)
+        if not self._step_one(self.step, action, results, observation):
             raise self.codec.not_finite(action)
         self.step += 1
-        return results, observation
+        return observation
 
     def _hand_over(self) -> Any:
         """None on a grid, whose settlement takes far longer than the calls that this saves."""
-        codec, (tables, grid) = self.codec, self.simulator.arrays
+        codec = self.codec
         self._actions_shape = len(self.members), len(codec.controls)
         self._action_shape = self._actions_shape[1:]
         self._sizes = codec.layout.result_size, codec.observation_size
-        if grid is None:
+        if not self.simulator.dispatch and not numba.config.DISABLE_JIT:
             arrays = self.state, self.realisations, self.model_states
             observing = self._clock, codec.units, codec.lowest, self._lead
-            self._held = hand_over(tables, arrays, codec.action_scale, observing)
+            self._held = hand_over(
+                physics_of(self.simulator), *arrays, codec.action_scale, *observing
+            )
         return self._held
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy hands over its own arrays."""
-        return vars(self) | {"_held": None}
+        return vars(self) | dict.fromkeys(("_held", "_action_type", "_step_one"))
 
     def future(self, index: int, start: dt.datetime | None = None) -> Future:
         if self.step:

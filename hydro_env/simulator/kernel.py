@@ -26,35 +26,20 @@ _inlined: Any = numba.njit(inline="always")
 
 
 @compiled
-def simulate_step(
-    steps: Array,
-    nodes: Array,
-    links: Array,
-    limits: Array,
-    shares: Array,
-    segments: Array,
-    fractions: Array,
-    t: int,
-    state: Array,
-    realisation: Array,
-    requests: Array,
-    results: Array,
-) -> None:
-    """Advance `state` in place and fill `results`. Requests are in m3/s, or hm3 for a target."""
-    pumps = steps[t].pumps
+def scratch_space(steps: Array, nodes: Array, state: Array) -> Array:
+    """What `simulate_step` works in."""
+    pumps = steps[0].pumps
     rows = 4 + 2 * nodes.shape[1] + (pumps + len(state) if pumps else 0)
-    space = np.empty((rows, state.shape[1]))
-    tables = steps, nodes, links, limits, shares, segments, fractions
-    _simulate(*tables, t, state, realisation, requests, results, space)
+    return np.empty((rows, state.shape[1]))
 
 
 @compiled_in_place
-def _simulate(
+def simulate_step(
     steps: Array,
-    nodes: Array,
-    links: Array,
+    all_nodes: Array,
+    all_links: Array,
     limits: Array,
-    shares: Array,
+    all_shares: Array,
     segments: Array,
     fractions: Array,
     t: int,
@@ -64,28 +49,63 @@ def _simulate(
     results: Array,
     space: Array,
 ) -> None:
-    step, count, inflows = steps[t], state.shape[1], realisation[: shares.shape[2]]
-    size, pumps = nodes.shape[1], step.pumps
+    """Advance `state` in place and fill `results`. Requests are in m3/s, or hm3 for a target."""
+    step, nodes, links, shares = steps[t], all_nodes[t], all_links[t], all_shares[t]
+    count, size, pumps = state.shape[1], len(nodes), step.pumps
+    inflows = realisation[: shares.shape[1]]
     work, water, before = space[:4], space[4 : 4 + size], space[4 + size : 4 + 2 * size]
     throttles, start = space[4 + 2 * size :][:pumps], space[4 + 2 * size + pumps :]
-    throttles[:] = np.inf
+    throttles[:] = np.inf  # the most that each pump may lift, in hm3
     _copy_rows(state, start, len(start))
-    tables, attempt = (nodes[t], links[t], shares[t], segments, fractions), 0
-    while True:
-        _move_water(step, tables, state, inflows, requests, throttles, water, before, work, results)
-        if not pumps or not _throttle(step, nodes[t], links[t], attempt, water, throttles, results):
+    attempt = 0
+    while True:  # not a function: numba takes long to inline one that holds so many others
+        _clear(work[_NET:])
+        _receive(step, nodes, links, shares, state, inflows, water, before, results)
+        any_negative = _any_negative(inflows)
+        for link in links:
+            if link.mode == PUMP and nodes[link.source].storage_row >= 0:
+                throttle = throttles[link.pump]
+                _pump_from_lake(step, link, nodes, state, requests, throttle, water, work, results)
+        n = step.first_node
+        while n >= 0:
+            node = nodes[n]
+            if node.rain_hm3 != 0 or node.rain_per_hm3 != 0:
+                _rain(node, n, water, before, results)
+            if any_negative or node.inflow_m3s < 0:
+                _run_dry(node, n, water, results)
+            if node.evaporation_hm3 != 0 or node.evaporation_per_hm3 != 0:
+                _evaporate(node, n, water, before, results)
+            k = node.first_link
+            while k >= 0:
+                link = links[k]
+                if link.mode == PUMP:
+                    throttle = throttles[link.pump]
+                    _pump_from_reach(
+                        step, link, nodes, state, requests, throttle, water, work, results
+                    )
+                else:
+                    _release(step, link, node, segments, requests, water, before, work, results)
+                k = link.next_link
+            if node.storage_row >= 0:
+                _store(step, node, n, state, water, results)
+            k = node.first_link
+            while k >= 0:
+                _route(step, links[k], fractions, state, water, results)
+                k = links[k].next_link
+            n = node.next_in_order
+        if not pumps or not _throttle(step, nodes, links, attempt, water, throttles, results):
             break
         _copy_rows(start, state, len(start))
         attempt += 1
-    for link in links[t]:
+    for link in links:
         if link.power >= 0:
-            _generate(step, link, nodes[t], segments, state, before, work, results)
+            _generate(step, link, nodes, segments, state, before, work, results)
         if link.licence_row >= 0:
             _add_to_licence(step, link, state, results)
     _sell(step, realisation, work, results)
-    _settle(step, links[t], limits[t], segments, state, work, results)
+    _settle(step, links, limits[t], segments, state, work, results)
     if step.is_last:
-        _value_water(nodes[t], links[t], segments, state, water, work, results)
+        _value_water(nodes, links, segments, state, water, work, results)
     for i in range(count):
         reward = 0.0
         for part in range(REVENUE, FINAL_VALUE + 1):
@@ -93,64 +113,17 @@ def _simulate(
         results[REWARD, i] = reward
 
 
-@_inlined
+@compiled_in_place
+def _clear(rows: Array) -> None:
+    for i in range(rows.size):
+        rows.flat[i] = 0.0
+
+
+@compiled_in_place
 def _copy_rows(source: Array, target: Array, rows: int) -> None:
     for row in range(rows):
         for i in range(source.shape[1]):
             target[row, i] = source[row, i]
-
-
-@_inlined
-def _move_water(
-    step: Any,
-    tables: Any,
-    state: Array,
-    inflows: Array,
-    requests: Array,
-    throttles: Array,
-    water: Array,
-    before: Array,
-    work: Array,
-    results: Array,
-) -> None:
-    """`throttles` are the most that each pump may lift, in hm3."""
-    nodes, links, shares, segments, fractions = tables
-    # Inflows, storages, flows, violations and adjustments are always written. The rest need not be.
-    results[REVENUE + 1 : FINAL_VALUE + 1] = 0.0
-    results[step.spill_row : step.violation_row] = 0.0
-    results[step.further_row :] = 0.0
-    work[_NET] = 0.0
-    _receive(step, nodes, links, shares, state, inflows, water, before, results)
-    any_negative = _any_negative(inflows)
-    for link in links:
-        if link.mode == PUMP and nodes[link.source].storage_row >= 0:
-            throttle = throttles[link.pump]
-            _pump_from_lake(step, link, nodes, state, requests, throttle, water, work, results)
-    n = step.first_node
-    while n >= 0:
-        node = nodes[n]
-        if node.rain_hm3 != 0 or node.rain_per_hm3 != 0:
-            _rain(node, n, water, before, results)
-        if any_negative or node.inflow_m3s < 0:
-            _run_dry(node, n, water, results)
-        if node.evaporation_hm3 != 0 or node.evaporation_per_hm3 != 0:
-            _evaporate(node, n, water, before, results)
-        k = node.first_link
-        while k >= 0:
-            link = links[k]
-            if link.mode == PUMP:
-                throttle = throttles[link.pump]
-                _pump_from_reach(step, link, nodes, state, requests, throttle, water, work, results)
-            else:
-                _release(step, link, node, segments, requests, water, before, work, results)
-            k = link.next_link
-        if node.storage_row >= 0:
-            _store(step, node, n, state, water, results)
-        k = node.first_link
-        while k >= 0:
-            _route(step, links[k], fractions, state, water, results)
-            k = links[k].next_link
-        n = node.next_in_order
 
 
 @_inlined
@@ -171,13 +144,13 @@ def _follow(segments: Array, curve: int, x: Array, y: Array) -> None:
             y[i] += _rise(piece, x[i])
 
 
-@_inlined
+@compiled_in_place
 def _piece(segment: Any) -> Any:
     """A copy, which a loop need not read again after each of its writes."""
     return segment.x0, segment.low, segment.high, segment.slope
 
 
-@_inlined
+@compiled_in_place
 def _rise(piece: Any, x: float) -> Any:
     x0, low, high, slope = piece
     return slope * min(max(x - x0, low), high)
@@ -196,6 +169,10 @@ def _receive(
     results: Array,
 ) -> None:
     count, to_hm3 = state.shape[1], step.hm3_per_m3s
+    # Inflows, storages, flows, violations and adjustments are always written. The rest need not be.
+    _clear(results[REVENUE + 1 : FINAL_VALUE + 1])
+    _clear(results[step.spill_row : step.violation_row])
+    _clear(results[step.further_row :])
     for site in range(len(inflows)):
         row = step.inflow_row + site
         for i in range(count):
@@ -601,7 +578,7 @@ def _value_water(
 ) -> None:
     """Water in transit counts as part of the first lake below it."""
     count = state.shape[1]
-    water[:] = 0.0
+    _clear(water)
     for link in links:
         if link.valued_at >= 0:
             for row in range(link.transit_row, link.transit_row + link.lags):

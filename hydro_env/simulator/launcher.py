@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hydro_env.arrays import Array, finite_array, side_by_side
+from hydro_env.arrays import Array, aligned_empty, finite_array
 from hydro_env.case import CaseLike, load_case
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
@@ -113,7 +113,8 @@ class Launcher:
         count = realisations.shape[2]
         is_own = timeline is self.codec.timeline
         initial = self._initial if is_own else self.codec.layout.initial_state(timeline)
-        state = side_by_side(initial, count)
+        state = aligned_empty(len(initial), count)
+        state.T[:] = initial
         return Episodes(self.codec, timeline, np.arange(count), state, realisations, states)
 
     def _sampled(self, keys: Array, timeline: Timeline) -> Episodes:

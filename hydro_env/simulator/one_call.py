@@ -1,12 +1,16 @@
 """A step of a river with no grid, from the action to the next observation, in one compiled call.
 
-Handing an array to compiled code takes longer than simulating a small river. So the arrays that
-last for a whole episode are handed over once, and kept on the compiled side.
+Handing arrays to compiled code, and checking their types, takes longer than simulating a small
+river. So those that last for a whole episode are handed over once, and kept on the compiled side.
+The kernel is kept with them as a function pointer: numba would compile it again for a direct call.
 """
 
+from collections.abc import Callable
+from functools import lru_cache, partial
 from operator import attrgetter
 from typing import Any
 
+import numba
 import numpy as np
 from numba import types
 from numba.experimental import structref
@@ -14,7 +18,10 @@ from numba.experimental import structref
 from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.actions import to_requests
 from hydro_env.simulator.codec import encode
-from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.kernel import scratch_space, simulate_step
+from hydro_env.simulator.step import Simulator
+
+_entry_points: dict[Any, Any] = {}
 
 
 @structref.register
@@ -26,29 +33,62 @@ class _Held(structref.StructRefProxy):
     _numba_type_ = property(attrgetter("_type"))  # as numba's own, without a call into Python
 
 
-structref.define_proxy(_Held, _HeldType, ["tables", "episodes", "scale", "observing"])
+structref.define_proxy(_Held, _HeldType, ["simulate", "arrays"])
 
 
 @compiled
-def hand_over(tables: Any, episodes: Any, scale: Array, observing: Any) -> Any:
+def _hold(simulate: Any, tables: Any) -> Any:
+    return _Held(simulate, tables)
+
+
+@lru_cache(maxsize=16)
+def physics_of(simulator: Simulator) -> Any:
+    """The kernel and the tables, on the compiled side."""
+    tables, rows = simulator.arrays[0], types.float64[:, ::1]
+    kinds = numba.typeof(tables)
+    kernel = types.FunctionType(types.none(*kinds, types.intp, *[rows] * 5))
+    return _hold.compile((kernel, kinds))(simulate_step, tables)  # type: ignore[attr-defined]
+
+
+@compiled
+def hand_over(
+    physics: Any,
+    state: Array,
+    realisations: Array,
+    model_states: Array,
+    scale: Array,
+    clock: Array,
+    units: Array,
+    lowest: Array,
+    lead: int,
+) -> Any:
     """What the functions below take as `held`. It cannot be copied or pickled.
 
-    `episodes` are the state, the realisations and the process's states. `observing` are the clock,
-    the units, the lowest entries, and 1 if a step's inflow is seen before its action.
+    `lead` is 1 if a step's inflow is seen before its action.
     """
-    return _Held(tables, episodes, scale, observing)
-
-
-@compiled
-def _step(held: Any, t: int, requests: Array, results: Array, observations: Array) -> None:
-    """Advance the state, and fill the results and the observations (entries, episodes)."""
-    (state, realisations, model_states), (clock, units, lowest, lead) = (
-        held.episodes,
-        held.observing,
+    tables, requests = physics.arrays, np.empty((scale.shape[1], state.shape[1]))
+    moving = (
+        tables,
+        state,
+        realisations,
+        scale,
+        requests,
+        scratch_space(tables[0], tables[1], state),
     )
-    simulate_step(*held.tables, t, state, realisations[t + 1], requests, results)  # type: ignore[call-arg]
+    return _Held(physics.simulate, (moving, (model_states, clock, units, lowest, lead)))
+
+
+@numba.njit(inline="always")
+def _step(held: Any, t: int, actions: Array, results: Array, observations: Array) -> bool:
+    """Advance the state, and fill the results and the observations, if the actions are finite."""
+    tables, state, realisations, scale, requests, space = held.arrays[0]
+    model_states, clock, units, lowest, lead = held.arrays[1]
+    if not to_requests(scale, actions, requests):
+        return False
+    held.simulate(*tables, t, state, realisations[t + 1], requests, results, space)
     seen = min(t + 1 + lead, len(realisations) - 1)
     encode(clock[t + 1], state, realisations[seen], model_states[seen], units, lowest, observations)
+    return True
 
 
 @compiled
@@ -59,23 +99,25 @@ def step_batch(
 
     The arrays are made here, as numba aligns them for vector instructions and NumPy does not.
     """
-    count, controls = actions.shape
-    requests, results = np.empty((controls, count)), np.empty((sizes[0], count))
-    observations = np.empty((sizes[1], count), np.float32)
-    is_finite = to_requests(held.scale, actions, requests)
-    if is_finite:
-        _step(held, t, requests, results, observations)
-    return is_finite, results, observations.T
+    results = np.empty((sizes[0], len(actions)))
+    observations = np.empty((sizes[1], len(actions)), np.float32)
+    return _step(held, t, actions, results, observations), results, observations.T
 
 
 @compiled
-def step_one(held: Any, t: int, action: Array, results: Array, observation: Array) -> bool:
-    """Fill the flat arrays of a lone episode. It moves only if the action is finite."""
-    numbers = np.empty(len(action))
-    for control in range(len(action)):
-        numbers[control] = action[control]
-    requests = numbers.reshape(-1, 1)
-    if not to_requests(held.scale, numbers.reshape(1, -1), requests):
-        return False
-    _step(held, t, requests, results.reshape(-1, 1), observation.reshape(-1, 1))
-    return True
+def _step_one(held: Any, t: int, action: Array, results: Array, observation: Array) -> bool:
+    columns = np.expand_dims(results, 1), np.expand_dims(observation, 1)
+    return _step(held, t, np.expand_dims(action, 0), columns[0], columns[1])
+
+
+def stepping_one(held: Any, dtype: np.dtype[Any]) -> Callable[..., bool]:
+    """A function of t, a flat action of this dtype, and flat results and observation to fill.
+
+    It checks no type, and tells whether the action was finite.
+    """
+    key = id(held._type), dtype  # numba has one object for each type, and is slow to hash it
+    if key not in _entry_points:
+        action = types.Array(numba.from_dtype(dtype), 1, "A")
+        kinds = held._type, types.intp, action, types.float64[::1], types.float32[::1]
+        _entry_points[key] = _step_one.compile(kinds), kinds  # type: ignore[attr-defined]
+    return partial(_entry_points[key][0], held)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hydro_env.arrays import Array, compiled
+from hydro_env.arrays import Array, aligned_empty, compiled
 from hydro_env.simulator.grid.dispatch import Dispatch
 from hydro_env.simulator.grid.settlement import settle
-from hydro_env.simulator.kernel import simulate_step
+from hydro_env.simulator.kernel import scratch_space, simulate_step
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import build_tables
 from hydro_env.timeline import Timeline
@@ -31,7 +31,8 @@ def whole_step(
     before = state
     if grid is not None:
         before = state.copy()
-    simulate_step(*tables, t, state, realisation, requests, results)  # type: ignore[call-arg]
+    space = scratch_space(tables[0], tables[1], state)
+    simulate_step(*tables, t, state, realisation, requests, results, space)  # type: ignore[call-arg]
     if grid is not None:
         settle(*grid, t, before, results)  # type: ignore[call-arg]
 
@@ -68,7 +69,7 @@ class Simulator:
         Requests are in m3/s, or hm3 for a pond's target. Unless `settled`, the grid is left out:
         that is quicker, and changes money and energy but no water.
         """
-        results = np.empty((self.layout.result_size, state.shape[1]))
+        results = aligned_empty(self.layout.result_size, state.shape[1])
         realisation, requests = np.ascontiguousarray(realisation), np.ascontiguousarray(requests)
         tables, grid = self.arrays if settled else (tuple(self.tables), None)
         _whole_step(tables, grid, t, state, realisation, requests, results)

@@ -54,7 +54,8 @@ class DiscreteActions(RiverWrapper):
         fits = chosen.dtype.kind in "iu" and (
             self._flat or chosen.shape[-1:] == (len(self._shape),)
         )
-        if not fits or chosen.min() < 0 or chosen.max() >= self._count:
+        # Without its sign, a negative number is a huge one.
+        if not fits or np.count_nonzero(chosen.astype(np.uint64) >= self._count):
             raise ValueError(f"the action {action!r} is not in {self.action_space}")
         if self._flat:
             chosen = np.transpose(np.unravel_index(chosen, self._shape))

@@ -40,7 +40,6 @@ class RiverWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     observes: ClassVar[bool] = False  # whether it changes observations
     info_keys: ClassVar[tuple[str, ...]] = ()  # which `reward` adds to the info
-    own: Any = None
     final_own: Any = None
 
     def __new__(cls, env: Any = None, *arguments: Any, **options: Any) -> Any:
@@ -55,6 +54,7 @@ class RiverWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             raise ValueError(f"{_name(self)} takes a hydro_env environment, not {river}")
         super().__init__(env)
         self.codec: Codec = river.codec
+        self.own: Any = None
         if any(type(layer) is type(self) for layer in layers):
             raise ValueError(f"the environment is wrapped in {_name(self)} already")
         ours = [layer for layer in layers if isinstance(layer, RiverWrapper)]
@@ -160,6 +160,11 @@ class VectorForm(VectorWrapper):
         after: Array = single.own.copy(order="F")
         after[over] = single.final_own
         return after
+
+
+def is_in_parts(reward: Any, ended: Any) -> bool:
+    """Whether a reward has one axis more than its episodes, as behind `VectorReward`."""
+    return getattr(reward, "ndim", 0) > getattr(ended, "ndim", 0)
 
 
 def _with_final_figures(info: Info) -> Info:

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from hydro_env.arrays import Array
 from hydro_env.envs.single import PART_KEYS
 from hydro_env.simulator.layout import REWARD_PARTS
-from hydro_env.wrappers.base import Info, RiverWrapper
+from hydro_env.wrappers.base import Info, RiverWrapper, is_in_parts
 
 _IS_PENALTY = np.isin(REWARD_PARTS, ["flood", "shortage", "limits"])
 _BREACHES = ("violation_hm3", "unserved_mwh")  # all that those penalties charge for
@@ -61,11 +61,12 @@ class ConstraintCost(RiverWrapper):
         self.cost_names = tuple(f"{key}:{name}" for key in self._keys for name in names[key])
 
     def reward(self, reward: Any, info: Info, before: Array, after: Array, ended: Any) -> Any:
-        info["cost"] = cost = 0.0 - _parts(info, ended)[..., _IS_PENALTY].sum(-1)
-        if self._keys[0] in info:
-            info["costs"] = np.concatenate([info[key] for key in self._keys], axis=-1)
+        if PART_KEYS[0] in info:
+            cost = 0.0 - info["reward_flood"] - info["reward_shortage"] - info["reward_limits"]
+            costs = np.concatenate([info[key] for key in self._keys], axis=-1)
         else:
-            info["costs"] = np.zeros((*np.shape(ended), len(self.cost_names)))
-        if np.ndim(reward) > np.ndim(ended):
+            cost, costs = 0.0 * ended, np.zeros((*np.shape(ended), len(self.cost_names)))
+        info["cost"], info["costs"] = cost, costs
+        if is_in_parts(reward, ended):
             return reward * ~_IS_PENALTY
         return reward + cost / (self.scaling.reward_unit if self.scaling else 1.0)

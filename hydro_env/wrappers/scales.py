@@ -7,9 +7,11 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from hydro_env.arrays import Array
-from hydro_env.envs.scaling import Scaling, scaled_space, scaling_of, standardised
-from hydro_env.wrappers.base import Info, RiverWrapper
+from hydro_env.envs.scaling import Scaling, after_one_step, scaled_space, scaling_of, standardised
+from hydro_env.wrappers.base import Info, RiverWrapper, is_in_parts
 from hydro_env.wrappers.observations import Appended
+
+_GOES_ON = np.zeros(1, bool)
 
 
 def scaled(env: Any) -> Any:
@@ -38,6 +40,7 @@ class Scaled(RiverWrapper):
         appended = [wrapper.standards for wrapper in self.inside(Appended)]
         self._standards = np.vstack([self.scaling.standards, *appended])
         self.observation_space = scaled_space(len(self._standards))
+        self._gain = np.empty(1)
         self.action_space = copy.deepcopy(self.scaling.action_space)
 
     def action(self, action: Any, own: Any = None) -> Array:
@@ -52,6 +55,22 @@ class Scaled(RiverWrapper):
         gain = self.scaling.water_gained(before, after, ended)
         if "start" in info:  # an automatic reset, in which no water is used
             gain = gain * np.logical_not(info.get("_start", True))
-        if np.ndim(reward) > np.ndim(ended):  # in parts, of which the final value is the last
+        if is_in_parts(reward, ended):  # the final value is the last
             gain = np.multiply.outer(gain, np.eye(reward.shape[-1])[-1])
         return (reward + gain) / self.scaling.reward_unit
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, Info]:
+        """The same as any wrapper's, with fewer calls: each costs a tenth of the river's step."""
+        before, scaling = self.own, self.scaling
+        if before is None:
+            raise ResetNeeded("call reset() before the first step")
+        seen, reward, ended, cut, info = self.env.step(scaling.action(action, before))
+        self.own = own = self.source.own if self.source else seen
+        if ended or type(reward) is not float or "start" in info:
+            reward = self.reward(reward, info, before, own, ended)
+            return self.observation(seen), reward, ended, cut, info
+        scaled = np.empty(len(seen), seen.dtype)
+        gain = after_one_step(
+            self._standards, scaling.worth, seen, before, own, _GOES_ON, self._gain, scaled
+        )
+        return scaled, (reward + gain) / scaling.reward_unit, ended, cut, info
