@@ -10,9 +10,10 @@ from gymnasium.error import ResetNeeded
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
+from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes, Future
 from hydro_env.simulator.launcher import Launcher
-from hydro_env.simulator.layout import FINAL_VALUE, REWARD, REWARD_PARTS, Layout
+from hydro_env.simulator.layout import FINAL_VALUE, REWARD, REWARD_PARTS
 from hydro_env.timeline import parse_instant
 from hydro_env.uncertainty.noise import keys_of, next_keys
 
@@ -36,18 +37,20 @@ class RiverBase:
 
 _SCALARS = slice(REWARD, FINAL_VALUE + 1)
 _USUAL_BLOCKS = 8  # of the results, which every case has
-_STEPS_AT_ONCE = 32
+_STEPS_AT_ONCE = 64
 
 
-def _blank_results(layout: Layout) -> Iterator[tuple[Array, ...]]:
-    """New room for each step's results, with views of its scalars and its usual blocks.
+def _blanks(codec: Codec) -> Iterator[tuple[Any, ...]]:
+    """New room for each step: results, an observation, and views of the scalars and usual blocks.
 
     NumPy gives an array's rows one by one sooner than it makes an array, or slices one.
     """
-    parts = _SCALARS, *list(layout.blocks.values())[:_USUAL_BLOCKS]
+    usual = list(codec.layout.blocks.values())[:_USUAL_BLOCKS]
     while True:
-        rows = np.empty((_STEPS_AT_ONCE, layout.result_size))
-        yield from zip(rows, *(rows[:, part] for part in parts), strict=True)
+        results = np.empty((_STEPS_AT_ONCE, codec.layout.result_size))
+        observations = np.empty((_STEPS_AT_ONCE, codec.observation_size), np.float32)
+        blocks = zip(*(results[:, rows] for rows in usual), strict=False)
+        yield from zip(results, observations, results[:, _SCALARS], blocks, strict=False)
 
 
 class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
@@ -91,15 +94,15 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
         self._further_blocks = tuple(self.codec.layout.blocks.items())[_USUAL_BLOCKS:]
-        self._blank_results = _blank_results(self.codec.layout)
+        self._blanks = _blanks(self.codec)
         self._episode: Episodes | None = None
         self._results: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_blank_results": None}
+        return vars(self) | {"_blanks": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _blank_results=_blank_results(state["codec"].layout))
+        vars(self).update(state, _blanks=_blanks(state["codec"]))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -119,11 +122,11 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         episode = self._episode
         if episode is None or episode.step == episode.steps:
             raise ResetNeeded("call reset() before the first step, and after an episode has ended")
+        results, observation, money, blocks = next(self._blanks)
+        episode.play_alone(action, results, observation)
+        self._results = results
         # Written out, since a loop over the names would take as long as the simulation.
-        results, money, inflow, storage, flow, spilled, energy, evaporated, broken, adjusted = next(
-            self._blank_results
-        )
-        observation, self._results = episode.play_alone(action, results), results
+        inflow, storage, flow, spilled, energy, evaporated, broken, adjusted = blocks
         reward, revenue, flood, shortage, spill, limits, final_value = money.tolist()
         info = {
             "reward_revenue": revenue,

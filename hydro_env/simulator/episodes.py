@@ -141,21 +141,20 @@ class Episodes:
         self.step += 1
         return results, observations
 
-    def play_alone(self, action: Any, results: Array) -> Array:
-        """`play` for a lone episode, with flat arrays. It fills the `results`, of float64."""
+    def play_alone(self, action: Any, results: Array, observation: Array) -> None:
+        """`play` for a lone episode. It fills flat, contiguous arrays of float64 and float32."""
         is_like_last = type(action) is np.ndarray and action.dtype is self._action_type
         if not is_like_last or action.shape != self._action_shape:
             held = self._held or self._hand_over()
             action = self.codec.as_floats(action, self._action_shape)
             if not held:
                 results[:] = self.advance(self.codec.requests(action, self._action_shape))[:, 0]
-                return self.observe().ravel()
+                observation[:] = self.observe()[0]
+                return
             self._action_type, self._step_one = action.dtype, stepping_one(held, action.dtype)
-        observation = np.empty(self._sizes[1], _FLOAT32)
         if not self._step_one(self.step, action, results, observation):
             raise self.codec.not_finite(action)
         self.step += 1
-        return observation
 
     def _hand_over(self) -> Any:
         """None on a grid, whose settlement takes far longer than the calls that this saves."""
