@@ -163,11 +163,9 @@ class Episodes:
         self._action_shape = self._actions_shape[1:]
         self._sizes = codec.layout.result_size, codec.observation_size
         if not self.simulator.dispatch and not numba.config.DISABLE_JIT:
-            arrays = self.state, self.realisations, self.model_states
+            arrays = self.state, self.realisations, self.model_states, codec.action_scale
             observing = self._clock, codec.units, codec.lowest, self._lead
-            self._held = hand_over(
-                physics_of(self.simulator), *arrays, codec.action_scale, *observing
-            )
+            self._held = hand_over(physics_of(self.simulator), *arrays, *observing)
         return self._held
 
     def __getstate__(self) -> dict[str, Any]:
