@@ -1,6 +1,6 @@
 """Reading text however it was saved, and writing files without ever leaving half of one."""
 
-import codecs
+import json
 import os
 import re
 import secrets
@@ -11,14 +11,6 @@ from typing import Any
 import tomli_w
 
 PathLike = str | os.PathLike[str]
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -35,36 +27,19 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
     """Return the text, with plain newlines, and the encoding that it was read in.
 
-    Unmarked text that is not UTF-8 is taken as Windows-1252. Digits and separators are the same in
-    every Windows code page, so a wrong guess can garble a name but never a number.
+    Text that is no Unicode is taken as Windows-1252. Digits and separators are the same in every
+    Windows code page, so a wrong guess can garble a name but never a number.
     """
-    encoding = encoding or _detect(data)
-    try:
-        text = data.decode(encoding)
-    except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        raise ValueError(f"byte {error.start} is not valid {encoding}") from None
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    from bs4 import UnicodeDammit
+
+    encodings = [json.detect_encoding(data), "windows-1252", "latin-1"]  # a Unicode one comes first
+    read = UnicodeDammit(data, [encoding] if encoding else [], user_encodings=encodings)
+    if encoding and read.original_encoding != encoding.lower():
+        raise ValueError(f"cannot be read in the encoding {encoding!r}")
+    text = (read.unicode_markup or "").lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError("holds binary data, not text")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
-
-
-def _detect(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4096]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "latin-1"
+    return text.replace("\r\n", "\n").replace("\r", "\n"), read.original_encoding or "utf-8"
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:

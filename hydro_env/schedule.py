@@ -18,6 +18,7 @@ from pydantic import AfterValidator
 from hydro_env.arrays import Array
 from hydro_env.spec import parsed_by, unknown
 from hydro_env.timeline import (
+    DAY,
     DAY_SECONDS,
     UTC,
     YEAR_DAYS,
@@ -36,7 +37,7 @@ ASK_FOR_ZONE = (
 
 
 class RecordWarning(UserWarning):
-    """A record was read, but something about it needs a look, such as a gap or its currency."""
+    """A record was read, but something about it needs a look, such as a gap."""
 
 
 def means_between(values: Array, old_edges: Array, new_edges: Array) -> Array:
@@ -61,6 +62,9 @@ class DatedValues:
 
     With a `time_zone`, the starts are in UTC, and that zone is the clock of a case that names
     none. Without one they are on the case's own clock. `scale` converts to standard units.
+
+    `outside` is the value wherever no stretch is. If the stretches `are_outages` of a machine, it
+    is the machine's full flow, which none of them can exceed.
     """
 
     origin: str
@@ -68,6 +72,8 @@ class DatedValues:
     stretches: tuple[tuple[dt.datetime, Array], ...]
     time_zone: str | None = None
     scale: float = 1.0
+    outside: float | None = None
+    are_outages: bool = False
 
     @classmethod
     def parse(cls, table: dict[str, Any]) -> "DatedValues":
@@ -77,6 +83,8 @@ class DatedValues:
             for part in table["stretches"]
         )
         dated = cls(table["file"], step, stretches, table.get("time_zone"), float(table["scale"]))
+        if "outside" in table:
+            dated = replace(dated, outside=float(table["outside"]), are_outages=table["outages"])
         if not stretches or not all(np.isfinite(values).all() for _, values in stretches):
             raise ValueError("its values must be finite numbers")
         if (np.diff(dated._pieces[0]).astype(np.int64) <= 0).any():
@@ -89,6 +97,11 @@ class DatedValues:
             "step": {unit: count for unit, count in vars(self.step).items() if count},
             **({"time_zone": self.time_zone} if self.time_zone else {}),
             "scale": self.scale,
+            **(
+                {}
+                if self.outside is None
+                else {"outside": self.outside, "outages": self.are_outages}
+            ),
             "stretches": [
                 {"start": start.isoformat(), "values": values.tolist()}
                 for start, values in self.stretches
@@ -104,7 +117,7 @@ class DatedValues:
     @cached_property
     def _identity(self) -> tuple[Any, ...]:
         digest = hashlib.sha256(b"".join(array.tobytes() for array in self._pieces)).digest()
-        return digest, self.time_zone, self.scale
+        return digest, self.time_zone, self.scale, self.outside, self.are_outages
 
     @cached_property
     def _pieces(self) -> tuple[Array, Array]:
@@ -139,7 +152,10 @@ class DatedValues:
         if not first <= uncovered.item() < end or len(self.stretches) == 1:
             return span
         if self.time_zone or self.step.whole_days:
-            return f"{span}, with gaps, which `fill` can close"
+            return (
+                f"{span}, with gaps, which `fill` closes by straight lines, `hold = true` by the "
+                "value before, and `outside` by a number"
+            )
         return f"{span}, with gaps; if a clock change made them, set calendar.time_zone"
 
 
@@ -154,6 +170,10 @@ def _means(dated: DatedValues, timeline: Timeline) -> Array:
     elif timeline.time_zone and dated.step.whole_days and not timeline.step.whole_days:
         # Each of the file's days begins at the case's local midnight.
         edges, wanted = timeline.to_utc(edges), timeline.utc_edges
+    if dated.outside is not None:
+        edges = np.r_[min(edges[0], wanted[0]) - DAY, edges, max(edges[-1], wanted[-1]) + DAY]
+        values = np.nan_to_num(np.r_[np.nan, values, np.nan], nan=dated.outside)
+        values = np.minimum(values, dated.outside) if dated.are_outages else values
     return means_between(values[:, None], edges, wanted)[:, 0] * dated.scale
 
 

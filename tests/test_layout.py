@@ -13,7 +13,7 @@ PACKAGES = ("hydro_env", "policies", "evaluation")
 
 def test_no_folder_has_over_fifteen_files():
     folders = Counter(path.parent for name in PACKAGES for path in (ROOT / name).rglob("*.py"))
-    assert {folder.name for folder, files in folders.items() if files > 15} <= {"records"}
+    assert {folder.name for folder, files in folders.items() if files > 15} == set()
 
 
 def test_no_method_is_made_by_name_inside_the_policies():

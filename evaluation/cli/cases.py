@@ -30,15 +30,15 @@ from hydro_env.files import write_atomically
 from hydro_env.fitting import KINDS, fit_inflows
 from hydro_env.fitting.checks import as_table
 from hydro_env.fitting.diagnosis import diagnose
-from hydro_env.records.finding import read_table
-from hydro_env.records.quantities import FLOW, QUANTITIES, Unit
-from hydro_env.records.reading import UnstatedUnitError, naming, read_quantity
-from hydro_env.records.selection import likely_quantity
+from hydro_env.records.columns import likely_quantity
+from hydro_env.records.reading import Reader, UnstatedUnitError, naming
+from hydro_env.records.tables import read_table
+from hydro_env.records.units import FLOW, QUANTITIES, Unit
 from hydro_env.spec import unknown
 
 
 def inspect(
-    file: Annotated[Path, Argument(help="A record: text, xlsx, Parquet, NetCDF, or a zip.")],
+    file: Annotated[Path, Argument(help="A record: text, a workbook, JSON, NetCDF, a zip....")],
     reading: Reading,
     quantity: Annotated[
         str | None, Option(help=f"{', '.join(QUANTITIES)}. [default: what the header suggests]")
@@ -54,8 +54,10 @@ def inspect(
         spelt = re.sub("^per ", "money per ", kind.unit)
         unstated = None if kind == FLOW else Unit(kind.dimensions[0], 1.0, spelt)
         try:
-            record = read_quantity(table, options, kind, unstated=unstated)
+            record = Reader(kind, options, unstated=unstated, is_schedule=kind != FLOW).read(table)
         except UnstatedUnitError as error:
+            if kind != FLOW:
+                raise
             raise ValueError(f"{error}; or, if it is no flow, the --quantity") from None
     values = record.frame
     first, last = (record.shown(instant) for instant in values.index[[0, -1]])
@@ -69,7 +71,9 @@ def inspect(
 
 
 def fit(
-    file: Annotated[Path, Argument(help="A flow record: text, xlsx, Parquet, NetCDF, or a zip.")],
+    file: Annotated[
+        Path, Argument(help="A flow record: text, a workbook, JSON, NetCDF, a zip....")
+    ],
     *,
     out: Annotated[
         Path | None,

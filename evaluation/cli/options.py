@@ -108,6 +108,8 @@ class Reading:
     fill: Annotated[int | None, Option(help="Fill gaps of up to this many steps.")] = None
     sheet: Annotated[str | None, Option(help="The workbook's sheet, or the zip's file.")] = None
     encoding: Annotated[str | None, Option(help="The text's encoding.")] = None
+    hold: Annotated[bool | None, Option(help="Each value holds until the next date.")] = None
+    skip_lines: Annotated[list[int] | None, Option(help="A line that is no data.")] = None
 
     def options(self, **changes: Any) -> Options:
         column = self.column[0] if self.column and len(self.column) == 1 else self.column or None

@@ -14,8 +14,7 @@ from evaluation.results.comparison import ComparisonResult
 from hydro_env.case import Case
 from hydro_env.fitting import on_record
 from hydro_env.fitting.balance import balanced_inflows, less_releases_above, site_of
-from hydro_env.records.flows import load_flows
-from hydro_env.records.reading import UnstatedUnitError, load_columns, naming
+from hydro_env.records.reading import UnstatedUnitError, load_columns, load_flows, naming
 from hydro_env.simulator.layout import Layout
 from hydro_env.spec import VOLUME_HM3, unknown
 
@@ -240,10 +239,12 @@ class _RecordFiles:
         is_likely = volume in VOLUME_HM3 and volume != "m3"  # flows in m3/s say nothing of storage
         lakes = {name: name for name in self._case.lakes}
         try:
-            return self._read("--storages", given, lakes, "volume", unit or volume * is_likely)
-        except UnstatedUnitError:
+            return self._read(
+                "--storages", given, lakes, "volume", unit or volume * is_likely, bool(unit)
+            )
+        except UnstatedUnitError as error:
             raise ValueError(
-                "--storages: the header states no unit, so give --storage-unit, one of "
+                f"--storages: {str(error).partition('; give')[0]}, so give --storage-unit, one of "
                 + ", ".join(VOLUME_HM3)
             ) from None
 
@@ -254,6 +255,7 @@ class _RecordFiles:
         lakes: dict[str, str],
         quantity: str,
         unit: str | None,
+        is_told: bool = False,
     ) -> pd.DataFrame | None:
         """A column for each element. `lakes` has the lake of every element that may be named."""
         by_file: dict[Path, dict[str, str]] = {}
@@ -262,7 +264,7 @@ class _RecordFiles:
         frames = []
         for path, columns in by_file.items():
             options = self._reading.options()
-            frames.append(load_columns(path, options, quantity, columns, unit, self._zone))
+            frames.append(load_columns(path, options, quantity, columns, unit, self._zone, is_told))
             self.note(*_problems(path, frames[-1]))
         return _side_by_side(frames) * (self._scale or 1) if frames else None
 

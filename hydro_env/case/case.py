@@ -135,14 +135,15 @@ def build_case(
         if former and former != step_of(tables) and changes.get(CONVERT, True):
             tables = dict(from_step(River.model_validate(_opened(tables)), former, changes))
         case = Case.model_validate(tables)
+        if outages := dated_series.outages_at_full_flow(case):
+            case = Case.model_validate(dated_series.with_schedules(case.to_dict(), outages))
+        if isinstance(record := case.inflows.source, Record):
+            years = [replace(case.calendar.timeline, start=year.start) for year in record.years]
+            dated_series.check_replayed_years(case, years)
     except ValidationError as error:
         raise ValueError(f"{origin}: {explain(error, skip=KINDS)}") from None
     except ValueError as error:
         raise ValueError(f"{origin}: {error}") from None
-    if isinstance(record := case.inflows.source, Record):
-        years = [replace(case.calendar.timeline, start=year.start) for year in record.years]
-        if held := dated_series.hold_uncovered(case, years):
-            return Case.model_validate(dated_series.with_schedules(case.to_dict(), held))
     return case
 
 

@@ -6,7 +6,6 @@ no longer matches its checksum was changed by the user, and is taken as it stand
 """
 
 import hashlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from hydro_env.case.market import Calendar
-from hydro_env.schedule import DatedValues, RecordWarning, Schedule
+from hydro_env.schedule import DatedValues, Schedule
 from hydro_env.spec import Spec, explain
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import Record
@@ -96,27 +95,34 @@ def forget_dates(tables: dict[str, Any], changed: str) -> None:
         ]
 
 
-def hold_uncovered(case: Spec, years: list[Timeline]) -> dict[Place, Schedule]:
-    """The series whose file lacks a replayed year, each held to the calendar's own year.
-
-    Scoring decades of inflows at one year's prices is common, so this is a warning and no error.
-    """
-    held = {}
+def check_replayed_years(case: Spec, years: list[Timeline]) -> None:
+    """Each replayed year needs its own values, unless the user says that one year's serve all."""
     for place, schedule in dated_schedules(case):
-        if not schedule.dated or schedule.same_every_year:
+        assert schedule.dated and schedule.start, "a dated schedule knows its calendar"
+        if schedule.same_every_year:
             continue
         if lacking := [year.start.year for year in years if not schedule.dated.covers(year)]:
-            assert schedule.start, "a dated schedule knows its calendar"
-            warnings.warn(
+            raise ValueError(
                 f"{dotted(place)}: {schedule.dated.origin} does not cover {len(lacking)} of the "
-                f"{len(years)} replayed years (the first is {lacking[0]}), so every year takes the "
-                f"values of {schedule.start.year}. Score only years that the file covers, or set "
-                "same_every_year = true beside `file` to say that this is meant",
-                RecordWarning,
-                stacklevel=4,
+                f"{len(years)} replayed years (the first is {lacking[0]}). Score only years that "
+                f"it covers, or give every year the values of {schedule.start.year}: set "
+                "same_every_year = true beside its `file`"
             )
-            held[place] = replace(schedule, same_every_year=True)
-    return held
+
+
+def outages_at_full_flow(case: Spec) -> dict[Place, Schedule]:
+    """The lists of outages that do not yet give their machine's full flow between outages."""
+    changed = {}
+    for place, schedule in dated_schedules(case):
+        if schedule.dated and schedule.dated.are_outages:
+            full = float(np.max(look_up(case, (*place[:-1], "flow_m3s")))) / schedule.dated.scale
+            if full != schedule.dated.outside:
+                dated, timeline = (
+                    replace(schedule.dated, outside=full),
+                    look_up(case, ("calendar",)).timeline,
+                )
+                changed[place] = Schedule.from_dates(dated, timeline, schedule.same_every_year)
+    return changed
 
 
 def with_schedules(tables: dict[str, Any], schedules: dict[Place, Schedule]) -> dict[str, Any]:

@@ -136,7 +136,7 @@ def _include_series(part: Any, case: dict[str, Any], folder: Path, place: str) -
         if not isinstance(value, dict) or not isinstance(value.get("file"), str):
             _include_series(value, case, folder, f"{place}{key}.")
         elif isinstance(key, str):
-            from hydro_env.records.series import read_series  # it needs pandas, which loads slowly
+            from hydro_env.records.reading import read_series  # pandas loads slowly
 
             timeline, market = timeline_of(case), case.get("market")
             market = dict(market) if isinstance(market, dict | Spec) else {}

@@ -1,6 +1,15 @@
-"""Dated records, as agencies and spreadsheets save them."""
+"""Dated records, as agencies and spreadsheets save them. One reader serves every quantity.
 
-from hydro_env.records.flows import read_flows
+1. A source becomes cells of text, a `Grid`: `sources`, `cells`.
+2. The cells become dated columns, a `Table`: `tables`, with `rows`, `layouts` and `dates`.
+3. The columns become a quantity with its unit and its clock, `Measurements`: `reading`, with
+   `columns`, `units`, `clocks` and `resampling`.
+
+What only a publisher's own documents say is in `formats`. A doubt that would change a number is a
+`ValueError`, which names the line or the header, and the option that settles it.
+"""
+
+from hydro_env.records.reading import read_flows
 from hydro_env.schedule import RecordWarning
 
 __all__ = ["RecordWarning", "read_flows"]

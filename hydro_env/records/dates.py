@@ -1,51 +1,55 @@
-"""Dates and times in any common spelling. Where a spelling has two readings, the user is asked."""
+"""Dates and times of day in any common spelling. Where one has two readings, the user is asked."""
 
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from hydro_env.arrays import Array
-from hydro_env.records.cells import Cells, distinct, matches, sample
-from hydro_env.records.options import Options, option
-from hydro_env.records.times import CLOCK, parse_clocks
-from hydro_env.records.words import MONTHS, fold
+from hydro_env.records.cells import Cells, cells_of, distinct, each, matches, sample
+from hydro_env.records.options import Options, no_row, option
+from hydro_env.records.words import month_number
 from hydro_env.timeline import DAY, SECOND
 
+HOUR_SECONDS = 3600
 ISO_WEEKS = "weeks are ISO weeks, from Monday"
-_ISO = r"(?:1[7-9]|2[01])\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?"
-_DIGITS_DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|(?:1[89]|20)\d{6}"
-# These bring a cell to the form "date hh:mm". Of an interval they keep the start.
-_REWRITES = [
-    (re.compile(pattern), replacement)
-    for pattern, replacement in (
-        ("[\u00a0\u202f\n]", " "),
-        ("^(.{8,}) (\\d\\d?) ?[-\u2013] ?\\d\\d?$", r"\1 \2:00"),
-        ("^(.{6,}?)(?: +(?:-|to|bis|au) +| *[\u2013\u2014] *)\\d[^,;|\t]*$", r"\1"),
-        (r"^(.*\d:\d\d[^/]*)/\d{4}-.*$", r"\1"),
-        (r"^((?:1[89]|20)\d{6})([0-2]\d)([0-5]\d)(?:00)?$", r"\1 \2:\3"),
-        (r"^((?:1[89]|20)\d{6})([0-2]\d)$", r"\1 \2:00"),
-        (rf"^({_DIGITS_DATE})[tT/_ ]([0-2]\d)\.?([0-5]\d)(?:\.?00)?(Z?)$", r"\1 \2:\3\4"),
-        (rf"^({_DIGITS_DATE})[tT ]([0-2]\d)(Z?)$", r"\1 \2:00\3"),
-        (rf"^(\d\d?:\d\d(?::\d\d)?) +({_DIGITS_DATE})$", r"\2 \1"),
-        (r"(\d)[hH](\d\d)", r"\1:\2"),
-        (rf"^({_DIGITS_DATE}) ([0-2]\d)[*Xx]$", r"\1 \2:00"),  # the repeated hour of a long day
-        (r"^(\d\d? ?[A-Za-z]{3} ?\d{4}),? ([0-2]\d)([0-5]\d)$", r"\1 \2:\3"),
-        (r"^\w{3} (\w{3}) +(\d\d?) (\d\d:\d\d:\d\d(?: \w+)?) (\d{4})$", r"\2 \1 \4 \3"),
-        (r"(:\d\d)\[\w+/[\w/]+\]$", r"\1"),  # a zone's name after its offset
-    )
-]
+YEAR = r"(?:1[7-9]|2[01])\d\d"
 DATE_IN_TEXT = re.compile(r"(?<!\d)(?:\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|(?:19|20)\d{6})(?!\d)")
-_NAME = r"[^\W\d_]{3,10}"
+_ISO = rf"{YEAR}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?"
+_DIGITS_DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|(?:1[89]|20)\d{6}"
+_PLAIN = rf"(?:{_DIGITS_DATE})(?:[ T]\d\d?:\d\d(?::\d\d)?(?:Z|[-+]\d\d:\d\d)?)?"
+# Ranges, from a start to an end: of dates, as ISO writes them, and of times of day.
+_RANGE = "^(?P<start>.{6,}?)(?: +(?:-|to|bis|au|al?) +| *[\u2013\u2014] *)(?P<end>\\d[^,;|\t]*)$"
+_ISO_RANGE = r"^(?P<start>\d{4}-[^/]*)/(?P<end>\d{4}-.*)$"
+_DASH = "[ \u00a0\u00ca]*[-\u2013][ \u00a0\u00ca]*"  # a Mac's no-break space is Windows' \u00ca
+_SPAN = rf"(\d\d?)(?::(\d\d))?(?::00)?[abAB]?{_DASH}(\d\d?(?::\d\d)*)[abAB]?"
+# These bring a cell to the form "date hh:mm". Of a range they keep the start.
+_REWRITES = (
+    ("[\u00a0\u202f\n]", " "),
+    ("^(.{8,}) (\\d\\d?) ?[-\u2013] ?\\d\\d?$", r"\1 \2:00"),
+    (_RANGE, r"\1"),
+    (_ISO_RANGE, r"\1"),
+    (r"^((?:1[89]|20)\d{6})([0-2]\d)([0-5]\d)(?:00)?$", r"\1 \2:\3"),
+    (r"^((?:1[89]|20)\d{6})([0-2]\d)$", r"\1 \2:00"),
+    (rf"^({_DIGITS_DATE})[tT/_ ]([0-2]\d)\.?([0-5]\d)(?:\.?00)?(Z?)$", r"\1 \2:\3\4"),
+    (rf"^({_DIGITS_DATE})[tT ]([0-2]\d)(Z?)[*Xx]?$", r"\1 \2:00\3"),  # X: the repeated hour
+    (rf"^(\d\d?:\d\d(?::\d\d)?) +({_DIGITS_DATE})$", r"\2 \1"),
+    (r"(\d)[hH](\d\d)", r"\1:\2"),
+    (r"^(\d\d? ?[A-Za-z]{3} ?\d{4}),? ([0-2]\d)([0-5]\d)$", r"\1 \2:\3"),
+    (r"^\w{3} (\w{3}) +(\d\d?) (\d\d:\d\d:\d\d(?: \w+)?) (\d{4})$", r"\2 \1 \4 \3"),
+    (r"(:\d\d)\[\w+/[\w/]+\]$", r"\1"),  # a zone's name after its offset
+)
+_NAME = r"[^\W\d_]{3,12}"
 _GAP = r"(?:[-/., ]| de |[.,] ){1,2}"
-_YEAR = r"(?P<year>[12]\d{3})"
-_SHORT = r"(?P<year>[12]\d{3}|\d\d)"
+_YEAR, _SHORT = r"(?P<year>[12]\d{3})", r"(?P<year>[12]\d{3}|\d\d)"
 _SPELLINGS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        rf"{_YEAR}[-/. ](?P<month>\d\d?)[-/. ](?P<day>\d\d?)\.?",
+        rf"{_YEAR}[-/. ] ?(?P<month>\d\d?)[-/. ] ?(?P<day>\d\d?)\.?",
         rf"(?P<a>\d\d?)(?P<s>[-/.]) ?(?P<b>\d\d?)(?P=s) ?{_SHORT}\.?",
         rf"(?:{_NAME},? )?(?P<day>\d\d?)(?:st|nd|rd|th|er)?(?:{_GAP})?(?P<month>{_NAME})"
         rf"(?:{_GAP})?{_SHORT}",
@@ -55,23 +59,39 @@ _SPELLINGS = [
         rf"{_YEAR}[-/m](?P<month>\d\d?)",
         rf"(?P<month>\d\d?)[-/]{_YEAR}",
         rf"{_YEAR}-?w(?P<week>[0-5]\d)",
-        rf"{_YEAR}年(?P<month>\d\d?)月(?:(?P<day>\d\d?)日)?",
+        rf"(?:q(?P<quarter>[1-4])|cal)[-/ ]?{_SHORT}",
+        rf"{_YEAR}[-/ ]?q(?P<quarter>[1-4])",
+        rf"{_YEAR}[年년] ?(?P<month>\d\d?)[月월] ?(?:(?P<day>\d\d?)[日일])?",
         r"(?P<year>(?:1[89]|20)\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)",
     )
 ]
+_ZONE = r"(?:utc|gmt)?[-+]\d\d?:?(?:\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/-]+"
+_CLOCK = re.compile(
+    r"[ t]?(\d\d?)[ab]?[:h](\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?"
+    rf"(?:([ap])\.? ?m\.?)? ?(?:\(?({_ZONE})\)?)?",
+    re.IGNORECASE,
+)
+# The order of the rows tells the two hours of a long day apart, so DST need not.
+_NO_ZONE = ("", "h", "hr", "hrs", "uhr", "dst", "std")
+# A mark after the number, as in 3B or 02X, is that of a repeated hour too.
+_PERIOD = re.compile(r"(?:he?|hour|p)? ?(\d{1,4})(?:\.0?)? ?[abx*]?(?: ?q([1-4]))?", re.IGNORECASE)
+# The most periods that a day of 25 hours has, for each length of period.
+_MOST_PERIODS = {3600: 25, 1800: 50, 900: 100, 300: 300}
 
 
 @dataclass(frozen=True)
 class Stamps:
     """Each row's time as written: its midnight, the seconds after it, and perhaps a zone.
 
-    `numbered` times come from counting a day's periods, which may run past a clock change.
+    `numbered` times come from counting a day's periods, which may run past a clock change. Where
+    the rows are ranges, each lasts until its stamp in `ends`.
     """
 
     days: Array
     seconds: Array
     zones: Cells | None = None
     numbered: bool = False
+    ends: "Stamps | None" = None
 
     @classmethod
     def of(cls, instants: Array) -> "Stamps":
@@ -84,70 +104,73 @@ class Stamps:
 
     def take(self, rows: Array) -> "Stamps":
         zones = None if self.zones is None else self.zones.take(rows)
-        return replace(self, days=self.days[rows], seconds=self.seconds[rows], zones=zones)
+        ends = self.ends and self.ends.take(rows)
+        return Stamps(self.days[rows], self.seconds[rows], zones, self.numbered, ends)
 
 
-def month_number(text: str) -> int:
-    """1 to 12 from a number or a name; 0 where the text is neither."""
-    if text.isdecimal():
-        return int(text) if len(text) < 5 and 1 <= int(text) <= 12 else 0
-    return MONTHS.get(fold(text).rstrip("."), 0)
-
-
-def _match(text: str) -> dict[str, str] | None:
-    """The parts of a date, which may end in what joined it to its time."""
+@lru_cache(maxsize=1 << 16)
+def parts_of(text: str) -> dict[str, str]:
+    """The parts of a date, which may end in what joined it to its time; none if it is no date."""
     text = text[:61].rstrip(" ,/_-")
     text = text[:-1] if text[-1:] in "tT" and text[-2:-1].isdecimal() else text
     for spelling in _SPELLINGS:
         if match := spelling.fullmatch(text):
-            parts = match.groupdict()
-            if not parts.get("month", "1").isalpha() or month_number(parts["month"]):
+            parts = {name: part for name, part in match.groupdict().items() if part}
+            parts.setdefault("month", str(3 * int(parts.get("quarter", 1)) - 2))
+            if not parts["month"].isalpha() or month_number(parts["month"]):
                 return parts
-    return None
+    return {}
 
 
 def is_date(text: str) -> bool:
     if not 5 <= len(text) <= 100:
         return False
     for pattern, replacement in _REWRITES:
-        text = pattern.sub(replacement, text)
+        text = re.sub(pattern, replacement, text)
     cut = max(text.index(":") - 2, 0) if ":" in text else len(text)
-    return _match(text[:cut]) is not None and (not text[cut:] or bool(CLOCK.fullmatch(text[cut:])))
+    return bool(parts_of(text[:cut])) and (not text[cut:] or bool(_CLOCK.fullmatch(text[cut:])))
 
 
 def are_dates(cells: Cells) -> Array:
     """`is_date` for a whole column."""
     found = matches(cells, _ISO)
-    others = np.flatnonzero(~found)
-    if len(others):
-        (day_codes, days), (clock_codes, clocks) = map(distinct, _split(cells.take(others)))
-        good_days = np.array([_match(day) is not None for day in days])
-        good_clocks = np.array([not clock or bool(CLOCK.fullmatch(clock)) for clock in clocks])
-        found[others] = good_days[day_codes] & good_clocks[clock_codes]
+    if len(others := np.flatnonzero(~found)):
+        days, clocks = _split(cells.take(others))
+        is_time = each(clocks, lambda clock: not clock or bool(_CLOCK.fullmatch(clock)))
+        found[others] = each(days, lambda day: bool(parts_of(day))) & is_time
     return found
 
 
 def _split(cells: Cells) -> tuple[Cells, Cells]:
     """Dates and times apart, so that each has few distinct texts. A time has the first colon."""
-    for pattern, replacement in _REWRITES:
-        if pc.any(pc.match_substring_regex(cells, pattern.pattern)).as_py():
-            cells = pc.replace_substring_regex(cells, pattern.pattern, replacement)
-    if not pc.all(pc.string_is_ascii(cells)).as_py():
-        parts = pc.extract_regex(cells, r"^(?P<day>[^:]*?)(?P<clock>(?:[^:]?[^:]:.*)?)$")
-        return parts.field("day"), parts.field("clock")
-    colons = np.asarray(pc.find_substring(cells, ":"))
-    days, clocks = cells, pc.utf8_slice_codeunits(cells, 0, 0)
-    for colon in np.flatnonzero(np.bincount(colons[(colons >= 2) & (colons < 64)])).tolist():
-        here = pa.array(colons == colon)
-        days = pc.if_else(here, pc.utf8_slice_codeunits(cells, 0, colon - 2), days)
-        clocks = pc.if_else(here, pc.utf8_slice_codeunits(cells, colon - 2, 200), clocks)
-    return days, clocks
+    for pattern, replacement in () if matches(cells, _PLAIN).all() else _REWRITES:
+        if pc.any(pc.match_substring_regex(cells, pattern)).as_py():
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+    colons = np.unique(pc.find_substring(cells, ":"))
+    if len(colons) == 1 and pc.all(pc.string_is_ascii(cells)).as_py():  # slices are much faster
+        cut = max(int(colons[0]) - 2, 0) if colons[0] >= 0 else 200
+        return pc.utf8_slice_codeunits(cells, 0, cut), pc.utf8_slice_codeunits(cells, cut, 200)
+    parts = pc.extract_regex(cells, r"^(?P<day>[^:]*?)(?P<clock>[^:]?[^:]?:.*|)$")
+    return parts.field("day"), parts.field("clock")
+
+
+def range_ends(cells: Cells) -> Cells | None:
+    """The ends of cells such as "1.3.2027 - 5.3.2027" or "00 - 01". A lone date is its own end."""
+    some = sample(cells, 100)
+    span = rf"^(?:.*[ T])?{_SPAN}$"
+    # No place has over two offsets, so "00:00-01:00" is then a span.
+    if len({match[3] for text in some if (match := re.match(span, text))}) > 2:
+        return pc.replace_substring_regex(cells, span, r"\3")
+    for pattern in (_RANGE, _ISO_RANGE):
+        if any(re.match(pattern, text) for text in some):
+            return pc.replace_substring_regex(cells, pattern, r"\2")
+    return None
 
 
 def parse_dates(
     cells: Cells, lines: Array, options: Options, has_hours: bool = False
 ) -> tuple[Stamps, list[str]]:
-    """The stamps of cells that `are_dates` accepts, and notes on how they were read.
+    """The stamps of a column of dates, and notes on how they were read.
 
     `has_hours` says that other columns part the days into hours.
     """
@@ -161,54 +184,65 @@ def parse_dates(
     day_cells, clock_cells = _split(cells)
     seconds, zones = parse_clocks(clock_cells, lines)
     codes, texts = distinct(day_cells)
-    texts, parts = [text.strip() for text in texts], [_match(text) or {} for text in texts]
-    first_line = lines[np.unique(codes, return_index=True)[1]]
-    year = _years(parts, texts, first_line, options)
-    notes = _settle_order(
-        parts, texts, first_line, options, has_hours or len(np.unique(seconds)) > 3
-    )
-    if any("week" in part for part in parts):
-        weeks = np.array([int(part.get("week", 0)) for part in parts])
-        return Stamps(
-            _checked(*iso_weeks(year, weeks), texts, first_line)[codes], seconds, zones
-        ), [ISO_WEEKS]
-    day = np.array([int(part.get("day") or 1) for part in parts])
-    days, valid = assemble(year, np.array([month_number(part["month"]) for part in parts]), day)
-    # Among days, a month alone is a summary, and must not pass for the month's first day.
-    has_day = np.array([bool(part.get("day")) for part in parts])
-    valid &= has_day | (day == 1).all()
-    return Stamps(_checked(days, valid, texts, first_line)[codes], seconds, zones), notes
+    parts = [dict(parts_of(text)) for text in texts]
 
+    def cited(i: int) -> str:
+        return f"line {lines[np.argmax(codes == i)]}: {texts[i].strip()!r}"
 
-def _checked(days: Array, valid: Array, texts: list[str], lines: Array) -> Array:
-    if not valid.all():
-        raise ValueError(f"line {lines[valid.argmin()]}: {texts[valid.argmin()]!r} is not a date")
-    return days
+    def check(valid: Array) -> None:
+        if not valid[i := int(valid.argmin())]:
+            raise no_row(lines[np.argmax(codes == i)], f"{texts[i].strip()!r} is not a date")
 
-
-def iso_weeks(year: Array, week: Array) -> tuple[Array, Array]:
-    """Mondays, and whether each week exists. A year's first week is the one with 4 January."""
-    ones = np.ones_like(year)
-    fourth, exist = assemble(year, ones, 4 * ones)
-    weekday = (fourth.astype("datetime64[D]").astype(np.int64) + 3) % 7
-    mondays = fourth + ((week - 1) * 7 - weekday) * DAY
-    in_year = (mondays + 3 * DAY).astype("datetime64[Y]") == fourth.astype("datetime64[Y]")
-    return mondays, exist & in_year
-
-
-def _years(parts: list[dict[str, str]], texts: list[str], lines: Array, options: Options) -> Array:
+    check(np.array(list(map(bool, parts))))
     year = np.array([int(part["year"]) for part in parts])
     if (short := year < 100).any():
         if options.first_year is None:
-            raise ValueError(
-                f"line {lines[short.argmax()]}: the year of {texts[short.argmax()]!r} has two "
-                f"digits; give the record's {option('first_year')}"
-            )
+            ask = f"give the record's {option('first_year')}"
+            raise ValueError(f"{cited(int(short.argmax()))} has a year of two digits; {ask}")
         year[short] = options.first_year + (year[short] - options.first_year) % 100
-    return year
+    if any("week" in part for part in parts):
+        days, valid = iso_weeks(year, np.array([int(part.get("week", 0)) for part in parts]))
+        check(valid)
+        return Stamps(days[codes], seconds, zones), [ISO_WEEKS]
+    notes = []
+    if open_ := {i: part for i, part in enumerate(parts) if "a" in part}:
+        day_first = options.day_first
+        if day_first is None:
+            day_first = _order(open_, cited, has_hours or len(set(seconds[:2000])) > 3)
+        for part in open_.values():
+            part["day"], part["month"] = (part[key] for key in ("ab" if day_first else "ba"))
+        notes = [f"dates are read {'day' if day_first else 'month'} first"]
+    day = np.array([int(part.get("day", 1)) for part in parts])
+    days, valid = assemble(year, np.array([month_number(part["month"]) for part in parts]), day)
+    # Among days, a month alone is a summary, and must not pass for the month's first day.
+    check(valid & (np.array(["day" in part for part in parts]) | (day == 1).all()))
+    return Stamps(days[codes], seconds, zones), notes
 
 
-def assemble(year: Array, month: Array, day: Array) -> tuple[Array, Array]:
+def _order(dates: dict[int, dict[str, str]], cited: Callable[[int], str], has_hours: bool) -> bool:
+    """Whether the day comes first in dates such as 01/02/2001, for the whole file."""
+    proofs = [next((i for i, part in dates.items() if int(part[k]) > 12), None) for k in "ab"]
+    if None not in proofs:
+        shown = " and ".join(cited(i or 0) for i in proofs)
+        raise ValueError(f"{shown} cannot both be dates in the same order of day and month")
+    if proofs != [None, None]:
+        return proofs[0] is not None
+    firsts, seconds, years = ({int(part[k]) for part in dates.values()} for k in ("a", "b", "year"))
+    if len(firsts | seconds) == 1:
+        return True  # 01/01 reads the same either way
+    # Hours run on through successive days, so the number that counts up by one is the day.
+    for day_first, days, months in ((True, firsts, seconds), (False, seconds, firsts)):
+        is_run = len(days) == max(days) - min(days) + 1 > 1 == len(months) == len(years)
+        are_first_days = months == {1} and min(days) == 1 and len(days) > 7  # a day of each month
+        if has_hours and is_run and not are_first_days:
+            return day_first
+    raise ValueError(
+        f"{cited(min(dates))} leaves the order of day and month open; "
+        f"set {option('day_first')} to true, or to false (--month-first)"
+    )
+
+
+def assemble(year: Array, month: Array | int, day: Array | int) -> tuple[Array, Array]:
     """Midnights, and whether each date exists."""
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     dates = months.astype("datetime64[D]") + (day - 1) * DAY
@@ -216,39 +250,66 @@ def assemble(year: Array, month: Array, day: Array) -> tuple[Array, Array]:
     return dates.astype("datetime64[s]"), valid & (year >= 1678) & (year <= 2261)
 
 
-def _settle_order(
-    parts: list[dict[str, str]], texts: list[str], lines: Array, options: Options, has_hours: bool
-) -> list[str]:
-    """Decide between day/month and month/day for the whole file."""
-    open_ = [i for i, part in enumerate(parts) if "a" in part]
-    if not open_:
-        return []
-    day_first = options.day_first
-    if day_first is None:
-        proofs = [next((i for i in open_ if int(parts[i][key]) > 12), None) for key in "ab"]
-        if None not in proofs:
-            shown = " and ".join(f"{texts[i]!r} (line {lines[i]})" for i in proofs if i is not None)
-            raise ValueError(f"{shown} cannot both be dates in the same order of day and month")
-        if proofs != [None, None]:
-            day_first = proofs[0] is not None
-        elif (day_first := _order_of_a_run([parts[i] for i in open_], has_hours)) is None:
-            raise ValueError(
-                f"line {lines[open_[0]]}: in {texts[open_[0]]!r} the order of day and month is "
-                f"ambiguous; set {option('day_first')} to true, or to false (--month-first)"
-            )
-    for i in open_:
-        parts[i]["day"], parts[i]["month"] = (parts[i][k] for k in ("ab" if day_first else "ba"))
-    return [f"dates are read {'day' if day_first else 'month'} first"]
+def iso_weeks(year: Array, week: Array) -> tuple[Array, Array]:
+    """Mondays, and whether each week exists. A year's first week is the one with 4 January."""
+    fourth, exist = assemble(year, 1, 4)
+    weekday = (fourth.astype("datetime64[D]").astype(np.int64) + 3) % 7
+    mondays = fourth + ((week - 1) * 7 - weekday) * DAY
+    in_year = (mondays + 3 * DAY).astype("datetime64[Y]") == fourth.astype("datetime64[Y]")
+    return mondays, exist & in_year
 
 
-def _order_of_a_run(parts: list[dict[str, str]], has_hours: bool) -> bool | None:
-    """Hours run on through successive days, so the number that counts up by one is the day."""
-    firsts, seconds, years = ({int(part[key]) for part in parts} for key in ("a", "b", "year"))
-    if len(firsts | seconds) == 1:
-        return True  # 01/01 reads the same either way
-    for day_first, days, months in ((True, firsts, seconds), (False, seconds, firsts)):
-        is_run = len(days) == max(days) - min(days) + 1 > 1 == len(months) == len(years)
-        are_first_days = months == {1} and min(days) == 1 and len(days) > 7  # a day of each month
-        if has_hours and is_run and not are_first_days:
-            return day_first
-    return None
+def is_clock(text: str) -> bool:
+    return bool(_CLOCK.fullmatch(text) or re.fullmatch(_SPAN, text))
+
+
+def parse_clocks(cells: Cells, lines: Array) -> tuple[Array, Cells | None]:
+    """Seconds after midnight, and the zones as written, if any. Of a span, its start."""
+    codes, texts = distinct(cells)
+    seconds, zones = [], []
+    for code, text in enumerate(texts):
+        hour, minute, second, zone = 99 * bool(text), 0, 0, ""  # an empty text is midnight
+        if clock := _CLOCK.fullmatch(text):
+            hour, minute, second = (int(part or 0) for part in clock.groups()[:3])
+            hour, zone = hour % 12 + 12 * (clock[4] in "pP") if clock[4] else hour, clock[5] or ""
+        elif span := re.fullmatch(_SPAN, text) or re.fullmatch(r"(\d\d?)()", text):
+            hour, minute = int(span[1]), int(span[2] or 0)
+        if hour * 60 + minute > 24 * 60 or minute > 59 or second > 59:
+            raise no_row(lines[np.argmax(codes == code)], f"{text.strip()!r} is not a time of day")
+        seconds.append(hour * HOUR_SECONDS + minute * 60 + second)
+        zones.append("" if zone.lower() in _NO_ZONE else zone)
+    has_zones = any(zones) and len({zone for zone in zones if zone.startswith("-")}) <= 2
+    return np.array(seconds)[codes], cells_of(zones).take(codes) if has_zones else None
+
+
+def is_time(text: str) -> bool:
+    return is_clock(text) or period_number(text) >= 0
+
+
+def period_number(text: str) -> int:
+    """The number of an hour or a period, or -1. H2Q1, the second hour's first quarter, is 5."""
+    if not (match := _PERIOD.fullmatch(text)):
+        return -1
+    return (int(match[1]) - 1) * 4 + int(match[2]) if match[2] else int(match[1])
+
+
+def on_periods(days: Array, numbers: Array, from_one: bool) -> Stamps:
+    """Hours from 0 to 23, and 1230, are clock times. Periods from 1 on share their day equally."""
+    ranked = np.unique(numbers)
+    if ranked[-1] > max(_MOST_PERIODS.values()):
+        if ranked[-1] > 2400 or (ranked % 100 > 59).any():
+            raise ValueError(f"{ranked[-1]} is neither an hour nor a period of the day")
+        return Stamps(days, numbers // 100 * HOUR_SECONDS + numbers % 100 * 60)
+    is_counted = len(ranked) > 1 and np.diff(ranked).min() == 1
+    is_from_one = ranked[0] > 0 and (from_one or len(ranked) >= 23 or ranked[-1] == 24)
+    if ranked[-1] < 25 and not (is_counted and is_from_one):
+        return Stamps(days, numbers * HOUR_SECONDS)
+    if not is_counted:
+        raise ValueError(f"{ranked[-1]} is not an hour of the day")
+    _, day_of_row = np.unique(days, return_inverse=True)
+    most = np.zeros(day_of_row.max() + 1, dtype=int)
+    np.maximum.at(most, day_of_row, numbers)
+    # Markets move to shorter periods and never back, so a last day that is cut short is no puzzle.
+    choice = np.searchsorted(list(_MOST_PERIODS.values()), np.maximum.accumulate(most))
+    lengths = np.array(list(_MOST_PERIODS))[choice][day_of_row]
+    return Stamps(days, (numbers - min(ranked[0], 1)) * lengths, numbered=True)

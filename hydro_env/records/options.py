@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field, PositiveInt, ValidationError
 
 from hydro_env.spec import Named, Positive, Spec, explain
 from hydro_env.timeline import TimeZone
@@ -13,7 +13,10 @@ MAX_CELLS = 30_000_000
 
 
 class Options(Spec):
-    """The keyword arguments of `read_flows`, which describes them."""
+    """The keyword arguments of `read_flows`, which describes them, and one for prices.
+
+    `exchange_rate` is what one of the file's currency is worth in the case's.
+    """
 
     unit: str | None = None
     column: str | int | tuple[str | int, ...] | None = None
@@ -30,16 +33,23 @@ class Options(Spec):
     encoding: str | None = None
     time_zone: TimeZone | None = None
     stamps: Literal["start", "end"] | None = None
+    hold: bool | None = None
+    skip_lines: tuple[PositiveInt, ...] = ()
+    exchange_rate: Positive | None = None
 
     @property
     def columns(self) -> tuple[str | int, ...]:
         """The columns asked for."""
         return (self.column,) if isinstance(self.column, str | int) else self.column or ()
 
+    def but(self, **changes: object) -> "Options":
+        return self.model_copy(update=changes)
+
     @classmethod
     def of(cls, **options: object) -> "Options":
-        if isinstance(options.get("missing"), str | int | float):
-            options["missing"] = (options["missing"],)
+        for name in ("missing", "skip_lines"):
+            if isinstance(options.get(name), str | int | float):
+                options[name] = (options[name],)
         try:
             return cls.model_validate({k: v for k, v in options.items() if v is not None})
         except ValidationError as error:
@@ -49,6 +59,13 @@ class Options(Spec):
 def option(name: str) -> str:
     """Name an option for both Python and the command line."""
     return f"{name} (--{name.replace('_', '-')})"
+
+
+def no_row(line: object, reason: str) -> ValueError:
+    """The refusal of a line that may or may not be data."""
+    return ValueError(
+        f"line {line}: {reason}; mend the line, or leave it out with {option('skip_lines')}"
+    )
 
 
 def check_size(rows: int, columns: int = 1) -> None:

@@ -1,59 +1,145 @@
-"""Any file or pandas object as grids of text cells."""
+"""Stage 1: any source as grids of text cells. A library reads each kind of file."""
 
 import datetime as dt
+import gzip
+import html
 import io
+import itertools
+import json
+import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+import cftime
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import python_calamine
 
-from hydro_env.records.archives import ZIP_MARK
-from hydro_env.records.cells import Cells, Grid, cells_of, joined
-from hydro_env.records.netcdf import MARKS, read_netcdf
-from hydro_env.records.options import MAX_BYTES, MAX_CELLS, Options, check_size
-from hydro_env.records.text import text_grids
+from hydro_env.files import PathLike, decode, read_bytes
+from hydro_env.records.cells import Cells, Grid, by_row, cells_of, text_grids
+from hydro_env.records.options import MAX_BYTES, Options, check_size
 from hydro_env.spec import unknown
 
-_MAX_UNPACKED = 2 * MAX_BYTES  # a workbook's XML is wordier than the same table as text
+_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_MAX_FILES, _MAX_DEPTH, _MAX_SERIES = 20_000, 3, 10_000
+
+
+def files_at(source: PathLike) -> list[tuple[str, bytes]]:
+    """The name and content of a file, of a zip's members, or of all in a folder or a pattern."""
+    path = Path(source)
+    if not path.is_dir() and ("*" not in path.name or path.exists()):
+        return list(_Unpacker().unpack(path.name, read_bytes(path, MAX_BYTES)))
+    children = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
+    paths = sorted(child for child in children if child.is_file() and child.name[0] != ".")
+    if not paths:
+        raise ValueError("no file is there")
+    unpacker = _Unpacker()
+    unpacker.reserve(sum(child.stat().st_size for child in paths), len(paths))
+    return [file for p in paths for file in unpacker.unpack(p.name, read_bytes(p, MAX_BYTES))]
+
+
+def _check_unpacked(size: int, most: int) -> None:
+    if size > most:
+        raise ValueError(f"unpacks to over the limit of {most / 1e6:.0f} MB")
+
+
+class _Unpacker:
+    """Counts bytes and files before it unpacks them."""
+
+    def __init__(self) -> None:
+        self._bytes = self._files = 0
+
+    def reserve(self, size: int, files: int) -> None:
+        self._bytes, self._files = self._bytes + size, self._files + files
+        _check_unpacked(self._bytes, MAX_BYTES)
+        if self._files > _MAX_FILES:
+            raise ValueError(f"holds over the limit of {_MAX_FILES:,} files")
+
+    def unpack(self, name: str, data: bytes, depth: int = 0) -> Iterator[tuple[str, bytes]]:
+        if depth > _MAX_DEPTH:
+            raise ValueError(f"holds archives that are nested more than {_MAX_DEPTH} deep")
+        try:
+            members = self._members(name, data)
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+            raise ValueError(f"is a damaged or cut archive or workbook: {error}") from None
+        except RuntimeError as error:  # a password, or a rare kind of compression
+            raise ValueError(f"cannot be unpacked; unpack it yourself: {error}") from None
+        if members is None:
+            yield name, data
+        for member, content in members or ():
+            yield from self.unpack(member, content, depth + 1)
+
+    def _members(self, name: str, data: bytes) -> list[tuple[str, bytes]] | None:
+        """None where the file is no archive. Every read is bounded, as sizes may be false."""
+        if data.startswith(b"\x1f\x8b"):
+            content = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES - self._bytes + 1)
+            self.reserve(len(content), 0)
+            return [(name.removesuffix(".gz"), content)]
+        if not data.startswith(_ZIP):
+            return None
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            entries = [
+                e for e in archive.infolist() if not re.search(r"/$|(^|/)\.[^/]*$", e.filename)
+            ]
+            if any(e.compress_type not in (0, zipfile.ZIP_DEFLATED) for e in entries):
+                raise NotImplementedError("its kind of compression cannot be read in bounded steps")
+            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                _check_workbook(archive)
+                return None
+            self.reserve(sum(entry.file_size for entry in entries), len(entries))
+            return [(e.filename, archive.open(e).read(e.file_size + 1)) for e in entries]
+
+
+def _check_workbook(archive: zipfile.ZipFile) -> None:
+    """Its XML is wordier than text, and a sheet takes memory up to its furthest filled cell."""
+    _check_unpacked(sum(entry.file_size for entry in archive.infolist()), 2 * MAX_BYTES)
+    for name in archive.namelist():
+        if far := re.findall(rb'<c r="([A-Z]+)(\d{6,})"[^>]*[^/]>', archive.read(name)):
+            check_size(int(far[-1][1]), 26 ** (max(len(letters) for letters, _ in far) - 1))
 
 
 def file_grids(data: bytes, options: Options) -> Iterator[Grid]:
-    """The plausible grids of a file, likeliest first; for a workbook, one for each sheet."""
-    if data.startswith(ZIP_MARK):
-        yield from _from_workbook(data, options.sheet)
+    """The plausible grids of a file, likeliest first; or one for each of its sheets."""
+    if data.startswith((_ZIP, _XLS)):
+        yield from _workbook(data, options.sheet)
     elif data.startswith(b"PAR1"):
-        yield _from_parquet(data)
-    elif data.startswith(MARKS):
-        frame, headers = read_netcdf(data)
-        yield _with_headers(frame, headers, "NetCDF")
-    elif data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("is an old .xls workbook; save it as .xlsx or CSV")
+        yield _parquet(data)
+    elif data.startswith(_NETCDF):
+        yield _netcdf(data)
     else:
-        yield from text_grids(data, options.encoding)
+        check_size(data.count(b"\n") or data.count(b"\r"))
+        text, encoding = decode(data, options.encoding)
+        if re.match(r'\s*(?:\{\s*"|\[\s*[\[{])', text):
+            yield from _json(text, options.sheet)
+        elif re.match(r"\s*<", text) and re.search("<table", text, re.IGNORECASE):
+            yield _html(text, encoding)
+        else:
+            yield from text_grids(text, encoding)
 
 
-def frame_grid(frame: pd.DataFrame, description: str) -> Grid:
-    check_size(*frame.shape)
-    time_zone = frame.attrs.get("time_zone")
+def frame_grid(source: pd.DataFrame | pd.Series, description: str, **facts: Any) -> Grid:
+    check_size(*(frame := pd.DataFrame(source)).shape)
+    if zone := source.attrs.get("time_zone"):
+        facts["remarks"] = f"time zone: {zone}"
     if frame.index.names != [None] or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
-    header = [f"column {name}" if isinstance(name, int) else str(name) for name in frame.columns]
-    if frame.shape[1] > 12:  # bare numbers may be months, days or hours
-        header = [str(name) for name in frame.columns]
-    grid = _with_headers(frame, [[name] for name in header], description)
-    grid.time_zone = time_zone
-    return grid
+    is_wide = frame.shape[1] > 12  # bare numbers may then be months, days or hours
+    headers = [[f"column {n}" if isinstance(n, int) and not is_wide else str(n)] for n in frame]
+    return _grid_of(headers, [column for _, column in frame.items()], description, **facts)
 
 
-def _with_headers(frame: pd.DataFrame, headers: list[list[str]], description: str) -> Grid:
-    columns = [
-        joined([cells_of(header), _as_cells(column)])
-        for header, (_, column) in zip(headers, frame.items(), strict=True)
-    ]
-    return Grid.of_columns(columns or [cells_of([""])], description, typed=True)
+def _grid_of(headers: list[list[str]], columns: list[Any], description: str, **facts: Any) -> Grid:
+    pairs = zip(headers, map(pd.Series, columns), strict=True)
+    parts = [pa.concat_arrays([cells_of(header), _as_cells(column)]) for header, column in pairs]
+    cells = by_row(parts or [cells_of([""])])
+    starts = np.arange(0, len(cells) + 1, len(parts) or 1)
+    return Grid(cells, starts, description, typed=True, **facts)
 
 
 def _as_cells(column: pd.Series) -> Cells:
@@ -62,7 +148,8 @@ def _as_cells(column: pd.Series) -> Cells:
     if pd.api.types.is_float_dtype(column):
         values = column.to_numpy(dtype=float, na_value=float("nan"))
     elif pd.api.types.is_datetime64_dtype(column):
-        values = column.to_numpy().astype("datetime64[s]")
+        are_days = column.equals(column.dt.normalize())
+        values = column.to_numpy().astype("datetime64[D]" if are_days else "datetime64[s]")
     else:
         return cells_of(map(_text, column.tolist()))
     return pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
@@ -82,55 +169,157 @@ def _text(value: Any) -> str:
     return str(value).strip()
 
 
-def _check_unpacked(size: int) -> None:
-    if size > _MAX_UNPACKED:
-        raise ValueError(f"unpacks to over the limit of {_MAX_UNPACKED / 1e6:.0f} MB")
+def _sheets(names: list[str], wanted: str | None) -> list[str]:
+    if wanted is not None and wanted not in names:
+        raise ValueError(unknown("sheet", wanted, names))
+    return [wanted] if wanted else names
 
 
-def _from_parquet(data: bytes) -> Grid:
+def _workbook(data: bytes, sheet: str | None) -> Iterator[Grid]:
+    try:
+        book = python_calamine.load_workbook(io.BytesIO(data))
+        for name in _sheets(book.sheet_names, sheet):
+            page = book.get_sheet_by_name(name, load_merged_cells=False)
+            check_size(page.total_height + 1, page.total_width + 1)
+            rows = [list(map(_text, row)) for row in page.to_python(skip_empty_area=False)]
+            yield Grid.of_rows(rows, f"workbook, sheet {name!r}", typed=True, sheet=name)
+    except python_calamine.CalamineError as error:
+        raise ValueError(f"is not a readable workbook: {error}") from None
+
+
+def _parquet(data: bytes) -> Grid:
     import pyarrow.parquet
 
     try:
         facts = pyarrow.parquet.read_metadata(io.BytesIO(data))
         check_size(facts.num_rows, facts.num_columns)
-        _check_unpacked(
-            sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
-        )
+        size = sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
+        _check_unpacked(size, 2 * MAX_BYTES)
         # Texts stay coded until their size is known: one long text may stand in every row.
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data), read_dictionary=facts.schema.names)
         frame = file.read(use_threads=False).to_pandas(use_threads=False)
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"is a damaged Parquet file: {error}") from None
-    texts = frame.select_dtypes("category")
-    _check_unpacked(
-        sum(
-            len(str(t)) * n for _, column in texts.items() for t, n in column.value_counts().items()
-        )
-    )
+    counts = (column.value_counts() for _, column in frame.select_dtypes("category").items())
+    _check_unpacked(sum(len(str(t)) * n for c in counts for t, n in c.items()), 2 * MAX_BYTES)
     return frame_grid(frame, "Parquet")
 
 
-def _from_workbook(data: bytes, sheet: str | None) -> Iterator[Grid]:
-    import openpyxl
+def _html(text: str, encoding: str) -> Grid:
+    """All tables, one below another. As pairs with their links, pandas leaves the cells as text."""
+    check_size(text.count("<") // 10)
+    text = re.sub(r"(?i)^\s*<\?xml.*?>|</?thead[^>]*>", "", text)
+    text = re.sub(r"(?i)<(/?)th\b", r"<\1td", text)  # stage 2 finds the header
+    tables = pd.read_html(io.StringIO(text), flavor="lxml", extract_links="body")
+    pairs = (row for table in tables for row in table.to_numpy())
+    rows = [[" ".join(c[0].split()) if isinstance(c, tuple) else "" for c in row] for row in pairs]
+    titles = re.findall(r"(?i)<(?:h\d|p|caption)\b[^>]*>([^<]+)", text)
+    return Grid.of_rows(rows, f"HTML, {encoding}", remarks=html.unescape("\n".join(titles)))
+
+
+def _json(text: str, sheet: str | None) -> Iterator[Grid]:
+    """Each table in the document is a sheet, and the plain values around it are its remarks."""
+    try:
+        has_lines = re.match(r"\s*\{.*\}[ \t]*\n\s*\{", text)  # a record to a line
+        document = json.loads(f"[{','.join(re.findall('.+', text))}]" if has_lines else text)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"is not valid JSON: {error}") from None
+    tables = {path.strip("."): table for path, *table in _json_tables(document, "", {})}
+    for name in _sheets(list(tables), sheet):
+        frame, facts = tables[name]
+        lines = (f"{key}: {value}" for key, value in facts.items() if not isinstance(value, list))
+        remarks = html.unescape("\n".join(lines))
+        yield frame_grid(frame, f"JSON {name}".strip(), sheet=name, remarks=remarks)
+
+
+def _json_tables(node: Any, path: str, facts: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    """A table is a list of records or of rows, lists of one length, or values by their dates."""
+    if isinstance(node, list) and len(node) > 1 and all(isinstance(row, list) for row in node):
+        names = facts.get("columns") if len(facts.get("columns", ())) == len(node[0]) else None
+        yield path, pd.DataFrame(node, columns=names).rename(columns={0: "date"}), facts
+    elif isinstance(node, list) and node and all(isinstance(row, dict) for row in node):
+        frame = pd.json_normalize(node).rename(columns=lambda name: name.split("properties.")[-1])
+        lists = [cell for cell in frame.iloc[0] if isinstance(cell, list)]
+        if len(node) > 1 and all(len(cell) < 9 and "{" not in str(cell) for cell in lists):
+            yield path, frame, facts
+            return
+        for i, row in enumerate(node):
+            yield from _json_tables(row, f"{path}.{row.get('name', i)}", facts)
+    elif isinstance(node, dict) and node:
+        if len(node) > 1 and all(key[:1].isdecimal() for key in node):
+            frame = pd.DataFrame.from_dict(node, orient="index").rename(columns={0: path[1:]})
+            yield path, frame.rename_axis("date"), facts
+            return
+        if set(node) == {"columns", "index", "data"}:  # as pandas splits a frame
+            node = {"date": node["index"], **pd.DataFrame(**node).to_dict("list")}
+        own = pd.json_normalize(node).to_dict("records")[0]
+        facts = facts | {key: own[key] for key in own if not re.search(r"\.\d{4}", key)}
+        lists = [value for value in node.values() if isinstance(value, list)]
+        length = max((len(v) for v in lists if v and not isinstance(v[0], dict)), default=0)
+        columns = {k: v for k, v in node.items() if isinstance(v, list) and len(v) == length > 1}
+        if len(columns) > 1:
+            yield path, pd.DataFrame(columns), facts
+        for key, child in node.items():
+            yield from _json_tables(child, f"{path}.{key}", facts)
+
+
+def _netcdf(data: bytes) -> Grid:
+    """Each variable along time is a column, or one for each station: see cfconventions.org."""
+    with warnings.catch_warnings(action="ignore"):  # on import, of numpy's binary layout
+        import netCDF4
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_unpacked(sum(entry.file_size for entry in archive.infolist()))
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        if sheet is not None and sheet not in book.sheetnames:
-            raise ValueError(unknown("sheet", sheet, book.sheetnames))
-        cells = characters = 0
-        for page in [book[sheet]] if sheet else book.worksheets:
-            page.reset_dimensions()
-            rows = []
-            for values in page.iter_rows(values_only=True):
-                rows.append([_text(value) for value in values])
-                cells, characters = cells + len(values), characters + sum(map(len, rows[-1]))
-                check_size(len(rows))
-                _check_unpacked(characters)
-                if cells > MAX_CELLS:
-                    raise ValueError(f"its sheets are over the limit of {MAX_CELLS:,} cells")
-            name = f"xlsx, sheet {page.title!r}"
-            yield Grid.of_rows(rows or [[]], name, typed=True, sheet=page.title)
-    except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(f"is not a readable xlsx workbook: {error}") from None
+        with netCDF4.Dataset("record", memory=data) as file:
+            variables = list(filter(_is_numeric, file.variables.values()))
+            times = [v for v in variables if v.ndim == 1 and " since " in getattr(v, "units", "")]
+            if not times:
+                raise ValueError('no variable gives the time, as in "days since 2000-01-01"')
+            time = max(times, key=len)
+            (along,), bounds = time.dimensions, file.variables.get(getattr(time, "bounds", ""))
+            series = [v for v in variables if along in v.dimensions and v not in (time, bounds)]
+            check_size(len(time), width := sum(int(v.size) for v in series) // max(len(time), 1))
+            if width > _MAX_SERIES:
+                raise ValueError(f"holds {width:,} series, over the limit of {_MAX_SERIES:,}")
+            headers, columns = [["", "", "time (UTC)"]], [_netcdf_times(time, bounds)]
+            for v in series:
+                values = np.moveaxis(v[:].astype(float), v.dimensions.index(along), -1)
+                columns += list(np.ma.filled(values, np.nan).reshape(-1, len(time)))
+                labels = [_netcdf_labels(file, name) for name in v.dimensions if name != along]
+                meaning = getattr(v, "long_name", getattr(v, "standard_name", ""))
+                unit = f" ({v.units})" if getattr(v, "units", "") else ""
+                for place in map(" ".join, itertools.product(*labels)):
+                    name = f"{v.name} {place}" if v.size > len(time) else v.name
+                    headers.append([meaning, place, name + unit])
+    except (OSError, RuntimeError, IndexError) as error:
+        raise ValueError(f"is a damaged NetCDF file: {error}") from None
+    return _grid_of(headers, columns, "NetCDF")
+
+
+def _is_numeric(variable: Any) -> bool:
+    return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "iuf"
+
+
+def _netcdf_times(time: Any, bounds: Any) -> pd.DatetimeIndex:
+    """When each step begins. Days stored as floats miss the minute by a little."""
+    counts = time[:] if bounds is None else bounds[:].min(axis=1)
+    if np.ma.is_masked(np.ma.masked_invalid(counts)):
+        raise ValueError("some of its times are missing")
+    if month := re.match(r"(?i) *months? since +(\d+-\d+)", time.units):  # cftime refuses them
+        return pd.PeriodIndex([pd.Period(month[1], "M") + int(n) for n in counts]).to_timestamp()
+    # cftime passes over an offset whose hour has one digit, which is how CF's own example has it.
+    units = re.sub(r" ([-+])(\d)((?::?\d\d)?)$", r" \g<1>0\2\3", time.units)
+    calendar = getattr(time, "calendar", "standard").lower()
+    if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
+        raise ValueError(f"its times are not on the real calendar, but on {calendar}")
+    times = cftime.num2date(counts, units, calendar)
+    return pd.DatetimeIndex([instant.isoformat() for instant in times]).round("min")
+
+
+def _netcdf_labels(file: Any, dimension: str) -> list[str]:
+    """The names of the stations along a dimension, or else their numbers from 1."""
+    along = [v for v in file.variables.values() if v.dimensions[:1] == (dimension,)]
+    named = [v for v in along if hasattr(v, "cf_role")] + [v for v in along if not _is_numeric(v)]
+    named += [v for v in along if v.ndim == 1 and (v.name == dimension or v.name.endswith("id"))]
+    values = named[0][:] if named else np.arange(len(file.dimensions[dimension])) + 1
+    names = (b"".join(v) if isinstance(v, list) else v for v in np.asarray(values).tolist())
+    return [_text(n.decode(errors="replace") if isinstance(n, bytes) else n) for n in names]

@@ -27,7 +27,7 @@ assert hydro_env.__file__.startswith(sys.prefix)
 print(*(hydro_env.load_case(name).name for name in hydro_env.case_names()))
 gymnasium.make("hydro_env/Gatineau-v0")
 """
-EXTRAS = ("rl", "offline", "cluster", "netcdf")
+EXTRAS = ("rl", "offline", "cluster")
 # Few, since everything compiles afresh. Between them they reach every method and dependency.
 ON_OLD_VERSIONS = (
     "test_stored.py",
@@ -124,7 +124,7 @@ def test_the_wheel_works_on_the_newest_python_without_a_warning(source, tmp_path
     assert run(source, NEWEST_PYTHON, "--version").startswith(f"Python {NEWEST}.")
     run(source, NEWEST_PYTHON, "-m", "venv", tmp_path / "venv")
     python = tmp_path / "venv/bin/python"
-    wanted = (f"{wheel(source)}[netcdf]", "pytest")
+    wanted = (str(wheel(source)), "pytest")
     run(source, python, "-m", "pip", "install", "--no-compile", *wanted)
     # Without its optimiser, numba cannot cache a kernel that calls another.
     run_tests(source, python, ON_NEW_VERSIONS, "-W", "ignore:Cannot cache compiled function")

@@ -13,7 +13,6 @@ from rivers import quick
 import evaluation
 import policies
 from hydro_env import Codec, load_case, on_record
-from hydro_env.records import RecordWarning
 
 FOLDER = Path(__file__).parents[1] / "records/files/dated-prices"
 PRICE = "market.price_per_mwh"
@@ -106,9 +105,14 @@ def test_a_replayed_year_has_its_own_prices_and_a_planner_knows_them(years):
     assert by_policy["mpc"] == pytest.approx(by_policy["oracle"], rel=0.01)
 
 
-def test_years_that_the_file_lacks_take_the_case_s_own_with_a_warning(years):
-    with pytest.warns(RecordWarning, match="does not cover 1 of the 2 replayed years.*of 2001"):
-        case = on_record(*years, score_years=[1999, 2009], model="years")
+def test_years_that_the_file_lacks_take_the_case_s_own_only_if_asked(years, tmp_path):
+    case, flows = years
+    with pytest.raises(ValueError, match=r"cover 1 of the 2 replayed.*of 2001.*same_every_year"):
+        on_record(case, flows, score_years=[1999, 2009], model="years")
+    price = {"file": str(tmp_path / "years.csv"), "same_every_year": True}
+    case = on_record(
+        load_case(case.to_dict(), {PRICE: price}), flows, score_years=[1999, 2009], model="years"
+    )
     moved = Codec(case.replace({"name": "again"})).timeline
     moved = type(moved)(dt.datetime(2009, 4, 1), moved.step, moved.steps)
     assert set(case.market.price_per_mwh.on(moved)) == {0.5}

@@ -11,8 +11,8 @@ import hydro_env
 from hydro_env import fit_inflows
 from hydro_env.fitting import checks
 from hydro_env.fitting.summaries import FittingRecord
-from hydro_env.records.flows import load_flows
 from hydro_env.records.options import Options
+from hydro_env.records.reading import load_flows
 
 
 def rain_river(years=25):

@@ -9,8 +9,8 @@ from hydro_env.fitting import KINDS, checks
 from hydro_env.fitting.dependence import fit_arma
 from hydro_env.fitting.diagnosis import forecast_skill
 from hydro_env.fitting.summaries import FittingRecord, by_year
-from hydro_env.records.flows import load_flows
 from hydro_env.records.options import Options
+from hydro_env.records.reading import load_flows
 
 RECORD = synthetic_record(30)
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from scipy.io import netcdf_file
 
-from hydro_env.records import archives
-from hydro_env.records.flows import load_flows
+from hydro_env.records import sources
 from hydro_env.records.options import Options
+from hydro_env.records.reading import load_flows
 from hydro_env.records.resampling import on_steps
 
 DATES = pd.date_range("2003-01-01", periods=59)
@@ -150,12 +150,9 @@ def test_a_station_with_a_header_of_its_own_has_its_own_unit(write, lines):
 
 
 def test_what_may_be_data_is_not_left_out_in_silence(write):
-    for lines, column, said in (
-        ([HEAD, *ROWS, ",5.5"], None, "line 61"),
-        (["Birch", HEAD, *ROWS[:30], "# new rating", HEAD, *ROWS[30:]], "Birch", "line 33"),
-    ):
-        (problem,) = read(write(lines), column=column).attrs["problems"]
-        assert said in problem
+    (problem,) = read(write([HEAD, *ROWS, ",5.5"])).attrs["problems"]
+    assert "line 61" in problem
+    assert_is_the_record(read(write(["Birch", HEAD, *ROWS[:30], "# new rating", HEAD, *ROWS[30:]])))
 
 
 def test_values_get_the_dates_that_are_theirs(write):
@@ -265,7 +262,7 @@ def test_zips_and_gzips(tmp_path):
 
 
 def test_an_archive_s_unpacked_size_is_checked(tmp_path, monkeypatch):
-    monkeypatch.setattr(archives, "MAX_BYTES", 1_000_000)
+    monkeypatch.setattr(sources, "MAX_BYTES", 1_000_000)
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for name in "ab":
             archive.writestr(name, "0" * 600_000)

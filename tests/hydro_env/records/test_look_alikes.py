@@ -10,10 +10,8 @@ import evaluation
 from evaluation.cli.options import Reading
 from evaluation.cli.replay import Replay
 from hydro_env import load_case
-from hydro_env.records import RecordWarning
-from hydro_env.records.flows import load_flows
 from hydro_env.records.options import Options
-from hydro_env.records.reading import load_columns
+from hydro_env.records.reading import load_columns, load_flows
 
 EXPECTED = pd.read_csv(Path(__file__).parent / "files/expected.csv").fillna("")
 # What settles each file that is refused; None where only the file itself can be mended.
@@ -72,8 +70,8 @@ def test_the_first_hour_costs_60(files, prices, file):
     assert prices(files / file, "2021-07-13", 120)[:2] == pytest.approx([60, 70.41])
 
 
-def test_another_currency_is_a_warning(files, prices):
-    with pytest.warns(RecordWarning, match="in NOK, but the case's currency is EUR"):
+def test_another_currency_is_refused(files, prices):
+    with pytest.raises(ValueError, match="in NOK, but the case's currency is EUR"):
         prices(files / "price-other-currency.csv", "2021-07-13", 2, currency="EUR")
     assert prices(files / "price-other-currency.csv", "2021-07-13", 1, currency="kr") == 60
 

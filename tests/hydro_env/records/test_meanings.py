@@ -6,9 +6,8 @@ import pytest
 
 from hydro_env import on_record
 from hydro_env.records import RecordWarning
-from hydro_env.records.flows import load_flows
 from hydro_env.records.options import Options
-from hydro_env.records.reading import UnstatedUnitError, load_columns
+from hydro_env.records.reading import UnstatedUnitError, load_columns, load_flows
 from hydro_env.records.resampling import clean
 
 OSLO = "Europe/Oslo"
@@ -149,20 +148,12 @@ def test_or_else_refused(write, quantity, header, unit):
         load_columns(write(daily(header, [2.5, 3.5])), Options(), quantity, {"x": header}, unit)
 
 
-@pytest.mark.parametrize(
-    ("lines", "said"),
-    [
-        (daily("storage (MG)", [2.5, 3.5]), "no known unit"),
-        (daily("storage (af)", [2.5, 3.5], ["Values in thousands"]), "not applied"),
-        (daily("storage,flag", ["2.5,A", "0,missing"]), "says that they are missing"),
-    ],
-)
-def test_what_is_not_understood_is_a_warning(write, lines, said):
-    read = load_columns(write(lines), Options(), "volume", {"x": "storage"}, "hm3")
-    assert said in " ".join(read.attrs["problems"])
+def test_a_value_that_is_flagged_as_missing_is_missing(write):
+    path = write(daily("flow m3/s,flag", ["2.5,A", "0,missing", "3.5,A"]))
+    assert flows(path).isna().tolist() == [False, True, False]
 
 
-@pytest.mark.parametrize("above", [",GWh", "# Unit: % of capacity"])
+@pytest.mark.parametrize("above", [",GWh", "# Unit: % of capacity", "Values in thousands"])
 def test_a_wrong_unit_above_the_name_is_refused(write, above):
     with pytest.raises(ValueError, match="cannot be read as a volume"):
         load_columns(

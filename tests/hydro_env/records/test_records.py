@@ -6,8 +6,8 @@ import pytest
 
 from hydro_env import read_flows
 from hydro_env.records import RecordWarning
-from hydro_env.records.flows import load_flows
 from hydro_env.records.options import MAX_BYTES, MAX_ROWS, Options
+from hydro_env.records.reading import load_flows
 from hydro_env.records.resampling import on_steps
 
 DATES = pd.date_range("2003-12-25", "2004-03-05")
@@ -146,7 +146,7 @@ def test_duplicates_and_negatives_are_reported(read):
         (PLAIN.replace("2004-02-28", "2004-02-30"), "line 67: '2004-02-30' is not a date"),
         (lines("date,flow_m3s", lambda d, q: f"{d:%F},{comma(q)}"), "line 2 has 3 cells"),
         ("", "no table"),
-        ("\0\1\2" * 3 + "x" * 99, "binary"),
+        ("x" * 99 + "\0\1\2" * 3, "binary"),
     ],
 )
 def test_doubt_is_an_error_that_names_the_way_out(read, text, message):
