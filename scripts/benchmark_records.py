@@ -47,6 +47,6 @@ if __name__ == "__main__":
             assert np.array_equal(hydro_env.read_flows(long), by_pandas())
             ours, theirs = cpu_seconds(partial(hydro_env.read_flows, long)), cpu_seconds(by_pandas)
             print(f"  {name}, 100 years: {ours:.2f} s, and pandas.read_csv {theirs:.2f} s")
-            judge("Time against pandas", ours / theirs, most=3)
+            judge("Time against pandas", ours / theirs, most=1.3)
             growth = ours / cpu_seconds(partial(hydro_env.read_flows, short))
             judge("Growth exponent of time", np.log10(growth), most=1.1)

@@ -364,9 +364,9 @@ def _refuse_outliers(table: Table, values: Array, is_money: bool) -> None:
         raise no_row(table.lines[row], "its value is the sum of all the others")
     for label in (label for label, texts in table.labels.items() if len(texts) <= count / 3):
         codes, texts = distinct(table.columns[label].cells)
-        for code in np.flatnonzero(np.bincount(codes) <= count / 6).tolist():
-            own, text = int(np.argmax(codes == code)), fold(texts[code])
-            is_at_an_end = not 1 < own < count - 2 and (codes == code).sum() == 1
+        for rare in np.flatnonzero(np.bincount(codes) <= count / 6).tolist():
+            own, text = int(np.argmax(codes == rare)), fold(texts[rare])
+            is_at_an_end = not 1 < own < count - 2 and (codes == rare).sum() == 1
             is_odd = words.NO_DATUM.search(text) or (stands_out and own == row and len(text) > 2)
             if words.TOTAL.search(text) or (is_at_an_end and is_odd):
                 raise no_row(table.lines[own], f"by its remark, {text!r}, it is no measurement")

@@ -65,7 +65,7 @@ def _from_counts(block: Block) -> Stamps:
     counts = block.columns[block.key].cast(pa.float64()).to_numpy()
     block.used.add(block.key)
     if block.kind == "month":
-        return Stamps.of(dates.assemble(*np.divmod(counts.astype(int), 100), 1)[0])
+        return Stamps.of(dates.assemble(counts.astype(int) // 100, counts.astype(int) % 100, 1)[0])
     if block.kind == "serial":
         block.notes.append("dates are a spreadsheet's days")
         minutes = np.round(counts * 1440).astype(int)

@@ -160,7 +160,7 @@ class Reader:
         result, options, frames, firsts, steps = self._result, self.options, [], [], set[Step]()
         for table, chosen in selections:
             values = {n: values_of(table, c, self.quantity, options) for n, c in chosen.items()}
-            has_value = ~np.isnan(list(values.values())).all(axis=0)
+            has_value = pd.DataFrame(values).notna().to_numpy().any(axis=1)
             if not has_value.any():
                 raise ValueError(f"there is no value in {', '.join(map(repr, chosen))}")
             placed = Clock(table, has_value, options, self.case_zone).place()

@@ -115,7 +115,7 @@ def changing_lengths(seconds: Array) -> Array | None:
     return np.r_[np.minimum(prevailing, distances), prevailing[-1]] * SECOND
 
 
-def lengths_before(ends: Array) -> Array:
+def lengths_before(ends: Array) -> Array | np.timedelta64:
     """The length of the step that ends at each of these instants."""
     seconds = distinct_sorted(ends)
     if (lengths := changing_lengths(-seconds[::-1])) is None:

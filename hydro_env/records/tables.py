@@ -243,7 +243,7 @@ def _has_other_dates(block: Block, column: int) -> bool:
         return False
     rows = matches(block.columns[column], ".+")
     cells, dates = (block.columns[j].filter(rows) for j in (column, block.key))
-    return rows.any() and all(map(is_date, sample(cells, 20))) and not cells.equals(dates)
+    return len(cells) > 0 and all(map(is_date, sample(cells, 20))) and not cells.equals(dates)
 
 
 def _asked_for(tables: dict[str, Table], options: Options) -> dict[str, Table]:
