@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
@@ -37,10 +38,11 @@ from policies.model.risk import add_risk
 from policies.model.stage import StageModel
 from policies.model.ties import overflow_is_only_waste
 from policies.solvers.highs import Program, Solver, WarmSolver, matrix_of
+from policies.solvers.interior import LARGE_ROWS_ON_A_GRID, InteriorSolver
 
 MAX_COLUMNS = 1_500_000
 # Above this many rows, HiGHS's interior-point method beats even its warm simplex. It also beats
-# PIQP and Clarabel here, whose factorisations fill in.
+# PIQP and Clarabel here, whose factorisations fill in, except among the many ties of a grid.
 _LARGE_ROWS = 8000
 _KINDS = 1 << 32  # keys of different kinds lie this far apart
 
@@ -57,6 +59,7 @@ class Expansion:
     ) -> None:
         self.periods, self.lifting, self._robust = periods, lifting, robust
         self._first, self._last = self._spans(memory)
+        self._sites = self._visible_sites()
         base, is_robust = self._with_slacks()
         self._choose_generators(base)
         self.program = self._expand(base, is_robust)
@@ -81,6 +84,26 @@ class Expansion:
             first[periods.columns[:robust, forgets]] = steps + 1 - memory
         return first, last if self.lifting.count > 1 else np.full(periods.width, -1)
 
+    def _visible_sites(self) -> Array:
+        """The series (columns, series) that each variable may depend on.
+
+        That is all of them, unless the programme would be large. Then a basin's variables follow
+        its own inflows alone, and those that trade power follow all.
+        """
+        periods, model, series = self.periods, self.periods.model, self.lifting.set.sites
+        visible = np.ones((periods.width, series), dtype=bool)
+        is_large = self._robust * len(model.is_equality) * len(self.lifting) > _LARGE_ROWS
+        if is_large and self.lifting.is_box:
+            rows, size = model.rows, model.variables + model.state_size + series
+            is_local = ~model.is_equality  # the other equations balance power
+            is_local[[*model.balances, *(plant.row for plant in model.plants)]] = True
+            own = is_local[rows.row]
+            uses = matrix_of(rows.row[own], rows.column[own], own[own], (len(is_local), size))
+            basins = connected_components(uses.T @ uses)[1]
+            is_own = basins[: model.variables, None] == basins[size - series :]
+            visible[periods.columns] = is_own | ~is_own.any(1, keepdims=True)
+        return visible
+
     def _with_slacks(self) -> tuple[Program, Array]:
         """The programme in which every robust row is an equation, and which rows those are."""
         periods, base, model = self.periods, self.periods.program, self.periods.model
@@ -104,6 +127,10 @@ class Expansion:
         loose = np.flatnonzero(is_robust & (base.row_lower < base.row_upper))
         self._first = np.r_[self._first, first[loose]]
         self._last = np.r_[self._last, last[loose]]
+        seen_in_rows = abs(base.matrix[loose]) @ (
+            self._sites & (self._last >= 0)[: periods.width, None]
+        )
+        self._sites = np.vstack([self._sites, seen_in_rows > 0])
         self._column_ids = np.r_[column_ids, 4 * _KINDS + self._row_ids[loose]]
         zeros = np.zeros(len(loose))
         base = base.with_columns(zeros, zeros, zeros + np.inf)
@@ -120,6 +147,9 @@ class Expansion:
         is_free = np.arange(len(generators)) >= count
         allowed = (first >= self._first[:, None]) & (last <= self._last[:, None])
         allowed &= is_free == np.isinf(base.lower)[:, None]
+        if not self._sites.all() and lifting.is_box:
+            by_site = lifting.flows[:, 1:].reshape(-1, lifting.set.sites, len(lifting) - 1).any(0)
+            allowed &= self._sites @ (by_site @ (generators[:, 1:] != 0).T)
         allowed[:, 0] = True
         if (size := np.count_nonzero(allowed)) > MAX_COLUMNS:
             raise UnsuitableCaseError(
@@ -326,15 +356,19 @@ class Problem:
     ) -> Rules:
         """Rules cannot hold complementarity. What the mean plan gains by violating is priced."""
         periods = expansion.periods
-        if len(program.row_upper) > _LARGE_ROWS:
+        solver: Solver | InteriorSolver
+        ties = expansion.expected(periods.ties)
+        if periods.model.layout.case.grid and len(program.row_upper) > LARGE_ROWS_ON_A_GRID:
+            solver = InteriorSolver(program)
+        elif len(program.row_upper) > _LARGE_ROWS:
             # The rule for ties needs a vertex's exact duals, which the crossover gives.
-            solver, basis = Solver(solver="ipx", run_crossover="on"), None
+            solver = Solver(solver="ipx", run_crossover="on")
+            solver.load(program)
         else:
             added = -1 - np.arange(len(program.row_upper) - len(expansion.row_keys))
             basis = warm.hint(expansion.column_keys, np.r_[expansion.row_keys, added])
             solver = warm.solver
-        solver.load(program, basis)
-        ties = expansion.expected(periods.ties)
+            solver.load(program, basis)
         weights = solver.solve(ties)
         mean = Plan(periods, expansion.rules(weights) @ self.lifting.mean)
         if mean.violates_complementarity and not overflow_is_only_waste(self.model, self.final):

@@ -57,7 +57,8 @@ class InteriorSolver:
     def set_reward(self, reward: Array) -> None:
         self.set_objective(reward, self._curvature)
 
-    def solve(self) -> Array:
+    def solve(self, ties: Array | None = None) -> Array:
+        """It ends in the middle of the optima, and so has no use for `ties`."""
         is_quadratic, found = self._curvature.any(), None
         if is_quadratic and self._quadratic == "osqp":
             found = self._by_osqp()
