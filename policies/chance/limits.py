@@ -56,7 +56,8 @@ def random_limits(
     """
     model, program = periods.model, periods.program
     storages = periods.states[1 : steps + 1, : len(model.layout.case.reservoirs)].ravel()
-    guarded = np.setdiff1d(np.flatnonzero(~model.is_equality), model.guarded_rows[list(priced)])
+    unguarded = [*model.guarded_rows[list(priced)], *model.dispatch_rows]
+    guarded = np.setdiff1d(np.flatnonzero(~model.is_equality), unguarded)
     inequalities = _in_each_step(periods, guarded, steps)
     size = max(len(storages) + len(inequalities), steps * periods.realisations.shape[1])
     if size > MAX_LIMITS:

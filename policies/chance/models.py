@@ -36,7 +36,7 @@ from policies.solvers.complementarity import branch_and_bound, priced_out
 from policies.solvers.highs import InfeasibleError, Program, Solver
 
 _WIDEST = 40.0  # standard deviations
-_CERTAIN = 8.0
+_CERTAIN, _HAIR = 8.0, 1e-6
 _PROBABILITY_TOLERANCE = 1e-3
 _ROUNDS, _HIGHEST_LEVEL = 6, 1 - 1e-9  # in raising the level for sampled inflows
 _ROUNDING = 1e-12  # a smaller probability is no more than that, and has no usable tangent
@@ -246,7 +246,9 @@ class Models:
         if outcome.probability <= level:
             self._safest = plan, outcome
             raise UnreachableLevelError("joint", level, outcome.probability)
-        return plan.x
+        means = self.limits.matrix @ plan.x  # they set the probability; the rest may earn
+        self._solver.load(self._base.with_rows(self.limits.matrix, means - _HAIR, means + _HAIR))
+        return self._solver.solve(self.periods.ties)
 
     def _joint(self, level: float) -> tuple[Plan, Outcome]:
         """Veinott's supporting hyperplanes, which start from the individual constraints."""

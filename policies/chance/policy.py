@@ -33,6 +33,7 @@ _GAUSSIAN = ("arma", "sarima")
 _USUAL_LEVEL, _SHORT_OF_THE_HIGHEST, _HOPELESS = 0.8, 0.95, 0.1
 _FIXED_PATHS, _ROLLING_PATHS = 40_000, 4000  # on which a schedule is checked
 _EPISODES, _EPISODES_ONE_BY_ONE = 200, 10  # the latter, where each decision solves a programme
+_ITERATIONS, _FEW_ITERATIONS = 1000, 30
 _ROUNDING = 1e-4  # of the largest lake
 
 
@@ -59,7 +60,7 @@ class Chance(RollingPolicy):
             default it is fixed if the episode is no longer than the window.
         constrained_steps: The first steps of a rolling window, to which the level applies.
         gap: Where the joint model stops, relative to the score less the initial water's value.
-        iterations: The most linear programmes in one solve.
+        iterations: The most linear programmes in one solve: 1,000, or 30 in a large rolling plan.
         directions: The lines along which probabilities are integrated.
         guard_contract: Whether delivering the firm energy is one of the limits.
         priced_limits: Limits that are left to their prices, named as for `hard_limits`. By default
@@ -74,7 +75,7 @@ class Chance(RollingPolicy):
     mode: Literal["fixed", "rolling"] | None = None
     constrained_steps: int = Field(default=6, ge=1)
     gap: float = Field(default=1e-4, gt=0)
-    iterations: int = Field(default=1000, ge=1)
+    iterations: int | None = Field(default=None, ge=1)
     directions: int = Field(default=8192, ge=64)
     guard_contract: bool | None = None
     priced_limits: tuple[str, ...] | None = None
@@ -188,7 +189,8 @@ class Chance(RollingPolicy):
         contract = bool(self.guard_contract)
         limits = random_limits(periods, near.covariance, seen, steps, contract, self._priced)
         noise = Gaussian(limits.correlation, directions=self.directions, seed=self.seed)
-        models = Models(periods, limits, noise, self.gap, self.iterations, self._solver)
+        usual = _FEW_ITERATIONS if periods.is_large and not self._is_fixed else _ITERATIONS
+        models = Models(periods, limits, noise, self.gap, self.iterations or usual, self._solver)
         try:
             plan, outcome = models.solve(self.kind, self.level)
             aims_at_the_level = self.kind not in ("expected", "max-p")

@@ -64,6 +64,7 @@ class _Builder(RiverDraft):
         self.codec, self.for_a_bound = codec, for_a_bound
         self.network = Network(codec.case, timeline) if codec.case.grid else None
         self.plants: list[Plant] = []
+        self.dispatch_rows: list[int] = []
         self.uneven_gates: dict[str, int] = {}
         self.overflow_and_gates: list[tuple[int, int]] = []
         self.rooms: dict[int, Linear] = {}  # by the column of a lake's overflow
@@ -159,6 +160,7 @@ class _Builder(RiverDraft):
             balances=np.array(balances),
             passive=self._passive_columns(),
             guarded_rows=np.array(self.guarded_rows, dtype=int),
+            dispatch_rows=self.dispatch_rows,
             energy_per_unit=self.energy_per_unit,
             has_margins=self.has_margins,
             penalty=np.zeros(count),
@@ -243,6 +245,7 @@ class _Builder(RiverDraft):
             terms = zip((upstream, downstream), storages, strict=True)
             return total(factor * storage for factor, storage in terms if factor)
 
+        first = len(self.rows)
         for share in network.shares:
             flow = self.variable(0.0, self.link_tables[name]["turbine_m3s"])
             powers.append(self.variable(0.0, turbine.power_mw[-1]))
@@ -252,6 +255,7 @@ class _Builder(RiverDraft):
             if limit := turbine.flow_limit:
                 self.at_most(flow, limit.flow_m3s + by_storage(limit.upstream, limit.downstream))
         self.at_most(used, self.turbined[name] * (1 / self.to_hm3))
+        self.dispatch_rows += range(first, len(self.rows))
         return powers
 
     def _gates(self, name: str, outlet: Outlet, table: Array) -> Linear:

@@ -157,6 +157,7 @@ class StageModel:
     balances: Array  # the equations that carry water
     passive: Array  # the columns that take up an inflow's error if no decision answers it
     guarded_rows: Array  # each limit's row, and then the contract's if there is one
+    dispatch_rows: list[int]  # those of plants on a grid, which is settled after the inflow
     energy_per_unit: float  # MWh in a unit of the contract's row
     has_margins: bool  # whether it keeps away from limits with big-M penalties
     penalty: Array  # for each variable, what hard limits have taken off `reward`
