@@ -1,11 +1,11 @@
-"""SDDP against Cobre 0.18 on the Brazilian system, in CPU time on one thread.
+"""SDDP against Novomodelo 0.23 on the Brazilian system, in CPU time on one thread.
 
 Both make 100 iterations on 12 stages, in turns, for each of three seeds. Ours is the whole of
-`fit`, with its two simulations; Cobre's is the whole of `run`, with none. Imports and compiling are
-left out. The time to the same bound is that of a fresh fit, just long enough to reach Cobre's last
+`fit`, with its two simulations; Novomodelo's is the whole of `run`, with none. Imports and compiling are
+left out. The time to the same bound is that of a fresh fit, just long enough to reach Novomodelo's last
 bound. Ten times the stages show how our time and memory grow.
 
-Cobre needs Python 3.12. If the one that is found or given lacks it, it is installed into --venv.
+Novomodelo needs Python 3.12. If the one that is found or given lacks it, it is installed into --venv.
 
     python scripts/benchmark_sddp.py [--data FOLDER] [--python PATH] [--venv FOLDER]
 """
@@ -36,25 +36,25 @@ def succeeds(python, code):
         return False
 
 
-def python_with_cobre(given, venv):
+def python_with_novomodelo(given, venv):
     """None if there is no Python 3.12."""
     usual = [shutil.which("python3.12"), *Path.home().glob(".pyenv/versions/3.12*/bin/python")]
     is_recent = "import sys; assert sys.version_info >= (3, 12)"
     python = next((p for p in ([given] if given else usual) if p and succeeds(p, is_recent)), None)
     if python is None and given:
-        raise SystemExit(f"{given} is not Python 3.12 or later, which Cobre needs.")
-    if python is None or succeeds(python, "import cobre, numpy, pyarrow"):
+        raise SystemExit(f"{given} is not Python 3.12 or later, which Novomodelo needs.")
+    if python is None or succeeds(python, "import novomodelo, numpy, pyarrow"):
         return python
     own = venv / "bin" / "python"
-    if not succeeds(own, "import cobre, numpy, pyarrow"):
+    if not succeeds(own, "import novomodelo, numpy, pyarrow"):
         subprocess.run([python, "-m", "venv", venv], check=True)
-        packages = "cobre-python==0.18.*", "numpy", "pyarrow"
+        packages = "novomodelo-python==0.23.*", "numpy", "pyarrow"
         subprocess.run([own, "-m", "pip", "install", "--quiet", *packages], check=True)
     return own
 
 
-def with_cobre(python, data, seed):
-    command = [python, HERE / "cobre_brazil.py", data, *map(str, (STAGES, ITERATIONS, seed))]
+def with_novomodelo(python, data, seed):
+    command = [python, HERE / "novomodelo_brazil.py", data, *map(str, (STAGES, ITERATIONS, seed))]
     done = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     return done["seconds"], done["bound"]
 
@@ -67,24 +67,24 @@ def with_ours(case, iterations, seed):
     return time.process_time() - began, bounds
 
 
-def against_cobre(python, data):
+def against_novomodelo(python, data):
     case, rows = brazil(data, STAGES), []
     for seed in SEEDS:
-        theirs, their_bound = with_cobre(python, data, seed)
+        theirs, their_bound = with_novomodelo(python, data, seed)
         ours, bounds = with_ours(case, ITERATIONS, seed)
         longer = bounds if bounds[-1] >= their_bound else with_ours(case, 10 * ITERATIONS, seed)[1]
         needed = int(np.searchsorted(longer, their_bound)) + 1
         to_their_bound = with_ours(case, needed, seed)[0] if needed <= len(longer) else np.inf
         print(
-            f"seed {seed}: Cobre {theirs:.1f} s to {their_bound:,.0f}; ours {ours:.1f} s to "
-            f"{bounds[-1]:,.0f}, and {to_their_bound:.1f} s ({needed} iterations) to Cobre's",
+            f"seed {seed}: Novomodelo {theirs:.1f} s to {their_bound:,.0f}; ours {ours:.1f} s to "
+            f"{bounds[-1]:,.0f}, and {to_their_bound:.1f} s ({needed} iterations) to Novomodelo's",
             flush=True,
         )
         rows.append((theirs, ours, to_their_bound, bounds[-1] / their_bound))
     theirs, ours, to_their_bound, shares = np.array(rows).T
-    judge(f"Cobre's time over ours, for {ITERATIONS} iterations", theirs.sum() / ours.sum(), 2)
-    judge("our bound in percent of Cobre's, at the worst seed", 100 * shares.min(), 99)
-    judge("Cobre's time over ours, to the same bound", theirs.sum() / to_their_bound.sum(), 2)
+    judge(f"Novomodelo's time over ours, for {ITERATIONS} iterations", theirs.sum() / ours.sum(), 2)
+    judge("our bound in percent of Novomodelo's, at the worst seed", 100 * shares.min(), 99)
+    judge("Novomodelo's time over ours, to the same bound", theirs.sum() / to_their_bound.sum(), 2)
 
 
 def measured(data, stages):
@@ -98,7 +98,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--python", help="a Python 3.12, if it is not python3.12 or in pyenv")
-    parser.add_argument("--venv", type=Path, default=HERE.parent / ".venv" / "cobre")
+    parser.add_argument("--venv", type=Path, default=HERE.parent / ".venv" / "novomodelo")
     arguments = parser.parse_args()
     if not (arguments.data / "hydro.csv").exists():
         print(f"NOT MEASURED: the Brazilian data are not in {arguments.data}. Give --data.")
@@ -106,11 +106,11 @@ def main():
     for stages in (STAGES, 10 * STAGES):
         with ProcessPoolExecutor(1) as process:
             print(process.submit(measured, arguments.data, stages).result(), flush=True)
-    if python := python_with_cobre(arguments.python, arguments.venv):
+    if python := python_with_novomodelo(arguments.python, arguments.venv):
         with_ours(brazil(arguments.data, 2), 2, 0)
-        against_cobre(python, arguments.data)
+        against_novomodelo(python, arguments.data)
     else:
-        print("NOT MEASURED: Cobre needs Python 3.12, and none was found. Give one with --python.")
+        print("NOT MEASURED: Novomodelo needs Python 3.12, and none was found. Give one with --python.")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""Train Cobre 0.18 on the Brazilian system of brazil.py, and print the result as JSON.
+"""Train Novomodelo 0.23 on the Brazilian system of brazil.py, and print the result as JSON.
 
-Usage: python3.12 scripts/cobre_brazil.py FOLDER STAGES ITERATIONS SEED [CPU_SECONDS]
+Usage: python3.12 scripts/novomodelo_brazil.py FOLDER STAGES ITERATIONS SEED [CPU_SECONDS]
 
-benchmark_sddp.py runs it in an environment of its own, with cobre-python, numpy and pyarrow. Cobre
+benchmark_sddp.py runs it in an environment of its own, with novomodelo-python, numpy and pyarrow. Novomodelo
 makes one forward pass in each iteration, on one thread, and meets every historical outcome in its
 backward pass, as we do. Its other settings are its defaults.
 """
@@ -15,7 +15,7 @@ import tempfile
 import time
 from pathlib import Path
 
-import cobre.run
+import novomodelo.run
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -23,6 +23,7 @@ import pyarrow.parquet as pq
 REGIONS, HOURS, HM3 = range(4), 730, 730 * 3600 / 1e6
 NEVER = 1e4  # the price of what our case does not allow at all
 VIOLATIONS = (
+    "fpha_violation",
     "storage_violation_below",
     "filling_target_violation",
     "turbined_violation_below",
@@ -184,7 +185,7 @@ def main(data, stages, iterations, seed, most_seconds="inf"):
         case.write_lakes()
         case.write_inflows()
         began = time.process_time()
-        done = cobre.run.run(
+        done = novomodelo.run.run(
             str(case.folder),
             f"{folder}/out",
             threads=1,
