@@ -97,16 +97,18 @@ def solve_copies(
         own = Rows(
             rows.starts, rows.columns, rows.values[variant], *sides, rows.cuts[cuts], rows[6]
         )
+        # If only fixed columns have changed, the last copy's rows and duals stand.
+        is_priced = known == (variant, cuts) and is_proven[copy - 1] and not len(ties)
         for _ in range(2):  # from the last vertex, and then from none
-            for j in range(width):
+            for j in range(0 if is_priced else width):
                 v.lower[j], v.upper[j] = bounds[0][j], bounds[1][variant, j]
             for i, j in enumerate(fixed[0]):
-                v.lower[j] = v.upper[j] = fixed[1][copy, i]
-            for q in range(v.size[0]):
+                v.lower[j] = v.upper[j] = v.x[j] = fixed[1][copy, i]
+            for q in range(0 if is_priced else v.size[0]):
                 _load_row(v, own, q, v.tight[q])
             if known != (variant, cuts):
                 _invert(v)
-            if _optimise(v, own, reward):
+            if _optimise(v, own, reward, is_priced):
                 for j in range(width):
                     duals[copy, j] = v.duals[j]
                 for q in range(v.size[0]):
@@ -115,7 +117,7 @@ def solve_copies(
                 is_proven[copy] = not len(ties) or _best_of_the_optima(v, own, ties)
             if is_proven[copy]:
                 break
-            v.size[0], v.places[:], v.x[:] = 0, -1, 0.0
+            v.size[0], v.places[:], v.x[:], is_priced = 0, -1, 0.0, False
         known = variant, cuts
         for j in range(width):
             x[copy, j] = v.x[j]
@@ -151,15 +153,15 @@ def _vertex_at(rows: Rows, start: tuple[Array, Array, Array]) -> Vertex:
 
 
 @_step
-def _optimise(v: Vertex, rows: Rows, reward: Array) -> bool:
+def _optimise(v: Vertex, rows: Rows, reward: Array, is_priced: bool) -> bool:
     """Pivot in rounds, until one finds nothing to mend."""
     for attempt in range(6 + len(reward) // 10):
         if attempt > 1:
             _invert(v)
-        dual_error = _price(v, reward)
-        is_bounded = _move_to_bounds(v)
-        _settle(v)
-        is_exact = _settle(v) and dual_error <= _NO_DUAL
+        dual_error, is_bounded = 0.0, True
+        if attempt or not is_priced:
+            dual_error, is_bounded = _price(v, reward), _move_to_bounds(v)
+        is_exact = (_settle(v) or _settle(v)) and dual_error <= _NO_DUAL
         pivots = 0
         while pivots < _PIVOTS_IN_A_ROUND:
             broken = _most_broken(v, rows)
@@ -180,7 +182,7 @@ def _best_of_the_optima(v: Vertex, rows: Rows, ties: Array) -> bool:
     for j in range(len(ties) + v.size[0]):
         if abs(v.duals[j]) > _NO_DUAL:
             v.lower[j] = v.upper[j] = v.x[j]
-    return _optimise(v, rows, ties)
+    return _optimise(v, rows, ties, np.bool_(False))
 
 
 @_step

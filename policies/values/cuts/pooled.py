@@ -212,7 +212,7 @@ class Pool:
 
     @property
     def selected(self) -> Array:
-        return np.unique(self._lowest)
+        return np.bincount(self._lowest).nonzero()[0]
 
     @property
     def for_acting(self) -> Array:
