@@ -21,7 +21,7 @@ from hydro_env.simulator.grid.simplex import AT_HIGH, AT_LOW, NODE, solve
 from hydro_env.simulator.layout import REWARD
 from hydro_env.simulator.tables import record
 
-STARTS = 64  # in each step, from no water to all that the plants can use
+STARTS = 16  # in each step, from no water to all that the plants can use
 STEP = record("storage_row", "hours hm3_per_m3s least_price tolerance")
 # What an arc stands for. Its bound is `share` of the segment of a `plane`, or of what runs evenly
 # in a `zone`. Its energy is reported in `row` of the results, and its cost in `part_row`.
