@@ -110,7 +110,9 @@ def main():
         with_ours(brazil(arguments.data, 2), 2, 0)
         against_novomodelo(python, arguments.data)
     else:
-        print("NOT MEASURED: Novomodelo needs Python 3.12, and none was found. Give one with --python.")
+        print(
+            "NOT MEASURED: Novomodelo needs Python 3.12, and none was found. Give one with --python."
+        )
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from hydro_env.arrays import Array, compiled
 from hydro_env.case import Case
 from hydro_env.case.curves import Turbine
 from hydro_env.case.market import Tier
+from hydro_env.simulator.actions import mean_flows
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables, blank, record
 from hydro_env.timeline import Timeline
@@ -123,7 +124,7 @@ class Network:
 
 # `upper` and `lower` are lakes. The planes from `first` to `end` rise with the flow, and the next
 # is level. `limit` is the plane of its flow limit. The rows are those of the results.
-PLANT = record("upper lower first end limit flow_row spill_row energy_row", "")
+PLANT = record("upper lower first end limit flow_row spill_row energy_row", "usual_m3s")
 PLANE = record("", "constant slope upstream downstream")
 
 
@@ -153,6 +154,8 @@ def describe_plants(layout: Layout, tables: Tables, names: Sequence[str]) -> Pla
         )
     links = [list(layout.links).index(name) for name in names]
     available = np.ascontiguousarray(tables.links["turbine_m3s"][:, links])
+    means, most = mean_flows(layout, tables), available.max(0)
+    plants["usual_m3s"] = np.clip([means[name] for name in names], most / 4, most)
     return Plants(plants, np.array(list(map(tuple, planes)), PLANE), available)
 
 

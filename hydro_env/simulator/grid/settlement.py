@@ -1,7 +1,7 @@
 """Settling the grid at least cost, for a batch of episodes whose water has moved.
 
 An episode's solve starts from the optimal basis of a like problem, in which all plants have the
-same share of the water that they could use. That basis depends only on the step and on the share,
+same multiple of their usual flow. That basis depends only on the step and on the multiple,
 so no result depends on the batch or on what was solved before. Such starts are kept once found.
 
 Lines that lose power could burn a surplus by carrying it round a loop, such as both ways between
@@ -21,7 +21,7 @@ from hydro_env.simulator.grid.simplex import AT_HIGH, AT_LOW, NODE, solve
 from hydro_env.simulator.layout import REWARD
 from hydro_env.simulator.tables import record
 
-STARTS = 16  # in each step, from no water to all that the plants can use
+STARTS, _USUAL_START = 32, 10  # in each step, from no water to about three times the usual flows
 STEP = record("storage_row", "hours hm3_per_m3s least_price tolerance")
 # What an arc stands for. Its bound is `share` of the segment of a `plane`, or of what runs evenly
 # in a `zone`. Its energy is reported in `row` of the results, and its cost in `part_row`.
@@ -80,15 +80,17 @@ def settle(
     widths, water, net_mw, made_mw = supplies(
         step, buses // len(shares), *machines, before, results
     )
-    levels, prices = _levels(plants, planes, widths, water, net_mw), np.empty((buses, count))
+    prices = np.empty((buses, count))
     problem = roles, loads[t], shares, widths, water, net_mw, made_mw
     network = arcs, nodes, groups, buses, step["tolerance"], lists
     for i in range(count):
-        number = t * STARTS + levels[i]
+        level = _level(plants, planes, water, net_mw, i)
+        number = t * STARTS + level
         start = starts[number % len(starts)]
         if start[0] != number + 1:
             start[0] = 0
-            _set_like_water(plants, widths, levels[i] / (STARTS - 1), water)
+            for p, plant in enumerate(plants):
+                water[p, count] = plant.usual_m3s * level / _USUAL_START
             _set_first_basis(arcs, groups, nodes, buses, start)
             _solve(problem, count, start, network)
             _keep_basis(arcs, nodes, start)
@@ -216,27 +218,16 @@ def _mean_storages(step: np.void, lakes: Array, before: Array, results: Array) -
     return means
 
 
-@compiled
-def _levels(plants: Array, planes: Array, widths: Array, water: Array, net_mw: Array) -> Array:
-    """Each episode's start: its power, were all to run evenly, as a share of the plants' most."""
-    count = water.shape[1]
-    power, most, left = np.zeros(count), np.full(count, 1e-9), np.empty(count)
+@compiled_in_place
+def _level(plants: Array, planes: Array, water: Array, net_mw: Array, i: int) -> int:
+    """An episode's start, by its power as a multiple of that of the usual flows."""
+    power, usual = 0.0, 1e-9
     for zone in range(len(net_mw)):
-        for i in range(count):
-            power[i] += net_mw[zone, i]
+        power += net_mw[zone, i]
     for p, plant in enumerate(plants):
-        for i in range(count):
-            left[i] = water[p, i]
-        for k in range(plant.first, plant.end):
-            slope = planes[k].slope
-            for i in range(count):
-                power[i] += slope * min(left[i], widths[k, i])
-                most[i] += slope * widths[k, i]
-                left[i] = max(left[i] - widths[k, i], 0.0)
-    levels = np.empty(count, np.int64)
-    for i in range(count):
-        levels[i] = min(power[i] / most[i], 1.0) * (STARTS - 1) + 0.5 if power[i] > 0 else 0
-    return levels
+        power += planes[plant.first].slope * water[p, i]
+        usual += planes[plant.first].slope * plant.usual_m3s
+    return int(min(power / usual * _USUAL_START + 0.5, STARTS - 1)) if power > 0 else 0
 
 
 @compiled
@@ -250,14 +241,6 @@ def _even_power(step: np.void, even: Array, zones: int, results: Array) -> tuple
             net_mw[machine.zone, i] += power
             made_mw[machine.zone, i] += max(power, 0.0)
     return net_mw, made_mw
-
-
-@compiled_in_place
-def _set_like_water(plants: Array, widths: Array, share: float, water: Array) -> None:
-    for p in range(len(plants)):
-        water[p, -1] = 0.0
-        for k in range(plants[p].first, plants[p].end):
-            water[p, -1] += share * widths[k, -1]
 
 
 @compiled_in_place
