@@ -1,9 +1,12 @@
 """The methods that search in the simulator, against the linear programme's optimum on a grid."""
 
+import numpy as np
 import pytest
-from rivers import expected_score, one_lake, play
+from rivers import expected_score, make_env, one_lake, play
 
 import policies
+from policies.adr import programme
+from policies.chance.limits import random_limits
 from policies.core.base import UnsuitableCaseError
 
 
@@ -66,3 +69,44 @@ def test_sdp_takes_two_lakes_on_a_grid():
 def test_sdp_refuses_a_grid_only_for_its_many_lakes():
     with pytest.raises(UnsuitableCaseError, match="1 to 3 reservoirs, and the case has 21"):
         policies.SDP().fit("quebec")
+
+
+def two_basins():
+    """Each has a lake, a plant and an inflow of its own, and both serve the city."""
+    site = {"log_mean": 1.5, "log_spread": 0.3, "ar": [0.5], "noise": 0.8}
+    model = {"kind": "log-arma", "sites": {"a": site, "b": site}}
+    planes = [{"flow": 1}, {"power_mw": 1, "flow": 0.5, "upstream": 0.02}]
+    turbine = {"flow_m3s": 20, "power_mw": 20, "zone": "city", "planes": planes}
+    return island(
+        {
+            "calendar.timing": "inflow-first",
+            "inflows": {"shares": {"a": {"lake": 1}, "b": {"other": 1}}, "model": model},
+            "reservoirs.lake": {"capacity_hm3": 100, "initial_hm3": 10},
+            "reservoirs.other": {"capacity_hm3": 100, "initial_hm3": 10},
+            "outlets.other": {"from": "other", "turbine": turbine},
+        }
+    )
+
+
+def test_in_a_large_programme_a_basins_rules_follow_only_its_own_inflow(monkeypatch):
+    def fitted():
+        adr = policies.ADR(mode="fixed", uncertainty="static", width=1).fit(two_basins())
+        flows = np.tile([4.5, 4.5], (2, 5, 1))
+        flows[1, 1:, 1] += 1
+        moves = [np.ptp(adr._fitted.settings(t, flows[:, : t + 1]), axis=0) for t in range(5)]
+        return adr.objectives[0], np.max(moves, 0)
+
+    free, _ = fitted()
+    monkeypatch.setattr(programme, "_LARGE_ROWS", 0)
+    monkeypatch.setattr(programme, "LARGE_ROWS_ON_A_GRID", 0)
+    by_basin, (of_the_first, of_the_second) = fitted()
+    assert of_the_first == pytest.approx(0, abs=1e-6) and of_the_second > 0.1
+    assert free + 1e-3 >= by_basin == pytest.approx(free, rel=0.1, abs=100)
+
+
+def test_chance_guards_the_storages_and_not_the_planes_of_a_plant():
+    case = two_basins()
+    mpc = policies.MPC(textbook=True).fit(case)
+    mpc.act(make_env(case).reset(seed=0)[0])
+    limits = random_limits(mpc.plan.periods, np.eye(8), first=1, steps=5)
+    assert len(limits.lower) == 2 * 4
