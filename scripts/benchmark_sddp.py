@@ -1,11 +1,11 @@
 """SDDP against Novomodelo 0.23 on the Brazilian system, in CPU time on one thread.
 
 Both make 100 iterations on 12 stages, in turns, for each of three seeds. Ours is the whole of
-`fit`, with its two simulations; Novomodelo's is the whole of `run`, with none. Imports and compiling are
-left out. The time to the same bound is that of a fresh fit, just long enough to reach Novomodelo's last
-bound. Ten times the stages show how our time and memory grow.
+`fit`, with its two simulations; the peer's is the whole of `run`, with none. Imports and compiling
+are left out. The time to the same bound is that of a fresh fit, just long enough to reach the
+peer's last bound. Ten times the stages show how our time and memory grow.
 
-Novomodelo needs Python 3.12. If the one that is found or given lacks it, it is installed into --venv.
+Novomodelo needs Python 3.12. If the one found or given lacks it, it is installed into --venv.
 
     python scripts/benchmark_sddp.py [--data FOLDER] [--python PATH] [--venv FOLDER]
 """
@@ -82,9 +82,11 @@ def against_novomodelo(python, data):
         )
         rows.append((theirs, ours, to_their_bound, bounds[-1] / their_bound))
     theirs, ours, to_their_bound, shares = np.array(rows).T
-    judge(f"Novomodelo's time over ours, for {ITERATIONS} iterations", theirs.sum() / ours.sum(), 2)
+    judge(
+        f"Novomodelo's time over ours, for {ITERATIONS} iterations", theirs.sum() / ours.sum(), 10
+    )
     judge("our bound in percent of Novomodelo's, at the worst seed", 100 * shares.min(), 99)
-    judge("Novomodelo's time over ours, to the same bound", theirs.sum() / to_their_bound.sum(), 2)
+    judge("Novomodelo's time over ours, to the same bound", theirs.sum() / to_their_bound.sum(), 10)
 
 
 def measured(data, stages):
@@ -110,9 +112,7 @@ def main():
         with_ours(brazil(arguments.data, 2), 2, 0)
         against_novomodelo(python, arguments.data)
     else:
-        print(
-            "NOT MEASURED: Novomodelo needs Python 3.12, and none was found. Give one with --python."
-        )
+        print("NOT MEASURED: Novomodelo needs Python 3.12, and none was found. Give --python.")
 
 
 if __name__ == "__main__":

@@ -22,29 +22,34 @@ def report(what, case, policy, episodes=None):
     )
 
 
-def room_downstream_first():
-    """The rule for ties, with the lakes' weights in the other order."""
-    upstream_first = ties.lake_weights
-    return mock.patch.object(ties, "lake_weights", lambda layout: upstream_first(layout)[::-1])
+def room_upstream_first():
+    """The rule for ties, with the lakes weighed as on a river that puts no price on floods."""
+    by_need = ties.lake_weights.__wrapped__
+
+    def by_place(layout):
+        with mock.patch.object(ties, "_flood_prone", lambda _: set()):
+            return by_need(layout)
+
+    return mock.patch.object(ties, "lake_weights", by_place)
 
 
 def lead_of_sddp(case, flows):
-    """The rolling rules with room kept downstream first, with a narrower set, and with both."""
+    """The rolling rules with a narrower set, with room made upstream first, and with both."""
     logs = flood_forecasts.contenders(REQUEST, case, flows)["log-arma"][0]
-    with room_downstream_first():
-        for width in (3, 1.5):
+    for width in (3, 1.5):
+        report(f"width {width}", logs, policies.ADR(width=width, **freshets.ROLLING))
+        with room_upstream_first():
             rules = policies.ADR(width=width, **freshets.ROLLING)
-            report(f"room downstream first, width {width}", logs, rules)
-    report("room upstream first, width 1.5", logs, policies.ADR(width=1.5, **freshets.ROLLING))
+            report(f"room upstream first, width {width}", logs, rules)
 
 
 def rolling_plans(case, flows):
-    """Policies of `risk-averse`, with room kept downstream first."""
-    with room_downstream_first():
+    """Policies of `risk-averse`, with room made upstream first."""
+    with room_upstream_first():
         fixed = risk_averse.fixed_rule(case, "affine", "cvar-0.5", REQUEST.seed)
-        report("affine, room downstream first", case, fixed)
+        report("affine, room upstream first", case, fixed)
         for name in ("rolling", "mpc"):
-            report(f"{name}, room downstream first", case, risk_averse.rolling_policies()[name])
+            report(f"{name}, room upstream first", case, risk_averse.rolling_policies()[name])
 
 
 def worst_case(case, flows):

@@ -2,9 +2,9 @@
 
 Usage: python3.12 scripts/novomodelo_brazil.py FOLDER STAGES ITERATIONS SEED [CPU_SECONDS]
 
-benchmark_sddp.py runs it in an environment of its own, with novomodelo-python, numpy and pyarrow. Novomodelo
-makes one forward pass in each iteration, on one thread, and meets every historical outcome in its
-backward pass, as we do. Its other settings are its defaults.
+benchmark_sddp.py runs it in an environment of its own, with novomodelo-python, numpy and pyarrow.
+It makes one forward pass in each iteration, on one thread, and meets every historical outcome in
+its backward pass, as we do. Its other settings are its defaults.
 """
 
 import csv
