@@ -7,6 +7,9 @@ map g has the dead bands of `networks/encoding.py`.
 
 The inputs x are also described there. To keep the search small, it leaves out ponds' storages,
 water in transit, the hat functions, and whatever never varies.
+
+A search learns one number from each rule that it tries, which is too little to find thousands of
+weights. So with many, it starts from the plane a + B x that gradients find, and takes short steps.
 """
 
 import math
@@ -17,20 +20,24 @@ from pydantic import Field
 
 from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.clock import clock_size
+from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.variables import IN_TRANSIT
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import UnsuitableCaseError
-from policies.core.fitting import Report
+from policies.core.fitting import Report, listening
 from policies.core.settings import with_settings
 from policies.networks.encoding import Weights, scaled_inputs, scaling_for, schedules, to_actions
+from policies.networks.gradient import GradientNetwork
 from policies.networks.learner import Checkpoint, Learner, is_checkpoint
 from policies.rules.tuning import evolve
 
 MAX_PARAMETERS = 3000
-_FIRST_STEP = 0.04
+_MOST_SEARCHED = 600  # weights that a search finds from nothing, and whose covariance it learns
+_FIRST_STEP, _FIRST_STEP_FROM_A_PLANE = 0.04, 0.002
+_SHARE_FOR_A_PLANE = 0.4  # about, of the time of a fit
 # How far a unit of the search moves a slope, the second plane, and a basis's height, centre and
 # log sharpness.
 _SLOPE, _CORNER, _HEIGHT, _CENTRE, _SHARPNESS = 0.5, 3.0, 1.0, 4.0, 3.0
@@ -57,15 +64,30 @@ class DPS(Learner):
 
     def _train(self, checkpoint: Checkpoint, report: Report) -> None:
         launcher, steps = Launcher(self.case), self.case.calendar.steps
-        scaling = self._scaling(launcher.launch(fitting_keys(self.seed, 256))[0])
+        whole = _what_is_read(
+            self.codec, scaling_for(launcher.launch(fitting_keys(self.seed, 256))[0])
+        )
+        scaling = self._as_observed(whole)[0]
+        rows = scaling["inputs"] - clock_size(self.case.calendar.step)
+        is_reservoir = np.isin(rows, range(len(self.case.reservoirs)))
+        scaling["means"][is_reservoir], scaling["spreads"][is_reservoir] = 0.6, 0.25  # of capacity
         inputs, controls = len(scaling["inputs"]), len(self.codec.controls)
         size = controls * (2 * (1 + inputs) + self.bases) + 2 * self.bases * inputs
         if size > MAX_PARAMETERS:
             raise UnsuitableCaseError(
                 f"dps would need {size:,} weights, over the limit of {MAX_PARAMETERS:,}"
             )
+        first, spread, begun = self._first_outputs(scaling["inputs"]), _FIRST_STEP, 0.0
+        if size > _MOST_SEARCHED:
+            with listening(lambda share: report(_SHARE_FOR_A_PLANE * share)):
+                scaling, first = self._trained_plane()
+            inputs, spread, begun = (
+                len(scaling["inputs"]),
+                _FIRST_STEP_FROM_A_PLANE,
+                _SHARE_FOR_A_PLANE,
+            )
+            size = first.size + 2 * self.bases * inputs
         centres = np.random.default_rng(self.seed).normal(size=(self.bases, inputs))
-        first = self._first_outputs(scaling["inputs"])
 
         def rules(points: Array) -> Weights:
             """The weights that each point of the search stands for."""
@@ -86,13 +108,21 @@ class DPS(Learner):
             return np.asarray(-scores.reshape(len(points), -1).mean(1))
 
         copies, means = np.tile(np.arange(self.episodes), self.population), []
-        batches = fitting_keys(self.seed, self.generations * self.episodes).reshape(
-            -1, self.episodes
+        batches = np.split(
+            fitting_keys(self.seed, self.generations * self.episodes), self.generations
         )
-        search = evolve(costs_of, batches, np.zeros(size), _FIRST_STEP, self.population, self.seed)
+        search = evolve(
+            costs_of,
+            batches,
+            np.zeros(size),
+            spread,
+            self.population,
+            self.seed,
+            _MOST_SEARCHED,
+        )
         for done, mean in enumerate(search, 1):
             means.append(mean)
-            report(done / self.generations)
+            report(begun + (1 - begun) * done / self.generations)
             if is_checkpoint(done, self.generations):
                 # The mean of the search wanders with the inflows; its recent average is steadier.
                 checkpoint(done * len(copies) * steps, rules(np.mean(means, 0, keepdims=True)))
@@ -110,29 +140,61 @@ class DPS(Learner):
                 second_plane[control, 1:] = 0.5 * is_own_storage
         return first
 
-    def _scaling(self, episodes: Episodes) -> Weights:
-        """The part of `scaling_for` that is read, in the order and the units of an observation."""
-        codec, whole, clock = self.codec, scaling_for(episodes), clock_size(self.case.calendar.step)
-        means, factors, size = whole["means"], whole["factors"], codec.layout.state_size
+    def _trained_plane(self) -> tuple[Weights, Array]:
+        """A scaling and first outputs: the plane that gradients find, and a second far below it."""
+        plane = _Plane(iterations=self.generations, episodes=self.episodes, layers=(1,))
+        trained = plane.fit(self.case, self.seed).to_arrays()
+        (scaling, read), straight = self._as_observed(trained), trained["layer_2"]
+        first = np.zeros((len(straight), 2 * (1 + len(read)) + self.bases))
+        first[:, 0] = straight[:, 0] + trained["layer_1"][:, 0]
+        first[:, 1 : 1 + len(read)], first[:, -1 - len(read)] = straight[:, 1 + read], -2
+        return scaling, first
+
+    def _as_observed(self, whole: Weights) -> tuple[Weights, Array]:
+        """A scaling's inputs in the order and the units of an observation, and their old places."""
+        codec, clock = self.codec, clock_size(self.case.calendar.step)
+        means, factors = whole["means"].copy(), whole["factors"].copy()
+        size = codec.layout.state_size
         means[:size] /= codec.state_units
         factors[:size] *= codec.state_units
-        for part, rows in codec.layout.state.items():
-            if part.quantity == IN_TRANSIT or (part.lake in self.case.ponds):
-                factors[rows] = 0
-        reservoirs = slice(len(self.case.reservoirs))  # in shares of their capacities
-        means[reservoirs], factors[reservoirs] = 0.6, 4.0
         entries = codec.observation_size + schedules(codec, codec.timeline).shape[1]
         order = np.r_[size : size + clock, :size, size + clock : entries]
         inputs = np.flatnonzero(factors[order])
         is_log = np.isin(inputs - clock - size, np.r_[codec.layout.inflows])
-        means, spreads = means[order[inputs]], 1 / factors[order[inputs]]
-        return {"inputs": inputs, "is_log": is_log, "means": means, "spreads": spreads}
+        read = order[inputs]
+        return {
+            "inputs": inputs,
+            "is_log": is_log,
+            "means": means[read],
+            "spreads": 1 / factors[read],
+        }, read
 
     def _apply(self, weights: Weights, observations: Array, step: int, timeline: Timeline) -> Array:
         """The observations are split evenly among the rules that `weights` holds."""
         inputs = scaled_inputs(self.codec, weights, observations, step, timeline)
         outputs = _radial(inputs, weights["outputs"], weights["centres"], weights["sharpness"])
         return to_actions(self.codec, outputs, step, timeline)
+
+
+def _what_is_read(codec: Codec, whole: Weights) -> Weights:
+    """A `scaling_for`, with factors of zero for the inputs that are left out."""
+    factors = whole["factors"].copy()
+    for part, rows in codec.layout.state.items():
+        if part.quantity == IN_TRANSIT or (part.lake in codec.case.ponds):
+            factors[rows] = 0
+    factors[codec.observation_size + schedules(codec, codec.timeline).shape[1] :] = 0
+    return whole | {"factors": factors}
+
+
+class _Plane(GradientNetwork):
+    """One whose hidden units are off, and that reads only what `DPS` does."""
+
+    def _scaling(self, episodes: Episodes) -> Weights:
+        return _what_is_read(self.codec, super()._scaling(episodes))
+
+    def _first_matrices(self, inputs: int, random: np.random.Generator) -> list[Array]:
+        hidden, *others = super()._first_matrices(inputs, random)
+        return [0 * hidden, *others]
 
 
 @compiled

@@ -14,6 +14,10 @@ Where the action stands still, the true gradient is zero, and nothing would ever
 training follows a surrogate there. In a dead band it is the mix of the slopes on its two sides, in
 the proportion of the way through it. Beyond the action's range it is the inward slope. There, and
 where the river cuts a request off, a weak pull leads back. A state's worth is always the true one.
+
+A rule that overreacts to its own storage swings ever wider, and its gradient is then noise, many
+powers of ten too long. So in its second half, training goes back to its best checkpoint whenever
+the score lies far below that. An earlier dip often leads on to a better rule, and is given time.
 """
 
 import itertools
@@ -42,6 +46,8 @@ from policies.networks.learner import Checkpoint, Learner, is_checkpoint
 
 _STEPS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 400_000, 100, 4500  # steps of all iterations
 _PULL = 0.5  # of a control's mean slope, for each unit of output that does nothing
+_JUDGING = 4  # batches of episodes, the same at every checkpoint
+_FALL, _STANDARD_ERRORS = 0.03, 2  # a fall exceeds both: that share of the scores' size, and those
 _STEP = 1e-5  # of a finite difference: in an action, and in the unit of an entry of the state
 _ABOVE_IDLE = _STEP + 2 * IDLE_SHARE
 
@@ -65,10 +71,13 @@ class GradientNetwork(Learner):
         launcher, random = Launcher(self.case), np.random.default_rng(self.seed)
         self._check_memory()
         pool = WetYears(self.case.process(), self.seed, max(self._iterations * self.episodes, 256))
-        scaling = encoding.scaling_for(launcher.launch(pool.sample(256, random)[0])[0])
-        self._scale_ponds(scaling["factors"])
+        scaling = self._scaling(launcher.launch(pool.sample(256, random)[0])[0])
         matrices = self._first_matrices(len(scaling["means"]), random)
         descent = Descent(matrices, self._iterations, self.learning_rate)
+        judges, chances = pool.sample(
+            _JUDGING * self.episodes, np.random.default_rng([self.seed, 1])
+        )
+        best = None
         for done in range(1, self._iterations + 1):
             keys, weights = pool.sample(self.episodes, random)
             descent.step(gradient(matrices, scaling, launcher.launch(keys)[0], weights))
@@ -76,6 +85,12 @@ class GradientNetwork(Learner):
             if is_checkpoint(done, self._iterations):
                 named = {f"layer_{index}": m.astype(float) for index, m in enumerate(matrices)}
                 checkpoint(done * self.episodes * self.case.calendar.steps, scaling | named)
+                scores = play(matrices, scaling, launcher.launch(judges)[0]).trace.scores
+                if best is None or scores @ chances >= best @ chances:
+                    best = scores
+                    descent.remember()
+                elif done >= self._iterations / 2 and _has_fallen(best, scores, chances):
+                    descent.go_back()
 
     def _check_memory(self) -> None:
         """A batch keeps every layer and result of every step, and probes each state and action."""
@@ -86,16 +101,18 @@ class GradientNetwork(Learner):
         what = f"training on {self.episodes:,} episodes of {self.case.calendar.steps:,} steps"
         check_memory(self.episodes * own + by_step, what, "lower episodes or layers")
 
-    def _scale_ponds(self, factors: Array) -> None:
+    def _scaling(self, episodes: Episodes) -> Weights:
         """Measure a pond's storage in the water that passes it in a step, not in its own size.
 
         Otherwise a small weight releases many times what the pond holds. Its level then swings
         ever wider, and the gradient through time explodes.
         """
+        scaling = encoding.scaling_for(episodes)
         to_hm3 = self.codec.simulator().tables.steps["hm3_per_m3s"].mean()
         for row, lake in enumerate(self.codec.layout.lakes):
             if passing := to_hm3 * self.codec.mean_outflow_m3s(lake):
-                factors[row] = min(factors[row], 1 / passing)
+                scaling["factors"][row] = min(scaling["factors"][row], 1 / passing)
+        return scaling
 
     def _first_matrices(self, inputs: int, random: np.random.Generator) -> list[Array]:
         """Typical settings, and more than that from a fuller lake. A first column is the bias."""
@@ -118,6 +135,13 @@ class GradientNetwork(Learner):
         actions = dense(weights[f"layer_{depth}"], values)
         actions += dense(weights[f"layer_{depth + 1}"], inputs)
         return encoding.to_actions(self.codec, actions, step, timeline)
+
+
+def _has_fallen(best: Array, latest: Array, chances: Array) -> bool:
+    """Whether the latest scores of some weighted episodes are surely, and far, below the best."""
+    loss = (best - latest) @ chances
+    error = np.sqrt((best - latest - loss) ** 2 @ chances**2)
+    return bool(loss > max(_FALL * np.abs(best) @ chances, _STANDARD_ERRORS * error))
 
 
 class Pass(NamedTuple):

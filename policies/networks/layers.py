@@ -8,6 +8,7 @@ G G' and G' G. Adam's step is taken for U' G V, and turned back. So inputs that 
 same, such as an inflow's lags, get steps along their sum and their difference, each at its scale.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -18,6 +19,7 @@ _MOMENTUM, _MEMORY = 0.9, 0.99
 _STEPS_PER_BASIS = 10
 _WARM_UP = 0.02  # the share of training in which the learning rate rises
 _LONGEST = 3.0  # of a gradient, in usual lengths
+_AFTER_A_FALL = 0.6  # the share of the learning rate that is left
 
 
 @compiled
@@ -56,6 +58,17 @@ class Descent:
         self._matrices, self._iterations, self._highest = matrices, iterations, learning_rate
         self._soaps = [_Soap(matrix.shape) for matrix in matrices]
         self._usual, self._done = math.inf, 0
+
+    def remember(self) -> None:
+        """Keep the matrices and the optimiser as they are now, to `go_back` to."""
+        self._kept = copy.deepcopy((self._matrices, self._soaps, self._usual))
+
+    def go_back(self) -> None:
+        """Go on from what was remembered, with shorter steps."""
+        matrices, self._soaps, self._usual = copy.deepcopy(self._kept)
+        for matrix, kept in zip(self._matrices, matrices, strict=True):
+            matrix[:] = kept
+        self._highest *= _AFTER_A_FALL
 
     def step(self, slopes: list[Array]) -> None:
         """Go the way of these slopes. Unusually long ones are shortened."""

@@ -11,9 +11,10 @@ from hydro_env.case import Case
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.noise import fitting_keys, keys_of
+from hydro_env.uncertainty.noise import keys_of
 from policies.core.base import Policy, moments
 from policies.core.fitting import Report, on_one_thread, reporting
+from policies.core.sampling import WetYears
 from policies.networks.encoding import Weights
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 
 Checkpoint = Callable[[int, Weights], None]  # takes the steps of training so far, and the weights
 CHECKPOINTS = 20
-_FINALISTS, _UNTRAINED = 8, 1  # the last checkpoints, and the first
+_FINALISTS = 4  # of the checkpoints, which all meet a quarter of the finalists' episodes
+_POOLED = 12  # for each judging episode
 
 
 def curve_seeds(case: Case) -> range:
@@ -37,7 +39,8 @@ def is_checkpoint(done: int, total: int) -> bool:
 class Learner(Policy):
     """A function of the observation alone, with learned weights.
 
-    Of the last checkpoints of training and the first, it keeps the best on further episodes.
+    It keeps the checkpoint of training that is best on further episodes, which hold rare floods
+    and droughts and are weighted back.
     """
 
     acts_on_batches: ClassVar[bool] = True
@@ -46,21 +49,22 @@ class Learner(Policy):
         launcher, saved, curve = Launcher(self.case), list[Weights](), []
         shown = keys_of(curve_seeds(self.case))
 
-        def mean_score(weights: Weights, keys: Array) -> float:
-            return float(self._scores(weights, launcher.launch(keys)[0]).mean())
-
         def checkpoint(steps: int, weights: Weights) -> None:
             saved.append(weights)
-            curve.append((steps, mean_score(weights, shown)))
+            curve.append((steps, self._scores(weights, launcher.launch(shown)[0]).mean()))
 
         with reporting(f"training {type(self).__name__}") as report, on_one_thread():
             self._train(checkpoint, report)
         # The finalists meet a tenth as many episodes as training took, from a seed of their own.
         trained_episodes = curve[-1][0] // self.case.calendar.steps
-        keys = fitting_keys(self.seed + 2**32, min(20 * len(shown), 1 + trained_episodes // 10))
-        finalists = [*saved[-_FINALISTS:], *saved[:_UNTRAINED]]
-        best = max(finalists, key=lambda weights: mean_score(weights, keys))
-        self.from_arrays(best | {"curve": np.array(curve)})
+        count = min(20 * len(shown), 1 + trained_episodes // 10)
+        pool = WetYears(self.case.process(), self.seed + 2**32, _POOLED * count, droughts=True)
+        random, finalists = np.random.default_rng(self.seed), saved[::-1]  # a tie keeps the later
+        for size, kept in ((1 + count // 4, _FINALISTS), (count, 1)):
+            keys, chances = pool.sample(size, random)
+            means = [self._scores(own, launcher.launch(keys)[0]) @ chances for own in finalists]
+            finalists = [finalists[i] for i in np.argsort(np.negative(means), kind="stable")[:kept]]
+        self.from_arrays(finalists[0] | {"curve": np.array(curve)})
 
     @abstractmethod
     def _train(self, checkpoint: Checkpoint, report: Report) -> None: ...

@@ -23,9 +23,7 @@ from policies.core.sampling import WetYears, deficits, one_per_stratum
 
 _Batch = TypeVar("_Batch")
 GENERATIONS = 60  # of a rule's usual tuning
-# Parameters, beyond which their full covariance takes most of the time; and the same for a search
-# as short as a rule's, which could not learn so many covariances anyway.
-_MOST_CORRELATED, _MOST_IN_A_SHORT_SEARCH = 1500, 100
+_MOST_CORRELATED, _MOST_IF_THRIFTY = 1500, 100  # a search so short could not learn more anyway
 # The population, and the episodes of a generation and of the final check. A grid's step costs
 # far more than a river's, so its fewer episodes are chosen from strata.
 _EFFORT, _EFFORT_ON_A_GRID = (20, 96, 1024), (14, 20, 96)
@@ -46,11 +44,12 @@ def evolve(
     spread: float,
     population: int,
     seed: int,
-    most_correlated: int = _MOST_CORRELATED,
+    most_correlated: int,
 ) -> Iterator[Array]:
     """The mean of a search about `first`, after a generation on each batch of episodes' keys.
 
-    `costs_of` takes the generation's points (population, parameters) and its keys.
+    `costs_of` takes the generation's points (population, parameters) and its keys. Of more than
+    `most_correlated` parameters it learns no covariance, which would take most of the time.
     """
     from cmaes import CMA, SepCMA  # it loads scipy.stats, which workers can do without
 
@@ -79,7 +78,7 @@ class Tuning:
         is_thrifty: bool = True,
     ) -> None:
         self._codec, self._deciding, self._launcher = codec, deciding, Launcher(codec.case)
-        self._most_correlated = _MOST_IN_A_SHORT_SEARCH if is_thrifty else _MOST_CORRELATED
+        self._most_correlated = _MOST_IF_THRIFTY if is_thrifty else _MOST_CORRELATED
         steps = (codec.case.discount ** np.arange(codec.timeline.steps)).sum()  # that count
         enough = max(
             round(_MOST_YEARS * YEAR_DAYS / codec.timeline.step.days / steps), _FEWEST_EPISODES

@@ -12,6 +12,7 @@ import hydro_env
 import policies
 from hydro_env.simulator.clock import clock_size
 from hydro_env.uncertainty.noise import fitting_keys
+from policies.learning import dps
 from policies.networks.encoding import scaled_inputs
 from policies.rules import OperatingRule
 
@@ -42,8 +43,8 @@ def test_brief_training_beats_random_and_the_untrained_start(learner, monkeypatc
 def test_an_agent_acts_as_stable_baselines3_would(name, monkeypatch):
     policy, made = quick(name), []
     algorithm = policy._algorithm
-    monkeypatch.setattr("policies.networks.learner._FINALISTS", 1)
-    monkeypatch.setattr("policies.networks.learner._UNTRAINED", 0)
+    # All checkpoints tie, so the last is kept.
+    monkeypatch.setattr(type(policy), "_scores", lambda _, __, own: np.zeros(len(own.members)))
     policy._algorithm = lambda *given, **more: made.append(algorithm(*given, **more)) or made[0]
     observation = make_env(random_river(3)).reset(seed=0)[0]
     action, model = policy.fit(random_river(3)).act(observation), made[0][0]
@@ -109,3 +110,12 @@ def test_episodes_become_a_minari_data_set(tmp_path, monkeypatch):
     assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
     with pytest.raises(ValueError, match="already exists"):
         evaluation.export_minari(SHORT, "oracle", "test/oracle-v0")
+
+
+def test_dps_with_thousands_of_weights_starts_from_the_plane_that_gradients_find(monkeypatch):
+    case = hydro_env.load_case("quebec", {"calendar.steps": 12})
+    monkeypatch.setattr(dps, "_FIRST_STEP_FROM_A_PLANE", 1e-9)
+    learner = policies.DPS(generations=10, population=4, episodes=1).fit(case)
+    plane = dps._Plane(iterations=10, episodes=1, layers=(1,)).fit(case)
+    np.testing.assert_allclose(play(case, learner)[1], play(case, plane)[1], atol=1e-4)
+    assert plane.learning_curve["score"].iloc[-1] > plane.learning_curve["score"][0]

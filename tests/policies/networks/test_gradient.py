@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from rivers import one_lake, play, quick, random_grid, random_river, spell_river
@@ -7,8 +9,10 @@ import policies
 from hydro_env import load_case
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
+from policies.core.simulation import simulated_scores
 from policies.networks import gradient
 from policies.networks.encoding import scaling_for
+from policies.networks.learner import curve_seeds
 
 
 @pytest.mark.parametrize("seed", range(19))
@@ -67,3 +71,18 @@ def test_ponds_do_not_make_training_diverge():
         for p in (policies.Gradient(iterations=80, episodes=2), policies.Oracle())
     )
     assert learned > 0.95 * best
+
+
+def test_training_goes_back_to_its_best_checkpoint_after_a_fall(monkeypatch):
+    """From the eighth checkpoint to the tenth, every gradient leads the wrong way."""
+    true, calls, case = gradient.gradient, itertools.count(), spell_river()
+
+    def spoilt(*given):
+        sign = -1 if 80 <= next(calls) < 100 else 1
+        return [sign * slope for slope in true(*given)]
+
+    monkeypatch.setattr(gradient, "gradient", spoilt)
+    policy = policies.Gradient(iterations=200, episodes=16, layers=(8,), learning_rate=0.01)
+    curve = policy.fit(case).learning_curve["score"]
+    assert curve[10] < 0.9 * curve[:10].max() and curve[11:].min() > 0.95 * curve[:10].max()
+    assert simulated_scores(policy, keys_of(curve_seeds(case))).mean() > 0.99 * curve.max()
