@@ -122,8 +122,9 @@ def parts_of(text: str) -> dict[str, str]:
     return {}
 
 
+@lru_cache(maxsize=1 << 12)
 def is_date(text: str) -> bool:
-    if not 5 <= len(text) <= 100:
+    if not 5 <= len(text) <= 100 or re.fullmatch(r"\D*|-?\d+[.,]\d+", text):
         return False
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
@@ -146,10 +147,13 @@ def _split(cells: Cells) -> tuple[Cells, Cells]:
     for pattern, replacement in () if matches(cells, _PLAIN).all() else _REWRITES:
         if pc.any(pc.match_substring_regex(cells, pattern)).as_py():
             cells = pc.replace_substring_regex(cells, pattern, replacement)
-    colons = np.unique(pc.find_substring(cells, ":"))
-    if len(colons) == 1 and pc.all(pc.string_is_ascii(cells)).as_py():  # slices are much faster
-        cut = max(int(colons[0]) - 2, 0) if colons[0] >= 0 else 200
-        return pc.utf8_slice_codeunits(cells, 0, cut), pc.utf8_slice_codeunits(cells, cut, 200)
+    if pc.all(pc.string_is_ascii(cells)).as_py():  # then new offsets cut the cells
+        colons, lengths = np.array([pc.find_substring(cells, ":"), pc.binary_length(cells)])
+        cuts = np.where(colons < 0, lengths, np.maximum(colons - 2, 0))
+        offsets = np.r_[0, np.column_stack([cuts, lengths - cuts]).cumsum()].astype(np.int32)
+        texts = pa.concat_arrays([cells]).buffers()[2]
+        halves = pa.StringArray.from_buffers(2 * len(cells), pa.py_buffer(offsets), texts)
+        return halves.take(even := np.arange(0, len(halves), 2)), halves.take(even + 1)
     parts = pc.extract_regex(cells, r"^(?P<day>[^:]*?)(?P<clock>[^:]?[^:]?:.*|)$")
     return parts.field("day"), parts.field("clock")
 

@@ -170,8 +170,9 @@ class Reader:
             result.notes += {f"clock: {placed.note}"} - set(result.notes)
             index = pd.DatetimeIndex(placed.instants).as_unit("ns")
             frame = pd.DataFrame(values)[placed.kept].set_axis(index)
-            figures = [matches(table.columns[c].cells, r"[-+]?\d.*") for c in chosen.values()]
-            firsts.append(index[np.any([has_value, *figures], axis=0)[placed.kept]].min())
+            coded = (matches(table.columns[c].cells, r"[-+]?\d.*") for c in chosen.values())
+            has_figure = has_value if has_value.all() else np.any([has_value, *coded], axis=0)
+            firsts.append(index[has_figure[placed.kept]].min())
             if placed.ends is not None:
                 frame, step = resampling.spread(frame, placed.ends, amounts)
                 steps.add(step)

@@ -6,6 +6,7 @@ left out, and listed in the notes. A line that may be data, but is no row, is re
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -122,7 +123,6 @@ class _Lines:
         self._undated = np.flatnonzero(undated)
         self._drop_history()
         self._check_margins()
-        self._dates = distinct(grid.column(key, self.found))[0]  # numbered as they first appear
 
     def blocks(self, decimal: str | None) -> list[Block]:
         stations, blocks = self._column_of_stations(), list[Block]()
@@ -212,6 +212,10 @@ class _Lines:
                 raise self._refusal(i)
             self.cautions += [f"line {i + 1} has figures but no date, and is left out"] * is_bare
         self.notes += [f"left out below the table: {_listed(below)}"] * bool(below)
+
+    @cached_property
+    def _dates(self) -> Array:
+        return distinct(self.grid.column(self.key, self.found))[0]  # numbered as they first appear
 
     def _goes_back(self, place: int) -> bool:
         return bool(self._dates[place : place + 400].min() < self._dates[:place].max())
