@@ -33,7 +33,7 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
     from bs4 import UnicodeDammit
 
     encodings = [json.detect_encoding(data), "windows-1252", "latin-1"]  # a Unicode one comes first
-    read = UnicodeDammit(data, [encoding] if encoding else [], user_encodings=encodings)
+    read = UnicodeDammit(data or b" ", [encoding] if encoding else [], user_encodings=encodings)
     if encoding and read.original_encoding != encoding.lower():
         raise ValueError(f"cannot be read in the encoding {encoding!r}")
     text = (read.unicode_markup or "").lstrip("\ufeff").rstrip("\x1a\0")

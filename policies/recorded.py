@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from hydro_env.arrays import Array
-from hydro_env.records.resampling import clean, step_means
 from hydro_env.simulator.episodes import Future
 from hydro_env.simulator.replay import same_volumes
 from hydro_env.spec import unknown
@@ -21,6 +20,8 @@ class Recorded(Clairvoyant):
     """
 
     def __init__(self, releases_m3s: pd.DataFrame) -> None:
+        from hydro_env.fitting.resampling import clean  # fitting loads slowly
+
         self._names = [str(name) for name in releases_m3s.columns]
         self._releases, self._timeline = clean(releases_m3s)
         self._releases[self._releases < 0] = np.nan  # no gate lets water back in
@@ -53,6 +54,8 @@ class Recorded(Clairvoyant):
         self._actions = codec.to_action(settings)
 
     def _releases_in(self, period: Timeline) -> Array:
+        from hydro_env.fitting.resampling import step_means
+
         releases = step_means(self._releases, self._timeline, period)
         is_missing = np.isnan(releases).any(1)
         if is_missing.any():

@@ -16,8 +16,8 @@ from evaluation.results.metrics import Tally
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.case.market import MAX_STEPS
+from hydro_env.fitting.resampling import check_clock, check_resolution, clean, step_means
 from hydro_env.memory import check_memory
-from hydro_env.records.resampling import check_clock, check_resolution, clean, step_means
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes, Trace, acting
 from hydro_env.simulator.layout import Layout

@@ -6,22 +6,56 @@ no longer matches its checksum was changed by the user, and is taken as it stand
 """
 
 import hashlib
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from hydro_env.case.market import Calendar
-from hydro_env.schedule import DatedValues, Schedule
-from hydro_env.spec import Spec, explain
+from hydro_env.schedule import DatedValues, RecordWarning, Schedule
+from hydro_env.spec import Spec, explain, standard_key
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import Record
 from hydro_env.uncertainty.process import InflowModel
 
 Place = tuple[str | int, ...]
 KEY = "dated"
+# What a key holds, by the unit that it ends in.
+_QUANTITIES = {
+    "_per_m3s": "number", "_m3s": "flow", "_per_mwh": "price", "_per_hm3": "water-price",
+    "_hm3": "volume", "_mw": "power", "_m": "level", "mm_per_day": "evaporation", "": "number",
+}  # fmt: skip
+
+
+def read_series(
+    path: Path, key: str, timeline: Timeline, currency: str, settings: dict[str, Any]
+) -> Schedule:
+    """The series that a file holds for `key`. Without a unit, all but flows are in the key's."""
+    from hydro_env.records import options, reading, tables, units  # pandas loads slowly
+
+    same_every_year, outside = settings.pop("same_every_year", False), settings.pop("outside", None)
+    if not isinstance(same_every_year, bool) or not isinstance(outside, int | float | None):
+        raise ValueError("same_every_year must be true or false, and outside a number")
+    given, (standard, size) = options.Options.of(**settings), standard_key(key)
+    kind = units.QUANTITIES[next(q for end, q in _QUANTITIES.items() if standard.endswith(end))]
+    unit = None if kind == units.FLOW else units.Unit(kind.dimensions[0], size, f"that of {key}")
+    reader = reading.Reader(kind, given, timeline.time_zone, unit, currency, size, is_schedule=True)
+    with reading.naming(path):
+        measured = reader.read(tables.read_table(path, given))
+        if len(names := list(measured.frame)) != 1:
+            raise ValueError(f"the column is ambiguous; set `column` to one of {names}")
+        dated = replace(measured.as_dated(path.name, size), outside=outside)
+        if standard == "available_m3s" and measured.are_ranges and outside is None:
+            for line in measured.blank_lines:
+                raise options.no_row(line, "it does not say how much is available")
+            dated = replace(dated, outside=0.0, are_outages=True)  # the case knows the full flow
+    for caution in measured.cautions:
+        warnings.warn(f"{path}: {caution}", RecordWarning, stacklevel=2)
+    return Schedule.from_dates(dated, timeline, same_every_year)
 
 
 def parts_of(part: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:

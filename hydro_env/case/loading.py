@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hydro_env.case.case import Case, apply_changes, build_case, check_format, step_of
-from hydro_env.case.dated_series import KEY, timeline_of
+from hydro_env.case.dated_series import KEY, read_series, timeline_of
 from hydro_env.case.river import FORMAT
 from hydro_env.files import PathLike, decode, read_bytes
 from hydro_env.migrations import migrate_case
@@ -136,8 +136,6 @@ def _include_series(part: Any, case: dict[str, Any], folder: Path, place: str) -
         if not isinstance(value, dict) or not isinstance(value.get("file"), str):
             _include_series(value, case, folder, f"{place}{key}.")
         elif isinstance(key, str):
-            from hydro_env.records.reading import read_series  # pandas loads slowly
-
             timeline, market = timeline_of(case), case.get("market")
             market = dict(market) if isinstance(market, dict | Spec) else {}
             options = {name: option for name, option in value.items() if name != "file"}

@@ -11,7 +11,7 @@ as what seeps into the banks. The local inflow that closes the balance is net of
 import pandas as pd
 
 from hydro_env.case import Case
-from hydro_env.records.resampling import clean
+from hydro_env.fitting.resampling import clean
 from hydro_env.simulator.layout import Layout
 
 

@@ -15,8 +15,8 @@ from scipy.special import ndtri
 
 from hydro_env.arrays import Array
 from hydro_env.fitting.checks import Check, Trial, failures
+from hydro_env.fitting.resampling import on_steps
 from hydro_env.fitting.summaries import FittingRecord, by_year
-from hydro_env.records.resampling import on_steps
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import OutcomeProcess
 from hydro_env.uncertainty.gaussian import GaussianProcess

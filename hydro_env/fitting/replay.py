@@ -19,8 +19,8 @@ import pandas as pd
 from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.case.market import MAX_STEPS
+from hydro_env.fitting import resampling
 from hydro_env.fitting.models import fit_inflows
-from hydro_env.records import resampling
 from hydro_env.simulator.replay import large_lakes
 from hydro_env.timeline import SECOND, Timeline
 from hydro_env.uncertainty.empirical import (

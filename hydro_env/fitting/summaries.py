@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hydro_env.arrays import Array
-from hydro_env.records.resampling import clean, on_steps
+from hydro_env.fitting.resampling import clean, on_steps
 from hydro_env.schedule import Schedule, cycle_days
 from hydro_env.timeline import YEAR_DAYS, Timeline, month_of
 

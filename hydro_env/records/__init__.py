@@ -3,7 +3,7 @@
 1. A source becomes cells of text, a `Grid`: `sources`, `cells`.
 2. The cells become dated columns, a `Table`: `tables`, with `rows`, `layouts` and `dates`.
 3. The columns become a quantity with its unit and its clock, `Measurements`: `reading`, with
-   `columns`, `units`, `clocks` and `resampling`.
+   `columns`, `units`, `clocks` and `axis`.
 
 What only a publisher's own documents say is in `formats`. A doubt that would change a number is a
 `ValueError`, which names the line or the header, and the option that settles it.

@@ -12,10 +12,10 @@ import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.records import words
+from hydro_env.records.axis import distinct_sorted, lengths_before, offsets_at
 from hydro_env.records.cells import each, texts_in
 from hydro_env.records.dates import Stamps
 from hydro_env.records.options import Options, no_row, option
-from hydro_env.records.resampling import distinct_sorted, lengths_before, offsets_at
 from hydro_env.records.tables import Table
 from hydro_env.records.words import REGION, fold, offset_of, words_of
 from hydro_env.schedule import when
@@ -131,7 +131,7 @@ class Clock:
 
     def place(self) -> Placed:
         table, stamps, told = self.table, self.table.stamps, self.options.stamps
-        if stamps.ends:
+        if stamps.ends and (stamps.ends.instants != stamps.instants).any():
             return self._place_ranges(stamps, stamps.ends)
         names, above = words_of(table.time_names), words_of(table.preamble)
         is_ending = bool(words.ENDING.search(names) or _ENDING_IN_PROSE.search(above))

@@ -207,7 +207,8 @@ def likely_quantity(table: Table, options: Options) -> Quantity:
             return quantity
     if table.format.currency or any(map(units.currencies_in, meanings)):
         return PRICE
-    return next((q for q in (FLOW, PRICE, VOLUME) if _suggests(table.preamble, q)), FLOW)
+    above = FLOW, PRICE, VOLUME, units.POWER  # what a title may say; levels are often a gauge's
+    return next((q for q in above if _suggests(table.preamble, q)), FLOW)
 
 
 class Stated(NamedTuple):

@@ -17,10 +17,11 @@ from hydro_env.records import dates, words
 from hydro_env.records.cells import Cells, by_row, cells_of, each, figure, matches, sample, texts_in
 from hydro_env.records.dates import Stamps, is_clock, is_date, period_number
 from hydro_env.records.options import Options, no_row, option
-from hydro_env.records.rows import Block
+from hydro_env.records.rows import KINDS, Block
 from hydro_env.records.words import BOOKKEEPING, ENDING, HOUR, STARTING, date_part, fold, words_of
-from hydro_env.timeline import DAY, DAY_SECONDS, MONTH, SECOND
+from hydro_env.timeline import DAY, DAY_SECONDS, MONTH
 
+_UNTIL = ("to", "until", "end", "end date", "bis", "ende", "fin", "hasta")
 _PERIODS_IN_A_DAY = (23, 24, 25, 46, 47, 48, 50, 92, 95, 96, 100, 287, 288)
 
 
@@ -42,7 +43,9 @@ def stamped(block: Block, options: Options) -> Stamps:
     if block.kind == "year":
         stamps = _from_parts(block, options)
     else:
-        stamps = _from_dates(block, options) if block.kind == "date" else _from_counts(block)
+        if block.kind != "date":
+            _spell_counts(block)
+        stamps = _from_dates(block, options)
         across = _counting(block, "day", 31)
         are_months = across and (stamps.instants == stamps.days.astype("datetime64[M]")).all()
         if across and are_months and not _is_asked_for(block, across, options):
@@ -61,18 +64,23 @@ def stamped(block: Block, options: Options) -> Stamps:
     return _with_zones(block, stamps if stamps.seconds.any() else _with_times(block, stamps))
 
 
-def _from_counts(block: Block) -> Stamps:
-    counts = block.columns[block.key].cast(pa.float64()).to_numpy()
-    block.used.add(block.key)
-    if block.kind == "month":
-        return Stamps.of(dates.assemble(counts.astype(int) // 100, counts.astype(int) % 100, 1)[0])
-    if block.kind == "serial":
-        block.notes.append("dates are a spreadsheet's days")
-        minutes = np.round(counts * 1440).astype(int)
-        return Stamps.of(np.datetime64("1899-12-30", "s") + minutes * 60 * SECOND)
-    block.notes.append("times are Unix times")
-    seconds = (counts / (1000 if counts.min() > 1e10 else 1)).astype(np.int64)
-    return replace(Stamps.of(seconds.astype("datetime64[s]")), zones=pa.repeat("UTC", len(counts)))
+def _spell_counts(block: Block) -> None:
+    """Write months such as 200102, a spreadsheet's days and Unix times as dates."""
+    block.notes.append(f"the dates are written as {block.kind} numbers")
+    pattern, word = KINDS[block.kind]
+    for j, (name, cells) in enumerate(zip(block.names, block.columns, strict=True)):
+        is_dated = j == block.key or re.search(word, words_of(name))
+        if not is_dated or not matches(cells, pattern).all():
+            continue
+        counts = cells.cast(pa.float64()).to_numpy()
+        if block.kind == "month":
+            block.columns[j] = pc.utf8_replace_slice(cells, 4, 4, "-")
+        elif block.kind == "serial":
+            times = np.datetime64("1899-12-30", "m") + np.round(counts * 1440).astype("m8[m]")
+            block.columns[j] = pa.array(np.datetime_as_string(times, "auto"), pa.string())
+        else:
+            seconds = (counts / (1000 if counts.min() > 1e10 else 1)).astype(int)
+            block.columns[j] = pa.array(seconds, pa.timestamp("s", "UTC")).cast(pa.string())
 
 
 def _from_dates(block: Block, options: Options) -> Stamps:
@@ -119,7 +127,7 @@ def _start_column(block: Block, names: list[str], dated: list[int]) -> int:
 
 def _end_column(names: list[str], key: int, dated: list[int]) -> int | None:
     """The column of dates on the same clock that says where each row's range ends."""
-    is_start = STARTING.search(names[key]) or names[key] in ("date", "datum", "fecha", "data")
+    is_start = STARTING.search(names[key]) or (len(dated) == 2 and names[dated[1]] in _UNTIL)
     for j in dated:
         is_alike = len({bool(re.search("utc|gmt", names[k])) for k in (j, key)}) == 1
         is_end = is_start and ENDING.search(names[j]) and not STARTING.search(names[j])

@@ -1,7 +1,7 @@
 """Stage 3: from dated columns to a quantity in its standard unit, on a regular time axis.
 
 Every quantity has the same options and the same messages. The reader's doors are here too: for
-flows, for further columns of a record, and for the series of a case.
+flows, and for further columns of a record.
 """
 
 import math
@@ -9,23 +9,22 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from hydro_env.arrays import Array
-from hydro_env.records import resampling, units
+from hydro_env.records import axis, units
 from hydro_env.records.cells import distinct, matches, texts_in
 from hydro_env.records.clocks import Clock
 from hydro_env.records.columns import Stated, select, stated_currencies, stated_unit, values_of
+from hydro_env.records.dates import is_date
 from hydro_env.records.options import Options, option
 from hydro_env.records.tables import Table, read_table
 from hydro_env.records.units import FLOW, QUANTITIES, Quantity, Unit
-from hydro_env.schedule import DatedValues, RecordWarning, Schedule, when
-from hydro_env.spec import standard_key
-from hydro_env.timeline import DAY_SECONDS, UTC, Step, Timeline, offset_name, parse_zone
+from hydro_env.schedule import DatedValues, RecordWarning, when
+from hydro_env.timeline import DAY_SECONDS, UTC, Step, offset_name, parse_zone
 
 
 class UnstatedUnitError(ValueError):
@@ -46,7 +45,8 @@ class Measurements:
     step: Step = field(default_factory=Step)
     time_zone: str | None = None
     least_offset: int = 0
-    is_list: bool = False  # of ranges, each with a value
+    are_ranges: bool = False
+    blank_lines: Array | tuple[()] = ()
 
     def shown(self, instant: pd.Timestamp) -> str:
         """An instant of the axis on the record's own clock."""
@@ -64,6 +64,16 @@ class Measurements:
             attrs["time_zone"] = offset_name(self.least_offset)
         frame.attrs = attrs | {"problems": self.cautions + self.problems}
         return frame
+
+    def as_dated(self, origin: str, scale: float) -> DatedValues:
+        """The first column, as a case keeps it."""
+        series, step = self.frame.iloc[:, 0], self.step
+        if axis.has_52_weeks(series.index):
+            days = pd.date_range(*axis.edges_of(series.index, step)[[0, -1]], inclusive="left")
+            series, step = series.reindex(days, method="ffill"), Step(DAY_SECONDS)
+        parts = [series.iloc[a:b] for a, b in _runs(series.notna().to_numpy())]
+        stretches = tuple((part.index[0].to_pydatetime(), part.to_numpy()) for part in parts)
+        return DatedValues(origin, step, stretches, self.time_zone, scale)
 
 
 @dataclass
@@ -135,7 +145,7 @@ class Reader:
             raise ValueError(f"values in {unit.text} need a record with monthly steps")
         if unit.seconds is None or unit.seconds > 0:
             return unit.size * area_km2 / (unit.seconds or 1)
-        seconds = np.diff(resampling.edges_of(self._result.frame.index, step)).astype(float)
+        seconds = np.diff(axis.edges_of(self._result.frame.index, step)).astype(float)
         return unit.size * area_km2 / seconds
 
     def _exchange_rate(self, table: Table, name: str) -> float:
@@ -165,8 +175,8 @@ class Reader:
                 raise ValueError(f"there is no value in {', '.join(map(repr, chosen))}")
             placed = Clock(table, has_value, options, self.case_zone).place()
             result.time_zone = placed.time_zone and (options.time_zone or placed.time_zone)
-            result.least_offset = placed.least_offset
-            result.is_list = placed.ends is not None and has_value[placed.kept].all()
+            result.least_offset, result.are_ranges = placed.least_offset, placed.ends is not None
+            result.blank_lines = table.lines[placed.kept & ~has_value]
             result.notes += {f"clock: {placed.note}"} - set(result.notes)
             index = pd.DatetimeIndex(placed.instants).as_unit("ns")
             frame = pd.DataFrame(values)[placed.kept].set_axis(index)
@@ -174,17 +184,17 @@ class Reader:
             has_figure = has_value if has_value.all() else np.any([has_value, *coded], axis=0)
             firsts.append(index[has_figure[placed.kept]].min())
             if placed.ends is not None:
-                frame, step = resampling.spread(frame, placed.ends, amounts)
+                frame, step = axis.spread(frame, placed.ends, amounts)
                 steps.add(step)
             frames.append(self._merge_duplicates(frame, table, index, placed.kept))
         frame, first = pd.concat(frames, axis=1, sort=True), min(firsts)
         if len(steps) > 1:
             raise ValueError("the stations' ranges differ in their lengths; read one at a time")
-        if not steps and (ends := self._uneven_ends(frame.index, placed.are_last)) is not None:
-            frame, step = resampling.spread(frame, ends, amounts)
+        if not steps and (ends := self._uneven_ends(frame, table, placed.are_last)) is not None:
+            frame, step = axis.spread(frame, ends, amounts)
             steps.add(step)
             result.notes.append("the rows differ in length; each value holds throughout its own")
-        frame, step = resampling.on_regular_axis(frame, next(iter(steps), None))
+        frame, step = axis.on_regular_axis(frame, next(iter(steps), None))
         first = first.replace(day=1) if step.months else first
         frame = frame.loc[first : frame.last_valid_index()].rename_axis("date")
         if placed.are_last and step.months:
@@ -193,14 +203,19 @@ class Reader:
             frame.index -= pd.Timedelta(days=step.days - 1)
         result.frame, result.step = frame, step
 
-    def _uneven_ends(self, index: pd.DatetimeIndex, are_last: bool) -> Array | None:
+    def _uneven_ends(self, frame: pd.DataFrame, table: Table, are_last: bool) -> Array | None:
         """Where each row ends, if the rows differ in length."""
         if (hold := self.options.hold) and are_last:
             raise ValueError(f"dates that end steps cannot hold; set {option('stamps')} to start")
-        may_hold = hold is None and self.is_schedule and not are_last
-        if hold or (may_hold and resampling.is_uneven(index)):
-            return resampling.held_until(index)
-        lengths = resampling.changing_lengths(resampling.distinct_sorted(index.to_numpy()))
+        may_hold, index = hold is None and self.is_schedule and not are_last, frame.index
+        is_uneven = may_hold and axis.is_uneven(index)
+        for name, texts in table.labels.items() if may_hold else ():
+            if (is_uneven or len(index) < 4) and len(texts) == len(index) and is_date(texts[0]):
+                ask = f'call the dates "from" and "to", or else set {option("hold")}'
+                raise ValueError(f"{name!r} may say when each row ends; {ask}")
+        if hold or is_uneven:
+            return axis.held_until(index)
+        lengths = axis.changing_lengths(axis.distinct_sorted(index.to_numpy()))
         return None if lengths is None else index.to_numpy() + lengths
 
     def _clock_hint(self, instant: pd.Timestamp) -> list[str]:
@@ -380,32 +395,3 @@ def load_columns(
     result = pd.DataFrame(read)
     result.attrs = {**(frame.attrs if read else {}), "problems": problems}
     return result
-
-
-def read_series(
-    path: Path, key: str, timeline: Timeline, currency: str, settings: dict[str, Any]
-) -> Schedule:
-    """The series that a file holds for `key`. Without a unit, all but flows are in the key's."""
-    same_every_year, outside = settings.pop("same_every_year", False), settings.pop("outside", None)
-    if not isinstance(same_every_year, bool) or not isinstance(outside, int | float | None):
-        raise ValueError("same_every_year must be true or false, and outside a number")
-    options, (standard, size) = Options.of(**settings), standard_key(key)
-    quantity = units.quantity_of_key(standard)
-    unstated = None if quantity == FLOW else Unit(quantity.dimensions[0], size, f"that of {key}")
-    reader = Reader(quantity, options, timeline.time_zone, unstated, currency, size, True)
-    with naming(path):
-        measured = reader.read(read_table(path, options))
-        if len(names := list(measured.frame)) != 1:
-            raise ValueError(f"the column is ambiguous; set `column` to one of {names}")
-    for caution in measured.cautions:
-        warnings.warn(f"{path}: {caution}", RecordWarning, stacklevel=2)
-    series, step = measured.frame.iloc[:, 0], measured.step
-    if resampling.has_52_weeks(series.index):
-        days = pd.date_range(*resampling.edges_of(series.index, step)[[0, -1]], inclusive="left")
-        series, step = series.reindex(days, method="ffill"), Step(DAY_SECONDS)
-    parts = [series.iloc[a:b] for a, b in _runs(series.notna().to_numpy())]
-    stretches = tuple((part.index[0].to_pydatetime(), part.to_numpy()) for part in parts)
-    dated = DatedValues(path.name, step, stretches, measured.time_zone, size, outside)
-    if standard == "available_m3s" and measured.is_list and outside is None:
-        dated = replace(dated, outside=0.0, are_outages=True)  # the case knows the full flow
-    return Schedule.from_dates(dated, timeline, same_every_year)

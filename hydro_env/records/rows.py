@@ -18,13 +18,14 @@ from hydro_env.records.options import check_size, no_row, option
 from hydro_env.records.units import measures_in
 from hydro_env.records.words import DATE, MISSING, date_part, fold, names_a_date, words_of
 
+_TIME = f"{DATE.pattern}|zeit|^(?:tid|period|from|to|start|end)$"
 # What may date a row: the pattern of its cells, and a word that must head them.
-_KINDS = {
+KINDS = {
     "date": ("", ""),
     "year": (YEAR, ""),
-    "serial": (r"(?:2[2-9]\d\d|[3-9]\d{3}|[1-6]\d{4})(?:\.\d+)?", f"{DATE.pattern}|zeit|tid"),
-    "month": (r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])", f"{DATE.pattern}|mm|mon|period|mois|mes"),
-    "epoch": (r"(?:[1-3]\d|[1-9])\d{8}(?:000)?(?:\.0+)?", f"{DATE.pattern}|unix|epoch|zeit"),
+    "serial": (r"(?:2[2-9]\d\d|[3-9]\d{3}|[1-6]\d{4})(?:\.\d+)?", _TIME),
+    "month": (r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])", f"{_TIME}|mm|mon|mois|mes"),
+    "epoch": (r"(?:[1-3]\d|[1-9])\d{8}(?:000)?(?:\.0+)?", f"{_TIME}|unix|epoch"),
 }
 _FILLER = re.compile(r"[-=_+:|*#% ]*|\d*[sdn]")  # a rule, or the widths and types of the columns
 _UNIT_CELL = re.compile(
@@ -68,7 +69,7 @@ def find_blocks(grid: Grid, decimal: str | None) -> list[Block]:
     numeric = [row for row in rows if any(figure(cell) or is_date(cell) for cell in row)]
     numeric = [row for row in numeric if not _is_summary(row, 1)] or numeric
     top = [grid.row(i)[:12] + [""] * 12 for i in range(min(len(grid), 200))]
-    for kind, (pattern, word) in _KINDS.items():
+    for kind, (pattern, word) in KINDS.items():
         is_key = re.compile(pattern).fullmatch if pattern else is_date
         ranked = []  # a named column of years comes first, and otherwise one whose dates change
         for j in range(12):
@@ -162,7 +163,10 @@ class _Lines:
         return bool(is_dated) and any(map(figure, rest))
 
     def _refusal(self, index: int) -> ValueError:
-        return no_row(index + 1, f"{self.grid.line(index)[:60]!r} is not laid out as the rows are")
+        keys = np.array(self.grid.column(self.key, self._undated).to_pylist())
+        alike = self._undated[(keys == keys[self._undated == index]) & (keys != "")].tolist()
+        more = f" ({_listed(alike)} are such)" if len(alike) > 1 else ""
+        return no_row(index + 1, f"{self.grid.line(index)[:60]!r} is not like the rows{more}")
 
     def _drop_dated_titles(self) -> None:
         """Drop a month's title, and a line such as "2024-05-01 export" apart from the table."""

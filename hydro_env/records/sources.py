@@ -27,73 +27,58 @@ from hydro_env.spec import unknown
 
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_MAX_FILES, _MAX_DEPTH, _MAX_SERIES = 20_000, 3, 10_000
+_MAX_FILES, _MAX_DEPTH, _MAX_SERIES = 20_000, 4, 10_000
+_HIDDEN = r"/$|(^|/)\.[^/]*$"  # a folder, or a file whose name begins with a dot
 
 
 def files_at(source: PathLike) -> list[tuple[str, bytes]]:
     """The name and content of a file, of a zip's members, or of all in a folder or a pattern."""
     path = Path(source)
-    if not path.is_dir() and ("*" not in path.name or path.exists()):
-        return list(_Unpacker().unpack(path.name, read_bytes(path, MAX_BYTES)))
-    children = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
-    paths = sorted(child for child in children if child.is_file() and child.name[0] != ".")
-    if not paths:
-        raise ValueError("no file is there")
-    unpacker = _Unpacker()
-    unpacker.reserve(sum(child.stat().st_size for child in paths), len(paths))
-    return [file for p in paths for file in unpacker.unpack(p.name, read_bytes(p, MAX_BYTES))]
+    paths = [path]
+    if path.is_dir() or ("*" in path.name and not path.exists()):
+        children = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
+        paths = sorted(child for child in children if child.is_file() and child.name[0] != ".")
+        _check_unpacked(sum(child.stat().st_size for child in paths), MAX_BYTES, len(paths))
+    files = [(child.name, read_bytes(child, MAX_BYTES)) for child in paths]
+    for _ in range(_MAX_DEPTH):
+        packed, files, size = files, [], 0
+        for name, data in packed:
+            try:
+                files += (members := _members(name, data, size, len(files)))
+            except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+                raise ValueError(f"is a damaged or cut archive or workbook: {error}") from None
+            except RuntimeError as error:  # a password, or a rare kind of compression
+                raise ValueError(f"cannot be unpacked; unpack it yourself: {error}") from None
+            size += sum(len(content) for _, content in members)
+        if files == packed:
+            return files
+    raise ValueError(f"holds archives that are nested {_MAX_DEPTH} deep or more")
 
 
-def _check_unpacked(size: int, most: int) -> None:
+def _check_unpacked(size: int, most: int, files: int = 1) -> None:
     if size > most:
         raise ValueError(f"unpacks to over the limit of {most / 1e6:.0f} MB")
+    if not 0 < files <= _MAX_FILES:
+        raise ValueError(f"holds {files:,} files, and the limit is from 1 to {_MAX_FILES:,}")
 
 
-class _Unpacker:
-    """Counts bytes and files before it unpacks them."""
-
-    def __init__(self) -> None:
-        self._bytes = self._files = 0
-
-    def reserve(self, size: int, files: int) -> None:
-        self._bytes, self._files = self._bytes + size, self._files + files
-        _check_unpacked(self._bytes, MAX_BYTES)
-        if self._files > _MAX_FILES:
-            raise ValueError(f"holds over the limit of {_MAX_FILES:,} files")
-
-    def unpack(self, name: str, data: bytes, depth: int = 0) -> Iterator[tuple[str, bytes]]:
-        if depth > _MAX_DEPTH:
-            raise ValueError(f"holds archives that are nested more than {_MAX_DEPTH} deep")
-        try:
-            members = self._members(name, data)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
-            raise ValueError(f"is a damaged or cut archive or workbook: {error}") from None
-        except RuntimeError as error:  # a password, or a rare kind of compression
-            raise ValueError(f"cannot be unpacked; unpack it yourself: {error}") from None
-        if members is None:
-            yield name, data
-        for member, content in members or ():
-            yield from self.unpack(member, content, depth + 1)
-
-    def _members(self, name: str, data: bytes) -> list[tuple[str, bytes]] | None:
-        """None where the file is no archive. Every read is bounded, as sizes may be false."""
-        if data.startswith(b"\x1f\x8b"):
-            content = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES - self._bytes + 1)
-            self.reserve(len(content), 0)
-            return [(name.removesuffix(".gz"), content)]
-        if not data.startswith(_ZIP):
-            return None
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            entries = [
-                e for e in archive.infolist() if not re.search(r"/$|(^|/)\.[^/]*$", e.filename)
-            ]
-            if any(e.compress_type not in (0, zipfile.ZIP_DEFLATED) for e in entries):
-                raise NotImplementedError("its kind of compression cannot be read in bounded steps")
-            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                _check_workbook(archive)
-                return None
-            self.reserve(sum(entry.file_size for entry in entries), len(entries))
-            return [(e.filename, archive.open(e).read(e.file_size + 1)) for e in entries]
+def _members(name: str, data: bytes, size: int, files: int) -> list[tuple[str, bytes]]:
+    """What a file unpacks to, after so many bytes and files. Each read is bounded."""
+    if data.startswith(b"\x1f\x8b"):
+        content = gzip.GzipFile(fileobj=io.BytesIO(data)).read(max(MAX_BYTES - size, 0) + 1)
+        _check_unpacked(size + len(content), MAX_BYTES)
+        return [(name.removesuffix(".gz"), content)]
+    if not data.startswith(_ZIP):
+        return [(name, data)]
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        entries = [e for e in archive.infolist() if not re.search(_HIDDEN, e.filename)]
+        if any(e.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for e in entries):
+            raise NotImplementedError("its kind of compression cannot be read in bounded steps")
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            _check_workbook(archive)
+            return [(name, data)]
+        _check_unpacked(size + sum(e.file_size for e in entries), MAX_BYTES, files + len(entries))
+        return [(e.filename, archive.open(e).read(e.file_size + 1)) for e in entries]
 
 
 def _check_workbook(archive: zipfile.ZipFile) -> None:
@@ -115,7 +100,7 @@ def file_grids(data: bytes, options: Options) -> Iterator[Grid]:
     else:
         check_size(data.count(b"\n") or data.count(b"\r"))
         text, encoding = decode(data, options.encoding)
-        if re.match(r'\s*(?:\{\s*"|\[\s*[\[{])', text):
+        if re.match(r'\s*(?:\{\s*"|\[\s*(?:\{|\[\s*["\d]))', text):
             yield from _json(text, options.sheet)
         elif re.match(r"\s*<", text) and re.search("<table", text, re.IGNORECASE):
             yield _html(text, encoding)
@@ -155,7 +140,7 @@ def _as_cells(column: pd.Series) -> Cells:
     return pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, is_among_times: bool = False) -> str:
     if isinstance(value, float):
         return "" if value != value else repr(float(value)).removesuffix(".0")
     if value is None or value is pd.NaT:
@@ -166,7 +151,7 @@ def _text(value: Any) -> str:
         return nearest.isoformat(" ", "seconds")
     if isinstance(value, dt.timedelta):  # a spreadsheet's 24:00
         return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
-    return str(value).strip()
+    return str(value).strip() + " 00:00:00" * (is_among_times and isinstance(value, dt.date))
 
 
 def _sheets(names: list[str], wanted: str | None) -> list[str]:
@@ -181,7 +166,9 @@ def _workbook(data: bytes, sheet: str | None) -> Iterator[Grid]:
         for name in _sheets(book.sheet_names, sheet):
             page = book.get_sheet_by_name(name, load_merged_cells=False)
             check_size(page.total_height + 1, page.total_width + 1)
-            rows = [list(map(_text, row)) for row in page.to_python(skip_empty_area=False)]
+            values = page.to_python(skip_empty_area=False)
+            timed = {j for row in values for j, v in enumerate(row) if isinstance(v, dt.datetime)}
+            rows = [[_text(v, j in timed) for j, v in enumerate(row)] for row in values]
             yield Grid.of_rows(rows, f"workbook, sheet {name!r}", typed=True, sheet=name)
     except python_calamine.CalamineError as error:
         raise ValueError(f"is not a readable workbook: {error}") from None
@@ -222,9 +209,9 @@ def _json(text: str, sheet: str | None) -> Iterator[Grid]:
     try:
         has_lines = re.match(r"\s*\{.*\}[ \t]*\n\s*\{", text)  # a record to a line
         document = json.loads(f"[{','.join(re.findall('.+', text))}]" if has_lines else text)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"is not valid JSON: {error}") from None
-    tables = {path.strip("."): table for path, *table in _json_tables(document, "", {})}
+        tables = {path.strip("."): table for path, *table in _json_tables(document, "", {})}
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise ValueError(f"is not valid JSON, or holds a malformed table: {error}") from None
     for name in _sheets(list(tables), sheet):
         frame, facts = tables[name]
         lines = (f"{key}: {value}" for key, value in facts.items() if not isinstance(value, list))

@@ -173,7 +173,8 @@ def _read_file(name: str, data: bytes, options: Options) -> Table | None:
     found, undated = dict[str, Table](), []
     for grid in file_grids(data, options):
         grid = grid.without(options.skip_lines) if options.skip_lines else grid
-        if table := _table_in(grid, options):
+        table = _table_in(grid, options)
+        if table and (grid.sheet is None or table.numeric_columns):  # a sheet may hold only notes
             found[grid.sheet or ""] = table
             if grid.sheet is None:
                 break

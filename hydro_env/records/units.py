@@ -7,7 +7,7 @@ from babel.numbers import list_currencies
 
 from hydro_env.records import words
 from hydro_env.records.words import fold, words_of
-from hydro_env.spec import ACRE_FOOT_HM3, CFS_M3S, FOOT_M, standard_key
+from hydro_env.spec import ACRE_FOOT_HM3, CFS_M3S, FOOT_M
 
 
 @dataclass(frozen=True)
@@ -56,21 +56,8 @@ LEVEL = Quantity("level", "m", ("length",), "m, cm or ft", words.LEVEL)
 DEPTH_RATE = Quantity("evaporation", "mm/day", ("depth",), "mm/day or inches", words.EVAPORATION)
 WATER_PRICE = Quantity("water-price", "per hm3", ("water-price",), "EUR/m3 or $/af", words.PRICE)
 NUMBER = Quantity("number", "", ("share",), "%")
-QUANTITIES = {
-    quantity.name: quantity
-    for quantity in (FLOW, PRICE, VOLUME, POWER, LEVEL, DEPTH_RATE, WATER_PRICE, NUMBER)
-}
-_KEY_ENDINGS = {
-    "_per_m3s": NUMBER, "_m3s": FLOW, "_per_mwh": PRICE, "_per_hm3": WATER_PRICE, "_hm3": VOLUME,
-    "_mw": POWER, "_m": LEVEL, "mm_per_day": DEPTH_RATE,
-}  # fmt: skip
-
-
-def quantity_of_key(key: str) -> Quantity:
-    """What a key of a case holds, by the unit that it ends in."""
-    standard = standard_key(key)[0]
-    return next((q for ending, q in _KEY_ENDINGS.items() if standard.endswith(ending)), NUMBER)
-
+_ALL = FLOW, PRICE, VOLUME, POWER, LEVEL, DEPTH_RATE, WATER_PRICE, NUMBER
+QUANTITIES = {quantity.name: quantity for quantity in _ALL}
 
 PER_MONTH = -1.0  # in place of its seconds, which vary
 _ACRE_FOOT, _GALLON = ACRE_FOOT_HM3 * 1e6, 0.003785411784

@@ -118,7 +118,7 @@ TRANSFORMED = re.compile(
     r"\w*flow|discharge|price)(?![a-z]))|logarit|box.?cox|z.?score|anomal[yi]|standardi[sz]ed|"
     r"[ck]umul)"
 )
-LOGARITHM = re.compile(r"logarit|\b(?:ln|log(?:10)?)(?:\(|[- ]transf)")
+LOGARITHM = re.compile(r"logarit|\b(?:ln|log(?:10)?)(?:\((?:q|\w*flow|discharge)\)|[- ]transf)")
 SUMMARY = _any_word(
     r"mean average avg median med min max minim[aou]m? maxim[aou]m? (?:sub)?totale?s? sum annual "
     r"std moyenne somme mittel mittelwert summe gesamt media menor maior promedio soma suma"

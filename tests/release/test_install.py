@@ -112,7 +112,7 @@ def lowest_versions():
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="old releases lack wheels for this Python")
 def test_the_wheel_works_on_the_lowest_declared_versions(source, python):
     (source / "lowest.txt").write_text("\n".join(lowest_versions()))
-    wanted = (f"{wheel(source)}[{','.join(EXTRAS)}]", "pytest", "markdown-it-py")
+    wanted = (f"{wheel(source)}[{','.join(EXTRAS)}]", "pytest", "markdown-it-py", "openpyxl")
     pins = ("-c", "lowest.txt", "-c", "constraints-dev.txt")
     run(source, python, "-m", "pip", "install", "--no-compile", *wanted, *pins)
     # Old releases warn of each other's deprecations, which is no fault here.
@@ -124,7 +124,7 @@ def test_the_wheel_works_on_the_newest_python_without_a_warning(source, tmp_path
     assert run(source, NEWEST_PYTHON, "--version").startswith(f"Python {NEWEST}.")
     run(source, NEWEST_PYTHON, "-m", "venv", tmp_path / "venv")
     python = tmp_path / "venv/bin/python"
-    wanted = (str(wheel(source)), "pytest")
+    wanted = (str(wheel(source)), "pytest", "openpyxl")
     run(source, python, "-m", "pip", "install", "--no-compile", *wanted)
     # Without its optimiser, numba cannot cache a kernel that calls another.
     run_tests(source, python, ON_NEW_VERSIONS, "-W", "ignore:Cannot cache compiled function")

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from scipy.io import netcdf_file
 
+from hydro_env.fitting.resampling import on_steps
 from hydro_env.records import sources
 from hydro_env.records.options import Options
 from hydro_env.records.reading import load_flows
-from hydro_env.records.resampling import on_steps
 
 DATES = pd.date_range("2003-01-01", periods=59)
 FLOWS = 960.25 + np.arange(59)

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from hydro_env import on_record
+from hydro_env.fitting.resampling import clean
 from hydro_env.records import RecordWarning
 from hydro_env.records.options import Options
 from hydro_env.records.reading import UnstatedUnitError, load_columns, load_flows
-from hydro_env.records.resampling import clean
 
 OSLO = "Europe/Oslo"
 

@@ -46,6 +46,22 @@ def test_spellings_of_ranges_over_a_quarter(write, lines):
     assert (read.index[0], end) == (pd.Timestamp("2021-01-01"), pd.Timestamp("2021-04-01"))
 
 
+def test_a_workbook_s_midnight_is_a_time_and_no_whole_day(tmp_path):
+    hours = pd.date_range("2021-06-14", periods=25, freq="h")
+    table = pd.DataFrame({"from": hours[:-1], "to": hours[1:], "inflow (m3)": 3600})
+    table.to_excel(tmp_path / "hours.xlsx", index=False)
+    assert flows(tmp_path / "hours.xlsx").tolist() == [1] * 24
+
+
+def test_other_dates_beside_a_record_are_no_ranges(write):
+    for header, row in (
+        ("date,record start,record end", "2021-01-0{0},1950-01-01,2024-01-01"),
+        ("start,end", "2021-01-01 00:{0}0,2021-01-01 00:{0}0"),
+    ):
+        rows = [f"{row.format(i)},{i}.5" for i in (1, 2, 3)]
+        assert flows(write([f"{header},flow m3/s", *rows])).tolist() == [1.5, 2.5, 3.5]
+
+
 def test_a_forward_curve_holds_until_its_next_date(files, prices):
     path = files / "forward-curve.csv"
     curve = pd.read_csv(path, index_col=0, parse_dates=True).iloc[:, 0]
@@ -53,6 +69,11 @@ def test_a_forward_curve_holds_until_its_next_date(files, prices):
     assert np.array_equal(prices(path, "2027-01-04", len(days), "1 day"), curve.asof(days))
     with pytest.raises(ValueError, match="no value covers the step from 2031-01-01"):
         prices(path, "2030-12-31", 2, "1 day")
+
+
+def test_a_curve_by_the_names_of_its_products(write, prices):
+    path = write(["product,price", "Q3 2027,1", "Q4 2027,2", "Cal 2028,3", "Cal 2029,4"])
+    assert prices(path, "2027-07-01", 10, "3 months").tolist() == [1, 2] + [3] * 4 + [4] * 4
 
 
 def test_months_then_quarters_are_a_curve_but_a_gap_is_a_gap(write, prices):
@@ -101,11 +122,18 @@ def test_outages_limit_a_plant_only_while_they_last(files, plant, tmp_path):
         ["start,end,available (m3/s)", "2027-03-27 12:00,2027-03-28 06:00,0"],
         ["Start date,Start time,End date,End time,m3/s", "27.03.2027,12:00,28.03.2027,06:00,0"],
         ["from,to,available (m3/s)", "2027-03-27T11:00Z,2027-03-28T06:00+02:00,0"],
+        ["from,to,available (m3/s)", "46473.5,46474.25,0"],
     ],
 )
 def test_an_outage_through_a_clock_change(write, plant, lines):
     hours = available(plant(write(lines), "2027-03-27", 36, "1 hour", "Europe/Oslo"))
     assert hours == [80] * 12 + [0] * 17 + [80] * 7
+
+
+def test_a_second_column_of_dates_may_be_the_ends(write, plant):
+    rows = ["2027-03-01,2027-03-15,0", "2027-08-02,2027-08-09,50"]
+    with pytest.raises(ValueError, match="'back' may say when each row ends"):
+        plant(write(["out,back,available (m3/s)", *rows]), "2027-03-01", 60)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +142,7 @@ def test_an_outage_through_a_clock_change(write, plant, lines):
         ("2027-03-10,2027-03-20,5", "2027-03-10 is a duplicated date"),
         ("2027-04-10,2027-04-02,5", "line 3: it ends before it starts"),
         ("2027-04-10,,5", "line 3: '' is not a date"),
-        ("2027-04-10,2027-04-12,", "no value covers"),
+        ("2027-04-10,2027-04-12,", "line 3: it does not say how much"),
     ],
 )
 def test_a_doubtful_outage_is_refused(write, plant, row, says):

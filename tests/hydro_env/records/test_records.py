@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from hydro_env import read_flows
+from hydro_env.fitting.resampling import on_steps
 from hydro_env.records import RecordWarning
 from hydro_env.records.options import MAX_BYTES, MAX_ROWS, Options
 from hydro_env.records.reading import load_flows
-from hydro_env.records.resampling import on_steps
 
 DATES = pd.date_range("2003-12-25", "2004-03-05")
 FLOWS = 995.25 + 1.5 * np.arange(len(DATES))
