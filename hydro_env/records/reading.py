@@ -104,6 +104,7 @@ class Reader:
         found = {name: self._unit(name, stated) for name in places}
         self._lay_on_axis(selections, [name for name, unit in found.items() if unit.seconds == 0])
         for name, unit in found.items():
+            result.notes.append(f"{name}: {unit.text}")
             factor = self._factor(name, unit) * self._exchange_rate(*places[name])
             if np.ndim(factor) or self.quantity == FLOW or not math.isclose(factor, self.size):
                 result.frame[name] = result.frame[name] * factor / self.size
@@ -111,6 +112,7 @@ class Reader:
         return result
 
     def _unit(self, name: str, all_stated: dict[str, Stated]) -> Unit:
+        """A column's unit, whose text also says how it is known."""
         quantity, stated, asked = self.quantity, all_stated[name], self.options.unit
         ask = f"give the {option('unit')}, such as {quantity.examples}"
         # Among columns that differ in what they state, the option is for those that state nothing.
@@ -133,8 +135,7 @@ class Reader:
             unit, why = self.unstated, "since no known unit is stated"
         else:
             raise UnstatedUnitError(f"the unit of {name!r} is not stated; {ask}")
-        self._result.notes.append(f"{name}: in {unit.text or 'plain numbers'}, {why}")
-        return unit
+        return replace(unit, text=f"in {unit.text or 'plain numbers'}, {why}")
 
     def _factor(self, name: str, unit: Unit) -> Array | float:
         """What turns each row's value into the standard unit."""
@@ -142,7 +143,7 @@ class Reader:
         if area_km2 is None:
             raise ValueError(f"{name} is a depth, and needs the catchment's {option('area_km2')}")
         if unit.seconds == units.PER_MONTH and step.months != 1:
-            raise ValueError(f"values in {unit.text} need a record with monthly steps")
+            raise ValueError(f"{name} is per month, and needs a record with monthly steps")
         if unit.seconds is None or unit.seconds > 0:
             return unit.size * area_km2 / (unit.seconds or 1)
         seconds = np.diff(axis.edges_of(self._result.frame.index, step)).astype(float)
