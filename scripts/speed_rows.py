@@ -216,6 +216,20 @@ def _():
     return [Job(lambda envs=envs: [*map(envs.step, actions)], 91 * 256) for envs in rivals]
 
 
+@aim("a step of `quebec`, 64 copies with small actions", "one of `gatineau`", cost=30)
+def _():
+    return steps(make("quebec", 64), 0.1), steps(make("gatineau", 64), 0.1)
+
+
+# Without its tuning, a planner is fitted sooner and decides as fast.
+PLANNERS = {"mpc": {"effort": 0}, "tree": {}, "smpc": {}, "adr": {"effort": 0}, "chance": {}}
+for name, goal in zip(PLANNERS, (35, 110, 190, 630, 460), strict=True):
+
+    @aim(f"a decision of `{name}` on `gatineau`", "a step of `Pendulum-v1`", cost=goal)
+    def _(name=name):
+        return decisions(policies.make(name, **PLANNERS[name]), "gatineau", 60), pendulum()
+
+
 @aim("a first run's compiling", "importing its libraries", cost=10)
 def _():
     def first_run() -> None:
