@@ -57,7 +57,7 @@ class Simulator:
         return Dispatch(self.layout, self.tables, self.timeline) if self.layout.case.grid else None
 
     @cached_property
-    def arrays(self) -> tuple[tuple[Array, ...], tuple[Array, ...] | None]:
+    def arrays(self) -> tuple[tuple[Array, ...], tuple[Any, ...] | None]:
         """The river's tables and the grid's, as `whole_step` takes them."""
         return tuple(self.tables), tuple(self.dispatch.tables) if self.dispatch else None
 

@@ -66,7 +66,9 @@ def lake_weights(layout: Layout) -> Array:
 
         def pays(node: str) -> bool:
             links = [name for name in layout.served[node] if name in layout.channels]
-            reaches = {layout.links[name].to for name in links} & layout.case.reaches.keys()
+            reaches = [
+                x for x in layout.case.reaches if any(layout.links[n].to == x for n in links)
+            ]
             return bool(prone & {node, *links}) or any(map(pays, reaches))
 
         def need(name: str) -> tuple[bool, float]:

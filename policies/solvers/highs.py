@@ -3,7 +3,8 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import highspy
 import numpy as np
@@ -114,13 +115,6 @@ def matrix_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int]
     return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
 
-class _Duals(NamedTuple):
-    """Named as in a solution of HiGHS."""
-
-    col_dual: Array
-    row_dual: Array
-
-
 class Solver:
     """One programme at a time. A copy or a pickle of it starts empty.
 
@@ -225,7 +219,8 @@ class Solver:
             np.zeros(0) if ties is None else np.concatenate([ties, np.zeros(width - len(ties))]),
             self._vertices.setdefault(width, no_vertex(width, width)),
         )
-        self._solution, self._optimum = _Duals(by_column, by_row), reward @ x
+        self._solution: Any = SimpleNamespace(col_dual=by_column, row_dual=by_row)  # as HiGHS's
+        self._optimum = reward @ x
         return x if is_proven else None
 
     def _best_of_the_optima(self, x: Array, ties: Array) -> Array:
