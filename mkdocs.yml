@@ -71,6 +71,7 @@ nav:
       - Scenario trees: methods/tree.md
       - Decision rules: methods/adr.md
       - Chance constraints: methods/chance.md
+      - Refining a plan: methods/refinement.md
       - Learned policies: methods/learners.md
       - The oracle: methods/oracle.md
       - The stage model: stage-model.md

@@ -63,6 +63,10 @@ class MPC(RollingPolicy):
     def shorter_fit(self, share: float) -> dict[str, Any]:
         return {} if self.textbook else {"effort": share * self._effort}
 
+    @property
+    def _aims_at_the_mean(self) -> bool:
+        return super()._aims_at_the_mean and all(getattr(self, name) is None for name in _CHOICES)
+
     def _margin_choices(self) -> dict[str, tuple[float, ...]]:
         if not (self._effort and self._meets_uncertainty):
             return {}
@@ -102,7 +106,7 @@ class MPC(RollingPolicy):
         self.plan = plan_for(self.codec, outlook, expected, self._solver, last, passes)
         self._planned_step = outlook.step
         self.fallbacks += falls_back(self.plan)
-        return self.codec.to_action(self.plan["controls"][0])
+        return self._action(self.plan["controls"][0])
 
     def __getstate__(self) -> dict[str, object]:
         """A copy has no solver state, so it must start its next plan from cold."""

@@ -18,10 +18,11 @@ from policies.core.sampling import is_random
 from policies.core.settings import with_settings
 from policies.core.simulation import mean_interval, simulated_scores
 from policies.model.big_m import has_big_m_penalties
-from policies.rolling.window import DECIDES_BLINDLY, spillway_notes
+from policies.model.multi_period import Plan
 from policies.values.cuts.policy import CutPolicy
 from policies.values.cuts.pooled import kind_of
 from policies.values.cuts.training import Discretisation, follows_the_head
+from policies.values.refinement import Refinement, is_refined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,18 +37,29 @@ class Training:
     """How training stands.
 
     Attributes:
-        bounds: After each iteration, the optimum of SDDP's own model of the case, from above. It
-            bounds the case itself only where the policy has a `mean_bound`.
+        estimates: After each iteration, the value that the cuts give the start, in SDDP's own model
+            of the case. That model may be better or worse than the river.
+        is_proven: Whether it allows all that the river does, so that the estimates are `bounds`.
         mean: The policy's score in the simulator, with `ci_low` and `ci_high` as its 95% interval.
         solver_share: The share of the latest iterations' time that was spent inside the solver.
     """
 
-    bounds: list[float]
+    estimates: list[float]
     mean: float
     ci_low: float
     ci_high: float
     stop_reason: str
     solver_share: float
+    is_proven: bool = False
+
+    @property
+    def estimate(self) -> float:
+        return self.estimates[-1]
+
+    @property
+    def bounds(self) -> list[float]:
+        """Mean scores that no policy without foresight can beat: infinite, if none is proven."""
+        return self.estimates if self.is_proven else [math.inf] * len(self.estimates)
 
     @property
     def bound(self) -> float:
@@ -72,9 +84,13 @@ class SDDP(CutPolicy):
         hard_limits: Limits to keep whatever their price, as for `RollingPolicy`.
         textbook: Whether to keep to one lag of inflows, one linearisation of the head, the case's
             own start and at most 100 iterations.
+        refine: Whether each request is improved in the simulator (see `values/refinement.py`). By
+            default it is, unless there is `textbook`, `aversion` or `hard_limits`.
     """
 
     least_fit_share: ClassVar[float] = 0.5  # with few cuts it is worse than an operating rule
+
+    refine: bool | None = None
 
     def prepare(self) -> None:
         self._set_up()
@@ -95,15 +111,34 @@ class SDDP(CutPolicy):
         if not self.is_fitted or iterations < 1:
             raise ValueError("train takes a fitted policy, and at least one iteration")
         usual = min(max(_SIMULATED_STEPS // self.case.calendar.steps, 4), 30)
-        keys, earlier = fitting_keys(self.seed, self.simulations or usual), self.training.bounds
+        keys, earlier = fitting_keys(self.seed, self.simulations or usual), self.training.estimates
         own = [] if self._bound_cuts else earlier
-        bounds, reason, share = self._train(self._problem, self._cuts, iterations, own)
+        # The trials during training are of the cuts alone.
+        refines, self._refinement = self._refines, None
+        found, reason, share = self._train(self._problem, self._cuts, iterations, own)
         if self._bound_cuts:
             relaxed = self._formulate(for_the_bound=True)
-            bounds = self._train(relaxed, self._bound_cuts, iterations, earlier)[0]
-        score = self._simulate(keys)
-        self.training = Training(bounds, stop_reason=reason, solver_share=share, **score)
+            found = self._train(relaxed, self._bound_cuts, iterations, earlier)[0]
+        if refines:
+            self._refinement = Refinement(self._believed, self.water_values, {})
+            self._refinement.fit(self.seed)
+        reason = reason if self._is_proven else reason.replace("bound", "estimate")
+        mean, low, high = self._simulate(keys).values()
+        self.training = Training(found, mean, low, high, reason, share, self._is_proven)
         return self
+
+    @property
+    def _refines(self) -> bool:
+        is_possible = not (self.aversion or self.hard_limits)
+        is_exact = self._can_prove_a_bound and self._policy_cuts_are_a_bound
+        is_usual = not (self.textbook or is_exact)
+        return is_refined(self._believed, self.seed, self.refine, is_possible, is_usual)
+
+    def _decide(self, *situation: Any) -> tuple[Array, Plan]:
+        settings, plan = super()._decide(*situation)
+        if self._refinement:
+            settings = self._refinement.refined(settings, *situation)
+        return settings, plan
 
     def _simulate(self, keys: Array) -> dict[str, float]:
         """The mean score in the simulator, with its interval. Certain inflows need one episode."""
@@ -114,12 +149,9 @@ class SDDP(CutPolicy):
     @property
     def _can_prove_a_bound(self) -> bool:
         """Whether SDDP's inflows, timing and objective are the case's own."""
-        is_exact = kind_of(self.case.process()) == "listed" and not self._decides_blindly
+        decides_blindly = self._cuts.is_random and not self.case.calendar.sees_inflow
+        is_exact = kind_of(self.case.process()) == "listed" and not decides_blindly
         return is_exact and not (self.aversion or self.model or self.hard_limits)
-
-    @property
-    def _decides_blindly(self) -> bool:
-        return self._cuts.is_random and not self.case.calendar.sees_inflow
 
     @property
     def _policy_cuts_are_a_bound(self) -> bool:
@@ -128,10 +160,14 @@ class SDDP(CutPolicy):
         return is_plain and self._prices is None
 
     @property
-    def mean_bound(self) -> float | None:
-        """The bound, where its model is the case itself, or allows more than the case."""
+    def _is_proven(self) -> bool:
+        """Whether the estimates' model is the case itself, or allows more than the case."""
         is_relaxed = self._bound_cuts is not None or self._policy_cuts_are_a_bound
-        return self.training.bound if self._can_prove_a_bound and is_relaxed else None
+        return self._can_prove_a_bound and is_relaxed
+
+    @property
+    def mean_bound(self) -> float | None:
+        return self.training.bound if self.training.is_proven else None
 
     @property
     def counts(self) -> dict[str, int]:
@@ -147,37 +183,35 @@ class SDDP(CutPolicy):
                 if follows_the_head(self._cuts, model)
                 else "It approximates the head near the levels of an episode with mean inflows."
             )
-        is_timid = self._decides_blindly and not self._cuts.asks_beyond_the_driest
-        notes += [*spillway_notes(model), *[DECIDES_BLINDLY] * is_timid]
-        is_certain = done.ci_low == done.ci_high
-        if self._prices is not None and not is_certain:
-            notes.append(
-                "It approximates overflow, evaporation and the order in which demands are served, "
-                "so it may score below its best."
-            )
+        notes += self._refinement.notes if self._refinement else []
         proven = f" No policy can earn more than {done.bound:.6g}."
         return [
             *notes,
-            f"It trained for {len(done.bounds)} iterations ({done.stop_reason}), and then scored "
-            f"{done.ci_low:.6g} to {done.ci_high:.6g}." + proven * (self.mean_bound is not None),
+            f"It trained for {len(done.estimates)} iterations ({done.stop_reason}), and then "
+            f"scored {done.ci_low:.6g} to {done.ci_high:.6g}." + proven * done.is_proven,
         ]
 
     def to_arrays(self) -> dict[str, Array]:
         arrays = super().to_arrays()
         arrays["training"] = np.frombuffer(json.dumps(asdict(self.training)).encode(), np.uint8)
+        arrays |= self._refinement.arrays if self._refinement else {}
         if self._bound_cuts:
             arrays |= {f"bound_{name}": x for name, x in self._bound_cuts.to_arrays().items()}
         return arrays
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
         super().from_arrays(arrays)
-        self.training, self._bound_cuts = Training(**json.loads(arrays["training"].tobytes())), None
+        self._bound_cuts = self._refinement = None
+        if self._refines:
+            self._refinement = Refinement(self._believed, self.water_values, arrays)
         if "bound_cuts" in arrays:
             self._bound_cuts = self._discretised(self._process)
             self._bound_cuts.from_arrays({n: arrays[f"bound_{n}"] for n in ("cuts", "points")})
+        figures = json.loads(arrays["training"].tobytes()) | {"is_proven": self._is_proven}
+        self.training = Training(*figures.values())
 
     def plot(self) -> "Figure":
-        """The bound by iteration, and the water values of the largest reservoirs."""
+        """The estimate by iteration, and the water values of the largest reservoirs."""
         from matplotlib.figure import Figure
 
         done, lakes = self.training, self.case.lakes
@@ -185,8 +219,9 @@ class SDDP(CutPolicy):
         shown = largest[:_PLOTTED_LAKES] if self._cuts.points else []
         figure = Figure(figsize=(10, 2.6 * (1 + len(shown))), layout="constrained")
         top, *others = figure.subplots(1 + len(shown), squeeze=False)[:, 0]
-        first = len(done.bounds) // 10  # the first bounds would flatten the rest
-        top.plot(np.arange(first, len(done.bounds)) + 1, done.bounds[first:], label="bound")
+        first = len(done.estimates) // 10  # the first ones would flatten the rest
+        label = "bound" if done.is_proven else "the cuts' estimate"
+        top.plot(np.arange(first, len(done.estimates)) + 1, done.estimates[first:], label=label)
         top.axhspan(done.ci_low, done.ci_high, alpha=0.2, label="simulated mean, 95% interval")
         top.set(xlabel="iteration", ylabel="score")
         top.legend()

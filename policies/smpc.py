@@ -86,11 +86,6 @@ class SMPC(RollingPolicy):
         what = f"smpc with {self.scenarios:,} scenarios of {steps:,} steps"
         check_memory(self.scenarios * per_future, what, "lower scenarios or window")
 
-    @property
-    def notes(self) -> list[str]:
-        """None: what the linear model approximates, the simulator does exactly."""
-        return []
-
     def reset(self) -> None:
         super().reset()
         self.plan: Array | None = None
@@ -110,7 +105,7 @@ class SMPC(RollingPolicy):
         moves = _moves(self.codec.layout, len(plan))
         self.value = improve(ensemble, plan, moves, scale, self.sweeps)
         self.plan, self._planned_step = plan, outlook.step
-        return self.codec.to_action(plan[0])
+        return self._action(plan[0])
 
     def _ensemble(self, outlook: Outlook) -> Ensemble:
         paths, weights = self._futures(outlook)

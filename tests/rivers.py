@@ -23,7 +23,7 @@ QUICK = {
     "adr": {"window": 4, "robust_steps": 2, "effort": 0.4},
     "tree": {"window": 4, "branches": (2, 2), "samples": 30},
     "chance": {"window": 4, "constrained_steps": 2, "directions": 256, "gap": 1e-2},
-    "sddp": {"iterations": 4, "outcomes": 3, "simulations": 2},
+    "sddp": {"iterations": 4, "outcomes": 3, "simulations": 2, "refine": False},
     "dps": {"generations": 3, "population": 6, "episodes": 4},
     "gradient": {"iterations": 3, "episodes": 4, "layers": (8,)},
     "ppo": {"steps": 200, "envs": 2, "layers": (8,)},

@@ -188,14 +188,25 @@ def optimum(case):
 
 
 def mean_score(case, policy):
-    """A fitted policy's exact mean score, over every path of the inflow."""
+    """A fitted policy's exact mean score, over every path of the inflow.
+
+    A planner that rolls decides once for each observation, and so without a warm start.
+    """
     flows, odds = InflowTree(case).paths()
     keys = np.arange(len(flows), dtype=np.uint64)
     (episodes,) = Launcher(case).launch(keys, {"inflows_m3s": flows})
-    scores = []
+    scores, taken = [], {}
+
+    def once(observation):
+        if (seen := observation.tobytes()) not in taken:
+            policy.reset()
+            taken[seen] = policy.act(observation)
+        return taken[seen]
+
+    act = policy.act if policy.acts_on_batches or getattr(policy, "_is_fixed", False) else once
     for paths in [keys] if policy.acts_on_batches else keys[:, None]:
         policy.reset()
-        scores += [*episodes.select(paths).scores(acting(policy.act, policy.acts_on_batches))]
+        scores += [*episodes.select(paths).scores(acting(act, policy.acts_on_batches))]
     return scores @ odds
 
 

@@ -1,7 +1,7 @@
 """Small rivers with random inflows, whose best mean score brute force finds in the simulator.
 
 All volumes are whole hm3, so that the best releases are whole too. The tests take a few rivers.
-This takes many, and prints those on which a method falls short without saying that it may:
+This takes many, and prints those on which a method falls short:
 
     python tests/small_trees.py FIRST_SEED LAST_SEED
 """
@@ -10,7 +10,7 @@ import itertools
 import sys
 
 import numpy as np
-from rivers import expected_score
+from small_rivers import mean_score
 
 import hydro_env
 import policies
@@ -18,7 +18,6 @@ from hydro_env.simulator.layout import REWARD
 
 M3S = 1 / 0.0864  # one hm3 a day
 TOLERANCE = 0.005
-WARNINGS = ("may fall short", "asking for more can pay")
 
 
 def small_tree(seed):
@@ -91,30 +90,23 @@ def brute_force(case):
 
 
 def faults(case, methods=("tree", "sddp")):
-    """What is wrong with each method's score or bound, and the methods that are not optimal."""
-    best, wrong, short = brute_force(case), [], []
-    tolerance = TOLERANCE * max(abs(best), 1)
+    """What is wrong with each method's score or bound."""
+    best, wrong = brute_force(case), []
     for name in methods:
         policy = policies.make(name).fit(case)
-        earned, warns = expected_score(case, policy), any(w in str(policy.notes) for w in WARNINGS)
-        short += [name] * bool(earned < best - tolerance)
-        if earned > best + tolerance or (name in short and not warns):
+        earned = mean_score(case, policy)
+        if abs(earned - best) > TOLERANCE * max(abs(best), 1):
             wrong.append(f"{name} earns {earned:.6g}, and brute force {best:.6g}")
         if policy.mean_bound is not None and policy.mean_bound < best - 1e-4:
             wrong.append(f"{name}'s bound is {policy.mean_bound:.6g}, below {best:.6g}")
-    return wrong, short
+    return wrong
 
 
 if __name__ == "__main__":
-    seeds, failed, warned = range(int(sys.argv[1]), int(sys.argv[2]) + 1), 0, []
+    seeds, failed = range(int(sys.argv[1]), int(sys.argv[2]) + 1), 0
     for seed in seeds:
-        case = small_tree(seed)
-        wrong, short = faults(case)
-        failed += bool(wrong)
-        warned += [(name, case.calendar.timing) for name in short]
-        if wrong:
+        if wrong := faults(small_tree(seed)):
             print(seed, *wrong, flush=True)
+            failed += 1
     print(f"{failed} of {len(seeds)} rivers failed")
-    for name, timing in sorted(set(warned)):
-        print(f"{name} is not optimal on {warned.count((name, timing))} with {timing} timing")
     sys.exit(bool(failed))

@@ -91,6 +91,11 @@ class ADR(RollingPolicy):
     def _chooses_width(self) -> bool:
         return self.width is None and not (self.textbook or self._is_fixed)
 
+    @property
+    def _aims_at_the_mean(self) -> bool:
+        aims = self.uncertainty, self.width, self.tail, self.weight
+        return super()._aims_at_the_mean and aims == ("dynamic", None, 1, 0.5)
+
     def _margin_choices(self) -> dict[str, tuple[float, ...]]:
         return {"width": _WIDTHS} if self._chooses_width and self._meets_uncertainty else {}
 
@@ -232,7 +237,7 @@ class ADR(RollingPolicy):
         if self._elapsed(outlook) + len(outlook.seen) != len(self._seen):
             raise ValueError("a fixed rule must see every step; call reset() between episodes")
         seen = np.reshape(self._seen, (1, len(self._seen), len(latest)))
-        return self.codec.to_action(self._rule.settings(self._elapsed(outlook), seen)[0])
+        return self._action(self._rule.settings(self._elapsed(outlook), seen)[0])
 
     def _elapsed(self, outlook: Outlook) -> int:
         """The steps since the rule in use began."""

@@ -57,7 +57,8 @@ class Chance(RollingPolicy):
             on its own. "robust" keeps them on an ellipsoid of that probability, and "calibrated"
             on a rectangle. "expected" keeps them for the mean inflows. "max-p" is the safest.
         mode: "fixed" makes one schedule for the episode, and "rolling" a new one in each step. By
-            default it is fixed if the episode is no longer than the window.
+            default it is fixed if the episode fits in the window, unless the default guarantee is
+            then out of reach.
         constrained_steps: The first steps of a rolling window, to which the level applies.
         gap: Where the joint model stops, relative to the score less the initial water's value.
         iterations: The most linear programmes in one solve: 1,000, or 30 in a large rolling plan.
@@ -82,11 +83,24 @@ class Chance(RollingPolicy):
 
     def __post_init__(self) -> None:
         self._fitted: _Schedule | None = None
+        self._must_roll = False  # whether no fixed schedule reaches the usual level
         self._priced: list[int] = []  # places among the case's limits
 
     @property
     def _is_fixed(self) -> bool:
-        return self.mode == "fixed" if self.mode else self.case.calendar.steps <= self._paper_window
+        is_short = self.case.calendar.steps <= self._paper_window
+        return self.mode == "fixed" if self.mode else is_short and not self._must_roll
+
+    @property
+    def _has_the_usual_aim(self) -> bool:
+        """Whether the user has asked for no guarantee of their own."""
+        is_usual = (self.kind, self.level, self.priced_limits) == ("joint", _USUAL_LEVEL, None)
+        return is_usual and not self.hard_limits
+
+    @property
+    def _aims_at_the_mean(self) -> bool:
+        is_plain = self._has_the_usual_aim and not self.guard_contract
+        return super()._aims_at_the_mean and is_plain
 
     @property
     def _is_gaussian(self) -> bool:
@@ -95,6 +109,8 @@ class Chance(RollingPolicy):
     @property
     def notes(self) -> list[str]:
         notes = super().notes
+        if self._must_roll:
+            notes.append("It plans anew in each step, as no fixed schedule reaches the level.")
         if not self._is_gaussian:
             notes.append(
                 "It plans as if inflows were Gaussian, and then makes its schedule safer until it "
@@ -113,10 +129,17 @@ class Chance(RollingPolicy):
         if self.guard_contract and (self.case.grid or not self.case.market.contract):
             raise ValueError("guard_contract needs a case with a market.contract")
         limit_rows(self.codec.layout, self.priced_limits or (), "priced_limits")
+        self._must_roll = False
         super().prepare()
         if self._is_fixed:
             self.reset()
-            self._fitted = self._plan(self._at_the_start(), strict=True)
+            try:
+                self._fitted = self._plan(self._at_the_start(), strict=True)
+            except UnreachableLevelError:
+                if self.mode or self.textbook or not self._has_the_usual_aim:
+                    raise
+                self._must_roll = True
+                super().prepare()
 
     def _tune(self, guide: Policy | None) -> None:
         """Leave to their prices the limits that the guide keeps less often than the level.
@@ -125,9 +148,7 @@ class Chance(RollingPolicy):
         Whoever asks for a guarantee of their own gets it on every limit.
         """
         layout = self.codec.layout
-        is_default = (self.kind, self.level, self.priced_limits) == ("joint", _USUAL_LEVEL, None)
-        may_choose = is_default and layout.limits and not self.hard_limits
-        if not (guide and may_choose and self._meets_uncertainty):
+        if not (guide and self._has_the_usual_aim and layout.limits and self._meets_uncertainty):
             return
         count = _EPISODES if guide.acts_on_batches else _EPISODES_ONE_BY_ONE
         rows = list(layout.rows["violation_hm3"].values())
@@ -143,13 +164,15 @@ class Chance(RollingPolicy):
     def to_arrays(self) -> dict[str, Array]:
         if not self._fitted:
             priced = {"priced": np.array(self._priced)} if self._priced else {}
-            return super().to_arrays() | priced
+            rolls = {"must_roll": np.array(True)} if self._must_roll else {}
+            return super().to_arrays() | priced | rolls
         outcome = json.dumps(asdict(self._fitted.outcome)).encode()
         arrays = {"schedule": self._fitted.settings, "outcome": np.frombuffer(outcome, np.uint8)}
         return arrays | ({"falls_back": np.array(True)} if self._fitted.falls_back else {})
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
         self._fitted, arrays = None, dict(arrays)
+        self._must_roll |= "must_roll" in arrays
         given = limit_rows(self.codec.layout, self.priced_limits or (), "priced_limits")
         self._priced = arrays.pop("priced").tolist() if "priced" in arrays else given
         if "schedule" in arrays:
@@ -165,12 +188,15 @@ class Chance(RollingPolicy):
             self.schedule, self.outcome, _ = self._fitted
 
     def act(self, observation: Array) -> Array:
-        outlook = self._look_ahead(observation)
+        outlook, short = self._look_ahead(observation), self.steps_short
         if not self._is_fixed or not 0 <= self._planned_step <= outlook.step:
             found = self._fitted_for(outlook, observation) or self._plan(outlook, strict=False)
             self.schedule, self.outcome = found.settings, found.outcome
             self._planned_step, self.fallbacks = outlook.step, self.fallbacks + found.falls_back
-        return self.codec.to_action(self.schedule[outlook.step - self._planned_step])
+        settings = self.schedule[outlook.step - self._planned_step]
+        # A plan that reaches the level is a promise, and only one that does not may be refined.
+        is_short = self.steps_short > short
+        return self._action(settings) if is_short else self.codec.to_action(settings)
 
     def _fitted_for(self, outlook: Outlook, observation: Array) -> _Schedule | None:
         """The fitted schedule is for the case's own start, after usual inflows, none seen yet."""

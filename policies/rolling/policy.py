@@ -19,15 +19,16 @@ from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.setup import AnyModel
 from policies.core.base import Policy
-from policies.core.belief import Belief, situation_of
+from policies.core.belief import Belief, planning_codec, situation_of
 from policies.core.sampling import is_random
 from policies.core.settings import with_settings
 from policies.model.big_m import limit_rows, safe_final_value
 from policies.model.builder import stage_model
 from policies.model.final_value import WaterValues
 from policies.rolling.margins import Margins, best_margins
-from policies.rolling.window import Outlook, spillway_notes
+from policies.rolling.window import Outlook
 from policies.rules import OperatingRule
+from policies.values.refinement import Refinement, is_refined, is_small
 from policies.values.terminal import terminal_values, values_from_arrays
 
 _CLIMATE_YEARS = 1000
@@ -61,6 +62,9 @@ class RollingPolicy(Policy):
             end. The case's final value then counts at the end of those windows.
         textbook: Whether to plan as the method's paper does: with "planned" values unless others
             are given, nothing tuned, and every sampled future equally likely.
+        refine: Whether the plan's first request is improved in the simulator (see
+            `values/refinement.py`). By default it is, unless a window or values are given, or a
+            setting asks for anything but the best mean score.
     """
 
     _usual_window: ClassVar[int] = 14  # as in the method's paper
@@ -75,6 +79,7 @@ class RollingPolicy(Policy):
     hard_limits: tuple[str, ...] | None = None
     full_window: bool | None = None
     textbook: bool | None = None
+    refine: bool | None = None
 
     _is_for_values_only = False
 
@@ -85,10 +90,15 @@ class RollingPolicy(Policy):
             self._check_full_window()
         guide, values = self._find_values()
         self.from_arrays({} if values is None else values.to_arrays())
+        if self._refinement:
+            self._refinement.fit(self.seed)
+        if self._span >= self.codec.timeline.steps and self.final_value is None:
+            guide = None  # the plans reach the episode's end, so only the refinement reads values
         if guide and self.final_value is None and not (self.window or self.full_window):
             travel = sum(channel.lags for channel in self.codec.layout.channels.values())
             self.tuned["window"] = min(self._short_window + travel, self._paper_window)
-        if not self._is_for_values_only and self.final_value not in ("case", "planned"):
+        needs_no_tuning = self._is_for_values_only or (self._refinement and self._refinement.arrays)
+        if not needs_no_tuning and self.final_value not in ("case", "planned"):
             self._tune(guide)
 
     def _find_values(self) -> tuple[Policy | None, WaterValues | None]:
@@ -100,10 +110,26 @@ class RollingPolicy(Policy):
             return None, source
         if source == "given":
             raise ValueError('final_value="given" marks a saved policy; pass the values themselves')
-        if source == "case" or (self._span >= steps and source in (None, "planned")):
+        reaches_the_end = self._span >= steps and source in (None, "planned")
+        if source == "case" or (reaches_the_end and not self._refines):
             return None, None
         settings = self.model, self.hard_limits, self.textbook
-        return terminal_values(self.codec, self.seed, source, self._window, *settings)
+        window = 1 if self._refines else self._window
+        # Cuts hold the whole state, and the kinks that a residual could not put in.
+        as_cuts = self._refines and is_small(planning_codec(self.codec, self.model))
+        return terminal_values(self.codec, self.seed, source, window, *settings, as_cuts)
+
+    @property
+    def _aims_at_the_mean(self) -> bool:
+        """Whether no setting asks for anything but the best mean score, decided step by step."""
+        return not (self.hard_limits or self.full_window or self._is_fixed)
+
+    @property
+    def _refines(self) -> bool:
+        may_refine = self._aims_at_the_mean and self.final_value != "case"
+        is_default = not (self.textbook or self.window or self.final_value)
+        believed = planning_codec(self.codec, self.model)
+        return is_refined(believed, self.seed, self.refine, may_refine, is_default)
 
     @property
     def _paper_window(self) -> int:
@@ -174,7 +200,7 @@ class RollingPolicy(Policy):
 
     @property
     def notes(self) -> list[str]:
-        return spillway_notes(stage_model(self.codec))
+        return self._refinement.notes if self._refinement else []
 
     @property
     def counts(self) -> dict[str, int]:
@@ -182,13 +208,17 @@ class RollingPolicy(Policy):
 
     def to_arrays(self) -> dict[str, Array]:
         tuned = {f"{_TUNED}{name}": np.array(value) for name, value in self.tuned.items()}
-        return tuned | ({} if self.water_values is None else self.water_values.to_arrays())
+        values = self.water_values.to_arrays() if self.water_values else {}
+        return tuned | values | (self._refinement.arrays if self._refinement else {})
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
         names = [name for name in arrays if name.startswith(_TUNED)]
         self.tuned = {name.removeprefix(_TUNED): float(arrays[name]) for name in names}
-        values = {name: array for name, array in arrays.items() if name not in names}
-        self.water_values = values_from_arrays(values) if values else None
+        self.water_values = values = values_from_arrays(arrays)
+        self._refinement = None
+        # Planned values lack the first steps, unless they were made for a refinement.
+        if values and (values.slopes[0].any() or values.intercepts[0].any()) and self._refines:
+            self._refinement = Refinement(planning_codec(self.codec, self.model), values, arrays)
         self._at_end = safe_final_value(stage_model(self.codec))
 
     def reset(self) -> None:
@@ -227,7 +257,7 @@ class RollingPolicy(Policy):
 
     def _look_ahead(self, observation: Array) -> Outlook:
         """The window that begins at an observation."""
-        situation = situation_of(self.codec, observation, self._belief)
+        self._situation = situation = situation_of(self.codec, observation, self._belief)
         step, episode, river, latest, model_state = situation
         timeline = self._planning_timeline(episode)
         count, lead = min(self._span, timeline.steps - step), int(self.case.calendar.sees_inflow)
@@ -241,3 +271,11 @@ class RollingPolicy(Policy):
         ).water_values
         assert values
         return outlook.ending_on(values, self._process(episode), model_state)
+
+    def _action(self, settings: Array) -> Array:
+        """The action for the first settings of a plan for the latest `_look_ahead`."""
+        is_refitted = self._refinement and self.final_value in WORKED_OUT
+        own = self._for_season(self._situation[1]) if is_refitted else self
+        if own._refinement:
+            settings = own._refinement.refined(settings, *self._situation)
+        return self.codec.to_action(settings)

@@ -18,10 +18,6 @@ from policies.model.stage import StageModel, is_drought
 from policies.solvers.highs import Solver
 
 FIRST_PASSES = 3  # how often the head is linearised when there is no earlier plan to start from
-DECIDES_BLINDLY = (
-    "It asks only for what the driest inflow can deliver, so it may score below its best when a "
-    "lake is nearly empty."
-)
 
 
 @dataclass(frozen=True)
@@ -119,12 +115,3 @@ def _model_of(codec: Codec, outlook: Outlook) -> StageModel:
     if outlook.margins is not None:
         model.rows.constant[:, model.guarded_rows] += outlook.margins
     return model
-
-
-def spillway_notes(model: StageModel) -> list[str]:
-    """Where a linear planner may not find the best plan."""
-    return [
-        f"It approximates the spillway curve of {name}, which is not concave, so it may score "
-        "below its best."
-        for name in model.uneven_gates
-    ]

@@ -11,13 +11,15 @@ from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
-from hydro_env.uncertainty.empirical import OutcomeProcess
+from hydro_env.uncertainty.empirical import Choice, OutcomeProcess
+from hydro_env.uncertainty.process import Process
 from policies.core.settings import with_settings
 from policies.model.big_m import falls_back, safe_final_value
+from policies.model.builder import stage_model
 from policies.model.foresight import Foresight
 from policies.model.head import Reference, linearise
 from policies.rolling.policy import RollingPolicy
-from policies.rolling.window import DECIDES_BLINDLY, Outlook, window_model
+from policies.rolling.window import Outlook, window_model
 from policies.solvers.highs import WarmSolver
 from policies.tree.extensive import ExtensiveForm, TreePlan, TreeProblem
 from policies.tree.hedging import Hedging, hedge
@@ -64,11 +66,6 @@ class Tree(RollingPolicy):
         check_size(math.prod(self._shape(steps)[1]), steps)
         super().prepare()
 
-    @property
-    def notes(self) -> list[str]:
-        is_blind = bool(self.case.inflows.shares) and not self.case.calendar.sees_inflow
-        return [*super().notes, *[DECIDES_BLINDLY] * is_blind]
-
     def reset(self) -> None:
         super().reset()
         self.plan: TreePlan | None = None
@@ -91,7 +88,23 @@ class Tree(RollingPolicy):
             self.plan = ExtensiveForm(problem).solve(self._warm)
         self._references = {outlook.step + 1: self.plan._plan.reference}  # for that step alone
         self.fallbacks += falls_back(self.plan._plan)
-        return self.codec.to_action(self.plan.first_settings)
+        return self._action(self.plan.first_settings)
+
+    @property
+    def _aims_at_the_mean(self) -> bool:
+        return super()._aims_at_the_mean and (self.kind, self.tail, self.weight) == (
+            "sampled",
+            1,
+            0.5,
+        )
+
+    @property
+    def _refines(self) -> bool:
+        """A tree of all paths to the episode's end is exact, if its model is."""
+        steps, process = self.case.calendar.steps, self._process(self.codec.timeline)
+        is_whole = self._span >= steps and bool(_listed(process, 1, steps - 1))
+        is_exact = is_whole and self.case.calendar.sees_inflow and stage_model(self.codec).is_linear
+        return super()._refines and not is_exact
 
     def _shape(self, steps: int) -> tuple[list[int], list[int]]:
         """The sections and their branches, for a window that may have been cut short."""
@@ -121,16 +134,17 @@ class Tree(RollingPolicy):
             if self.kind == "binary":
                 return ScenarioTree.binary(years, sections, self.width)
             return ScenarioTree.from_years(years, sections, branches, inflows)
-        process = self._process(outlook.timeline)
-        if isinstance(process, OutcomeProcess):
-            choices = process.choices[first + 1 : first + 1 + steps]
-            if math.prod(len(choice.flows) for choice in choices) <= _MOST_LISTED:
-                return ScenarioTree.independent(
-                    [(c.flows[:, None], c.probabilities) for c in choices]
-                )
+        if choices := _listed(self._process(outlook.timeline), first, steps):
+            return ScenarioTree.independent([(c.flows[:, None], c.probabilities) for c in choices])
         random = np.random.default_rng([self.seed, outlook.step])
         paths = outlook.forecast.sample(self.samples, random)
         return ScenarioTree.reduced(paths, sections, branches, not self.textbook, inflows)
+
+
+def _listed(process: Process, first: int, steps: int) -> list[Choice]:
+    """These steps' outcomes, if they are listed and make few paths."""
+    choices = process.choices[first + 1 :][:steps] if isinstance(process, OutcomeProcess) else []
+    return choices if math.prod(len(choice.flows) for choice in choices) <= _MOST_LISTED else []
 
 
 def solve_tree(

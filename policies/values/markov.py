@@ -12,7 +12,7 @@ process: row 0 is the step before the episode.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -28,6 +28,17 @@ from hydro_env.uncertainty.storms import StormProcess
 _REACH = 3.5  # standard deviations
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+
+class Prospects(NamedTuple):
+    """What a decision may meet: a realisation, the inflow state after it and odds, by outcome.
+
+    Those of several decisions have a first axis for them, but share their odds.
+    """
+
+    realisations: Array
+    states: Array
+    odds: Array
 
 
 class MarkovChain(ABC):
@@ -59,6 +70,17 @@ class MarkovChain(ABC):
     @abstractmethod
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
         """A row's realisations (episodes or 1, k, series) after these states, and their chances."""
+
+    def states_after(self, row: int, realisations: Array, before: Array) -> Array:
+        """The model's states (n * k, state) after `outcomes` (n, k, series)."""
+        return before.repeat(realisations.shape[1], axis=0)
+
+    def prospects(self, step: int, model_states: Array) -> Prospects:
+        """Those of a step, from each of the model's states (n, state) before it."""
+        drawn, odds = self.outcomes(step + 1, model_states)
+        drawn = np.broadcast_to(drawn, (len(model_states), *drawn.shape[1:]))
+        after = self.states_after(step + 1, drawn, model_states)
+        return Prospects(drawn, after.reshape(*drawn.shape[:2], after.shape[1]), odds)
 
 
 def markov_chain(process: Process, layout: Layout, classes: int) -> MarkovChain:
@@ -185,7 +207,6 @@ class ScoreChain(MarkovChain):
         return drawn.T.reshape(len(model_states), len(sizes), -1), chances
 
     def states_after(self, row: int, realisations: Array, before: Array) -> Array:
-        """The model's states (n * k, state) after `outcomes` (n, k, series)."""
         _, count, series = realisations.shape
         flat = realisations.reshape(-1, series).T
         return self._process.filter(flat[None], row - 1, before.repeat(count, 0).T)[0].T

@@ -10,6 +10,7 @@ best plan for the mean inflows.
 """
 
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -105,11 +106,12 @@ def terminal_values(
     model: AnyModel | None,
     hard_limits: tuple[str, ...] | None,
     textbook: bool | None,
+    as_cuts: bool = False,
 ) -> tuple[Policy | None, WaterValues]:
     """The guide, if there is one, and the values. The settings are those of `RollingPolicy`.
 
     `source` is "sdp", "sddp" or "planned". Without one, they come from coarse tables where those
-    suit the case and are quick, and else from a short training of cuts.
+    suit the case and are quick, and else from a short training of cuts. `as_cuts` prefers those.
     """
     if source == "sdp":
         return fitted_tables(codec, seed, model=model, textbook=textbook)
@@ -118,7 +120,8 @@ def terminal_values(
     believed = planning_codec(codec, model)
     if source == "planned" or textbook or _only_plans_serve(believed, seed):
         return None, plan_water_values(believed, seed, window - 1, hard_limits)
-    if not hard_limits:
+    has_only_inflows = codec.layout.series == codec.layout.series[codec.layout.inflows]
+    if not (hard_limits or (as_cuts and has_only_inflows)):
         with suppress(UnsuitableCaseError):
             return coarse_tables(codec, seed, model)
     return _fitted_cuts(codec, seed, model=model, hard_limits=hard_limits, effort=_QUICK_EFFORT)
@@ -139,8 +142,8 @@ def _fitted_cuts(codec: Codec, seed: int, **settings: Any) -> tuple[Policy, Wate
     return policy, policy.water_values
 
 
-def values_from_arrays(arrays: dict[str, Array]) -> WaterValues:
-    """Take back what `WaterValues.to_arrays` gave. Each kind has an array that no other has."""
+def values_from_arrays(arrays: dict[str, Array]) -> WaterValues | None:
+    """What `WaterValues.to_arrays` gave, among other arrays. Each kind has one that is its own."""
     kinds = {"table": TabulatedValues, "planes": CutsByNode, "on_inflows": ValuesWithInflows}
     kind: type[WaterValues] = next((kinds[name] for name in kinds if name in arrays), WaterValues)
-    return kind(**arrays)
+    return kind(*(arrays[x.name] for x in fields(kind))) if "slopes" in arrays else None

@@ -51,7 +51,8 @@ def test_a_policy_with_its_own_model_filters_its_own_state():
     case = hydro_env.load_case("firm-energy", {"calendar.steps": 12})
     models = (None, case.inflows.model, case.inflows.model.variant(scale=0.3))
     known, same, dry = (
-        play(case, policies.MPC(model=model, effort=0).fit(case))[1] for model in models
+        play(case, policies.MPC(model=model, effort=0, refine=False).fit(case))[1]
+        for model in models
     )
     np.testing.assert_allclose(same, known, atol=1e-4)
     assert np.abs(dry - known).max() > 0.05

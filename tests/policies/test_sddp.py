@@ -59,8 +59,8 @@ def test_the_bound_reaches_the_optimum_of_the_whole_tree(seed, monkeypatch):
     arma = {"kind": "arma", "sites": dict.fromkeys(case.inflows.shares, site)}
     case = case.replace(changes | ({"inflows.model": arma} if seed % 2 else {}))
     case = case.replace({"inflows.model.start": "mean"})
-    policy = SDDP(outcomes=2, iterations=150, patience=40, simulations=2).fit(case)
-    assert policy.training.bound == pytest.approx(
+    policy = SDDP(outcomes=2, iterations=150, patience=40, simulations=2, refine=False).fit(case)
+    assert policy.training.estimate == pytest.approx(
         solve_tree(case, tree_of(policy._cuts.noise)).bound, rel=1e-5
     )
     assert policy.mean_bound is None and "2 outcomes" in policy.notes[0]
@@ -98,7 +98,7 @@ def test_mean_cvar_equals_dynamic_programming(timing):
         worth = np.where(left < 0, -1e9, np.interp(left, storages, later) - price * (150 - used))
         later = judged(worth.max(0)) if timing == "inflow-first" else judged(worth).max(0)
     policy = SDDP(aversion=0.6, tail=0.5, simulations=2).fit(case)
-    assert policy.training.bound == pytest.approx(later[-1]) and policy.mean_bound is None
+    assert policy.training.estimate == pytest.approx(later[-1]) and policy.mean_bound is None
 
 
 def test_training_goes_on_after_saving(tmp_path):
@@ -160,6 +160,7 @@ def test_on_gaussian_and_skewed_inflows_it_states_a_simulated_score_and_no_bound
     scored = evaluation.compare(case, [policy], 100, workers=1).summary["mean"][0]
     assert policy.training.ci_low < scored < policy.training.ci_high
     assert policy.mean_bound is None and "No policy can earn" not in str(policy.notes)
+    assert policy.training.bound == np.inf and np.isfinite(policy.training.estimate)
 
 
 def test_large_steps_go_to_highs_and_reach_the_same_optimum(monkeypatch):
@@ -188,8 +189,8 @@ def test_it_stops_after_two_trials_without_a_gain(scores, iterations, reason, mo
     )
     monkeypatch.setattr("policies.values.cuts.training.Trainer.iterate", lambda *_: [next(bounds)])
     monkeypatch.setattr(SDDP, "_simulate", lambda *_: {"mean": 0, "ci_low": 0, "ci_high": 0})
-    done = SDDP(iterations=180).fit(case).training
-    assert (len(done.bounds), done.stop_reason) == (iterations, reason)
+    done = SDDP(iterations=180, refine=False).fit(case).training
+    assert (len(done.estimates), done.stop_reason) == (iterations, reason)
 
 
 @pytest.mark.parametrize(

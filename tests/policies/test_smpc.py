@@ -10,7 +10,7 @@ from hydro_env.uncertainty.noise import keys_of
 
 
 def first_plan(case, **settings):
-    policy = policies.SMPC(**settings).fit(case)
+    policy = policies.SMPC(refine=False, **settings).fit(case)
     policy.act(make_env(case).reset(seed=0)[0])
     return policy
 

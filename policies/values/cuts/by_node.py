@@ -21,8 +21,9 @@ from policies.model.multi_period import Plan
 from policies.model.stage import StageModel
 from policies.solvers.highs import Solver
 from policies.values.cuts.problem import Problem, bar_overflow
-from policies.values.cuts.training import Branches, Discretisation, Prospects, Visit, within_limits
+from policies.values.cuts.training import Branches, Discretisation, Visit, within_limits
 from policies.values.lattice import CutsByNode, Lattice, classes_for_one_lake
+from policies.values.markov import Prospects
 
 # The chain's classes and the passes in a round, by the entries of the river's state. One lake is
 # covered best by one round at many even storages; more entries need passes that learn where to go.
@@ -47,8 +48,7 @@ class NodeCuts(Discretisation):
             classes = classes_for_one_lake(process, classes)
         self.steps_ahead = 1 if size in _SIZES else 2  # few cuts are rough on ponds
         self._decides_first = not layout.case.calendar.sees_inflow
-        self.asks_beyond_the_driest = self._decides_first and size == 1
-        self._odds = np.array(_GROUPS if self.asks_beyond_the_driest else [1.0])
+        self._odds = np.array(_GROUPS if self._decides_first and size == 1 else [1.0])
         self.lowest = np.tile(process.floors, (self._steps, 1))
         self._begin(Lattice(process, layout, classes, _LEVELS, seed))
 
@@ -143,34 +143,10 @@ class NodeCuts(Discretisation):
     def prospects(self, step: int, latest: Array, model_state: Array) -> Prospects:
         if not self._decides_first:
             return Prospects(latest[None], model_state[None], np.ones(1))
-        outcomes, odds = self._chain.outcomes(step + 1, model_state[None])
-        after = self._chain.states_after(step + 1, outcomes, model_state[None])
-        return Prospects(outcomes[0], after, odds)
+        (outcomes,), (after,), odds = self._chain.prospects(step, model_state[None])
+        return Prospects(outcomes, after, odds)
 
     def decide(
-        self, problem: Problem, step: int, model: StageModel, river: Array, prospects: Prospects
-    ) -> Plan:
-        """A single lake may be asked for more than its driest outcomes can deliver.
-
-        The river cuts a release to the water that is there. So an outcome that leaves the lake
-        empty ends the same under any larger request, and the others can decide without it.
-        """
-        plan = self._plan(problem, step, model, river, prospects)
-        while self.asks_beyond_the_driest:
-            (lake,) = self._layout.lakes.values()
-            storages, tolerance = plan.x[plan.periods.states[1:, 0]], plan.periods.tolerance_hm3
-            has_water = storages > lake.minimum_hm3 + tolerance
-            if has_water.all() or not has_water.any():
-                break
-            realisations, states, odds = (part[has_water] for part in prospects)
-            prospects = Prospects(realisations, states, odds / odds.sum())
-            bolder = self._plan(problem, step, model, river, prospects)
-            if (bolder.x[bolder.periods.states[1:, 0]] > storages[has_water] - tolerance).all():
-                break
-            plan = bolder
-        return plan
-
-    def _plan(
         self, problem: Problem, step: int, model: StageModel, river: Array, prospects: Prospects
     ) -> Plan:
         """If `model` has a second step, each outcome goes on through it at the median flows."""

@@ -12,7 +12,9 @@ import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
+from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
+from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.scored import ScoredProcess
 from hydro_env.uncertainty.setup import AnyModel
@@ -61,7 +63,7 @@ class CutPolicy(Policy):
 
     def _set_up(self) -> None:
         """Discretise the inflows, linearise the head, and price the complementarity constraints."""
-        believed, process = planning_codec(self.codec, self.model), self._process
+        believed, process = self._believed, self._process
         self._cuts = self._discretised(process)
         usual = Future(believed.timeline, believed.layout.initial_state(), process.usual_flows[1:])
         planner = Foresight(believed, usual)
@@ -73,8 +75,12 @@ class CutPolicy(Policy):
         self._problem = replace(relaxed, model=charged(relaxed.model, self._prices))
 
     @property
+    def _believed(self) -> Codec:
+        return planning_codec(self.codec, self.model)
+
+    @property
     def _process(self) -> Process:
-        return planning_codec(self.codec, self.model).case.process()
+        return self._believed.case.process()
 
     def _discretised(self, process: Process) -> Discretisation:
         """No cuts yet. They are kept by node if the inflows remember more than their last flows."""
@@ -158,16 +164,19 @@ class CutPolicy(Policy):
 
     def act(self, observation: Array) -> Array:
         step, timeline, *state = situation_of(self.codec, observation, self._belief)
-        plan = self._for_season(timeline)._decide(step, *state)
+        settings, plan = self._for_season(timeline)._decide(step, timeline, *state)
         self.fallbacks += falls_back(plan)
-        # The outcomes' settings differ only in overflow, which comes about by itself.
-        return self.codec.to_action(plan["controls"][plan.periods.parents < 0].min(0))
+        return self.codec.to_action(settings)
 
-    def _decide(self, step: int, river: Array, latest: Array, model_state: Array) -> Plan:
-        """This step's plan, with its head taken at the storages as they are."""
+    def _decide(
+        self, step: int, timeline: Timeline, river: Array, latest: Array, model_state: Array
+    ) -> tuple[Array, Plan]:
+        """This step's settings and plan, with its head taken at the storages as they are."""
         problem, prospects = self._problem, self._cuts.prospects(step, latest, model_state)
         if is_drought(self.codec, self.codec.timeline, river, prospects.realisations):
             problem = self._in_a_drought = self._in_a_drought or self._formulate(drought=True)
         model = problem.model.window(step, self._cuts.steps_ahead)
         linearise(model, self._usual.window(step, len(model)).moved_to(river))
-        return self._cuts.decide(problem, step, model, river, prospects)
+        plan = self._cuts.decide(problem, step, model, river, prospects)
+        # The outcomes' settings differ only in overflow, which comes about by itself.
+        return plan["controls"][plan.periods.parents < 0].min(0), plan

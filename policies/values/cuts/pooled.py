@@ -26,7 +26,8 @@ from policies.model.multi_period import Plan
 from policies.model.stage import StageModel
 from policies.solvers.highs import Solver
 from policies.values.cuts.problem import Problem
-from policies.values.cuts.training import Branches, Discretisation, Prospects, Visit, within_limits
+from policies.values.cuts.training import Branches, Discretisation, Visit, within_limits
+from policies.values.markov import Prospects
 from policies.values.wetness import sampled_episodes
 
 _REACH = 2.5  # the outermost outcomes stand for what lies beyond so many standard deviations

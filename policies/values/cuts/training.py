@@ -26,6 +26,7 @@ from policies.model.multi_period import Plan
 from policies.model.stage import StageModel
 from policies.solvers.copies import Optima
 from policies.values.cuts.problem import Problem, Stage, bar_overflow
+from policies.values.markov import Prospects
 
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _MOST_FOR_A_STEP = 24, 300, 6
 _TRIALS = 6
@@ -36,14 +37,6 @@ class Branches(NamedTuple):
 
     given: Array  # (branches, outcomes, entries): the realisation, and the inflow state after it
     cuts: Array  # (branches or 1, outcomes or 1, cuts, 1 + state), on what follows
-
-
-class Prospects(NamedTuple):
-    """What a decision may meet: a realisation, the inflow state after it and odds, by outcome."""
-
-    realisations: Array
-    states: Array
-    odds: Array
 
 
 @dataclass(frozen=True)
@@ -72,7 +65,6 @@ class Discretisation(ABC):
         lowest: The realisations (steps, series) that training never goes below.
         approximations: In words, how its inflows differ from the model's own.
         steps_ahead: The steps that a decision plans.
-        asks_beyond_the_driest: Whether a decision may be more than some outcomes deliver.
     """
 
     passes: int
@@ -84,7 +76,6 @@ class Discretisation(ABC):
     lowest: Array
     approximations: list[str]
     steps_ahead = 1
-    asks_beyond_the_driest = False
 
     @abstractmethod
     def usual_iterations(self, model: StageModel) -> int:

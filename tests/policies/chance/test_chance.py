@@ -75,7 +75,7 @@ def test_a_level_out_of_reach_names_the_highest():
     assert Chance(kind="max-p").fit(case).outcome.probability == pytest.approx(highest, abs=2e-3)
     for kind in ("joint", "robust", "calibrated"):
         with pytest.raises(ValueError, match="highest that one reaches is") as refusal:
-            Chance(kind=kind).fit(case)
+            Chance(kind=kind, mode="fixed").fit(case)
         named = float(re.findall(r"[\d.]+$", str(refusal.value))[0])
         assert Chance(kind=kind, level=named).fit(case).outcome.probability >= named
         assert kind != "joint" or named == pytest.approx(highest, abs=2e-3)
@@ -94,7 +94,7 @@ def test_where_a_limit_must_break_it_is_the_cheap_one():
             "inflows.shares.a": {"lake": 0.9, "town": 0.1},
         }
     )
-    rolling = Chance(mode="rolling").fit(case)
+    rolling = Chance(mode="rolling", refine=False).fit(case)
     assert play(case, rolling)[0] == pytest.approx(play(case, MPC(textbook=True).fit(case))[0])
     assert rolling.steps_short == 2
 
@@ -174,7 +174,9 @@ def with_two_limits():
 
 def test_a_limit_that_it_pays_to_break_is_left_to_its_price(tmp_path):
     case = with_two_limits()
-    chosen, guarded = (Chance(directions=64, priced_limits=n).fit(case) for n in (None, []))
+    chosen, guarded = (
+        Chance(directions=64, priced_limits=n, refine=False).fit(case) for n in (None, [])
+    )
     assert chosen.left_to_prices == ["lake.max_storage"] and not guarded.left_to_prices
     assert any("leaves lake.max_storage out" in note for note in chosen.notes)
     scores = [play(case, chosen, seed)[0] for seed in range(3)]

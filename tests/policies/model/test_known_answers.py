@@ -48,7 +48,7 @@ def test_planners_earn_the_oracles_score_on_a_random_river(seed):
 def test_sddp_neither_plans_nor_claims_an_overflow_below_the_crest():
     case = hydro_env.load_case(FAULTS / "phantom-overflow-crest.toml")
     sddp = policies.SDDP().fit(case)
-    contenders = {"oracle": "oracle", "mpc": "mpc", "sddp": sddp}
+    contenders = {"oracle": "oracle", "mpc": policies.MPC().fit(case), "sddp": sddp}
     means = evaluation.compare(case, contenders, episodes=4, seed=0, workers=1).summary["mean"]
     np.testing.assert_allclose(means, 6_574_933, rtol=1e-5)
     assert sddp.training.ci_low < 6_574_933 * 1.02
@@ -56,11 +56,8 @@ def test_sddp_neither_plans_nor_claims_an_overflow_below_the_crest():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_on_a_small_tree_methods_match_brute_force_or_say_why_not(seed):
-    case = small_tree(seed)
-    wrong, short = faults(case)
-    assert not wrong
-    assert "tree" not in short or not case.calendar.sees_inflow
+def test_on_a_small_tree_methods_match_brute_force(seed):
+    assert not faults(small_tree(seed))
 
 
 def assert_all_earn(case, best):

@@ -63,7 +63,10 @@ def test_a_reserve_raises_the_contract():
 
 def test_tuning_finds_the_margin_that_a_costly_limit_needs(tmp_path):
     case = above_a_town()
-    contenders = {"tuned": policies.MPC().fit(case), "textbook": policies.MPC(textbook=True)}
+    contenders = {
+        "tuned": policies.MPC(refine=False).fit(case),
+        "textbook": policies.MPC(textbook=True),
+    }
     assert contenders["tuned"].tuned["flood_quantile"] == 0.97
     lead = evaluation.compare(case, contenders, 30, workers=1).differences.iloc[0]
     assert lead["policy"] == "tuned" and lead["ci_low"] > 0
@@ -74,7 +77,8 @@ def test_tuning_finds_the_margin_that_a_costly_limit_needs(tmp_path):
 def test_adr_widens_its_set_for_a_costly_limit_and_narrows_it_for_a_cheap_one():
     cheap = above_a_town().replace({"reaches.town.limits.price_per_hm3": 900})
     strict, lax = (
-        policies.ADR(effort=0.5).fit(case).tuned["width"] for case in (above_a_town(), cheap)
+        policies.ADR(effort=0.5, refine=False).fit(case).tuned["width"]
+        for case in (above_a_town(), cheap)
     )
     assert strict >= 2 and lax == 1
     assert "width" not in policies.ADR(width=2.5).fit(cheap).tuned

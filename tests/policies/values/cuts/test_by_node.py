@@ -60,8 +60,10 @@ def test_one_lakes_cuts_know_that_the_decision_comes_first():
     for timing in ("inflow-first", "decision-first"):
         changes = {"calendar.timing": timing, "calendar.steps": 6, "reservoirs.lake": lake}
         case = spell_river(changes | {"outlets.dam.limits": None})
-        cuts = policies.SDDP(iterations=128, simulations=2).fit(case)
-        values.append([cuts.training.bound, policies.SDP(storage_points=401).fit(case).table_score])
+        cuts = policies.SDDP(iterations=128, simulations=2, refine=False).fit(case)
+        values.append(
+            [cuts.training.estimate, policies.SDP(storage_points=401).fit(case).table_score]
+        )
     by_cuts, by_tables = np.subtract(*values)
     assert by_tables > 0.02 * values[0][1] and by_cuts == pytest.approx(by_tables, rel=0.35)
 
@@ -75,12 +77,11 @@ def test_an_empty_lake_is_asked_for_more_than_the_driest_outcome_brings(inflow, 
     policy = policies.SDDP(iterations=32, simulations=2).fit(case)
     infos = play(case, policy, 0, {"inflows_m3s": np.full((2, 1), inflow)})[2]
     assert infos[0]["flow_m3s"][0] == pytest.approx(released, abs=0.01)
-    assert not any("driest inflow can deliver" in note for note in policy.notes)
 
 
 def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkeypatch):
     case = spell_river({"calendar.steps": 6})
-    policy = policies.SDDP(iterations=8, simulations=2).fit(case)
+    policy = policies.SDDP(iterations=8, simulations=2, refine=False).fit(case)
     policy.save(tmp_path / "sddp.npz")
     monkeypatch.setattr("policies.values.lattice._DRIEST", -2.0)
     monkeypatch.setattr("policies.values.cuts.by_node._SIZES", {1: (9, 8)})
@@ -97,7 +98,7 @@ def test_its_notes_say_that_a_ponds_head_follows_the_passes():
         "outlets.dam.to": "weir",
         "outlets.mill": {"from": "weir", "turbine": turbine},
     }
-    policy = policies.SDDP(iterations=2, simulations=2)
+    policy = policies.SDDP(iterations=2, simulations=2, refine=False)
     notes = policy.fit(spell_river(below | {"calendar.steps": 3})).notes
     assert "Markov chain" in notes[0] and "met in training" in notes[1]
 
