@@ -205,6 +205,15 @@ def _():
     return compared("gatineau", agent, MANY), Job(loop, MANY * envs.case.calendar.steps)
 
 
+for sampling in ("plain", "auto"):
+
+    @aim(f"`sop` through `compare`, 30,000 {sampling} episodes", f"{MANY:,} bare copies", speed=0.8)
+    def _(sampling=sampling):
+        sop = policies.SOP(generations=5).fit("gatineau")
+        run, units = compared("gatineau", sop, 30_000)
+        return Job(partial(run, sampling=sampling), units), steps(make("gatineau", MANY))
+
+
 @aim("`make_vec_env`, 256 copies", "Stable-Baselines3's `DummyVecEnv`", speed=10)
 def _():
     from stable_baselines3.common.vec_env import DummyVecEnv
@@ -293,6 +302,11 @@ for episodes in (1000, 10_000):
 def _(case):
     replayed = hydro_env.on_record(case, record(60), continuous=True)
     return compared(replayed, policies.SOP(tune=False).fit(replayed), 30), steps(make(case))
+
+
+@feature("tuning `sop`, for 10 generations", f"an episode of {MANY:,} copies")
+def _(case):
+    return Job(partial(policies.SOP(generations=10).fit, case)), Job(steps(make(case, MANY)).run)
 
 
 @feature("`oracle`: an episode", "an episode of bare steps")
