@@ -147,7 +147,7 @@ class Expansion:
         is_free = np.arange(len(generators)) >= count
         allowed = (first >= self._first[:, None]) & (last <= self._last[:, None])
         allowed &= is_free == np.isinf(base.lower)[:, None]
-        if not self._sites.all() and lifting.is_box:
+        if lifting.is_box and lifting.count > 1:
             by_site = lifting.flows[:, 1:].reshape(-1, lifting.set.sites, len(lifting) - 1).any(0)
             allowed &= self._sites @ (by_site @ (generators[:, 1:] != 0).T)
         allowed[:, 0] = True
