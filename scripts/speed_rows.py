@@ -131,9 +131,9 @@ def decisions(policy: policies.Policy, case: Any, count: int = 20) -> Job:
     return Job(run, count)
 
 
-def compared(case: Any, policy: Any, episodes: int) -> Job:
+def compared(case: Any, policy: Any, episodes: int, **options: Any) -> Job:
     """A unit is an episode's step."""
-    run = partial(evaluation.compare, case, {"it": policy}, episodes, **QUIET)
+    run = partial(evaluation.compare, case, {"it": policy}, episodes, **QUIET, **options)
     return Job(run, episodes * hydro_env.load_case(case).calendar.steps)
 
 
@@ -191,8 +191,7 @@ def _():
     return steps(wrappers.ForecastObservations(make("folsom-v1"))), steps(make("folsom-v1"))
 
 
-@aim(f"`compare` with a Stable-Baselines3 model, {MANY:,} episodes", "a batched loop", cost=2)
-def _():
+def against_own_loop(sampling: str) -> tuple[Job, Job]:
     from stable_baselines3 import PPO
 
     agent, envs = PPO("MlpPolicy", make("gatineau"), device="cpu"), make("gatineau", MANY)
@@ -202,7 +201,13 @@ def _():
         for _ in range(envs.case.calendar.steps):
             observations = envs.step(agent.predict(observations, deterministic=True)[0])[0]
 
-    return compared("gatineau", agent, MANY), Job(loop, MANY * envs.case.calendar.steps)
+    ours = compared("gatineau", agent, MANY, sampling=sampling)
+    return ours, Job(loop, ours.units)
+
+
+for sampling, kind in (("plain", "plain"), ("auto", "default")):
+    name = f"`compare` with a Stable-Baselines3 model, {MANY:,} {kind} episodes"
+    aim(name, "a batched loop", cost=2)(partial(against_own_loop, sampling))
 
 
 for sampling in ("plain", "auto"):
@@ -315,8 +320,34 @@ def _(case):
     return Job(compared(case, "oracle", 2).run, 2), Job(bare.run, bare.units / case.calendar.steps)
 
 
+for name, settings in {"sop": {"tune": False}, "mpc": {}, "smpc": {}, "tree": {}}.items():
+
+    @feature(f"`{name}`: a decision", "a bare step")
+    def _(case, name=name, settings=settings):
+        return decisions(policies.make(name, **settings), case, 3), steps(make(case))
+
+
+for name, settings in {"sop": {"generations": 3}, "sddp": {"iterations": 3}}.items():
+
+    @feature(f"`{name}`: a fit of 3 {next(iter(settings))}", f"a step of {MANY:,} copies")
+    def _(case, name=name, settings=settings):
+        bare = steps(make(case, MANY))
+        fit = partial(policies.make(name, **settings).fit, case)
+        return Job(fit), Job(bare.run, bare.units / MANY)
+
+
+@feature("`read_flows` and `fit_inflows`, 5 years a lake", "`pandas.read_csv`")
+def _(case):
+    record(5 * len(case.lakes))
+    by_pandas = partial(pd.read_csv, "flows.csv", index_col=0, parse_dates=True)
+    return Job(lambda: hydro_env.fit_inflows(hydro_env.read_flows("flows.csv"), "log-arma")), Job(
+        by_pandas
+    )
+
+
 for words in (
     "check case.toml",
+    "train case.toml --policy sop --set sop.generations=3 --out sop.npz --overwrite",
     "compare case.toml --policies constant,random --out run --overwrite --workers 1",
 ):
 
