@@ -244,7 +244,7 @@ for name, goal in zip(PLANNERS, (35, 110, 190, 630, 460), strict=True):
         return decisions(policies.make(name, **PLANNERS[name]), "gatineau", 60), pendulum()
 
 
-@aim("a first run's compiling", "importing its libraries", cost=10)
+@aim("a first run's compiling", "importing its libraries", cost=9)
 def _():
     def first_run() -> None:
         code = "import gymnasium, hydro_env; e = gymnasium.make('hydro_env/Gatineau-v0'); e.reset()"
@@ -320,20 +320,12 @@ def _(case):
     return Job(compared(case, "oracle", 2).run, 2), Job(bare.run, bare.units / case.calendar.steps)
 
 
-for name, settings in {"sop": {"tune": False}, "mpc": {}, "smpc": {}, "tree": {}}.items():
+for name in ("sop", "mpc", "tree"):  # without the tuning and the water values, which take longer
 
-    @feature(f"`{name}`: a decision", "a bare step")
-    def _(case, name=name, settings=settings):
+    @feature(f"`{name}`: a decision, untuned", "a bare step")
+    def _(case, name=name):
+        settings = {"tune": False} if name == "sop" else {"textbook": True}
         return decisions(policies.make(name, **settings), case, 3), steps(make(case))
-
-
-for name, settings in {"sop": {"generations": 3}, "sddp": {"iterations": 3}}.items():
-
-    @feature(f"`{name}`: a fit of 3 {next(iter(settings))}", f"a step of {MANY:,} copies")
-    def _(case, name=name, settings=settings):
-        bare = steps(make(case, MANY))
-        fit = partial(policies.make(name, **settings).fit, case)
-        return Job(fit), Job(bare.run, bare.units / MANY)
 
 
 @feature("`read_flows` and `fit_inflows`, 5 years a lake", "`pandas.read_csv`")
