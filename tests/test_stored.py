@@ -97,9 +97,9 @@ def test_a_storm_model_draws_the_flows_that_it_did():
     np.testing.assert_allclose(case.inflows.model.sample(**asked), flows, rtol=1e-5)
 
 
-def assert_holds(table, file):
+def assert_holds(table, file, but=()):
     """Every column of the file is in the table, with the same values."""
-    stored = pd.read_csv(file).dropna(axis="columns", how="all")
+    stored = pd.read_csv(file).dropna(axis="columns", how="all").drop(columns=list(but))
     pd.testing.assert_frame_equal(table[stored.columns], stored, check_dtype=False, rtol=1e-4)
 
 
@@ -132,7 +132,11 @@ def test_an_interrupted_run_ends_without_fitting_again(name, options, tmp_path, 
     named = {"sop": policies.SOP(generations=2), "mpc": policies.MPC(window=3, effort=0.3)}
     case = HARNESS / "cascade.toml"
     result = evaluation.compare(case, named, seed=1, out=out, workers=1, **options)
-    assert_holds(result.episodes, HARNESS / f"{name}.csv")
+    episodes, file = result.episodes, HARNESS / f"{name}.csv"
+    assert_holds(episodes, file, but=["optimum_bound"] if "bound" in options else [])
+    if "bound" in options:  # the first four were stored, and the last is solved more tightly now
+        shares = episodes["optimum_bound"] / pd.read_csv(file)["optimum_bound"]
+        assert shares[:4].tolist() == pytest.approx([1] * 4) and 0.98 < shares[4] < 1
     assert not (out / "unfinished").exists()
 
 
