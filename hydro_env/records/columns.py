@@ -25,18 +25,19 @@ from hydro_env.spec import unknown
 _TELLS_APART = r"(id|param(eter)?|variable|river|reservoir|location|currency)$|station|site|gauge"
 _MULTIPLE = (
     r"(?<![a-z])(?:thousand|million|billion|hundred|tausend|millier|millon|milho|milhar|migliaia|"
-    r"miles de|lakh|crore|tens of|(?:mio|mill|mln|mrd|tsd|mil)(?![a-z])|[km](?:€|\$|eur|usd|nok))|"
+    r"miles de|lakh|crore|tens of|(?:mio|mill\.|mln|mrd|tsd|mil)(?![a-z])|[km](?:[€$]|eur|usd))|"
     r"(?:(?<![a-z])x|[*\u00d7/]|\bin) ?(?:10|0\.0*1|1[, ]000)|[(\[] ?'?(?:1,?0|0)0+'?s?\b|\b10\^|"
     r"\b1?e\+?\d+ ?(?:m3|\))|\d(?:cfs|cms|m3)"
 )
-_POWER_OF_TEN = r"(?<![a-z\d.])(?:1,?00+|000)s?(?![a-z\d])|\(k\)"
+_POWER_OF_TEN = r"(?<![a-z\d.])(?:1,?00+|000)s?(?=\W*$)|\(k\)"
 _SCALED_VALUES = re.compile(
     r"\bin (?:thousand|million|hundred|tens of|tausend|1,?000)|(?:multipl|divid)\w+ (?:\w+ )?by 10|"
-    r"\ben (?:milliers|miles|mill[io]+n)|(?:factor|multiplier|scale)\W+(?:10+|0\.0*1)\b"
+    r"\ben (?:milliers|miles|mill[io]+n)|(?:factor|multiplier|scale)\W+(?:10+|0\.0*1)\b|"
+    r"[(\[](?:[x\u00d7] ?1,?0+|'?000s?|thousands|millions)[)\]]"
 )
 # What makes a bracket's text a unit, even one that is unknown, and not a remark such as "daily".
 _LIKE_A_UNIT = re.compile(
-    r"/ ?[shd]\b|\^|\bper\b|(?:m|ft)3\b|cubic|gallon|lit(?:er|re)|acre|barrel|\bcents?\b|"
+    r"/ ?[shd]\b|\^|\bper\b|(?:m|ft)3\b|cubic|gallon|lit(?:er|re)|acre|foot|barrel|\bcents?\b|"
     r"\b(?:gal|gpd|ore|ct)\b"
 )
 _NO_UNIT = re.compile(
@@ -71,10 +72,12 @@ def select(table: Table, options: Options, quantity: Quantity) -> list[Selection
     """One selection for the columns side by side, and one for each station that is stacked."""
     for label, value in options.where.items():
         table = _rows_with(table, table.find(label), str(value))
+    if not table.numeric_columns and not any(map(table.matching, options.columns)):
+        raise ValueError(f"no column holds numbers; the columns are {list(table.columns)}")
     asked = list(options.columns)
     if asked == ["all"] and not table.matching("all"):
         is_stacked = STATION in table.columns and table.columns[STATION].is_label
-        asked = [*(texts_in(table.columns[STATION].cells) if is_stacked else _numeric(table))]
+        asked = [*(texts_in(table.columns[STATION].cells) if is_stacked else table.numeric_columns)]
     names, selections = [] if asked else _usual(table, quantity), []
     for wanted in asked:
         partly = [name for name in table.numeric_columns if has_word(name, wanted)]
@@ -92,7 +95,7 @@ def select(table: Table, options: Options, quantity: Quantity) -> list[Selection
     for own, chosen in selections:
         _check_rows(own)
         for name in chosen.values():
-            _check_column(own, name, quantity, bool(options.unit and options.columns))
+            _check_column(own, name, quantity, options)
     return selections
 
 
@@ -122,7 +125,7 @@ def _check_rows(table: Table) -> None:
             )
 
 
-def _check_column(table: Table, name: str, quantity: Quantity, is_settled: bool) -> None:
+def _check_column(table: Table, name: str, quantity: Quantity, options: Options) -> None:
     """Refuse a column if the file's words say that its numbers are something else."""
     meaning, above = table.meaning(name), fold(table.preamble)
     if table.columns[name].has_other_dates:
@@ -135,20 +138,15 @@ def _check_column(table: Table, name: str, quantity: Quantity, is_settled: bool)
             f"by the word {word[0].strip(' ([_),]')!r}, {name!r} is not the {quantity.name} "
             f"itself; convert it back and rename it, or choose another {option('column')}"
         )
-    word = words.STORED.search(words_of(meaning)) or words.LEVEL.search(words_of(meaning))
+    others = [words.STORED, words.LEVEL] if options.columns else [words.NOT_FLOW]
+    word = next(filter(None, (other.search(words_of(meaning)) for other in others)), None)
     if not word and len(table.numeric_columns) == 1 and not _suggests(above, FLOW):
         word = words.STORED.search(above)
-    if quantity == FLOW and word and not is_settled and not _moves(meaning):
+    if quantity == FLOW and word and not (options.unit and options.columns) and not _moves(meaning):
         raise ValueError(
             f"by the word {word[0]!r}, {name!r} is no flow; if it is one, give both the "
             f"{option('column')} and the {option('unit')}"
         )
-
-
-def _numeric(table: Table) -> list[str]:
-    if not table.numeric_columns:
-        raise ValueError(f"no column holds numbers; the columns are {list(table.columns)}")
-    return table.numeric_columns
 
 
 def _suggests(text: str, quantity: Quantity) -> bool:
@@ -167,7 +165,7 @@ def _is_no_flow(text: str) -> bool:
 
 def _usual(table: Table, quantity: Quantity) -> list[str]:
     """The column that holds the quantity, where the user names none."""
-    possible = numeric = _numeric(table)
+    possible = numeric = table.numeric_columns
     if quantity == FLOW:
         if all(re.fullmatch(r"[a-z]{0,4}[-_ ]?\d{2}[a-z]{0,2}\d{3,}", fold(n)) for n in numeric):
             return numeric  # the numbers of gauges
@@ -189,8 +187,8 @@ def _usual(table: Table, quantity: Quantity) -> list[str]:
         return chosen
     doubt = f"the {quantity.name} column is {'ambiguous' if possible else 'not there'}"
     doubt = f"the column {rivals[0]!r} is empty" if rivals else doubt
-    several = ", or 'all'" * (quantity == FLOW and possible == numeric)
-    raise ValueError(f"{doubt}; choose with {option('column')} among {numeric}{several}")
+    more = ", or 'all'" * (quantity == FLOW) if possible else f", and give the {option('unit')}"
+    raise ValueError(f"{doubt}; choose with {option('column')} among {numeric}{more}")
 
 
 def likely_quantity(table: Table, options: Options) -> Quantity:
@@ -242,6 +240,7 @@ def stated_unit(table: Table, name: str, quantity: Quantity) -> Stated:
 def _in_the_header(table: Table, name: str, quantity: Quantity) -> Stated | None:
     code, coded = table.format.coded_unit
     bracketed = re.findall(r"[(\[](?!column)([^)\]]*)", fold(name))
+    bracketed += re.findall(r"[ _]([mb]g|[tk]cm|[mk]cf|bbl|kl)$", fold(name))  # of several sizes
     own = units_in(name) or quantity.units_in(words_of(name))
     # A cell that is a unit and nothing else may be a bare volume, or a unit of something else.
     above = [fold(alias).strip("()[]") for alias in table.columns[name].aliases if len(alias) > 2]
@@ -313,8 +312,8 @@ def stated_currencies(table: Table, name: str) -> set[str]:
     labels = [t for name, own in table.labels.items() if re.match(about, fold(name)) for t in own]
     around = fold(f"{table.preamble}\n{table.footer}")
     lines = re.findall(rf"(?m){about}(.*)|^(.*(?:wh\b|pri|prec|preis|currency).*)", around)
-    column = table.columns[name]  # its name alone, if of three letters, is more likely a place
-    texts = f"price {name}", *column.aliases, *labels, " ".join(sample(column.cells, 5))
+    column = table.columns[name]
+    texts = name, *column.aliases, *labels, " ".join(sample(column.cells, 5))
     # Whatever stands in a currency's place is one, though it be unknown.
     unknown = set(re.findall(r"[(\[] ?([^\s/(\[]{2,}) ?/ ?[MG]Wh", name))
     found = next(filter(None, map(units.currencies_in, [*texts, *map("".join, lines)])), unknown)

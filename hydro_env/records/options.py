@@ -63,14 +63,11 @@ def option(name: str) -> str:
 
 def no_row(line: object, reason: str) -> ValueError:
     """The refusal of a line that may or may not be data."""
-    return ValueError(
-        f"line {line}: {reason}; mend the line, or leave it out with {option('skip_lines')}"
-    )
+    remedy = f"mend the line, or leave it out with {option('skip_lines')}"
+    return ValueError(f"line {line}: {reason}; {remedy}")
 
 
 def check_size(rows: int, columns: int = 1) -> None:
     if rows > MAX_ROWS or rows * columns > MAX_CELLS:
-        raise ValueError(
-            f"{rows:,} rows of {columns} columns are over the limit of {MAX_ROWS:,} rows "
-            f"and {MAX_CELLS:,} cells"
-        )
+        limit = f"the limit of {MAX_ROWS:,} rows and {MAX_CELLS:,} cells"
+        raise ValueError(f"{rows:,} rows of {columns} columns are over {limit}")

@@ -29,10 +29,11 @@ KINDS = {
 }
 _FILLER = re.compile(r"[-=_+:|*#% ]*|\d*[sdn]")  # a rule, or the widths and types of the columns
 _UNIT_CELL = re.compile(
-    r"[(\[].*|.*/.*|k?cfs|cms|cumecs|[hkm]?m3s?|mm|m|ft|[tkm]?af|[mg]l|y{4}.*|[kmg]wh?|%|"
+    r"[(\[].*|.*/.*|k?cfs|cms|cumecs|[hkm]?m3s?|mm|m|ft|[tkm]?af|[mg]l|mg|y{4}.*|[kmg]wh?|%|"
     r"(?:1000 )?ac(?:re)?-f(?:ee)?t"
 )
 _IN_HEADER = "left out as dated lines of the header"
+_LIKE_COUNTS = rf"(?!{YEAR}\W+[\d.]+\W*$)\d"  # a year and one figure may be a total
 _QUOTE = "a number with a comma in it must be in quotes"
 _PAGE_WORDS = {"page", "of", "continued", "cont", "year", "seite", "suite"}
 _MOST_HEADER_ROWS, _MOST_DATED_IN_HEADER, _MOST_REMARKS = 7, 30, 500
@@ -191,9 +192,10 @@ class _Lines:
                 continue
             dates = grid.column(self.key, found[: count + 1]).to_pylist()
             forms = [(re.sub(r"\w", "", d), grid.widths[found[i]]) for i, d in enumerate(dates)]
-            are_apart = len({*re.findall(YEAR, str(dates))}) > count and self.kind == "date"
+            years = len({*re.findall(YEAR, str(dates))})
+            are_apart = self.kind == "date" and (years > count or (count == 1 and not heading))
             is_headed = any(map(self._is_header, between)) or any(t[-1] == ":" for t in texts)
-            if forms[-1] not in forms[:-1] or (are_apart and is_headed):
+            if forms[-1] not in forms[:-1] or (is_headed and are_apart):
                 self.notes.append(f"{_IN_HEADER}: {_listed(found[:count].tolist())}")
                 self.found = found[count:]
                 return
@@ -212,7 +214,7 @@ class _Lines:
         below = self._between(self.found[-1], len(grid))
         for i in (i for i in below if not _is_summary(grid.row(i), self.key)):
             is_bare = self._has_figures(i) and not re.search(r"[^\W\d]{3}", grid.text(i))
-            if self._is_like_a_row(i) or (is_bare and grid.row(i)[self.key][:1].isdecimal()):
+            if self._is_like_a_row(i) or (is_bare and re.match(_LIKE_COUNTS, grid.line(i))):
                 raise self._refusal(i)
             self.cautions += [f"line {i + 1} has figures but no date, and is left out"] * is_bare
         self.notes += [f"left out below the table: {_listed(below)}"] * bool(below)

@@ -33,8 +33,7 @@ _HIDDEN = r"/$|(^|/)\.[^/]*$"  # a folder, or a file whose name begins with a do
 
 def files_at(source: PathLike) -> list[tuple[str, bytes]]:
     """The name and content of a file, of a zip's members, or of all in a folder or a pattern."""
-    path = Path(source)
-    paths = [path]
+    paths = [path := Path(source)]
     if path.is_dir() or ("*" in path.name and not path.exists()):
         children = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
         paths = sorted(child for child in children if child.is_file() and child.name[0] != ".")

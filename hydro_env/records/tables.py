@@ -102,7 +102,8 @@ class Table:
 
     def meaning(self, name: str) -> str:
         """The words that say what a column's numbers are."""
-        aliases, is_single = self.columns[name].aliases, len(self.numeric_columns) == 1
+        aliases = self.columns[name].aliases
+        is_single = len(self.numeric_columns) == 1 or words.VALUE.search(fold(name))
         own = "" if aliases[:1] == (words.MELTED,) else name
         return " ".join([*aliases, own, *(self.shared.values() if is_single else ())])
 

@@ -144,14 +144,14 @@ _CENTS = re.compile(
 def currencies_in(text: str) -> set[str]:
     """The currencies that a text may mean: "$" is any dollar, unless a code says which.
 
-    Many codes are words too, such as ALL, so those count only where a currency must stand.
+    Many codes are words too, such as MAD, so those count only where a currency must stand.
     """
     spaced = words_of(text).replace("price", "price ").replace("_", " ")
     tokens = re.findall(r"(?<![a-z])(?:r|us|c|a|nz)\$|[a-z]+|[€$£¥₹円元]", spaced)
     meanings = [_CURRENCIES[token] for token in tokens if token in _CURRENCIES]
-    places = r"(?:^|\()([a-z]{3})(?:$|\))|\b([a-z]{3}) ?(?:/|per | )\s?[kmg] ?wh"
+    places = r"(?:^|[(\[]|price +)([a-z]{3})(?:$|[)\]])|\b([a-z]{3}) ?(?:/|per | )\s?[kmg] ?wh"
     codes = {"".join(code).upper() for code in re.findall(places, spaced)}
-    codes |= set(re.findall(r"(?i:price|\d)[ _]([A-Z]{3})$", text))
+    codes = (codes | set(re.findall(r"\d ([A-Z]{3})\b", text))) - {"ALL", "TOP"}
     meanings += [{code} for code in codes if code in list_currencies()]
     return (set.intersection(*meanings) or set.union(*meanings)) if meanings else set()
 

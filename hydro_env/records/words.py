@@ -100,7 +100,8 @@ FLOW = _any_word(
     r"aportacion\w* afluencia"
 )
 _LEVEL = r"levels? stage height niveau wasserstand pegel nivel cota ele elev\w* tailwater"
-_STORED = r"storages? stor stored contents? \w*inhalt reserve almacen\w* armazen\w* magasin\w*"
+_STORED = r"storages? stor stored contents? \w*inhalt reserve almacen\w* armazen\w* magasin\w* "
+_STORED += r"embalsad[oa] (?:lake|reservoir|pool|useful|active|live).volume volume.util"
 _WEATHER = r"evap\w* pet verdunstung precip\w* prcp rain(?:fall)?"
 LEVEL, STORED, EVAPORATION = _any_word(_LEVEL), _any_word(_STORED), _any_word(_WEATHER)
 STORAGE = _any_word(f"{_STORED} volumen?")
@@ -115,10 +116,10 @@ VALUE = _any_word("values? result valeur valor valore wert verdi varde waarde")
 # What a number may be instead of the quantity itself.
 TRANSFORMED = re.compile(
     r"(?<![a-z])(?:(?:ln|log(?:10|2|e)?|lg|sqrt)(?: ?[(\[_]|[)\],]|$|[- ]?(?:q|of|transf\w*|scale|"
-    r"\w*flow|discharge|price)(?![a-z]))|logarit|box.?cox|z.?score|anomal[yi]|standardi[sz]ed|"
-    r"[ck]umul)"
+    r"\w*flow|discharge|price|m3|cfs|cms)(?![a-z]))|logarit|box.?cox|z.?score|anomal[yi]|"
+    r"standardi[sz]ed|[ck]umul)"
 )
-LOGARITHM = re.compile(r"logarit|\b(?:ln|log(?:10)?)(?:\((?:q|\w*flow|discharge)\)|[- ]transf)")
+LOGARITHM = re.compile(r"logarit|\b(?:ln|log(?:10)?)(?:\((?:q|\w*flow)\)|[- ]transf| of .*flow)")
 SUMMARY = _any_word(
     r"mean average avg median med min max minim[aou]m? maxim[aou]m? (?:sub)?totale?s? sum annual "
     r"std moyenne somme mittel mittelwert summe gesamt media menor maior promedio soma suma"

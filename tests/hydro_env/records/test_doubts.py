@@ -45,6 +45,8 @@ REMEDIES = [
     ("storage-named-in-column.csv", "storage", {"column": "Result", "unit": "af"}, 7138.205),
     (daily("value (af)", "864", ["Reservoir storage"]), "storage", {"column": "value", "unit": "af"}, AF / 100),
     (daily("Parameter,value", "Gage height,10"), "height", {"column": "value", "unit": "m3/s"}, 10),
+    (daily("Parameter,value,lat", "Evaporation,10,3.5"), "evaporation", {"column": "value", "unit": "m3/s"}, 10),
+    (daily("inflow (m3/d)", "864", ["(x 1000)"]), "multiple", THOUSANDS, 10),
     (daily("inflow (m3/day) x1000", "864"), "multiple", THOUSANDS, 10),
     (daily("inflow [m3/d] [000s]", "864"), "multiple", THOUSANDS, 10),
     (daily("caudal (m3/dia),escala", "864,miles de"), "multiple", THOUSANDS, 10),
@@ -77,7 +79,8 @@ def test_a_refusal_s_own_suggestion_succeeds(files, write, source, says, remedy,
 
 
 @pytest.mark.parametrize(
-    "header", ["ln(Q) [m3/s]", "log10 flow (cfs)", "log_q", "logQ", "cumulative inflow (hm3)"]
+    "header",
+    ["ln(Q) [m3/s]", "log10 flow (cfs)", "log_q", "logQ", "q (log cfs)", "cumulative inflow (hm3)"],
 )
 def test_a_transformed_flow_is_refused_whatever_the_options(write, header):
     with pytest.raises(ValueError, match="is not the flow itself"):
@@ -88,6 +91,7 @@ def test_a_transformed_flow_is_refused_whatever_the_options(write, header):
     "lines",
     [
         daily("Logan River flow (m3/s)", "10"),
+        daily("Mill Creek 100 flow (m3/s)", "10"),
         daily(f"site,{Q}", "Storage Creek,10"),
         daily("inflow (hm3)", "0.864", ["Blue Lake storage reservoir"]),
         daily(f"{Q},quality", [f"10,{1 + i % 3}" for i in range(20)]),
@@ -138,6 +142,7 @@ def test_the_row_marked_dst_is_the_second_of_its_hour(files):
     [
         ("price (COP/kWh)", "0.05", "COP"),
         ("price_try_mwh", "50", "TRY"),
+        ("price_cop", "50", "COP"),
         ("precio (soles/MWh)", "50", "soles"),
         ("price,currency", "50,PEN", "PEN"),
         ("price", "£50", "GBP"),
@@ -158,7 +163,12 @@ def test_negative_prices_as_accountants_write_them(write, prices):
 
 @pytest.mark.parametrize(
     "lines",
-    [daily("max (MG)", "5"), daily("max,unit", "5,MG"), daily("max", "5", ["Unit: MG"])],
+    [
+        daily("max (MG)", "5"),
+        daily("max\n,MG", "5"),
+        daily("max,unit", "5,MG"),
+        daily("max", "5", ["Unit: MG"]),
+    ],
 )
 def test_an_unknown_unit_of_storage_must_be_named(write, river, lines):
     def limit(**options):
