@@ -144,7 +144,9 @@ class SimplifiedRiver:
     def on_axes(self, states: Array, step: int) -> Array:
         """Where simplified states (state, ...) lie before a step: (axes, ...)."""
         points = states[self.rows]
-        for row, below, above in self._strays if self.course is not None else ():
+        if self.course is None:
+            return points
+        for row, below, above in self._strays:
             beyond = states[row] - self.course[step, row]
             for axis, part in ((below, np.maximum(beyond, 0)), (above, np.minimum(beyond, 0))):
                 if axis is not None:

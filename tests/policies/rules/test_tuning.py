@@ -5,10 +5,12 @@ import pytest
 from rivers import one_lake, random_grid, rare_flood_river
 
 import policies
+from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
 from policies.core.simulation import simulated_scores
 from policies.rules.extension import Extension
 from policies.rules.operating_rule import BrieflyTunedRule
+from policies.rules.tuning import Tuning
 
 # About the Saint John's monthly means, with the lake and the plant that `init` gives it.
 FLOWS = [100, 75, 110, 750, 915, 295, 185, 150, 135, 200, 255, 170]
@@ -69,3 +71,15 @@ def test_the_extension_holds_the_untuned_rule_and_the_constant_release():
         rule.from_arrays({"parameters": np.r_[untuned, *kind(rule.codec)]})
         assert simulated_scores(rule, keys_of(range(5))).mean() == pytest.approx(expected)
         assert bool(rule.notes) == (kind == Extension.constant)
+
+
+@pytest.mark.parametrize("name", ["ain", "gatineau"])
+def test_rules_that_share_a_batch_score_as_each_does_alone(name):
+    rule, keys = policies.SOP(tune=False).fit(name), keys_of(range(3))
+    size = len(np.r_[rule.to_arrays()["parameters"], *Extension.neutral(rule.codec)])
+    candidates = np.random.default_rng(0).random((4, size))
+    tuning = Tuning(rule.codec, rule._deciding, 0, 1)
+    together = tuning._scores(candidates, Launcher(name).launch(keys)[0])
+    for parameters, scores in zip(candidates, together, strict=True):
+        rule.from_arrays({"parameters": parameters})
+        assert simulated_scores(rule, keys) == pytest.approx(scores, rel=1e-4)
