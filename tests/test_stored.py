@@ -133,10 +133,12 @@ def test_an_interrupted_run_ends_without_fitting_again(name, options, tmp_path, 
     case = HARNESS / "cascade.toml"
     result = evaluation.compare(case, named, seed=1, out=out, workers=1, **options)
     episodes, file = result.episodes, HARNESS / f"{name}.csv"
-    assert_holds(episodes, file, but=["optimum_bound"] if "bound" in options else [])
-    if "bound" in options:  # the first four were stored, and the last is solved more tightly now
-        shares = episodes["optimum_bound"] / pd.read_csv(file)["optimum_bound"]
-        assert shares[:4].tolist() == pytest.approx([1] * 4) and 0.98 < shares[4] < 1
+    assert_holds(episodes, file, but=["optimum_bound", "penalty"] if "bound" in options else [])
+    assert "mpc's episodes were all computed again" in str(result.notes)
+    if "bound" in options:  # the penalty is the stored one, and the relaxation has become tighter
+        stored = pd.read_csv(file)
+        np.testing.assert_allclose(episodes["penalty"], stored["penalty"], rtol=1e-3)
+        assert (episodes["optimum_bound"] / stored["optimum_bound"]).between(0.95, 1).all()
     assert not (out / "unfinished").exists()
 
 

@@ -16,7 +16,6 @@ from evaluation.store.folder import UNFINISHED, RunFolder
 from evaluation.store.identity import (
     FINGERPRINTS,
     METHODS_VERSION,
-    SAME_PLAY_SINCE,
     changed_part,
     fit_of,
     other_methods,
@@ -57,17 +56,17 @@ class Checkpoints:
             if folder.overwrite and (folder.path / "run.json").exists():
                 self._claim()  # so that, if interrupted, the run resumes beside the old results
         elif methods := other_methods(earlier):
-            plays_alike = SAME_PLAY_SINCE <= earlier["methods_version"] < METHODS_VERSION
-            self._take_over(methods, plays_alike)
+            self._take_over(methods)
 
-    def _take_over(self, methods: str, plays_alike: bool) -> None:
-        """A correction may change only a few episodes, so no replay could vouch for the others."""
-        if not plays_alike:
-            for file in [*self._path.glob("bound-*.npz"), *self._path.glob("penalty.npz")]:
-                file.unlink()
+    def _take_over(self, methods: str) -> None:
+        """A correction may change only a few episodes, so no replay could vouch for the others.
+
+        The certificate's penalty stays, as any penalty gives a valid bound.
+        """
+        for file in self._path.glob("bound-*.npz"):
+            file.unlink()
         for name in self._places:
-            if not plays_alike:
-                self.forget_episodes(name, f"the stored ones came from {methods}")
+            self.forget_episodes(name, f"the stored ones came from {methods}")
             if self._file(name, _FIT).is_file():
                 self.remarks.append(
                     f"{name} was fitted by {methods}, before the run was interrupted; overwrite "

@@ -30,8 +30,6 @@ from policies.model.final_value import WaterValues
 
 # Raise this in any release that changes a result: by a method, the simulator or an inflow model.
 METHODS_VERSION = 4
-# Raise this with it, unless only fitting has changed: a given fit scores as it did in this version.
-SAME_PLAY_SINCE = 3
 FINGERPRINTS = "fingerprints"
 _PACKAGES = ("hydro-env", "gymnasium", "numpy", "numba", "scipy", "pandas", "highspy")
 _REMARKS = ("failed_checks", "left_out")  # of an inflow model; they decide no result
