@@ -53,7 +53,6 @@ def check_policy(policy: Policy | str, case: CaseLike | None = None, seed: int =
 
 
 class _Episode(NamedTuple):
-    observations: Array
     actions: Array
     score: float
 
@@ -88,13 +87,12 @@ class _Checks:
         policy.reset()
         if foresee := getattr(policy, "foresee", None):
             foresee(self.env.get_wrapper_attr("reveal_future")())
-        observations, actions, score = [], [], 0.0
+        actions, score = [], 0.0
         for step in range(self.case.calendar.steps):
-            observations.append(observation)
             actions.append(np.array(policy.act(observation)))
             observation, reward, *_ = self.env.step(actions[-1])
             score += self.case.discount**step * float(reward)
-        return _Episode(np.array(observations), np.array(actions), score)
+        return _Episode(np.array(actions), score)
 
     def acts_alike(self, twin: Policy) -> bool:
         return np.array_equal(self.play(twin).actions, self.first.actions)

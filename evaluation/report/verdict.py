@@ -101,8 +101,7 @@ def _more_episodes(needed: float, for_whom: str) -> str:
 
 
 def _fits(result: ComparisonResult) -> str:
-    if "fitting_seed" in result.episodes and result.episodes["fitting_seed"].notna().any():
-        counts = sorted({*map(fit_count, by_policy(result.episodes).values())} - {1})
+    if counts := sorted({*map(fit_count, by_policy(result.episodes).values())} - {1}):
         return f"The intervals count the luck of {' or '.join(map(str, counts))} fitting seeds."
     return "The luck of fitting is not counted." * result.has_random_fits
 

@@ -132,10 +132,6 @@ class ComparisonResult:
         return bool(self.summary["episodes"].nunique() <= 1)
 
     @property
-    def counts_luck_of_fitting(self) -> bool:
-        return "fitting_seed" in self.episodes
-
-    @property
     def is_continuous(self) -> bool:
         return is_continuous(self.episodes)
 

@@ -57,10 +57,6 @@ class FlowLimits(Spec):
         return {kind: ramp for kind, ramp in ramps.items() if ramp}
 
     @property
-    def has_ramp(self) -> bool:
-        return bool(self.ramps)
-
-    @property
     def ramp_price(self) -> Schedule | None:
         """Of one hm3 in each step, since a violation is a volume."""
         if per_m3s := self.ramp_price_per_m3s:
@@ -69,7 +65,7 @@ class FlowLimits(Spec):
 
     @model_validator(mode="after")
     def _check_prices(self) -> Self:
-        if not self.price_per_hm3 and (self.min_m3s or self.max_m3s or not self.has_ramp):
+        if not self.price_per_hm3 and (self.min_m3s or self.max_m3s or not self.ramps):
             raise ValueError("price_per_hm3 is missing")
         if not self.ramp_price:
             raise ValueError("ramp_price_per_m3s is missing")

@@ -142,7 +142,7 @@ class Channel(Stepped):
             raise ValueError(f"{key} needs a node to arrive at: give `to`")
         if self.loss_fraction and self.to is None:
             raise ValueError("loss_fraction needs a node for the rest to arrive at: give `to`")
-        if self.limits and self.limits.has_ramp and self.initial_flow_m3s is None:
+        if self.limits and self.limits.ramps and self.initial_flow_m3s is None:
             raise ValueError("a ramp limit needs initial_flow_m3s, the flow before the first step")
         return self
 

@@ -69,7 +69,7 @@ def declare_state(case: Case, timeline: Timeline | None = None) -> Iterator[Stat
             due, below = _due_at_start(channel, case), first_lake(case, channel.to)
             yield StatePart(IN_TRANSIT, name, due, days=case.calendar.step.days, lake=below)
     for name, channel in channels.items():
-        if channel.limits and channel.limits.has_ramp:
+        if channel.limits and channel.limits.ramps:
             yield StatePart(LAST_FLOW, name, (channel.initial_flow_m3s or 0.0,), hm3=hm3_per_m3s)
     for name, link in case.links.items():
         if licence := link.volume_limit:

@@ -82,11 +82,11 @@ class Models:
         noise: Gaussian,
         gap: float,
         iterations: int,
-        solver: Solver | None = None,
+        solver: Solver,
     ) -> None:
         self.periods, self.limits, self.noise = periods, limits, noise
         self._gap, self._iterations, self._base = gap, iterations, periods.program
-        self._solver = solver or Solver()
+        self._solver = solver
         self._holds_pairs = False
         self._safest: tuple[Plan, Outcome] | None = None
 
