@@ -12,6 +12,7 @@ HEADER = "from hydro_env.arrays import compiled\n"
 
 
 @pytest.mark.parametrize("source", KERNELS.values(), ids=KERNELS)
+@pytest.mark.slow
 def test_the_cache_notices_a_change_in_another_file(source, tmp_path):
     (tmp_path / "top.py").write_text(HEADER + source)
     (tmp_path / "middle.py").write_text(HEADER + KERNELS["a constant"].replace("kernel", "dry"))

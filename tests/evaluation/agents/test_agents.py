@@ -141,6 +141,7 @@ def test_the_interval_over_seeds_and_episodes_covers():
 @pytest.mark.parametrize(
     ("name", "word"), [("loop", "score"), ("policy", "mine"), ("agent", "sdp")]
 )
+@pytest.mark.slow
 def test_the_examples_run(name, word, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["example", "100"])
     runpy.run_path(str(SCRIPTS / f"example_{name}.py"), run_name="__main__")

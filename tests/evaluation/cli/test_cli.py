@@ -91,6 +91,7 @@ def test_several_gauges_become_a_case(cli, kind):
     ]
 
 
+@pytest.mark.slow
 def test_folsom_follows_its_operators(cli, data, without_pictures):
     record = ("--inflows", data / "folsom/folsom_daily_1904_2016.csv", "--unit", "taf/day")
     columns = ("--column", "inflow", "--releases", "outflow", "--storages", "storage")

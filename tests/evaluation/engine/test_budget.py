@@ -140,6 +140,7 @@ def test_a_method_that_cannot_take_the_case_is_left_out_though_it_was_named(mach
         evaluation.compare(case, ["sdp"], 2, minutes=minutes, workers=1)
 
 
+@pytest.mark.slow
 def test_a_slower_machine_repeats_a_run_exactly(machine, tmp_path):
     first = within_budget(out=tmp_path / "a")
     machine.slowness = 3
@@ -258,6 +259,7 @@ def test_a_fit_that_never_ends_is_left_out(machine, monkeypatch):
     assert result.left_out == {"endless": "its fit ran past its part of the budget of 2 minutes"}
 
 
+@pytest.mark.slow
 def test_a_longer_budget_has_a_control_variate_and_its_weights_still_give_the_means(machine):
     case = spell_river({"calendar.steps": 8})
     named = {"textbook": policies.SDP(textbook=True), "tables": policies.SDP(coarse=True)}

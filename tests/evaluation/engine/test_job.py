@@ -22,6 +22,7 @@ pytestmark = pytest.mark.usefixtures("without_pictures")
 FLOODS = flood_river()
 
 
+@pytest.mark.slow
 def test_workers_fit_the_same_policies_in_place(monkeypatch):
     @policies.with_settings
     class Witness(policies.Random):

@@ -114,6 +114,7 @@ def frozen(*_):
     time.sleep(600)
 
 
+@pytest.mark.slow
 def test_a_worker_that_heeds_no_signal_is_killed(monkeypatch, by_value):
     monkeypatch.setattr(job, "_longest_wait", lambda *_: 1.0)
     lock = threading.Lock()  # which keeps the other policy in this process
@@ -123,6 +124,7 @@ def test_a_worker_that_heeds_no_signal_is_killed(monkeypatch, by_value):
     assert result.summary["mean"].notna().tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_limit_comes_back_from_a_process_of_its_own(by_value):
     @policies.with_settings
     class Witness(policies.Random):
@@ -174,6 +176,7 @@ def test_an_interrupted_run_resumes_and_is_safe_from_others(tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_killed_command_resumes(cli, blow):
     Path("slow.py").write_text(
         "import os, time\ndef agent(seen):\n"
@@ -232,6 +235,7 @@ def by_value():
     cloudpickle.unregister_pickle_by_value(module)
 
 
+@pytest.mark.slow
 def test_a_lost_local_worker_changes_nothing(tmp_path, by_value):
     agent = dies_once(tmp_path / "died")
     two, one = (compare(CASE, {"mine": agent}, 20, workers=n).episodes for n in (2, 1))
@@ -268,6 +272,7 @@ def test_a_cluster_gives_the_same_results_though_it_loses_a_worker(cli, tmp_path
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_works_under_spawn(tmp_path):
     (tmp_path / "script.py").write_text(
         "import multiprocessing, evaluation\n"

@@ -78,6 +78,7 @@ def test_the_digest_of_the_runs_does_not_depend_on_the_order_of_settings():
     assert runs_digest(runs) == runs_digest(reordered) != runs_digest(runs * 2)
 
 
+@pytest.mark.slow
 def test_the_leaderboard_covers_everything_and_gives_reasons(cli, without_pictures):
     tables = read_toml(files("evaluation.workflows") / "leaderboard.toml", 2)
     assert (

@@ -39,6 +39,7 @@ print(models[0].sample("2001-01-01", 365, 30_000).shape)  # too large without ba
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.slow
 def test_requests_are_refused_before_they_exhaust_a_memory_cap():
     run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
     *refusals, shape = run.stdout.splitlines() or [run.stderr]

@@ -110,6 +110,7 @@ def test_what_cannot_be_registered(name, cls, message):
         policies.register(name, cls)
 
 
+@pytest.mark.slow
 def test_an_installed_package_registers_through_its_entry_point(tmp_path):
     source = shutil.copytree(PLUGIN, tmp_path / "source")
     install = ("-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index")
