@@ -38,7 +38,7 @@ from hydro_env.spec import unknown
 
 
 def inspect(
-    file: Annotated[Path, Argument(help="A record: text, a workbook, JSON, NetCDF, a zip....")],
+    file: Annotated[Path, Argument(help="A record, such as text, a workbook, NetCDF or a zip.")],
     reading: Reading,
     quantity: Annotated[
         str | None, Option(help=f"{', '.join(QUANTITIES)}. [default: what the header suggests]")
@@ -72,7 +72,7 @@ def inspect(
 
 def fit(
     file: Annotated[
-        Path, Argument(help="A flow record: text, a workbook, JSON, NetCDF, a zip....")
+        Path, Argument(help="A flow record, such as text, a workbook, NetCDF or a zip.")
     ],
     *,
     out: Annotated[

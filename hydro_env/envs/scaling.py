@@ -99,9 +99,6 @@ class Scaling:
         highest = (_ACTIONS_PER_UNIT * highest).astype(np.float32)
         self.action_space = Box(np.full_like(highest, -_ACTIONS_PER_UNIT), highest)
 
-    def observation(self, observation: Array) -> Array:
-        return standardised(self.standards, observation)
-
     def clocks(self, scaled: Array) -> Array:
         """The time entries of the case's own observation, from a scaled one."""
         means, factors, _ = self.codec.clocks(self.standards.T)
