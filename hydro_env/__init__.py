@@ -10,7 +10,7 @@ from hydro_env.simulator.codec import Codec, Observation
 
 if TYPE_CHECKING:
     from hydro_env.fitting import fit_inflows, on_record
-    from hydro_env.records import read_flows
+    from hydro_env.records import read_flows, read_prices
 
 __all__ = [
     "Case",
@@ -21,6 +21,7 @@ __all__ = [
     "load_case",
     "on_record",
     "read_flows",
+    "read_prices",
     "wrappers",
 ]
 __version__ = version("hydro-env")
@@ -30,6 +31,7 @@ _LAZY = {
     "on_record": "hydro_env.fitting",
     "fit_inflows": "hydro_env.fitting",
     "read_flows": "hydro_env.records",
+    "read_prices": "hydro_env.records",
 }
 
 envs.register()

@@ -99,6 +99,7 @@ class Reading:
     ] = None
     decimal: Annotated[str | None, Option(help="The decimal mark.")] = None
     missing: Annotated[list[str] | None, Option(help="A code for a missing value.")] = None
+    real: Annotated[list[float] | None, Option(help="A number that only looks like one.")] = None
     where: Annotated[
         list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows.")
     ] = None

@@ -45,7 +45,9 @@ def read_series(
     unit = None if kind == units.FLOW else units.Unit(kind.dimensions[0], size, f"that of {key}")
     reader = reading.Reader(kind, given, timeline.time_zone, unit, currency, size, is_schedule=True)
     with reading.naming(path):
-        measured = reader.read(tables.read_table(path, given))
+        measured = reader.read(
+            tables.read_table(path, given.for_markets() if kind.is_money else given)
+        )
         if len(names := list(measured.frame)) != 1:
             raise ValueError(f"the column is ambiguous; set `column` to one of {names}")
         dated = replace(measured.as_dated(path.name, size), outside=outside)

@@ -284,6 +284,7 @@ def _fit(cutter: Cutter, fitted: list[int], scored: Record, kind: str) -> Inflow
     else:
         dates = pd.DatetimeIndex(cutter.recorded.edges[:-1][usable])
         training = pd.DataFrame(cutter.flows[usable], dates, cutter.sites)
+        training.attrs["unit"] = "m3/s"  # as the reader marks flows that are free of codes
         model = fit_inflows(training, kind, step=str(step))
     return model.model_copy(update={"origin": f"fitted on {describe_years(fitted)}"})
 

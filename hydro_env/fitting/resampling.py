@@ -10,7 +10,7 @@ import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.records.axis import edges_of, has_52_weeks, offsets_at, on_regular_axis
-from hydro_env.records.columns import guessed_codes, is_net_inflow
+from hydro_env.records.columns import doubtful_codes, guessed_codes, is_net_inflow
 from hydro_env.schedule import ASK_FOR_ZONE, RecordWarning, means_between
 from hydro_env.timeline import SECOND, UTC, Step, Timeline, offset_name
 
@@ -63,6 +63,11 @@ def clean(flows: pd.DataFrame | pd.Series) -> tuple[Array, Timeline]:
     for name, column in zip(record.columns, values.T, strict=True):
         if not was_read and not is_net_inflow(column, str(name)):
             column[np.isin(column, guessed_codes(column, never_negative=True))] = np.nan
+        elif not was_read and len(codes := doubtful_codes(column, is_money=False)):
+            raise ValueError(
+                f"{name}: {codes[0]:g} looks like a code; say which it is with read_flows(flows, "
+                f'"m3/s", missing={codes[0]:g}), or with real={codes[0]:g}'
+            )
     timeline = Timeline(start or record.index[0].to_pydatetime(), step, len(record), time_zone=zone)
     if has_52_weeks(record.index):  # a timeline's weeks all have seven days
         edges = edges_of(record.index, step)

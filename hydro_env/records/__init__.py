@@ -9,7 +9,7 @@ What only a publisher's own documents say is in `formats`. A doubt that would ch
 `ValueError`, which names the line or the header, and the option that settles it.
 """
 
-from hydro_env.records.reading import read_flows
+from hydro_env.records.reading import read_flows, read_loads, read_prices
 from hydro_env.schedule import RecordWarning
 
-__all__ = ["RecordWarning", "read_flows"]
+__all__ = ["RecordWarning", "read_flows", "read_loads", "read_prices"]

@@ -4,7 +4,7 @@ A unit is looked for in the column's header, then in a column of units, then in 
 table. A word that scales the numbers must be part of that unit, or else the column is refused.
 
 A code for a missing value that the file or the user declares always holds. One such as -999 is
-guessed only where no real value could be like it, and so never in prices or net inflows.
+guessed only where no real value could be like it. In prices and net inflows, the user must say.
 """
 
 import re
@@ -62,7 +62,9 @@ _SAYS_CODE = re.compile(
 _LOW_CODE = rf"{cells.NINES}|-(?:999+\d|3276[78])\.0|.*e\+\d+"
 _HIGH_CODE = r"(?:7777+|8888+|32767|65535)\.0|999+\.9*0?|.*e\+\d+"
 _IF_MISSING = f"if it stands for a missing value, list it in {option('missing')}"
-_LOWEST_MARKET_PRICE = -1000.0  # the lowest floor of the day-ahead markets
+_IF_REAL = f"if it is real, in {option('real')}"
+_MARKET_PRICES = -1000.0, 20_000.0  # the lowest floor and the highest cap of the markets
+_LOAD = re.compile(r"(?<![a-z])(?:load|demand|consumption)(?![a-z])")
 
 
 Selection = tuple[Table, dict[str, str]]  # the rows that are meant, and {name in result: column}
@@ -138,6 +140,9 @@ def _check_column(table: Table, name: str, quantity: Quantity, options: Options)
             f"by the word {word[0].strip(' ([_),]')!r}, {name!r} is not the {quantity.name} "
             f"itself; convert it back and rename it, or choose another {option('column')}"
         )
+    if quantity == PRICE and not options.columns and _is_no_price(name):
+        ask = f"if it is one, name it with {option('column')}"
+        raise ValueError(f"by its name, {name!r} is no price; {ask}")
     others = [words.STORED, words.LEVEL] if options.columns else [words.NOT_FLOW]
     word = next(filter(None, (other.search(words_of(meaning)) for other in others)), None)
     if not word and len(table.numeric_columns) == 1 and not _suggests(above, FLOW):
@@ -163,6 +168,11 @@ def _is_no_flow(text: str) -> bool:
     return bool(words.NOT_FLOW.search(words_of(text))) and not words.FLOW.search(fold(text))
 
 
+def _is_no_price(text: str) -> bool:
+    is_money = _suggests(text, PRICE) or units.currencies_in(text) or "cost" in fold(text)
+    return not is_money and bool(_LOAD.search(words_of(text)))
+
+
 def _usual(table: Table, quantity: Quantity) -> list[str]:
     """The column that holds the quantity, where the user names none."""
     possible = numeric = table.numeric_columns
@@ -181,6 +191,7 @@ def _usual(table: Table, quantity: Quantity) -> list[str]:
         [name for name in possible if _suggests(name, quantity)] + rivals,
         [name for name in possible if _suggests(table.meaning(name), quantity)],
         [name for name in possible if words.VALUE.fullmatch(fold(name))],
+        [name for name in possible if quantity == PRICE and not _suggests(name, units.POWER)],
         possible,
     )
     if len(chosen := next(filter(None, choices), [])) == 1 and chosen != rivals:
@@ -335,16 +346,16 @@ def values_of(table: Table, name: str, quantity: Quantity, options: Options) -> 
     values[np.isin(values, declared + listed)] = np.nan
     if declared:
         table.notes.append(f"{name}: {_listed(declared)} is missing, as the file says")
+    unsettled = np.where(options.is_real(values), np.nan, values)
     if quantity.is_money or (quantity == FLOW and is_net_inflow(values, name)):
-        nines = _nines(values)
-        if len(doubtful := nines[nines < _LOWEST_MARKET_PRICE] if quantity.is_money else nines):
-            table.cautions.append(f"{name}: {_listed(doubtful)} is taken as real; {_IF_MISSING}")
-    elif len(guessed := guessed_codes(values, never_negative=quantity in (FLOW, VOLUME))):
+        for code in doubtful_codes(unsettled, quantity.is_money):
+            raise _may_be_a_code(table.lines[np.argmax(values == code)], code)
+    elif len(guessed := guessed_codes(unsettled, never_negative=quantity in (FLOW, VOLUME))):
         values[np.isin(values, guessed)] = np.nan
         table.notes.append(f"{name}: {_listed(guessed)} is taken as a code for a missing value")
     for label in (label for label in table.labels if words.REMARK.search(fold(label))):
         values[matches(table.columns[label].cells, "(?i)missing|no data|invalid")] = np.nan
-    _refuse_outliers(table, values, quantity.is_money)
+    _refuse_outliers(table, values, quantity.is_money, options)
     return values
 
 
@@ -352,14 +363,20 @@ def _listed(codes: Array | list[float]) -> str:
     return " or ".join(str(float(code)).removesuffix(".0") for code in codes)
 
 
-def _refuse_outliers(table: Table, values: Array, is_money: bool) -> None:
+def _may_be_a_code(line: object, code: float) -> ValueError:
+    return ValueError(
+        f"line {line}: {_listed([code])} looks like a code; {_IF_MISSING}, or {_IF_REAL}"
+    )
+
+
+def _refuse_outliers(table: Table, values: Array, is_money: bool, options: Options) -> None:
     """A code such as 9999 is far above the rest. A total or a station's number may bear a date."""
     highest, count = np.fmax.reduce(values), len(values)
     row, others = int(np.argmax(values == highest)), values[values < highest]
     stands_out = highest > 3 * others.max(initial=0) > 0
-    if stands_out and not is_money and re.fullmatch(_HIGH_CODE, str(highest)):
-        code = f"line {table.lines[row]}: {_listed([highest])} looks like a code"
-        raise ValueError(f"{code}; {_IF_MISSING}")
+    may_be_real = options.is_real(highest) or (is_money and highest <= _MARKET_PRICES[1])
+    if stands_out and not may_be_real and re.fullmatch(_HIGH_CODE, str(highest)):
+        raise _may_be_a_code(table.lines[row], highest)
     if stands_out and row in (0, count - 1) and np.isclose(highest, others.sum(), rtol=1e-4):
         raise no_row(table.lines[row], "its value is the sum of all the others")
     for label in (label for label, texts in table.labels.items() if len(texts) <= count / 3):
@@ -404,6 +421,19 @@ def is_net_inflow(values: Array, name: str) -> bool:
         return bool(words.NET.search(words_of(name)))
     is_deep = len(nines) > 0 and ordinary.min() < nines.max() / 10
     return is_deep or len(ordinary) > 0.005 * len(values)
+
+
+def doubtful_codes(values: Array, is_money: bool) -> Array:
+    """The runs of nines that are likelier codes than prices or net inflows.
+
+    The like of -9999 always is. So is -99 or -999 if it comes more often than any other negative
+    number, or as a flow that lies far below all others.
+    """
+    nines = _nines(values)
+    others, counts = np.unique(values[(values < 0) & ~np.isin(values, nines)], return_counts=True)
+    is_frequent = (values[:, None] == nines).sum(0) > counts.max(initial=1)
+    stands_out = (nines < 3 * others.min(initial=0)) & (not is_money)
+    return nines[(nines < _MARKET_PRICES[0]) | is_frequent | stands_out]
 
 
 def guessed_codes(values: Array, never_negative: bool) -> Array:

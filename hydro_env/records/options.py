@@ -2,8 +2,10 @@
 
 from typing import Literal
 
+import numpy as np
 from pydantic import Field, PositiveInt, ValidationError
 
+from hydro_env.arrays import Array
 from hydro_env.spec import Named, Positive, Spec, explain
 from hydro_env.timeline import TimeZone
 
@@ -26,6 +28,7 @@ class Options(Spec):
     water_year: Literal["start", "end"] | None = None
     decimal: Literal[".", ","] | None = None
     missing: tuple[str | float, ...] = ()
+    real: tuple[float, ...] | Literal["all"] = ()
     where: Named[str | int] = {}
     duplicates: Literal["first", "last", "mean"] | None = None
     fill: int = Field(default=0, ge=0)
@@ -42,13 +45,21 @@ class Options(Spec):
         """The columns asked for."""
         return (self.column,) if isinstance(self.column, str | int) else self.column or ()
 
+    def is_real(self, values: Array) -> Array:
+        """Which values the user vouches for, though they look like codes."""
+        return np.isin(values, values if self.real == "all" else self.real)
+
+    def for_markets(self) -> "Options":
+        """No market's record is older than 1970, so years of two digits leave no doubt."""
+        return self.but(first_year=self.first_year or 1970)
+
     def but(self, **changes: object) -> "Options":
         return self.model_copy(update=changes)
 
     @classmethod
     def of(cls, **options: object) -> "Options":
-        for name in ("missing", "skip_lines"):
-            if isinstance(options.get(name), str | int | float):
+        for name in ("missing", "real", "skip_lines"):
+            if isinstance(options.get(name), str | int | float) and options[name] != "all":
                 options[name] = (options[name],)
         try:
             return cls.model_validate({k: v for k, v in options.items() if v is not None})

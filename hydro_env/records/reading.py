@@ -1,7 +1,7 @@
 """Stage 3: from dated columns to a quantity in its standard unit, on a regular time axis.
 
 Every quantity has the same options and the same messages. The reader's doors are here too: for
-flows, and for further columns of a record.
+flows, prices and loads, and for further columns of a record.
 """
 
 import math
@@ -22,7 +22,7 @@ from hydro_env.records.columns import Stated, select, stated_currencies, stated_
 from hydro_env.records.dates import is_date
 from hydro_env.records.options import Options, option
 from hydro_env.records.tables import Table, read_table
-from hydro_env.records.units import FLOW, QUANTITIES, Quantity, Unit
+from hydro_env.records.units import FLOW, POWER, PRICE, QUANTITIES, Quantity, Unit
 from hydro_env.schedule import DatedValues, RecordWarning, when
 from hydro_env.timeline import DAY_SECONDS, UTC, Step, offset_name, parse_zone
 
@@ -47,6 +47,7 @@ class Measurements:
     least_offset: int = 0
     are_ranges: bool = False
     blank_lines: Array | tuple[()] = ()
+    currency: str = ""
 
     def shown(self, instant: pd.Timestamp) -> str:
         """An instant of the axis on the record's own clock."""
@@ -62,6 +63,7 @@ class Measurements:
         elif self.time_zone:
             frame = frame.set_axis(frame.index + pd.Timedelta(seconds=self.least_offset))
             attrs["time_zone"] = offset_name(self.least_offset)
+        attrs |= {"currency": self.currency} if self.currency else {}
         frame.attrs = attrs | {"problems": self.cautions + self.problems}
         return frame
 
@@ -159,6 +161,7 @@ class Reader:
         if stated := asked or stated_currencies(table, name):
             shown = "$" if "$" in stated else " or ".join(sorted(stated))
             self._result.notes.append(f"{name}: the currency is {shown}")
+            self._result.currency = "" if rate else shown
             if wanted and not rate and not stated & (units.currencies_in(wanted) | {wanted}):
                 raise ValueError(
                     f"the prices are in {shown}, but the case's currency is {wanted}; set "
@@ -314,6 +317,7 @@ def read_flows(
     water_year: Literal["start", "end"] | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: Sequence[str | float] = (),
+    real: Sequence[float] = (),
     where: Mapping[str, str | int] | None = None,
     duplicates: Literal["first", "last", "mean"] | None = None,
     fill: int = 0,
@@ -341,6 +345,7 @@ def read_flows(
         water_year: Whether a row from October to September bears the year of its start or end.
         decimal: The decimal mark.
         missing: Further codes for a missing value.
+        real: Numbers that look like such codes, as -9999 does, but are real.
         where: Keep only the rows with these values, as in `{"PARAM": 1}`.
         duplicates: Which value to keep where a date comes twice with different values.
         fill: Fill gaps of up to this many steps by straight lines.
@@ -353,22 +358,68 @@ def read_flows(
         skip_lines: The numbers of lines that are no data, from 1.
     """
     settings = {name: value for name, value in locals().items() if name != "source"}
-    flows = load_flows(source, Options.of(**settings))
-    if problems := flows.attrs["problems"]:
-        warnings.warn(f"{_origin(source)}: {'; '.join(problems)}", RecordWarning, stacklevel=2)
-    return flows
+    return with_warning(source, load_flows(source, Options.of(**settings)))
+
+
+def read_prices(
+    source: Any,
+    unit: str | None = None,
+    column: str | int | Sequence[str | int] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Read a record of prices, from the sources and with the options of `read_flows`.
+
+    The result is per MWh, as is a column that states no unit. `attrs["currency"]` is the one that
+    the file names, unless `exchange_rate=` converts it. Negative prices are kept.
+
+    Args:
+        unit: Such as EUR/MWh or cent/kWh.
+        column: The price column or columns, such as a market's area, or "all".
+    """
+    given = Options.of(unit=unit, column=column, **options)
+    return with_warning(source, load_record(source, given, PRICE))
+
+
+def read_loads(
+    source: Any,
+    unit: str | None = None,
+    column: str | int | Sequence[str | int] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Read a record of loads in MW, as `read_prices` does. `unit` may be an energy per step."""
+    given = Options.of(unit=unit, column=column, **options)
+    return with_warning(source, load_record(source, given, POWER))
+
+
+def with_warning(source: Any, record: pd.DataFrame) -> pd.DataFrame:
+    """The record, after a warning of its flaws to whoever called the public reader."""
+    if problems := record.attrs["problems"]:
+        warnings.warn(f"{_origin(source)}: {'; '.join(problems)}", RecordWarning, stacklevel=3)
+    return record
 
 
 def load_flows(source: Any, options: Options, case_zone: str | None = None) -> pd.DataFrame:
     """`read_flows` without the warning. `case_zone` is the clock of a file that names none."""
-    # What read_flows returned is in m3/s, whatever its column names still say.
-    converted = getattr(source, "attrs", {}).get("unit") == FLOW.unit and not options.unit
+    return load_record(source, options, FLOW, case_zone)
+
+
+def load_record(
+    source: Any, options: Options, quantity: Quantity, case_zone: str | None = None
+) -> pd.DataFrame:
+    """A record in its standard unit. Only a flow must state its own."""
+    # What a reader returned is in that unit and free of codes, whatever its column names still say.
+    converted = getattr(source, "attrs", {}).get("unit") == quantity.unit and not options.unit
+    standard = quantity.parse_unit(quantity.unit)
     with naming(source):
-        table = read_table(source, options)
+        table = read_table(source, options if quantity == FLOW else options.for_markets())
         if converted:
-            options = options.but(column=options.column or tuple(table.columns), unit=FLOW.unit)
-        measured = Reader(FLOW, options, case_zone, is_converted=converted).read(table)
-    return measured.as_frame(FLOW.unit, case_zone or options.time_zone)
+            columns = options.column or tuple(table.columns)
+            options = options.but(column=columns, unit=quantity.unit, real="all")
+        unstated = None if quantity == FLOW else standard
+        measured = Reader(quantity, options, case_zone, unstated, is_converted=converted).read(
+            table
+        )
+    return measured.as_frame(quantity.unit, case_zone or options.time_zone)
 
 
 def load_columns(

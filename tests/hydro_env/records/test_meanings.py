@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hydro_env import on_record
+from hydro_env import on_record, read_flows, read_prices
 from hydro_env.fitting.resampling import clean
-from hydro_env.records import RecordWarning
 from hydro_env.records.options import Options
 from hydro_env.records.reading import UnstatedUnitError, load_columns, load_flows
 
@@ -58,7 +57,6 @@ def test_a_count_of_missing_values_is_no_code(write):
 @pytest.mark.parametrize(
     ("header", "values", "is_real"),
     [
-        ("net inflow m3/s", [5.5, -999, 7.5], True),
         ("flow m3/s", [-400.5, -999, -20.5, 900], True),
         ("flow m3/s", [-0.5, -999, 7.5], False),
         ("flow m3/s", [5.5, -32768, 7.5], False),
@@ -78,8 +76,35 @@ def test_extreme_prices_are_real(write, prices):
         9999,
         -99,
     ]
-    with pytest.warns(RecordWarning, match="-9999 is taken as real"):
+    with pytest.raises(ValueError, match="line 3: -9999 looks like a code"):
         prices(write(daily("price", [5, -9999])), "2003-01-01", 2, "1 day")
+
+
+@pytest.mark.filterwarnings("ignore::hydro_env.records.RecordWarning")
+@pytest.mark.parametrize(
+    ("read", "header", "values"),
+    [
+        (read_flows, "net inflow m3/s", [5.5, -999, 7.5]),
+        (read_flows, "flow m3/s", [-4000.5, -9999, -20.5, 900]),
+        (read_flows, "flow m3/s", [-400.5, -999, -20.5, -999, 900]),
+        (read_flows, "flow m3/s", [5.5, 9999, 7.5]),
+        (read_prices, "price", [5, -9999, -20]),
+        (read_prices, "price", [5, -999, -999, -20]),
+        (read_prices, "price", [5, 999999, 20]),
+    ],
+)
+def test_the_user_says_whether_a_doubtful_code_is_missing_or_real(write, read, header, values):
+    path, code = write(daily(header, values)), values[1]
+    with pytest.raises(ValueError, match=rf"line 3: {code} looks like a code.*--missing.*--real"):
+        read(path)
+    assert np.isnan(read(path, missing=code).iloc[1, 0])
+    assert read(read(path, real=code)).iloc[:, 0].tolist() == values
+
+
+def test_a_doubtful_code_in_a_plain_frame_is_refused():
+    raw = pd.Series([5.5, -9999, 7.5], pd.date_range("2003", periods=3), name="net inflow")
+    with pytest.raises(ValueError, match="-9999 looks like a code"):
+        clean(raw)
 
 
 @pytest.mark.parametrize(
