@@ -54,7 +54,7 @@ class Case(River):
 
     def process(self, timeline: Timeline | None = None) -> Process:
         """All that is random, as policies know it: on the case's calendar, or on another."""
-        return self.inflows.model.on(timeline or self.calendar.timeline)
+        return self.inflows.process(timeline or self.calendar.timeline, self.calendar.sees_inflow)
 
     @property
     def follows_years(self) -> bool:

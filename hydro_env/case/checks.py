@@ -40,7 +40,8 @@ def check_case(case: River) -> None:
     _check_reversible_units(case)
     _check_heads(case)
     _check_schedules(case)
-    case.inflows.check([*case.lakes, *case.reaches], case.calendar.timeline)
+    calendar = case.calendar
+    case.inflows.check([*case.lakes, *case.reaches], calendar.timeline, calendar.sees_inflow)
     _check_grid(case)
     market = case.market
     has_power = case.pumps or any(outlet.turbine for outlet in case.outlets.values())

@@ -18,6 +18,7 @@ from hydro_env.case.river import Channel, River, arrivals
 from hydro_env.schedule import Schedule, means_between
 from hydro_env.spec import PER_TIME, Spec, standard_key
 from hydro_env.timeline import Step, Timeline
+from hydro_env.uncertainty.setup import ForecastSkill
 
 
 def from_step(river: River, former: Step, changed: Iterable[str]) -> River:
@@ -30,6 +31,8 @@ def from_step(river: River, former: Step, changed: Iterable[str]) -> River:
         return any(own.startswith(key) or key.startswith(own) for key in given)
 
     def convert(place: Place, part: Any) -> Any:
+        if isinstance(part, ForecastSkill) and not is_given(place):
+            raise ValueError(_set_too(dotted((*place, "known")), former))
         is_list = isinstance(part, Schedule) and part.kind == "series" and not part.dated
         if is_list and not is_given(place):
             return _averaged(part, former, timeline, dotted(place))

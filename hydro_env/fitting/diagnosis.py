@@ -105,7 +105,12 @@ def _residuals(model: InflowModel, flows: Array, timeline: Timeline) -> Array:
         scores = errors / np.maximum(np.linalg.norm(process.noise[1:], axis=2), 1e-12)
     elif isinstance(process, StormProcess):
         by_site = zip(process.storms, process.scores(flows[..., None], 0)[..., 0].T, strict=True)
-        scores = np.column_stack([site.rows(1, len(z)).shocks_behind(z) for site, z in by_site])
+        scores = np.hstack(
+            [
+                site.rows(1, len(z)).shocks_behind(z[:, None], np.zeros((site.state_size, 1)))
+                for site, z in by_site
+            ]
+        )
     else:
         assert isinstance(process, OutcomeProcess)
         below = [

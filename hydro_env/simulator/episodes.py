@@ -183,9 +183,8 @@ class Episodes:
         fork, seen = self.select(np.zeros(1, dtype=int)), self.seen
         if seen < self.steps:
             process = self.codec.case.process(self.timeline)
-            forecast = process.forecast(self.model_states[seen, :, 0], seen, self.steps - seen)
-            fork.realisations[seen + 1 :] = drawn = forecast.sample(1, seed).transpose(1, 2, 0)
-            fork.model_states[seen + 1 :] = process.filter(drawn, seen, self.model_states[seen])
+            drawn = process.onward(self.model_states[seen, :, :1], seen, self.steps - seen, seed)
+            fork.realisations[seen + 1 :], fork.model_states[seen + 1 :] = drawn
         return fork
 
     def select(self, chosen: Array) -> "Episodes":

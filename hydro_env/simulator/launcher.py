@@ -76,7 +76,7 @@ class Launcher:
             timeline.step.check_start(start)
             timeline = replace(timeline, start=start)
         if "inflows_m3s" in options:
-            groups = [self._traced(options["inflows_m3s"], len(keys), timeline)]
+            groups = [self._traced(options["inflows_m3s"], keys, timeline)]
         elif not self.record:
             groups = [self._sampled(keys, timeline)]
         elif "start" in options:
@@ -125,12 +125,12 @@ class Launcher:
             self._drawn_on = timeline
         realisations, states = self._process.draw(keys)
         if source:
-            states = self.case.process(timeline).filter(realisations, -1)
+            states = self.case.process(timeline).reveal(realisations, -1, keys)
         return self._group(timeline, realisations, states)
 
-    def _traced(self, trace: Any, count: int, timeline: Timeline) -> Episodes:
+    def _traced(self, trace: Any, keys: Array, timeline: Timeline) -> Episodes:
         """Episodes on inflows that the user gives: one path for all, or one for each."""
-        process = self.case.process(timeline)
+        process, count = self.case.process(timeline), len(keys)
         shape = (timeline.steps, process.sites)
         if np.ndim(trace) == 1 and process.sites == 1:
             trace = np.asarray(trace)[:, None]
@@ -140,7 +140,7 @@ class Launcher:
         flows = np.empty((timeline.steps + 1, process.sites, count))
         flows[0] = process.usual_flows[0, :, None]
         flows[1:] = np.broadcast_to(values, (count, *shape)).transpose(1, 2, 0)
-        return self._group(timeline, flows, process.filter(flows, -1))
+        return self._group(timeline, flows, process.reveal(flows, -1, keys))
 
     def _recorded_year(self, record: Record, year: Year) -> Episodes:
         calendar = calendar_of(self.case, year)

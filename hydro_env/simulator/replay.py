@@ -222,7 +222,7 @@ def _long_case(case: Case, calendar: Calendar, legs: list[Leg], flows: Array) ->
     changes = {
         "calendar": calendar,
         "market": case.market.model_copy(update={"discount": 1.0, "discount_per_year": None}),
-        "inflows": case.inflows.model_copy(update={"model": known}),
+        "inflows": case.inflows.model_copy(update={"model": known, "forecast": None}),
     }
     long: Case = changed_parts(case.model_copy(update=changes), end_to_end)
     check_case(long)

@@ -18,6 +18,7 @@ from hydro_env.spec import Named, NonNegative, Spec
 from hydro_env.timeline import YEAR_DAYS, Instant, Step, Timeline, month_of
 from hydro_env.uncertainty.noise import next_keys, normals
 from hydro_env.uncertainty.process import EnsembleForecast, Forecast, InflowModel, Process
+from hydro_env.uncertainty.shocks import ShockForecast, ShockProcess
 
 Flows = tuple[float, ...]  # a net inflow may be negative
 
@@ -32,6 +33,25 @@ class Choice:
     def pick(self, scores: Array) -> Array:
         return self.flows[np.searchsorted(self._thresholds, scores)]
 
+    def scores(self, flows: Array, ranks: Array) -> Array:
+        """Scores that pick the outcomes nearest to flows (n, series), at these ranks among them."""
+        from scipy.special import ndtri
+
+        distances = np.abs(flows[:, None] - self.flows).sum(2)
+        distances[:, self.probabilities == 0] = np.inf
+        odds = self.probabilities * (distances == distances.min(1, keepdims=True))
+        beyond = odds.cumsum(1) - (ranks * odds.sum(1))[:, None]
+        chosen = (beyond > 0).argmax(1)
+        level = self.probabilities.cumsum()[chosen] - beyond[np.arange(len(flows)), chosen]
+        return np.asarray(ndtri(level.clip(1e-300, 1 - 1e-16)))
+
+    def given(self, mean: float, spread: float) -> "Choice":
+        """The same outcomes, for a normal score with this mean and spread."""
+        from scipy.special import ndtr
+
+        below = ndtr((self._thresholds - mean) / max(spread, 1e-100))
+        return Choice(self.flows, np.diff(below, prepend=0, append=1))
+
     @cached_property
     def _thresholds(self) -> Array:
         below = np.clip(np.cumsum(self.probabilities)[:-1], 1e-300, 1 - 1e-16)
@@ -42,22 +62,49 @@ class Choice:
         return self.probabilities @ self.flows
 
 
-class OutcomeProcess(Process):
-    """Independent steps, each with its own finite set of outcomes."""
+class OutcomeProcess(ShockProcess):
+    """Independent steps, each with its own finite set of outcomes, of which one shock picks."""
+
+    is_finite = True
 
     def __init__(self, timeline: Timeline, choices: list[Choice]) -> None:
         self.timeline, self.choices = timeline, choices
         self.floors = np.min([choice.flows.min(0, initial=0) for choice in choices], axis=0)
 
+    @property
+    def shock_size(self) -> int:
+        return 1
+
     def draw(self, keys: Array) -> tuple[Array, Array]:
-        scores = normals(keys, len(self.choices))
-        flows = np.array([c.pick(row).T for c, row in zip(self.choices, scores, strict=True)])
+        flows = self.following(np.zeros((0, len(keys))), self.shocks_of(keys), -1)
         return flows, self.filter(flows, -1)
+
+    def following(self, states: Array, shocks: Array, step: int) -> Array:
+        flows = np.empty((len(shocks), self.sites, shocks.shape[2]))
+        for row, (scores,) in enumerate(shocks):
+            flows[row] = self.choices[step + 1 + row].pick(scores).T
+        return flows
+
+    def shocks_behind(
+        self, realisations: Array, step: int, states: Array, keys: Array | None = None
+    ) -> Array:
+        from scipy.special import ndtr
+
+        rows, _, count = realisations.shape
+        shocks = np.zeros((rows, count)) if keys is None else normals(keys, rows)
+        for row, flows in enumerate(realisations):
+            shocks[row] = self.choices[step + 1 + row].scores(flows.T, ndtr(shocks[row]))
+        return shocks[:, None]
+
+    def branches(self, state: Array, step: int) -> tuple[Array, Array, Array]:
+        choice = self.choices[step + 1]
+        may_be = choice.probabilities > 0
+        return choice.probabilities[may_be], choice.flows[may_be].T, np.zeros((0, may_be.sum()))
 
     def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
         return self.choices[step + 1].pick(shocks[0]).T, states
 
-    def _forecast(self, state: Array, step: int, horizon: int) -> Forecast:
+    def _forecast(self, state: Array, step: int, horizon: int) -> ShockForecast:
         return _OutcomeForecast(self, state, step, horizon)
 
     @cached_property
@@ -65,16 +112,21 @@ class OutcomeProcess(Process):
         return np.array([choice.mean for choice in self.choices])
 
 
-class _OutcomeForecast(Forecast):
+class _OutcomeForecast(ShockForecast):
     process: OutcomeProcess
 
-    @property
+    @cached_property
     def choices(self) -> list[Choice]:
-        return self.process.choices[self.rows]
+        choices = self.process.choices[self.rows]
+        first = zip(choices, self.revealed[:, 0], self.unknown, strict=False)
+        return [c.given(mean, spread) for c, mean, spread in first] + choices[len(self.known) :]
 
     @property
     def mean(self) -> Array:
-        return self.process.usual_flows[self.rows].copy()
+        means = self.process.usual_flows[self.rows].copy()
+        for lead, choice in enumerate(self.choices[: len(self.known)]):
+            means[lead] = choice.mean
+        return means
 
     def _covariance(self) -> Array:
         covariance, sites = np.zeros((self.mean.size, self.mean.size)), self.shape[1]

@@ -22,7 +22,7 @@ from hydro_env.timeline import Timeline
 from hydro_env.uncertainty import marginals
 from hydro_env.uncertainty.marginals import NODES, WEIGHTS, Linear, Logarithmic, Marginal
 from hydro_env.uncertainty.noise import normals
-from hydro_env.uncertainty.process import Forecast, causal_factor
+from hydro_env.uncertainty.process import causal_factor
 from hydro_env.uncertainty.scored import (
     Correlation,
     MemorySteps,
@@ -32,6 +32,7 @@ from hydro_env.uncertainty.scored import (
     Site,
     multiply,
 )
+from hydro_env.uncertainty.shocks import ShockForecast
 
 _HERMITE_TERMS = 30
 _LONGEST_WARM_UP = 400
@@ -49,6 +50,18 @@ class GaussianProcess(ScoredProcess):
         steps = shocks[before:].reshape(len(self.noise), self.sites, len(keys))
         scores, states = self.recursion.run(multiply(self.noise, steps), state)
         return self.flows(scores, -1), states
+
+    def shocks_of(self, keys: Array) -> Array:
+        before = self.initial.shape[1]
+        shocks = normals(keys, before + len(self.noise) * self.sites)[before:]
+        return shocks.reshape(len(self.noise), self.sites, len(keys))
+
+    def shocks_behind(
+        self, realisations: Array, step: int, states: Array, keys: Array | None = None
+    ) -> Array:
+        recursion = self.recursion.rows(step + 1, len(realisations))
+        residuals = recursion.invert(self.scores(realisations, step), states)[0]
+        return multiply(np.linalg.pinv(self.noise[step + 1 :][: len(residuals)]), residuals)
 
     def advance(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
         noise = self.noise[step + 1 : step + 1 + len(shocks)]
@@ -86,7 +99,7 @@ class GaussianProcess(ScoredProcess):
         return self.means_of_normal_scores(self.score_spread)
 
 
-class GaussianForecast(Forecast):
+class GaussianForecast(ShockForecast):
     """A forecast whose scores are `centre + loadings @ shocks`."""
 
     process: GaussianProcess
@@ -97,8 +110,8 @@ class GaussianForecast(Forecast):
     @cached_property
     def centre(self) -> Array:
         """The expected scores: (steps, series)."""
-        calm = np.zeros((self.horizon, self.process.sites, 1))
-        return self._scores(calm, self.state[:, None])[..., 0]
+        expected = self.process.noise[self.rows] @ self.shocks(np.zeros((*self.shape, 1)))
+        return self._scores(expected, self.state[:, None])[..., 0]
 
     @property
     def response(self) -> Array:
@@ -120,7 +133,8 @@ class GaussianForecast(Forecast):
         """The response of each score to independent unit shocks."""
         size = self.centre.size
         by_step = self.psi.reshape(size, *self.centre.shape).transpose(1, 0, 2)
-        return (by_step @ self.process.noise[self.rows]).transpose(1, 0, 2).reshape(size, size)
+        noise = self.process.noise[self.rows] * self.unknown[:, None, None]
+        return (by_step @ noise).transpose(1, 0, 2).reshape(size, size)
 
     @cached_property
     def spread(self) -> Array:
@@ -152,7 +166,7 @@ class GaussianForecast(Forecast):
         return self.at(np.array([NormalDist().inv_cdf(p) for p in probabilities]))
 
     def _sample(self, count: int, random: np.random.Generator) -> Array:
-        shocks = random.standard_normal((count, *self.shape)).transpose(1, 2, 0)
+        shocks = self.shocks(random.standard_normal((count, *self.shape)).transpose(1, 2, 0))
         states = np.repeat(self.state[:, None], count, axis=1)
         scores = self._scores(self.process.noise[self.rows] @ shocks, states)
         return self.process.flows(scores, self.step).transpose(2, 0, 1)

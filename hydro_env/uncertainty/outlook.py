@@ -48,7 +48,8 @@ def outlook(
     if count <= 0 or not process.state_size:
         column = one_by_one(calm[:, None])
         return lambda _: column
-    if isinstance(forecast := process.forecast(calm, step, count), GaussianForecast):
+    forecast = process.forecast(calm, step, count)
+    if isinstance(forecast, GaussianForecast) and forecast.process is process:
         return _Tabulated(forecast, shape, levels, units)
     return one_by_one
 

@@ -34,11 +34,17 @@ class Process(ABC):
     timeline: Timeline
     floors: Array  # the lowest value of each series: zero, or less for a net inflow
     state_size: int = 0
+    is_finite = False  # whether its futures are a finite tree, which `branches` lists
 
     @property
     def sites(self) -> int:
         """The number of series."""
         return len(self.floors)
+
+    @property
+    def shock_size(self) -> int:
+        """The number of shocks in a step."""
+        return self.sites
 
     @property
     @abstractmethod
@@ -52,14 +58,42 @@ class Process(ABC):
     def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
         """A step's realisations (series, episodes) and the states after them.
 
-        `states` are those before the step. Independent standard normal `shocks` (series, episodes)
-        give the realisations exactly the law that they have after those states.
+        `states` are those before the step. Independent standard normal `shocks`, of the shape
+        (`shock_size`, episodes), give both exactly the law that they have after those states.
         """
         raise NotImplementedError("whole years cannot be drawn step by step")
 
     def filter(self, realisations: Array, first_step: int, state: Array | None = None) -> Array:
         """The state after each row of realisations, from `state` or else from an average past."""
         return np.zeros((len(realisations), 0, realisations.shape[2]))
+
+    def reveal(
+        self, realisations: Array, first_step: int, keys: Array, state: Array | None = None
+    ) -> Array:
+        """`filter` for whole episodes: a forecast in a state is drawn from the later rows."""
+        return self.filter(realisations, first_step, state)
+
+    def onward(
+        self, states: Array, step: int, steps: int, seed: int | np.random.Generator = 0
+    ) -> tuple[Array, Array]:
+        """`draw` for some steps, with one future from each of the states before `step`."""
+        random = np.random.default_rng(seed)
+        paths = [self.forecast(state, step, steps).sample(1, random)[0] for state in states.T]
+        realisations = np.stack(paths, axis=-1)
+        return realisations, self.filter(realisations, step, states)
+
+    def ensemble(self, states: Array, step: int, horizon: int, members: int = 16) -> Array:
+        """Paths (steps, series, members, episodes) from each state, by the same random numbers."""
+        paths = [self.forecast(state, step, horizon).sample(members) for state in states.T]
+        return np.transpose(paths, (2, 3, 1, 0))
+
+    def first_branches(self) -> tuple[Array, Array]:
+        """The probabilities of the states (state, branches) before step 0, if it `is_finite`."""
+        return np.ones(1), np.zeros((0, 1))
+
+    def branches(self, state: Array, step: int) -> tuple[Array, Array, Array]:
+        """The probabilities, realisations and next states of all that may follow one state."""
+        raise NotImplementedError("only listed outcomes are a finite tree")
 
     def first_guess(self, realisations: Array, step: int) -> Array:
         """The expected state (state, episodes) when only this step has been seen."""

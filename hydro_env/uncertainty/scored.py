@@ -22,7 +22,8 @@ from hydro_env.schedule import Schedule, columns
 from hydro_env.spec import Spec
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.marginals import NODES, WEIGHTS, Marginal
-from hydro_env.uncertainty.process import InflowModel, Process, causal_factor
+from hydro_env.uncertainty.process import InflowModel, causal_factor
+from hydro_env.uncertainty.shocks import ShockProcess
 
 Correlation = tuple[tuple[float, ...], ...] | None
 MemorySteps = tuple[Annotated[float, Field(ge=1)], ...]
@@ -135,7 +136,7 @@ def _recurse(
 
 
 @dataclass(frozen=True, eq=False)
-class ScoredProcess(Process):
+class ScoredProcess(ShockProcess):
     """Every array has a row per step, from the step before the episode on."""
 
     timeline: Timeline
@@ -152,7 +153,6 @@ class ScoredProcess(Process):
         """The scores from `step` on, for unit shocks (steps, series, episodes); the last states."""
 
     def following(self, states: Array, shocks: Array, step: int) -> Array:
-        """The realisations that `advance` leads to."""
         return self.flows(self.advance(states, shocks, step)[0], step)
 
     def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:

@@ -1,15 +1,21 @@
 """The `inflows` table of a case: the model, where its sites enter, and what drives episodes."""
 
+from functools import lru_cache
+from itertools import pairwise
 from typing import Annotated, get_args
 
 import numpy as np
 from pydantic import Field
 
+from hydro_env.memory import check_memory
 from hydro_env.schedule import Amount
 from hydro_env.spec import Named, Spec, unknown
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty import gaussian
 from hydro_env.uncertainty.empirical import Outcomes, Record, ResampledYears
+from hydro_env.uncertainty.process import Process
+from hydro_env.uncertainty.revealed import RevealedProcess
+from hydro_env.uncertainty.shocks import ShockProcess
 from hydro_env.uncertainty.storms import StormAr
 
 _Models = (
@@ -27,14 +33,31 @@ AnyModel = Annotated[_Models, Field(discriminator="kind")]
 KINDS = tuple(model.model_fields["kind"].default for model in (*get_args(_Models), Record))
 
 
+class ForecastSkill(Spec):
+    """`known` is the share of the variance of each coming step's shock that a forecast reveals.
+
+    It starts with the step that is being decided. `origin` says where the shares come from.
+    """
+
+    known: tuple[Annotated[float, Field(ge=0, le=1)], ...] = Field(min_length=1)
+    origin: str = Field(default="", exclude_if=lambda origin: not origin)
+
+
 class Inflows(Spec):
     """`model` is what policies know. Episodes follow it too, unless a `source` is given."""
 
     shares: Named[Named[Amount]] = {}
     model: AnyModel = Field(default_factory=Outcomes)
     source: Annotated[_Models | Record, Field(discriminator="kind")] | None = None
+    forecast: ForecastSkill | None = None
 
-    def check(self, nodes: list[str], timeline: Timeline) -> None:
+    def process(self, timeline: Timeline, sees_inflow: bool) -> Process:
+        """The model on a timeline, with what the forecast reveals of the steps not yet seen."""
+        process = self.model.on(timeline)
+        known = self.forecast.known[int(sees_inflow) :] if self.forecast else ()
+        return _revealed(process, tuple(filter(None, known))) if any(known) else process
+
+    def check(self, nodes: list[str], timeline: Timeline, sees_inflow: bool) -> None:
         for site, shares in self.shares.items():
             for node in shares:
                 if node not in nodes:
@@ -56,3 +79,27 @@ class Inflows(Spec):
                 model.on(timeline)
             except ValueError as error:
                 raise ValueError(f"inflows.{key}: {error}") from None
+        if self.forecast:
+            self._check_forecast(self.forecast.known[int(sees_inflow) :], timeline)
+
+    def _check_forecast(self, known: tuple[float, ...], timeline: Timeline) -> None:
+        if not self.shares:
+            raise ValueError("inflows.forecast: there is no site in inflows.shares to forecast")
+        if not isinstance(self.model.on(timeline), ShockProcess):
+            raise ValueError(
+                f'inflows.forecast: a model of the kind "{self.model.kind}" has no shocks to '
+                "reveal; give inflows.model another kind, such as one from fit_inflows"
+            )
+        for nearer, further in pairwise(known):
+            if further > nearer:
+                raise ValueError(
+                    f"inflows.forecast.known: a share must not rise with the lead, as from "
+                    f"{nearer:g} to {further:g}: what is known is not forgotten a step later"
+                )
+        numbers = len(known) * (len(known) + timeline.steps * len(self.shares))
+        check_memory(2 * numbers, f"inflows.forecast.known, with {len(known):,} leads,")
+
+
+@lru_cache(maxsize=16)
+def _revealed(process: ShockProcess, known: tuple[float, ...]) -> Process:
+    return RevealedProcess(process, known)

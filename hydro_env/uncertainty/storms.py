@@ -14,7 +14,7 @@ numbers, so each is still a function of the model and of its state alone.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from statistics import NormalDist
 from typing import Annotated, Literal, Self
 
@@ -39,6 +39,7 @@ from hydro_env.uncertainty.scored import (
     Site,
     multiply,
 )
+from hydro_env.uncertainty.shocks import OWN_SEEDS, ShockForecast, stratified_shocks
 
 # The table's last axis holds evenly spaced shocks up to this size. Straight lines go on beyond.
 LARGEST_SHOCK = 3.0
@@ -49,7 +50,6 @@ _START_PATHS, _START_YEARS = 256, 16
 _START_PATHS_OF_NET_INFLOWS = 1024  # a mean near zero needs more, for the same relative error
 _MEMBERS = 1024
 _APPROXIMATION_PATHS = 2000
-_OWN_SEEDS = 2**60  # far from those of scored episodes
 
 
 @dataclass(frozen=True)
@@ -88,15 +88,17 @@ class StormRecursion:
         )
         return scores, state
 
-    def shocks_behind(self, scores: Array) -> Array:
-        """The shock that each of a record's scores needed, from an average past on."""
-        calm = np.zeros((self.state_size, 1))
-        states = [calm, *self.linear.invert(scores[:, None, None], calm)[1]]
-        tried, shocks = np.linspace(-2 * LARGEST_SHOCK, 2 * LARGEST_SHOCK, 25), []
+    def shocks_behind(self, scores: Array, state: Array) -> Array:
+        """The inverse of `run`, up to twice the table's largest shock."""
+        tried = LARGEST_SHOCK * np.r_[-2, np.linspace(-1, 1, self.residuals.shape[-1]), 2]
+        states = [state, *self.linear.invert(scores[:, None], state)[1]]
+        each, shocks = np.tile(tried, (1, scores.shape[1])), np.empty(scores.shape)
         for row, score in enumerate(scores):
-            reached = self.rows(row, 1).run(tried[None], states[row].repeat(len(tried), 1))[0][0]
-            shocks.append(np.interp(score, reached, tried))
-        return np.array(shocks)
+            reached = self.rows(row, 1).run(each, states[row].repeat(len(tried), 1))[0]
+            reached = reached.reshape(len(score), len(tried))
+            along = (score[:, None] - reached[:, :-1]) / np.maximum(np.diff(reached), 1e-12)
+            shocks[row] = tried[0] + (along.clip(0, 1) * np.diff(tried)).sum(1)
+        return shocks
 
 
 @compiled
@@ -175,7 +177,7 @@ def long_run(
 
     Half of the paths have the others' shocks reversed, which steadies their mean.
     """
-    keys = keys_of(range(_OWN_SEEDS, _OWN_SEEDS + paths // 2))
+    keys = keys_of(range(OWN_SEEDS, OWN_SEEDS + paths // 2))
     state = np.zeros((sum(site.state_size for site in year), 2 * len(keys)))
     for number in range(-_WARM_UP_YEARS, years):
         keys = next_keys(keys)
@@ -196,14 +198,23 @@ class StormProcess(ScoredProcess):
 
     def draw(self, keys: Array) -> tuple[Array, Array]:
         start = self._starts[:, next_keys(keys) % np.uint64(self._starts.shape[1])]
-        rows = self.timeline.steps + 1
-        shocks = normals(keys, rows * self.sites).reshape(rows, self.sites, len(keys))
-        scores = self.advance(start, shocks, -1)[0]
+        scores = self.advance(start, self.shocks_of(keys), -1)[0]
         return self.flows(scores, -1), self.recursion.invert(scores, start)[1]
 
     def advance(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
         storms = [site.rows(step + 1, len(shocks)) for site in self.storms]
         return _run_sites(storms, self.mixing, shocks, states)
+
+    def shocks_behind(
+        self, realisations: Array, step: int, states: Array, keys: Array | None = None
+    ) -> Array:
+        scores, rows = self.scores(realisations, step), len(realisations)
+        own_states = np.split(states, np.cumsum([site.state_size for site in self.storms])[:-1])
+        by_site = [
+            site.rows(step + 1, rows).shocks_behind(scores[:, j], own_states[j])
+            for j, site in enumerate(self.storms)
+        ]
+        return multiply(np.tile(np.linalg.pinv(self.mixing), (rows, 1, 1)), np.stack(by_site, 1))
 
     @cached_property
     def _starts(self) -> Array:
@@ -239,7 +250,7 @@ class StormProcess(ScoredProcess):
 
         Its normal scores also have the same correlations, between sites and from step to step.
         """
-        keys = keys_of(range(_OWN_SEEDS, _OWN_SEEDS + _APPROXIMATION_PATHS))
+        keys = keys_of(range(OWN_SEEDS, OWN_SEEDS + _APPROXIMATION_PATHS))
         scores = self._normal.scores(self.draw(keys)[0], -1)
         scores -= scores.mean(2, keepdims=True)
         scores /= np.maximum(scores.std(2, keepdims=True), 1e-9)
@@ -257,16 +268,7 @@ class StormProcess(ScoredProcess):
         )
 
 
-@lru_cache(maxsize=2)
-def _stratified_shocks(rows: int) -> Array:
-    """A Latin hypercube (rows, members): each row has the same normal quantiles, shuffled."""
-    levels = (np.arange(_MEMBERS) + 0.5) / _MEMBERS
-    quantiles = np.array([NormalDist().inv_cdf(level) for level in levels])
-    order = normals(keys_of(range(_OWN_SEEDS, _OWN_SEEDS + _MEMBERS)), rows).argsort(1)
-    return quantiles[order]
-
-
-class StormForecast(EnsembleForecast):
+class StormForecast(ShockForecast, EnsembleForecast):
     """Moments and quantiles come from a fixed ensemble, and `sample` draws afresh."""
 
     process: StormProcess
@@ -274,18 +276,15 @@ class StormForecast(EnsembleForecast):
     @cached_property
     def members(self) -> Array:
         self._check_memory(paths=_MEMBERS)
-        size = self.horizon * self.process.sites
-        # Rounded up to a power of two, so that horizons share what is cached.
-        shocks = _stratified_shocks(1 << size.bit_length())[:size]
-        return self._paths(shocks.reshape(*self.shape, _MEMBERS))
+        return self._paths(stratified_shocks(*self.shape, _MEMBERS))
 
     def _sample(self, count: int, random: np.random.Generator) -> Array:
         return self._paths(random.standard_normal((count, *self.shape)).transpose(1, 2, 0))
 
-    def _paths(self, shocks: Array) -> Array:
-        """The paths (count, steps, series) for unit shocks (steps, series, count)."""
-        states = np.repeat(self.state[:, None], shocks.shape[2], axis=1)
-        return self.process.following(states, shocks, self.step).transpose(2, 0, 1)
+    def _paths(self, draws: Array) -> Array:
+        """The paths (count, steps, series) for standard normal draws (steps, series, count)."""
+        states = np.repeat(self.state[:, None], draws.shape[2], axis=1)
+        return self.process.following(states, self.shocks(draws), self.step).transpose(2, 0, 1)
 
 
 def _increasing(knots: tuple[float, ...]) -> tuple[float, ...]:

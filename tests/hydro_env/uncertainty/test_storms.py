@@ -48,7 +48,9 @@ def test_the_recursion_is_its_equation():
     scores, state = site.run(shocks[:, None], np.zeros((3, 1)))
     np.testing.assert_allclose(scores[:, 0], expected, atol=1e-12)
     np.testing.assert_allclose(state[:, 0], [last, before, base])
-    np.testing.assert_allclose(site.shocks_behind(scores[:, 0]), shocks, atol=1e-9)
+    np.testing.assert_allclose(
+        site.shocks_behind(scores, np.zeros((3, 1)))[:, 0], shocks, atol=1e-9
+    )
 
 
 def test_with_gaussian_residuals_it_has_the_closed_forms_of_log_arma():
