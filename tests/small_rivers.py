@@ -3,9 +3,10 @@
 The optimum is found in the simulator alone. A recursion over a fine grid of storages values each
 node of the inflows' tree, and the requests that those values call for are then played on every
 path. So some policy really earns it, and it is right to about 0.02%. Mean scores are sums over all
-paths, not samples. Correlated inflows are cut down to five shocks in each step.
+paths, not samples. Correlated inflows are cut down to five shocks in each step. With `prices`, the
+rivers have Markov prices too.
 
-    python tests/small_rivers.py FIRST_SEED LAST_SEED [METHOD,METHOD...]
+    python tests/small_rivers.py FIRST_SEED LAST_SEED [METHOD,METHOD...] [prices]
 """
 
 import itertools
@@ -19,23 +20,61 @@ from scipy.stats import norm
 
 import hydro_env
 import policies
-from hydro_env.simulator.episodes import acting
-from hydro_env.simulator.launcher import Launcher
+from hydro_env.simulator.episodes import Episodes, acting
 from hydro_env.simulator.layout import REWARD
-from hydro_env.uncertainty.empirical import OutcomeProcess
 
 HM3 = 0.0864  # of 1 m3/s in a day
 METHODS = ("sdp", "sddp", "tree", "smpc", "mpc", "adr")
 SHOCKS = norm.ppf(np.linspace(0.1, 0.9, 5)) / norm.ppf(np.linspace(0.1, 0.9, 5)).std()
+# The best mean is 381,541.81. A plan that never looks at the price earns 315,135.55, and the oracle
+# 388,669.54.
+SPIKES = {
+    "calendar": {"start": "2001-01-01", "step": "1 day", "steps": 5},
+    "reservoirs": {
+        "lake": {
+            "capacity_hm3": 17.28,
+            "initial_hm3": 12.96,
+            "inflow_m3s": 20,
+            "final_value_per_hm3": 8000,
+        }
+    },
+    "outlets": {"plant": {"from": "lake", "turbine": {"flow_m3s": 100, "power_mw": 100}}},
+    "market": {
+        "price_per_mwh": [40, 42, 38, 40, 36],
+        "price_model": {
+            "kind": "markov",
+            "factors": [0.8, 2.5],
+            "transition": [[0.8, 0.2], [0.5, 0.5]],
+            "initial": [0.7, 0.3],
+        },
+    },
+}
 
 
-def small_river(seed):
+def markov_prices(random, steps):
+    """Two or three states, whose factors and transitions may change from step to step."""
+    count, matrices = 2 + (random.random() < 0.3), 1 if random.random() < 0.6 else steps - 1
+    factors = np.sort(np.exp(random.uniform(-1, 1, count)))
+    if random.random() < 0.4:
+        factors = factors[:, None] * random.uniform(0.7, 1.3, (count, steps))
+    staying = random.uniform(0, 0.8)
+    moves = random.dirichlet(np.full(count, 2), (matrices, count))
+    return {
+        "kind": "markov",
+        "factors": factors.tolist(),
+        "transition": (staying * np.eye(count) + (1 - staying) * moves).tolist(),
+        "initial": random.dirichlet(np.full(count, 3)).tolist(),
+    }
+
+
+def small_river(seed, prices=False):
     """One or two lakes over three or four days. Odd seeds decide before they see the inflow."""
     random = np.random.default_rng([34, seed])
     number, mean_m3s, price = random.uniform, random.uniform(15, 40), random.uniform(30, 70)
     lakes = ["upper", "lower"] if random.random() < 0.35 else ["upper"]
     is_correlated = len(lakes) == 1 and random.random() < 0.35
     steps = 3 if is_correlated or len(lakes) == 2 else int(random.integers(3, 5))
+    steps = 3 if prices else steps
     worth = price * 24 / HM3  # of 1 hm3 in a plant that makes 1 MW of each m3/s
 
     def maybe(chance, **keys):
@@ -76,10 +115,11 @@ def small_river(seed):
         model = {"kind": "outcomes", "sites": {"rain": [flows.tolist()]}}
         model["probabilities"] = [(odds / odds.sum()).tolist()]
     timing = "decision-first" if seed % 2 else "inflow-first"
+    market = {"price_per_mwh": (price * number(0.4, 1.6, steps)).tolist()}
     return hydro_env.load_case(
         {
             "calendar": {"start": "2001-04-01", "step": "1 day", "steps": steps, "timing": timing},
-            "market": {"price_per_mwh": (price * number(0.4, 1.6, steps)).tolist()},
+            "market": market | ({"price_model": markov_prices(random, steps)} if prices else {}),
             "reservoirs": reservoirs,
             "outlets": outlets,
             "reaches": {"town": town},
@@ -89,32 +129,46 @@ def small_river(seed):
 
 
 class InflowTree:
-    """Every path of one site's inflow. A node is a step and the inflow model's state before it."""
+    """Every path of one site's inflow, and of the prices. A node is the state before a step."""
 
     def __init__(self, case):
         self.case, self.process = case, case.process()
-        before = self.process.filter(self.process.usual_flows[:1, :, None], -1)
-        self.root = tuple(before[-1, :, 0])
+        inflows = self.process.inflows
+        before = inflows.filter(inflows.usual_flows[:1, :, None], -1)[-1]
+        starts = [x.process.first_branches()[1][:, 0] for x in self.process.markets]
+        first = np.ones(1), inflows.usual_flows[0, :, None], before
+        odds, _, states = self._with_markets(first, starts, -1, None)
+        self.roots = list(zip(odds, map(tuple, states.T), strict=True))
+
+    def _with_markets(self, inflows, states, step, before):
+        pairs = zip(self.process.markets, states, strict=True)
+        markets = [x.process.branches(state, step + x.lead) for x, state in pairs]
+        return self.process.combinations([inflows, *markets], step, before) if markets else inflows
 
     def branches(self, step, node):
-        """Each outcome's flow and probability, and the node that it leads to."""
-        if isinstance(self.process, OutcomeProcess):
-            choice = self.process.choices[step + 1]
-            return choice.flows[:, 0], choice.probabilities, [node] * len(choice.flows)
-        states = np.repeat(np.array(node)[:, None], len(SHOCKS), axis=1)
-        flows, after = self.process.one_step(states, SHOCKS[None], step)
-        return flows[0], np.full(len(SHOCKS), 1 / len(SHOCKS)), list(map(tuple, after.T))
+        """Each outcome's realisation and probability, and the node that it leads to."""
+        state, inflows = np.array(node), self.process.inflows
+        own = state[self.process.inflow_state]
+        if inflows.is_finite:
+            found = inflows.branches(own, step)
+        else:
+            drawn = inflows.one_step(np.repeat(own[:, None], len(SHOCKS), 1), SHOCKS[None], step)
+            found = np.full(len(SHOCKS), 1 / len(SHOCKS)), *drawn
+        states = [state[x.model_state] for x in self.process.markets]
+        odds, realisations, after = self._with_markets(found, states, step, state[:, None])
+        return realisations.T, odds, list(map(tuple, after.T))
 
     def paths(self):
-        """The flows (paths, steps, 1) and their probabilities."""
-        paths = [((), 1.0, self.root)]
+        """The realisations and the states, as a process draws them, and their probabilities."""
+        paths = [([self.process.usual_flows[0]], [root], odds) for odds, root in self.roots]
         for step in range(self.case.calendar.steps):
             paths = [
-                ((*flows, flow), so_far * odds, after)
-                for flows, so_far, node in paths
-                for flow, odds, after in zip(*self.branches(step, node), strict=True)
+                ([*drawn, realisation], [*nodes, after], so_far * odds)
+                for drawn, nodes, so_far in paths
+                for realisation, odds, after in zip(*self.branches(step, nodes[-1]), strict=True)
             ]
-        return np.array([path[0] for path in paths])[..., None], np.array([p[1] for p in paths])
+        drawn, nodes, odds = map(np.array, zip(*paths, strict=True))
+        return drawn.transpose(1, 2, 0).copy(), nodes.transpose(1, 2, 0).copy(), odds
 
 
 def optimum(case):
@@ -123,21 +177,21 @@ def optimum(case):
     simulator, steps, largest = codec.simulator(), case.calendar.steps, codec.action_scale[2]
     initial, lakes = codec.layout.initial_state(), case.lakes.values()
     assert len(initial) == len(lakes) <= 2
-    all_water = initial.sum() + HM3 * tree.paths()[0].sum(1).max()
+    inflows = tree.paths()[0][1:, codec.layout.inflows]
+    all_water = initial.sum() + HM3 * inflows.sum((0, 1)).max()
     tops = np.array(
         [min(all_water, 4 * x.capacity_hm3) if x.flood else x.capacity_hm3 for x in lakes]
     )
     points = 801 if len(tops) == 1 else 41
-    points = 201 if tree.root else points
+    points = 201 if case.process().inflows.state_size else points
 
     def lattice(count, size):
         return np.array(list(itertools.product(np.linspace(0, 1, count), repeat=size))).T
 
     def moved(step, states, flow, requests):
         after = np.ascontiguousarray(states).copy()
-        return simulator.step(step, after, np.full((1, after.shape[1]), flow), requests)[
-            REWARD
-        ], after
+        realisation = np.repeat(flow[:, None], after.shape[1], axis=1)
+        return simulator.step(step, after, realisation, requests)[REWARD], after
 
     def worth(step, outcomes, states, requests):
         total = 0.0
@@ -184,7 +238,7 @@ def optimum(case):
                 total += odds * (reward[0] + case.discount * earned(step + 1, following, after))
         return total
 
-    return earned(0, tree.root, initial[:, None])
+    return sum(odds * earned(0, root, initial[:, None]) for odds, root in tree.roots)
 
 
 def mean_score(case, policy):
@@ -192,9 +246,10 @@ def mean_score(case, policy):
 
     A planner that rolls decides once for each observation, and so without a warm start.
     """
-    flows, odds = InflowTree(case).paths()
-    keys = np.arange(len(flows), dtype=np.uint64)
-    (episodes,) = Launcher(case).launch(keys, {"inflows_m3s": flows})
+    codec, (realisations, states, odds) = hydro_env.Codec(case), InflowTree(case).paths()
+    keys = np.arange(len(odds))
+    rivers = np.repeat(codec.layout.initial_state()[:, None], len(keys), axis=1)
+    episodes = Episodes(codec, codec.timeline, keys, rivers, realisations, states)
     scores, taken = [], {}
 
     def once(observation):
@@ -228,7 +283,7 @@ if __name__ == "__main__":
     methods = sys.argv[3].split(",") if len(sys.argv) > 3 else METHODS
     shortfalls, seconds = {name: [] for name in methods}, dict.fromkeys(methods, 0.0)
     for seed in range(int(sys.argv[1]), int(sys.argv[2]) + 1):
-        case = small_river(seed)
+        case = small_river(seed, prices="prices" in sys.argv)
         best = optimum(case)
         for name in methods:
             began = time.process_time()

@@ -15,8 +15,9 @@ from hydro_env.schedule import Schedule
 from hydro_env.spec import PER_TIME, Spec, explain, standard_key
 from hydro_env.timeline import Step, Timeline
 from hydro_env.uncertainty.empirical import Record
+from hydro_env.uncertainty.joint import Modelled, joint_process
 from hydro_env.uncertainty.process import Process
-from hydro_env.uncertainty.setup import KINDS
+from hydro_env.uncertainty.setup import KINDS, AnyModel
 
 # A key of `changes`, not of a case: with False, a new step leaves all else as it is written.
 CONVERT = "calendar.convert"
@@ -45,6 +46,7 @@ class Case(River):
     @model_validator(mode="after")
     def _check_river(self) -> Self:
         checks.check_case(self)
+        self.process()  # lays the models of prices and loads on the calendar, which checks them
         return self
 
     @property
@@ -52,9 +54,25 @@ class Case(River):
         """The factor by which a reward counts less than one a step earlier."""
         return self.market.discount
 
-    def process(self, timeline: Timeline | None = None) -> Process:
-        """All that is random, as policies know it: on the case's calendar, or on another."""
-        return self.inflows.process(timeline or self.calendar.timeline, self.calendar.sees_inflow)
+    def process(self, timeline: Timeline | None = None, model: AnyModel | None = None) -> Process:
+        """All that is random, as policies know it: on the case's calendar, or on another.
+
+        A `model` takes the place of the case's inflow model.
+        """
+        sees_inflow, inflows = self.calendar.sees_inflow, self.inflows
+        inflows = inflows.model_copy(update={"model": model}) if model else inflows
+        process = inflows.process(timeline or self.calendar.timeline, sees_inflow)
+        models = self.market_models
+        return joint_process(process, models, sees_inflow) if models else process
+
+    @property
+    def market_models(self) -> tuple[Modelled, ...]:
+        """The models of its price and of its loads."""
+        market = self.market
+        written = market.contract.surplus_price_per_mwh if market.contract else market.price_per_mwh
+        if not market.price_model:
+            return ()
+        return (Modelled("market.price_model", market.price_model, written),)
 
     @property
     def follows_years(self) -> bool:

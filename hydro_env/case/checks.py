@@ -47,6 +47,8 @@ def check_case(case: River) -> None:
     has_power = case.pumps or any(outlet.turbine for outlet in case.outlets.values())
     if has_power and market.price_per_mwh is None and not market.contract and not case.grid:
         raise ValueError("market: turbines and pumps need price_per_mwh, a contract or a grid")
+    if market.price_model and market.price_per_mwh is None and not market.contract:
+        raise ValueError("market.price_model: needs price_per_mwh or a contract to multiply")
 
 
 def case_warnings(case: River) -> list[str]:

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from hydro_env.schedule import ONE, ZERO, Amount, Varying
 from hydro_env.spec import Named, Positive, Spec, Stepped, unknown
 from hydro_env.timeline import Instant, Step, StepField, Timeline, TimeZone, is_skipped
+from hydro_env.uncertainty.markets import Markov
 
 MAX_STEPS = 100_000
 
@@ -55,6 +56,7 @@ class Market(Stepped):
     contract: Contract | None = None
     discount: float = Field(default=1.0, gt=0, le=1)
     discount_per_year: float | None = Field(default=None, gt=0, le=1)
+    price_model: Markov | None = None
 
     def at(self, step: Step) -> Self:
         """With the `discount` of such a step."""

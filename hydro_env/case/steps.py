@@ -18,6 +18,7 @@ from hydro_env.case.river import Channel, River, arrivals
 from hydro_env.schedule import Schedule, means_between
 from hydro_env.spec import PER_TIME, Spec, standard_key
 from hydro_env.timeline import Step, Timeline
+from hydro_env.uncertainty.markets import Markov
 from hydro_env.uncertainty.setup import ForecastSkill
 
 
@@ -36,6 +37,8 @@ def from_step(river: River, former: Step, changed: Iterable[str]) -> River:
         is_list = isinstance(part, Schedule) and part.kind == "series" and not part.dated
         if is_list and not is_given(place):
             return _averaged(part, former, timeline, dotted(place))
+        if isinstance(part, Markov) and not is_given((*place, "transition")):
+            raise ValueError(_set_too(dotted((*place, "transition")), former))
         if not isinstance(part, Market | StorageLimits | FlowLimits | FloodDamage | Channel):
             return part
         old = {key: value for key, value in part if value and not is_given((*place, key))}

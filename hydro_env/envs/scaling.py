@@ -126,7 +126,8 @@ class Scaling:
 
 def _standards(codec: Codec) -> Array:
     realisations, states = codec.case.process().draw(fitting_keys(0, _SAMPLES))
-    given = np.concatenate([realisations / codec.series_units[:, None], states], axis=1)
+    given = np.concatenate([realisations[:, codec.shown], states], axis=1)
+    given /= codec.units[codec.layout.state_size :, None]
     inflows = codec.layout.inflows
     given[:, inflows] = log_flows(given[:, inflows])
     clock, (middles, spreads) = clock_entries(codec.timeline), usual_states(codec)

@@ -19,6 +19,7 @@ from hydro_env.simulator.variables import (
     IN_TRANSIT,
     INFLOW,
     LAST_FLOW,
+    LOAD_FACTOR,
     STORAGE,
     StatePart,
     declare_series,
@@ -39,6 +40,9 @@ class Observation:
     `inflow_m3s` is the latest inflow seen: the last step's, or this step's under inflow-first
     timing. `inflow_state` is the inflow model's state after that inflow. `licence_used_hm3` is each
     licensed link's volume since its reset, counted up to its cap.
+
+    With a price model, `price_per_mwh` is this step's price. `price_state` is the factor or the
+    shift that gives it, and then the model's state. `load_mw` holds this step's random loads.
     """
 
     step: int
@@ -49,6 +53,9 @@ class Observation:
     inflow_m3s: dict[str, float]
     inflow_state: Array
     licence_used_hm3: dict[str, float] = field(default_factory=dict)
+    price_per_mwh: float | None = None
+    price_state: Array | None = None
+    load_mw: dict[str, float] = field(default_factory=dict)
 
 
 class Codec:
@@ -70,14 +77,16 @@ class Codec:
         usual = process.usual_flows[1:].mean(0)
         self.state_units = np.array([self._unit(x) for x in layout.state for _ in x.initial])
         self.series_units = np.where(usual > 0, usual, 1)
-        units = [self.state_units, self.series_units, np.ones(process.state_size)]
+        self.model_units, self._echoes = process.state_units, list(process.echoes)
+        self.shown = slice(process.sites - len(self._echoes))  # the series that it lists
+        units = [self.state_units, self.series_units[self.shown], self.model_units]
         self.units = np.concatenate(units)
         ends = np.cumsum([clock_size(self.timeline.step), *map(len, units)]).tolist()
         self._clock, self._river = slice(0, ends[0]), slice(ends[0], ends[1])
         self._latest, self._model = slice(ends[1], ends[2]), slice(ends[2], ends[3])
         self._all_units = np.r_[np.ones(ends[0]), self.units]
         self.observation_size = len(self._all_units)
-        is_signed = [series.can_be_negative for series in declare_series(whole)]
+        is_signed = [series.can_be_negative for series in declare_series(whole)][self.shown]
         is_signed = [False] * layout.state_size + is_signed + [True] * process.state_size
         self.lowest = np.where(is_signed, -_FAR, 0.0)  # of each entry after the clock
 
@@ -168,14 +177,24 @@ class Codec:
         for part, rows in self.layout.state.items():
             values = river[rows] if part.quantity == IN_TRANSIT else river[rows].item()
             named.setdefault(part.quantity, {})[part.element] = values
-        for series, value in zip(self.layout.series, latest.tolist(), strict=True):
-            named.setdefault(series.quantity, {})[series.element] = value
-        return Observation(step, timeline.edges[step].item(), inflow_state=model, **named)
+        named[INFLOW] = dict(zip(self.names[INFLOW], latest.tolist(), strict=False))
+        process = self.case.process()
+        for own in process.markets:
+            level, *rest = model[own.state].tolist()
+            if own.quantity == LOAD_FACTOR:
+                named.setdefault("load_mw", {})[own.element] = level
+            else:
+                named |= {"price_per_mwh": level, "price_state": np.array(rest)}
+        named["inflow_state"] = model[process.inflow_state]
+        return Observation(step, timeline.edges[step].item(), **named)
 
     def split(self, observations: Any) -> tuple[Array, Array, Array]:
         """The river's state, the latest realisation and the process's state: a row for each."""
         values = self._batch(observations, len(self._all_units), "an observation") * self._all_units
-        return values[:, self._river], values[:, self._latest], values[:, self._model]
+        latest, model = values[:, self._latest], values[:, self._model]
+        if self._echoes:
+            latest = np.hstack([latest, model[:, self._echoes]])
+        return values[:, self._river], latest, model
 
     def clocks(self, observations: Array) -> Array:
         """The entries that tell the time."""
@@ -214,8 +233,9 @@ def encode(
     for row in range(entry):
         for i in range(count):
             observations[row, i] = clock[row]
-    for part in (river, latest, model):
-        for row in range(len(part)):
+    shown = len(units) - len(river) - len(model)  # the other series only repeat the model's state
+    for part, rows in ((river, len(river)), (latest, shown), (model, len(model))):
+        for row in range(rows):
             factor, low = 1 / units[entry - len(clock)], lowest[entry - len(clock)]
             for i in range(count):
                 observations[entry, i] = min(max(part[row, i] * factor, low), _FAR)

@@ -52,7 +52,7 @@ class Launcher:
         there, beside the new ones and the working arrays of their draw.
         """
         codec, series = self.codec, len(self.codec.layout.series)
-        model_states = len(codec.units) - codec.layout.state_size - series
+        model_states = len(codec.model_units)
         present = 3 * (codec.layout.result_size + len(codec.units)) + 30
         each = (codec.timeline.steps + 1) * (6 * series + 2 * model_states) + present
         check_memory(int(count) * each, f"{count:,} episodes of {codec.timeline.steps:,} steps")
@@ -123,14 +123,19 @@ class Launcher:
         if timeline is not self._drawn_on:  # finding a model's process takes longer than a draw
             self._process = source.on(timeline) if source else self.case.process(timeline)
             self._drawn_on = timeline
-        realisations, states = self._process.draw(keys)
         if source:
-            states = self.case.process(timeline).reveal(realisations, -1, keys)
-        return self._group(timeline, realisations, states)
+            return self._on_inflows(self._process.draw(keys)[0], keys, timeline)
+        return self._group(timeline, *self._process.draw(keys))
+
+    def _on_inflows(self, flows: Array, keys: Array, timeline: Timeline) -> Episodes:
+        """Episodes with these rows of inflows. All else that is random is drawn by their keys."""
+        process = self.case.process(timeline)
+        states = process.inflows.reveal(flows, -1, keys)
+        return self._group(timeline, *process.joined(flows, states, keys))
 
     def _traced(self, trace: Any, keys: Array, timeline: Timeline) -> Episodes:
         """Episodes on inflows that the user gives: one path for all, or one for each."""
-        process, count = self.case.process(timeline), len(keys)
+        process, count = self.case.process(timeline).inflows, len(keys)
         shape = (timeline.steps, process.sites)
         if np.ndim(trace) == 1 and process.sites == 1:
             trace = np.asarray(trace)[:, None]
@@ -140,7 +145,7 @@ class Launcher:
         flows = np.empty((timeline.steps + 1, process.sites, count))
         flows[0] = process.usual_flows[0, :, None]
         flows[1:] = np.broadcast_to(values, (count, *shape)).transpose(1, 2, 0)
-        return self._group(timeline, flows, process.reveal(flows, -1, keys))
+        return self._on_inflows(flows, keys, timeline)
 
     def _recorded_year(self, record: Record, year: Year) -> Episodes:
         calendar = calendar_of(self.case, year)

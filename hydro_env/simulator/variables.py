@@ -17,6 +17,9 @@ from hydro_env.case import Case
 from hydro_env.case.river import Channel, Demand, Link, first_lake
 from hydro_env.simulator.licences import LicenceYears
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.joint import LOAD_FACTOR as LOAD_FACTOR
+from hydro_env.uncertainty.joint import PRICE_FACTOR as PRICE_FACTOR
+from hydro_env.uncertainty.joint import PRICE_SHIFT as PRICE_SHIFT
 
 STORAGE, IN_TRANSIT, LAST_FLOW, LICENCE_USED = (
     "storage_hm3",
@@ -24,8 +27,8 @@ STORAGE, IN_TRANSIT, LAST_FLOW, LICENCE_USED = (
     "last_flow_m3s",
     "licence_used_hm3",
 )
-# What a random series can set: a site's inflow, or a factor on the market's prices.
-INFLOW, PRICE_FACTOR = "inflow_m3s", "price_factor"
+# A random series sets an inflow, or is the value of a market series, or only brings news of one.
+INFLOW, NEWS = "inflow_m3s", "news"
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,10 @@ def declare_series(case: Case) -> Iterator[Series]:
     is_signed = any(model.can_be_negative for model in models if model)
     for site in case.inflows.shares:
         yield Series(INFLOW, site, is_signed)
+    for own in case.process().markets if case.market_models else ():
+        yield Series(own.quantity, own.element, can_be_negative=True)
+        for number in range(1, own.series.stop - own.row):
+            yield Series(NEWS, f"{own.name}.{number}", can_be_negative=True)
 
 
 def _due_at_start(channel: Channel, case: Case) -> tuple[float, ...]:

@@ -7,6 +7,7 @@ site. The *state* is all that the past says of the future, and the shocks are in
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
@@ -35,6 +36,22 @@ class Process(ABC):
     floors: Array  # the lowest value of each series: zero, or less for a net inflow
     state_size: int = 0
     is_finite = False  # whether its futures are a finite tree, which `branches` lists
+    markets: tuple[Any, ...] = ()  # its random prices and loads, as `joint.MarketSeries`
+    echoes: tuple[int, ...] = ()  # the entries of its state that stand for its last series
+
+    @property
+    def inflows(self) -> "Process":
+        """The process of the inflows alone, whose series, shocks and state come first."""
+        return self
+
+    @property
+    def inflow_state(self) -> slice:
+        return slice(0, self.inflows.state_size)
+
+    @property
+    def state_units(self) -> Array:
+        """What an observation shows as 1, for each entry of the state."""
+        return np.ones(self.state_size)
 
     @property
     def sites(self) -> int:
@@ -94,6 +111,38 @@ class Process(ABC):
     def branches(self, state: Array, step: int) -> tuple[Array, Array, Array]:
         """The probabilities, realisations and next states of all that may follow one state."""
         raise NotImplementedError("only listed outcomes are a finite tree")
+
+    def every_path(self, most: int) -> tuple[Array, Array, Array] | None:
+        """What `draw` can give, and the chances of those paths, if there are at most so many."""
+        if not self.is_finite:
+            return None
+        chances, before = self.first_branches()
+        drawn = np.repeat(self.usual_flows[:1, :, None], len(chances), axis=2)
+        drawn[0, self.inflows.sites :], states = before[list(self.echoes)], before[None]
+        for step in range(self.timeline.steps):
+            found = [self.branches(state, step) for state in states[-1].T]
+            parents = np.repeat(np.arange(len(found)), [len(own[0]) for own in found])
+            if len(parents) > most:
+                return None
+            odds, values, after = (np.hstack(part) for part in zip(*found, strict=True))
+            drawn = np.concatenate([drawn.take(parents, 2), values[None]])
+            states = np.concatenate([states.take(parents, 2), after[None]])
+            chances = chances[parents] * odds
+        return np.ascontiguousarray(drawn), np.ascontiguousarray(states), chances
+
+    def joined(
+        self,
+        inflows: Array,
+        states: Array,
+        keys: Array | None = None,
+        given: Mapping[str, Array] | None = None,
+    ) -> tuple[Array, Array]:
+        """What `draw` gives, from all the rows of the inflows and of their process's states.
+
+        `given` holds real levels (rows, episodes) by name: "price_per_mwh", or "load_mw:ZONE". The
+        other prices and loads are drawn by the keys.
+        """
+        return inflows, states
 
     def first_guess(self, realisations: Array, step: int) -> Array:
         """The expected state (state, episodes) when only this step has been seen."""

@@ -47,11 +47,12 @@ def believed_states(
     inflows: Array,
     observed: Array,
 ) -> Array:
-    """The inflow states (episodes, state) to plan with: those observed, or the belief's own."""
+    """The states (episodes, state) to plan with: as observed, but for a belief's own inflows."""
     if belief is None:
         return observed
     latest_seen = step if codec.case.calendar.sees_inflow else step - 1
-    return belief.after(inflows, latest_seen, timeline)
+    believed = belief.after(inflows[:, codec.shown], latest_seen, timeline)
+    return np.hstack([believed, observed[:, codec.case.process().inflow_state.stop :]])
 
 
 def situation_of(

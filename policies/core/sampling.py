@@ -51,7 +51,7 @@ class WetYears:
 
 
 def _extremes(process: Process, keys: Array, droughts: bool) -> Array:
-    totals = process.draw(keys)[0][1:].sum(1)
+    totals = process.inflows.draw(keys)[0][1:].sum(1)
     return np.array([totals.max(0), totals.sum(0), *([deficits(totals)] if droughts else [])])
 
 
@@ -89,7 +89,9 @@ def dry_to_wet(process: Process, count: int, seed: int) -> Array:
     drawn = process.draw(fitting_keys(seed, _PER_STRATUM * count))[0][1:].transpose(2, 0, 1)
     if not np.ptp(drawn, axis=0).any():
         return drawn[:1]
-    strata = np.argsort(drawn[..., : process.sites].sum((1, 2))).reshape(count, _PER_STRATUM)
+    strata = np.argsort(drawn[..., : process.inflows.sites].sum((1, 2))).reshape(
+        count, _PER_STRATUM
+    )
     return drawn[strata[:, _PER_STRATUM // 2]]
 
 

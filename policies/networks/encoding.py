@@ -55,9 +55,11 @@ def given_inputs(episodes: Episodes) -> Array:
     codec, timeline = episodes.codec, episodes.timeline
     lead = int(codec.case.calendar.sees_inflow)
     seen = slice(lead, lead + timeline.steps)
-    series = episodes.realisations[seen] / codec.series_units[:, None]
+    series = (episodes.realisations[seen] / codec.series_units[:, None])[:, codec.shown]
     planned = np.repeat(schedules(codec, timeline)[..., None], len(episodes.members), axis=2)
-    others = np.concatenate([episodes.model_states[seen], planned], axis=1)
+    others = np.concatenate(
+        [episodes.model_states[seen] / codec.model_units[:, None], planned], axis=1
+    )
     return _given_inputs(codec, clock_entries(timeline)[:-1, :, None], series, others)
 
 
@@ -90,7 +92,7 @@ def scaled_inputs(
         chosen -= scaling["means"][:, None]
         chosen *= 1 / scaling["spreads"][:, None]
         return chosen.clip(-scaling["limit"], scaling["limit"]) if "limit" in scaling else chosen
-    sizes = clock_size(codec.timeline.step), codec.layout.state_size, len(codec.layout.series)
+    sizes = clock_size(codec.timeline.step), codec.layout.state_size, codec.shown.stop
     clocks, river, series, others = np.split(known, np.cumsum(sizes))
     given = _given_inputs(codec, clocks, series, others)
     raw = np.vstack([river * codec.state_units[:, None], given])
