@@ -10,7 +10,7 @@ from hydro_env.simulator.codec import Codec, Observation
 
 if TYPE_CHECKING:
     from hydro_env.fitting import fit_inflows, on_record
-    from hydro_env.records import read_flows, read_prices
+    from hydro_env.records import read_flows, read_forecasts, read_prices
 
 __all__ = [
     "Case",
@@ -21,6 +21,7 @@ __all__ = [
     "load_case",
     "on_record",
     "read_flows",
+    "read_forecasts",
     "read_prices",
     "wrappers",
 ]
@@ -31,6 +32,7 @@ _LAZY = {
     "on_record": "hydro_env.fitting",
     "fit_inflows": "hydro_env.fitting",
     "read_flows": "hydro_env.records",
+    "read_forecasts": "hydro_env.records",
     "read_prices": "hydro_env.records",
 }
 

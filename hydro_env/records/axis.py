@@ -48,7 +48,7 @@ def _distances(index: pd.DatetimeIndex) -> tuple[Array, bool]:
     return np.diff(index.year * 12 + index.month) if monthly else seconds, monthly
 
 
-def _step_of(index: pd.DatetimeIndex) -> Step:
+def step_of(index: pd.DatetimeIndex) -> Step:
     """The commonest distance of sorted dates, of which the others must be multiples."""
     distances, monthly = _distances(index)
     lengths, counts = np.unique(distances, return_counts=True)
@@ -115,7 +115,7 @@ def lengths_before(ends: Array) -> Array | np.timedelta64:
     """The length of the step that ends at each of these instants."""
     seconds = distinct_sorted(ends)
     if (lengths := changing_lengths(-seconds[::-1])) is None:
-        return _step_of(pd.DatetimeIndex(seconds.astype("datetime64[s]"))).seconds * SECOND
+        return step_of(pd.DatetimeIndex(seconds.astype("datetime64[s]"))).seconds * SECOND
     return lengths[::-1][np.searchsorted(seconds, ends.astype(np.int64))]
 
 
@@ -143,7 +143,7 @@ def on_regular_axis(frame: pd.DataFrame, step: Step | None = None) -> tuple[pd.D
     if not step and has_52_weeks(frame.index):
         days = pd.date_range(frame.index[0], frame.index[-1])
         return frame.reindex(days[(days.day_of_year % 7 == 1) & (days.day_of_year < 365)]), _WEEK
-    step = step or _step_of(frame.index)
+    step = step or step_of(frame.index)
     if step.months:
         frame = frame.set_axis(frame.index.to_period("M").to_timestamp())
     first, last = frame.index[[0, -1]]

@@ -142,16 +142,16 @@ class Clock:
             if is_ending and is_midnight and not told:
                 ask = f"if so, set {option('stamps')} to end, or else to start"
                 raise ValueError(f"under {names!r}, a midnight may end the day before; {ask}")
-            return replace(self._place_days(stamps, told == "end"), are_last=is_ending)
+            return replace(self.place_days(stamps, told == "end"), are_last=is_ending)
         # Programs that cannot write 24:00 write 23:59, or 23:59:59, among round times.
         is_late = (stamps.seconds >= _DAY - 60) & (stamps.seconds < _DAY)
         if is_late.any() and not (stamps.seconds[~is_late] % 300).any():
             stamps = replace(stamps, seconds=np.where(is_late, _DAY, stamps.seconds))
         has_24 = not told and stamps.seconds.max() == _DAY and stamps.seconds.min() > 0
         are_ends = (is_ending or has_24) and not stamps.numbered
-        return self._place_ends(stamps) if are_ends else self._place_times(stamps)
+        return self._place_ends(stamps) if are_ends else self.place_times(stamps)
 
-    def _place_days(self, stamps: Stamps, are_ends: bool = False) -> Placed:
+    def place_days(self, stamps: Stamps, are_ends: bool = False) -> Placed:
         """A daily value belongs to the date written, unless that is the eve of a local midnight."""
         offsets, zone, note = self.offsets, self.own_zone, "days, as written"
         in_utc = (offsets == 0).all() or (np.isnan(offsets).all() and self.stated == _Zone(UTC))
@@ -178,9 +178,9 @@ class Clock:
         lengths = (ends.instants - stamps.instants).astype(int) + -ends.seconds % 300 * is_short
         whole_days = not stamps.seconds.any() and not (lengths % _DAY).any()
         if whole_days or (_is_daily(stamps) and (np.abs(lengths - _DAY) <= _HOUR).all()):
-            placed, lengths = self._place_days(stamps), np.round(lengths / _DAY) * _DAY
+            placed, lengths = self.place_days(stamps), np.round(lengths / _DAY) * _DAY
         else:
-            placed = self._place_times(stamps)
+            placed = self.place_times(stamps)
             exact = (lengths - self._written_offsets(ends) + self.offsets)[placed.kept]
             lengths = np.where(lengths > 0, lengths, lengths + _HOUR)[placed.kept]
             if zone := placed.time_zone:
@@ -197,7 +197,7 @@ class Clock:
         for are_names in (False,) if np.isfinite(self.offsets).all() else (True, False):
             try:
                 back = lengths_before(stamps.instants) if are_names else 0 * SECOND
-                placed = self._place_times(Stamps.of(stamps.instants - back))
+                placed = self.place_times(Stamps.of(stamps.instants - back))
                 starts = placed.instants - lengths_before(placed.instants) * (not are_names)
                 note = f"{placed.note}; each time marks the end of its step"
                 readings.append(replace(placed, instants=starts, note=note))
@@ -207,7 +207,8 @@ class Clock:
             raise errors[0]
         return max(readings, key=lambda placed: len(distinct_sorted(placed.instants)))
 
-    def _place_times(self, stamps: Stamps) -> Placed:
+    def place_times(self, stamps: Stamps) -> Placed:
+        """Each stamp as the instant that it names."""
         offsets, written = self.offsets, np.isfinite(self.offsets)
         if written.all():
             utc = stamps.instants - offsets.astype(np.int64) * SECOND

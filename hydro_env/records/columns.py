@@ -72,8 +72,7 @@ Selection = tuple[Table, dict[str, str]]  # the rows that are meant, and {name i
 
 def select(table: Table, options: Options, quantity: Quantity) -> list[Selection]:
     """One selection for the columns side by side, and one for each station that is stacked."""
-    for label, value in options.where.items():
-        table = _rows_with(table, table.find(label), str(value))
+    table = rows_where(table, options)
     if not table.numeric_columns and not any(map(table.matching, options.columns)):
         raise ValueError(f"no column holds numbers; the columns are {list(table.columns)}")
     asked = list(options.columns)
@@ -99,6 +98,12 @@ def select(table: Table, options: Options, quantity: Quantity) -> list[Selection
         for name in chosen.values():
             _check_column(own, name, quantity, options)
     return selections
+
+
+def rows_where(table: Table, options: Options) -> Table:
+    for label, value in options.where.items():
+        table = _rows_with(table, table.find(label), str(value))
+    return table
 
 
 def _rows_with(table: Table, label: str, value: str) -> Table:

@@ -65,6 +65,7 @@ _SPELLINGS = [
         r"(?P<year>(?:1[89]|20)\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)",
     )
 ]
+ORDER_NOTES = {True: "dates are read day first", False: "dates are read month first"}
 _ZONE = r"(?:utc|gmt)?[-+]\d\d?:?(?:\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/-]+"
 _CLOCK = re.compile(
     r"[ t]?(\d\d?)[ab]?[:h](\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?"
@@ -215,7 +216,7 @@ def parse_dates(
             day_first = _order(open_, cited, has_hours or len(set(seconds[:2000])) > 3)
         for part in open_.values():
             part["day"], part["month"] = (part[key] for key in ("ab" if day_first else "ba"))
-        notes = [f"dates are read {'day' if day_first else 'month'} first"]
+        notes = [ORDER_NOTES[day_first]]
     day = np.array([int(part.get("day", 1)) for part in parts])
     days, valid = assemble(year, np.array([month_number(part["month"]) for part in parts]), day)
     # Among days, a month alone is a summary, and must not pass for the month's first day.

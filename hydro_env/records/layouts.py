@@ -166,6 +166,7 @@ def _holds_clocks(block: Block, column: int) -> bool:
 def _with_times(block: Block, stamps: Stamps) -> Stamps:
     """The stamps with the time from a column of clocks, or of numbered hours or periods."""
     names = {j: words_of(name) for j, name in enumerate(block.names) if j not in block.used}
+    names = {j: name for j, name in names.items() if not words.LEAD.search(name)}
     named = [j for j, name in names.items() if date_part(name) == "hour" or HOUR.search(name)]
     beside = [j for j in names if j - 1 in block.used and j not in named]
     ending = {j for j, name in names.items() if ENDING.search(name)}

@@ -1,6 +1,6 @@
 """What a user can say about a file, where the file itself leaves a doubt."""
 
-from typing import Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, PositiveInt, ValidationError
@@ -20,6 +20,7 @@ class Options(Spec):
     `exchange_rate` is what one of the file's currency is worth in the case's.
     """
 
+    by_lead: ClassVar[bool] = False  # whether a date has values at several leads
     unit: str | None = None
     column: str | int | tuple[str | int, ...] | None = None
     area_km2: Positive | None = None
@@ -49,15 +50,15 @@ class Options(Spec):
         """Which values the user vouches for, though they look like codes."""
         return np.isin(values, values if self.real == "all" else self.real)
 
-    def for_markets(self) -> "Options":
+    def for_markets(self) -> Self:
         """No market's record is older than 1970, so years of two digits leave no doubt."""
         return self.but(first_year=self.first_year or 1970)
 
-    def but(self, **changes: object) -> "Options":
+    def but(self, **changes: object) -> Self:
         return self.model_copy(update=changes)
 
     @classmethod
-    def of(cls, **options: object) -> "Options":
+    def of(cls, **options: object) -> Self:
         for name in ("missing", "real", "skip_lines"):
             if isinstance(options.get(name), str | int | float) and options[name] != "all":
                 options[name] = (options[name],)

@@ -98,20 +98,33 @@ class Reader:
     is_told: bool = False  # the user gave `unstated` for these columns, so it settles a doubt too
 
     def read(self, table: Table) -> Measurements:
-        result = self._result = Measurements(list(table.notes), list(table.cautions))
+        result = self.result = Measurements(list(table.notes), list(table.cautions))
         table = replace(table, notes=result.notes, cautions=result.cautions)
         selections = select(table, self.options, self.quantity)
         places = {n: (own, c) for own, chosen in selections for n, c in chosen.items()}
-        stated = {name: stated_unit(*at, self.quantity) for name, at in places.items()}
-        found = {name: self._unit(name, stated) for name in places}
+        found = self._units(places)
         self._lay_on_axis(selections, [name for name, unit in found.items() if unit.seconds == 0])
         for name, unit in found.items():
-            result.notes.append(f"{name}: {unit.text}")
-            factor = self._factor(name, unit) * self._exchange_rate(*places[name])
+            is_amount = unit.seconds is not None and unit.seconds <= 0
+            edges = axis.edges_of(result.frame.index, result.step) if is_amount else np.zeros(1)
+            factor = self._factor(name, unit, np.diff(edges).astype(float))
+            factor = factor * self._exchange_rate(*places[name])
             if np.ndim(factor) or self.quantity == FLOW or not math.isclose(factor, self.size):
                 result.frame[name] = result.frame[name] * factor / self.size
             self._treat_flaws(name)
         return result
+
+    def factors(
+        self, table: Table, names: list[str], step: Step, seconds: Array
+    ) -> dict[str, Array | float]:
+        """What turns columns into the standard unit, for values that are laid on no one axis."""
+        self.result = Measurements([], [], step=step)
+        found = self._units({name: (table, name) for name in names})
+        return {name: self._factor(name, unit, seconds) for name, unit in found.items()}
+
+    def _units(self, places: Mapping[str, tuple[Table, str]]) -> dict[str, Unit]:
+        stated = {name: stated_unit(*at, self.quantity) for name, at in places.items()}
+        return {name: self._unit(name, stated) for name in places}
 
     def _unit(self, name: str, all_stated: dict[str, Stated]) -> Unit:
         """A column's unit, whose text also says how it is known."""
@@ -125,7 +138,7 @@ class Reader:
             unit, why = quantity.parse_unit(asked), "as asked"
             if stated.unit and stated.unit != unit:
                 doubt = f"read in {unit.text}, though {stated.where} says {stated.unit.text}"
-                self._result.cautions.append(f"{name}: {doubt}")
+                self.result.cautions.append(f"{name}: {doubt}")
         elif stated.unit:
             unit, why = stated.unit, f"as {stated.where} says"
         elif stated.misfit and (stated.is_certain or not self.is_told):
@@ -139,16 +152,16 @@ class Reader:
             raise UnstatedUnitError(f"the unit of {name!r} is not stated; {ask}")
         return replace(unit, text=f"in {unit.text or 'plain numbers'}, {why}")
 
-    def _factor(self, name: str, unit: Unit) -> Array | float:
-        """What turns each row's value into the standard unit."""
-        area_km2, step = self.options.area_km2 if unit.per_km2 else 1.0, self._result.step
+    def _factor(self, name: str, unit: Unit, seconds: Array) -> Array | float:
+        """What turns values into the standard unit, if their steps last so many `seconds`."""
+        self.result.notes.append(f"{name}: {unit.text}")
+        area_km2, step = self.options.area_km2 if unit.per_km2 else 1.0, self.result.step
         if area_km2 is None:
             raise ValueError(f"{name} is a depth, and needs the catchment's {option('area_km2')}")
         if unit.seconds == units.PER_MONTH and step.months != 1:
             raise ValueError(f"{name} is per month, and needs a record with monthly steps")
         if unit.seconds is None or unit.seconds > 0:
             return unit.size * area_km2 / (unit.seconds or 1)
-        seconds = np.diff(axis.edges_of(self._result.frame.index, step)).astype(float)
         return unit.size * area_km2 / seconds
 
     def _exchange_rate(self, table: Table, name: str) -> float:
@@ -160,8 +173,8 @@ class Reader:
         asked = units.currencies_in(self.options.unit or "")
         if stated := asked or stated_currencies(table, name):
             shown = "$" if "$" in stated else " or ".join(sorted(stated))
-            self._result.notes.append(f"{name}: the currency is {shown}")
-            self._result.currency = "" if rate else shown
+            self.result.notes.append(f"{name}: the currency is {shown}")
+            self.result.currency = "" if rate else shown
             if wanted and not rate and not stated & (units.currencies_in(wanted) | {wanted}):
                 raise ValueError(
                     f"the prices are in {shown}, but the case's currency is {wanted}; set "
@@ -171,7 +184,7 @@ class Reader:
 
     def _lay_on_axis(self, selections: list[Any], amounts: list[str]) -> None:
         """Set the frame, from the first figure, be that a code for none, to the last value."""
-        result, options, frames, firsts, steps = self._result, self.options, [], [], set[Step]()
+        result, options, frames, firsts, steps = self.result, self.options, [], [], set[Step]()
         for table, chosen in selections:
             values = {n: values_of(table, c, self.quantity, options) for n, c in chosen.items()}
             has_value = pd.DataFrame(values).notna().to_numpy().any(axis=1)
@@ -224,7 +237,7 @@ class Reader:
 
     def _clock_hint(self, instant: pd.Timestamp) -> list[str]:
         """Clocks commonly change on a Sunday night in spring or autumn."""
-        is_likely = instant.day_of_week == 6 and 0 < instant.hour < 5 and not self._result.time_zone
+        is_likely = instant.day_of_week == 6 and 0 < instant.hour < 5 and not self.result.time_zone
         hint = f"if the clocks changed then, give the {option('time_zone')}"
         return [hint] if is_likely and instant.month in (3, 4, 9, 10, 11) else []
 
@@ -234,7 +247,7 @@ class Reader:
         """The frame in order, with each date once. `starts` are those of the rows `kept`."""
         if frame.index.is_unique:
             return frame.sort_index()
-        groups, keep, shown = frame.groupby(level=0), self.options.duplicates, self._result.shown
+        groups, keep, shown = frame.groupby(level=0), self.options.duplicates, self.result.shown
         differing, repeated = (groups.max() > groups.min()).any(axis=1), frame.index.duplicated()
         if differing.any() and keep is None:
             ways = self._clock_hint(differing.idxmax())
@@ -243,7 +256,7 @@ class Reader:
                 f"{shown(differing.idxmax())} is a duplicated date with different values; "
                 + ", or ".join([*ways, f"set {option('duplicates')} to first, last or mean"])
             )
-        self._result.problems.append(
+        self.result.problems.append(
             f"{repeated.sum()} duplicated dates, the first {shown(frame.index[repeated][0])}; "
             + (f"the {keep} value is kept" if differing.any() else "their values agree")
         )
@@ -251,7 +264,7 @@ class Reader:
 
     def _treat_flaws(self, name: str) -> None:
         """Report negative flows and gaps, and fill those gaps that the user asks to."""
-        result, column, fill = self._result, self._result.frame[name], self.options.fill
+        result, column, fill = self.result, self.result.frame[name], self.options.fill
         if (absent := column.isna().to_numpy()).any():
             starts, ends = _runs(absent).T
             lengths, longest = ends - starts, column.index[starts[(ends - starts).argmax()]]

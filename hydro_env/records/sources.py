@@ -95,7 +95,7 @@ def file_grids(data: bytes, options: Options) -> Iterator[Grid]:
     elif data.startswith(b"PAR1"):
         yield _parquet(data)
     elif data.startswith(_NETCDF):
-        yield _netcdf(data)
+        yield _netcdf(data, options.by_lead)
     else:
         check_size(data.count(b"\n") or data.count(b"\r"))
         text, encoding = decode(data, options.encoding)
@@ -249,7 +249,7 @@ def _json_tables(node: Any, path: str, facts: dict[str, Any]) -> Iterator[tuple[
             yield from _json_tables(child, f"{path}.{key}", facts)
 
 
-def _netcdf(data: bytes) -> Grid:
+def _netcdf(data: bytes, by_lead: bool) -> Grid:
     """Each variable along time is a column, or one for each station: see cfconventions.org."""
     with warnings.catch_warnings(action="ignore"):  # on import, of numpy's binary layout
         import netCDF4
@@ -257,9 +257,11 @@ def _netcdf(data: bytes) -> Grid:
     try:
         with netCDF4.Dataset("record", memory=data) as file:
             variables = list(filter(_is_numeric, file.variables.values()))
-            times = [v for v in variables if v.ndim == 1 and " since " in getattr(v, "units", "")]
+            times = [v for v in variables if (v.ndim == 1 or by_lead) and _is_time(v)]
             if not times:
                 raise ValueError('no variable gives the time, as in "days since 2000-01-01"')
+            if by_lead:
+                return _netcdf_by_lead(file, variables)
             time = max(times, key=len)
             (along,), bounds = time.dimensions, file.variables.get(getattr(time, "bounds", ""))
             series = [v for v in variables if along in v.dimensions and v not in (time, bounds)]
@@ -281,13 +283,41 @@ def _netcdf(data: bytes) -> Grid:
     return _grid_of(headers, columns, "NetCDF")
 
 
+def _netcdf_by_lead(file: Any, variables: list[Any]) -> Grid:
+    """A row for each value of the largest variable, with all that is known of its place."""
+    largest = max((v for v in variables if not _is_time(v)), key=lambda v: v.size, default=None)
+    if largest is None:
+        raise ValueError("it holds nothing but times")
+    check_size(int(largest.size), len(variables) + largest.ndim)
+    places = dict(zip(largest.dimensions, np.indices(largest.shape), strict=True))
+    columns = {name: np.array(_netcdf_labels(file, name))[at] for name, at in places.items()}
+    for v in sorted(variables, key=lambda v: not _is_time(v)):
+        is_coordinate = v.name in places or _is_time(v)
+        if set(v.dimensions) <= set(places) and (is_coordinate or v.size == largest.size):
+            values = (
+                _netcdf_times(v, None) if _is_time(v) else np.ma.filled(v[:].astype(float), np.nan)
+            )
+            values = np.asarray(values).reshape(v.shape)[
+                tuple(places[name] for name in v.dimensions)
+            ]
+            name = v.name if v.size == largest.size else getattr(v, "standard_name", v.name)
+            unit = "UTC" if _is_time(v) else getattr(v, "units", "1")
+            columns.pop(v.name, None)
+            columns[name + f" ({unit})" * (unit != "1")] = np.broadcast_to(values, largest.shape)
+    return _grid_of([[name] for name in columns], [c.ravel() for c in columns.values()], "NetCDF")
+
+
+def _is_time(variable: Any) -> bool:
+    return " since " in getattr(variable, "units", "")
+
+
 def _is_numeric(variable: Any) -> bool:
     return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "iuf"
 
 
 def _netcdf_times(time: Any, bounds: Any) -> pd.DatetimeIndex:
     """When each step begins. Days stored as floats miss the minute by a little."""
-    counts = time[:] if bounds is None else bounds[:].min(axis=1)
+    counts = np.ma.ravel(time[:]) if bounds is None else bounds[:].min(axis=1)
     if np.ma.is_masked(np.ma.masked_invalid(counts)):
         raise ValueError("some of its times are missing")
     if month := re.match(r"(?i) *months? since +(\d+-\d+)", time.units):  # cftime refuses them

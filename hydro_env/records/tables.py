@@ -17,7 +17,15 @@ import pyarrow as pa
 from hydro_env.arrays import Array
 from hydro_env.records import words
 from hydro_env.records.cells import Cells, Grid, figure, matches, sample, texts_in
-from hydro_env.records.dates import DATE_IN_TEXT, YEAR, Stamps, is_clock, is_date, is_time
+from hydro_env.records.dates import (
+    DATE_IN_TEXT,
+    ORDER_NOTES,
+    YEAR,
+    Stamps,
+    is_clock,
+    is_date,
+    is_time,
+)
 from hydro_env.records.formats import Format, format_of
 from hydro_env.records.layouts import hours_in, stamped
 from hydro_env.records.options import Options, check_size, option
@@ -99,6 +107,11 @@ class Table:
         """The labels that all rows have, but for the names of places."""
         labels = (item for item in self.labels.items() if not re.search(_PLACE, fold(item[0])))
         return {label: texts[0] for label, texts in labels if len(texts) == 1}
+
+    @property
+    def day_first(self) -> bool | None:
+        """The order in which its dates were read, if they left a choice."""
+        return next((first for first, note in ORDER_NOTES.items() if note in self.notes), None)
 
     def meaning(self, name: str) -> str:
         """The words that say what a column's numbers are."""

@@ -131,6 +131,19 @@ BOOKKEEPING = _any_word(
     r"issued? update\w* \w*modified lastchanged created generated published retrieved "
     r"exported downloaded printed emision"
 )
+# The parts of a forecast: when it is made and holds, how far ahead, and which of its traces.
+ISSUE = _any_word(
+    r"issued? issuance init\w* ref(?:erence|time)? basis\w* base origin run made created t0 "
+    r"forecast.?(?:date|start) emision ausgabe\w*"
+)
+VALID = _any_word(r"valid\w* target verif\w*")
+LEAD = _any_word(r"lead\w* horizon ahead forecast.(?:period|day|hour|step) step fhr echeance")
+MEMBER = _any_word(
+    r"members? ens(?:emble)? reali[sz]ation number traces? scenario quantile percentile "
+    r"probability exceedance"
+)
+CENTRAL = _any_word("control ctrl cf median")
+OBSERVED = _any_word(r"obs\w* qobs actual measured recorded truth")
 STATION = _any_word(r"station\w* site gauge gage pegel\w* messstelle estacao estacion stasjon")
 _PROSE = r"remar\w* comment\w* kommentar notes? bemerkung observac\w* merknad info text"
 _FLAG = r"flags? sym\w* qual\w* status code cd grade approval source method"
