@@ -89,6 +89,7 @@ nav:
       - The verdict: verdict.md
       - The certificate: certificate.md
       - Experiments: experiments.md
+      - Water values: water-values.md
   - Studies:
       - Firm energy: studies/firm-energy.md
       - Gatineau floods: studies/gatineau.md

@@ -7,6 +7,7 @@ from evaluation.workflows.contract import ContractDesign, design_contract
 from evaluation.workflows.experiment import Experiment, run_experiment
 from evaluation.workflows.minari_export import export_minari
 from evaluation.workflows.place import Standings, place
+from evaluation.workflows.water_values import WaterValueTable, water_values
 
 __all__ = [
     "Assessment",
@@ -14,6 +15,7 @@ __all__ = [
     "ContractDesign",
     "Experiment",
     "Standings",
+    "WaterValueTable",
     "as_trained",
     "assess",
     "compare",
@@ -21,4 +23,5 @@ __all__ = [
     "export_minari",
     "place",
     "run_experiment",
+    "water_values",
 ]

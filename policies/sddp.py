@@ -165,6 +165,10 @@ class SDDP(CutPolicy):
         is_relaxed = self._bound_cuts is not None or self._policy_cuts_are_a_bound
         return self._can_prove_a_bound and is_relaxed
 
+    def worth(self, step: int, rivers: Array, realisations: Array, states: Array) -> Array:
+        """What each river's state is worth after a step, in its future of the planner's model."""
+        return self.water_values.worth(step, rivers, self._process, realisations, states)
+
     @property
     def mean_bound(self) -> float | None:
         return self.training.bound if self.training.is_proven else None

@@ -150,6 +150,11 @@ class SDP(TablePolicy):
         real, usual = self._value_at_start(*drawn), self._value_at_start(*others)
         return Estimate(**mean_interval(scores - real + usual.reshape(count, -1).mean(1)))
 
+    def worth(self, step: int, rivers: Array, realisations: Array, states: Array) -> Array:
+        """What each river's state is worth after a step, in its future of the planner's model."""
+        rivers = rivers[:, self._small.rows] if self._small else rivers
+        return self.case.discount * self._fitted.value(step + 1, rivers, realisations, states)
+
     def _value(self, step: int, rivers: Array, latest: Array, model_states: Array) -> Array:
         """`Rule.value` in the case's episodes, whose model states mean nothing to another model."""
         rivers = rivers[:, self._small.rows] if self._small else rivers

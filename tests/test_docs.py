@@ -126,6 +126,6 @@ def test_the_pictures_are_small():
 
 
 def test_the_api_page_has_every_public_name():
-    words = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
+    words = set(re.findall(r"`([\w-]+)", (ROOT / "docs/api.md").read_text("utf-8")))
     public = {*hydro_env.__all__, *policies.__all__, *evaluation.__all__}
     assert not (public | set(typer.main.get_command(app).commands)) - words

@@ -17,6 +17,7 @@ from evaluation.cli import (
     learning,
     plan,
     reproduce,
+    water_values,
 )
 from evaluation.cli.options import with_groups
 from evaluation.engine.rollout import PolicyError, cause_of
@@ -50,6 +51,7 @@ for command in (
     experiment.leaderboard,
     experiment.place,
     plan.plan,
+    water_values.water_values,
     compare.contract,
     learning.train,
     learning.assess,

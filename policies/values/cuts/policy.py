@@ -3,10 +3,12 @@
 This is `sddp` without what it reports. Rolling policies fit it for their terminal value function.
 """
 
+import copy
 import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from pydantic import Field
@@ -143,6 +145,21 @@ class CutPolicy(Policy):
     def water_values(self) -> WaterValues:
         """The cuts, as a rolling policy's `final_value`. Their intercepts are for mean inflows."""
         return self._cuts.water_values
+
+    def with_cuts_at(self, rivers: Array) -> Self:
+        """A copy that also has cuts at these states in every step, if its passes were few.
+
+        A lone pass keeps near the policy's own path. Nodes begin with cuts at all storages.
+        """
+        if not (isinstance(self._cuts, PooledCuts) and self._cuts.pools):
+            return self
+        other, means = copy.copy(self), self._cuts.noise.means[:-1]
+        other._cuts = PooledCuts(self._cuts.noise, self.codec.layout, bool(self.textbook))
+        other._cuts.pools = copy.deepcopy(self._cuts.pools)
+        states = np.array([[np.r_[river, mean] for river in rivers] for mean in means])
+        with on_one_thread():
+            Trainer(self._problem, other._cuts, self._usual, self.seed).cut_at(states)
+        return other
 
     def to_arrays(self) -> dict[str, Array]:
         arrays = {"storages_hm3": self._usual.storages_hm3, "flows_m3s": self._usual.flows_m3s}

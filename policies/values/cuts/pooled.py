@@ -10,6 +10,7 @@ Tekaya, da Costa and Soares 2013). A net inflow is measured from its floor, and 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -128,12 +129,13 @@ class PooledCuts(Discretisation):
 
     def add(self, step: int, cuts: Array, points: Array) -> None:
         self.pools[step].add(cuts[0, 0], points[0])
+        vars(self).pop("water_values", None)
 
     @property
     def points(self) -> list[Array]:
         return [pool.points for pool in self.pools]
 
-    @property
+    @cached_property
     def water_values(self) -> WaterValues:
         size, noise = self._layout.state_size, self.noise
         chosen = [pool.for_acting for pool in self.pools]

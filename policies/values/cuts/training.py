@@ -170,6 +170,13 @@ class Trainer:
         self._backward(visits)
         return [self._bound(visits[0])] * passes
 
+    def cut_at(self, states: Array) -> None:
+        """One backward pass through these states (steps - 1, points, state), a point at a time."""
+        for step in reversed(range(1, len(self.stages))):
+            for state in states[step - 1, :, None]:
+                tangents = self._tangents(step, self._expected(step, state, []))
+                self._cuts.add(step - 1, self._layout.case.discount * tangents, state)
+
     def _forward(self, passes: int) -> list[Visit]:
         """Play some episodes with the present cuts."""
         cuts, each, visits = self._cuts, np.arange(passes), list[Visit]()
