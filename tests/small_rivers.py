@@ -4,9 +4,9 @@ The optimum is found in the simulator alone. A recursion over a fine grid of sto
 node of the inflows' tree, and the requests that those values call for are then played on every
 path. So some policy really earns it, and it is right to about 0.02%. Mean scores are sums over all
 paths, not samples. Correlated inflows are cut down to five shocks in each step. With `prices`, the
-rivers have Markov prices too.
+rivers have Markov prices too. With `forecast`, their inflows are known two or three steps ahead.
 
-    python tests/small_rivers.py FIRST_SEED LAST_SEED [METHOD,METHOD...] [prices]
+    python tests/small_rivers.py FIRST_SEED LAST_SEED [METHOD,METHOD...] [prices] [forecast]
 """
 
 import itertools
@@ -49,6 +49,40 @@ SPIKES = {
         },
     },
 }
+# The best mean is 177,472.51. With one step's notice it is 132,129.79, and with five 205,341.70.
+STORMS = {
+    "calendar": {"start": "2001-01-01", "step": "1 day", "steps": 5},
+    "market": {"price_per_mwh": 0},
+    "reservoirs": {
+        "lake": {"capacity_hm3": 34.56, "initial_hm3": 34.56, "final_value_per_hm3": 9000}
+    },
+    "outlets": {"gate": {"from": "lake", "to": "town", "spillway_m3s": 100}},
+    "reaches": {"town": {"limits": {"max_m3s": 100, "price_per_hm3": 20_000}}},
+    "inflows": {
+        "shares": {"river": {"lake": 1}},
+        "model": {
+            "kind": "outcomes",
+            "sites": {"river": [[0, 250]]},
+            "probabilities": [[0.8, 0.2]],
+        },
+        "forecast": {"known": [1, 1]},
+    },
+}
+# The best mean is 9,241.85. With no forecast it is 8,483.69, and with a perfect one 10,000.
+NEWSVENDOR = {
+    "calendar": {"start": "2001-01-01", "step": "1 day", "steps": 1},
+    "market": {"price_per_mwh": 0},
+    "reservoirs": {"lake": {"capacity_hm3": 100, "initial_hm3": 100, "final_value_per_hm3": 100}},
+    "outlets": {"gate": {"from": "lake", "spillway_m3s": 2000, "spill_price_per_hm3": 900}},
+    "inflows": {
+        "shares": {"river": {"lake": 1}},
+        "model": {
+            "kind": "truncated-normal",
+            "sites": {"river": {"mean_m3s": 800, "spread_m3s": 100}},
+        },
+        "forecast": {"known": [0.75]},
+    },
+}
 
 
 def markov_prices(random, steps):
@@ -67,12 +101,12 @@ def markov_prices(random, steps):
     }
 
 
-def small_river(seed, prices=False):
+def small_river(seed, prices=False, forecast=False):
     """One or two lakes over three or four days. Odd seeds decide before they see the inflow."""
     random = np.random.default_rng([34, seed])
     number, mean_m3s, price = random.uniform, random.uniform(15, 40), random.uniform(30, 70)
     lakes = ["upper", "lower"] if random.random() < 0.35 else ["upper"]
-    is_correlated = len(lakes) == 1 and random.random() < 0.35
+    is_correlated = len(lakes) == 1 and random.random() < 0.35 and not forecast
     steps = 3 if is_correlated or len(lakes) == 2 else int(random.integers(3, 5))
     steps = 3 if prices else steps
     worth = price * 24 / HM3  # of 1 hm3 in a plant that makes 1 MW of each m3/s
@@ -114,6 +148,7 @@ def small_river(seed, prices=False):
         odds = np.array([number(0.2, 0.5), number(0.3, 0.6), number(0.05, 0.3)])
         model = {"kind": "outcomes", "sites": {"rain": [flows.tolist()]}}
         model["probabilities"] = [(odds / odds.sum()).tolist()]
+    told = {"forecast": {"known": [1] * (2 + (seed % 3 == 0))}} if forecast else {}
     timing = "decision-first" if seed % 2 else "inflow-first"
     market = {"price_per_mwh": (price * number(0.4, 1.6, steps)).tolist()}
     return hydro_env.load_case(
@@ -123,7 +158,7 @@ def small_river(seed, prices=False):
             "reservoirs": reservoirs,
             "outlets": outlets,
             "reaches": {"town": town},
-            "inflows": {"shares": {"rain": {"upper": 1}}, "model": model},
+            "inflows": {"shares": {"rain": {"upper": 1}}, "model": model} | told,
         }
     )
 
@@ -134,9 +169,11 @@ class InflowTree:
     def __init__(self, case):
         self.case, self.process = case, case.process()
         inflows = self.process.inflows
-        before = inflows.filter(inflows.usual_flows[:1, :, None], -1)[-1]
+        odds, before = np.ones(1), inflows.filter(inflows.usual_flows[:1, :, None], -1)[-1]
+        if inflows.is_finite:
+            odds, before = inflows.first_branches()
         starts = [x.process.first_branches()[1][:, 0] for x in self.process.markets]
-        first = np.ones(1), inflows.usual_flows[0, :, None], before
+        first = odds, inflows.usual_flows[0, :, None].repeat(len(odds), 1), before
         odds, _, states = self._with_markets(first, starts, -1, None)
         self.roots = list(zip(odds, map(tuple, states.T), strict=True))
 
@@ -183,7 +220,7 @@ def optimum(case):
         [min(all_water, 4 * x.capacity_hm3) if x.flood else x.capacity_hm3 for x in lakes]
     )
     points = 801 if len(tops) == 1 else 41
-    points = 201 if case.process().inflows.state_size else points
+    points = points if case.process().inflows.is_finite else 201
 
     def lattice(count, size):
         return np.array(list(itertools.product(np.linspace(0, 1, count), repeat=size))).T
@@ -283,7 +320,7 @@ if __name__ == "__main__":
     methods = sys.argv[3].split(",") if len(sys.argv) > 3 else METHODS
     shortfalls, seconds = {name: [] for name in methods}, dict.fromkeys(methods, 0.0)
     for seed in range(int(sys.argv[1]), int(sys.argv[2]) + 1):
-        case = small_river(seed, prices="prices" in sys.argv)
+        case = small_river(seed, "prices" in sys.argv, "forecast" in sys.argv)
         best = optimum(case)
         for name in methods:
             began = time.process_time()

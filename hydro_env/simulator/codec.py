@@ -1,7 +1,7 @@
 """Between the environment's scaled numbers and physical quantities."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -12,7 +12,7 @@ from gymnasium.spaces import Box
 from hydro_env.arrays import Array, compiled_in_place
 from hydro_env.case import CaseLike, load_case
 from hydro_env.simulator.actions import action_scale, mean_flows, to_actions, to_requests
-from hydro_env.simulator.clock import clock_size, read_clock
+from hydro_env.simulator.clock import clock_size, in_step, read_clock
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.step import Simulator, simulator_of
 from hydro_env.simulator.variables import (
@@ -26,6 +26,8 @@ from hydro_env.simulator.variables import (
 )
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.outlook import outlook
+from hydro_env.uncertainty.process import Process
 
 # Floods and inflows have no ceiling; this one only keeps the observation space finite.
 _FAR = 1e6
@@ -43,6 +45,9 @@ class Observation:
 
     With a price model, `price_per_mwh` is this step's price. `price_state` is the factor or the
     shift that gives it, and then the model's state. `load_mw` holds this step's random loads.
+
+    With `inflows.forecast`, `forecast_m3s` holds each site's expected inflow in this step and the
+    next ones, for each entry of `known`. Steps beyond the episode are zero.
     """
 
     step: int
@@ -56,6 +61,7 @@ class Observation:
     price_per_mwh: float | None = None
     price_state: Array | None = None
     load_mw: dict[str, float] = field(default_factory=dict)
+    forecast_m3s: dict[str, Array] = field(default_factory=dict)
 
 
 class Codec:
@@ -70,6 +76,8 @@ class Codec:
         self.layout = layout = Layout(self.case)
         self.controls, self.names = layout.controls, layout.names
         self.timeline = self.case.calendar.timeline
+        forecast = self.case.inflows.forecast
+        self.forecast_leads = len(forecast.known) if forecast else 0
         self.mean_flows_m3s = mean_flows(layout, self.simulator().tables)
         self.action_scale = action_scale(layout, self.mean_flows_m3s)
 
@@ -186,7 +194,24 @@ class Codec:
             else:
                 named |= {"price_per_mwh": level, "price_state": np.array(rest)}
         named["inflow_state"] = model[process.inflow_state]
+        if self.forecast_leads:
+            means = self.forecast_m3s(observation).T
+            named["forecast_m3s"] = dict(zip(self.names[INFLOW], means, strict=True))
         return Observation(step, timeline.edges[step].item(), **named)
+
+    def forecast_m3s(self, observations: Any) -> Array:
+        """That of `Observation`, as (leads, sites); or (episodes, leads, sites) for a batch."""
+        (_, latest, states), batch = self.split(observations), np.atleast_2d(observations)
+        sites, seen = len(self.names[INFLOW]), int(self.case.calendar.sees_inflow)
+        means = np.zeros((len(batch), self.forecast_leads, sites))
+        for rows in in_step(self.clocks(batch)):
+            step, timeline = self.locate(batch[rows][0])
+            process = self.case.process(timeline).inflows
+            means[rows, :seen] = latest[rows, None, :sites] * (step < timeline.steps)
+            if (leads := self.forecast_leads - seen) > 0:
+                unseen = _means(process, step + seen, leads)(states[rows, : process.state_size].T)
+                means[rows, seen:] = unseen.T.reshape(-1, leads, sites)
+        return means if np.ndim(observations) == 2 else means[0]
 
     def split(self, observations: Any) -> tuple[Array, Array, Array]:
         """The river's state, the latest realisation and the process's state: a row for each."""
@@ -211,6 +236,11 @@ class Codec:
         if array.ndim not in (1, 2) or array.shape[-1] != size:
             raise ValueError(f"{what} of this case has {size} entries, not shape {array.shape}")
         return np.asfortranarray(array.reshape(-1, size))  # each entry's episodes side by side
+
+
+@lru_cache(maxsize=512)
+def _means(process: Process, step: int, leads: int) -> Callable[[Array], Array]:
+    return outlook(process, step, leads, (), np.ones(process.sites))
 
 
 @lru_cache(maxsize=64)

@@ -115,9 +115,11 @@ class GaussianForecast(ShockForecast):
 
     @property
     def response(self) -> Array:
-        """Of the expected scores to each entry of the state: (steps, series, state)."""
+        """Of the expected scores to the state and then `revealed`: (steps, series, entries)."""
         size = self.process.state_size
-        return self._scores(np.zeros((*self.shape, size)), np.eye(size))
+        shocks = np.eye(self.centre.size, self.revealed.size).reshape(*self.shape, -1)
+        residuals = np.pad(self.process.noise[self.rows] @ shocks, ((0, 0), (0, 0), (size, 0)))
+        return self._scores(residuals, np.eye(size, residuals.shape[2]))
 
     @cached_property
     def psi(self) -> Array:

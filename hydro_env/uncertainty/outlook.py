@@ -18,6 +18,7 @@ from hydro_env.arrays import Array, compiled_in_place
 from hydro_env.uncertainty.gaussian import GaussianForecast
 from hydro_env.uncertainty.marginals import NODES, WEIGHTS
 from hydro_env.uncertainty.process import Process
+from hydro_env.uncertainty.revealed import RevealedProcess
 
 _SPACING = (NODES[-1] - NODES[0]) / (len(NODES) - 1)
 _REACH, _MOST_POINTS = 6, 1000  # of a table on either side: long-run spreads, and its entries
@@ -49,9 +50,12 @@ def outlook(
         column = one_by_one(calm[:, None])
         return lambda _: column
     forecast = process.forecast(calm, step, count)
-    if isinstance(forecast, GaussianForecast) and forecast.process is process:
-        return _Tabulated(forecast, shape, levels, units)
-    return one_by_one
+    if not isinstance(forecast, GaussianForecast):
+        return one_by_one
+    tabulated = _Tabulated(forecast, shape, levels, units)
+    if isinstance(process, RevealedProcess):  # the tables hold for a new forecast, of the age 0
+        return lambda states: one_by_one(states) if states[-1].any() else tabulated(states[:-1])
+    return tabulated
 
 
 class _Tabulated:

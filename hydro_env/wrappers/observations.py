@@ -1,5 +1,6 @@
 """Observations by name, and longer ones that hold what is forecast or scheduled."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -13,12 +14,13 @@ from hydro_env.envs.scaling import scaled_space, scaling_of, standardised, stand
 from hydro_env.memory import check_memory
 from hydro_env.schedule import Schedule, columns
 from hydro_env.simulator.clock import in_step
+from hydro_env.simulator.variables import INFLOW
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.outlook import outlook
 from hydro_env.wrappers.base import RiverWrapper
 
 Named = dict[str, Array]
-# From the process's states (state, episodes) to entries (entries, episodes), or to one column.
+# From the inflows' states (state, episodes) to entries (entries, episodes), or to one column.
 Ahead = Callable[[Array], Array]
 _FAR = 1e12
 _KEPT_CALENDARS = 4  # a record's years have as many places in the leap cycle
@@ -44,7 +46,9 @@ class Appended(RiverWrapper):
             raise ValueError(f"the horizon must be a whole number, at least 1, not {horizon!r}")
         self.horizon = horizon
         self._is_named = isinstance(env.observation_space, spaces.Dict)
-        self._first_state = self.codec.observation_size - self.codec.case.process().state_size
+        process = self.codec.case.process()
+        first = self.codec.observation_size - process.state_size
+        self._state = slice(first, first + process.inflows.state_size)
         self._by_clock: dict[bytes, Ahead] = {}
 
     def _lay_out(self, blocks: int, units: Array, is_signed: bool) -> None:
@@ -85,11 +89,11 @@ class Appended(RiverWrapper):
 
     def _entries(self, own: Array) -> Array:
         if own.ndim == 1:
-            return self._at(own)(own[self._first_state :, None])[:, 0]
+            return self._at(own)(own[self._state, None])[:, 0]
         entries = np.empty((self.size, len(own)), np.float32)
         for rows in in_step(self.codec.clocks(own)):
             group = own[rows]
-            entries[:, rows] = self._at(group[0])(group.T[self._first_state :])
+            entries[:, rows] = self._at(group[0])(group.T[self._state])
         return entries.T
 
     def _at(self, own: Array) -> Ahead:
@@ -109,7 +113,8 @@ class ForecastObservations(Appended):
     """Appends the model's forecast of the next `horizon` unseen inflows, over their usual means.
 
     It holds the means (steps, sites), and then each of the `quantiles` likewise. Steps beyond the
-    episode are zero. It is made from the observation alone, so it reveals nothing more.
+    episode are zero. It is made from the observation alone, with all that `inflows.forecast` has
+    put there, so it reveals nothing more.
     """
 
     def __init__(self, env: Any, horizon: int = 7, quantiles: Sequence[float] = ()) -> None:
@@ -117,18 +122,19 @@ class ForecastObservations(Appended):
         if not all(0 < level < 1 for level in quantiles):
             raise ValueError("quantiles must lie between 0 and 1")
         self._quantiles, codec = tuple(quantiles), self.codec
-        is_signed = codec.lowest[: codec.layout.state_size + len(codec.layout.series)].any()
-        self._lay_out(1 + len(quantiles), codec.series_units, bool(is_signed))
+        is_signed = codec.lowest[: codec.layout.state_size + codec.layout.inflows.stop].any()
+        self._lay_out(1 + len(quantiles), codec.series_units[codec.layout.inflows], bool(is_signed))
 
     def _ahead(self, step: int, timeline: Timeline) -> Ahead:
         case = self.codec.case
         first = step + case.calendar.sees_inflow
-        return outlook(case.process(timeline), first, self.horizon, self._quantiles, self._units)
+        process = case.process(timeline).inflows
+        return outlook(process, first, self.horizon, self._quantiles, self._units)
 
     @cached_property
     def standards(self) -> Array:
         """Those of the latest values."""
-        latest = scaling_of(self.codec).standards[: self._first_state]
+        latest = scaling_of(self.codec).standards[: self._state.start]
         return np.tile(latest[len(latest) - len(self._units) :], (self._shape[0] * self.horizon, 1))
 
     def named(self, entries: Array) -> Named:
@@ -136,7 +142,7 @@ class ForecastObservations(Appended):
         return {
             f"forecast_{statistic}:{series.name}": values[..., block, :, column]
             for block, statistic in enumerate(["mean", *(f"q{x:g}" for x in self._quantiles)])
-            for column, series in enumerate(self.codec.layout.series)
+            for column, series in enumerate(self.codec.layout.series[: len(self._units)])
         }
 
 
@@ -187,7 +193,10 @@ class ScheduleObservations(Appended):
 
 
 class NamedObservations(RiverWrapper):
-    """A `Dict` in physical units, with keys such as "time" and "storage_hm3:baskatong"."""
+    """A `Dict` in physical units, with keys such as "time" and "storage_hm3:baskatong".
+
+    With `inflows.forecast`, "forecast_m3s:SITE" is as in `Observation`.
+    """
 
     observes = True
 
@@ -195,10 +204,23 @@ class NamedObservations(RiverWrapper):
         super().__init__(env)
         self.refuse_changes("observation", but=Appended)
         self._appended = [wrapper.cut_loose() for wrapper in self.inside(Appended)]
-        box = env.observation_space
-        self.observation_space = _named_space(self.observation(box.low), self.observation(box.high))
+        box, forecast = env.observation_space, self.codec.case.inflows.forecast
+        low, high = self._named(box.low), self._named(box.high)
+        self._forecast_sites = self.codec.names[INFLOW] if forecast else ()
+        for ends, site in itertools.product((low, high), self._forecast_sites):
+            end = _FAR * np.sign(ends[f"{INFLOW}:{site}"])
+            ends[f"forecast_m3s:{site}"] = end.repeat(self.codec.forecast_leads)
+        self.observation_space = _named_space(low, high)
 
     def observation(self, observation: Array, own: Any = None) -> Named:
+        named = self._named(observation)
+        if self._forecast_sites:
+            means = self.codec.forecast_m3s(observation[..., : self.codec.observation_size])
+            for column, site in enumerate(self._forecast_sites):
+                named[f"forecast_m3s:{site}"] = means[..., column].astype(np.float32)
+        return named
+
+    def _named(self, observation: Array) -> Named:
         codec, layout, end = self.codec, self.codec.layout, self.codec.observation_size
         river, latest, model = (
             part.astype(np.float32).reshape(*observation.shape[:-1], part.shape[1])

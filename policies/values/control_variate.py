@@ -38,6 +38,7 @@ class Draws:
     The first shock is drawn once from each of `count` strata of the normal law, which are narrow in
     the wet tail, and weighs the stratum's probability. Unlike a quadrature rule's, the error then
     has a mean of zero. An episode's draws depend on its key alone, and not on its own inflows.
+    A forecast's news is drawn with them, as it is part of the innovation.
     Where a step has few outcomes, they are all taken, and the mean is exact.
     """
 
@@ -67,12 +68,12 @@ class Draws:
 
     def _sample(self, step: int) -> tuple[Array, Array, Array]:
         chances, keys = np.diff(self._edges), next_keys(self._keys + np.uint64(step))
-        series, shape = self._process.sites, (len(keys), len(chances))
-        shocks = normals(keys, series * len(chances)).reshape(series, *shape[::-1]).mT.copy()
+        size, shape = self._process.shock_size, (len(keys), len(chances))
+        shocks = normals(keys, size * len(chances)).reshape(size, *shape[::-1]).mT.copy()
         shocks[0] = ndtri(np.minimum(self._edges[:-1] + chances * ndtr(shocks[0]), 1 - 1e-16))
         before = self._episodes.model_states[step].repeat(len(chances), axis=1)
-        drawn, after = self._process.one_step(before, shocks.reshape(series, -1), step)
-        return drawn.reshape(series, *shape), after.reshape(len(after), *shape), chances
+        drawn, after = self._process.one_step(before, shocks.reshape(size, -1), step)
+        return drawn.reshape(len(drawn), *shape), after.reshape(len(after), *shape), chances
 
 
 def control_variate(

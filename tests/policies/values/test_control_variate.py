@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 from rivers import spell_river
+from small_rivers import STORMS
 
+import hydro_env
 import policies
 from hydro_env.simulator.episodes import acting
 from hydro_env.simulator.launcher import Launcher
@@ -21,3 +23,19 @@ def test_it_has_a_mean_of_zero_and_much_of_the_variance(timing):
         variate = control_variate(values.worth, episodes, keys, trace)
         assert abs(variate.mean()) < 3 * variate.std() / np.sqrt(len(keys))
     assert (trace.scores - variate).var() < 0.8 * trace.scores.var()
+
+
+def test_news_of_a_forecast_is_part_of_the_innovation():
+    """If V is the next flow that a perfect forecast shows, the innovations add up to all luck."""
+    case = hydro_env.load_case(STORMS).replace({"inflows.forecast.known": [1]})
+    keys, process = keys_of(range(300)), case.process()
+    (episodes,) = Launcher(case).launch(keys)
+    trace = episodes.trace(lambda own: np.zeros((1, len(keys))))
+
+    def next_flow(step, rivers, _, drawn, after):
+        return process.ensemble(after.T, step + 1, 1, members=1).ravel()
+
+    found = control_variate(next_flow, episodes, keys, trace)
+    luck = (episodes.realisations[2:, 0] - 0.2 * 250).sum(0)
+    np.testing.assert_allclose(found, luck, atol=0.15 * luck.std())
+    assert abs((found - luck).mean()) < 1
