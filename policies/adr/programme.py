@@ -26,11 +26,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hydro_env.arrays import Array
+from hydro_env.simulator.algebra import Linear, Rows
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, STORAGE
 from policies.adr.sets import Lifting
 from policies.core.base import UnsuitableCaseError
-from policies.model.algebra import Linear, Rows
 from policies.model.final_value import Cuts
 from policies.model.head import Reference, factors, linearise, successive_lp
 from policies.model.multi_period import MultiPeriod, Plan

@@ -21,8 +21,8 @@ from dataclasses import replace
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.simulator.algebra import Draft, Linear, Rows, by_step, total
 from hydro_env.simulator.tables import sills
-from policies.model.algebra import Draft, Linear, Rows, by_step, total
 from policies.model.head import flow_knots
 from policies.model.multi_period import MultiPeriod
 from policies.solvers.highs import Program, matrix_of

@@ -16,12 +16,12 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case.river import Channel
+from hydro_env.simulator.algebra import Draft, Linear, total
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE
 from hydro_env.timeline import Timeline
 from policies.core.base import UnsuitableCaseError
-from policies.model.algebra import Draft, Linear, total
 from policies.model.stage import LowNode, losing_nodes, sinking_lakes
 
 _MOST_PATHS = 100  # through a grid's lines, beyond which no longer loops are looked for

@@ -23,10 +23,10 @@ from dataclasses import replace
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.simulator.algebra import Draft, Linear
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.layout import Layout
 from hydro_env.spec import unknown
-from policies.model.algebra import Draft, Linear
 from policies.model.final_value import Cuts, case_final_value
 from policies.model.multi_period import Plan
 from policies.model.stage import StageModel

@@ -15,11 +15,11 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case.curves import Turbine, is_concave
 from hydro_env.case.river import Demand, Outlet, Pump
+from hydro_env.simulator.algebra import Linear, Rows, by_step, total
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network, power_planes
 from hydro_env.simulator.tables import sills
 from hydro_env.timeline import Timeline
-from policies.model.algebra import Linear, Rows, by_step, total
 from policies.model.balances import (
     RiverDraft,
     balance_zones,

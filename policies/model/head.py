@@ -23,8 +23,8 @@ import numpy as np
 from hydro_env.arrays import Array, compiled
 from hydro_env.case.curves import Turbine
 from hydro_env.case.river import Reservoir
+from hydro_env.simulator.algebra import Linear
 from hydro_env.simulator.layout import Layout
-from policies.model.algebra import Linear
 from policies.model.balances import RiverDraft
 from policies.model.final_value import upper_hull
 from policies.model.stage import Plant, StageModel

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from hydro_env.arrays import Array
 from hydro_env.memory import check_memory
-from policies.model.algebra import Rows
+from hydro_env.simulator.algebra import Rows
 from policies.model.final_value import Cuts
 from policies.model.head import Reference
 from policies.model.stage import StageModel

@@ -28,11 +28,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.simulator.algebra import Rows
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.variables import PRICE_FACTOR
 from hydro_env.timeline import Timeline
-from policies.model.algebra import Rows
 
 _TOLERANCE_HM3 = 1e-9
 

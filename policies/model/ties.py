@@ -19,9 +19,9 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.schedule import ZERO
 from hydro_env.simulator.actions import mean_flows
+from hydro_env.simulator.algebra import Rows
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.step import simulator_of
-from policies.model.algebra import Rows
 from policies.model.final_value import Cuts
 from policies.model.stage import StageModel
 
