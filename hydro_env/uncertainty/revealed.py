@@ -123,6 +123,16 @@ class RevealedProcess(Process):
         realisations, after = self.base.one_step(own, moved[0], step)
         return realisations, self.issued(after, moved[1:])
 
+    def spread_over_leads(self, shocks: Array) -> None:
+        """Reflect the shocks of `one_step` in place, which keeps their law.
+
+        The first of them then tells how much wetter all coming steps together have become.
+        """
+        by_lead = shocks[: self.shock_size : self.base.shock_size]
+        mirror = np.sqrt(-np.diff(np.r_[1, self.known, 0])) - np.eye(1, 1 + self.leads)[0]
+        along = sum(weight * own for weight, own in zip(mirror, by_lead, strict=True))
+        by_lead -= np.multiply.outer(2 * mirror / (mirror @ mirror), along)
+
     def onward(
         self, states: Array, step: int, steps: int, seed: int | np.random.Generator = 0
     ) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.layout import REWARD
 from hydro_env.uncertainty.empirical import OutcomeProcess, YearProcess
 from hydro_env.uncertainty.noise import fitting_keys, next_keys, normals
+from hydro_env.uncertainty.revealed import RevealedProcess
 from policies.core.base import Policy, UnsuitableCaseError
 from policies.model.final_value import WaterValues
 from policies.values.tables.policy import coarse_tables
@@ -38,7 +39,7 @@ class Draws:
     The first shock is drawn once from each of `count` strata of the normal law, which are narrow in
     the wet tail, and weighs the stratum's probability. Unlike a quadrature rule's, the error then
     has a mean of zero. An episode's draws depend on its key alone, and not on its own inflows.
-    A forecast's news is drawn with them, as it is part of the innovation.
+    With a forecast, the strata are those of the first shock's news, summed over the leads.
     Where a step has few outcomes, they are all taken, and the mean is exact.
     """
 
@@ -71,6 +72,8 @@ class Draws:
         size, shape = self._process.shock_size, (len(keys), len(chances))
         shocks = normals(keys, size * len(chances)).reshape(size, *shape[::-1]).mT.copy()
         shocks[0] = ndtri(np.minimum(self._edges[:-1] + chances * ndtr(shocks[0]), 1 - 1e-16))
+        if isinstance(inflows := self._process.inflows, RevealedProcess):
+            inflows.spread_over_leads(shocks)
         before = self._episodes.model_states[step].repeat(len(chances), axis=1)
         drawn, after = self._process.one_step(before, shocks.reshape(size, -1), step)
         return drawn.reshape(len(drawn), *shape), after.reshape(len(after), *shape), chances

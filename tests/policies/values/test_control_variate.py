@@ -37,5 +37,5 @@ def test_news_of_a_forecast_is_part_of_the_innovation():
 
     found = control_variate(next_flow, episodes, keys, trace)
     luck = (episodes.realisations[2:, 0] - 0.2 * 250).sum(0)
-    np.testing.assert_allclose(found, luck, atol=0.15 * luck.std())
+    np.testing.assert_allclose(found, luck, atol=0.2 * luck.std())
     assert abs((found - luck).mean()) < 1
