@@ -1,7 +1,7 @@
 """Whatever users hand to the harness, as policies."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from policies.core.base import Policy
 from policies.core.settings import name_of
 
 Contenders = Mapping[str, Any] | Iterable[Any]
+Named = Mapping[str, Policy | list[Policy]]  # a list holds several fits of one method
 # A matrix product rounds the rows of its last, partial tile in another way. A batch is filled up to
 # a multiple of this, so that an episode's score does not depend on those that are played with it.
 _ROWS = 64
@@ -115,7 +116,7 @@ def as_trained(agent: Any, env: Any = None, statistics: PathLike | None = None) 
     return _Predictor(agent, env, None if statistics is None else read_statistics(statistics))
 
 
-def as_policies(contenders: Contenders) -> dict[str, Policy]:
+def as_named(contenders: Contenders) -> dict[str, Policy | list[Policy]]:
     """Policies by name, from a dictionary, or from a list whose entries name themselves."""
     if isinstance(contenders, str) or not isinstance(contenders, Iterable):
         contenders = [contenders]
@@ -123,19 +124,39 @@ def as_policies(contenders: Contenders) -> dict[str, Policy]:
         pairs = [(str(name), given) for name, given in contenders.items()]
     else:
         pairs = [(_own_name(given), given) for given in contenders]
-    named: dict[str, Policy] = {}
+    named: dict[str, Policy | list[Policy]] = {}
     for name, given in pairs:
         if name in named:
             raise ValueError(f"two policies are named {name!r}")
-        named[name] = as_policy(name, given)
+        is_list = isinstance(given, list | tuple)
+        named[name] = _as_fits(name, given) if is_list else as_policy(name, given)
     if not named:
         raise ValueError("there is no policy to compare")
     return named
 
 
+def as_policies(contenders: Contenders) -> dict[str, Policy]:
+    """`as_named`, for work that takes one fit of each."""
+    return {name: as_policy(name, given) for name, given in as_named(contenders).items()}
+
+
+def _as_fits(name: str, agents: Sequence[Any]) -> list[Policy]:
+    """Their spread counts as the luck of training, so each must be another run of one method."""
+    fits = [as_policy(name, agent) for agent in agents]
+    if not fits:
+        raise ValueError(f"{name}: the list of agents is empty")
+    if len({id(users_code(fit)) for fit in fits}) < len(fits):
+        raise ValueError(f"{name}: the list holds one agent twice; train each with its own seed")
+    if len(kinds := sorted({type(users_code(fit)).__name__ for fit in fits})) > 1:
+        raise ValueError(f"{name}: a list holds fits of one method, not {' and '.join(kinds)}")
+    return fits
+
+
 def _own_name(given: Any) -> str:
     if isinstance(given, str):
         return given
+    if isinstance(given, list | tuple) and given:
+        return _own_name(given[0])
     return name_of(given) or getattr(given, "__name__", type(given).__name__)
 
 
@@ -159,7 +180,7 @@ def as_policy(name: str, given: Any) -> Policy:
     )
 
 
-def is_foreign(policy: Policy) -> bool:
+def is_foreign(policy: object) -> bool:
     return isinstance(policy, _Foreign)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from rich.progress import Progress, TaskID
 
-from evaluation.agents.contenders import is_foreign
+from evaluation.agents.contenders import Named, is_foreign
 from evaluation.engine.rollout import (
     PolicyError,
     Rollout,
@@ -85,20 +85,23 @@ class Fit:
 Fits = dict[str, list[Fit]]  # by the policy's name
 
 
-def is_cheap(policy: Policy, case: Case) -> bool:
+def is_cheap(policy: object, case: Case) -> bool:
     """Whether it is fitted in seconds and plays in no time. No clock decides, so runs repeat."""
     return type(policy) in (SOP, Random) and not case.grid
 
 
-def fits_of(named: dict[str, Policy], seed: int, counts: Mapping[str, int] | None = None) -> Fits:
-    """A policy's first fit is itself. If random and not yet fitted, copies make up its count."""
-    fits = {name: [Fit(name, name, policy, seed)] for name, policy in named.items()}
-    for name, policy in named.items():
-        if policy.depends_on_seed and not policy.is_fitted:
-            for other in range(seed + 1, seed + (counts[name] if counts else 1)):
-                if (label := f"{name}, seed {other}") in named:
-                    raise ValueError(f"two policies are named {label!r}")
-                fits[name].append(Fit(name, label, copy.copy(policy), other))
+def fits_of(named: Named, seed: int, counts: Mapping[str, int] | None = None) -> Fits:
+    """A list is a policy's fits. Of one that is random and not yet fitted, copies make `counts`."""
+    fits: Fits = {}
+    for name, given in named.items():
+        first, *others = given if isinstance(given, list) else [given]
+        if counts and not others and first.depends_on_seed and not first.is_fitted:
+            others = [copy.copy(first) for _ in range(counts[name] - 1)]
+        fits[name] = [Fit(name, name, first, seed)]
+        for other, policy in enumerate(others, seed + 1):
+            if (label := f"{name}, seed {other}") in named:
+                raise ValueError(f"two policies are named {label!r}")
+            fits[name].append(Fit(name, label, policy, other))
     return fits
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from evaluation.agents.contenders import Named
 from evaluation.engine.budget import Budget, Choices, Forecast, expected_seconds, fit_in_time
 from evaluation.engine.certifying import BUDGET_SHARE, MOST_CERTIFIED, certify
 from evaluation.engine.job import Fits, Job, fit_all, fits_of, is_cheap, play, rollouts
@@ -196,7 +197,7 @@ class AllFailedError(PolicyError):
 
 def plan_run(
     case: CaseLike,
-    named: dict[str, Policy],
+    named: Named,
     options: Options,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -217,12 +218,11 @@ def plan_run(
     check_sampling(launcher.case, sampling, len(seeds))
     fits = fits_of(named, options.seed, _fit_counts(launcher.case, named, options, defaults))
     check_results(launcher.codec, sum(map(len, fits.values())), len(seeds), out is not None)
-    for name, policy in named.items():
+    for fit in (fit for own in fits.values() for fit in own if fit.policy.is_fitted):
         try:
-            if policy.is_fitted:
-                policy.check_case(launcher.case)
+            fit.policy.check_case(launcher.case)
         except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
+            raise ValueError(f"{fit.label}: {error}") from None
     settings, repeated = _settings(launcher, fits, options, len(seeds), sampling), None
     if record:
         if how := difference(record, settings):
@@ -235,9 +235,7 @@ def plan_run(
     return Run(launcher, fits, options, seeds, sampling, settings, folder, repeated)
 
 
-def _fit_counts(
-    case: Case, named: dict[str, Policy], options: Options, defaults: Defaults
-) -> dict[str, int]:
+def _fit_counts(case: Case, named: Named, options: Options, defaults: Defaults) -> dict[str, int]:
     """In a budget, more fits of one method would shorten those of all."""
     cheap = usual = options.fitting_seeds
     if usual >= _FEW_FITTING_SEEDS and defaults.favours_cheap and options.minutes is None:
@@ -339,7 +337,8 @@ def carry_out(run: Run, pool: Pool, progress: bool, skip_unsuitable: bool) -> Pl
 
 def _remark_on_options(run: Run, job: Job) -> None:
     for name in run.fits if run.options.fitting_seeds > 1 else ():
-        if job.policy(name).depends_on_seed and job.policy(name).is_fitted:
+        policy = job.policy(name)
+        if policy.depends_on_seed and policy.is_fitted and len(run.fits[name]) == 1:
             job.notes.remark(f"{name} came fitted, so the luck of its fit is not counted.")
     if run.options.bound and not job.certified:
         job.notes.remark(why_no_certificate(run.launcher.case))

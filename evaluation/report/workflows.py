@@ -15,10 +15,12 @@ from hydro_env.envs.rendering import plain
 
 def assessment_page(result: AssessmentResult) -> Page:
     page = Page(f"{result.name} on {result.case.name}", assessment_verdict(result))
-    page.figure(
-        _curves(result),
-        "Each seed's learning curve, and the baselines on the same episodes, which are not scored.",
-    )
+    if "steps" in result.curves:  # a user's agent comes without its curve
+        page.figure(
+            _curves(result),
+            "Each seed's learning curve, and the baselines on the same episodes, which are not "
+            "scored.",
+        )
     page.table(
         wide(result.differences, "other"),
         f"{result.name} less each baseline, on the same inflows. The 95% intervals cover both the "

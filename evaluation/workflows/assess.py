@@ -1,6 +1,6 @@
 """`assess`: a learner from several training seeds, against baselines, on several inflows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evaluation.agents.contenders import Contenders, as_policies
+from evaluation.agents.contenders import Contenders, as_named, as_policies, is_foreign
 from evaluation.engine.job import Job, fit_all, fits_of, fitted_copy, play, rollouts
 from evaluation.engine.rollout import PolicyError
 from evaluation.engine.run import Defaults, check_results
@@ -43,7 +43,7 @@ class Assessment(AssessmentResult):
     """A learner's fair score. `AssessmentResult` describes the tables."""
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
-        """Write the tables, the report, and each trained policy as seed-N.npz."""
+        """Write the tables, the report, and each of our own policies as seed-N.npz."""
         with RunFolder(folder, self.settings, overwrite).held() as held:
             self.write_into(held)
 
@@ -51,7 +51,8 @@ class Assessment(AssessmentResult):
         from evaluation.report.workflows import assessment_page  # loads matplotlib
 
         for seed, learner in self.learners.items():
-            learner.save(folder.path / f"seed-{seed}.npz")
+            if not is_foreign(learner):
+                learner.save(folder.path / f"seed-{seed}.npz")
         tables = {n: getattr(self, n) for n in ("summary", "differences", "episodes", "curves")}
         folder.write(tables, assessment_page(self).html(), {"notes": self.notes}, self.case)
 
@@ -79,7 +80,8 @@ def assess(
     on inflows 25% wetter and drier, and two weeks early and late. None is refitted for those.
 
     Args:
-        learner: A policy or its name. It is fitted with `seed`, `seed + 1` and so on.
+        learner: A policy or its name. It is fitted with `seed`, `seed + 1` and so on. Or a list of
+            agents that you have trained, each with another seed; `{"mine": agents}` names them.
         baselines: As for `compare`. By default, those of sop, sdp, mpc and oracle that suit.
         sampling: As for `compare`, for each kind of sampled inflows. A record is scored as it is.
         skip_unsuitable: Leave out an agent that does not suit the case, as a method always is.
@@ -89,20 +91,20 @@ def assess(
     """
     defaults, workers = Defaults.of(out, overwrite), count_workers(workers)
     case, how = load_case(defaults.case(case)), sampling or defaults.sampling
-    ((name, blank),) = as_policies([learner]).items()
-    named = as_policies(BASELINES if baselines is None else baselines)
-    if training_seeds < 2:
-        raise ValueError(f"an interval needs two training seeds or more, not {training_seeds}")
+    name, copies = _copies(learner, training_seeds)
+    named, blank = as_policies(BASELINES if baselines is None else baselines), copies[0]
+    training_seeds = len(copies)
     if name in named:
         raise ValueError(f"{name} is the learner, and cannot be a baseline too")
-    if out is not None and not name_of(blank):
+    if out is not None and not (name_of(blank) or is_foreign(blank)):
         raise ValueError(f"{name} cannot be saved in {out} until policies.register gives it a name")
     sampled = episode_seeds(case.without_source(), episodes, seed)
     check_sampling(case.without_source(), how, len(sampled))
     kinds_of_inflows = 1 + bool(case.inflows.source) + stress * len(STRESSES)
     scored_by_each = len(sampled) * kinds_of_inflows
     check_results(Codec(case), training_seeds + len(named), scored_by_each, out is not None)
-    settings = run_settings(case, {name: blank} | named, episodes, seed, sampling=how)
+    listed = {f"{name}, seed {seed + k}": own for k, own in enumerate(copies) if own is not blank}
+    settings = run_settings(case, {name: blank} | named | listed, episodes, seed, sampling=how)
     settings |= {"command": "assess", "training_seeds": training_seeds, "stress": stress}
     folder = None if out is None else RunFolder(out, settings, overwrite)
     with holding(folder):
@@ -112,7 +114,10 @@ def assess(
             fit_all(job, job.sound_fits)
             job.raise_failure()
             seeds = range(seed, seed + training_seeds)
-            trained = run_all(fitted_copy, [(name, Parcel(blank), case, s) for s in seeds], workers)
+            calls = [(name, Parcel(blank), case, s) for s in seeds]
+            trained = (
+                _ready(copies, case, seeds) if listed else run_all(fitted_copy, calls, workers)
+            )
             learners = dict(
                 zip(seeds, bars.track(trained, len(seeds), description=name), strict=True)
             )
@@ -129,6 +134,25 @@ def assess(
         if folder:
             result.write_into(folder)
     return result
+
+
+def _copies(learner: Any, training_seeds: int) -> tuple[str, list[Policy]]:
+    """The learner's name, and what each training seed starts from."""
+    (name, given), *others = as_named(
+        learner if isinstance(learner, Mapping) else [learner]
+    ).items()
+    copies = given if isinstance(given, list) else [given] * training_seeds
+    if others:
+        raise ValueError("assess takes one learner; give the others as baselines")
+    if is_foreign(given):
+        raise ValueError(f"assess cannot train {name}: give a list of agents, one for each seed")
+    if len(copies) < 2:
+        raise ValueError(f"an interval needs two training seeds or more, not {len(copies)}")
+    return name, copies
+
+
+def _ready(agents: list[Policy], case: Case, seeds: range) -> list[Policy]:
+    return [x if x.is_fitted else x.fit(case, seed) for x, seed in zip(agents, seeds, strict=True)]
 
 
 def _curves(job: Job, name: str, learners: dict[int, Policy]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from evaluation.agents.contenders import Contenders, as_policies, is_foreign
+from evaluation.agents.contenders import Contenders, as_named, is_foreign
 from evaluation.engine.run import Defaults, Options, Played, Run, carry_out, plan_run
 from evaluation.engine.sampling import Design, Sampling
 from evaluation.engine.workers import Pool, pool_of
@@ -136,7 +136,8 @@ def compare(
         case: A `Case`, a built-in name or a path.
         policies: By name, or as a list: policies, their names, functions from observation to
             action, and objects with a Stable-Baselines3 style `predict`. Those not yet fitted are
-            fitted in place. By default, every built-in method, within ten minutes.
+            fitted in place. A list of trained agents under one name counts as that method's fitting
+            seeds. By default, every built-in method, within ten minutes.
         episodes: By default 100; on a record, each scored year once. With `minutes`, the most for
             one policy.
         seed: Fixes the fitting and the episodes. Two seeds share no sampled episode.
@@ -184,7 +185,7 @@ def compare(
     defaults = Defaults.of(out, overwrite, repeat)
     if policies is None:
         policies, options = defaults.methods, options.for_all_methods(defaults)
-    run = plan_run(defaults.case(case), as_policies(policies), options, out, overwrite)
+    run = plan_run(defaults.case(case), as_named(policies), options, out, overwrite)
     return run_comparison(run, pool_of(workers, client), progress)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from evaluation.agents.contenders import Contenders, as_policies
+from evaluation.agents.contenders import Contenders, as_named
 from evaluation.engine.rollout import PolicyError
 from evaluation.engine.run import Defaults, plan_run
 from evaluation.engine.workers import pool_of
@@ -141,7 +141,13 @@ def place(
     """
     case = Defaults.of(out, overwrite).case(case)
     case = built_in_name(case) or case
-    named, board = as_policies(policies), _board_of(case, Path(scores or SHIPPED))
+    named, board = as_named(policies), _board_of(case, Path(scores or SHIPPED))
+    for name, agents in named.items():
+        if isinstance(agents, list) and 1 < len(agents) < board.protocol.fitting_seeds:
+            raise ValueError(
+                f"{name}: the leaderboard's protocol takes one agent, or a list of "
+                f"{board.protocol.fitting_seeds} or more"
+            )
     run = plan_run(case, named, board.protocol.options(bound=bound, margin=margin), out, overwrite)
     run, pool = replace(run, design=board.episodes.design()), pool_of(workers, client)
     with holding(run.folder):

@@ -146,3 +146,40 @@ def test_the_examples_run(name, word, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["example", "100"])
     runpy.run_path(str(SCRIPTS / f"example_{name}.py"), run_name="__main__")
     assert word in capsys.readouterr().out
+
+
+def holding(level):
+    return lambda observation: [level]
+
+
+def test_a_list_of_agents_counts_as_fitting_seeds(tmp_path, without_pictures):
+    case, options = hydro_env.load_case("firm-energy", {"calendar.steps": 6}), {"workers": 1}
+    agents = [holding(level) for level in (-0.5, -0.1, 0.0)]
+    apart = evaluation.compare(case, dict(enumerate(agents)), 20, **options).summary
+    joined = evaluation.compare(case, {"mine": agents}, 20, out=tmp_path / "a", **options)
+    (row,) = joined.summary.itertuples()
+    assert row.mean == pytest.approx(apart["mean"].mean())
+    assert row.ci_high - row.ci_low > (apart["ci_high"] - apart["ci_low"]).max()
+    assert joined.episodes["fitting_seed"].unique().tolist() == [0, 1, 2]
+    assessed = evaluation.assess(
+        case, {"mine": agents}, ["constant"], 20, stress=False, out=tmp_path / "b", **options
+    ).summary.set_index("policy")
+    assert assessed.loc["mine", "mean"] == pytest.approx(row.mean)
+    assert assessed.loc["mine", "worst_seed"] == pytest.approx(apart["mean"].min())
+
+
+def test_a_list_of_agents_is_placed_as_one_method():
+    agents = [policies.Random().fit("firm-energy", seed) for seed in (5, 6, 7)]
+    placed = evaluation.place("firm-energy", {"mine": agents}, workers=1).summary
+    assert placed.set_index("policy").loc["mine (yours)", "fits"] == 3
+    with pytest.raises(ValueError, match="a list of 3 or more"):
+        evaluation.place("firm-energy", {"mine": agents[:2]})
+
+
+@pytest.mark.parametrize(
+    ("agents", "cause"),
+    [([], "empty"), ([holding(0)] * 2, "one agent twice"), (["sop", "sdp"], "SDP and SOP")],
+)
+def test_a_list_that_is_no_set_of_fits_is_refused(agents, cause):
+    with pytest.raises(ValueError, match=cause):
+        evaluation.compare("firm-energy", {"mine": agents})
