@@ -17,7 +17,7 @@ from hydro_env.simulator.layout import FINAL_VALUE, REWARD, REWARD_PARTS
 from hydro_env.timeline import parse_instant
 from hydro_env.uncertainty.noise import keys_of, next_keys
 
-Fill = tuple[float, float] | None
+Range = tuple[float, float] | None
 RENDER_MODES = ["ansi", "rgb_array"]
 PART_KEYS = tuple(f"reward_{part}" for part in REWARD_PARTS)
 
@@ -25,13 +25,13 @@ PART_KEYS = tuple(f"reward_{part}" for part in REWARD_PARTS)
 class RiverBase:
     """A case, with the means to start its episodes."""
 
-    def _load(self, case: CaseLike | None, render_mode: str | None, initial_fill: Fill) -> None:
+    def _load(self, case: CaseLike | None, render_mode: str | None, *ranges: Range) -> None:
         if case is None:
             raise ValueError("River-v0 needs case=: a Case, a built-in name or a path")
         if render_mode not in (None, *RENDER_MODES):
             raise ValueError(f"render_mode must be one of {RENDER_MODES}, not {render_mode!r}")
         self.render_mode = render_mode
-        self._launcher = Launcher(case, initial_fill)
+        self._launcher = Launcher(case, *ranges)
         self.case, self.codec = self._launcher.case, self._launcher.codec
 
 
@@ -80,6 +80,7 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
     ## Arguments
     `case` is a `Case`, a built-in name or a path. `render_mode` is "ansi" or "rgb_array".
     `initial_fill=(low, high)` starts each reservoir at random, between those shares of its range.
+    `inflow_scale=(low, high)` and `shift_days=(earliest, latest)` draw a climate at each reset.
     """
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 8}
@@ -88,9 +89,11 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         self,
         case: CaseLike | None = None,
         render_mode: str | None = None,
-        initial_fill: Fill = None,
+        initial_fill: Range = None,
+        inflow_scale: Range = None,
+        shift_days: Range = None,
     ) -> None:
-        self._load(case, render_mode, initial_fill)
+        self._load(case, render_mode, initial_fill, inflow_scale, shift_days)
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
         self._further_blocks = tuple(self.codec.layout.blocks.items())[_USUAL_BLOCKS:]
@@ -116,7 +119,8 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         self._key: Array = key
         self._start, self._results = str(self._launcher.starts(key, options)[0]), None
         storage = self._episode.state[: len(self.codec.layout.lakes), 0].copy()
-        return self._episode.observe()[0], {"start": self._start, "storage_hm3": storage}
+        climate = {name: own.item() for name, own in self._launcher.climates(key, options).items()}
+        return self._episode.observe()[0], {"start": self._start, "storage_hm3": storage} | climate
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         episode = self._episode

@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 
 from hydro_env.arrays import Array
 from hydro_env.case import CaseLike
-from hydro_env.envs.single import PART_KEYS, RENDER_MODES, Fill, RiverBase
+from hydro_env.envs.single import PART_KEYS, RENDER_MODES, Range, RiverBase
 from hydro_env.simulator.episodes import Episodes
 from hydro_env.simulator.layout import FINAL_VALUE, REVENUE, REWARD
 from hydro_env.uncertainty.noise import keys_of, next_keys
@@ -28,6 +28,9 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
     Reset options hold for every copy, or have a leading axis of length `num_envs`. The option
     `reset_mask` resets some copies only. Automatic resets use no options. Episodes are truncated
     after `max_episode_steps`, as `gymnasium.make` has it.
+
+    With `group`, so many successive copies share each seed: copy i equals a single one seeded
+    s + i // group. Their rewards then differ by their actions alone.
     """
 
     metadata: dict[str, Any] = {
@@ -42,17 +45,22 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         case: CaseLike | None = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        initial_fill: Fill = None,
+        initial_fill: Range = None,
         max_episode_steps: int | None = None,
         disable_env_checker: bool | None = None,  # Gymnasium has no checker of vectors
+        inflow_scale: Range = None,
+        shift_days: Range = None,
+        group: int = 1,
     ) -> None:
         if not isinstance(num_envs, int | np.integer) or num_envs < 1:
             raise ValueError(f"num_envs must be a whole number, at least 1, not {num_envs!r}")
         limit = sys.maxsize if max_episode_steps in (None, -1) else max_episode_steps
         if not isinstance(limit, int | np.integer) or limit < 1:
             raise ValueError(f"max_episode_steps must be a whole number, at least 1, not {limit!r}")
-        self._limit = int(limit)
-        self._load(case, render_mode, initial_fill)
+        if not isinstance(group, int | np.integer) or group < 1 or num_envs % group:
+            raise ValueError(f"group must be a whole number that divides {num_envs}, not {group!r}")
+        self._limit, self.group = int(limit), int(group)
+        self._load(case, render_mode, initial_fill, inflow_scale, shift_days)
         self._launcher.check_memory(num_envs)
         self.num_envs, self.autoreset_mode = num_envs, AutoresetMode(autoreset_mode)
         self._resets_at_once = self.autoreset_mode is AutoresetMode.SAME_STEP
@@ -81,7 +89,10 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one true")
         if not self._groups and not mask.all():
             raise ResetNeeded("the first reset must reset every environment")
-        info = self._restart(mask, self._keys_for(seed), options)
+        keys = self._keys_for(seed)
+        if any(np.ptp(x.reshape(-1, self.group).astype(np.uint64), 1).any() for x in (mask, keys)):
+            raise ValueError(f"each group of {self.group} copies shares its seed and its resets")
+        info = self._restart(mask, keys, options)
         self._results = None
         return self.observe(), info
 
@@ -91,7 +102,8 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
             return next_keys(self._keys)
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
-            return keys_of((self.np_random_seed or 0) + i for i in range(self.num_envs))
+            first = self.np_random_seed or 0
+            return keys_of(first + i // self.group for i in range(self.num_envs))
         if np.shape(seed) != (self.num_envs,):
             raise ValueError(f"give one seed or {self.num_envs}, not {seed!r}")
         if not all(own is None or (isinstance(own, int | np.integer) and own >= 0) for own in seed):
@@ -217,6 +229,7 @@ class RiverVectorEnv(RiverBase, VectorEnv[Array, Array, Array]):
         for group in started:
             storages[group.members] = group.state[: storages.shape[1]].T
         info = {"start": self._starts.copy(), "storage_hm3": storages}
+        info |= self._launcher.climates(keys, options)
         return info | {f"_{key}": mask.copy() for key in info}
 
     def _autoreset(self, ended: Array, others: Info) -> Info:

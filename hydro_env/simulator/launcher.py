@@ -17,28 +17,50 @@ from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline, parse_instant
 from hydro_env.uncertainty.empirical import Record, Year
 from hydro_env.uncertainty.noise import next_keys
+from hydro_env.uncertainty.process import Process
 
 OPTIONS = ("storage_hm3", "start", "inflows_m3s")
+_CLIMATE_STREAM = np.uint64(0x2545F4914F6CDD1D)
+
+
+def _range_of(
+    name: str, given: Any, least: float, most: float, what: str
+) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    low, high = finite_array(given, (2,), name).tolist()
+    if not least <= low <= high <= most:
+        raise ValueError(f"{name} must be a low and a high {what}, from {least} to {most}")
+    return low, high
 
 
 class Launcher:
     """Turns episode keys into episodes of one case.
 
-    With `initial_fill`, each reservoir starts between those shares of its live storage.
+    Each episode draws its own value from the ranges that are given, evenly. With `initial_fill`,
+    each reservoir starts between those shares of its live storage. `inflow_scale` multiplies the
+    inflows, and `shift_days` delays their seasons by whole days. The case's model stays as it is.
     """
 
-    def __init__(self, case: CaseLike, initial_fill: Any = None) -> None:
-        self._fill = (
-            None if initial_fill is None else finite_array(initial_fill, (2,), "initial_fill")
-        )
-        if self._fill is not None and not 0 <= self._fill[0] <= self._fill[1] <= 1:
-            raise ValueError("initial_fill must be a low and a high share, from 0 to 1")
+    def __init__(
+        self,
+        case: CaseLike,
+        initial_fill: Any = None,
+        inflow_scale: Any = None,
+        shift_days: Any = None,
+    ) -> None:
+        self._fill = _range_of("initial_fill", initial_fill, 0, 1, "share")
+        self._scales = _range_of("inflow_scale", inflow_scale, 0, 1000, "factor")
+        self._shifts = _range_of("shift_days", shift_days, -365, 365, "number of days")
+        self._shifted: dict[tuple[Timeline, float], Process] = {}
         self.case = load_case(case)
         self.codec = Codec(self.case)
         self._initial = self.codec.layout.initial_state()
         self._drawn_on: Timeline | None = None
         source = self.case.inflows.source
         self.record = source if isinstance(source, Record) else None
+        if self.record and (self._scales or self._shifts):
+            raise ValueError("inflow_scale and shift_days change sampled inflows, not a record")
         self.is_continuous = bool(self.record and self.record.continuous)
         if self.record and self.is_continuous:
             self._whole_span = Span(self.codec, self.record, len(self.record.years))
@@ -77,6 +99,8 @@ class Launcher:
             timeline = replace(timeline, start=start)
         if "inflows_m3s" in options:
             groups = [self._traced(options["inflows_m3s"], keys, timeline)]
+        elif self._scales or self._shifts:
+            groups = [self._in_climates(keys, timeline)]
         elif not self.record:
             groups = [self._sampled(keys, timeline)]
         elif "start" in options:
@@ -101,6 +125,29 @@ class Launcher:
             live_hm3 = lake.capacity_hm3 - lake.minimum_hm3
             storages[name] = np.minimum(lake.minimum_hm3 + fills * live_hm3, lake.capacity_hm3)
         return storages
+
+    def climates(self, keys: Array, options: Mapping[str, Any] | None = None) -> dict[str, Array]:
+        """Each episode's `inflow_scale` and `shift_days`, if those are drawn."""
+        if not (self._scales or self._shifts) or "inflows_m3s" in (options or {}):
+            return {}
+        (least, most), (earliest, latest) = self._scales or (1, 1), self._shifts or (0, 0)
+        bits = next_keys(keys ^ _CLIMATE_STREAM)
+        days = np.floor((np.floor(latest - earliest) + 1) * (next_keys(bits) / 2.0**64))
+        return {
+            "inflow_scale": least + (most - least) * bits / 2.0**64,
+            "shift_days": earliest + days,
+        }
+
+    def _in_climates(self, keys: Array, timeline: Timeline) -> Episodes:
+        model = self.case.inflows.source or self.case.inflows.model
+        scales, shifts = self.climates(keys).values()
+        flows = np.empty((timeline.steps + 1, len(model.site_names), len(keys)))
+        for shift in np.unique(shifts).tolist():
+            if (timeline, shift) not in self._shifted:
+                self._shifted[timeline, shift] = model.variant(shift_days=shift).on(timeline)
+            own = shifts == shift
+            flows[..., own] = self._shifted[timeline, shift].draw(keys[own])[0] * scales[own]
+        return self._on_inflows(flows, keys, timeline)
 
     def starts(self, keys: Array, options: Mapping[str, Any] | None = None) -> list[dt.datetime]:
         """The real date on which each episode begins."""

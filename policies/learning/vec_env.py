@@ -40,7 +40,8 @@ class RiverVecEnv(VecEnv):
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """The next reset starts training episodes, which no comparison scores."""
         if seed is not None:
-            self._keys: list[int] | None = fitting_keys(seed, self.num_envs).tolist()
+            keys = fitting_keys(seed, self.num_envs // self.river.group)
+            self._keys: list[int] | None = keys.repeat(self.river.group).tolist()
         return self._keys or [None] * self.num_envs
 
     def reset(self) -> Any:
