@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import gymnasium as gym
+import minari
 import numpy as np
 import pytest
 from rivers import make_env, one_lake, play, quick, random_river
@@ -108,6 +109,13 @@ def test_episodes_become_a_minari_data_set(tmp_path, monkeypatch):
     assert isinstance(env, gym.Env) and data.total_steps == 40 and episode.terminations[-1]
     np.testing.assert_array_equal(env.reset(seed=1)[0], episode.observations[0])
     assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
+    parts = sum(values for key, values in episode.infos.items() if key.startswith("reward_"))
+    np.testing.assert_allclose(parts, [0, *episode.rewards], atol=1e-9)
+    assert episode.infos["storage_hm3"][0, 0] == next(iter(SHORT.reservoirs.values())).initial_hm3
+    returns = np.array([own.rewards.sum() for own in data])
+    assert minari.get_normalized_score(data, returns).mean() == pytest.approx(1)
+    with pytest.raises(ValueError, match="must earn more"):
+        evaluation.export_minari(SHORT, "random", "test/other-v0", 2, 0, ("oracle", "random"))
     with pytest.raises(ValueError, match="already exists"):
         evaluation.export_minari(SHORT, "oracle", "test/oracle-v0")
 
