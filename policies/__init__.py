@@ -7,7 +7,7 @@ from policies.constant import Constant
 from policies.core.base import Policy
 from policies.core.registry import load, make, names, register
 from policies.core.settings import with_settings
-from policies.learning import DPS, PPO, SAC, Gradient, make_vec_env
+from policies.learning import DPS, PPO, SAC, Gradient, make_differentiable, make_vec_env
 from policies.model.foresight import cvxpy_model
 from policies.mpc import MPC
 from policies.oracle import Oracle
@@ -44,6 +44,7 @@ __all__ = [
     "cvxpy_model",
     "load",
     "make",
+    "make_differentiable",
     "make_vec_env",
     "names",
     "register",

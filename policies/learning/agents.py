@@ -14,7 +14,7 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -40,6 +40,9 @@ from policies.rules import OperatingRule
 from policies.rules.tuning import GENERATIONS
 from policies.values.terminal import plan_water_values
 
+if TYPE_CHECKING:
+    from policies.learning.differentiable import DifferentiableRiver
+
 _HORIZON, _ROLLOUT, _LEAST_ROLLOUT_STEPS, _BATCHES = 20, 12_000, 16, 16
 _STEPS, _SAC_ENVS = 1_000_000, 160
 _STEPS_PER_GENERATION = 4000  # so that a short training also tunes its rule briefly
@@ -59,7 +62,7 @@ def make_vec_env(
     shaped: bool = False,
     scaled: bool = False,
     wrappers: Sequence[Callable[[Any], Any]] = (),
-    initial_fill: tuple[float, float] | None = None,
+    **options: Any,
 ) -> Any:
     """A Stable-Baselines3 `VecEnv` on the native vector environment, for training.
 
@@ -67,17 +70,30 @@ def make_vec_env(
         shaped: Whether to spread the final water value over the steps. No policy gains by that.
         scaled: Whether to put it behind `hydro_env.wrappers.scaled`, which shapes rewards too.
         wrappers: To apply after that, in order, such as `hydro_env.wrappers.ScheduleObservations`.
-        initial_fill: Start each reservoir at random between these shares of its live storage.
+        options: The vector environment's `initial_fill`, `inflow_scale`, `shift_days` and `group`.
     """
     require_rl()
     from policies.learning.vec_env import RiverVecEnv
 
-    envs: Any = RiverVectorEnv(n_envs, case, None, AutoresetMode.DISABLED, initial_fill)
+    envs: Any = RiverVectorEnv(n_envs, case, None, AutoresetMode.DISABLED, **options)
     for wrapper in [Scaled] * scaled + list(wrappers):
         envs = wrapper(envs)
     if hasattr(envs, "reward_space"):
         raise ValueError("Stable-Baselines3 takes one reward: leave VectorReward out")
     return RiverVecEnv(envs, seed, shaped and not getattr(envs, "scaling", None))
+
+
+def make_differentiable(case: CaseLike, num_envs: int = 64, **ranges: Any) -> "DifferentiableRiver":
+    """A batch of episodes for PyTorch, whose rewards carry gradients back to the actions.
+
+    Args:
+        ranges: The environment's `initial_fill`, `inflow_scale` and `shift_days`.
+    """
+    if importlib.util.find_spec("torch") is None:
+        raise ValueError('this needs PyTorch: pip install "hydro-env[rl]"')
+    from policies.learning.differentiable import DifferentiableRiver
+
+    return DifferentiableRiver(case, num_envs, **ranges)
 
 
 @with_settings

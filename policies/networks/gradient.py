@@ -27,14 +27,12 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from hydro_env.arrays import Array, compiled
+from hydro_env.arrays import Array
 from hydro_env.envs.scaling import usual_reward, usual_settings
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes, Trace
 from hydro_env.simulator.launcher import Launcher
-from hydro_env.simulator.layout import REWARD
-from hydro_env.simulator.tables import IDLE_SHARE
 from hydro_env.timeline import Timeline
 from policies.core.fitting import Report
 from policies.core.sampling import WetYears
@@ -43,13 +41,12 @@ from policies.networks import encoding
 from policies.networks.encoding import Weights
 from policies.networks.layers import Descent, backpropagate, dense
 from policies.networks.learner import Checkpoint, Learner, is_checkpoint
+from policies.networks.slopes import lowest_actions, slopes_of_step
 
 _STEPS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 400_000, 100, 4500  # steps of all iterations
 _PULL = 0.5  # of a control's mean slope, for each unit of output that does nothing
 _JUDGING = 4  # batches of episodes, the same at every checkpoint
 _FALL, _STANDARD_ERRORS = 0.03, 2  # a fall exceeds both: that share of the scores' size, and those
-_STEP = 1e-5  # of a finite difference: in an action, and in the unit of an entry of the state
-_ABOVE_IDLE = _STEP + 2 * IDLE_SHARE
 
 
 @with_settings
@@ -182,9 +179,7 @@ def gradient(
 ) -> list[Array]:
     """That of the weighted score of fresh episodes: unless `exact`, with the surrogate slopes."""
     codec, played = episodes.codec, play(matrices, scaling, episodes)
-    least, typical, _ = codec.action_scale
-    lowest = np.where(typical > least, -1.0, 0.0)  # a pump is off from 0 down
-    actions = np.clip(played.actions, lowest[:, None], 1)
+    actions = np.clip(played.actions, lowest_actions(codec)[:, None], 1)
     moves = (actions == played.actions) & (played.band_shares < 0)
     gates = [layer[:, 1:] > 0 for layer in played.layers[1:]]
 
@@ -197,7 +192,7 @@ def gradient(
     by_action, worth = np.empty_like(actions), np.zeros_like(episodes.state)
     for step in reversed(range(episodes.steps)):
         there = played.trace.states[step], actions[step], played.band_shares[step]
-        by_state, by_action[step] = _slopes_of_step(episodes, step, *there, lowest, worth)
+        by_state, by_action[step] = slopes_of_step(episodes, step, *there, worth)
         by_output = back = (by_action[step] * moves[step]).astype(kind)
         for matrix, gate in zip(later[::-1], gates[::-1], strict=True):
             back = (matrix @ back) * gate[step]
@@ -222,100 +217,3 @@ def _unmet(codec: Codec, trace: Trace) -> Array:
     unit = usual_settings(codec) * np.where(is_target, -1, to_hm3)
     cut_off_hm3 = trace.results[:, codec.layout.blocks["adjustment_hm3"]]
     return np.clip(-cut_off_hm3 / np.where(unit == 0, np.inf, unit)[:, None], -1, 1)
-
-
-def _slopes_of_step(
-    episodes: Episodes,
-    step: int,
-    states: Array,
-    actions: Array,
-    band_shares: Array,
-    lowest: Array,
-    worth: Array,
-) -> tuple[Array, Array]:
-    """dQ/ds and dQ/da, by finite differences in one call of the simulator.
-
-    An action is moved both ways, as it often lies at a kink; at an end of its range, only inward. A
-    pump is moved above the flow that stops its turbine, where the reward jumps. A grid is settled
-    once, and the moves are valued at its prices.
-    """
-    codec, simulator, count = episodes.codec, episodes.simulator, states.shape[1]
-    moves, after, tried = _probes(states, actions, codec.state_units, lowest)
-    before = after.copy() if simulator.dispatch else after
-    realisation = _blocks(episodes.realisations[step + 1], tried.shape[1])
-    requests = codec.requests(tried.T, tried.T.shape)
-    results = simulator.step(step, after, realisation, requests, settled=False)
-    if simulator.dispatch:
-        simulator.dispatch.add_changes(step, before, results, count)
-    return _differences(results[REWARD], after, worth, moves, actions, lowest, band_shares)
-
-
-@compiled
-def _blocks(values: Array, columns: int) -> Array:
-    """Copies of (entries, episodes), side by side."""
-    copies = np.empty((len(values), columns))
-    for row in range(len(values)):
-        for first in range(0, columns, values.shape[1]):
-            for i in range(values.shape[1]):
-                copies[row, first + i] = values[row, i]
-    return copies
-
-
-@compiled
-def _probes(states: Array, actions: Array, units: Array, lowest: Array) -> tuple[Array, ...]:
-    """The states' moves, which lead away from a full lake; and blocks of states and of actions.
-
-    The episodes come as they are, then with each state moved, and with each action moved twice.
-    """
-    size, count = states.shape
-    columns = (1 + size + 2 * len(actions)) * count
-    all_states, all_actions = _blocks(states, columns), _blocks(actions, columns)
-    moves = np.empty_like(states)
-    for row in range(size):
-        for i in range(count):
-            moves[row, i] = _STEP * units[row] * (-1 if states[row, i] > 0.9 * units[row] else 1)
-            all_states[row, (1 + row) * count + i] += moves[row, i]
-    for control in range(len(actions)):
-        first = (1 + size + 2 * control) * count
-        for i in range(count):
-            below, above = actions[control, i] - _STEP, actions[control, i] + _STEP
-            if below < lowest[control] + _ABOVE_IDLE:
-                below = lowest[control] + _ABOVE_IDLE
-                above = below + _STEP
-            elif above > 1:
-                below, above = 1 - _STEP, 1.0
-            all_actions[control, first + i], all_actions[control, first + count + i] = below, above
-    return moves, all_states, all_actions
-
-
-@compiled
-def _differences(
-    rewards: Array,
-    after: Array,
-    worth: Array,
-    moves: Array,
-    actions: Array,
-    lowest: Array,
-    band_shares: Array,
-) -> tuple[Array, Array]:
-    size, count = moves.shape
-    values = rewards.copy()
-    for row in range(size):
-        for first in range(0, len(values), count):
-            for i in range(count):
-                values[first + i] += worth[row, i] * (after[row, first + i] - after[row, i])
-    by_state, by_action = np.empty_like(moves), np.empty_like(actions)
-    for row in range(size):
-        for i in range(count):
-            by_state[row, i] = (values[(1 + row) * count + i] - values[i]) / moves[row, i]
-    for control in range(len(actions)):
-        first = (1 + size + 2 * control) * count
-        for i in range(count):
-            low, high, action = values[first + i], values[first + count + i], actions[control, i]
-            if action - _STEP < lowest[control] + _ABOVE_IDLE or action + _STEP > 1:
-                by_action[control, i] = (high - low) / _STEP
-            else:
-                below, above = (values[i] - low) / _STEP, (high - values[i]) / _STEP
-                share = band_shares[control, i] if band_shares[control, i] >= 0 else 0.5
-                by_action[control, i] = below + share * (above - below)
-    return by_state, by_action
