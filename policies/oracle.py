@@ -35,18 +35,23 @@ class Oracle(Clairvoyant):
     Where the whole state is one reservoir's storage, it also starts from the optimum of dynamic
     programming, and so is globally optimal up to the error of that grid.
 
+    With units, branch and bound finds the plan, and stops at a proven `gap` or after 2,000 nodes.
+
     After `foresee`, `score` is what the plan earns and `bound` what provably no policy can beat.
 
     Args:
         iterations: The most linear programmes from one start.
         storage_points: The grid of storages, and of releases, for a single reservoir.
+        gap: With units, the share of the best score that the plan may lack. By default it is none
+            for up to 200 numbers of units to choose, and 0.001 for more.
     """
 
     iterations: int = Field(default=40, ge=0)
     storage_points: int = Field(default=101, ge=2, le=4001)
+    gap: float | None = Field(default=None, ge=0, le=1)
 
     def foresee(self, future: Future) -> None:
-        planner = Foresight(self.codec, future)
+        planner = Foresight(self.codec, future, self.gap)
         self.bound, best = planner.relaxation()
         if not planner.model.is_linear:
             starts = [max(best, planner.at_fixed_head(), key=lambda plan: plan.score)]

@@ -28,7 +28,7 @@ class Recorded(Clairvoyant):
 
     def prepare(self) -> None:
         layout = self.codec.layout
-        flows = [name for name in layout.controls if name not in layout.target_outlets]
+        flows = [name for name in layout.flow_controls if name not in layout.target_outlets]
         for name in set(self._names) - set(flows):
             raise ValueError(f"recorded releases: {unknown('controlled flow', name, flows)}")
         if absent := [n for n in flows if n not in self._names and n not in self.case.demands]:
@@ -46,12 +46,12 @@ class Recorded(Clairvoyant):
         periods = future.real_periods
         recorded = np.vstack([self._releases_in(period) for period in periods])
         recorded = same_volumes(recorded, periods, future.timeline)
-        largest = codec.action_scale[2]
+        largest = codec.action_scale[2, : len(layout.flow_controls)]
         settings = np.tile(largest, (future.timeline.steps, 1))
         for outlet, pond in layout.target_outlets.items():
             settings[:, codec.controls.index(outlet)] = future.state[layout.nodes[pond]]
         settings[:, [codec.controls.index(name) for name in self._names]] = recorded
-        self._actions = codec.to_action(settings)
+        self._actions = codec.to_action(codec.with_units(settings))
 
     def _releases_in(self, period: Timeline) -> Array:
         from hydro_env.fitting.resampling import step_means

@@ -20,6 +20,7 @@ EXTRAS = (
     "unit_outages",
     "paid_pumps",
 )
+UNITS = "units"  # only by name, as they add controls and whole numbers
 WEIRS = "weirs"  # only by name, as a plan of several steps is not exact with them
 
 
@@ -28,8 +29,8 @@ class Extras:
 
     def with_extras(self, tables, extras):
         extras, own = EXTRAS if extras is True else extras, self.random
-        assert set(extras) <= {*EXTRAS, WEIRS}
-        for number, extra in enumerate((*EXTRAS, WEIRS)):
+        assert set(extras) <= {*EXTRAS, WEIRS, UNITS}
+        for number, extra in enumerate((*EXTRAS, WEIRS, UNITS)):
             if extra in extras:
                 self.random = np.random.default_rng([self.seed, 1 + number])
                 getattr(self, f"add_{extra}")(tables)
@@ -138,6 +139,34 @@ class Extras:
                 tables["pumps"][f"paid-{number}"] = {"from": source, "to": to, **size}
             tables["market"].pop("contract", None)
             tables["market"]["price_per_mwh"] = self.schedule(-60, 40)
+
+    def add_units(self, tables):
+        """On the first turbine, and on some other machines. Some pumps have a fixed speed."""
+        turbines = {n: x["turbine"] for n, x in tables["outlets"].items() if "turbine" in x}
+        chosen = [name for i, name in enumerate(turbines) if not i or self.chance(0.5)]
+        for name in chosen:
+            most, power = (np.max(turbines[name][key]) / 2 for key in ("flow_m3s", "power_mw"))
+            turbines[name] |= self.unit_keys(0.4 * most * self.chance(0.85), power) | {
+                "flow_m3s": [0.4 * most, 0.8 * most, most],
+                "power_mw": [0.25 * power, 0.85 * power, power],
+            }
+            if not turbines[name]["minimum_m3s"]:
+                turbines[name]["power_mw"][0] = 0.5 * power
+        for pump in tables["pumps"].values():
+            if pump["reverses"] in chosen if "reverses" in pump else self.chance(0.6):
+                least = pump["flow_m3s"] * self.random.choice([0, 0.5, 1])
+                pump |= self.unit_keys(least, pump["power_mw"])
+
+    def unit_keys(self, least_m3s, power_mw):
+        units, hours = int(self.random.integers(1, 4)), self.volume / (20 * 0.0036)
+        return {
+            "units": units,
+            "minimum_m3s": float(least_m3s),
+            "initial_units": int(self.random.integers(units + 1)),
+            **self.maybe(0.8, start_cost=self.number(0, 20) * power_mw * hours),
+            **self.maybe(0.5, minimum_up_hours=self.number(1, 3) * hours),
+            **self.maybe(0.5, minimum_down_hours=self.number(1, 3) * hours),
+        }
 
     def add_weirs(self, tables):
         """Steep spillway curves, which are not concave. Some have a low gate beside the crest."""

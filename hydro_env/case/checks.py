@@ -18,6 +18,7 @@ from hydro_env.timeline import Timeline
 
 MAX_ELEMENT_STEPS = 10_000_000
 _LEAST_USUAL_DISCOUNT = 0.3
+_MOST_HELD_STEPS = 1000  # each is an entry of the state
 
 
 def check_case(case: River) -> None:
@@ -38,6 +39,7 @@ def check_case(case: River) -> None:
     _check_lakes(case)
     _check_offtakes(case)
     _check_reversible_units(case)
+    _check_least_times(case)
     _check_heads(case)
     _check_schedules(case)
     calendar = case.calendar
@@ -157,6 +159,15 @@ def _check_reversible_units(case: River) -> None:
                 f"{place}: outlets.{pump.reverses} must lead the opposite way, from {pump.to} to "
                 f"{pump.source}"
             )
+        if (name in case.machines) != (pump.reverses in case.machines):
+            raise ValueError(f"{place}: give `units` to both the pump and its turbine, or neither")
+
+
+def _check_least_times(case: River) -> None:
+    for name, machine in case.machines.items():
+        place = f"pumps.{name}" if name in case.pumps else f"outlets.{name}.turbine"
+        if max(machine.held_steps(case.calendar.step)) >= _MOST_HELD_STEPS:
+            raise ValueError(f"{place}: a least time on or off is over {_MOST_HELD_STEPS:,} steps")
 
 
 def _check_heads(case: River) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hydro_env.arrays import Array
+from hydro_env.case.machines import Machine
 from hydro_env.schedule import Amount, Varying
 from hydro_env.spec import NonNegative, Positive, Spec
 
@@ -23,6 +24,9 @@ class Curve(Spec):
 
     @property
     def points(self) -> tuple[Array, Array]:
+        return self._written()
+
+    def _written(self) -> tuple[Array, Array]:
         x, y = (np.array(getattr(self, name)) for name in self._axes())
         if self.from_origin and x[0] > 0:
             return np.r_[0.0, x], np.r_[0.0, y]
@@ -37,9 +41,9 @@ class Curve(Spec):
         count = len(getattr(self, x_name))
         if count != len(getattr(self, y_name)):
             raise ValueError(f"{x_name} and {y_name} must have the same length")
-        if not count or len(self.points[0]) < 2:
+        if not count or len(self._written()[0]) < 2:
             raise ValueError("a curve needs at least two points")
-        x, y = self.points
+        x, y = self._written()
         if (np.diff(x) <= 0).any():
             raise ValueError(f"{x_name} must increase from point to point")
         if self.rising and (np.diff(y) < 0).any():
@@ -122,7 +126,7 @@ class FlowLimit(ByStorage):
     flow_m3s: float
 
 
-class Turbine(Curve):
+class Turbine(Curve, Machine):
     """Power by flow at the reference head. Without a reference head, the head is fixed.
 
     On a grid, `planes` may take the curve's place, up to the curve's largest flow and power.
@@ -152,9 +156,35 @@ class Turbine(Curve):
             for key, value in data.items()
         }
 
+    def _axes(self) -> list[str]:
+        return ["flow_m3s", "power_mw"]
+
+    @property
+    def unit_points(self) -> tuple[Array, Array]:
+        return self._written()
+
+    @property
+    def points(self) -> tuple[Array, Array]:
+        """The whole plant's curve. With units it is their concave hull, as if fractions could run.
+
+        That goes straight to the point at which all of them are at their best efficiency.
+        """
+        if not self.units:
+            return self._written()
+        x, y = self.running_points
+        x, y = x[x > 0], y[x > 0]
+        best = (y / x).argmax()
+        return self.units * np.r_[0, x[best:]], self.units * np.r_[0, y[best:]]
+
     def _check_shape(self, x: Array, y: Array) -> None:
-        if not is_concave(x, y):
-            raise ValueError("the power curve is not concave: its slope must never rise")
+        self.check_units()
+        if not is_concave(*self.running_points):
+            raise ValueError(
+                "the power curve is not concave: its slope must never rise, but below the "
+                "minimum_m3s of a turbine with `units`"
+            )
+        if self.units and (self.planes or self.flow_limit):
+            raise ValueError("give planes and flow_limit, or units, not both")
         if (self.planes or self.flow_limit) and self.reference_head_m:
             raise ValueError("give planes and flow_limit, or reference_head_m, not both")
         if self.planes and all(p.power_mw or p.upstream or p.downstream for p in self.planes):

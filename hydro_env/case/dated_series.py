@@ -151,7 +151,7 @@ def outages_at_full_flow(case: Spec) -> dict[Place, Schedule]:
     changed = {}
     for place, schedule in dated_schedules(case):
         if schedule.dated and schedule.dated.are_outages:
-            full = float(np.max(look_up(case, (*place[:-1], "flow_m3s")))) / schedule.dated.scale
+            full = look_up(case, place[:-1]).full_m3s / schedule.dated.scale
             if full != schedule.dated.outside:
                 dated, timeline = (
                     replace(schedule.dated, outside=full),

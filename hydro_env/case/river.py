@@ -9,10 +9,13 @@ import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
+from hydro_env.arrays import Array
 from hydro_env.case.curves import FloodDamage, Levels, SpillwayCurve, Turbine, WaterValue
 from hydro_env.case.limits import FlowLimits, StorageLimits, VolumeLimit
+from hydro_env.case.machines import Machine
 from hydro_env.case.market import MAX_STEPS, Calendar, Grid, Market
 from hydro_env.schedule import ZERO, Amount, Schedule, Varying
 from hydro_env.spec import Named, NonNegative, Positive, Spec, Stepped
@@ -176,10 +179,10 @@ class Outlet(Channel):
     def largest_m3s(self) -> float:
         gates = self.spillway.flow_m3s[-1] if self.spillway else 0.0
         gates += self.spillway_m3s.extremes[1] if self.spillway_m3s else 0.0
-        return gates + (self.turbine.flow_m3s[-1] if self.turbine else 0.0)
+        return gates + (self.turbine.full_m3s if self.turbine else 0.0)
 
 
-class Pump(Spec):
+class Pump(Machine):
     """Lifts water from a lake or a reach, using `power_mw` at full flow.
 
     `reverses` names the outlet whose turbine is the same machine, and stands still while it pumps.
@@ -193,6 +196,15 @@ class Pump(Spec):
     zone: str | None = None
     reverses: str | None = None
     volume_limit: VolumeLimit | None = None
+
+    @property
+    def unit_points(self) -> tuple[Array, Array]:
+        return np.array([0, self.flow_m3s]), np.array([0, self.power_mw])
+
+    @model_validator(mode="after")
+    def _check_units(self) -> Self:
+        self.check_units()
+        return self
 
 
 class Demand(Spec):
@@ -254,6 +266,13 @@ class River(Spec):
     def links(self) -> dict[str, Link]:
         """Outlets, pumps, demands and reaches: the order of every array of flows."""
         return {**self.outlets, **self.pumps, **self.demands, **self.reaches}
+
+    @property
+    def machines(self) -> dict[str, Turbine | Pump]:
+        """The turbines and then the pumps that have units, by the name of their link."""
+        turbines = {name: x.turbine for name, x in self.outlets.items() if x.turbine}
+        every: dict[str, Turbine | Pump] = {**turbines, **self.pumps}
+        return {name: machine for name, machine in every.items() if machine.units}
 
     def outlets_from(self, node: str) -> dict[str, Outlet]:
         """The outlets that draw from a lake or a reach, in the order of the case file."""

@@ -121,7 +121,7 @@ def _places(case: Case) -> dict[str, Point]:
 def _label(name: str, link: Link, flow: float | None) -> str:
     notes = []
     if isinstance(link, Outlet) and link.turbine:
-        notes.append(f"{link.turbine.power_mw[-1]:,.4g} MW")
+        notes.append(f"{link.turbine.full_mw:,.4g} MW")
     if isinstance(link, Pump | Demand):
         notes.append(type(link).__name__.lower())
     if isinstance(link, Pump) and link.reverses:

@@ -146,7 +146,7 @@ def _controls(codec: Codec) -> tuple[Array, Array]:
     full, drained = np.zeros(len(unit)), np.zeros((3, len(unit)))
     for control, (name, outlet) in enumerate(case.outlets.items()):
         if outlet.turbine and name not in layout.target_outlets:
-            full[control] = outlet.turbine.flow_m3s[-1]
+            full[control] = outlet.turbine.full_m3s
         if lake := case.reservoirs.get(outlet.source):
             row, live = layout.nodes[outlet.source], lake.capacity_hm3 - lake.minimum_hm3
             entry = clock_size(codec.timeline.step) + row

@@ -1,7 +1,8 @@
 """The scale of an action: -1 is the least, 0 a typical setting and +1 the most.
 
 It is linear below zero. Above, it starts with the same slope and bends upward to reach the largest
-flow, so that normal operation fills much of the box even where the gates are huge.
+flow, so that normal operation fills much of the box even where the gates are huge. A number of
+units is linear throughout, from none to all.
 """
 
 from functools import partial
@@ -52,7 +53,7 @@ def mean_flows(layout: Layout, tables: Tables) -> dict[str, float]:
 def action_scale(layout: Layout, means: dict[str, float]) -> Array:
     """Rows: each control's least, typical and largest setting."""
     settings = []
-    for name in layout.controls:
+    for name in layout.flow_controls:
         link = layout.links[name]
         if name in layout.target_outlets:
             pond = layout.lakes[layout.target_outlets[name]]
@@ -65,7 +66,10 @@ def action_scale(layout: Layout, means: dict[str, float]) -> Array:
             largest = link.flow_m3s.extremes[1]
             settings.append((0.0, min(means[name], largest), largest))
         else:
-            settings.append((0.0, 0.0, layout.case.pumps[name].flow_m3s))
+            settings.append((0.0, 0.0, layout.case.pumps[name].full_m3s))
+    for machine in layout.machines.values():
+        assert machine.units
+        settings.append((0.0, machine.units / 2, machine.units))
     return np.ascontiguousarray(np.array(settings).T)
 
 

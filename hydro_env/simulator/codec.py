@@ -21,6 +21,7 @@ from hydro_env.simulator.variables import (
     LAST_FLOW,
     LOAD_FACTOR,
     STORAGE,
+    UNITS,
     StatePart,
     declare_series,
 )
@@ -48,6 +49,8 @@ class Observation:
 
     With `inflows.forecast`, `forecast_m3s` holds each site's expected inflow in this step and the
     next ones, for each entry of `known`. Steps beyond the episode are zero.
+    `units` has for each machine the number that ran, then how many must stay on in each coming
+    step, and then how many must stay off.
     """
 
     step: int
@@ -62,6 +65,7 @@ class Observation:
     price_state: Array | None = None
     load_mw: dict[str, float] = field(default_factory=dict)
     forecast_m3s: dict[str, Array] = field(default_factory=dict)
+    units: dict[str, Array] = field(default_factory=dict)
 
 
 class Codec:
@@ -127,15 +131,32 @@ class Codec:
         """The action for these flows in m3/s; a pond's first outlet takes its target in hm3.
 
         Give an array in the order of `controls`, a batch of them, or a dictionary by name. A
-        control that a dictionary leaves out gets its typical setting.
+        control that a dictionary leaves out gets its typical setting, and a number of units that
+        of `with_units`.
         """
         if isinstance(settings, Mapping):
             for name in settings.keys() - set(self.controls):
                 raise ValueError(unknown("control", name, self.controls))
-            typical = zip(self.controls, self.action_scale[1], strict=True)
-            settings = [settings.get(name, usual) for name, usual in typical]
+            typical = zip(self.layout.flow_controls, self.action_scale[1], strict=False)
+            usual = self.with_units([settings.get(name, flow) for name, flow in typical])
+            settings = list(map(settings.get, self.controls, usual))
         batch = self._batch(settings, len(self.controls), "settings")
         return to_actions(self.action_scale, batch).reshape(np.shape(settings))
+
+    def with_units(self, flows: Any) -> Array:
+        """Settings for the `layout.flow_controls`, or a batch, with numbers of units after them.
+
+        Each comes nearest to passing its flow, at the best efficiency. A pond's first outlet takes
+        a target and no flow, so it gets the number for its mean flow.
+        """
+        layout = self.layout
+        batch, counts = self._batch(flows, len(layout.flow_controls), "a list of flows"), []
+        for name, machine in layout.machines.items():
+            flow = batch[:, layout.flow_controls.index(name)]
+            if name in layout.target_outlets:
+                flow = np.full(len(batch), self.mean_flows_m3s[name])
+            counts.append(machine.count_for(flow))
+        return np.column_stack([batch, *counts]).reshape(*np.shape(flows)[:-1], -1)
 
     def from_action(self, action: Any) -> Array:
         """The flows in m3/s, and the ponds' targets in hm3, that an action or a batch asks for."""
@@ -183,7 +204,7 @@ class Codec:
         step, timeline = self.locate(observation)
         named: dict[str, Any] = {STORAGE: {}, IN_TRANSIT: {}, LAST_FLOW: {}, INFLOW: {}}
         for part, rows in self.layout.state.items():
-            values = river[rows] if part.quantity == IN_TRANSIT else river[rows].item()
+            values = river[rows] if part.quantity in (IN_TRANSIT, UNITS) else river[rows].item()
             named.setdefault(part.quantity, {})[part.element] = values
         named[INFLOW] = dict(zip(self.names[INFLOW], latest.tolist(), strict=False))
         process = self.case.process()
@@ -216,6 +237,8 @@ class Codec:
     def split(self, observations: Any) -> tuple[Array, Array, Array]:
         """The river's state, the latest realisation and the process's state: a row for each."""
         values = self._batch(observations, len(self._all_units), "an observation") * self._all_units
+        if rows := self.layout.unit_rows:  # float32 cannot hold a third
+            values[:, self._river][:, rows] = values[:, self._river][:, rows].round()
         latest, model = values[:, self._latest], values[:, self._model]
         if self._echoes:
             latest = np.hstack([latest, model[:, self._echoes]])

@@ -5,6 +5,7 @@ down, gains its rain, loses its evaporation, serves its links, and overflows; la
 priced. A negative inflow takes what water there is. Nothing else takes a lake below its minimum,
 and a lake that stands below it has the area and the gates that it has at the minimum. If a lake
 overflows while a pump fills it, the pump is throttled, and the water moves again from the start.
+Units that start and stop have their rules in units.py.
 
 Episodes lie along the last axis and every inner loop runs over them, so the compiler vectorises
 those loops and walks the river's structure once for the whole batch.
@@ -18,6 +19,7 @@ import numpy as np
 from hydro_env.arrays import Array, compiled, compiled_in_place
 from hydro_env.simulator.layout import FINAL_VALUE, REVENUE, REWARD, ROUNDING, SPILL
 from hydro_env.simulator.tables import HOLD_TARGET, PASS_ALL, PUMP, RELEASE
+from hydro_env.simulator.units import count_starts, raise_to_minimum, start_pumps, start_turbines
 
 # Rows of scratch space.
 _X, _Y, _HEAD, _NET = range(4)
@@ -42,6 +44,7 @@ def simulate_step(
     all_shares: Array,
     segments: Array,
     fractions: Array,
+    units: Any,
     t: int,
     state: Array,
     realisation: Array,
@@ -65,7 +68,9 @@ def simulate_step(
         for link in links:
             if link.mode == PUMP and nodes[link.source].storage_row >= 0:
                 throttle = throttles[link.pump]
-                _pump_from_lake(step, link, nodes, state, requests, throttle, water, work, results)
+                _pump_from_lake(
+                    step, link, units, t, nodes, state, requests, throttle, water, work, results
+                )
         n = step.first_node
         while n >= 0:
             node = nodes[n]
@@ -81,10 +86,16 @@ def simulate_step(
                 if link.mode == PUMP:
                     throttle = throttles[link.pump]
                     _pump_from_reach(
-                        step, link, nodes, state, requests, throttle, water, work, results
+                        step, link, units, t, nodes, state, requests, throttle, water, work, results
                     )
                 else:
+                    if units is not None and link.machine >= 0:
+                        start_turbines(
+                            step, link, units[t], state, requests, water[n], node.minimum, results
+                        )
                     _release(step, link, node, segments, requests, water, before, work, results)
+                    if units is not None and link.machine >= 0:
+                        raise_to_minimum(step, link, units[t], water[n], node.minimum, results)
                 k = link.next_link
             if node.storage_row >= 0:
                 _store(step, node, n, state, water, results)
@@ -99,11 +110,13 @@ def simulate_step(
         attempt += 1
     for link in links:
         if link.power >= 0:
-            _generate(step, link, nodes, segments, state, before, work, results)
+            _generate(step, link, units, nodes, segments, state, before, work, results)
         if link.licence_row >= 0:
             _add_to_licence(step, link, state, results)
     _sell(step, realisation, work, results)
     _settle(step, links, limits[t], segments, state, work, results)
+    if units is not None:
+        count_starts(units[t], state, results)
     if step.is_last:
         _value_water(nodes, links, segments, state, water, work, results)
     for i in range(count):
@@ -215,12 +228,25 @@ def _any_negative(inflows: Array) -> bool:
 
 
 @_inlined
-def _lift(step: Any, link: Any, requests: Array, water: Array, work: Array, results: Array) -> None:
+def _lift(
+    step: Any,
+    link: Any,
+    units: Any,
+    t: int,
+    state: Array,
+    requests: Array,
+    water: Array,
+    work: Array,
+    results: Array,
+) -> None:
     """Row Y comes as the volume that there is to lift, and becomes the volume lifted."""
+    if units is not None and link.machine >= 0:
+        start_pumps(step, link, units[t], state, requests, work[_Y], results)
     for i in range(water.shape[1]):
         wanted = requests[link.control, i] * step.hm3_per_m3s
         volume = min(wanted, link.gates_m3s * step.hm3_per_m3s, max(work[_Y, i], 0.0))
-        work[_Y, i] = volume = volume if requests[link.control, i] > link.idle_m3s else 0.0
+        volume = volume if requests[link.control, i] > link.idle_m3s else 0.0
+        work[_Y, i] = volume = work[_Y, i] if link.machine >= 0 else volume
         water[link.source, i] -= volume
         water[link.to, i] += volume
         results[link.flow_row, i] = volume / step.hm3_per_m3s
@@ -233,6 +259,8 @@ def _lift(step: Any, link: Any, requests: Array, water: Array, work: Array, resu
 def _pump_from_lake(
     step: Any,
     link: Any,
+    units: Any,
+    t: int,
     nodes: Array,
     state: Array,
     requests: Array,
@@ -244,7 +272,7 @@ def _pump_from_lake(
     """Until its lake is stored again, `state` tracks what is left of the starting storage."""
     for i in range(state.shape[1]):
         work[_Y, i] = min(state[link.source, i] - nodes[link.source].minimum, throttle[i])
-    _lift(step, link, requests, water, work, results)
+    _lift(step, link, units, t, state, requests, water, work, results)
     for i in range(state.shape[1]):
         state[link.source, i] -= work[_Y, i]
 
@@ -253,6 +281,8 @@ def _pump_from_lake(
 def _pump_from_reach(
     step: Any,
     link: Any,
+    units: Any,
+    t: int,
     nodes: Array,
     state: Array,
     requests: Array,
@@ -266,7 +296,7 @@ def _pump_from_reach(
     for i in range(state.shape[1]):
         room = lake.overflow_above - state[link.to, i] if link.is_late else throttle[i]
         work[_Y, i] = min(water[link.source, i], room)
-    _lift(step, link, requests, water, work, results)
+    _lift(step, link, units, t, state, requests, water, work, results)
     if link.is_late:
         for i in range(state.shape[1]):
             state[link.to, i] = min(state[link.to, i] + work[_Y, i], lake.overflow_above)
@@ -332,12 +362,15 @@ def _evaporate(node: Any, n: int, water: Array, before: Array, results: Array) -
 
 
 @_inlined
-def _add_turbine(step: Any, link: Any, requests: Array, water: Array, work: Array) -> None:
+def _add_turbine(
+    step: Any, link: Any, requests: Array, water: Array, work: Array, results: Array
+) -> None:
     """Add to row Y what a turbine can take from above its intake, unless the unit is pumping."""
     for i in range(water.shape[1]):
         above_intake = max(water[link.source, i] - link.intake_hm3, 0.0) / step.hm3_per_m3s
         is_pumping = link.pump_control >= 0 and requests[link.pump_control, i] > link.idle_m3s
-        work[_TURBINE, i] = 0.0 if is_pumping else min(link.turbine_m3s, above_intake)
+        full = results[link.count_row, i] * link.unit_m3s if link.machine >= 0 else link.turbine_m3s
+        work[_TURBINE, i] = 0.0 if is_pumping else min(full, above_intake)
         work[_Y, i] += work[_TURBINE, i]
 
 
@@ -368,7 +401,7 @@ def _release(
     """Row Y holds the flow that the works can pass, and then the volume passed."""
     count, n, control, to_hm3 = water.shape[1], link.source, link.control, step.hm3_per_m3s
     turbine, gates, minimum = link.turbine_m3s, link.gates_m3s, node.minimum
-    can_stop = link.intake_hm3 > 0 or link.pump_control >= 0
+    can_stop = link.intake_hm3 > 0 or link.pump_control >= 0 or link.machine >= 0
     if link.spillway >= 0:
         start = segments[link.spillway].y0
         for k in range(link.spillway, link.spillway + segments[link.spillway].count):
@@ -381,7 +414,7 @@ def _release(
         for i in range(count):
             work[_Y, i] = fixed
     if can_stop:
-        _add_turbine(step, link, requests, water, work)
+        _add_turbine(step, link, requests, water, work, results)
         turbine = 0.0
     for i in range(count if link.sills >= 0 else 0):
         drawn = work[_TURBINE, i] if can_stop else turbine
@@ -472,6 +505,7 @@ def _level(
 def _generate(
     step: Any,
     link: Any,
+    units: Any,
     nodes: Array,
     segments: Array,
     state: Array,
@@ -483,7 +517,13 @@ def _generate(
     hours, to_m3s, variable = step.generating_hours, 1 / step.hm3_per_m3s, link.reference_head_m > 0
     for i in range(count):
         work[_X, i] = results[flow, i] - results[spill, i] * to_m3s
+    if units is not None and link.machine >= 0:
+        for i in range(count):
+            work[_X, i] /= max(results[link.count_row, i], 1e-300)
     evaluate(segments, link.power, work)
+    if units is not None and link.machine >= 0:
+        for i in range(count):
+            work[_Y, i] *= results[link.count_row, i]
     if not variable:
         for i in range(count):
             results[energy, i] = made = work[_Y, i] * hours

@@ -14,6 +14,7 @@ from hydro_env.simulator.variables import (
     INFLOW,
     LAST_FLOW,
     LICENCE_USED,
+    UNITS,
     StatePart,
     declare_series,
     declare_state,
@@ -67,6 +68,7 @@ class Layout:
     """The names behind the rows of the simulator's arrays.
 
     Attributes:
+        controls: The `flow_controls`, and then the number of units of each of the `machines`.
         state: Each part of the state, with its rows.
         state_low, state_high, state_hm3: A part's `low`, `high` and `hm3`, for each row.
         state_water: For each lake, a row with a 1 wherever the state holds its water.
@@ -87,7 +89,8 @@ class Layout:
         self.closed_lakes = [name for name in self.lakes if name not in self.main_outlet]
         self.target_outlets = {self.main_outlet[pond]: pond for pond in case.ponds}
         supplies = [name for name, demand in case.demands.items() if demand.source in self.lakes]
-        self.controls = (*case.outlets, *case.pumps, *supplies)
+        self.flow_controls, self.machines = (*case.outlets, *case.pumps, *supplies), case.machines
+        self.controls = (*self.flow_controls, *(f"{name}.units" for name in self.machines))
         self.order = downstream_order(case)
         self.served = self._order_of_service()
         # These lift from a reach to a lake above it, which has by then made its releases.
@@ -111,10 +114,13 @@ class Layout:
             "energy_mwh": (*case.outlets, *case.pumps),
             "evaporation_hm3": tuple(self.lakes),
             "violation_hm3": tuple(limit.name for limit in self.limits),
-            "adjustment_hm3": self.controls,
+            "adjustment_hm3": self.flow_controls,
         }
         if self.licences:
             self.names["licence_used_hm3"] = tuple(self.licences)
+        if self.machines:
+            quantities = UNITS, "starts", "start_cost", "trips"
+            self.names |= dict.fromkeys(quantities, tuple(self.machines))
         if grid := case.grid:
             self.names |= {"thermal_mwh": tuple(grid.thermal), "transfer_mwh": tuple(grid.links)}
             self.names |= dict.fromkeys(("unserved_mwh", "surplus_mwh"), tuple(grid.zones))
@@ -143,6 +149,7 @@ class Layout:
         self.transit = self.state_rows(IN_TRANSIT)
         self.last_flow = {name: rows.start for name, rows in self.state_rows(LAST_FLOW).items()}
         self.licences = {name: rows.start for name, rows in self.state_rows(LICENCE_USED).items()}
+        self.unit_rows = [row for row, part in enumerate(by_row) if part.quantity == UNITS]
 
     def state_rows(self, quantity: str) -> dict[str, slice]:
         """The rows of one kind of state, by element."""

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.case.curves import Turbine
 from hydro_env.case.river import Channel, Demand, Outlet, Pump, Reservoir
 from hydro_env.schedule import Schedule
-from hydro_env.simulator.layout import Layout
+from hydro_env.simulator.layout import ROUNDING, Layout
 from hydro_env.simulator.licences import LicenceYears
-from hydro_env.simulator.variables import PRICE_FACTOR, arriving_share
+from hydro_env.simulator.variables import PRICE_FACTOR, UNITS, arriving_share
 from hydro_env.timeline import Timeline
 
 # How a link's flow is decided: an outlet's, a pond's first outlet's, a reach's, that of a demand at
@@ -21,6 +22,7 @@ RELEASE, HOLD_TARGET, PASS_ALL, SERVE_FIRST, SUPPLY, PUMP = range(6)
 # A reversible unit ignores a request for less than this share of its pump's flow, so that a
 # solver's rounding does not stop its turbine.
 IDLE_SHARE = 1e-5
+_MOST_ROUNDING = 1e-3  # of its minimum flow, that a unit may lack and still run
 
 
 def record(integers: str, floats: str) -> np.dtype[Any]:
@@ -45,12 +47,19 @@ NODE = record(
 # `gates_m3s` is also a pump's capacity and a demand's flow. `pump_control` is the control of the
 # pump that stops this turbine. `carried_over` is 0 in the step that ends a licence's year, else 1.
 # `pump` is a pump's number among the pumps. `sills` are segments too, of which x0 and y0 count.
+# `machine` is its place among those with units. `unit_m3s` and `power` are then one unit's.
 LINK = record(
     "mode source to next_link control flow_row spill_row energy_row adjustment_row spillway "
     "power tailwater tailwater_node transit_row lags fractions last_flow_row valued_at "
-    "pump_control is_late licence_row used_row pump sills",
+    "pump_control is_late licence_row used_row pump sills machine count_row",
     "turbine_m3s gates_m3s spill_price benefit reference_head_m tailwater_m pump_mw_per_m3s "
-    "arriving_share intake_hm3 idle_m3s counted_hm3 carried_over",
+    "arriving_share intake_hm3 idle_m3s counted_hm3 carried_over unit_m3s",
+)
+# `on` and `off` are the steps for which a start and a stop hold a unit. `twin` is the other half of
+# a reversible machine. `taken_out` is how many fewer are `available` than in the step before.
+MACHINE = record(
+    "control state_row on off twin is_pump is_whole count_row starts_row cost_row trips_row",
+    "units available taken_out least_m3s rounding_m3s start_cost trip_cost",
 )
 LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
 STEP = record(
@@ -69,6 +78,7 @@ class Tables(NamedTuple):
     shares: Array  # (steps, nodes, sites)
     segments: Array
     fractions: Array
+    units: Array | None  # (steps, machines); the kernel compiles nothing for None
 
 
 def final_value_points(lake: Reservoir) -> tuple[Array, Array]:
@@ -107,6 +117,14 @@ def sills(layout: Layout, name: str, hm3_per_m3s: float) -> list[tuple[float, fl
     return found
 
 
+def _in_units(machine: Turbine | Pump, available_m3s: Array) -> Array:
+    """An outage takes whole units."""
+    if not machine.units:
+        return available_m3s
+    unit_m3s = machine.full_m3s / machine.units
+    return np.asarray(np.floor(available_m3s / unit_m3s + 1e-6) * unit_m3s)
+
+
 def build_tables(layout: Layout, timeline: Timeline) -> Tables:
     return _Builder(layout, timeline).build()
 
@@ -129,7 +147,10 @@ class _Builder:
                 shares[:, self.layout.nodes[name], site] = share.on(self.timeline)
         shares /= shares.sum(1, keepdims=True)
         segments = np.array(self.segments, dtype=SEGMENT)
-        return Tables(steps, nodes, links, limits, shares, segments, np.array(self.fractions))
+        units = self._machines(steps, links) if self.layout.machines else None
+        return Tables(
+            steps, nodes, links, limits, shares, segments, np.array(self.fractions), units
+        )
 
     def _blank(self, dtype: np.dtype[Any], *shape: int) -> Array:
         return blank(dtype, self.timeline.steps, *shape)
@@ -233,15 +254,16 @@ class _Builder:
                 self._fill_outlet(link, name, element)
             elif isinstance(element, Pump):
                 link["mode"], link["pump_mw_per_m3s"] = PUMP, element.power_mw / element.flow_m3s
-                link["gates_m3s"] = self._available(element.flow_m3s, element)
+                link["gates_m3s"] = self._available(element)
                 link["is_late"] = name in layout.late_pumps
                 link["pump"] = list(self.case.pumps).index(name)
                 if element.reverses:  # it is out for the same share as its turbine
                     turbine = table[:, controls[element.reverses]]
                     machine = self.case.outlets[element.reverses].turbine
                     assert machine
-                    working = element.flow_m3s * (turbine["turbine_m3s"] / machine.flow_m3s[-1])
-                    link["gates_m3s"] = np.minimum(link["gates_m3s"], working)
+                    working = element.full_m3s * (turbine["turbine_m3s"] / machine.full_m3s)
+                    link["gates_m3s"] = _in_units(element, np.minimum(link["gates_m3s"], working))
+                if element.reverses and not element.units:
                     turbine["pump_control"] = controls[name]
                     turbine["idle_m3s"] = link["idle_m3s"] = IDLE_SHARE * element.flow_m3s
             elif isinstance(element, Demand):
@@ -249,10 +271,51 @@ class _Builder:
                 link["gates_m3s"] = element.flow_m3s.on(self.timeline)
         return table
 
-    def _available(self, full_m3s: float, machine: Any) -> Array | float:
+    def _available(self, machine: Turbine | Pump) -> Array | float:
         if machine.available_m3s is None:
-            return full_m3s
-        return np.minimum(full_m3s, machine.available_m3s.on(self.timeline))
+            return machine.full_m3s
+        available = np.minimum(machine.full_m3s, machine.available_m3s.on(self.timeline))
+        return _in_units(machine, available)
+
+    def _machines(self, steps: Array, links: Array) -> Array:
+        """The table of machines with units. It also marks their links."""
+        layout, names = self.layout, list(self.layout.machines)
+        table = self._blank(MACHINE, len(names))
+        for number, (name, machine) in enumerate(layout.machines.items()):
+            own, link = table[:, number], links[:, layout.controls.index(name)]
+            flows, powers = machine.running_points
+            link["machine"], link["unit_m3s"] = number, flows[-1]
+            link["count_row"] = own["count_row"] = layout.rows[UNITS][name]
+            for quantity in ("starts", "start_cost", "trips"):
+                own[f"{quantity.split('_')[-1]}_row"] = layout.rows[quantity][name]
+            own["control"] = len(layout.flow_controls) + number
+            own["state_row"] = layout.state_rows(UNITS)[name].start
+            own["on"], own["off"] = machine.held_steps(self.timeline.step)
+            own["units"], own["least_m3s"], own["is_whole"] = machine.units, flows[0], 1
+            own["is_pump"] = is_pump = isinstance(machine, Pump)
+            own["available"] = np.rint(link["gates_m3s" if is_pump else "turbine_m3s"] / flows[-1])
+            own["taken_out"][1:] = np.maximum(-np.diff(own["available"]), 0)
+            # A plan that uses the last of the water, or of the room, must not fail by rounding.
+            ends = [link["source"][0], *link["to"][:1][:is_pump]]
+            lakes = [x for n, x in enumerate(layout.lakes.values()) if n in ends]
+            error_hm3 = ROUNDING * max((lake.capacity_hm3 for lake in lakes), default=0.0)
+            error_m3s = IDLE_SHARE * machine.full_m3s + error_hm3 / self.hm3_per_m3s
+            own["rounding_m3s"] = np.minimum(error_m3s, _MOST_ROUNDING * flows[0])
+            own["start_cost"] = (machine.start_cost or 0.0) / self.money
+            least_time_mwh = powers[-1] * (1 + own["on"]) * steps["hours"].max()
+            own["trip_cost"] = own["start_cost"] + least_time_mwh * self._highest_price(steps)
+            if isinstance(machine, Pump) and machine.reverses:
+                own["twin"] = twin = names.index(machine.reverses)
+                table["twin"][:, twin] = number
+        return table
+
+    def _highest_price(self, steps: Array) -> float:
+        """Of a MWh, in any step."""
+        prices = [np.abs(steps[name]).max() for name in ("surplus_price", "shortfall_price")]
+        if grid := self.case.grid:
+            tiers = [tier for zone in grid.zones.values() for tier in zone.shortage + zone.surplus]
+            prices += [tier.price_per_mwh.extremes[1] / self.money for tier in tiers]
+        return float(max(prices))
 
     def _fill_outlet(self, link: Array, name: str, outlet: Outlet) -> None:
         link["spill_price"] = outlet.spill_price_per_hm3.on(self.timeline) / self.money
@@ -265,8 +328,8 @@ class _Builder:
             link["sills"] = len(self.segments)
             self.segments += [(x, y, 0, 0, 0, len(points)) for x, y in points]
         if turbine := outlet.turbine:
-            link["turbine_m3s"] = self._available(turbine.flow_m3s[-1], turbine)
-            link["power"] = self._curve(turbine.points)
+            link["turbine_m3s"] = self._available(turbine)
+            link["power"] = self._curve(turbine.unit_points)
             link["reference_head_m"] = turbine.reference_head_m or 0.0
             link["tailwater_m"] = Schedule.parse(turbine.tailwater_m or 0.0).on(self.timeline)
             link["intake_hm3"] = turbine.minimum_storage_hm3 or 0.0

@@ -27,6 +27,7 @@ STORAGE, IN_TRANSIT, LAST_FLOW, LICENCE_USED = (
     "last_flow_m3s",
     "licence_used_hm3",
 )
+UNITS = "units"
 # A random series sets an inflow, or is the value of a market series, or only brings news of one.
 INFLOW, NEWS = "inflow_m3s", "news"
 
@@ -79,6 +80,9 @@ def declare_state(case: Case, timeline: Timeline | None = None) -> Iterator[Stat
             years = LicenceYears(licence, timeline or case.calendar.timeline)
             used, cap = years.used_at_start_hm3, licence.counted_hm3
             yield StatePart(LICENCE_USED, name, (used,), high=cap, scale=cap or 1.0)
+    for name, machine in case.machines.items():  # how many run, are held on, and are held off
+        held, most = (0.0,) * sum(machine.held_steps(case.calendar.step)), machine.units or 1
+        yield StatePart(UNITS, name, (machine.initial_units or 0, *held), high=most, scale=most)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from hydro_env.case.river import Channel
 from hydro_env.simulator.algebra import Draft, Linear, total
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
-from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE
+from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE, UNITS
 from hydro_env.timeline import Timeline
 from policies.core.base import UnsuitableCaseError
 from policies.model.stage import LowNode, losing_nodes, sinking_lakes
@@ -214,7 +214,7 @@ class RiverDraft(Draft):
         return self.passive[-1]
 
     def carry_state(self) -> None:
-        """The equation of each part of the state, but for storages and licences."""
+        """The equation of each part of the state, but for storages, licences and units."""
         for part, rows in self.layout.state.items():
             name, after = part.element, self.state[rows]
             if part.quantity == IN_TRANSIT:
@@ -224,7 +224,7 @@ class RiverDraft(Draft):
                     self.equal(due, earlier + fraction * self._arriving(name))
             elif part.quantity == LAST_FLOW:
                 self.equal(after[0] * self.to_hm3, self.flow[name])
-            elif part.quantity not in (STORAGE, LICENCE_USED):  # a plan could set it at will
+            elif part.quantity not in (STORAGE, LICENCE_USED, UNITS):  # a plan could set it at will
                 raise UnsuitableCaseError(f"the stage model has no equation for {part.name}")
 
 

@@ -6,6 +6,7 @@ This module writes the links, and balances.py the nodes, the limits and the mark
 
 The power curve is concave, so it is a sum of segments that fill in their order. At fixed head that
 is all. Variable head gets a row whose coefficients head.py sets or, for a bound, its overestimate.
+A turbine with units has the rows of units.py in place of the segments.
 """
 
 from functools import lru_cache
@@ -31,6 +32,7 @@ from policies.model.big_m import harden, keep_margins
 from policies.model.final_value import upper_hull
 from policies.model.head import curve_points, flow_knots, overestimate_energy
 from policies.model.stage import Plant, StageModel
+from policies.model.units import commit_units, operating_points, running, turbine_volumes
 
 
 @lru_cache(maxsize=8)
@@ -99,20 +101,22 @@ class _Builder(RiverDraft):
             if any(np.min(self.bounds[column][0]) < 0 for column in flow.terms):
                 self.at_least(flow, 0.0)
         balances += count_licences(self, violations)
+        self.whole = commit_units(self)  # after the margins, which a count must not have
         return self._assemble(self._outputs(violations), balances)
 
     def _outputs(self, violations: dict[str, Linear]) -> dict[str, list[Linear]]:
         layout, controls, decisions = self.layout, [], []
-        for name in layout.controls:
+        for name in layout.flow_controls:
             if pond := layout.target_outlets.get(name):
                 controls.append(self.kept(pond))
                 decisions.append(controls[-1])
             else:
                 controls.append(self.flow[name] * (1 / self.to_hm3))
                 decisions.append(self._released(name))
+        counts = [running(self, name) for name in layout.machines]
         return {
-            "controls": controls,
-            "decisions": decisions,
+            "controls": controls + counts,
+            "decisions": decisions + counts,
             "storage_hm3": self.state[: len(layout.lakes)],
             "flow_m3s": [flow * (1 / self.to_hm3) for flow in self.flow.values()],
             "spill_hm3": list(self.spill.values()),
@@ -162,6 +166,7 @@ class _Builder(RiverDraft):
             guarded_rows=np.array(self.guarded_rows, dtype=int),
             dispatch_rows=self.dispatch_rows,
             energy_per_unit=self.energy_per_unit,
+            whole=self.whole,
             has_margins=self.has_margins,
             penalty=np.zeros(count),
         )
@@ -190,7 +195,7 @@ class _Builder(RiverDraft):
             overflow = self.overflow[name] = self.variable()
             if outlet.spillway_m3s:
                 self.overflow_and_gates.append((overflow.column, gates.column))
-        segments = self._segments(outlet.turbine, table) if outlet.turbine else []
+        segments = self._segments(name, outlet.turbine, table) if outlet.turbine else []
         self.turbined[name], flow = total(segments), sum(segments, gates + overflow)
         self.spill[name] = overflow + gates if outlet.turbine else overflow
         self.reward += table["benefit"] * flow - table["spill_price"] * self.spill[name]
@@ -202,8 +207,10 @@ class _Builder(RiverDraft):
             self.energy[name] = self._energy_mwh(name, outlet.turbine, segments, flow)
         return flow
 
-    def _segments(self, turbine: Turbine, table: Array) -> list[Linear]:
+    def _segments(self, name: str, turbine: Turbine, table: Array) -> list[Linear]:
         """The volumes that pass in each segment of the power curve."""
+        if turbine.units:
+            return turbine_volumes(self, name, turbine)
         knots = flow_knots(turbine)
         widths = np.clip(table["turbine_m3s"] - knots[:-1, None], 0, np.diff(knots)[:, None])
         return [self.variable(0.0, width * self.to_hm3) for width in widths]
@@ -214,12 +221,14 @@ class _Builder(RiverDraft):
         """For a turbine that runs evenly through the step. `flow` is its whole outlet's."""
         knots, hours = flow_knots(turbine), self.tables.steps["generating_hours"]
         efficiencies = np.diff(np.interp(knots, *turbine.points)) / np.diff(knots)
+        if turbine.units:
+            efficiencies = operating_points(turbine)[1]
         parts = zip(segments, efficiencies, strict=True)
         at_reference = total(segment * (slope * (hours / self.to_hm3)) for segment, slope in parts)
         if turbine.reference_head_m is None:
             return at_reference
         # Energy is counted in what one hm3 yields, which keeps its column scaled like the others.
-        unit = float(efficiencies[0] * 1e6 / 3600) or 1.0
+        unit = float(efficiencies.max() * 1e6 / 3600) or 1.0
         energy, at_reference = (
             self.variable(0.0 if self.for_a_bound else -np.inf),
             at_reference * (1 / unit),
@@ -299,7 +308,7 @@ class _Builder(RiverDraft):
             if outlet.turbine and (intake := outlet.turbine.minimum_storage_hm3):
                 self._stop_below(name, intake, self.turbined[name], full[name], self.turbined[name])
         for name, pump in self.case.pumps.items():
-            if unit := pump.reverses:
+            if (unit := pump.reverses) and not pump.units:
                 most = self.link_tables[name]["gates_m3s"] * self.to_hm3
                 self._exclude(self.flow[name], most, self.turbined[unit], full[unit], Linear())
 

@@ -19,6 +19,7 @@ from hydro_env.simulator.layout import REWARD
 from hydro_env.uncertainty.noise import keys_of
 from policies.model.big_m import has_big_m_penalties, safe_final_value
 from policies.model.builder import build_stage_model
+from policies.model.commitment import commit, with_whole_units
 from policies.model.final_value import Cuts, case_final_value
 from policies.model.head import Reference, linearise, successive_lp
 from policies.model.multi_period import MultiPeriod, Plan
@@ -28,6 +29,8 @@ from policies.solvers.highs import Solver, SolverError
 
 # Actions are float32, so a replay differs from its plan by about this share of the money at stake.
 _ROUNDING = 1e-6
+# The relative gap at which branch and bound stops: none if it has few numbers of units to choose.
+_FEW_COUNTS, _NO_GAP, _USUAL_GAP = 200, 1e-7, 1e-3
 _SCORE = attrgetter("score")
 
 
@@ -56,13 +59,15 @@ def _meets(found: Replay, bound: float) -> bool:
 
 
 class Foresight:
-    """Plans one known future."""
+    """Plans one known future. With units, its plan is within the relative `gap` of the best."""
 
-    def __init__(self, codec: Codec, future: Future) -> None:
+    def __init__(self, codec: Codec, future: Future, gap: float | None = None) -> None:
         self.codec, self.future, self.solver = codec, future, Solver()
         self._drought = is_drought(codec, future.timeline, future.state, future.realisations)
         self.model = build_stage_model(codec, future.timeline, drought=self._drought)
         self._final = safe_final_value(self.model)
+        is_small = len(self.model) * len(self.model.whole) <= _FEW_COUNTS
+        self._gap = gap if gap is not None else _NO_GAP if is_small else _USUAL_GAP
 
     def _about(self, reference: Reference) -> MultiPeriod:
         linearise(self.model, reference)
@@ -85,13 +90,15 @@ class Foresight:
 
     def _optimum(self, model: StageModel, final: Cuts) -> tuple[float, Replay]:
         periods = MultiPeriod(model, self.future.state, self.future.realisations, final)
+        uncommitted, proven = with_whole_units(periods), commit(periods, self._gap)
         plan = periods.solve_relaxed(self.solver)
-        bound, best = plan.value, self._replay(plan)
-        if self.model.plants or _meets(best, bound) or not plan.violates_complementarity:
+        bound, best = max(plan.value, proven) if model.whole else plan.value, self._replay(plan)
+        if self.model.plants or _meets(best, plan.value) or not plan.violates_complementarity:
             return bound, best
         best = max(best, self._replay(periods.enforced(plan, self.solver, exact=False)), key=_SCORE)
-        if not _meets(best, bound):
-            x, proven = branch_and_bound(periods.program, periods.complementarity, plan.x)
+        if not _meets(best, plan.value):
+            pairs = periods.complementarity
+            x, proven = branch_and_bound(uncommitted, pairs, plan.x, mip_rel_gap=self._gap)
             bound = min(bound, proven)
             if x is not None:
                 best = max(best, self._replay(Plan(periods, x)), key=_SCORE)
@@ -106,6 +113,7 @@ class Foresight:
     def at_fixed_head(self) -> Replay:
         """The plan that takes the present heads as constant."""
         periods = self._about(Reference.at_rest(self.model, self.future.state))
+        commit(periods, self._gap)
         return self._replay(periods.solve(self.solver, exact=False))
 
     def linearised(self) -> StageModel:
@@ -122,11 +130,13 @@ class Foresight:
             nonlocal basis
             periods = self._about(about.reference)
             periods.restrict_storages(about.reference, radius)
+            commit(periods, self._gap)
             plan = periods.solve(self.solver, basis, exact=False)
             basis = self.solver.basis
             return self._replay(plan), plan.value
 
-        return successive_lp(best, step, iterations, lambda plan: _ROUNDING * plan.turnover)[0]
+        negligible = max(_ROUNDING, self._gap / 10)
+        return successive_lp(best, step, iterations, lambda plan: negligible * plan.turnover)[0]
 
 
 @dataclass
@@ -182,6 +192,9 @@ def cvxpy_model(case: CaseLike, inflows_m3s: Any = None) -> CvxpyModel:
         program.matrix[equal] @ x == program.row_upper[equal],
         program.matrix[~equal] @ x <= program.row_upper[~equal],
     ]
+    if model.whole:
+        whole = periods.columns[:, model.whole].ravel()
+        constraints.append(x[whole] == cvxpy.Variable(len(whole), integer=True))
 
     def named(quantity: str) -> dict[str, Any]:
         (matrix, constant), names = periods.output(quantity), codec.names[quantity]

@@ -5,7 +5,8 @@ Energy is p * h: the power curve p at the reference head, times the relative hea
 A plan linearises it about a reference trajectory, as h0 * p + p0 * (h - h0), with h linear in
 storages and spill. The turbine's own flow raises the tailwater, so power is concave in that flow.
 A tangent would miss this, and the plan would swing between nothing and full flow. So each segment
-of p is scaled by the head that is left when the flow reaches it.
+of p is scaled by the head that is left when the flow reaches it. Units get the tangent,
+as their water does not fill segments in order.
 
 A bound overestimates it. With p at most P, and h from h_low to h_high, McCormick's (1976) envelope
 of the product is
@@ -28,6 +29,7 @@ from hydro_env.simulator.layout import Layout
 from policies.model.balances import RiverDraft
 from policies.model.final_value import upper_hull
 from policies.model.stage import Plant, StageModel
+from policies.model.units import operating_points
 
 _LEAST_HEAD_M = 1e-3
 _TAILWATER_ERROR = 5e-4
@@ -155,11 +157,23 @@ def factors(model: StageModel, plant: Plant, reference: Reference) -> Factors:
     curves, lakes, link = _curves(model.layout, plant.name)
     means, flows = reference.mean_storages_hm3.T, reference.flows_m3s[:, link]
     about = np.array([means[lakes[0]], means[lakes[-1]], flows])
+    table, turbine = model.links[:, link].copy(), model.layout.machines.get(plant.name)
+    if turbine:
+        table["turbine_m3s"] = 0.0  # all of its flow then moves the head as spill does
     slopes, (*by_lake, by_spill, there, head, offset) = _about_a_trajectory(
-        curves, model.steps, model.links[:, link].copy(), about, plant.mwh_per_unit
+        curves, model.steps, table, about, plant.mwh_per_unit
     )
+    gradient = dict.fromkeys(plant.flow, by_spill)
+    if isinstance(turbine, Turbine):
+        assert turbine.reference_head_m
+        hours = model.steps["generating_hours"] / plant.mwh_per_unit
+        by_m3s = operating_points(turbine)[1] / turbine.reference_head_m
+        slopes = np.outer(by_m3s, hours / model.steps["hm3_per_m3s"])
+        turbined = np.minimum(flows, model.links["turbine_m3s"][:, link])
+        there = np.interp(turbined, *curves.power) * hours
+    else:
+        gradient |= dict.fromkeys(plant.segments, np.zeros(len(head)))
     power = dict(zip(plant.segments, slopes, strict=True))
-    gradient = dict.fromkeys(plant.flow, by_spill) | dict.fromkeys(power, np.zeros(len(head)))
     for index, slope in zip(lakes, by_lake, strict=False):
         gradient[index] = gradient[model.variables + index] = slope
     if reference.variables is not None:
@@ -270,7 +284,7 @@ def overestimate_energy(
     storages, levels = curve_points(*lake.levels.points, lake)
     heads = np.maximum(levels - lowest, 0) / turbine.reference_head_m
     river.at_most(energy, heads[-1] * at_reference)
-    most = turbine.power_mw[-1] * river.tables.steps["generating_hours"] / mwh_per_unit
+    most = turbine.full_mw * river.tables.steps["generating_hours"] / mwh_per_unit
     for intercept, slope in zip(*upper_hull(storages, heads), strict=True):
         head = intercept + slope * river.mean_storage(outlet.source)
         river.at_most(energy, heads[0] * at_reference + most * (head - heads[0]))

@@ -199,7 +199,7 @@ class MultiPeriod:
         model, layout, to_hm3 = self.model, self.model.layout, self.model.steps["hm3_per_m3s"]
         nodes: list[Any] = [*layout.lakes.values(), *layout.case.reaches.values()]
         known = sum(np.abs(node.inflow_m3s.extremes).max() for node in nodes)
-        lifted = sum(pump.flow_m3s for pump in layout.case.pumps.values()) * to_hm3.max()
+        lifted = sum(pump.full_m3s for pump in layout.case.pumps.values()) * to_hm3.max()
         entering = (np.abs(self.realisations[:, layout.inflows]).sum(1) + known) @ to_hm3
         held = self.state.sum() + sum(lake.capacity_hm3 for lake in layout.lakes.values())
         weather = sum(np.abs(rows.constant).sum() for rows in (model.dry_lakes, model.low_terms))

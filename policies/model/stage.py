@@ -9,8 +9,9 @@ series, which sets right-hand sides and costs:
 The first variables are the state after the step, in the simulator's order and units. In `rows`, the
 columns past the variables are s, and then q. Every state has a feasible decision.
 
-Three things in the simulator are not convex, and the model allows more than the simulator there:
-variable head (see head.py), a spillway curve that is not concave, and complementarity constraints.
+Four things in the simulator are not convex, and the model allows more than the simulator there:
+variable head (see head.py), whole units (units.py), a spillway curve that is not concave, and
+complementarity constraints.
 
 The last would let a relaxed plan pretend to have water in a drought. But nothing but a negative
 inflow takes a lake below its minimum. So whatever is decided, with `local` as the lake's own
@@ -159,6 +160,7 @@ class StageModel:
     guarded_rows: Array  # each limit's row, and then the contract's if there is one
     dispatch_rows: list[int]  # those of plants on a grid, which is settled after the inflow
     energy_per_unit: float  # MWh in a unit of the contract's row
+    whole: list[int]  # the columns that count units, which only `commitment.py` makes whole
     has_margins: bool  # whether it keeps away from limits with big-M penalties
     penalty: Array  # for each variable, what hard limits have taken off `reward`
 

@@ -7,7 +7,7 @@ takes the one with
 1. no water going where the simulator would not let it, and little overflow;
 2. the most room for floods if the river prices floods, first in the lakes that need it most; and
    otherwise the most water kept, first upstream. Early steps count most;
-3. the least flow, and that through the outlets that the case lists first.
+3. the least flow, and that through the outlets that the case lists first; and the fewest units.
 
 These are the terms of one second objective, in falling order of weight.
 """
@@ -89,6 +89,7 @@ def tie_objective(model: StageModel, depths: Array) -> Array:
     layout, outputs = model.layout, model.outputs
     objective = np.zeros((len(model), model.variables))
     objective[:, : len(layout.lakes)] = lake_weights(layout) * (-1 if prefers_room(layout) else 1)
+    objective[:, layout.unit_rows] = -_FLOW_WEIGHT
     flows = _summed(outputs["flow_m3s"], link_weights(layout), model.variables)
     objective -= flows * model.steps["hm3_per_m3s"][:, None]
     objective /= np.sqrt(1 + depths)[:, None]

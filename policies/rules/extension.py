@@ -81,9 +81,10 @@ def expected_inflows(weights: Array, latest: Array, usual: Array) -> Array:
 
 def mean_settings(codec: Codec) -> Array:
     """Each control's mean flow, as far as its works can pass that, and half of each pond."""
-    (_, typical, largest), holds_a_level = codec.action_scale, codec.layout.target_outlets
-    flows = np.minimum([codec.mean_flows_m3s[name] for name in codec.controls], largest)
-    return np.where([name in holds_a_level for name in codec.controls], typical, flows)
+    names, holds_a_level = codec.layout.flow_controls, codec.layout.target_outlets
+    _, typical, largest = codec.action_scale[:, : len(names)]
+    flows = np.minimum([codec.mean_flows_m3s[name] for name in names], largest)
+    return codec.with_units(np.where([name in holds_a_level for name in names], typical, flows))
 
 
 def is_needed(codec: Codec) -> bool:

@@ -86,7 +86,7 @@ def priced_out(
 
 
 def branch_and_bound(
-    program: Program, pairs: Complementarity, x: Array
+    program: Program, pairs: Complementarity, x: Array, **options: Any
 ) -> tuple[Array | None, float]:
     """The best plan that keeps the constraints, and a proven bound on its value.
 
@@ -98,7 +98,7 @@ def branch_and_bound(
     exact, bound = np.zeros(pairs.constants.shape[2], dtype=bool), np.inf
     while (new := pairs.broken(x).any(0) & ~exact).any():
         exact |= new
-        search = Solver(**PLAIN_SEARCH)
+        search = Solver(**PLAIN_SEARCH | options)
         search.load(_with_binaries(program, pairs, exact))
         try:
             x, bound = search.solve()[: len(program.reward)], min(bound, search.bound)
@@ -124,7 +124,8 @@ def _with_binaries(program: Program, pairs: Complementarity, exact: Array) -> Pr
     rows = sparse.hstack([sides, binaries])
     upper = np.r_[np.zeros(count), most_slack] - constants
     wider = program.with_columns(np.zeros(count), np.zeros(count), np.ones(count))
-    integers = np.r_[np.zeros(len(program.reward)), np.ones(count)]
+    own = np.zeros(len(program.reward)) if program.integers is None else program.integers
+    integers = np.r_[own, np.ones(count)]
     return replace(wider.with_rows(rows, -np.inf, upper), integers=integers)
 
 

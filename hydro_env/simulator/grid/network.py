@@ -46,7 +46,7 @@ def power_planes(turbine: Turbine) -> Array:
 
 
 class Network:
-    """Plants without a reference head are `dispatched`: they may shift water between blocks.
+    """Plants without a reference head or units are `dispatched`: they shift water between blocks.
 
     The others, and pumps, run evenly through a step. Any plant's power may be left unused.
     """
@@ -66,7 +66,7 @@ class Network:
         self.zone_of = {name: turbine.zone or first for name, turbine in turbines.items()}
         self.zone_of |= {name: pump.zone or first for name, pump in case.pumps.items()}
         self.pumps = set(case.pumps)
-        self.dispatched = {n: t for n, t in turbines.items() if t.reference_head_m is None}
+        self.dispatched = {n: t for n, t in turbines.items() if not (t.reference_head_m or t.units)}
 
         self.trades: list[Trade] = []
         for name, unit in grid.thermal.items():
