@@ -259,7 +259,7 @@ class _RandomRiver(Extras):
             turbine = machine.get("turbine", machine if "power_mw" in machine else {})
             turbine |= {"zone": str(self.random.choice(zones))} if turbine else {}
             on_a_lake = "turbine" in machine and machine["from"] in lakes
-            if on_a_lake and not self.variable_head and self.chance(0.6):
+            if on_a_lake and not self.variable_head and self.chance(0.6) and "units" not in turbine:
                 above, below = lakes[machine["from"]], lakes.get(machine.get("to"), {"flood": 1})
                 terms = {"upstream": 3 / above["capacity_hm3"]}
                 terms |= {} if "flood" in below else {"downstream": -1 / below["capacity_hm3"]}
