@@ -15,12 +15,11 @@ That is the curve scaled by n. For fractions of units it gives the convex hull o
 choices, so no relaxation of a step is tighter. `commitment.py` makes n whole.
 """
 
-
 from hydro_env.arrays import Array
 from hydro_env.case.curves import Turbine
 from hydro_env.case.river import Pump
+from hydro_env.simulator.algebra import Linear, total
 from hydro_env.simulator.variables import UNITS
-from policies.model.algebra import Linear, total
 from policies.model.balances import RiverDraft
 
 
