@@ -4,7 +4,7 @@ The tests take a few rivers. The first command takes many, and prints those on w
 low. The second prints how far the whole tree's bound is above the optimum of small rivers.
 
     python tests/certificates.py FIRST_SEED LAST_SEED
-    python tests/certificates.py FIRST_SEED LAST_SEED tightness
+    python tests/certificates.py FIRST_SEED LAST_SEED tightness [prices] [forecast]
 """
 
 import sys
@@ -242,16 +242,18 @@ def faults(seed):
         found[f"tree of {name}, whole"] = bound - brute_force(case)
     river = random_river(seed, variable_head=True, steps=2, extras=True)
     found["tree of any river"] = tree_slack(with_outcomes(river, seed), seed)
+    river = random_river(seed, variable_head=True, steps=2, extras=["units"])
+    found["tree with units"] = tree_slack(with_outcomes(river, seed), seed)
     return {name: value for name, value in found.items() if not value >= -1e-9}
 
 
-def print_tightness(seeds):
+def print_tightness(seeds, **features):
     """Correlated inflows have no exact optimum, so those rivers are left out."""
     excess, seconds = [], 0.0
     for seed in seeds:
-        if paths := every_episode(case := small_river(seed)):
+        if paths := every_episode(case := small_river(seed, **features)):
             (episodes, chances), began = paths, time.process_time()
-            bound = Programme(episodes.codec).tree_bound(episodes.realisations[1:], chances)
+            bound = whole_tree.WholeTree(Rule().fit(case), episodes, chances).bounds @ chances
             seconds += time.process_time() - began
             excess.append(100 * (bound - (best := optimum(case))) / abs(best))
             print(seed, f"{excess[-1]:6.3f}", describe(case), flush=True)
@@ -263,8 +265,8 @@ def print_tightness(seeds):
 
 if __name__ == "__main__":
     seeds, failed = range(int(sys.argv[1]), int(sys.argv[2]) + 1), 0
-    if sys.argv[3:] == ["tightness"]:
-        sys.exit(bool(print_tightness(seeds)))
+    if sys.argv[3:4] == ["tightness"]:
+        sys.exit(bool(print_tightness(seeds, **dict.fromkeys(sys.argv[4:], True))))
     for seed in seeds:
         if wrong := faults(seed):
             print(seed, wrong, flush=True)

@@ -56,7 +56,7 @@ class Fitting:
     def tightest(self) -> Relaxation:
         """Whole years cannot be drawn step by step, and certain inflows need no penalty."""
         is_certain = not np.ptp(self._futures, axis=2).any()
-        has_whole_years = isinstance(self._plain.process, YearProcess)
+        has_whole_years = isinstance(self._plain.process.inflows, YearProcess)
         if is_certain or has_whole_years or self._effort < _LEAST_EFFORT:
             return self._plain
         found: list[Relaxation] = [self._plain]
@@ -83,12 +83,12 @@ class Fitting:
         except UnsuitableCaseError:
             return WholeTree(self._guide().fit(self._codec.case, self._seed), episodes, chances)
         tree, paths = WholeTree(guide, episodes, chances), played(episodes, guide)
-        earned = paths.scores @ chances
-        if tree.bound - earned <= _TIGHT * abs(earned) or not is_one_lake(self._codec):
+        earned, bound = paths.scores @ chances, tree.bounds @ chances
+        if bound - earned <= _TIGHT * abs(earned) or not is_one_lake(self._codec):
             return tree
         recursion = self._recursion()[1]
         bounds = recursion.solve_each(episodes, episodes.members, paths)[0]
-        return recursion if bounds @ chances < tree.bound else tree
+        return recursion if bounds @ chances < bound else tree
 
     def _recursion(self) -> tuple[Policy, OneLakeRecursion]:
         is_short = self._effort < 0.5

@@ -11,7 +11,9 @@ The stage model overestimates a turbine's flow times its head over a lake's whol
 
   Each square belongs to two steps, so a plan cannot earn a high head without storing the water.
 - Where the decision comes first, the outcomes of a step share one request. A release falls short
-  of it only if the lake has no more water for that outlet. Pumps and ponds are not held to theirs.
+  of it only if the lake has no more water for that outlet. Pumps, ponds and outlets with units are
+  not held to theirs, as the simulator adjusts those in other ways too.
+- Numbers of units are whole.
 
 Every plan of the simulator meets these rows, so the search's dual bound is a true one.
 """
@@ -25,6 +27,7 @@ from hydro_env.simulator.algebra import Draft, Linear, Rows, by_step, total
 from hydro_env.simulator.tables import sills
 from policies.model.head import flow_knots
 from policies.model.multi_period import MultiPeriod
+from policies.model.units import operating_points
 from policies.solvers.highs import Program, matrix_of
 
 _MOST_ROUNDS, _TANGENTS = 8, 13
@@ -43,7 +46,7 @@ class Envelopes(Draft):
         self._periods, self._model, self._layout = periods, periods.model, periods.model.layout
         self._given = np.hstack([periods.columns, periods.states[periods.parents + 1]])
         self._aliases: dict[int, tuple[int, Array]] = {}  # for a variable at other nodes
-        self._binaries, self._means = list[int](), dict[str, Pieces]()
+        self._binaries, self._means = [*self._model.whole], dict[str, Pieces]()
         self.pieces = int(np.clip(_WIDTH_IN_PIECES // periods.width, 1, _MOST_PIECES))
         model, program = periods.model, periods.program
         # This stands for a missing bound. It is above any volume, and any flow in m3/s.
@@ -114,6 +117,7 @@ class Envelopes(Draft):
         flow, spill = self._output("flow_m3s")[link], self._output("spill_hm3")[index]
         segments = sorted(flow.terms.keys() - spill.terms.keys())
         slopes = np.diff(np.interp(knots, *turbine.points)) / np.diff(knots)
+        slopes = operating_points(turbine)[1] if turbine.units else slopes
         power = Linear(dict(zip(segments, slopes / turbine.reference_head_m, strict=True)))
         above, levels = self._level(outlet.source)
         below, tailwater = above, self._model.links["tailwater_m"][:, link] + 0 * levels
@@ -145,15 +149,18 @@ class Envelopes(Draft):
         return self._means[name], np.interp(self._means[name].knots, *lake.levels.points)
 
     def _share_requests(self) -> None:
-        """Without pumps, a cut is at most the water that the wettest sibling has more."""
+        """Without pumps or units, a cut is at most the water that the wettest sibling has more."""
         layout, parents, pumps = self._layout, self._periods.parents, self._layout.case.pumps
         _, firsts, family = np.unique(parents, return_index=True, return_inverse=True)
         inflows = self._periods.realisations[:, layout.inflows]
         more_m3s = (np.maximum.reduceat(inflows, firsts)[family] - inflows).sum(1)
-        most = self._far if pumps else more_m3s * self._model.steps["hm3_per_m3s"]
+        most = (
+            self._far if pumps or layout.machines else more_m3s * self._model.steps["hm3_per_m3s"]
+        )
         refilled = {pumps[name].to for name in layout.late_pumps}
-        for name, released in zip(layout.controls, self._output("decisions"), strict=True):
-            if name not in (*pumps, *layout.target_outlets) and layout.source(name) not in refilled:
+        adjusted = {*pumps, *layout.target_outlets, *layout.machines}
+        for name, released in zip(layout.flow_controls, self._output("decisions"), strict=False):
+            if name not in adjusted and layout.source(name) not in refilled:
                 cut, request = self.variable(0.0, most), self.variable(0.0, self._far)
                 self.equal(released + cut, self._at(request, firsts[family]))
                 self.either(cut, self._left_for(name))

@@ -43,6 +43,13 @@ def played(episodes: Episodes, by: Policy | Array) -> Trace:
     return copies.trace(acting(by.act) if isinstance(by, Policy) else following(by))
 
 
+def nodes_of(paths: Array) -> Array:
+    """Numbers (steps, paths), the same while neighbouring paths (steps, entries, paths) agree."""
+    is_new = np.diff(paths, prepend=np.nan).any(1).cumsum(0) > 0
+    is_new[:, 0] = True
+    return np.asarray(is_new.cumsum().reshape(is_new.shape) - 1)
+
+
 class Relaxation(ABC):
     """A penalty, and a way to find the best score under it, for episodes of the case's model."""
 
@@ -101,10 +108,13 @@ class Programme:
         """A value that no plan of the simulator exceeds."""
         return _proven(self._periods(realisations, prices), _MOST_ON_A_PATH)
 
-    def tree_bound(self, paths: Array, chances: Array) -> float:
-        """A mean that no policy without foresight exceeds. `paths` are (steps, series, paths)."""
-        is_new = np.diff(paths, prepend=np.nan).any(1).cumsum(0) > 0
-        nodes, (steps, firsts) = is_new.cumsum().reshape(is_new.shape) - 1, np.nonzero(is_new)
+    def tree_bound(self, paths: Array, chances: Array, states: Array | None = None) -> float:
+        """A mean that no policy without foresight exceeds.
+
+        `paths` are (steps, series, paths). The process's `states` may tell of later steps.
+        """
+        nodes = nodes_of(paths if states is None else np.hstack([paths, states]))
+        steps, firsts = np.nonzero(np.diff(nodes, prepend=-1))
         parents = np.where(steps > 0, nodes[steps - 1, firsts], -1)
         tree = parents, np.bincount(nodes.ravel(), np.tile(chances, len(paths)))
         model, realisations = self._model.take(steps), paths[steps, :, firsts]
@@ -135,7 +145,11 @@ def _proven(periods: MultiPeriod, most_binaries: int) -> float:
     has_head = any(x.turbine and x.turbine.reference_head_m for x in case.outlets.values())
     shares_requests = len(periods.leaves) > 1 and not case.calendar.sees_inflow
     value = plan.value
-    if has_head or shares_requests or (plan.violates_complementarity and pairs <= most_binaries):
+    counts = len(periods.model) * len(periods.model.whole)
+    can_branch = 0 < counts <= most_binaries or (
+        plan.violates_complementarity and pairs <= most_binaries
+    )
+    if has_head or shares_requests or can_branch:
         tight = Envelopes(periods).program()
         if tight.integers is not None and 0 < tight.integers.sum() <= most_binaries:
             (search := Solver(**_SEARCH)).load(tight)

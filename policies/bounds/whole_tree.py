@@ -1,6 +1,7 @@
-"""The bound where the inflows have few paths: one programme over the tree of them all.
+"""The bound where all that is random has few paths: one programme over the tree of them all.
 
 Its plans cannot look ahead, so its dual bound U holds for the best policy, without any penalty.
+Each first price or forecast, which is known before any decision, has its own tree and its own U.
 The charge only steadies the gap. It is the innovation in the mean score that a `guide` would earn
 from the step on, so the guide's own score less its charge is the same in every episode. A policy
 can do better than the guide in some states. An episode's bound is then raised to meet it:
@@ -13,37 +14,47 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes, Trace, acting, following
-from hydro_env.uncertainty.empirical import OutcomeProcess
-from policies.bounds.relaxation import Programme, Relaxation
+from policies.bounds.relaxation import Programme, Relaxation, nodes_of
 from policies.core.base import Policy
-from policies.values.markov import markov_chain
-from policies.values.tables.fitting import episodes_along, every_path
 
 _MOST_PATHS, _MOST_ENTRIES = 1024, 4096  # the second counts each path's entries of the state
 
 
 def every_episode(codec: Codec) -> tuple[Episodes, Array] | None:
-    """All paths of a model of outcomes, and their chances, unless there are too many."""
-    process, most = codec.case.process(), min(_MOST_PATHS, _MOST_ENTRIES // codec.layout.state_size)
-    if not isinstance(process, OutcomeProcess):
+    """All paths of a process of listed outcomes, and their chances, unless there are too many."""
+    most = min(_MOST_PATHS, _MOST_ENTRIES // codec.layout.state_size)
+    if not (paths := codec.case.process().every_path(most)):
         return None
-    paths = every_path(process, markov_chain(process, codec.layout, 1), most)
-    return paths and (episodes_along(codec, paths[0]), paths[1])
+    *drawn, chances = paths
+    start = np.tile(codec.layout.initial_state()[:, None], len(chances))
+    return Episodes(codec, codec.timeline, np.arange(len(chances)), start, *drawn), chances
 
 
 class WholeTree(Relaxation):
-    """`guide` is any fitted policy that acts on batches and does not look ahead."""
+    """`guide` is any fitted policy that acts on batches and does not look ahead.
 
-    name = "one programme over all paths of the inflows"
+    Attributes:
+        bounds: For each path, the U of its tree.
+    """
+
+    name = "one programme over all paths of the inflows and prices"
 
     def __init__(self, guide: Policy, episodes: Episodes, chances: Array) -> None:
         super().__init__(guide.codec)
         self._guide, self._episodes, self._chances = guide, episodes, chances
-        self.bound = Programme(self.codec).tree_bound(episodes.realisations[1:], chances)
+        self._nodes = nodes_of(np.hstack([episodes.realisations, episodes.model_states]))
+        programme, self.bounds = Programme(self.codec), np.empty(len(chances))
+        for own in self._nodes[0] == np.unique(self._nodes[0])[:, None]:
+            paths, states = episodes.realisations[1:, :, own], episodes.model_states[1:, :, own]
+            self.bounds[own] = programme.tree_bound(
+                paths, chances[own] / chances[own].sum(), states
+            )
 
     def solve(self, episode: Episodes, key: int, paths: Trace) -> tuple[float, Array]:
-        agrees = (self._episodes.realisations == episode.realisations)[1:].all(1)
-        chances, charges = self._chances, np.zeros(len(paths.scores))
+        real = self._place_of(episode, key)
+        agrees = self._nodes == self._nodes[:, [real]]
+        chances = self._chances * agrees[0] / (self._chances @ agrees[0])
+        charges = np.zeros(len(paths.scores))
         for step in range(episode.steps):
             futures = np.flatnonzero(chances)
             ahead = self._episodes.select(np.tile(futures, len(charges)))
@@ -52,10 +63,19 @@ class WholeTree(Relaxation):
             if not self.codec.case.calendar.sees_inflow:  # the path's own request is settled
                 scores += ahead.scores(following(paths.requests.repeat(len(futures), 2)), 1)
             scores += ahead.scores(acting(self._act))
-            given = chances * agrees[step] / (chances @ agrees[step])
+            given = chances * agrees[step + 1] / (chances @ agrees[step + 1])
             charges += scores.reshape(len(charges), -1) @ (given - chances)[futures]
             chances = given
-        return float(np.max(paths.scores - charges, initial=self.bound)), charges
+        return float(np.max(paths.scores - charges, initial=self.bounds[real])), charges
+
+    def _place_of(self, episode: Episodes, key: int) -> int:
+        """The path with an episode's realisations. Outcomes that are alike share them by chance."""
+        is_alike = np.isclose(self._episodes.realisations, episode.realisations, 1e-9, 0)[1:]
+        first = (self._episodes.realisations == episode.realisations)[
+            0, self.process.inflows.sites :
+        ]
+        chances = self._chances * is_alike.all((0, 1)) * first.all(0)
+        return int(np.random.default_rng(key).choice(len(chances), p=chances / chances.sum()))
 
     def _act(self, observations: Array) -> Array:
         """Futures that have not yet parted need only one decision."""

@@ -16,8 +16,9 @@ from certificates import (
     wild_linear,
 )
 from rivers import OPTIMA, random_grid, spell_river, textbook
-from small_rivers import optimum
+from small_rivers import SPIKES, STORMS, optimum, small_river
 from small_trees import brute_force, small_tree
+from unit_rivers import BEST_OF_EIGHT_HOURS, eight_hours
 
 import hydro_env
 import policies
@@ -75,10 +76,40 @@ def test_the_whole_trees_charge_has_no_mean_and_takes_all_luck_from_its_guide(ti
     (episodes, chances), guide = every_episode(case), Rule().fit(case, 1)
     tree = WholeTree(guide, episodes, chances)
     bounds, charges, scores = solved(tree, episodes, guide)
-    assert np.ptp(scores - charges) < 1e-6 < np.ptp(scores) and (bounds == tree.bound).all()
-    tree.bound = scores @ chances  # so low that some episodes must raise it
+    assert np.ptp(scores - charges) < 1e-6 < np.ptp(scores) and (bounds == tree.bounds).all()
+    tree.bounds[:] = scores @ chances  # so low that some episodes must raise it
     bounds, charges, scores = solved(tree, episodes, Rule().fit(case, 2))
     assert abs(charges @ chances) < 1e-6 < np.ptp(charges) and (bounds >= scores - charges).all()
+
+
+@pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
+@pytest.mark.parametrize(("tables", "best"), [(SPIKES, 381_541.81), (STORMS, 177_472.51)])
+def test_the_whole_tree_knows_what_prices_and_forecasts_tell(tables, best, timing):
+    case = hydro_env.load_case(tables, {"calendar.timing": timing})
+    (episodes, chances), guide = every_episode(case), Rule().fit(case, 1)
+    tree = WholeTree(guide, episodes, chances)
+    assert best - 0.01 <= tree.bounds @ chances <= 1.0001 * best
+    assert abs(solved(tree, episodes, Rule().fit(case, 2))[1] @ chances) < 1e-3
+    sampled = Launcher(case).launch(np.arange(5, dtype=np.uint64))[0]
+    assert np.isin(solved(tree, sampled, guide)[0], tree.bounds).all()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("feature", ["prices", "forecast"])
+def test_a_linear_penalty_has_no_mean_for_a_policy_that_sees_prices_or_forecasts(
+    feature, seed, monkeypatch
+):
+    case = small_river(seed, **{feature: True})
+    penalty = wild_linear(case, seed)
+    monkeypatch.setattr(penalty.programme, "bound", lambda *_: 0.0)
+    episodes = Launcher(case).launch(np.arange(200, dtype=np.uint64))[0]
+    charges = solved(penalty, episodes, Rule().fit(case, 5))[1]
+    assert abs(charges.mean()) < 3 * charges.std() / len(charges) ** 0.5
+
+
+def test_a_short_episode_is_bounded_with_whole_units():
+    codec = hydro_env.Codec(eight_hours())
+    assert 0 <= Programme(codec).bound(np.zeros((8, 0))) - BEST_OF_EIGHT_HOURS < 7
 
 
 def test_foresight_alone_is_left_in_the_bound_of_a_path_with_steep_heads():
