@@ -161,6 +161,22 @@ class DatedValues:
 
 @lru_cache(maxsize=64)
 def _means(dated: DatedValues, timeline: Timeline) -> Array:
+    values, edges, wanted = _on_one_clock(dated, timeline)
+    return means_between(values[:, None], edges, wanted)[:, 0] * dated.scale
+
+
+@lru_cache(maxsize=16)
+def _parts(dated: DatedValues, timeline: Timeline) -> list[Array]:
+    """For each step, the means over equal parts of it, as long as the file's own step."""
+    values, edges, wanted = _on_one_clock(dated, timeline)
+    counts = np.maximum(np.diff(wanted) / DAY / dated.step.days, 1).round().astype(int)
+    ends = np.r_[0, counts.cumsum()]
+    finer = np.interp(np.arange(ends[-1] + 1), ends, wanted.astype(np.int64)).round()
+    return np.split(means_between(values[:, None], edges, finer)[:, 0] * dated.scale, ends[1:-1])
+
+
+def _on_one_clock(dated: DatedValues, timeline: Timeline) -> tuple[Array, Array, Array]:
+    """The file's values, their edges, and those of the steps."""
     edges, values = dated._pieces
     wanted = timeline.edges
     if dated.time_zone:
@@ -174,7 +190,7 @@ def _means(dated: DatedValues, timeline: Timeline) -> Array:
         edges = np.r_[min(edges[0], wanted[0]) - DAY, edges, max(edges[-1], wanted[-1]) + DAY]
         values = np.nan_to_num(np.r_[np.nan, values, np.nan], nan=dated.outside)
         values = np.minimum(values, dated.outside) if dated.are_outages else values
-    return means_between(values[:, None], edges, wanted)[:, 0] * dated.scale
+    return values, edges, wanted
 
 
 def when(instant: Any) -> str:
@@ -204,6 +220,7 @@ class Schedule:
     same_every_year: bool = False
     non_negative: bool = field(default=False, compare=False)
     days_power: int = 0
+    parts: tuple[tuple[float, ...], ...] = ()  # `within`, for steps put together from many years
 
     @classmethod
     def from_dates(
@@ -261,21 +278,33 @@ class Schedule:
             return means * (timeline.seconds / DAY_SECONDS) ** self.days_power
         return means
 
+    def within(self, timeline: Timeline) -> list[Array]:
+        """For each step, the values in equal parts of it: one, unless a file has finer ones."""
+        if self.dated and self.dated.step.days < timeline.step.days:
+            parts = _parts(self.dated, self._calendar_of(timeline))
+        elif not (parts := [np.array(own) for own in self.parts]):
+            return list(self.on(timeline)[:, None])
+        return [parts[number] for number in np.clip(timeline.numbers, 0, len(parts) - 1)]
+
+    def _calendar_of(self, timeline: Timeline) -> Timeline:
+        """The steps on which a file is read for this timeline."""
+        start = timeline.start
+        if self.same_every_year and self.start:
+            start = _in_year(start, self.start.year)
+        return Timeline(start, timeline.step, len(self.values), time_zone=timeline.time_zone)
+
     def _values_from(self, timeline: Timeline) -> Array:
         """The values of a calendar that starts where this timeline does."""
         if not self.dated or not self.start:
             return np.array(self.values)
-        start = (
-            _in_year(timeline.start, self.start.year) if self.same_every_year else timeline.start
-        )
-        if start == self.start:
+        moved = self._calendar_of(timeline)
+        if moved.start == self.start:
             return np.array(self.values)
-        moved = Timeline(start, timeline.step, len(self.values), time_zone=timeline.time_zone)
         values = self.dated.on(moved)
         if self.non_negative and values.min() < 0:
             raise ValueError(
                 f"{self.dated.origin}: must not be negative, but falls to {values.min():g} in the "
-                f"calendar that starts on {start}"
+                f"calendar that starts on {moved.start}"
             )
         return values
 

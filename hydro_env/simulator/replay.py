@@ -211,11 +211,16 @@ def _long_calendar(case: Case, periods: tuple[Timeline, ...]) -> Calendar:
 
 
 def _long_case(case: Case, calendar: Calendar, legs: list[Leg], flows: Array) -> Case:
-    def end_to_end(_: Place, part: Any) -> Any:
+    def end_to_end(place: Place, part: Any) -> Any:
         if not isinstance(part, Schedule) or part.kind == "constant":
             return part
         yearly = {shown: part.on(shown) for shown in {leg.calendar for leg in legs}}
-        return Schedule.parse(np.concatenate([yearly[leg.calendar][leg.numbers] for leg in legs]))
+        joined = Schedule.parse(np.concatenate([yearly[leg.calendar][leg.numbers] for leg in legs]))
+        if place[0] != "market":
+            return joined
+        finer = {shown: part.within(shown) for shown in yearly}
+        parts = tuple(tuple(finer[leg.calendar][n]) for leg in legs for n in leg.numbers)
+        return replace(joined, parts=parts)
 
     by_site = dict(zip(case.inflows.shares, flows.T.tolist(), strict=True))
     known = ResampledYears(years=(Year(start=calendar.start, flows_m3s=by_site),))
