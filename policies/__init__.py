@@ -7,6 +7,7 @@ from policies.constant import Constant
 from policies.core.base import Policy
 from policies.core.registry import load, make, names, register
 from policies.core.settings import with_settings
+from policies.efo import EFO
 from policies.learning import DPS, PPO, SAC, Gradient, make_differentiable, make_vec_env
 from policies.model.foresight import cvxpy_model
 from policies.mpc import MPC
@@ -22,6 +23,7 @@ from policies.tree import Hedging, ScenarioTree, Tree, solve_tree
 __all__ = [
     "ADR",
     "DPS",
+    "EFO",
     "MPC",
     "PPO",
     "SAC",
@@ -55,6 +57,7 @@ __all__ = [
 register("random", Random)
 register("constant", Constant)
 register("sop", SOP)
+register("efo", EFO)
 register("sdp", SDP)
 register("mpc", MPC)
 register("smpc", SMPC)

@@ -27,7 +27,7 @@ def check_policy(policy: Policy | str, case: CaseLike | None = None, seed: int =
 
     - "action space": its actions lie in the action space.
     - "bound": it earns no more than the oracle's proven bound.
-    - "future": it acts alike on two futures until their inflows differ.
+    - "future": it acts alike on two futures until their inflows, or its forecasts, differ.
     - "reset": an episode does not depend on the one before.
     - "batch": if it `acts_on_batches`, a batch gets the actions of its members.
     - "saving": it acts alike after `save` and `load`, for which it must be registered.
@@ -121,12 +121,13 @@ class _Checks:
 
     def is_blind_to_the_future(self) -> str | None:
         advice = "decide from the observation alone"
-        calendar, half = self.case.calendar, self.case.calendar.steps // 2
+        calendar, leads = self.case.calendar, self.case.process().inflows.leads
+        half = min((calendar.steps + leads) // 2, calendar.steps)
         if self.case.inflows.shares:
             model = self.case.inflows.model
             (usual,) = model.sample(calendar.start, calendar.steps, step=str(calendar.step))
             wetter = np.vstack([usual[:half], _FLOOD * (np.abs(usual[half:]) + 1)])
-            shared = half + (not calendar.sees_inflow)
+            shared = max(half + (not calendar.sees_inflow) - leads, 0)
             one, other = (
                 self.play(self.policy, inflows_m3s=flows).actions[:shared]
                 for flows in (usual, wetter)

@@ -22,6 +22,7 @@ EXTRAS = (
 )
 UNITS = "units"  # only by name, as they add controls and whole numbers
 WEIRS = "weirs"  # only by name, as a plan of several steps is not exact with them
+FORECASTS = "forecasts"  # only by name, as they change what a policy knows and not the river
 
 
 class Extras:
@@ -29,8 +30,8 @@ class Extras:
 
     def with_extras(self, tables, extras):
         extras, own = EXTRAS if extras is True else extras, self.random
-        assert set(extras) <= {*EXTRAS, WEIRS, UNITS}
-        for number, extra in enumerate((*EXTRAS, WEIRS, UNITS)):
+        assert set(extras) <= {*EXTRAS, WEIRS, UNITS, FORECASTS}
+        for number, extra in enumerate((*EXTRAS, WEIRS, UNITS, FORECASTS)):
             if extra in extras:
                 self.random = np.random.default_rng([self.seed, 1 + number])
                 getattr(self, f"add_{extra}")(tables)
@@ -167,6 +168,11 @@ class Extras:
             **self.maybe(0.5, minimum_up_hours=self.number(1, 3) * hours),
             **self.maybe(0.5, minimum_down_hours=self.number(1, 3) * hours),
         }
+
+    def add_forecasts(self, tables):
+        """Some leads are known in full, and some not at all."""
+        shares = self.random.uniform(-0.2, 1.3, self.random.integers(1, 5)).clip(0, 1)
+        tables["inflows"]["forecast"] = {"known": sorted(shares.tolist(), reverse=True)}
 
     def add_weirs(self, tables):
         """Steep spillway curves, which are not concave. Some have a low gate beside the crest."""

@@ -18,6 +18,7 @@ STEP, HM3, HOURS = "100 hours", 0.36, 100
 # Settings that keep a method quick. One that is not listed is tested with its defaults.
 QUICK = {
     "sop": {"generations": 2},
+    "efo": {"generations": 2, "members": 5},
     "mpc": {"window": 4, "effort": 0.3},
     "smpc": {"window": 4, "scenarios": 6},
     "adr": {"window": 4, "robust_steps": 2, "effort": 0.4},

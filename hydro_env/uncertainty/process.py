@@ -35,6 +35,7 @@ class Process(ABC):
     timeline: Timeline
     floors: Array  # the lowest value of each series: zero, or less for a net inflow
     state_size: int = 0
+    leads = 0  # the coming steps of which a forecast in its state tells
     is_finite = False  # whether its futures are a finite tree, which `branches` lists
     markets: tuple[Any, ...] = ()  # its random prices and loads, as `joint.MarketSeries`
     echoes: tuple[int, ...] = ()  # the entries of its state that stand for its last series

@@ -160,6 +160,7 @@ class ScheduleObservations(Appended):
             dotted(place): part
             for place, part in parts_of(self.codec.case)
             if isinstance(part, Schedule) and place[:2] != ("inflows", "model")
+            if not {"price_model", "load_model"} & set(place)
             if part.kind != "constant" or (place[0], place[-1]) == ("market", "price_per_mwh")
         }
         sizes = np.abs(self._table(self.codec.timeline)).mean(0)

@@ -54,14 +54,17 @@ class _Rules(NamedTuple):
     weights: Array | None  # of the expected inflow, likewise
     bands: tuple[Array, Array] | None
 
-    def settings(self, step: int, river: Array, realisation: Array) -> Array:
-        """Of shape (episodes, controls)."""
+    def settings(
+        self, step: int, river: Array, realisation: Array, given: tuple[Array, Array] | None = None
+    ) -> Array:
+        """Of shape (episodes, controls). The step's expected inflows and levels may be `given`."""
         cascade, follower = self.season.cascade, self.season.follower
         inflows = expected = realisation[:, cascade.layout.inflows]
         if self.weights is not None:
             usual = self.season.usual_inflows[step : step + 2]
             expected = expected_inflows(self.weights, np.ascontiguousarray(inflows.T), usual).T
-        carry_out = partial(cascade.decide, step, river, expected, self.levels[step], self.ponds)
+        expected, levels = given or (expected, self.levels[step])
+        carry_out = partial(cascade.decide, step, river, expected, levels, self.ponds)
         if follower:
             settings = follower.settings(step, river, inflows, self.others, carry_out)
         else:
@@ -149,10 +152,13 @@ class OperatingRule(BatchPolicy):
         """A form that was asked for gets no shifts and no bands, and so cannot be a constant."""
         return not (self.rule or self.rule_curves_hm3)
 
+    @property
+    def _tuned_per_lake(self) -> int:
+        return 0 if self._follower is LoadFollower else _TUNED[self.rule or "curves"]
+
     def _search(self, tuning: Tuning, start: Array) -> Array:
         follower, places = self._follower, np.arange(len(start))
-        count = 0 if follower is LoadFollower else _TUNED[self.rule or "curves"]
-        rounds = [ties := self._ties(count)[: len(start)]]
+        rounds = [ties := self._ties(self._tuned_per_lake)[: len(start)]]
         if follower is Thresholds:  # among all the others, the thresholds would be lost
             first = len(self.case.reservoirs) * _SIZE + len(self.case.ponds)
             is_threshold = (places >= first) & (places < self._size)
