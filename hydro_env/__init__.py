@@ -9,7 +9,7 @@ from hydro_env.case import Case, case_names, load_case
 from hydro_env.simulator.codec import Codec, Observation
 
 if TYPE_CHECKING:
-    from hydro_env.fitting import fit_inflows, on_record
+    from hydro_env.fitting import fit_forecast, fit_inflows, on_record
     from hydro_env.records import read_flows, read_forecasts, read_prices
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "Codec",
     "Observation",
     "case_names",
+    "fit_forecast",
     "fit_inflows",
     "load_case",
     "on_record",
@@ -30,6 +31,7 @@ __version__ = version("hydro-env")
 # These need pandas and scipy, which a plain env.step() loop should not wait for.
 _LAZY = {
     "on_record": "hydro_env.fitting",
+    "fit_forecast": "hydro_env.fitting",
     "fit_inflows": "hydro_env.fitting",
     "read_flows": "hydro_env.records",
     "read_forecasts": "hydro_env.records",

@@ -119,7 +119,7 @@ def _beside(folder: Path, name: Any) -> Path:
 def _include_models(tables: dict[str, Any], folder: Path) -> None:
     """Replace `model = "file.toml"` by the model that the file holds."""
     inflows = tables.get("inflows")
-    for key in ("model", "source"):
+    for key in ("model", "source", "forecast"):
         if isinstance(inflows, dict) and isinstance(inflows.get(key), str):
             inflows[key] = read_toml(_beside(folder, inflows[key]))
 

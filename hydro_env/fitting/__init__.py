@@ -1,6 +1,7 @@
 """From a record to an inflow model, and to episodes that replay it."""
 
+from hydro_env.fitting.forecasts import fit_forecast
 from hydro_env.fitting.models import KINDS, fit_inflows
 from hydro_env.fitting.replay import on_record
 
-__all__ = ["KINDS", "fit_inflows", "on_record"]
+__all__ = ["KINDS", "fit_forecast", "fit_inflows", "on_record"]

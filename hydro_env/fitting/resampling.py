@@ -86,9 +86,13 @@ def _without_zone(
     if zone is None:
         return record, None, attrs.get("time_zone")
     first = record.index[0].to_pydatetime()
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    name = name or offset_name(first.utcoffset().total_seconds())
-    return record.tz_convert(None), first.replace(tzinfo=None), name
+    return record.tz_convert(None), first.replace(tzinfo=None), zone_of(record.index)
+
+
+def zone_of(times: pd.DatetimeIndex) -> str | None:
+    """The name of their time zone, if they have one."""
+    name = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
+    return name or (times.tz and offset_name(times[0].utcoffset().total_seconds()))
 
 
 def on_steps(flows: pd.DataFrame | pd.Series, step: str | None) -> tuple[Array, Timeline]:

@@ -222,7 +222,7 @@ def _date_cells(cells: pd.DataFrame, table: Table, leads: str, options: Forecast
     else:
         issued = np.full(len(valid), valid.min())
         table.notes.append("no issue is dated, so this is one forecast, issued as it begins")
-    step = _step_of(issued, valid)
+    step = step_between(issued, valid)
     cells["issued"], cells.attrs["zone"] = issued, zone
     cells["valid"] = (
         steps_later(valid, step, -1) + np.timedelta64(1, "D") if placed.are_last else valid
@@ -294,8 +294,8 @@ def _seconds_from(starts: pd.Series, step: Step) -> Array:
     ).astype(float)
 
 
-def _step_of(issued: Array, valid: Array) -> Step:
-    """That of the longest issue, or of all together if each has one step."""
+def step_between(issued: Array, valid: Array) -> Step:
+    """The step of the longest issue, or of all together if each has one step."""
     pairs = pd.DataFrame({"issued": issued, "valid": valid}).drop_duplicates()
     longest = pairs["valid"][pairs["issued"] == pairs["issued"].mode()[0]]
     return step_of(

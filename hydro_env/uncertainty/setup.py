@@ -1,5 +1,6 @@
 """The `inflows` table of a case: the model, where its sites enter, and what drives episodes."""
 
+import hashlib
 from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, get_args
@@ -7,13 +8,14 @@ from typing import Annotated, get_args
 import numpy as np
 from pydantic import Field
 
+from hydro_env.files import PathLike, to_toml, write_atomically
 from hydro_env.memory import check_memory
 from hydro_env.schedule import Amount
 from hydro_env.spec import Named, Spec, unknown
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty import gaussian
 from hydro_env.uncertainty.empirical import Outcomes, Record, ResampledYears
-from hydro_env.uncertainty.process import Process
+from hydro_env.uncertainty.process import InflowModel, Process
 from hydro_env.uncertainty.revealed import RevealedProcess
 from hydro_env.uncertainty.shocks import ShockProcess
 from hydro_env.uncertainty.storms import StormAr
@@ -33,14 +35,44 @@ AnyModel = Annotated[_Models, Field(discriminator="kind")]
 KINDS = tuple(model.model_fields["kind"].default for model in (*get_args(_Models), Record))
 
 
+Shares = Annotated[tuple[Annotated[float, Field(ge=0, le=1)], ...], Field(min_length=1)]
+
+
+class Calibration(Spec):
+    """How real forecasts of so many `members` become revealed shocks: see `fitting/forecasts.py`.
+
+    `weights` are by lead and shock, and `known` is the share that a real issue then reveals.
+    `by_lead` has the scores of the raw forecasts.
+    """
+
+    model_sha256: str
+    members: int = Field(ge=1)
+    known: Shares
+    weights: tuple[tuple[tuple[float, float, float, float], ...], ...]
+    by_lead: Named[tuple[float, ...]] = {}
+
+    @staticmethod
+    def digest(model: InflowModel) -> str:
+        """Of the inflow model, for whose shocks alone the weights hold."""
+        tables = model.model_dump_json(exclude={"origin", "failed_checks"})
+        return hashlib.sha256(tables.encode()).hexdigest()[:16]
+
+
 class ForecastSkill(Spec):
     """`known` is the share of the variance of each coming step's shock that a forecast reveals.
 
     It starts with the step that is being decided. `origin` says where the shares come from.
     """
 
-    known: tuple[Annotated[float, Field(ge=0, le=1)], ...] = Field(min_length=1)
+    known: Shares
     origin: str = Field(default="", exclude_if=lambda origin: not origin)
+    calibration: Calibration | None = None
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that a case can name as its `inflows.forecast`."""
+        write_atomically(
+            path, to_toml({"format": 1, **self.model_dump(mode="json", exclude_none=True)})
+        )
 
 
 class Inflows(Spec):
