@@ -145,7 +145,28 @@ def remarks_on_record(case: Case, years: int) -> list[str]:
             "Policies plan with the case's discount, but a continuous run is scored without it, "
             "so that every year counts alike."
         )
-    return remarks
+    return remarks + _on_forecasts(case, record, years)
+
+
+def _on_forecasts(case: Case, record: Record, years: int) -> list[str]:
+    """Whether forecasts were real, and how many steps had no new one."""
+    if not case.inflows.forecast:
+        return []
+    if record.years[0].forecasts is None:
+        return ["The forecasts are synthetic: they are made from the real flows, at the set skill."]
+    calendar, steps, fresh, served = case.calendar.timeline, 0, 0, 0
+    for year in record.years[:years]:
+        issues, own = record.issues(year, calendar) or {}, set(range(year.steps or calendar.steps))
+        covered = {first + lead for first, shocks in issues.items() for lead in range(len(shocks))}
+        steps, fresh = steps + len(own), fresh + len(own & set(issues))
+        served += len(own & covered - set(issues))
+    unit = "days" if calendar.step.days == 1 else "steps"
+    use = "" if any(case.inflows.forecast.known) else " They add nothing to what past flows tell."
+    return [
+        f"The forecasts are real, with a calibration {case.inflows.forecast.origin}.{use} Of "
+        f"{steps:,} {unit}, {steps - fresh:,} had no new one: on {served:,} of those, what was "
+        "left of the last one served."
+    ]
 
 
 def _left_out(case: Case, years: int | None) -> list[str]:

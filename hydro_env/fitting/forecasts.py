@@ -24,7 +24,7 @@ from scipy import optimize
 from hydro_env.arrays import Array
 from hydro_env.fitting import resampling
 from hydro_env.records.forecasts import ASK_LEAD_ONE, LEAD, OPEN_LEAD, step_between, steps_later
-from hydro_env.timeline import Timeline, parse_zone
+from hydro_env.timeline import DAY, Timeline, parse_zone
 from hydro_env.uncertainty.noise import keys_of
 from hydro_env.uncertainty.process import InflowModel
 from hydro_env.uncertainty.setup import Calibration, ForecastSkill
@@ -36,7 +36,7 @@ Forecasts = pd.DataFrame | Mapping[str, pd.DataFrame]
 Issues = dict[int, Array]
 
 _LEAST_ISSUES = 20
-_LARGEST_SHOCK = 6.0
+_LARGEST_SHOCK, _MOST_BIAS = 6.0, 5.0
 _MEMORY_DAYS = 1096  # of the flows before the first issue, for the model's state
 _PROOF = 3.0  # standard errors
 _SEASONS, _SYNTHETIC_FLOWS, _SYNTHETIC_MEMBERS = 12, 1_300_000, 4
@@ -89,7 +89,7 @@ def with_dates(forecasts: Forecasts, flows: pd.DataFrame) -> list[pd.DataFrame]:
 
 
 def _fit_the_next_step(forecasts: pd.DataFrame, flows: pd.DataFrame) -> bool:
-    """Whether the first leads are clearly nearer to the flows if lead 1 is the step after the issue.
+    """Whether the first leads are clearly nearer the flows if lead 1 is the step after the issue.
 
     The opposite would prove nothing: a poor forecast is most like the day on which it was made.
     """
@@ -128,17 +128,22 @@ def _issues_of_site(forecasts: pd.DataFrame, timeline: Timeline) -> Issues:
     step = step_between(issued.to_numpy("datetime64[s]"), valid.to_numpy("datetime64[s]"))
     resampling.check_resolution(step, timeline.step)
     made = issued.tz_convert(parse_zone(timeline.time_zone or zone)) if zone else issued
-    made = (made.normalize() if timeline.step.whole_days else made).tz_localize(None).to_numpy()
+    made = (
+        (made.normalize() if timeline.step.whole_days else made)
+        .tz_localize(None)
+        .to_numpy("datetime64[s]")
+    )
     starts, members = valid.to_numpy("datetime64[s]"), forecasts.to_numpy(float)
+    local, edges = valid.tz_localize(None).to_numpy("datetime64[s]"), timeline.local_edges
     for rows in np.split(np.arange(len(made)), np.flatnonzero(np.diff(issued.asi8)) + 1):
+        if not edges[0] - DAY <= local[rows[0]] <= edges[-1] + DAY:
+            continue
         rows = rows[starts[rows] == steps_later(starts[rows[:1]], step, np.arange(len(rows)))]
-        own = Timeline(
-            valid[rows[0]].tz_localize(None).to_pydatetime(), step, len(rows), time_zone=zone
-        )
+        own = Timeline(local[rows[0]].item(), step, len(rows), time_zone=zone)
         begins = max(made[rows[0]], resampling.edges_on_clock(own, timeline)[0])
-        first = int(np.searchsorted(timeline.local_edges, begins))
-        if timeline.local_edges[0] <= begins and first < timeline.steps:
-            count = int(len(rows) * step.days / timeline.step.days) + 1
+        if edges[0] <= begins <= edges[-2]:
+            first = int(np.searchsorted(edges, begins))
+            count = int(len(rows) * step.days / timeline.step.days) + 2
             ahead = replace(timeline, first=timeline.first + first, steps=count)
             means = resampling.step_means(members[rows], own, ahead)
             if covered := int(np.isnan(means).all(1).argmax()):
@@ -153,6 +158,8 @@ def revealed_by(
 
     Without a calibration, the members are taken at their word.
     """
+    if fit and fit.model_sha256 != fit.digest(model):
+        raise ValueError("inflows.forecast was calibrated for another inflow model; fit it again")
     if fit and any((own.shape[2] == 1) != (fit.members == 1) for own in issues.values()):
         raise ValueError(
             f"the calibration is for forecasts of {fit.members} members: an ensemble and a single "
@@ -160,7 +167,9 @@ def revealed_by(
         )
     revealed = {}
     for first, terms in _Traced(issues, flows, timeline, model).terms.items():
-        weights = np.array(fit.weights) if fit else np.tile([0, 1, 0, 0], (len(terms), 1, 1))
+        weights = np.tile([0.0, 1, 0, 0], (len(terms), 1, 1))
+        if fit:
+            weights = np.array(fit.weights)[: np.count_nonzero(fit.known)]
         shocks = (terms[: len(weights)] * weights[: len(terms)]).sum(2)
         revealed[first] = shocks.clip(-_LARGEST_SHOCK, _LARGEST_SHOCK)
     return revealed
@@ -180,7 +189,7 @@ def own_skill(
 
 
 class _Traced:
-    """The `terms` (leads, shocks, 4) of each issue's regression, and the `states` before each step."""
+    """The `terms` (leads, shocks, 4) of each issue's regression, and each step's first `states`."""
 
     def __init__(
         self, issues: Issues, flows: Array, timeline: Timeline, model: InflowModel
@@ -223,6 +232,7 @@ class Archive:
                 f"only {len(issues)} forecasts cover a step of {timeline.step} whose flow is "
                 f"recorded, and a fit needs {_LEAST_ISSUES}"
             )
+        check_size([own[0] for own in issues.values()], flows[list(issues)])
         leads = sorted(map(len, issues.values()))[-_LEAST_ISSUES]
         start = max(min(issues) - int(_MEMORY_DAYS / timeline.step.days), 0)
         timeline = replace(timeline, first=timeline.first + start)
@@ -244,6 +254,12 @@ class Archive:
         flows, shocks = map(stacked, came)
         return cls(model, timeline, np.array([*issues]), members, flows, terms, shocks)
 
+    @property
+    def origin(self) -> str:
+        steps = self.timeline.first + self.firsts[[0, -1]]
+        first, last = self.timeline.step.after(self.timeline.start, steps).astype("datetime64[D]")
+        return f"fitted to {len(self.firsts):,} forecasts from {first} to {last}"
+
     def calibration(self) -> Calibration:
         weights, explained = np.zeros(self.terms.shape[1:]), np.zeros(self.shocks.shape[1:])
         for at in np.ndindex(explained.shape):
@@ -262,12 +278,9 @@ class Archive:
         if known.any():
             known = synthetic.shares_for(np.array(calibration.by_lead["correlation"]), known)
         reached = {"synthetic_correlation": synthetic.correlations(known).round(4).tolist()}
-        first, last = self.timeline.step.after(
-            self.timeline.start, self.timeline.first + self.firsts[[0, -1]]
-        )
         return ForecastSkill(
             known=known.round(4).tolist() if known.any() else (0,),
-            origin=f"fitted to {len(self.firsts):,} forecasts from {first.item():%F} to {last.item():%F}",
+            origin=self.origin,
             calibration=calibration.with_keys(by_lead={**calibration.by_lead, **reached}),
         )
 
@@ -295,6 +308,16 @@ class Archive:
         }
 
 
+def check_size(members: list[Array], flows: Array) -> None:
+    """Refuse first leads (sites, members) that are so far from the flows as to be another unit."""
+    forecast, recorded = np.abs(np.nanmean(members, axis=2)).sum(), np.abs(flows).sum()
+    if not recorded / _MOST_BIAS <= forecast <= recorded * _MOST_BIAS:
+        raise ValueError(
+            f"the forecasts are {forecast / max(recorded, 1e-300):.3g} times the flows; check the "
+            "unit and the site of both"
+        )
+
+
 def _regression(terms: Array, shocks: Array) -> tuple[Array, float]:
     """The weights, and the share of the variance that they explain in issues left out one by one.
 
@@ -318,7 +341,7 @@ def _falling(shares: Array) -> tuple[float, ...]:
 
 
 class _Synthetic:
-    """Forecasts of a set skill in the model's own episodes, in the seasons of an archive's issues."""
+    """Forecasts of a set skill in the model's own episodes, in the seasons of real issues."""
 
     def __init__(self, archive: Archive) -> None:
         timeline, (_, leads, sites) = archive.timeline, archive.flows.shape

@@ -6,11 +6,10 @@ its reason is kept. Where storage carries from year to year, the scored years ar
 """
 
 import datetime as dt
-import math
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,21 +19,20 @@ from hydro_env.arrays import Array
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.case.market import MAX_STEPS
 from hydro_env.fitting import resampling
+from hydro_env.fitting.forecasts import Forecasts
 from hydro_env.fitting.models import fit_inflows
+from hydro_env.fitting.real_series import RealForecasts
+from hydro_env.fitting.years import DAYS_BEFORE, Cutter, Split, split_years
 from hydro_env.simulator.replay import large_lakes
-from hydro_env.timeline import SECOND, Timeline
+from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import (
     Record,
     ResampledYears,
     Year,
-    check_covers_a_year,
     describe_years,
-    steps_in_a_year,
 )
 from hydro_env.uncertainty.process import InflowModel
 
-# Flows kept on each side of an episode: they warm the model's state up, and let seasons shift.
-_DAYS_BEFORE, _DAYS_AFTER = 180, 45
 # This kind of model remembers droughts for years, so its state needs a longer past.
 _LONG_MEMORY_DAYS = {"storm-ar": 1096}
 
@@ -48,6 +46,7 @@ def on_record(
     model: str | None = None,
     storages_hm3: pd.DataFrame | None = None,
     continuous: bool | None = None,
+    forecasts: Forecasts | None = None,
 ) -> Case:
     """A copy of a case that replays years of a record, with a model fitted to other years of it.
 
@@ -65,6 +64,10 @@ def on_record(
             year before. The case must cover a whole year. Its final value is paid once, at the end.
             By default they are, if a reservoir and those above it hold over half an episode's
             inflow, and such a run is possible.
+        forecasts: Real ones, as `read_forecasts` returns them; for several sites, a dict by site.
+            They are calibrated on years that are not scored, and by default the later half of
+            their years is scored. With model="case", the case's own calibration serves if it has
+            one. Without them, a case's `inflows.forecast` gives synthetic ones.
     """
     own, fits = load_case(case).without_source(), model != "case"
     case, flows = _match_sites(own, resampling.as_record(flows))
@@ -79,7 +82,11 @@ def on_record(
     resampling.check_clock(recorded, calendar)
     cutter = Cutter(values, recorded, tuple(case.inflows.shares), calendar)
     fit_years, score_years = (None if y is None else list(y) for y in (fit_years, score_years))
-    split_by = partial(_split_years, fit_years=fit_years, score_years=score_years, fits=fits)
+    issued = None if forecasts is None else RealForecasts(forecasts, flows, cutter, case, fits)
+    told_to_fit = fit_years
+    if score_years is None and issued:
+        fit_years, score_years = _years_with([issued], cutter, fit_years, fits)
+    split_by = partial(split_years, fit_years=fit_years, score_years=score_years, fits=fits)
     split, by_default = split_by(cutter.by_years() if continuous else cutter), False
     if continuous is None and _carries_storage_over(case, values):
         by_default = _can_be_one_run(run := split_by(cutter.by_years()), calendar)
@@ -92,18 +99,40 @@ def on_record(
         record = _record(single.by_years(), split, storages_hm3, continuous=True)
         if by_default:
             with suppress(ValueError):  # the scored years may be fewer than one long episode
-                same_years = _split_years(single, None, split.wanted, fits=False)
+                same_years = split_years(single, None, split.wanted, fits=False)
                 single_years = _record(single, same_years, storages_hm3, continuous=False)
                 return record.model_copy(update={"single_years": single_years})
         return record
 
     planning: InflowModel = case.inflows.model
-    record = cut(_DAYS_BEFORE)
+    record = cut(DAYS_BEFORE)
     if fits:
         planning = _fit(cutter, split.fitted, record, model or "auto")
     if days := _LONG_MEMORY_DAYS.get(planning.kind):
         record = cut(days)
-    return case.replace({"inflows.model": planning, "inflows.source": record})
+    changes: dict[str, Any] = {"inflows.model": planning}
+    if issued:
+        changes["inflows.forecast"] = skill = issued.skill(planning, record, told_to_fit)
+        record = issued.laid_on(record, planning, skill)
+    return case.replace(changes | {"inflows.source": record})
+
+
+def _years_with(
+    series: list[RealForecasts], cutter: Cutter, fit_years: list[int] | None, fits: bool
+) -> tuple[list[int] | None, list[int]]:
+    """The years to fit and to score: by default, the later half of those that have all series."""
+    whole = [year for year in cutter.years if cutter.cut(cutter.period(year))]
+    common = [y for y in whole if y not in (fit_years or ()) and all(x.covers(y) for x in series)]
+    if not common:
+        lacks = "; ".join(own.extent for own in series)
+        raise ValueError(
+            f"no year is left to score: the flows cover {describe_years(whole)}; {lacks}"
+        )
+    if fit_years is None and any(own.needs_fit for own in series):
+        common = common[len(common) // 2 :]
+    if fit_years is None and fits:
+        fit_years = list(range(whole[0], common[0]))
+    return fit_years, [y for y in range(common[0], common[-1] + 1) if y not in (fit_years or ())]
 
 
 def _carries_storage_over(case: Case, flows: Array) -> bool:
@@ -113,167 +142,15 @@ def _carries_storage_over(case: Case, flows: Array) -> bool:
     return bool(large_lakes(case.replace({"inflows.model": steady})))
 
 
-def _can_be_one_run(split: "Split", calendar: Timeline) -> bool:
+def _can_be_one_run(split: Split, calendar: Timeline) -> bool:
     """Whether any scored year follows another, and all of them fit into one episode."""
     most_steps = len(split.scored) * 366 / calendar.step.days
     return 1 in np.diff(split.scored) and most_steps <= MAX_STEPS
 
 
-@dataclass(frozen=True)
-class Cutter:
-    """A record's flows (rows, sites) on its `recorded` steps, to be cut to a case's `calendar`."""
-
-    flows: Array
-    recorded: Timeline
-    sites: tuple[str, ...]
-    calendar: Timeline
-    days_before: float = _DAYS_BEFORE
-
-    @cached_property
-    def edges(self) -> Array:
-        """Those of the record's rows, on the case's clock."""
-        return resampling.edges_on_clock(self.recorded, self.calendar)
-
-    @property
-    def years(self) -> list[int]:
-        """The calendar years that the record touches."""
-        return list(range(self.edges[0].item().year, self.edges[-1].item().year + 1))
-
-    def by_years(self) -> "Cutter":
-        """The cutter for a continuous run, which plays the calendar's first year."""
-        check_covers_a_year(self.calendar)
-        steps = steps_in_a_year(self.calendar.step)
-        return replace(self, calendar=replace(self.calendar, steps=steps))
-
-    def start(self, year: int) -> dt.datetime:
-        if (self.calendar.start.month, self.calendar.start.day) == (2, 29):
-            raise ValueError("a record cannot be cut into years that start on 29 February")
-        return self.calendar.start.replace(year=int(year))
-
-    def period(self, year: int) -> Timeline:
-        return replace(self.calendar, start=self.start(year))
-
-    def cut(self, period: Timeline) -> Year | None:
-        """A period's flows with those around it, up to the nearest gaps. None if it has a gap."""
-        before, after = (math.ceil(d / period.step.days) for d in (self.days_before, _DAYS_AFTER))
-        wide = replace(period, first=-before, steps=before + period.steps + after)
-        flows = resampling.step_means(self.flows, self.recorded, wide)
-        gaps = np.r_[-1, np.flatnonzero(np.isnan(flows).any(1)), len(flows)]
-        first, end = gaps[gaps < before].max() + 1, gaps[gaps >= before].min()
-        if end < before + period.steps:
-            return None
-        by_site = dict(zip(self.sites, flows[first:end].T.tolist(), strict=True))
-        return Year(start=period.start, lead=int(before - first), flows_m3s=by_site)
-
-    def cut_to_next(self, year: int, first_step: dt.datetime) -> Year | None:
-        """A year of a continuous run: from `first_step` to the step nearest the next year's start.
-
-        If the record stops within that last step, the year ends a step sooner.
-        """
-        step, end = self.calendar.step, self.start(year + 1)
-        exact = (
-            12 / step.months if step.months else (end - first_step).total_seconds() / step.seconds
-        )
-        for steps in (round(exact), max(math.floor(exact), 1)):
-            if found := self.cut(replace(self.calendar, start=first_step, steps=steps)):
-                start = self.start(year)
-                shifted = None if first_step == start else first_step
-                update = {"start": start, "steps": steps, "first_step": shifted}
-                return found.model_copy(update=update)
-        return None
-
-    def rows_within(self, periods: Iterable[tuple[dt.datetime, dt.datetime]]) -> Array:
-        """The record's rows that touch any of the periods."""
-        edges, touched = self.edges, np.zeros(self.recorded.steps, dtype=bool)
-        for start, end in periods:
-            touched |= (edges[1:] > np.datetime64(start)) & (edges[:-1] < np.datetime64(end))
-        return touched
-
-    def why_incomplete(self, start: dt.datetime, end: dt.datetime) -> str:
-        """What the record lacks between two dates."""
-        days = self.edges.astype("datetime64[D]")
-        last_days = (self.edges[1:] - SECOND).astype("datetime64[D]")
-        is_missing = np.isnan(self.flows).any(1)
-        known, lacking = np.flatnonzero(~is_missing), is_missing & self.rows_within([(start, end)])
-        if self.edges[known[0]] > np.datetime64(start):
-            return f"the record begins on {days[known[0]]}"
-        if self.edges[known[-1] + 1] < np.datetime64(end) or not lacking.any():
-            return f"the record ends on {last_days[known[-1]]}"
-        # The whole gap is named, so that all the years of a long one have the same reason.
-        next_known = np.searchsorted(known, lacking.argmax())
-        first, last = days[known[next_known - 1] + 1], last_days[known[next_known] - 1]
-        when = f"on {first}" if first == last else f"from {first} to {last}"
-        has_more = lacking[known[next_known] :].any()
-        return f"no flow is recorded {when}" + ", nor in later gaps" * bool(has_more)
-
-
-@dataclass(frozen=True)
-class Split:
-    """`wanted` are the years that would be scored if the record had no gap."""
-
-    fitted: list[int]
-    scored: list[int]
-    wanted: list[int]
-
-
-def _split_years(
-    cutter: Cutter, fit_years: Iterable[int] | None, score_years: Iterable[int] | None, fits: bool
-) -> Split:
-    """By default the later half of the whole years is scored, and all before is fitted."""
-    calendar = cutter.calendar
-    whole = [year for year in cutter.years if cutter.cut(cutter.period(year))]
-    if not whole:
-        raise ValueError(
-            f"the record holds no {calendar.steps} steps from {calendar.start:%d %B} without a "
-            "gap; fill short gaps with fill= (--fill)"
-        )
-    fitted = None if fit_years is None else sorted(set(fit_years) & set(cutter.years))
-    if score_years is not None:
-        wanted = sorted(set(score_years))
-        if both := set(wanted) & set(fitted or ()):
-            raise ValueError(f"{describe_years(both)} cannot be both fitted and scored")
-    else:
-        if fits and fitted is None:
-            fitted = list(range(whole[0], whole[len(whole) // 2]))
-        near = [cutter.years[0] - 1, *cutter.years]  # an episode may end in the record's first year
-        wanted = [y for y in near if y not in (fitted or ()) and _is_in_record(cutter, y)]
-    scored = _without_overlaps([year for year in whole if year in wanted], calendar)
-    if not scored:
-        raise ValueError(f"no year is left to score; those without a gap: {describe_years(whole)}")
-    if fits and fitted is None:
-        fitted = [year for year in range(whole[0], whole[-1] + 1) if year not in wanted]
-    if fits and not fitted:
-        raise ValueError(
-            f"no year is left to fit on; those without a gap: {describe_years(whole)}. To score "
-            'them all, keep the case\'s own inflow model with model="case" (--model case)'
-        )
-    return Split(fitted or [], scored, wanted)
-
-
-def _is_in_record(cutter: Cutter, year: int) -> bool:
-    """Whether this year's episode overlaps the time from the record's first flow to its last."""
-    start, end = cutter.period(year).edges[[0, -1]].tolist()
-    known = np.flatnonzero(~np.isnan(cutter.flows).any(1))
-    first, last = cutter.edges[[known[0], known[-1] + 1]].tolist()
-    return bool(start < last and end > first)
-
-
-def _without_overlaps(years: list[int], calendar: Timeline) -> list[int]:
-    """Episodes longer than a year must not share flows."""
-    kept: list[int] = []
-    for year in years:
-        if not kept or year - kept[-1] >= calendar.steps * calendar.step.days / 366:
-            kept.append(year)
-    return kept
-
-
 def _fit(cutter: Cutter, fitted: list[int], scored: Record, kind: str) -> InflowModel:
     """A model of the fitting years, less any of their flows that a scored episode reaches into."""
-    usable = cutter.rows_within((cutter.start(year), cutter.start(year + 1)) for year in fitted)
-    for record in filter(None, (scored, scored.single_years)):
-        periods = record.periods(cutter.calendar)
-        usable &= ~cutter.rows_within(period.edges[[0, -1]].tolist() for period in periods)
-    step = cutter.calendar.step
+    usable, step = cutter.unscored(scored, fitted), cutter.calendar.step
     model: InflowModel
     if kind == "years":
         blinded = replace(cutter, flows=np.where(usable[:, None], cutter.flows, np.nan))

@@ -12,7 +12,7 @@ from hydro_env.case import CaseLike, load_case
 from hydro_env.memory import check_memory
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Episodes
-from hydro_env.simulator.replay import Span, calendar_of, starting_state, warmed_up
+from hydro_env.simulator.replay import Span, recorded_year, starting_state
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline, parse_instant
 from hydro_env.uncertainty.empirical import Record, Year
@@ -195,9 +195,7 @@ class Launcher:
         return self._on_inflows(flows, keys, timeline)
 
     def _recorded_year(self, record: Record, year: Year) -> Episodes:
-        calendar = calendar_of(self.case, year)
-        past, flows = record.stretch(year, calendar)
-        group = self._group(calendar, *warmed_up(self.case, calendar, past, flows))
+        group = self._group(*recorded_year(self.case, record, year))
         group.state[:, 0] = starting_state(self.codec.layout, year)
         return group
 

@@ -9,6 +9,7 @@ a year has more steps than the calendar (a leap day, a 53rd week), the calendar'
 used twice, with their prices and limits. No recorded water is skipped.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,9 @@ from hydro_env.simulator.layout import Layout
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import Record, ResampledYears, Year, covers_a_year
+from hydro_env.uncertainty.noise import keys_of, next_keys
+from hydro_env.uncertainty.revealed import RevealedProcess
+from hydro_env.uncertainty.shocks import OWN_SEEDS
 
 # A real lake can stand a little above its nominal capacity. Further above, the unit is wrong.
 _MOST_SURCHARGE = 0.1
@@ -72,22 +76,6 @@ def calendar_of(case: Case, year: Year) -> Timeline:
     return shared if is_alike else real
 
 
-def warmed_up(case: Case, calendar: Timeline, past: Array, flows: Array) -> tuple[Array, Array]:
-    """An episode's rows of flows and of the inflow model's state, which has seen the `past`.
-
-    `past` and `flows` have the shape (steps, sites).
-    """
-    process = case.process(calendar)
-    if len(past) and process.state_size:
-        with_past = replace(calendar, first=1 - len(past), steps=calendar.steps + len(past))
-        process = case.process(with_past)
-    else:
-        past = past[-1:] if len(past) else process.usual_flows[:1]
-    history = np.vstack([past, flows])[..., None]
-    from_the_eve = slice(len(past) - 1, None)
-    return history[from_the_eve], process.filter(history, -1)[from_the_eve]
-
-
 def starting_state(layout: Layout, year: Year) -> Array:
     """The case's initial state with the year's recorded storages. An overfull lake starts full."""
     state = layout.initial_state(calendar_of(layout.case, year))
@@ -113,11 +101,111 @@ class Leg:
     numbers: range
 
 
+def recorded_year(case: Case, record: Record, year: Year) -> tuple[Timeline, Array, Array]:
+    """A year's calendar, and its rows of realisations and of the process's state."""
+    calendar = calendar_of(case, year)
+    past, flows = record.stretch(year, calendar)
+    past = _or_usual(case, calendar, past)
+    legs, issues = [Leg(calendar, range(calendar.steps))], record.issues(year, calendar)
+    states = inflow_states(case, legs, past, flows, issues, _keys(year))
+    prices = year.prices_per_mwh
+    return calendar, *with_markets(case, calendar, past, flows, states, prices, _keys(year))
+
+
+def _keys(year: Year) -> Array:
+    """Of what a year's record does not hold, and is drawn: the same for every policy."""
+    return keys_of([OWN_SEEDS + year.start.year])
+
+
+def _or_usual(case: Case, calendar: Timeline, past: Array) -> Array:
+    return past if len(past) else case.inflows.model.on(calendar).usual_flows[:1]
+
+
+def _with_past(calendar: Timeline, rows: int) -> Timeline:
+    """The timeline of a process that has so many rows before step 0."""
+    return replace(calendar, first=1 - rows, steps=calendar.steps + rows - 1)
+
+
+def inflow_states(
+    case: Case,
+    legs: list[Leg],
+    past: Array,
+    flows: Array,
+    issues: Mapping[int, Array] | None,
+    keys: Array,
+) -> Array:
+    """The inflow process's state after the `past`, and after each step's flows (steps, sites).
+
+    Its forecast is that of the real `issues`, or without them a synthetic one of the case's skill.
+    """
+    model, calendar, first = case.inflows.model, legs[0].calendar, 0
+    process, own_model = case.process(calendar).inflows, model.on(calendar)
+    is_synthetic = isinstance(process, RevealedProcess) and issues is None
+    states, shocks = [np.zeros((1, 0, 1))], [np.zeros((1, own_model.shock_size, 1))]
+    if own_model.state_size:
+        states = [model.on(_with_past(calendar, len(past))).filter(past[..., None], -1)[-1:]]
+    for leg in legs:
+        own, state = flows[first : first + len(leg.numbers), :, None], states[-1][-1].copy()
+        base: Any = model.on(leg.calendar)
+        states.append(base.filter(own, leg.numbers.start, state))
+        if is_synthetic:
+            shocks.append(base.shocks_behind(own, leg.numbers.start, state, next_keys(~keys)))
+        first += len(own)
+    if not isinstance(process, RevealedProcess):
+        return np.concatenate(states)
+    if issues is None:
+        return process.with_forecasts(np.concatenate(states), np.concatenate(shocks), keys)
+    return with_issues(process, np.concatenate(states), issues, case.calendar.sees_inflow)
+
+
+def with_issues(
+    process: RevealedProcess, states: Array, issues: Mapping[int, Array], sees_inflow: bool
+) -> Array:
+    """The model's states (rows, state, 1), with what is left of the latest issue at each decision.
+
+    An issue that is too short counts as an older one, which knows less.
+    """
+    seen, leads = int(sees_inflow), process.leads
+    revealed = np.zeros((len(states), leads, process.base.shock_size, 1))
+    ages = np.full(len(states), leads)
+    for first, shocks in sorted(issues.items()):
+        for row in range(max(first + seen, 0), min(first + len(shocks), len(states))):
+            left = shocks[row - first :][:leads]
+            revealed[row], revealed[row, : len(left), :, 0] = 0, left
+            ages[row] = max(row - seen - first, leads - len(left))
+    flat, shares = revealed.reshape(len(states), -1, 1), np.minimum(ages / leads, 1)
+    return np.concatenate([states, flat, shares[:, None, None]], axis=1)
+
+
+def with_markets(
+    case: Case,
+    calendar: Timeline,
+    past: Array,
+    flows: Array,
+    states: Array,
+    prices: Sequence[float] | None,
+    keys: Array,
+) -> tuple[Array, Array]:
+    """The rows of realisations and states, with the real `prices` that end as the flows do.
+
+    Other random prices and loads are drawn.
+    """
+    rows, given = 1, {}
+    if prices and case.market.price_model:
+        rows = int(np.clip(len(prices) - len(flows), 1, len(past)))
+        levels = np.array([prices[0], *prices])[-rows - len(flows) :]
+        given = {"price_per_mwh": levels[:, None]}
+    inflows = np.vstack([past[-rows:], flows])[..., None]
+    padded = np.pad(states, ((rows - 1, 0), (0, 0), (0, 0)))
+    joint = case.process(_with_past(calendar, rows)).joined(inflows, padded, keys, given)
+    return joint[0][rows - 1 :], joint[1][rows - 1 :]
+
+
 class Span:
     """The first `count` years of a continuous record.
 
     Attributes:
-        case, codec: The long case, whose inflow model is the record itself.
+        case, codec: The long case. Unless prices are random, its inflow model is the record itself.
         periods: Each year's steps on their real dates.
         legs: For each year, what a policy is shown: one leg, or two if the year is long.
     """
@@ -138,8 +226,30 @@ class Span:
         self.case = _long_case(yearly.case, calendar, every_leg, flows)
         self.codec = Codec(self.case)
         self._state = starting_state(yearly.layout, self.years[0])[:, None]
-        self._flows, self._model_states = _filtered(yearly.case, every_leg, pasts[0], flows)
+        past, keys = _or_usual(yearly.case, every_leg[0].calendar, pasts[0]), _keys(self.years[0])
+        issues = self._issues(record)
+        states = inflow_states(yearly.case, every_leg, past, flows, issues, keys)
+        self._flows, self._model_states = with_markets(
+            self.case, calendar.timeline, past, flows, states, self._prices(), keys
+        )
         self._clock = _yearly_clock(yearly.case, every_leg)
+
+    def _issues(self, record: Record) -> dict[int, Array] | None:
+        """Each year's real forecasts, by the steps of the run."""
+        if self.years[0].forecasts is None:
+            return None
+        issues, first = {}, 0
+        for year, period in zip(self.years, self.periods, strict=True):
+            own = record.issues(year, self._yearly.timeline) or {}
+            issues |= {first + at: own[at] for at in own if at >= 0 or not first}
+            first += period.steps
+        return issues
+
+    def _prices(self) -> list[float]:
+        """The real prices of the run, after those before its first year."""
+        first, *later = (year.prices_per_mwh or () for year in self.years)
+        pairs = zip(later, self.periods[1:], strict=True)
+        return [*first, *(price for own, period in pairs for price in own[-period.steps :])]
 
     def year_by_year(self, count: int = 1) -> Episodes:
         """Copies of the run, with the observations and actions of the case that policies know."""
@@ -151,7 +261,8 @@ class Span:
 
     def at_once(self) -> Episodes:
         """The run as an ordinary episode of the long case."""
-        arrays = self._state.copy(), self._flows.copy(), self._model_states[:, :0].copy()
+        states = self._model_states if self.case.market_models else self._model_states[:, :0]
+        arrays = self._state.copy(), self._flows.copy(), states.copy()
         return Episodes(self.codec, self.codec.timeline, np.arange(1), *arrays)
 
     def future(self) -> Future:
@@ -224,26 +335,16 @@ def _long_case(case: Case, calendar: Calendar, legs: list[Leg], flows: Array) ->
 
     by_site = dict(zip(case.inflows.shares, flows.T.tolist(), strict=True))
     known = ResampledYears(years=(Year(start=calendar.start, flows_m3s=by_site),))
-    changes = {
+    changes: dict[str, Any] = {
         "calendar": calendar,
         "market": case.market.model_copy(update={"discount": 1.0, "discount_per_year": None}),
-        "inflows": case.inflows.model_copy(update={"model": known, "forecast": None}),
     }
+    # Prices may follow the shocks of the case's own model, which whole years do not have.
+    if not case.market_models or isinstance(case.inflows.model, ResampledYears):
+        changes["inflows"] = case.inflows.model_copy(update={"model": known, "forecast": None})
     long: Case = changed_parts(case.model_copy(update=changes), end_to_end)
     check_case(long)
     return long
-
-
-def _filtered(case: Case, legs: list[Leg], past: Array, flows: Array) -> tuple[Array, Array]:
-    """The rows of flows and of the inflow model's state, which each leg takes from the last."""
-    eve, state_on_the_eve = warmed_up(case, legs[0].calendar, past, flows[:0])
-    states, first = [state_on_the_eve], 0
-    for leg in legs:
-        own = flows[first : first + len(leg.numbers), :, None]
-        process = case.process(leg.calendar)
-        states.append(process.filter(own, leg.numbers.start, states[-1][-1].copy()))
-        first += len(own)
-    return np.concatenate([eve, flows[..., None]]), np.concatenate(states)
 
 
 def _yearly_clock(case: Case, legs: list[Leg]) -> Array:

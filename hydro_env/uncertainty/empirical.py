@@ -240,6 +240,9 @@ class Year(Spec):
 
     In a continuous record a year has `steps` steps, up to the next year's first. Steps that do not
     divide a year, such as weeks, cannot begin on `start` every year: they begin on `first_step`.
+
+    Real `prices_per_mwh` end with the year's last step. Real `forecasts` are the shocks, by lead,
+    that each issue reveals, under the place in the flows of the first step that it serves.
     """
 
     start: Instant
@@ -248,6 +251,8 @@ class Year(Spec):
     first_step: Instant | None = None
     initial_hm3: Named[NonNegative] = {}
     flows_m3s: Named[Flows]
+    prices_per_mwh: tuple[float, ...] | None = None
+    forecasts: Named[tuple[tuple[float, ...], ...]] | None = None
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
@@ -326,6 +331,13 @@ class Record(_YearList):
         if not all(year.isdecimal() for year in self.left_out or ()):
             raise ValueError('left_out takes a reason for each year, as in 1977 = "a gap"')
         return self
+
+    def issues(self, year: Year, calendar: Timeline) -> dict[int, Array] | None:
+        """A year's real forecasts by the step that each first serves, which may precede step 0."""
+        first = len(self.stretch(year, calendar)[0])
+        if year.forecasts is None:
+            return None
+        return {int(at) - first: np.array(shocks) for at, shocks in year.forecasts.items()}
 
     def periods(self, calendar: Timeline) -> list[Timeline]:
         """Each year's steps on their real dates."""

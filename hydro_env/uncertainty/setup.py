@@ -68,6 +68,10 @@ class ForecastSkill(Spec):
     origin: str = Field(default="", exclude_if=lambda origin: not origin)
     calibration: Calibration | None = None
 
+    def of_real_issues(self) -> "ForecastSkill":
+        """With the shares that a calibrated issue reveals."""
+        return self.with_keys(known=self.calibration.known) if self.calibration else self
+
     def save(self, path: PathLike) -> None:
         """Write a file that a case can name as its `inflows.forecast`."""
         write_atomically(
@@ -113,6 +117,16 @@ class Inflows(Spec):
                 raise ValueError(f"inflows.{key}: {error}") from None
         if self.forecast:
             self._check_forecast(self.forecast.known[int(sees_inflow) :], timeline)
+            years = self.source.years if isinstance(self.source, Record) else ()
+            is_real = any(year.forecasts is not None for year in years)
+            is_set = (
+                not self.forecast.calibration or self.forecast != self.forecast.of_real_issues()
+            )
+            if is_real and is_set and any(self.forecast.known):
+                raise ValueError(
+                    "inflows.forecast: the record replays real forecasts, whose skill cannot be "
+                    "set; put the case on the record without them"
+                )
 
     def _check_forecast(self, known: tuple[float, ...], timeline: Timeline) -> None:
         if not self.shares:
