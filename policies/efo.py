@@ -177,7 +177,7 @@ class EFO(OperatingRule):
             levels = rules.levels[step].repeat(count, 2)
             pools = ((kept.reshape(len(lakes), len(river)) - bottom) / live).clip(0)
             levels[:, FLOOD_POOL] = np.minimum(levels[:, FLOOD_POOL], pools)
-            return rules.settings(step, river, latest, (np.tile(expected, own.shape[1]).T, levels))
+            return rules.settings(step, river, latest, np.tile(expected, own.shape[1]).T, levels)
 
         return settings
 

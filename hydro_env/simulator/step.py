@@ -11,6 +11,7 @@ from hydro_env.simulator.grid.settlement import settle
 from hydro_env.simulator.kernel import scratch_space, simulate_step
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import build_tables
+from hydro_env.simulator.units import relaxed
 from hydro_env.timeline import Timeline
 
 
@@ -60,6 +61,15 @@ class Simulator:
     def arrays(self) -> tuple[tuple[Array, ...], tuple[Any, ...] | None]:
         """The river's tables and the grid's, as `whole_step` takes them."""
         return tuple(self.tables), tuple(self.dispatch.tables) if self.dispatch else None
+
+    @cached_property
+    def relaxed(self) -> "Simulator":
+        """The same river, in which any fraction of a unit can run."""
+        if self.tables.units is None:
+            return self
+        other = Simulator(self.layout, self.timeline)
+        other.tables = relaxed(other.tables)
+        return other
 
     def step(
         self, t: int, state: Array, realisation: Array, requests: Array, settled: bool = True

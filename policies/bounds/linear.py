@@ -107,6 +107,7 @@ class LinearPenalty(Relaxation):
         for step in range(episodes.steps):
             series, states, contrast = draws.at(step)
             logs = log_flows(series / self._usual[step + 1, :, None, None])
+            states = states / self.codec.model_units[:, None, None]
             drawn = np.vstack([states, logs, series / self._typical[:, None, None] / 2])
             progress = step / max(episodes.steps - 1, 1)
             clock = np.vstack([hats(progress * (_SEASONS - 1), _SEASONS), 3 * progress - 1.5])

@@ -103,7 +103,7 @@ def scaled_inputs(
 def kink_actions(codec: Codec, timeline: Timeline) -> Array:
     """The kinks as actions (steps, controls, kinks), from the typical one outward, or infinity."""
     stops = np.full((timeline.steps, len(codec.controls), _MOST_KINKS), np.inf)
-    for control, name in enumerate(codec.controls):
+    for control, name in enumerate(codec.layout.flow_controls):
         flows = kinks(codec.layout, codec.simulator(timeline).tables, control, slice(None))
         if len(flows) and name not in codec.layout.target_outlets:
             settings = np.repeat(flows.reshape(-1, 1), len(codec.controls), axis=1)

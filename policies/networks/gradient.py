@@ -15,6 +15,9 @@ training follows a surrogate there. In a dead band it is the mix of the slopes o
 the proportion of the way through it. Beyond the action's range it is the inward slope. There, and
 where the river cuts a request off, a weak pull leads back. A state's worth is always the true one.
 
+Whole units make the reward jump, so training lets fractions of them run. Checkpoints are judged
+with whole ones.
+
 A rule that overreacts to its own storage swings ever wider, and its gradient is then noise, many
 powers of ten too long. So in its second half, training goes back to its best checkpoint whenever
 the score lies far below that. An earlier dip often leads on to a better rule, and is given time.
@@ -77,7 +80,9 @@ class GradientNetwork(Learner):
         best = None
         for done in range(1, self._iterations + 1):
             keys, weights = pool.sample(self.episodes, random)
-            descent.step(gradient(matrices, scaling, launcher.launch(keys)[0], weights))
+            (episodes,) = launcher.launch(keys)
+            episodes.simulator = episodes.simulator.relaxed
+            descent.step(gradient(matrices, scaling, episodes, weights))
             report(done / self._iterations)
             if is_checkpoint(done, self._iterations):
                 named = {f"layer_{index}": m.astype(float) for index, m in enumerate(matrices)}
@@ -212,8 +217,9 @@ def gradient(
 
 def _unmet(codec: Codec, trace: Trace) -> Array:
     """About how far each action lies beyond what the river could deliver, from -1 to 1."""
-    to_hm3 = codec.simulator().tables.steps["hm3_per_m3s"].mean()
-    is_target = np.array([name in codec.layout.target_outlets for name in codec.controls])
+    layout, to_hm3 = codec.layout, codec.simulator().tables.steps["hm3_per_m3s"].mean()
+    is_target = np.array([name in layout.target_outlets for name in codec.controls])
     unit = usual_settings(codec) * np.where(is_target, -1, to_hm3)
-    cut_off_hm3 = trace.results[:, codec.layout.blocks["adjustment_hm3"]]
+    cut_off_hm3 = trace.results[:, layout.blocks["adjustment_hm3"]]
+    cut_off_hm3 = np.pad(cut_off_hm3, ((0, 0), (0, len(layout.machines)), (0, 0)))
     return np.clip(-cut_off_hm3 / np.where(unit == 0, np.inf, unit)[:, None], -1, 1)

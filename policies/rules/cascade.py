@@ -13,6 +13,7 @@ the energy owed. Ramp limits hold unless the lake would overflow. A licence's ca
 and what is missing from its floor is spread over the time left. Ponds keep a level. An offtake, or
 a pump that fills a lake beside the river, takes what it can use and the reach can spare. Other
 pumps stay off, but for the flows that prices or a load ask for, which can also raise 2.
+`units.py` then moves a flow to one at which whole units run well.
 
 A lake's rule needs the water that those above have just sent, so the kernel passes each flow on as
 it decides. That is only the rule's expectation, by the latest inflows and without evaporation.
@@ -31,7 +32,9 @@ from hydro_env.simulator.kernel import evaluate, over_sills
 from hydro_env.simulator.licences import LicenceYears
 from hydro_env.simulator.step import Simulator
 from hydro_env.simulator.tables import blank, record
+from hydro_env.simulator.variables import UNITS
 from hydro_env.timeline import Timeline
+from policies.rules.units import describe_units, run_at_best_efficiency
 
 # Nodes are listed from upstream down, and outlets node by node, the main one first. `reservoir` and
 # `pond` are rows of their parameters. `spillway` is a curve in the simulator's segments.
@@ -40,9 +43,9 @@ from hydro_env.timeline import Timeline
 # hm3, and 1 m3/s adds `until_due` hm3 to a licence's count before its floor, the quota, falls due.
 NODE = record("row reservoir pond first end", "minimum capacity inflow demand floor ceiling")
 OUTLET = record(
-    "control below transit_row last_flow_row licence_row spillway sills has_use is_pump",
+    "control below transit_row last_flow_row licence_row units_row spillway sills has_use is_pump",
     "needed safe useful ramp_up ramp_down turbine_m3s gates_m3s prompt_share arriving_share "
-    "intake_hm3 cap quota until_due",
+    "intake_hm3 cap quota until_due unit_m3s least_m3s efficient_from efficient_to reluctance",
 )
 # A reservoir's parameters in one step. Levels are shares of its live storage.
 RELEASE, HEDGING, DRAWDOWN, FLOOD_POOL, RULE_CURVE = range(5)
@@ -138,6 +141,9 @@ class Cascade:
             outlet["is_pump"] = name in self.case.pumps
             outlet["useful"] = link["turbine_m3s"] + link["gates_m3s"] * (link["benefit"] > 0)
             outlet["has_use"] = outlet["useful"] > 0
+            if machine := self.layout.machines.get(name):
+                outlet["units_row"] = self.layout.state_rows(UNITS)[name].start
+                describe_units(outlet, machine)
             if channel.volume_limit:
                 self._fill_licence(outlet, channel.volume_limit, link["carried_over"])
             if channel.to:
@@ -195,6 +201,11 @@ class Cascade:
                 if licence.price_per_hm3 > self._shortage_prices[name][step]:
                     supply = settings[self.layout.controls.index(name)]
                     np.minimum(supply, left, out=supply)
+        machines = self.layout.machines.items()
+        for control, (name, machine) in enumerate(machines, len(self.layout.flow_controls)):
+            is_outlet, own = name in self.case.outlets, self.layout.controls.index(name)
+            flows = passed[self._outlet_rows[own]] if is_outlet else settings[own]
+            settings[control] = machine.count_for(flows)
         return settings.T, passed.take(self._outlet_rows, 0)
 
     def _targets(self, step: int, river: Array) -> Array:
@@ -396,6 +407,9 @@ def _release(
             wanted = min(max(hedged[i] * flow[i] + above[i], work[1, i]), max(useful[i], uncapped))
             wanted = max(min(wanted, water[i] - floor), water[i] - ceiling[i])
             flow[i] = max(min(wanted, safe[i]), needed[i])
+        if outlet.units_row >= 0:
+            running = river[outlet.units_row]
+            run_at_best_efficiency(outlet, flow, running, needed, safe, water, floor, ceiling)
         if outlet.last_flow_row >= 0:
             last, up, down = river[outlet.last_flow_row], outlet.ramp_up, outlet.ramp_down
             for i in range(count):

@@ -13,13 +13,16 @@ Last, `bands` hold each control's setting between a least and a most. The least 
 extended rule includes every constant release.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
+from hydro_env.case import Case
 from hydro_env.simulator.codec import Codec
+from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.uncertainty.revealed import RevealedProcess
 
 KNOTS = 6
 _LARGEST_WEIGHT, _LARGEST_RATIO = 2.0, 4.0
@@ -87,6 +90,18 @@ def mean_settings(codec: Codec) -> Array:
     return codec.with_units(np.where([name in holds_a_level for name in names], typical, flows))
 
 
+def coming_forecast(case: Case, timeline: Timeline | None = None) -> RevealedProcess | None:
+    """The inflows' process, if its forecast tells of the very step that is being decided."""
+    process = case.process(timeline).inflows
+    is_told = isinstance(process, RevealedProcess) and not case.calendar.sees_inflow
+    return cast(RevealedProcess, process) if is_told else None
+
+
+def knows_of_inflow(case: Case) -> bool:
+    """Whether the rule has the step's inflow or a forecast of it, and so needs no `weights`."""
+    return case.calendar.sees_inflow or coming_forecast(case) is not None
+
+
 def is_needed(codec: Codec) -> bool:
     """Whether the seasons outweigh the lakes, or the latest inflow misses the next by much."""
     case, tables, sites = codec.case, codec.simulator().tables, codec.layout.inflows
@@ -95,7 +110,7 @@ def is_needed(codec: Codec) -> bool:
     usual = case.process().usual_flows[1:, sites].sum(1) + tables.nodes["inflow_m3s"].sum(1)
     if np.ptp(np.cumsum((usual - np.average(usual, weights=to_hm3)) * to_hm3)) > live_hm3:
         return True
-    if case.calendar.sees_inflow:
+    if knows_of_inflow(case):
         return False
     flows = case.process().draw(fitting_keys(0, _SAMPLED))[0][:, sites].sum(1)
     errors_hm3 = np.diff(flows, axis=0) * to_hm3[:, None]

@@ -30,6 +30,7 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.tables import final_value_points
+from hydro_env.simulator.variables import LOAD_FACTOR
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys
 
@@ -200,8 +201,15 @@ class Balance:
         zones = [network.zone_of.get(name, "") for name in self._codec.case.outlets]
         self.counted = np.array([[area.get(zone, 0.0) for zone in zones] for area in areas])
         outlets = self._codec.case.outlets.values()
-        largest_mw = sum(outlet.turbine.power_mw[-1] for outlet in outlets if outlet.turbine)
+        largest_mw = sum(outlet.turbine.full_mw for outlet in outlets if outlet.turbine)
         self._prices, self._made_mw = _merit_order(network, areas, largest_mw)
+        self._random_loads = {
+            own.news.start: np.multiply.outer(
+                [area[own.element] for area in areas], network.loads[own.element]
+            )
+            for own in self._codec.case.process().markets
+            if own.quantity == LOAD_FACTOR
+        }
 
     def _describe_inflows(self, timeline: Timeline) -> None:
         """A saved rule draws this sample again, so it must stay as it is, and has no seed."""
@@ -230,12 +238,14 @@ class Balance:
         return np.gradient(value, POINTS) / (self.storable * _MWH * case.market.reward_unit)
 
     def wanted_mw(
-        self, step: int, stored: Array, inflows: Array, efficiency: Array, margin: Array
+        self, step: int, stored: Array, seen: Array, efficiency: Array, margin: Array
     ) -> Array:
-        """(areas, blocks, episodes), from the stored energy and the inflows (sites, episodes).
+        """(areas, blocks, episodes), from the stored energy and the realisation (series, episodes).
 
-        The curves are raised by `margin`, a share of the storable energy.
+        The curves are raised by `margin`, a share of the storable energy. The plants make up for a
+        random load's departure from the written one.
         """
+        inflows = seen[self._codec.layout.inflows]
         chain, seen_mw = self._inflows, total(inflows * self._mw_by_site[step, :, None])
         place = np.broadcast_arrays(
             np.interp(efficiency, EFFICIENCIES, range(len(EFFICIENCIES))),
@@ -250,4 +260,6 @@ class Balance:
             width = np.maximum(made[source + 1] - made[source], 1e-12)
             displaced = np.where(curve > 0, np.clip(spare / width, 0, 1), 1)
             wanted += displaced * (made_mw[source + 1] - made_mw[source])
+        for row, load_mw in self._random_loads.items():
+            wanted = np.maximum(wanted + load_mw[:, step, :, None] * (seen[row] - 1), 0)
         return np.asarray(wanted)

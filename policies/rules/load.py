@@ -114,7 +114,7 @@ class LoadFollower:
         lakes = [*self._large, None]
         for string, head in enumerate(self._heads):
             turbine, share = codec.case.outlets[head].turbine, _share(codec, head) or 1.0
-            size = turbine.flow_m3s[-1] if turbine else 3 * codec.mean_flows_m3s[head] or 1
+            size = turbine.full_m3s if turbine else 3 * codec.mean_flows_m3s[head] or 1
             passed, stop = self._below(head)
             ends = lakes.index(codec.layout.source(head)), lakes.index(stop)
             strings.append((size / SEGMENTS, numbers.index(head), *ends))
@@ -140,7 +140,7 @@ class LoadFollower:
             turbines = codec.layout.turbines_of(name)
             by_head = sum(np.mean([p.upstream for p in t.planes]) for t in turbines if t.planes)
             own_yield, live = self._balance.yield_of(name), lake.capacity_hm3 - lake.minimum_hm3
-            largest = sum(t.flow_m3s[-1] for t in turbines) or 3 * codec.mean_outflow_m3s(name) or 1
+            largest = sum(t.full_m3s for t in turbines) or 3 * codec.mean_outflow_m3s(name) or 1
             interest = by_head * 0.0864 / (own_yield or np.inf)
             rows.append((lake.minimum_hm3, live, own_yield, interest, largest))
         columns = np.reshape(rows, (-1, 5)).T[..., None]
@@ -173,17 +173,17 @@ class LoadFollower:
         return np.asarray(np.clip(extra_hm3 / self._live, -1, 1))
 
     def settings(
-        self, step: int, river: Array, inflows: Array, parameters: Array, carry_out: CarryOut
+        self, step: int, river: Array, seen: Array, parameters: Array, carry_out: CarryOut
     ) -> Array:
         """Settings (episodes, controls). Each pass allows for what the last could not carry out."""
         if not self._heads:
             return carry_out({})[0]
-        own = _in_units(parameters)
+        own, inflows = _in_units(parameters), seen[:, self._codec.layout.inflows]
         storages, (plants, planes, available) = np.ascontiguousarray(river.T), self._plants
         held, strings = storages[self._rows] - self._minimum, self._strings
         stored, worth = total(self._yields * held), self._worth(step, held, inflows.T, own)
         margin = own.margin * np.minimum(self._days_left[step] / own.margin_days, 1)
-        wanted_mw = self._balance.wanted_mw(step, stored, inflows.T, own.efficiency, margin)
+        wanted_mw = self._balance.wanted_mw(step, stored, seen.T, own.efficiency, margin)
         wanted_mw *= own.aim
         lost = worth[strings["source"]] - worth[strings["stop"]]
         widths = segment_widths(plants, planes, available[step], storages)

@@ -15,15 +15,23 @@ from pydantic import Field
 from hydro_env.arrays import Array
 from hydro_env.schedule import Amount
 from hydro_env.simulator.episodes import Decide, Episodes
-from hydro_env.simulator.variables import IN_TRANSIT, INFLOW, LAST_FLOW, LICENCE_USED, STORAGE
+from hydro_env.simulator.variables import LOAD_FACTOR
 from hydro_env.spec import unknown
 from hydro_env.timeline import YEAR_DAYS, Timeline
+from hydro_env.uncertainty.revealed import RevealedProcess
 from policies.core.base import BatchPolicy
 from policies.core.settings import with_settings
 from policies.rules.cascade import DRAWDOWN, FLOOD_POOL, HEDGING, RELEASE, RULE_CURVE, Cascade
-from policies.rules.extension import KNOTS, Extension, expected_inflows, is_needed
+from policies.rules.extension import (
+    KNOTS,
+    Extension,
+    coming_forecast,
+    expected_inflows,
+    is_needed,
+    knows_of_inflow,
+)
 from policies.rules.load import LoadFollower, is_large
-from policies.rules.prices import Thresholds, priced_links
+from policies.rules.prices import Thresholds, has_varying_price, priced_links
 from policies.rules.tuning import GENERATIONS, Tuning
 
 _LARGEST_RELEASE = 3.0
@@ -31,7 +39,6 @@ _SIZE = RULE_CURVE + KNOTS  # a reservoir's parameters: the kernel's, with knots
 _TUNED = {"plain": 1, "hedged": 2, "curves": _SIZE}
 _RESTARTS = 3  # of the search for thresholds, which has many local optima
 _NEAR, _FAR = 0.12, 0.25  # the search's first spread
-_READS = {STORAGE, IN_TRANSIT, LAST_FLOW, LICENCE_USED, INFLOW}
 
 
 class _Season(NamedTuple):
@@ -42,6 +49,7 @@ class _Season(NamedTuple):
     usual_inflows: Array  # from the step before the first
     knot_places: Array
     given_curves: dict[int, Array]  # by reservoir, as shares of the live storage
+    forecast: RevealedProcess | None  # where it tells of the inflows of the step that is decided
 
 
 class _Rules(NamedTuple):
@@ -54,19 +62,31 @@ class _Rules(NamedTuple):
     weights: Array | None  # of the expected inflow, likewise
     bands: tuple[Array, Array] | None
 
+    def expected(self, step: int, realisation: Array, model_states: Array) -> Array:
+        """The step's inflows (episodes, sites): by the forecast, or else from the latest ones."""
+        if forecast := self.season.forecast:
+            states = model_states.T[: forecast.state_size]
+            return np.asarray(forecast.ensemble(states, step, 1, members=1)[0, :, 0].T)
+        inflows = realisation[:, self.season.cascade.layout.inflows]
+        if self.weights is None:
+            return inflows
+        usual = self.season.usual_inflows[step : step + 2]
+        return np.asarray(expected_inflows(self.weights, np.ascontiguousarray(inflows.T), usual).T)
+
     def settings(
-        self, step: int, river: Array, realisation: Array, given: tuple[Array, Array] | None = None
+        self,
+        step: int,
+        river: Array,
+        realisation: Array,
+        expected: Array,
+        levels: Array | None = None,
     ) -> Array:
-        """Of shape (episodes, controls). The step's expected inflows and levels may be `given`."""
+        """Of shape (episodes, controls). `levels` may stand in for the step's own."""
         cascade, follower = self.season.cascade, self.season.follower
-        inflows = expected = realisation[:, cascade.layout.inflows]
-        if self.weights is not None:
-            usual = self.season.usual_inflows[step : step + 2]
-            expected = expected_inflows(self.weights, np.ascontiguousarray(inflows.T), usual).T
-        expected, levels = given or (expected, self.levels[step])
+        levels = self.levels[step] if levels is None else levels
         carry_out = partial(cascade.decide, step, river, expected, levels, self.ponds)
         if follower:
-            settings = follower.settings(step, river, inflows, self.others, carry_out)
+            settings = follower.settings(step, river, realisation, self.others, carry_out)
         else:
             settings = carry_out({})[0]
         if self.bands:
@@ -109,9 +129,9 @@ class OperatingRule(BatchPolicy):
             return None
         if self.case.grid:
             return None if self.rule_curves_hm3 else LoadFollower
-        prices = self.codec.simulator().tables.steps["surplus_price"]
-        varies = np.ptp(prices) > 1e-9 * np.abs(prices).max()
-        return Thresholds if varies and any(priced_links(self.case)) else None
+        return (
+            Thresholds if has_varying_price(self.codec) and any(priced_links(self.case)) else None
+        )
 
     def _first_parameters(self, name: str) -> Array:
         one = np.r_[self.release / _LARGEST_RELEASE, self.hedging, 0.5, 1.0, np.full(KNOTS, 0.8)]
@@ -190,7 +210,7 @@ class OperatingRule(BatchPolicy):
         return np.r_[
             by_lake(_SIZE, count, 0),
             places[len(names) * _SIZE : self._size],
-            np.where(self.case.calendar.sees_inflow, -1, weights),
+            np.where(knows_of_inflow(self.case), -1, weights),
             by_lake(2 * KNOTS, 2 * KNOTS if is_free and count else 0, places[-1] + 1),
             np.where(is_free and with_bands, bands, -1),
         ]
@@ -204,10 +224,11 @@ class OperatingRule(BatchPolicy):
 
     @property
     def notes(self) -> list[str]:
-        layout = self.codec.layout
-        quantities = {x.quantity for x in layout.state} | {x.quantity for x in layout.series}
-        unread = ", ".join(sorted(quantities - _READS))
-        notes = [f"It ignores {unread}, so it may score below its best."] * bool(unread)
+        notes, markets = [], self.case.process().markets
+        if self.case.market.price_model and self._follower is not Thresholds:
+            notes.append("It ignores random prices, so it may score below its best.")
+        if any(x.quantity == LOAD_FACTOR for x in markets) and self._follower is not LoadFollower:
+            notes.append("It ignores random loads, so it may score below its best.")
         if np.array_equal(self._parameters[self._size :], np.r_[*Extension.constant(self.codec)]):
             notes.append(
                 "It releases the mean flow, as tuning found no rule that is surely better."
@@ -228,7 +249,10 @@ class OperatingRule(BatchPolicy):
     ) -> Array:
         if timeline not in self._fitted:
             self._fitted[timeline] = self._rules(self._parameters[:, None], 1, timeline)
-        return self._fitted[timeline].settings(step, river, realisation)
+        rules = self._fitted[timeline]
+        return rules.settings(
+            step, river, realisation, rules.expected(step, realisation, model_states)
+        )
 
     def _deciding(self, parameters: Array, each: int) -> Decide:
         """Tuning reads the episodes themselves, which is quicker than observing them."""
@@ -236,8 +260,9 @@ class OperatingRule(BatchPolicy):
         low, _, high = self.codec.action_scale[..., None].repeat(each * parameters.shape[1], 2)
 
         def decide(episodes: Episodes) -> Array:
-            seen = episodes.state.T, episodes.realisations[episodes.seen].T
-            settings = rules.settings(episodes.step, *seen).T
+            step, latest = episodes.step, episodes.realisations[episodes.seen].T
+            expected = rules.expected(step, latest, episodes.model_states[episodes.seen].T)
+            settings = rules.settings(step, episodes.state.T, latest, expected).T
             return np.asarray(
                 np.minimum(np.maximum(settings, low, out=settings), high, out=settings)
             )
@@ -282,7 +307,8 @@ class OperatingRule(BatchPolicy):
                 given[row] = (self.rule_curves_hm3[name].on(timeline) - lake.minimum_hm3) / live
         follower = self._follower(self.codec, timeline) if self._follower else None
         usual = self.case.process(timeline).usual_flows[:, self.codec.layout.inflows].copy()
-        return _Season(Cascade(self.codec, timeline), follower, usual, places, given)
+        forecast = coming_forecast(self.case, timeline)
+        return _Season(Cascade(self.codec, timeline), follower, usual, places, given, forecast)
 
 
 class BrieflyTunedRule(OperatingRule):

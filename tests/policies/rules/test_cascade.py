@@ -5,8 +5,6 @@ import pytest
 from rivers import HM3, near, one_lake, play, random_river
 
 import policies
-from hydro_env.simulator import layout
-from hydro_env.simulator.variables import StatePart, declare_state
 
 TOWN = {"outlets.dam.to": "town", "reaches.town.limits": {"min_m3s": 4, "price_per_hm3": 1}}
 
@@ -49,13 +47,6 @@ def test_it_keeps_a_licence():
 def test_it_spills_nothing_to_meet_its_target_below_the_intake():
     found = flows({"outlets.dam.turbine.minimum_storage_hm3": 50 + 15 * HM3})
     assert found["dam"] == near([0, 5, 10])
-
-
-def test_it_names_a_kind_of_state_that_it_does_not_read(monkeypatch):
-    assert not policies.SOP(tune=False).fit(one_lake()).notes
-    units = StatePart("units_running", "dam", (0.0,), scale=1.0)
-    monkeypatch.setattr(layout, "declare_state", lambda case: [*declare_state(case), units])
-    assert "ignores units_running" in policies.SOP(tune=False).fit(one_lake()).notes[0]
 
 
 @pytest.mark.parametrize("seed", range(6))
