@@ -9,7 +9,7 @@ from hydro_env.case import Case, case_names, load_case
 from hydro_env.simulator.codec import Codec, Observation
 
 if TYPE_CHECKING:
-    from hydro_env.fitting import fit_forecast, fit_inflows, on_record
+    from hydro_env.fitting import fit_forecast, fit_inflows, fit_prices, on_record
     from hydro_env.records import read_flows, read_forecasts, read_prices
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "case_names",
     "fit_forecast",
     "fit_inflows",
+    "fit_prices",
     "load_case",
     "on_record",
     "read_flows",
@@ -33,6 +34,7 @@ _LAZY = {
     "on_record": "hydro_env.fitting",
     "fit_forecast": "hydro_env.fitting",
     "fit_inflows": "hydro_env.fitting",
+    "fit_prices": "hydro_env.fitting",
     "read_flows": "hydro_env.records",
     "read_forecasts": "hydro_env.records",
     "read_prices": "hydro_env.records",

@@ -23,15 +23,18 @@ EXTRAS = (
 UNITS = "units"  # only by name, as they add controls and whole numbers
 WEIRS = "weirs"  # only by name, as a plan of several steps is not exact with them
 FORECASTS = "forecasts"  # only by name, as they change what a policy knows and not the river
+MARKETS = "markets"  # only by name, as with random prices and loads no planner equals the oracle
 
 
 class Extras:
     """Adds features to a random river's tables, with that river's own means of drawing."""
 
+    grid_models = (None, None, None)
+
     def with_extras(self, tables, extras):
         extras, own = EXTRAS if extras is True else extras, self.random
-        assert set(extras) <= {*EXTRAS, WEIRS, UNITS, FORECASTS}
-        for number, extra in enumerate((*EXTRAS, WEIRS, UNITS, FORECASTS)):
+        assert set(extras) <= {*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS}
+        for number, extra in enumerate((*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS)):
             if extra in extras:
                 self.random = np.random.default_rng([self.seed, 1 + number])
                 getattr(self, f"add_{extra}")(tables)
@@ -42,6 +45,22 @@ class Extras:
         """Elements of these kinds, each with this probability, as pairs of name and table."""
         elements = [pair for kind in kinds for pair in tables[kind].items()]
         return [pair for pair in elements if self.chance(probability)]
+
+    def market_model(self, least_factor=0.0):
+        """One of either kind. A fitted one may follow the inflows, and gives negative prices."""
+        if self.chance(0.5):
+            factors = [self.schedule(least_factor, 1), self.schedule(0.5, 3)]
+            return {"kind": "markov", "factors": factors, "transition": [[0.7, 0.3], [0.4, 0.6]]}
+        model = {"kind": "mean-reverting", "seasons": self.schedule(5, 40), "ar": 0.6}
+        model |= {"scores": [-2, 0, 1, 2], "deviations": [-2, -0.1, 0.5, 3], "least_size": 0.5}
+        model |= self.maybe(0.5, shape={"weekdays": [0.1] * 5 + [-0.25] * 2})
+        return model | self.maybe(0.5, wetness={"correlation": -0.6, "memory_days": 60})
+
+    def add_markets(self, tables):
+        """A grid takes the models of its prices and loads from here."""
+        is_spot = "contract" not in tables["market"]
+        tables["market"]["price_model"] = self.market_model(-1.0 * is_spot)
+        self.grid_models = [self.market_model() if self.chance(0.7) else None for _ in range(3)]
 
     def add_offtakes(self, tables):
         for name, _ in self.some(0.6, tables, "reaches"):

@@ -253,6 +253,9 @@ class _RandomRiver(Extras):
             "links": {a: line | {"from": a, "to": b} for a, b in (zones, zones[::-1])},
             "thermal": {"gas": {"zone": "south", "min_mw": 1, "max_mw": 5, "price_per_mwh": 60}},
         }
+        tables["market"]["price_model"], *load_models = self.grid_models
+        for name, model in zip(zones, load_models, strict=True):
+            tables["grid"]["zones"][name]["load_model"] = model
         if self.seed % 2:  # a surplus that the lines would gain by burning
             tables["grid"]["thermal"]["gas"] |= {"min_mw": 18, "max_mw": 20}
             surplus[-1]["price_per_mwh"] = -80

@@ -11,11 +11,12 @@ from hydro_env.case.river import FORMAT, River
 from hydro_env.case.steps import from_step
 from hydro_env.files import PathLike, to_toml, write_atomically
 from hydro_env.migrations import migrate_case
-from hydro_env.schedule import Schedule
+from hydro_env.schedule import ZERO, Schedule
 from hydro_env.spec import PER_TIME, Spec, explain, standard_key
 from hydro_env.timeline import Step, Timeline
 from hydro_env.uncertainty.empirical import Record
 from hydro_env.uncertainty.joint import Modelled, joint_process
+from hydro_env.uncertainty.prices import MARKET_KINDS, Shaped
 from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.setup import KINDS, AnyModel
 
@@ -45,9 +46,21 @@ class Case(River):
 
     @model_validator(mode="after")
     def _check_river(self) -> Self:
+        vars(self).update(self._with_levels())
         checks.check_case(self)
         self.process()  # lays the models of prices and loads on the calendar, which checks them
         return self
+
+    def _with_levels(self) -> dict[str, Any]:
+        """The tables whose price or load a fitted model fills in, or gives its daily shape."""
+        market, grid = self.market, self.grid
+        if market.price_model and not market.contract and not grid:
+            level = market.price_model.level(market.price_per_mwh)
+            market = market.model_copy(update={"price_per_mwh": level})
+        if grid and any(zone.load_model for zone in grid.zones.values()):
+            zones = {name: zone.with_level() for name, zone in grid.zones.items()}
+            grid = grid.model_copy(update={"zones": type(grid.zones)(zones)})
+        return {"market": market, "grid": grid}
 
     @property
     def discount(self) -> float:
@@ -68,19 +81,44 @@ class Case(River):
     @property
     def market_models(self) -> tuple[Modelled, ...]:
         """The models of its price and of its loads."""
-        market = self.market
-        written = market.contract.surplus_price_per_mwh if market.contract else market.price_per_mwh
-        if not market.price_model:
-            return ()
-        return (Modelled("market.price_model", market.price_model, written),)
+        market, models = self.market, []
+        if model := market.price_model:
+            is_spot = market.price_per_mwh is not None
+            models.append(Modelled("market.price_model", model, self._main_price, None, is_spot))
+        for name, zone in self.grid.zones.items() if self.grid else ():
+            if model := zone.load_model:
+                models.append(Modelled(f"grid.zones.{name}.load_model", model, zone.load_mw, name))
+        return tuple(models)
+
+    @property
+    def _main_price(self) -> Schedule:
+        """The market's price; or the first that is not zero, of a surplus and then of the rest."""
+        prices = [self.market.price_per_mwh]
+        if contract := self.market.contract:
+            prices += [contract.surplus_price_per_mwh, contract.shortfall_price_per_mwh]
+        if grid := self.grid:
+            surplus = [zone.surplus[0] for zone in grid.zones.values()]
+            shortage = [tier for zone in grid.zones.values() for tier in zone.shortage]
+            prices += [x.price_per_mwh for x in (*surplus, *grid.thermal.values(), *shortage)]
+        return prices[0] or next((price for price in prices if price and any(price.values)), ZERO)
 
     @property
     def follows_years(self) -> bool:
-        """Whether a series from a dated file makes the same season differ from year to year."""
-        return any(not series.same_every_year for _, series in dated_series.dated_schedules(self))
+        """Whether a dated file, or the days of the week, make a season differ from year to year."""
+        dated = dated_series.dated_schedules(self)
+        return self._has_weekdays or any(not series.same_every_year for _, series in dated)
+
+    @property
+    def _has_weekdays(self) -> bool:
+        step, levels = self.calendar.step, (own.written for own in self.market_models)
+        return step.days < 7 and any(
+            isinstance(x, Shaped) and x.shape_for(step).weekdays for x in levels
+        )
 
     def differs_on(self, timeline: Timeline) -> bool:
-        """Whether a dated series has other values on this timeline than on the case's own."""
+        """Whether a dated series or a weekly shape has other values than on the case's calendar."""
+        if self._has_weekdays and timeline.start.weekday() != self.calendar.start.weekday():
+            return True
         return timeline.start != self.calendar.start and any(
             tuple(series.on(timeline).tolist()) != series.values
             for _, series in dated_series.dated_schedules(self)
@@ -159,7 +197,7 @@ def build_case(
             years = [replace(case.calendar.timeline, start=year.start) for year in record.years]
             dated_series.check_replayed_years(case, years)
     except ValidationError as error:
-        raise ValueError(f"{origin}: {explain(error, skip=KINDS)}") from None
+        raise ValueError(f"{origin}: {explain(error, skip=KINDS + MARKET_KINDS)}") from None
     except ValueError as error:
         raise ValueError(f"{origin}: {error}") from None
     return case

@@ -12,7 +12,7 @@ from hydro_env.case.dated_series import dotted, parts_of
 from hydro_env.case.limits import FlowLimits, StorageLimits
 from hydro_env.case.market import Grid
 from hydro_env.case.river import Channel, Outlet, River, downstream_order, first_lake
-from hydro_env.schedule import Schedule
+from hydro_env.schedule import ZERO, Schedule
 from hydro_env.spec import Spec, unknown
 from hydro_env.timeline import Timeline
 
@@ -47,10 +47,15 @@ def check_case(case: River) -> None:
     _check_grid(case)
     market = case.market
     has_power = case.pumps or any(outlet.turbine for outlet in case.outlets.values())
+    for name, zone in case.grid.zones.items() if case.grid else ():
+        if zone.load_model and zone.load_mw == ZERO:
+            raise ValueError(
+                f"grid.zones.{name}.load_model: its factors need a load_mw to multiply"
+            )
+    if market.price_model and market.price_per_mwh is None and not (market.contract or case.grid):
+        raise ValueError("market.price_model: its factors need a price_per_mwh to multiply")
     if has_power and market.price_per_mwh is None and not market.contract and not case.grid:
         raise ValueError("market: turbines and pumps need price_per_mwh, a contract or a grid")
-    if market.price_model and market.price_per_mwh is None and not market.contract:
-        raise ValueError("market.price_model: needs price_per_mwh or a contract to multiply")
 
 
 def case_warnings(case: River) -> list[str]:

@@ -20,7 +20,7 @@ from hydro_env.schedule import DatedValues, RecordWarning, Schedule
 from hydro_env.spec import Spec, explain, standard_key
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import Record
-from hydro_env.uncertainty.process import InflowModel
+from hydro_env.uncertainty.process import SeriesModel
 
 Place = tuple[str | int, ...]
 KEY = "dated"
@@ -73,11 +73,11 @@ def parts_of(part: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
 def changed_parts(part: Any, change: Callable[[Place, Any], Any], place: Place = ()) -> Any:
     """An unchecked copy of a case, or of a part of one, with `change` applied to all `parts_of` it.
 
-    Inflow models are kept whole.
+    Models of inflows, and fitted ones of prices, are kept whole.
     """
     if isinstance(part, tuple) and part and isinstance(part[0], Spec | Schedule):
         part = tuple(changed_parts(child, change, (*place, i)) for i, child in enumerate(part))
-    elif isinstance(part, Spec | Mapping) and not isinstance(part, InflowModel | Record):
+    elif isinstance(part, Spec | Mapping) and not isinstance(part, SeriesModel | Record):
         new = {key: changed_parts(own, change, (*place, key)) for key, own in dict(part).items()}
         kind: Any = type(part)
         part = part.model_copy(update=new) if isinstance(part, Spec) else kind(new)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hydro_env.case.case import Case, apply_changes, build_case, check_format, step_of
-from hydro_env.case.dated_series import KEY, read_series, timeline_of
+from hydro_env.case.dated_series import KEY, look_up, read_series, timeline_of
 from hydro_env.case.river import FORMAT
 from hydro_env.files import PathLike, decode, read_bytes
 from hydro_env.migrations import migrate_case
@@ -118,10 +118,13 @@ def _beside(folder: Path, name: Any) -> Path:
 
 def _include_models(tables: dict[str, Any], folder: Path) -> None:
     """Replace `model = "file.toml"` by the model that the file holds."""
-    inflows = tables.get("inflows")
-    for key in ("model", "source", "forecast"):
-        if isinstance(inflows, dict) and isinstance(inflows.get(key), str):
-            inflows[key] = read_toml(_beside(folder, inflows[key]))
+    zones = found if isinstance(found := look_up(tables, ("grid", "zones")), dict) else {}
+    places = [("inflows", key) for key in ("model", "source", "forecast")]
+    places += [("market", "price_model")]
+    places += [("grid", "zones", name, "load_model") for name in zones]
+    for place in places:
+        if isinstance(name := look_up(tables, place), str):
+            look_up(tables, place[:-1])[place[-1]] = read_toml(_beside(folder, name))
 
 
 def _include_series(part: Any, case: dict[str, Any], folder: Path, place: str) -> None:

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from hydro_env.schedule import ONE, ZERO, Amount, Varying
 from hydro_env.spec import Named, Positive, Spec, Stepped, unknown
 from hydro_env.timeline import Instant, Step, StepField, Timeline, TimeZone, is_skipped
-from hydro_env.uncertainty.markets import Markov
+from hydro_env.uncertainty.prices import AnyMarketModel, is_filled_in
 
 MAX_STEPS = 100_000
 
@@ -52,11 +52,11 @@ class Market(Stepped):
 
     currency: str = ""
     reward_unit: Positive = 1.0
-    price_per_mwh: Varying | None = None
+    price_per_mwh: Varying | None = Field(default=None, exclude_if=is_filled_in)
     contract: Contract | None = None
     discount: float = Field(default=1.0, gt=0, le=1)
     discount_per_year: float | None = Field(default=None, gt=0, le=1)
-    price_model: Markov | None = None
+    price_model: AnyMarketModel | None = None
 
     def at(self, step: Step) -> Self:
         """With the `discount` of such a step."""
@@ -95,19 +95,27 @@ class Tier(Spec):
 class Zone(Spec):
     """Load that is not served pays the `shortage` prices; power left over earns the `surplus`."""
 
-    load_mw: Amount = ZERO
+    load_mw: Amount = Field(default=ZERO, exclude_if=is_filled_in)
     shortage: tuple[Tier, ...] = ()
     surplus: tuple[Tier, ...] = Field(default=(Tier(price_per_mwh=ZERO),), min_length=1)
+    load_model: AnyMarketModel | None = None
 
     @model_validator(mode="after")
     def _check_tiers(self) -> Self:
-        if self.load_mw != ZERO and not self.shortage:
+        if (self.load_mw != ZERO or self.load_model) and not self.shortage:
             raise ValueError("a zone with a load needs a shortage price")
         for key, tiers in (("shortage", self.shortage), ("surplus", self.surplus)):
             sizes = [(tier.mw is not None) + (tier.load_share is not None) for tier in tiers]
             if tiers and sizes != [1] * (len(tiers) - 1) + [0]:
                 raise ValueError(f"{key}: each tier takes mw or load_share, and the last neither")
         return self
+
+    def with_level(self) -> Self:
+        """With the load that its model moves."""
+        if not self.load_model:
+            return self
+        level = self.load_model.level(None if self.load_mw == ZERO else self.load_mw)
+        return self.model_copy(update={"load_mw": level or ZERO})
 
 
 class Line(Spec):

@@ -113,7 +113,7 @@ def simulate_step(
             _generate(step, link, units, nodes, segments, state, before, work, results)
         if link.licence_row >= 0:
             _add_to_licence(step, link, state, results)
-    _sell(step, realisation, work, results)
+    _sell(step, links, realisation, work, results)
     _settle(step, links, limits[t], segments, state, work, results)
     if units is not None:
         count_starts(units[t], state, results)
@@ -544,18 +544,29 @@ def _generate(
 
 
 @_inlined
-def _sell(step: Any, realisation: Array, work: Array, results: Array) -> None:
+def _sell(step: Any, links: Array, realisation: Array, work: Array, results: Array) -> None:
     """The net energy beyond any contract is sold, and what the contract lacks is bought."""
     count, firm, paid = results.shape[1], step.firm_mwh, step.firm_revenue
     surplus_price, shortfall_price = step.surplus_price, step.shortfall_price
-    for i in range(count):
-        surplus = work[_NET, i] - firm
-        results[REVENUE, i] = paid + surplus * (surplus_price if surplus > 0 else shortfall_price)
-    if step.price_row >= 0:
+    if step.price_row < 0 and step.shift_row < 0:
         for i in range(count):
-            results[REVENUE, i] = (
-                paid + (results[REVENUE, i] - paid) * realisation[step.price_row, i]
-            )
+            surplus = work[_NET, i] - firm
+            price = surplus_price if surplus > 0 else shortfall_price
+            results[REVENUE, i] = paid + surplus * price
+        return
+    row, is_shift = max(step.price_row, step.shift_row), step.shift_row >= 0
+    per_money, negatives = step.per_money, 0
+    for i in range(count):
+        surplus, value = work[_NET, i] - firm, realisation[row, i]
+        price = surplus_price if surplus > 0 else shortfall_price
+        work[_X, i] = price = price + value * per_money if is_shift else price * value
+        results[REVENUE, i] = paid + surplus * price
+        negatives += price < 0
+    for link in links[: len(links) if negatives else 0]:
+        for i in range(count if link.power >= 0 else 0):
+            if work[_X, i] < 0:  # the water passes without load
+                results[REVENUE, i] -= results[link.energy_row, i] * work[_X, i]
+                results[link.energy_row, i] = 0.0
 
 
 @_inlined

@@ -14,6 +14,8 @@ from hydro_env.simulator.variables import (
     INFLOW,
     LAST_FLOW,
     LICENCE_USED,
+    PRICE_FACTOR,
+    PRICE_SHIFT,
     UNITS,
     StatePart,
     declare_series,
@@ -105,6 +107,7 @@ class Layout:
         self.series = tuple(declare_series(case))
         sites = tuple(series.element for series in self.series if series.quantity == INFLOW)
         self.inflows = slice(0, len(sites))
+        self.has_random_prices = max(map(self.series_row, (PRICE_FACTOR, PRICE_SHIFT))) >= 0
 
         self.names: dict[str, tuple[str, ...]] = {
             "inflow_m3s": sites,
@@ -155,9 +158,10 @@ class Layout:
         """The rows of one kind of state, by element."""
         return {x.element: rows for x, rows in self.state.items() if x.quantity == quantity}
 
-    def series_row(self, quantity: str) -> int:
+    def series_row(self, quantity: str, element: str | None = "market") -> int:
         """The row of a realisation that sets this quantity, or -1 if it is not random."""
-        return next((row for row, x in enumerate(self.series) if x.quantity == quantity), -1)
+        listed = [(series.quantity, series.element) for series in self.series]
+        return listed.index((quantity, element)) if (quantity, element) in listed else -1
 
     def source(self, link: str) -> str:
         """The node that a link drains. A reach drains itself."""

@@ -35,7 +35,7 @@ def whole_step(
     space = scratch_space(tables[0], tables[1], state)
     simulate_step(*tables, t, state, realisation, requests, results, space)  # type: ignore[call-arg]
     if grid is not None:
-        settle(*grid, t, before, results)  # type: ignore[call-arg]
+        settle(*grid, t, before, realisation, results)  # type: ignore[call-arg]
 
 
 # The same lines, uncompiled: Python's callers need not wait for the kernel to be compiled twice.

@@ -13,7 +13,7 @@ from hydro_env.case.river import Channel, Demand, Outlet, Pump, Reservoir
 from hydro_env.schedule import Schedule
 from hydro_env.simulator.layout import ROUNDING, Layout
 from hydro_env.simulator.licences import LicenceYears
-from hydro_env.simulator.variables import PRICE_FACTOR, UNITS, arriving_share
+from hydro_env.simulator.variables import PRICE_FACTOR, PRICE_SHIFT, UNITS, arriving_share
 from hydro_env.timeline import Timeline
 
 # How a link's flow is decided: an outlet's, a pond's first outlet's, a reach's, that of a demand at
@@ -63,8 +63,9 @@ MACHINE = record(
 )
 LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
 STEP = record(
-    "first_node inflow_row spill_row violation_row further_row is_last price_row pumps",
-    "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price",
+    "first_node inflow_row spill_row violation_row further_row is_last price_row shift_row pumps",
+    "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price "
+    "per_money",
 )
 # A curve is `count` consecutive segments: y = y0 + sum of slope * clip(x - x0, low, high).
 SEGMENT = record("count", "x0 y0 low high slope")
@@ -173,6 +174,7 @@ class _Builder:
         table["violation_row"] = blocks["violation_hm3"].start
         table["further_row"] = blocks["adjustment_hm3"].stop
         table["price_row"] = self.layout.series_row(PRICE_FACTOR)
+        table["shift_row"], table["per_money"] = self.layout.series_row(PRICE_SHIFT), 1 / self.money
         table["is_last"] = timeline.numbers == timeline.steps - 1
         table["hm3_per_m3s"], table["hours"] = self.hm3_per_m3s, timeline.seconds / 3600
         if contract := market.contract:
@@ -184,8 +186,10 @@ class _Builder:
             table["shortfall_price"] = table["surplus_price"] = market.price_per_mwh.on(timeline)
         for field in ("firm_revenue", "shortfall_price", "surplus_price"):
             table[field] /= self.money
-        # No plant sells at a negative price: it lets the water pass without load.
-        table["generating_hours"] = table["hours"] * (table["surplus_price"] >= 0)
+        # No plant sells at a negative price: it lets the water pass without load. A random
+        # price's sign is known only with its realisation.
+        may_sell = (table["surplus_price"] >= 0) | bool(market.price_model)
+        table["generating_hours"] = table["hours"] * may_sell
         return table
 
     def _nodes(self) -> Array:

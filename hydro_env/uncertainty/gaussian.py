@@ -319,7 +319,7 @@ class GaussianModel(ScoredModel, Generic[_Site]):
             noise[0] = 0
         else:
             year = rows.year_before(_LONGEST_WARM_UP)
-            initial = _long_run_factor(self._recursion(year), self._noise(year))
+            initial = long_run_factor(self._recursion(year), self._noise(year))
         return GaussianProcess(
             timeline, recursion, self._marginals(rows), self.scale, self._floors, noise, initial
         )
@@ -329,7 +329,7 @@ class GaussianModel(ScoredModel, Generic[_Site]):
         return spreads[:, :, None] * self._mixing
 
 
-def _long_run_factor(recursion: Recursion, noise: Array) -> Array:
+def long_run_factor(recursion: Recursion, noise: Array) -> Array:
     """A factor of the state's covariance after these rows have repeated for ever."""
     if not recursion.is_stationary():
         raise ValueError('the model is not stationary; correct `ar`, or set start = "mean"')

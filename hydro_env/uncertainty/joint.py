@@ -21,23 +21,31 @@ from hydro_env.arrays import Array
 from hydro_env.schedule import Schedule
 from hydro_env.uncertainty.markets import MarketModel, MarketProcess
 from hydro_env.uncertainty.noise import next_keys
+from hydro_env.uncertainty.prices import RevertingProcess
 from hydro_env.uncertainty.process import Forecast, Process
+from hydro_env.uncertainty.revealed import RevealedProcess, step_by_step
+from hydro_env.uncertainty.scored import ScoredProcess
 
 # What the value of a market series is. Any price of a step is its written one * factor + shift.
 PRICE_FACTOR, PRICE_SHIFT, LOAD_FACTOR = "price_factor", "price_shift_per_mwh", "load_factor"
 LEVEL, VALUE, _MODEL = 0, 1, 2  # the entries of its state
+_TIED_PATHS = 2000
 
 # What a series' own process gives for some steps: its realisations and states.
 Drawn = tuple[Array, Array]
 
 
 class Modelled(NamedTuple):
-    """A model in a case: its key, the level that it moves, and the zone if that is a load."""
+    """A model in a case: its key, the level that it moves, and the zone if that is a load.
+
+    A price that `is_spot` is the market's only one, and may be negative.
+    """
 
     key: str
     model: MarketModel
-    written: Schedule | None
+    written: Schedule
     zone: str | None = None
+    is_spot: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +63,7 @@ class MarketSeries:
     element: str
     process: MarketProcess
     written: Array
+    is_spot: bool
     lead: int
     row: int
     first_state: int
@@ -94,14 +103,30 @@ class MarketSeries:
         written = self.written[first_step + 1 : first_step + 1 + len(levels), None]
         if self.quantity == PRICE_SHIFT:
             return levels - written
+        if not self.is_spot and (levels < 0).any():
+            raise ValueError(f"{self.name}: must not be negative for a load, a contract or a grid")
         if ((written == 0) & (levels != 0)).any():
             raise ValueError(f"{self.name}: is zero in a step, so no factor gives the real one")
         return levels / np.where(written == 0, 1, written) + (written == 0)
 
-    def draw(self, keys: Array) -> Drawn:
-        stream = np.uint64(zlib.crc32(self.name.encode()) << 32)
-        news, states = self.process.draw(next_keys(keys ^ stream))
-        return news[self.lead :], states[self.lead :]
+    def draw(self, keys: Array, wet: Array | None) -> Drawn:
+        """All the rows of its process. `wet` holds the inflows' shock in each joint row."""
+        keys = next_keys(keys ^ np.uint64(zlib.crc32(self.name.encode()) << 32))
+        shocks = self.process.shocks_of(keys)
+        if self.process.follows_inflows and wet is not None:
+            shocks[self.lead :, 1] = wet
+        return self.process.run(self.process.start(keys), shocks, -1)
+
+    def real(self, levels: Array, wet: Array | None) -> Drawn:
+        """`draw` for the real levels of each joint row, after an average past."""
+        process, count = self.process, levels.shape[1]
+        shocks = np.zeros((len(levels) + self.lead, process.shock_size, count))
+        if process.follows_inflows and wet is not None:
+            shocks[self.lead :, 1] = wet
+        calm = process.run(np.zeros((process.state_size, count)), shocks, -1)[0]
+        values = self.values(np.pad(levels, ((0, self.lead), (0, 0)), "edge"), -1)
+        news = process.series_of(values, calm)
+        return news, process.filter(news, -1)
 
     def fill(self, joint: Drawn, own: Drawn, step: int, before: Array | None) -> None:
         """Write what its process gave into the joint rows from `step` on, after `before`."""
@@ -115,22 +140,66 @@ class MarketSeries:
         states[:, self.model_state] = own[1]
 
 
+class Tie:
+    """The inflows' *wet shock*: the standard normal mix of their shocks that adds most water."""
+
+    def __init__(self, process: Process) -> None:
+        self._revealed = process if isinstance(process, RevealedProcess) else None
+        self.inflows = inflows = self.check(process)
+        size, steps = inflows.shock_size, range(0, inflows.timeline.steps, 30)
+        calm, shocks = np.zeros((inflows.state_size, size + 1)), np.eye(size, size + 1)
+        totals = sum(inflows.one_step(calm, shocks, step)[0].sum(0) for step in steps)
+        gains = np.asarray(totals)[:-1] - np.asarray(totals)[-1] + 1e-100
+        self.direction = gains / np.linalg.norm(gains)
+
+    @staticmethod
+    def check(process: Process) -> ScoredProcess:
+        inflows = process.base if isinstance(process, RevealedProcess) else process
+        if not isinstance(inflows, ScoredProcess):
+            raise ValueError(
+                "its `wetness` follows the shocks of the inflow model, which outcomes and whole "
+                "years do not have; fit it without `flows`, or give inflows.model another kind"
+            )
+        return inflows
+
+    def shocks_behind(self, flows: Array) -> Array:
+        """Those (rows, episodes) of whole episodes."""
+        calm = np.zeros((self.inflows.state_size, flows.shape[2]))
+        return np.nan_to_num(self.direction @ self.inflows.shocks_behind(flows, -1, calm))
+
+    def revealed(self, states: Array) -> tuple[Array, Array]:
+        """What a forecast has revealed of the coming ones, and those shares: (leads, episodes)."""
+        if not self._revealed:
+            return np.zeros((1, states.shape[1])), np.zeros((1, states.shape[1]))
+        _, revealed, age = self._revealed.split(states)
+        return self.direction @ revealed, self._revealed.known_at(age)
+
+    def whole_shocks(self, states: Array, shocks: Array) -> Array:
+        """Those of a step, for the arguments of the inflows' `one_step`."""
+        revealed, known = self.revealed(states)
+        rest = self.direction @ shocks[: len(self.direction)]
+        return np.asarray(revealed[0] + np.sqrt(1 - known[0]) * rest)
+
+
 @lru_cache(maxsize=16)
 def joint_process(inflows: Process, models: tuple[Modelled, ...], sees_inflow: bool) -> Process:
     """The inflows' process together with these models."""
     markets, lead, timeline = [], int(not sees_inflow), inflows.timeline
     longer = replace(timeline, steps=timeline.steps + lead)
     row, first_state = inflows.sites, inflows.state_size
-    for key, model, schedule, zone in models:
-        shifts = model.shifts_prices and zone is None
+    for key, model, schedule, zone, is_spot in models:
+        shifts = model.shifts_prices and is_spot
         quantity = LOAD_FACTOR if zone else PRICE_SHIFT if shifts else PRICE_FACTOR
-        written = schedule.on(timeline) if schedule else np.zeros(timeline.steps)
-        written = np.pad(written, (1, lead), "edge")
+        written = np.pad(schedule.on(timeline), (1, lead), "edge")
         try:
-            process = model.bind(longer, timeline.steps, written, shifts)
+            process = model.bind(longer, timeline.steps, written, is_spot)
+            if process.follows_inflows and inflows.sites:
+                Tie.check(inflows)
         except ValueError as error:
             raise ValueError(f"{key}: {error}") from None
-        own = MarketSeries(quantity, zone or "market", process, written, lead, row, first_state)
+        own = MarketSeries(
+            quantity, zone or "market", process, written, is_spot, lead, row, first_state
+        )
         markets.append(own)
         row, first_state = own.series.stop, own.state.stop
     return JointProcess(inflows, tuple(markets))
@@ -142,10 +211,12 @@ class JointProcess(Process):
         self.state_size, floors, echoes = markets[-1].state.stop, [inflows.floors], []
         for own in markets:
             floors += [own.process.floors[: own.lead], own.process.floors]
-            value = own.first_state + VALUE
-            echoes += [value] * own.lead + [*range(value, value + own.process.sites)]
+            echoes += [own.first_state + VALUE] * (1 + own.lead)
+            echoes += range(own.state.stop - own.process.sites + 1, own.state.stop)
         self.floors, self.echoes = np.concatenate(floors), tuple(echoes)
         self.is_finite = inflows.is_finite and all(own.process.is_finite for own in markets)
+        is_tied = inflows.sites and any(own.process.follows_inflows for own in markets)
+        self.tie = Tie(inflows) if is_tied else None
 
     @property
     def inflows(self) -> Process:
@@ -154,7 +225,9 @@ class JointProcess(Process):
     @property
     def shock_size(self) -> int:
         """The inflows' shocks come first."""
-        return self.inflows.shock_size + sum(own.process.shock_size for own in self.markets)
+        return self.inflows.shock_size + sum(
+            1 if self.tie else own.process.shock_size for own in self.markets
+        )
 
     @cached_property
     def state_units(self) -> Array:
@@ -185,7 +258,9 @@ class JointProcess(Process):
         return np.hstack(columns)
 
     def draw(self, keys: Array) -> Drawn:
-        return self.joined(*self.inflows.draw(keys), keys=keys)
+        wet = self.tie and self.tie.direction @ self.tie.inflows.shocks_of(keys)
+        markets = [own.draw(keys, wet) for own in self.markets]
+        return self._whole(self.inflows.draw(keys), markets)
 
     def joined(
         self,
@@ -194,25 +269,35 @@ class JointProcess(Process):
         keys: Array | None = None,
         given: Mapping[str, Array] | None = None,
     ) -> Drawn:
-        markets = []
+        wet, markets = self.tie and self.tie.shocks_behind(inflows), []
         for own in self.markets:
             if given and own.name in given:
-                levels = np.pad(given[own.name], ((0, own.lead), (0, 0)), "edge")
-                news = own.process.series_of(own.values(levels, -1))
-                markets.append((news[own.lead :], own.process.filter(news, -1)[own.lead :]))
+                markets.append(own.real(given[own.name], wet))
             elif keys is None:
                 raise ValueError(f"{own.name} is random in this case, so its values must be given")
             else:
-                markets.append(own.draw(keys))
-        return self._together((inflows, states), markets, -1)
+                markets.append(own.draw(keys, wet))
+        return self._whole((inflows, states), markets)
+
+    def _whole(self, inflows: Drawn, markets: Sequence[Drawn]) -> Drawn:
+        """The joint rows of whole episodes, from all the rows of each part."""
+        pairs = zip(self.markets, markets, strict=True)
+        return self._together(
+            inflows, [(x[own.lead :], y[own.lead :]) for own, (x, y) in pairs], -1
+        )
 
     def one_step(self, states: Array, shocks: Array, step: int) -> Drawn:
-        first = self.inflows.shock_size
-        parts = [self.inflows.one_step(states[self.inflow_state], shocks[:first], step)]
-        for row, own in enumerate(self.markets, first):
-            parts.append(
-                own.process.one_step(states[own.model_state], shocks[[row]], step + own.lead)
-            )
+        before, (first, rest) = (
+            states[self.inflow_state],
+            np.split(shocks, [self.inflows.shock_size]),
+        )
+        parts = [self.inflows.one_step(before, first, step)]
+        wet = self.tie and self.tie.whole_shocks(before, first)
+        for own in self.markets:
+            size = 1 if self.tie else own.process.shock_size
+            taken, rest = rest[:size], rest[size:]
+            taken = np.vstack([taken, wet]) if size < own.process.shock_size else taken
+            parts.append(own.process.one_step(states[own.model_state], taken, step + own.lead))
         return self._of_one_step(parts, step, states)
 
     def _of_one_step(self, parts: Sequence[Drawn], step: int, before: Array | None) -> Drawn:
@@ -224,6 +309,8 @@ class JointProcess(Process):
         self, states: Array, step: int, steps: int, seed: int | np.random.Generator = 0
     ) -> Drawn:
         random = np.random.default_rng(seed)
+        if self.tie:
+            return step_by_step(self, states, step, steps, random)
         inflows = self.inflows.onward(states[self.inflow_state], step, steps, random)
         markets = [
             own.process.onward(states[own.model_state], step + own.lead, steps, random)
@@ -270,7 +357,10 @@ class JointProcess(Process):
 
 
 class JointForecast(Forecast):
-    """The parts' forecasts side by side. A value that has been announced has no variance."""
+    """The parts' forecasts side by side. A value that has been announced has no variance.
+
+    Where prices follow the inflows, the correlations, though not the variances, are a sample's.
+    """
 
     process: JointProcess
 
@@ -281,10 +371,14 @@ class JointForecast(Forecast):
 
     @cached_property
     def _parts(self) -> list[Forecast]:
-        return [self.inflows] + [
-            own.process.forecast(self.state[own.model_state], self.step + own.lead, self.horizon)
-            for own in self.process.markets
-        ]
+        parts, tie = [self.inflows], self.process.tie
+        for own in self.process.markets:
+            state, step = self.state[own.model_state], self.step + own.lead
+            parts.append(own.process.forecast(state, step, self.horizon))
+            if tie and isinstance(own.process, RevertingProcess) and own.process.follows_inflows:
+                revealed, known = tie.revealed(self.state[self.process.inflow_state, None])
+                parts[-1] = own.process.knowing(parts[-1], revealed[:, 0], known[:, 0])
+        return parts
 
     def _side_by_side(self, paths: Sequence[Array], known: Array) -> Array:
         """From each part's paths (..., steps, series), and the state that tells what is `known`."""
@@ -306,11 +400,21 @@ class JointForecast(Forecast):
             blocks[first:end, first:end] = part.covariance
             places.append(np.arange(first, end).reshape(part.shape))
         order = self._side_by_side(places, np.full(len(self.state), -1)).ravel()
-        return blocks[np.ix_(order, order)]
+        covariance = blocks[np.ix_(order, order)]
+        if not self.process.tie:
+            return covariance
+        deviations = (self.sample(_TIED_PATHS) - self.mean).reshape(_TIED_PATHS, -1)
+        deviations *= np.sqrt(np.diag(covariance) / np.maximum((deviations**2).sum(0), 1e-300))
+        return deviations.T @ deviations
 
     def _quantiles(self, probabilities: Array) -> Array:
         parts = [np.moveaxis(part.quantile(probabilities), -1, 0) for part in self._parts]
         return np.moveaxis(self._side_by_side(parts, self.state), 0, -1)
 
     def _sample(self, count: int, random: np.random.Generator) -> Array:
+        if self.process.tie:
+            states = np.repeat(self.state[:, None], count, axis=1)
+            return self.process.onward(states, self.step, self.horizon, random)[0].transpose(
+                2, 0, 1
+            )
         return self._side_by_side([part.sample(count, random) for part in self._parts], self.state)

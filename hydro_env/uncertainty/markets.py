@@ -19,7 +19,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from hydro_env.arrays import Array, compiled
-from hydro_env.schedule import Varying, columns
+from hydro_env.schedule import Schedule, Varying, columns
 from hydro_env.spec import NonNegative, Spec
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import normals
@@ -37,33 +37,58 @@ def _carried(chances: Array, transitions: Array) -> Array:
 
 
 class MarketProcess(Process):
-    """The process of one market series. Its first series is the value; others tell its state."""
+    """The process of one market series. Its first series is the value; others tell its state.
+
+    If it `follows_inflows`, its second shock is the inflows' own, wherever those are random too.
+    """
+
+    follows_inflows = False
 
     @abstractmethod
-    def following(self, states: Array, shocks: Array, step: int) -> Array:
-        """The realisations from `step` on, for unit shocks (steps, 1, episodes)."""
+    def start(self, keys: Array) -> Array:
+        """The states before row 0."""
+
+    @abstractmethod
+    def run(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        """The realisations and states from `step` on, for shocks (steps, shocks, episodes)."""
+
+    def shocks_of(self, keys: Array) -> Array:
+        shape = self.timeline.steps + 1, self.shock_size
+        return normals(keys, shape[0] * shape[1]).reshape(*shape, len(keys))
+
+    def draw(self, keys: Array) -> tuple[Array, Array]:
+        return self.run(self.start(keys), self.shocks_of(keys), -1)
+
+    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        drawn, after = self.run(states, np.ascontiguousarray(shocks)[None], step)
+        return drawn[0], after[0]
 
     def onward(
         self, states: Array, step: int, steps: int, seed: int | np.random.Generator = 0
     ) -> tuple[Array, Array]:
-        shocks = np.random.default_rng(seed).standard_normal((steps, 1, states.shape[1]))
-        drawn = self.following(states, shocks, step)
-        return drawn, self.filter(drawn, step, states)
+        shape = steps, self.shock_size, states.shape[1]
+        return self.run(states, np.random.default_rng(seed).standard_normal(shape), step)
 
-    def series_of(self, values: Array) -> Array:
-        """The realisations (rows, series, episodes) behind real values (rows, episodes)."""
-        return values[:, None]
+    def series_of(self, values: Array, drawn: Array) -> Array:
+        """Realisations as `drawn`, but for real values (rows, episodes)."""
+        return np.concatenate([values[:, None], drawn[:, 1:]], axis=1)
 
 
 class MarketModel(Spec, ABC):
     """A stochastic model of a price, or of a load."""
 
-    kind: str
-    shifts_prices: ClassVar[bool] = False  # otherwise it multiplies them, as it does all loads
+    shifts_prices: ClassVar[bool] = False  # on a spot market; otherwise it multiplies them
+
+    def level(self, written: Schedule | None) -> Schedule | None:
+        """The level that it moves, for the one that a case gives."""
+        return written
 
     @abstractmethod
-    def bind(self, timeline: Timeline, steps: int, written: Array, shifts: bool) -> MarketProcess:
-        """On a timeline whose first `steps` count, about the `written` level of each row."""
+    def bind(self, timeline: Timeline, steps: int, written: Array, is_spot: bool) -> MarketProcess:
+        """On a timeline whose first `steps` count, about the `written` level of each row.
+
+        Only the price of a spot market may change its sign.
+        """
 
 
 class Markov(MarketModel):
@@ -105,7 +130,11 @@ class Markov(MarketModel):
                 raise ValueError(f"{key} must sum to 1, not {sum(row):.7g}")
         return self
 
-    def bind(self, timeline: Timeline, steps: int, written: Array, shifts: bool) -> "MarkovProcess":
+    def bind(
+        self, timeline: Timeline, steps: int, written: Array, is_spot: bool
+    ) -> "MarkovProcess":
+        if not is_spot and min(factor.extremes[0] for factor in self.factors) < 0:
+            raise ValueError("factors must not be negative for a load, a contract or a grid")
         matrices, count = np.array(self.transition), len(self.factors)
         if 1 < len(matrices) < timeline.first + steps - 1:
             raise ValueError(
@@ -158,19 +187,13 @@ class MarkovProcess(MarketProcess):
         """Whole numbers again, after an observation's rounding or a mean over scenarios."""
         return np.rint(states[0]).clip(0, self.values.shape[2] - 1).astype(np.intp)
 
-    def following(self, states: Array, shocks: Array, step: int) -> Array:
+    def start(self, keys: Array) -> Array:
+        return np.zeros((1, len(keys)))
+
+    def run(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
         rows = slice(step + 1, step + 1 + len(shocks))
-        shocks = np.ascontiguousarray(shocks[:, 0])
-        return _walk(self._thresholds[rows], self.values[rows], self.numbers(states), shocks)
-
-    def draw(self, keys: Array) -> tuple[Array, Array]:
-        shocks = normals(keys, len(self.values))[:, None]
-        drawn = self.following(np.zeros((1, len(keys))), shocks, -1)
+        drawn = _walk(self._thresholds[rows], self.values[rows], self.numbers(states), shocks)
         return drawn, drawn[:, 1:]
-
-    def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
-        drawn = self.following(states, shocks[None], step)[0]
-        return drawn, drawn[1:]
 
     def filter(self, realisations: Array, first_step: int, state: Array | None = None) -> Array:
         return realisations[:, 1:].copy()
@@ -183,7 +206,7 @@ class MarkovProcess(MarketProcess):
         possible = self.values[step + 1][:, chances > 0]
         return chances[chances > 0], possible, possible[1:]
 
-    def series_of(self, values: Array) -> Array:
+    def series_of(self, values: Array, drawn: Array) -> Array:
         """A real value counts as the state whose factor is nearest."""
         nearest = np.abs(values[:, None] - self.values[:, 0, :, None]).argmin(1)
         return np.stack([values, nearest], 1)
@@ -199,7 +222,7 @@ def _walk(thresholds: Array, values: Array, first: Array, shocks: Array) -> Arra
         for i in range(len(first)):
             following = 0
             for k in range(thresholds.shape[2]):
-                following += shocks[row, i] > thresholds[row, numbers[i], k]
+                following += shocks[row, 0, i] > thresholds[row, numbers[i], k]
             numbers[i] = drawn[row, 1, i] = following
             drawn[row, 0, i] = values[row, 0, following]
     return drawn

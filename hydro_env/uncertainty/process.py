@@ -277,12 +277,11 @@ def causal_factor(covariance: Array) -> Array:
     return factor
 
 
-class InflowModel(Spec):
-    """A stochastic model of the flows, in m3/s, at one site or several.
+class SeriesModel(Spec):
+    """A stochastic model that can be fitted to a record, sampled and saved.
 
-    `scale` multiplies every flow and `shift_days` delays the seasons. `step`, where given, is the
-    only step that the parameters hold for. `origin` says where they come from, and
-    `failed_checks` says in whole sentences where the model's flows are unlike that record's.
+    `step`, where given, is the only step that the parameters hold for. `origin` says where they
+    come from, and `failed_checks` says in whole sentences where the model is unlike that record.
     """
 
     kind: str
@@ -290,13 +289,6 @@ class InflowModel(Spec):
     # Run folders hash a case's tables, so a model shows this key only if it uses it.
     failed_checks: tuple[str, ...] = Field(default=(), exclude_if=lambda checks: not checks)
     step: StepField | None = None
-    scale: Positive = 1.0
-    shift_days: float = 0.0
-
-    @property
-    def can_be_negative(self) -> bool:
-        """Whether a site is a net inflow, which may take water from the river."""
-        return False
 
     @property
     @abstractmethod
@@ -305,10 +297,13 @@ class InflowModel(Spec):
     @abstractmethod
     def _bind(self, timeline: Timeline) -> Process: ...
 
+    def check_step(self, step: Step) -> None:
+        if self.step and self.step != step:
+            raise ValueError(f"the model is made for steps of {self.step}, not {step}")
+
     def on(self, timeline: Timeline) -> Process:
         """The model laid on a timeline, ready to be sampled, filtered and forecast."""
-        if self.step and self.step != timeline.step:
-            raise ValueError(f"the model is made for steps of {self.step}, not {timeline.step}")
+        self.check_step(timeline.step)
         sites = len(self.site_names)
         per_step = 6 * np.ceil(timeline.step.days) + sites * (100 + sites)  # seasons and parameters
         check_memory(timeline.steps * per_step, f"a model over {timeline.steps:,} steps")
@@ -327,12 +322,12 @@ class InflowModel(Spec):
     def sample(
         self, start: Any, steps: int, count: int = 1, seed: int = 0, step: str | None = None
     ) -> Array:
-        """Synthetic flows of shape (count, steps, sites). Path i has the seed `seed + i`."""
+        """Synthetic values of shape (count, steps, sites). Path i has the seed `seed + i`."""
         if count < 0:
             raise ValueError(f"count must not be negative, but is {count}")
         process, sites = self.process(start, steps, step), len(self.site_names)
         # Drawing takes several times the memory of its result, so it goes in batches.
-        working_numbers = (steps + 1) * (6 * sites + process.state_size + 1)
+        working_numbers = (steps + 1) * (6 * process.sites + process.state_size + 1)
         batch = max(min(_NUMBERS_PER_BATCH // working_numbers, count), 1)
         check_memory(
             float(count) * steps * sites + 2 * batch * working_numbers,
@@ -342,17 +337,32 @@ class InflowModel(Spec):
         paths = np.empty((count, steps, sites))
         for first in range(0, count, batch):
             keys = keys_of(range(seed + first, seed + min(first + batch, count)))
-            paths[first : first + batch] = process.draw(keys)[0][1:].transpose(2, 0, 1)
+            paths[first : first + batch] = process.draw(keys)[0][1:, :sites].transpose(2, 0, 1)
         return paths
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that a case can name in place of the model's table."""
+        tables = {"format": 1, **self.model_dump(mode="json", exclude_none=True)}
+        write_atomically(path, to_toml(tables))
+
+
+class InflowModel(SeriesModel):
+    """A stochastic model of the flows, in m3/s, at one site or several.
+
+    `scale` multiplies every flow and `shift_days` delays the seasons.
+    """
+
+    scale: Positive = 1.0
+    shift_days: float = 0.0
+
+    @property
+    def can_be_negative(self) -> bool:
+        """Whether a site is a net inflow, which may take water from the river."""
+        return False
 
     def variant(self, scale: float = 1.0, shift_days: float = 0.0) -> Self:
         """A wetter, drier, later or earlier copy, for stress tests."""
         return self.with_keys(scale=self.scale * scale, shift_days=self.shift_days + shift_days)
-
-    def save(self, path: PathLike) -> None:
-        """Write a file that a case can name as its `inflows.model`."""
-        tables = {"format": 1, **self.model_dump(mode="json", exclude_none=True)}
-        write_atomically(path, to_toml(tables))
 
     def _rows(self, timeline: Timeline) -> Timeline:
         """The steps of a process's rows, in the model's own seasons."""
@@ -361,6 +371,6 @@ class InflowModel(Spec):
 
 
 @lru_cache(maxsize=16)
-def _bound(model: InflowModel, site_order: tuple[str, ...], timeline: Timeline) -> Process:
+def _bound(model: SeriesModel, site_order: tuple[str, ...], timeline: Timeline) -> Process:
     """Models compare equal whatever the order of their sites, so the order is part of the key."""
     return model._bind(timeline)

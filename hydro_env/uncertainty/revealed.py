@@ -136,13 +136,7 @@ class RevealedProcess(Process):
     def onward(
         self, states: Array, step: int, steps: int, seed: int | np.random.Generator = 0
     ) -> tuple[Array, Array]:
-        random, count = np.random.default_rng(seed), states.shape[1]
-        realisations, after = (np.empty((steps, n, count)) for n in (self.sites, self.state_size))
-        for row in range(steps):
-            shocks = random.standard_normal((self.shock_size, count))
-            realisations[row], after[row] = self.one_step(states, shocks, step + row)
-            states = after[row]
-        return realisations, after
+        return step_by_step(self, states, step, steps, np.random.default_rng(seed))
 
     def _forecast(self, state: Array, step: int, horizon: int) -> Forecast:
         own, revealed, age = self.split(state)
@@ -176,6 +170,19 @@ class RevealedProcess(Process):
             return np.ones(1), np.zeros(1)
         odds, realisations, states = self.base.branches(np.zeros(0), step)
         return odds, self.base.shocks_behind(realisations[None], step, states)[0, 0]
+
+
+def step_by_step(
+    process: Process, states: Array, step: int, steps: int, random: np.random.Generator
+) -> tuple[Array, Array]:
+    """`Process.onward` by `one_step`."""
+    count = states.shape[1]
+    realisations, after = (np.empty((steps, n, count)) for n in (process.sites, process.state_size))
+    for row in range(steps):
+        shocks = random.standard_normal((process.shock_size, count))
+        realisations[row], after[row] = process.one_step(states, shocks, step + row)
+        states = after[row]
+    return realisations, after
 
 
 @compiled

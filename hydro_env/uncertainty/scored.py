@@ -10,7 +10,7 @@ order. The kinds differ in how independent shocks become the residuals.
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
@@ -65,7 +65,7 @@ class Recursion:
         return self._apply(scores, state, given_scores=True)
 
     def rows(self, first: int, count: int) -> "Recursion":
-        return Recursion(self.weights[first : first + count], self.orders, self.rates)
+        return replace(self, weights=self.weights[first : first + count])
 
     def linear_form(self, row: int) -> tuple[Array, Array]:
         """A and B in `next state = A @ state + B @ residuals`."""

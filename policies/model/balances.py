@@ -16,10 +16,17 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case.river import Channel
-from hydro_env.simulator.algebra import Draft, Linear, total
+from hydro_env.simulator.algebra import Draft, Linear, Number, total
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
-from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE, UNITS
+from hydro_env.simulator.variables import (
+    IN_TRANSIT,
+    LAST_FLOW,
+    LICENCE_USED,
+    LOAD_FACTOR,
+    STORAGE,
+    UNITS,
+)
 from hydro_env.timeline import Timeline
 from policies.core.base import UnsuitableCaseError
 from policies.model.stage import LowNode, losing_nodes, sinking_lakes
@@ -53,7 +60,7 @@ class RiverDraft(Draft):
         self.passive: list[Linear] = []
         self.guarded_rows: list[int] = []
         self.energy_per_unit = 1.0
-        self.traded = Linear()  # the part of the reward that moves with the market's prices
+        self.trades: list[tuple[Number, Linear, float]] = []  # the arguments of `trade`
         self._signed_sites = drought or codec.case.inflows.model.can_be_negative
         self._losing = losing_nodes(codec, timeline, drought)
         self._sinking = sinking = sinking_lakes(codec, timeline, drought)
@@ -66,6 +73,11 @@ class RiverDraft(Draft):
         self.low_nodes = {n: self._low_node(n) for n in layout.nodes if n in sinking | self._losing}
         self.low_terms: list[Linear] = []  # for each, its own inflow and its most evaporation
         self._depths = {name: self._add_depths(name) for name in layout.lakes}
+
+    def trade(self, price: Number, amount: Linear, floor: float = -np.inf) -> None:
+        """Earn a price that a price model may move, though not below `floor`, on an amount."""
+        self.reward += amount * np.maximum(price, floor)
+        self.trades.append((price, amount, floor))
 
     def _low_node(self, name: str) -> LowNode:
         lake = self.layout.lakes.get(name)
@@ -268,12 +280,14 @@ def count_licences(river: RiverDraft, violations: dict[str, Linear]) -> list[int
     return list(range(first, len(river.rows)))
 
 
-def sell_energy(river: RiverDraft, net_mwh: Linear) -> None:
-    """At the market's price, or under its contract."""
-    steps = river.tables.steps
+def sell_energy(river: RiverDraft, energies: dict[str, Linear]) -> None:
+    """At the market's price, or under its contract. No plant sells at a negative price."""
+    steps, pumps, net_mwh = river.tables.steps, river.case.pumps, total(energies.values())
     if not river.case.market.contract:
-        river.traded = net_mwh * steps["surplus_price"]
-        river.reward += river.traded
+        river.trade(
+            steps["surplus_price"], total(energies[x] for x in energies if x not in pumps), 0
+        )
+        river.trade(steps["surplus_price"], total(energies[x] for x in energies if x in pumps))
         return
     # Energy is counted in the most that one hm3 yields, which keeps these columns scaled.
     unit = max((float(np.abs(mwh).max()) for mwh in net_mwh.terms.values()), default=0) or 1.0
@@ -281,15 +295,23 @@ def sell_energy(river: RiverDraft, net_mwh: Linear) -> None:
     river.guarded_rows.append(len(river.rows))
     river.energy_per_unit = unit
     river.equal((net_mwh - steps["firm_mwh"]) * (1 / unit), surplus - shortfall)
-    river.traded = (surplus * steps["surplus_price"] - shortfall * steps["shortfall_price"]) * unit
-    river.reward += river.traded + steps["firm_revenue"]
+    river.trade(
+        1.0, (surplus * steps["surplus_price"] - shortfall * steps["shortfall_price"]) * unit
+    )
+    river.reward += steps["firm_revenue"]
 
 
 def balance_zones(
-    draft: Draft, network: Network, powers: dict[str, list[Linear]], energies: dict[str, Linear]
+    draft: RiverDraft,
+    network: Network,
+    powers: dict[str, list[Linear]],
+    energies: dict[str, Linear],
 ) -> None:
     """Meet each zone's load in each block. What is not in `powers`, in MW, runs evenly."""
     per_hour, loops = 1 / network.hours.sum(1), _burning_loops(network)
+    rows = {zone: draft.layout.series_row(LOAD_FACTOR, zone) for zone in network.loads}
+    factors = {zone: draft.realisation[row] for zone, row in rows.items() if row >= 0}
+    before = draft.reward - draft.damage
     for block, hours in enumerate(network.hours.T):
         net, made = (dict.fromkeys(network.loads, Linear()) for _ in range(2))
         for name, zone in network.zone_of.items():
@@ -301,7 +323,10 @@ def balance_zones(
                 made[zone] += energies[name] * per_hour
         carried = []
         for trade in network.trades:
-            power = draft.variable(trade.low[:, block], trade.high[:, block])
+            factor, most = factors.get(trade.load_zone or ""), trade.high[:, block]
+            power = draft.variable(trade.low[:, block], np.inf if factor else most)
+            if factor:
+                draft.at_most(power, factor * most)
             if len(trade.zones) > 1:
                 carried.append(power * (1 / (trade.high.max() or 1.0)))
             for zone, part in trade.zones.items():
@@ -317,10 +342,11 @@ def balance_zones(
                 draft.at_most(used - owed, made[zone])
                 draft.damage += owed * (hours * 2 * network.highest_price)
                 net[zone] += used
-            draft.equal(net[zone], load[:, block])
+            draft.equal(net[zone], factors.get(zone, 1.0) * load[:, block])
         for first, *others in loops:
             least = reduce(partial(_lesser, draft), (carried[line] for line in others))
             draft.complementary.append((carried[first], least))
+    draft.trades.append((1.0, draft.reward - draft.damage - before, -np.inf))
 
 
 def _lesser(draft: Draft, a: Linear, b: Linear) -> Linear:

@@ -88,7 +88,7 @@ class _Builder(RiverDraft):
         if self.network:
             balance_zones(self, self.network, self.power, self.energy)
         else:
-            sell_energy(self, total(self.energy.values()))
+            sell_energy(self, self.energy)
         demands = {
             column: self.flow[name].column
             for name in self.case.demands
@@ -137,9 +137,10 @@ class _Builder(RiverDraft):
     def _assemble(self, outputs: dict[str, list[Linear]], balances: list[int]) -> StageModel:
         steps, count = len(self.to_hm3), len(self.bounds)
         lower, upper = (by_step(list(side), steps) for side in zip(*self.bounds, strict=True))
-        reward, damage, traded = (
+        trades = self.trades if self.layout.has_random_prices else []
+        reward, damage, *traded = (
             by_step([money.terms.get(c, 0.0) for c in range(count)], steps)
-            for money in (self.reward - self.damage, self.damage, self.traded)
+            for money in (self.reward - self.damage, self.damage, *(x[1] for x in trades))
         )
         return StageModel(
             layout=self.layout,
@@ -149,7 +150,9 @@ class _Builder(RiverDraft):
             upper=upper,
             reward=reward,
             damage=damage,
-            traded=traded,
+            prices=by_step([price for price, _, _ in trades], steps),
+            price_floors=np.array([floor for _, _, floor in trades]),
+            traded=np.reshape(traded, (len(trades), steps, count)).transpose(1, 0, 2),
             constant=by_step([self.reward.constant], steps)[:, 0],
             rows=self._matrix([row for row, _ in self.rows]),
             is_equality=np.array([is_equality for _, is_equality in self.rows]),

@@ -32,7 +32,7 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.algebra import Rows
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.layout import Layout
-from hydro_env.simulator.variables import PRICE_FACTOR
+from hydro_env.simulator.variables import PRICE_FACTOR, PRICE_SHIFT
 from hydro_env.timeline import Timeline
 
 _TOLERANCE_HM3 = 1e-9
@@ -143,7 +143,9 @@ class StageModel:
     upper: Array
     reward: Array
     damage: Array  # the part of the reward that is lost to floods, shortages and broken limits
-    traded: Array  # the part that moves with the market's prices
+    prices: Array  # (steps, trades): those that a price model moves, as the case writes them
+    price_floors: Array  # (trades,): the least that each earns
+    traded: Array  # (steps, trades, variables): the amounts that earn them
     constant: Array
     rows: Rows
     is_equality: Array
@@ -186,8 +188,8 @@ class StageModel:
 
     def take(self, steps: slice | Array) -> "StageModel":
         """A copy of these steps, which may repeat: one for each node of a tree."""
-        arrays = ("steps", "links", "lower", "upper", "reward", "damage", "traded", "constant")
-        copies = {name: getattr(self, name)[steps].copy() for name in arrays}
+        arrays = ("steps", "links", "lower", "upper", "reward", "damage", "constant")
+        copies = {name: getattr(self, name)[steps].copy() for name in (*arrays, "prices", "traded")}
         outputs = {name: rows.window(steps) for name, rows in self.outputs.items()}
         for name in ("rows", "dry_lakes", "low_terms"):
             copies[name] = getattr(self, name).window(steps)
@@ -203,9 +205,15 @@ class StageModel:
 
     def reward_at(self, realisations: Array) -> Array:
         """`reward` for these realisations (steps, series)."""
-        if (row := self.layout.series_row(PRICE_FACTOR)) < 0:
+        if not self.layout.has_random_prices:
             return self.reward
-        return self.reward + (realisations[:, [row]] - 1) * self.traded
+        if (row := self.layout.series_row(PRICE_FACTOR)) >= 0:
+            prices = self.prices * realisations[:, [row]]
+        else:
+            shifts = realisations[:, [self.layout.series_row(PRICE_SHIFT)]]
+            prices = self.prices + shifts / self.layout.case.market.reward_unit
+        changes = np.maximum(prices, self.price_floors) - np.maximum(self.prices, self.price_floors)
+        return np.asarray(self.reward + (changes[:, None] @ self.traded)[:, 0])
 
     def upper_bounds(
         self, state: Array, realisations: Array, parents: Array | None = None

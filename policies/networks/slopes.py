@@ -46,7 +46,7 @@ def slopes_of_step(
     requests = codec.requests(tried.T, tried.T.shape)
     results = simulator.step(step, after, realisation, requests, settled=False)
     if simulator.dispatch:
-        simulator.dispatch.add_changes(step, before, results, count)
+        simulator.dispatch.add_changes(step, before, realisation, results, count)
     rewards = (
         results[REWARD] if weights is None else results[REWARD] * np.resize(weights, len(tried.T))
     )

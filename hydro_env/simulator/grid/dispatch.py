@@ -25,6 +25,7 @@ from hydro_env.simulator.grid.settlement import (
 from hydro_env.simulator.grid.simplex import ARC, GROUP
 from hydro_env.simulator.layout import REVENUE, REWARD, SHORTAGE, Layout
 from hydro_env.simulator.tables import Tables
+from hydro_env.simulator.variables import LOAD_FACTOR, PRICE_FACTOR
 from hydro_env.timeline import Timeline
 
 # Costs that break ties, as shares of a step's least price. Power that nobody pays for is not made,
@@ -40,19 +41,24 @@ class Dispatch:
     def __init__(self, layout: Layout, tables: Tables, timeline: Timeline) -> None:
         self.tables = _Builder(layout, tables, Network(layout.case, timeline)).tables()
 
-    def settle(self, step: int, before: Array, results: Array) -> Array:
+    def settle(self, step: int, before: Array, realisation: Array, results: Array) -> Array:
         """Complete the kernel's results (rows, episodes). `before` is the state before the step.
 
         Returns the price of a MWh (buses, episodes), in units of reward.
         """
-        return settle(*self.tables, step, np.ascontiguousarray(before), results)
+        before, realisation = np.ascontiguousarray(before), np.ascontiguousarray(realisation)
+        return settle(*self.tables, step, before, realisation, results)
 
-    def add_changes(self, step: int, before: Array, results: Array, count: int) -> None:
+    def add_changes(
+        self, step: int, before: Array, realisation: Array, results: Array, count: int
+    ) -> None:
         """Complete the rewards alone, of `count` episodes and then of blocks of slight changes.
 
         Only their differences from the episodes' own mean anything, and only to first order.
         """
-        prices = self.settle(step, before[:, :count], results[:, :count].copy())
+        prices = self.settle(
+            step, before[:, :count], realisation[:, :count], results[:, :count].copy()
+        )
         results[REWARD] += earnings(self.tables, step, before, results, prices)
 
 
@@ -89,6 +95,10 @@ class _Builder:
         steps["hours"], steps["hm3_per_m3s"] = network.hours.sum(1), self._to_hm3
         steps["tolerance"] = _TOLERANCE * (1 + loads.sum(1) + self._plants.available_m3s.sum(1))
         steps["storage_row"] = layout.blocks["storage_hm3"].start
+        steps["price_row"] = layout.series_row(PRICE_FACTOR)
+        load_rows = np.repeat(
+            [layout.series_row(LOAD_FACTOR, x) for x in network.loads], self._blocks
+        )
         even = [
             {"row": layout.rows["energy_mwh"][name], "zone": self._first_bus[zone] // self._blocks}
             for name, zone in network.zone_of.items()
@@ -100,8 +110,8 @@ class _Builder:
             (min(STARTS * len(steps), _BYTES_OF_STARTS // (4 * width) + 1), width), "i4"
         )
         return GridTables(
-            *(steps, arcs, roles, _filled(GROUP, self._groups), trades, loads, network.shares),
-            *(_filled(EVEN, even), lakes, *self._plants, starts),
+            *(steps, arcs, roles, _filled(GROUP, self._groups), trades, loads, load_rows),
+            *(network.shares, _filled(EVEN, even), lakes, *self._plants, starts),
             _MOST_BRANCHES if network.burners else None,
         )
 
@@ -140,6 +150,7 @@ class _Builder:
         for zone, part in trade.zones.items():
             bus = self._first_bus[zone] + block
             arc |= {"tail": bus} if part < 0 else {"head": bus, "gain": part}
+        arc["load_row"] = self._layout.series_row(LOAD_FACTOR, trade.load_zone)
         return arc | {"part_row": SHORTAGE if trade.quantity == "unserved_mwh" else REVENUE}
 
     def _add_group(
@@ -152,7 +163,8 @@ class _Builder:
 
 def _arc(tail: int, head: int, **others: float) -> dict[str, float]:
     """The fields of both an arc and its role."""
-    return {"tail": tail, "head": head, "gain": 1, "plane": -1, "zone": -1, "row": -1} | others
+    nothing = dict.fromkeys(("plane", "zone", "row", "load_row"), -1)
+    return {"tail": tail, "head": head, "gain": 1, **nothing, **others}
 
 
 def _filled(dtype: np.dtype[Any], rows: list[Any]) -> Array:

@@ -6,7 +6,7 @@ take.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ class Trade:
     low: Array
     high: Array
     cost: Array  # per MWh, in units of reward
+    load_zone: str | None = None  # whose load `high` is a share of
 
 
 def power_planes(turbine: Turbine) -> Array:
@@ -93,6 +94,7 @@ class Network:
             if tier.load_share:
                 most = tier.load_share.on(self._timeline)[:, None] * self.loads[zone]
             self._add(quantity, zone, {zone: sign}, 0 * price, most, sign * price)
+            self.trades[-1] = replace(self.trades[-1], load_zone=zone if tier.load_share else None)
 
     @property
     def highest_price(self) -> float:

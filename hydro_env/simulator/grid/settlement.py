@@ -22,10 +22,11 @@ from hydro_env.simulator.layout import REWARD
 from hydro_env.simulator.tables import record
 
 STARTS, _USUAL_START = 32, 10  # in each step, from no water to about three times the usual flows
-STEP = record("storage_row", "hours hm3_per_m3s least_price tolerance")
+STEP = record("storage_row price_row", "hours hm3_per_m3s least_price tolerance")
 # What an arc stands for. Its bound is `share` of the segment of a `plane`, or of what runs evenly
-# in a `zone`. Its energy is reported in `row` of the results, and its cost in `part_row`.
-ROLE = record("plane zone row part_row", "share reluctance")
+# in a `zone`. Its energy is reported in `row` of the results, and its cost in `part_row`. A tier
+# that is a share of a random load has that load's factor in `load_row` of the realisation.
+ROLE = record("plane zone row part_row load_row", "share reluctance")
 TRADE = record("", "low high cost")
 EVEN = record("row zone", "")  # a pump, or a plant that runs evenly through the step
 
@@ -37,6 +38,7 @@ class GridTables(NamedTuple):
     groups: Array
     trades: Array  # (steps, the arcs after the plants')
     loads: Array  # (steps, buses)
+    load_rows: Array  # where a realisation holds the factor on each bus's load, or -1
     shares: Array  # of the blocks
     even: Array
     lakes: Array  # (lakes, the minimum and the capacity)
@@ -55,6 +57,7 @@ def settle(
     groups: Array,
     trades: Array,
     loads: Array,
+    load_rows: Array,
     shares: Array,
     even: Array,
     lakes: Array,
@@ -65,11 +68,12 @@ def settle(
     branches: int | None,
     t: int,
     before: Array,
+    realisation: Array,
     results: Array,
 ) -> Array:
     """Complete the kernel's results (rows, episodes). `before` is the state before the step.
 
-    Returns the price of a MWh (buses, episodes).
+    Returns the price of a MWh (buses, episodes). A factor on all prices moves only the money.
     """
     step, count, buses = steps[t], results.shape[1], loads.shape[1]
     arcs, groups, nodes = arcs.copy(), groups.copy(), np.zeros(buses + len(plants) + 1, NODE)
@@ -81,7 +85,9 @@ def settle(
         step, buses // len(shares), *machines, before, results
     )
     prices = np.empty((buses, count))
-    problem = roles, loads[t], shares, widths, water, net_mw, made_mw
+    own_loads, has_random_loads = loads[t].copy(), load_rows.max() >= 0
+    loading = trades[t], roles, loads[t], load_rows, realisation, arcs, own_loads
+    problem = roles, own_loads, shares, widths, water, net_mw, made_mw
     network = arcs, nodes, groups, buses, step["tolerance"], lists
     for i in range(count):
         level = _level(plants, planes, water, net_mw, i)
@@ -91,16 +97,20 @@ def settle(
             start[0] = 0
             for p, plant in enumerate(plants):
                 water[p, count] = plant.usual_m3s * level / _USUAL_START
+            _set_loads(loading, -1)
             _set_first_basis(arcs, groups, nodes, buses, start)
             _solve(problem, count, start, network)
             _keep_basis(arcs, nodes, start)
             start[0] = number + 1
+        if has_random_loads:
+            _set_loads(loading, i)
         _solve(problem, i, start, network)
         if branches is not None:
             _open_loops(problem, i, start, network, branches)
-        _report(step, arcs, roles, groups, trades[t], plants, i, results)
+        factor = realisation[step["price_row"], i] if step["price_row"] >= 0 else 1.0
+        _report(step, arcs, roles, groups, trades[t], plants, factor, i, results)
         for bus in range(buses):
-            prices[bus, i] = nodes[bus]["price"]
+            prices[bus, i] = nodes[bus]["price"] * factor
         if branches is not None:
             _set_step(step, trades[t], roles, arcs)
     return prices
@@ -204,6 +214,19 @@ def _set_step(step: np.void, trades: Array, roles: Array, arcs: Array) -> None:
     for k in range(len(trades)):
         arc = arcs[len(arcs) - len(trades) + k]
         arc.low, arc.high, arc.cost = trades[k].low, trades[k].high, arc.cost + trades[k].cost
+
+
+@compiled_in_place
+def _set_loads(loading: Any, i: int) -> None:
+    """Episode i's loads, and the tiers that are shares of them; with -1, those of the case."""
+    trades, roles, written, load_rows, realisation, arcs, loads = loading
+    for bus in range(len(loads)):
+        is_random = i >= 0 and load_rows[bus] >= 0
+        loads[bus] = written[bus] * (realisation[load_rows[bus], i] if is_random else 1.0)
+    for k in range(len(trades)):
+        j = len(arcs) - len(trades) + k
+        if roles[j].load_row >= 0:
+            arcs[j].high = trades[k].high * (realisation[roles[j].load_row, i] if i >= 0 else 1.0)
 
 
 @compiled
@@ -316,6 +339,7 @@ def _report(
     groups: Array,
     trades: Array,
     plants: Array,
+    factor: float,
     i: int,
     results: Array,
 ) -> None:
@@ -331,8 +355,8 @@ def _report(
         flow = min(arc.flow, arc.high) if arc.flow > arc.low + step["tolerance"] else arc.low
         if flow != 0 and role.row >= 0:
             results[role.row, i] += flow * hours
-            results[role.part_row, i] -= flow * hours * trades[k].cost
-            results[REWARD, i] -= flow * hours * trades[k].cost
+            results[role.part_row, i] -= flow * hours * trades[k].cost * factor
+            results[REWARD, i] -= flow * hours * trades[k].cost * factor
 
 
 @compiled

@@ -173,7 +173,7 @@ def check_against_highs(case, count):
     network, blocks = Network(codec.case, codec.timeline), codec.layout.blocks
     for step, before, unsettled in steps:
         results = unsettled.copy()
-        codec.simulator().dispatch.settle(step, before, results)
+        codec.simulator().dispatch.settle(step, before, before[:0], results)
         paid = unsettled - results
         least = [
             least_cost(codec, network, step, *x) for x in zip(before.T, unsettled.T, strict=True)
@@ -214,7 +214,7 @@ def test_a_price_too_large_for_highs_leaves_the_least_load_unserved(seed):
     unserved = []
     for dearest in (1e6, 1e13):
         codec, [(step, before, results), *_] = steps_of(meshed_grid(seed, dearest), 50)
-        codec.simulator().dispatch.settle(step, before, results)
+        codec.simulator().dispatch.settle(step, before, before[:0], results)
         unserved.append(-results[SHORTAGE] / dearest)
     first_tier = 300 * Network(codec.case, codec.timeline).load_mwh[0] / 1e6
     assert unserved[1] == pytest.approx(unserved[0], abs=first_tier + 1e-9)
@@ -235,8 +235,8 @@ def test_no_result_depends_on_the_batch_or_on_what_was_solved_before(seed, monke
     monkeypatch.undo()
     for step, before, unsettled in steps:
         together = unsettled.copy()
-        codec.simulator().dispatch.settle(step, before, together)
+        codec.simulator().dispatch.settle(step, before, before[:0], together)
         for episode in reversed(range(40)):
             alone = unsettled[:, [episode]].copy()
-            forgetful.settle(step, before[:, [episode]], alone)
+            forgetful.settle(step, before[:, [episode]], before[:0], alone)
             np.testing.assert_array_equal(alone[:, 0], together[:, episode])

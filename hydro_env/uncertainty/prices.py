@@ -1,0 +1,289 @@
+"""The kind that `fit_prices` gives: mean-reverting, with seasons, spikes and negative prices.
+
+    price_t = mean_t + size_t * deviation(z_t)          size_t = max(|mean_t|, least * its average)
+    mean_t  = seasons_t + |seasons_t| * (weekdays_t + hours_t)
+    z_t     = sqrt(1 - c^2) u_t + c w_t
+
+`deviation` has a mean of zero, and maps a standard normal score z to the record's quantiles. Its
+steep ends are the spikes and the negative prices. The price's own score u follows the recursion of
+`scored.py`. The wetness w is a running mean of the inflows' shocks. Both have unit variance, so the
+correlation c changes how prices go with inflows, and not their mean or their spread.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from statistics import NormalDist
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hydro_env.arrays import Array
+from hydro_env.schedule import Schedule, Varying, columns
+from hydro_env.spec import NonNegative, Positive, Spec
+from hydro_env.timeline import DAY_SECONDS, Step, Timeline
+from hydro_env.uncertainty.gaussian import GaussianProcess, long_run_factor
+from hydro_env.uncertainty.marginals import NODES, WEIGHTS, Linear, Marginal, Tabulated
+from hydro_env.uncertainty.markets import MarketModel, MarketProcess, Markov
+from hydro_env.uncertainty.noise import normals
+from hydro_env.uncertainty.process import Forecast, SeriesModel
+from hydro_env.uncertainty.scored import MemorySteps, Recursion, multiply
+
+_HOUR_SECONDS, _EPOCH_WEEKDAY = 3600, 3  # 1 January 1970 was a Thursday
+LAST_SCORE = 8.0  # below which a deviation falls no further
+_LEAST_SLOPE = 1e-6  # keeps the deviations invertible where a record repeats one price
+_LOWEST_WETNESS = -20.0
+_RAREST = 1e-5
+_SETTLING_STEPS = 400
+
+
+class Shape(Spec):
+    """What each day from Monday on, and each hour of the day, adds as a share of the mean."""
+
+    weekdays: tuple[Varying, ...] = ()
+    hours: tuple[Varying, ...] = ()
+
+    @model_validator(mode="after")
+    def _check_counts(self) -> Self:
+        if len(self.weekdays) not in (0, 7) or len(self.hours) not in (0, 24):
+            raise ValueError("weekdays takes 7 values, and hours 24")
+        return self
+
+    def on(self, timeline: Timeline) -> Array:
+        """The mean share in each step, by the clock on the wall."""
+        count = int(np.ceil(timeline.step.days * (1 if timeline.step.whole_days else 24)))
+        offsets = timeline.seconds[:, None] * (np.arange(count) + 0.5) / count
+        seconds = timeline.local_edges[:-1, None].astype(np.int64) + offsets.astype(np.int64)
+        parts = [(self.weekdays, (seconds // DAY_SECONDS + _EPOCH_WEEKDAY) % 7)]
+        if not timeline.step.whole_days:
+            parts.append((self.hours, seconds // _HOUR_SECONDS % 24))
+        shares = np.zeros(timeline.steps)
+        for schedules, which in parts:
+            if schedules:
+                shares += np.take_along_axis(columns(schedules, timeline), which, 1).mean(1)
+        return shares
+
+
+@dataclass(frozen=True, repr=False)
+class Shaped(Schedule):
+    """A forward curve, or else a model's seasons, with the model's shape of the day and week."""
+
+    shape: Shape | None = None
+    is_forward: bool = True
+
+    def shape_for(self, step: Step) -> Shape:
+        """The part of the shape that the curve is too coarse to hold, in a case with this step."""
+        assert self.shape
+        days = (self.dated.step if self.dated else step).days if self.kind == "series" else np.inf
+        finer = {"weekdays": days >= 7, "hours": days >= 1}
+        return self.shape.model_copy(update={key: () for key in finer if not finer[key]})
+
+    def on(self, timeline: Timeline) -> Array:
+        means = super().on(timeline)
+        return means + np.abs(means) * self.shape_for(timeline.step).on(timeline)
+
+    def within(self, timeline: Timeline) -> list[Array]:
+        """Hour by hour, if the shape tells a step's hours apart."""
+        shape, counts = self.shape_for(timeline.step), (timeline.seconds // 3600).astype(int)
+        coarse = super().within(timeline)
+        if counts.min() < 2 or not (shape.hours or (shape.weekdays and timeline.step.days > 1)):
+            return coarse
+        hours = Timeline(timeline.edges[0].item(), Step(seconds=_HOUR_SECONDS), int(counts.sum()))
+        by_step, steps = np.split(shape.on(hours), counts.cumsum()[:-1]), []
+        for parts, shares, mean in zip(coarse, by_step, self.on(timeline), strict=True):
+            values = parts[np.arange(len(shares)) * len(parts) // len(shares)]
+            values = values + np.abs(values) * shares
+            steps.append(values + (mean - values.mean()))
+        return steps
+
+
+def is_filled_in(level: Schedule | None) -> bool:
+    """Whether a level comes from its model alone, and so is no key of the case."""
+    return isinstance(level, Shaped) and not level.is_forward
+
+
+class Wetness(Spec):
+    """The score's correlation with a running mean of the inflows' shocks, over so many days."""
+
+    correlation: float = Field(gt=-1, lt=1)
+    memory_days: Positive
+
+
+class MeanReverting(SeriesModel, MarketModel):
+    """`deviations[i]`, a share of the mean, is the quantile with the normal score `scores[i]`."""
+
+    kind: Literal["mean-reverting"] = "mean-reverting"
+    seasons: Varying
+    shape: Shape = Shape()
+    scores: tuple[float, ...] = Field(min_length=2)
+    deviations: tuple[float, ...]
+    least_size: NonNegative = 0.0
+    ar: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    memory: tuple[float, ...] = ()
+    memory_steps: MemorySteps = ()
+    wetness: Wetness | None = None
+
+    shifts_prices: ClassVar[bool] = True
+
+    @model_validator(mode="after")
+    def _check_tables(self) -> Self:
+        if len(self.scores) != len(self.deviations) or len(self.memory) != len(self.memory_steps):
+            raise ValueError("scores and deviations, and memory and memory_steps, come in pairs")
+        if (np.diff(self.scores) <= 0).any() or (np.diff(self.deviations) < 0).any():
+            raise ValueError("scores must increase, and deviations must not fall")
+        if not self.deviations[0] < 0 < self.deviations[-1]:
+            raise ValueError("deviations must run from below zero to above it")
+        return self
+
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        return ("price",)
+
+    def level(self, written: Schedule | None) -> Schedule:
+        written = None if is_filled_in(written) else written
+        plain = written or self.seasons
+        keys = {key.name: getattr(plain, key.name) for key in fields(Schedule)}
+        return Shaped(**keys, shape=self.shape, is_forward=written is not None)
+
+    def _table(self, least: float) -> Tabulated:
+        """The deviations, with the upper ones stretched or shrunk to make their mean zero."""
+        knots = np.array([sorted({-LAST_SCORE, *self.scores})])
+        listed = Tabulated(np.array([self.scores]), np.array([self.deviations]))
+        given = listed.flows(knots, slice(None)).clip(least)
+        below, above = (
+            Tabulated(knots, part).flows(NODES[None], slice(None)) @ WEIGHTS
+            for part in (given.clip(max=0), given.clip(min=0))
+        )
+        values = np.where(given > 0, given * -below / np.maximum(above, 1e-300), given)
+        rise = _LEAST_SLOPE * knots
+        return Tabulated(knots, np.maximum.accumulate(values - rise, axis=1) + rise)
+
+    def _bind(self, timeline: Timeline) -> "RevertingProcess":
+        """The process of the price itself, about the model's own seasons."""
+        means = np.pad(self.level(None).on(timeline), (1, 0), "edge")
+        return self._process(timeline, means, self.sizes(means))
+
+    def bind(self, timeline: Timeline, steps: int, written: Array, is_spot: bool) -> MarketProcess:
+        self.check_step(timeline.step)
+        if is_spot:
+            return self._process(timeline, np.zeros(len(written)), self.sizes(written))
+        return self._process(timeline, np.ones(len(written)), np.ones(len(written)), least=-1)
+
+    def sizes(self, means: Array) -> Array:
+        return np.maximum(np.abs(means), self.least_size * np.abs(means).mean())
+
+    def _process(
+        self, timeline: Timeline, means: Array, sizes: Array, least: float = -np.inf
+    ) -> "RevertingProcess":
+        """That of `means + sizes * deviation`, where no deviation is below `least`."""
+        weights, rates = [self.ar, *self.memory], [0, *(1 / steps for steps in self.memory_steps)]
+        orders, table, mix = [[1, 0, len(self.memory)]], self._table(least), 0.0
+        floors = [(means + sizes * table.values[0, 0]).min()]
+        marginals: list[Marginal] = [_Deviation(table, means - floors[0], sizes)]
+        if self.wetness:
+            weights += [np.exp(-timeline.step.days / self.wetness.memory_days)]
+            rates, orders, mix = [*rates, 0], [*orders, [1, 0, 0]], self.wetness.correlation
+            floors += [_LOWEST_WETNESS]
+            marginals += [Linear(np.full(len(means), -_LOWEST_WETNESS), np.ones(len(means)))]
+        rows = np.tile(weights, (max(len(means), _SETTLING_STEPS), 1))
+        own = Recursion(rows, np.array(orders), np.array(rates, dtype=float))
+        initial, spreads = _long_run(own.rows(0, _SETTLING_STEPS))
+        noise = np.tile(np.diag(1 / spreads), (len(means), 1, 1))
+        recursion = _Mixed(own.weights[: len(means)], own.orders, own.rates, mix)
+        return RevertingProcess(
+            timeline, recursion, tuple(marginals), 1.0, np.array(floors), noise, initial
+        )
+
+
+def _long_run(recursion: Recursion) -> tuple[Array, Array]:
+    """The state's factor when each score has unit variance, and their spreads for unit shocks."""
+    if not recursion.is_stationary():
+        raise ValueError("the price does not revert to its mean; lower `ar` or `memory`")
+    sizes = recursion.orders.sum(1)
+    factor = long_run_factor(recursion, np.tile(np.eye(len(sizes)), (len(recursion.weights), 1, 1)))
+    spreads = np.linalg.norm(factor[sizes.cumsum() - sizes], axis=1)
+    return factor / spreads.repeat(sizes)[:, None], spreads
+
+
+@dataclass(frozen=True)
+class _Deviation(Marginal):
+    """means + sizes * deviation(score)"""
+
+    table: Tabulated
+    means: Array
+    sizes: Array
+
+    def flows(self, scores: Array, rows: slice) -> Array:
+        flows = self.table.flows(scores, slice(None))
+        flows *= self.sizes[rows, None]
+        flows += self.means[rows, None]
+        return flows
+
+    def scores(self, flows: Array, rows: slice) -> Array:
+        """A step whose size is zero tells nothing, and so counts as missing."""
+        sizes = np.where(self.sizes[rows] > 0, self.sizes[rows], np.nan)[:, None]
+        deviations, knots, values = (
+            (flows - self.means[rows, None]) / sizes,
+            self.table.knots[0],
+            self.table.values[0],
+        )
+        # A record may stay at its lowest price, such as zero. That stands for the median of them.
+        share = NormalDist().cdf(knots[values < values[0] + 100 * _LEAST_SLOPE][-1])
+        lowest = NormalDist().inv_cdf(max(share / 2, _RAREST))
+        scores = self.table.scores(deviations, slice(None))
+        return np.where(deviations <= values[0] + _LEAST_SLOPE / 10, lowest, scores)
+
+
+@dataclass(frozen=True)
+class _Mixed(Recursion):
+    """The recursion of u and perhaps w, whose first score is z."""
+
+    correlation: float = 0.0
+
+    def run(self, residuals: Array, state: Array) -> tuple[Array, Array]:
+        scores, states = super().run(residuals, state)
+        if self.correlation:
+            scores[:, 0] *= np.sqrt(1 - self.correlation**2)
+            scores[:, 0] += self.correlation * scores[:, 1]
+        return scores, states
+
+    def invert(self, scores: Array, state: Array) -> tuple[Array, Array]:
+        if self.correlation:
+            own = (scores[:, 0] - self.correlation * scores[:, 1]) / np.sqrt(
+                1 - self.correlation**2
+            )
+            scores = np.stack([own, scores[:, 1]], axis=1)
+        return super().invert(scores, state)
+
+
+class RevertingProcess(MarketProcess, GaussianProcess):
+    """Its series are the value and, if the model has one, the wetness."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "follows_inflows", self.sites > 1)
+
+    def start(self, keys: Array) -> Array:
+        return multiply(self.initial[None], normals(~keys, self.state_size)[None])[0]
+
+    def run(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
+        residuals = multiply(self.noise[step + 1 : step + 1 + len(shocks)], shocks)
+        scores, after = self.recursion.rows(step + 1, len(shocks)).run(residuals, states)
+        return self.flows(scores, step), after
+
+    def knowing(self, blind: Any, revealed: Array, known: Array) -> Forecast:
+        """A forecast of its own, once the shares `known` of the wet shocks are `revealed`."""
+        unknown = np.sqrt(np.maximum(1 - known[: blind.horizon], 1e-12))
+        noise, shocks = self.noise.copy(), np.zeros((len(unknown), 2))
+        noise[blind.rows][: len(unknown), 1] *= unknown[:, None]
+        shocks[:, 1] = revealed[: len(unknown)] / unknown
+        narrower = replace(self, noise=noise)
+        return replace(blind, process=narrower, revealed=shocks, known=np.zeros(len(unknown)))
+
+    @cached_property
+    def score_spread(self) -> Array:
+        return np.ones((len(self.noise), self.sites))
+
+
+AnyMarketModel = Annotated[Markov | MeanReverting, Field(discriminator="kind")]
+MARKET_KINDS = ("markov", "mean-reverting")
