@@ -5,6 +5,7 @@ from evaluation.workflows.assess import Assessment, assess
 from evaluation.workflows.compare import Comparison, compare
 from evaluation.workflows.contract import ContractDesign, design_contract
 from evaluation.workflows.experiment import Experiment, run_experiment
+from evaluation.workflows.forecast_value import ForecastValue, forecast_value
 from evaluation.workflows.minari_export import export_minari
 from evaluation.workflows.place import Standings, place
 from evaluation.workflows.water_values import WaterValueTable, water_values
@@ -14,6 +15,7 @@ __all__ = [
     "Comparison",
     "ContractDesign",
     "Experiment",
+    "ForecastValue",
     "Standings",
     "WaterValueTable",
     "as_trained",
@@ -21,6 +23,7 @@ __all__ = [
     "compare",
     "design_contract",
     "export_minari",
+    "forecast_value",
     "place",
     "run_experiment",
     "water_values",

@@ -1,15 +1,21 @@
-"""The reports of a learner's assessment, and of a contract's design."""
+"""The reports of a learner's assessment, of a contract's design, and of a forecast's worth."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from evaluation.report.charts import colour
 from evaluation.report.comparison import ranking
-from evaluation.report.page import Page, panels
-from evaluation.report.text import decimals_for, estimates, pivoted
+from evaluation.report.page import Page, panels, shared_legend
+from evaluation.report.text import decimals_for, estimates, numbers, pivoted
 from evaluation.report.verdict import verdict
-from evaluation.results.workflows import AssessmentResult, ContractResult
+from evaluation.results.workflows import (
+    NO_FORECAST,
+    AssessmentResult,
+    ContractResult,
+    ForecastValueResult,
+)
 from hydro_env.envs.rendering import plain
 
 
@@ -113,3 +119,76 @@ def contract_figure(design: ContractResult) -> tuple[Figure, str]:
         "Revenue and risk on the search's episodes, with the policy refitted for each contract. "
         "Dotted lines mark the choices. The oracle has a dot for each scored episode."
     )
+
+
+def forecast_page(result: ForecastValueResult) -> Page:
+    page = Page(f"The worth of a forecast on {result.case.name}", forecast_verdict(result))
+    page.figure(
+        forecast_figure(result),
+        f"0% is {result.baseline} without a forecast, and 100% the oracle. Each method is fitted "
+        "for each forecast. The bars are 95% intervals.",
+    )
+    page.table(
+        forecast_table(result),
+        "A gain is over the same method without a forecast, on the same inflows. A forecast is "
+        "named by the share of each coming shock's variance that it knows, or is the case's own.",
+    )
+    page.text(*result.notes)
+    return page
+
+
+def forecast_verdict(result: ForecastValueResult) -> str:
+    lead = pd.DataFrame([result.oracle_lead])
+    size = estimates(lead, decimals_for(lead["ci_high"] - lead["mean"]))[0]
+    sentences = [f"The oracle leads {result.baseline}, the best without a forecast, by {size}."]
+    told = result.summary[result.summary["forecast"] != NO_FORECAST].dropna(subset="share")
+    for forecast, rows in told.groupby("forecast", sort=False):
+        best = rows[rows["lead"] == rows["lead"].max()].nlargest(1, "share")
+        which = "the case's own forecast" if forecast == "own" else f"a skill of {forecast}"
+        sentences.append(
+            f"With {which} to a lead of {best['lead'].item()}, {best['policy'].item()} recovers "
+            f"the most of that, in %: {_shares(best)[0]}."
+        )
+    return " ".join(sentences)
+
+
+def _shares(rows: pd.DataFrame) -> list[str]:
+    columns = ["share", "share_low", "share_high"]
+    return estimates(100 * rows[columns], 0, columns)
+
+
+def forecast_table(result: ForecastValueResult) -> pd.DataFrame:
+    rows = result.summary
+    decimals = decimals_for(rows["gain_high"] - rows["gain"])
+    gains = estimates(rows, decimals, ("gain", "gain_low", "gain_high"))
+    return rows[["policy", "forecast", "lead"]].assign(
+        mean=numbers(rows["mean"], decimals),
+        gain=np.where(rows["forecast"] == NO_FORECAST, "-", gains),
+        **{"% of the oracle's lead": _shares(rows)},
+    )
+
+
+def forecast_figure(result: ForecastValueResult) -> Figure:
+    """A panel for each skill, in which each method's line starts without a forecast."""
+    rows = result.summary[result.summary["policy"] != result.oracle]
+    skills = [name for name in rows["forecast"].unique() if name != NO_FORECAST]
+    columns = int(np.clip(len(skills), 1, 3))
+    figure, grid = panels(-(-len(skills) // columns) or 1, columns, 4, sharex=True, sharey=True)
+    for axes in grid.flat[len(skills) :]:
+        axes.set_visible(False)
+    for axes, skill in zip(grid.flat, skills, strict=False):
+        methods = rows[rows["forecast"].isin([NO_FORECAST, skill])].groupby("policy", sort=False)
+        for index, (name, own) in enumerate(methods):
+            # Side by side, so that the bars do not hide each other.
+            leads = own["lead"] + 0.012 * rows["lead"].max() * (index - (len(methods) - 1) / 2)
+            axes.plot(leads, own["share"], "o-", color=colour(index), ms=4, label=plain(name))
+            axes.vlines(leads, own["share_low"], own["share_high"], colour(index), alpha=0.5)
+        axes.axhline(0, color="black", linewidth=0.7)
+        axes.axhline(1, color="black", linestyle="--", linewidth=1, label=plain(result.oracle))
+        title = "The case's own forecast" if skill == "own" else f"A skill of {skill}"
+        axes.set(title=title, xlabel=f"lead, in steps of {result.case.calendar.step}")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    grid[0, 0].set_ylabel("share of the oracle's lead")
+    shared_legend(figure)
+    return figure

@@ -1,4 +1,4 @@
-"""The results of assessing a learner, of designing a contract, and of an experiment."""
+"""The results of assessing a learner or a forecast, designing a contract, and experimenting."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +8,8 @@ import pandas as pd
 from evaluation.results.comparison import ComparisonResult
 from hydro_env.case import Case
 from policies import Policy
+
+NO_FORECAST = "none"
 
 
 @dataclass(repr=False)
@@ -55,6 +57,34 @@ class ContractResult:
     def __repr__(self) -> str:
         shown = self.comparison.summary[["policy", "firm_mw", "mean", "ci_low", "ci_high", "cvar"]]
         return str(shown.to_string(index=False))
+
+
+@dataclass(repr=False)
+class ForecastValueResult:
+    """What forecasts are worth. Their columns are `forecast`, `skill` and `lead`.
+
+    `forecast` is "none", "own" or the skill as text. `skill` is the mean of its known shares.
+
+    Attributes:
+        summary: A row for each forecast and policy: the `mean` score, its `gain` over the same
+            method without a forecast, and its `share` of the oracle's lead, each with an interval.
+        episodes: As for `compare`, for each forecast.
+        baseline: The best method without a forecast, whose share is 0.
+        oracle_lead: The oracle's lead over it: `mean`, `ci_low` and `ci_high`.
+    """
+
+    case: Case
+    summary: pd.DataFrame
+    episodes: pd.DataFrame
+    oracle: str
+    baseline: str
+    oracle_lead: dict[str, float]
+    settings: dict[str, Any]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        shown = ["policy", "forecast", "lead", "mean", "gain", "share", "share_low", "share_high"]
+        return str(self.summary[shown].to_string(index=False))
 
 
 @dataclass(repr=False)
