@@ -64,6 +64,7 @@ nav:
   - Methods:
       - Choosing a method: methods/choosing.md
       - Operating rules: methods/sop.md
+      - Ensemble forecast operations: methods/efo.md
       - Dynamic programming: methods/sdp.md
       - Dual dynamic programming: methods/sddp.md
       - Model predictive control: methods/mpc.md
@@ -80,6 +81,7 @@ nav:
       - Power grids: grid.md
       - Reading records: records.md
       - Inflow models: inflows.md
+      - Forecasts: forecasts.md
   - Your policy:
       - The environment: environment.md
       - Writing a policy: writing-a-policy.md

@@ -191,6 +191,15 @@ def _():
     return steps(wrappers.ForecastObservations(make("folsom-v1"))), steps(make("folsom-v1"))
 
 
+for name in ("gatineau", "folsom-v1"):
+    for count, copies in ((1, ""), (MANY, f", {MANY:,} copies")):
+
+        @aim(f"a step of `{name}` with a 14-day forecast{copies}", "one without", cost=2)
+        def _(name=name, count=count):
+            told = {"inflows.forecast.known": np.linspace(0.87, 0.26, 14).tolist()}
+            return steps(make(hydro_env.load_case(name, told), count)), steps(make(name, count))
+
+
 def against_own_loop(sampling: str) -> tuple[Job, Job]:
     from stable_baselines3 import PPO
 
