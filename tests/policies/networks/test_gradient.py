@@ -3,6 +3,8 @@ import itertools
 import numpy as np
 import pytest
 from rivers import one_lake, play, quick, random_grid, random_river, spell_river
+from small_rivers import SPIKES, mean_score
+from unit_rivers import BEST_OF_EIGHT_HOURS, eight_hours
 
 import evaluation
 import policies
@@ -86,3 +88,15 @@ def test_training_goes_back_to_its_best_checkpoint_after_a_fall(monkeypatch):
     curve = policy.fit(case).learning_curve["score"]
     assert curve[10] < 0.9 * curve[:10].max() and curve[11:].min() > 0.95 * curve[:10].max()
     assert simulated_scores(policy, keys_of(curve_seeds(case))).mean() > 0.99 * curve.max()
+
+
+def test_training_on_fractions_of_units_finds_a_good_whole_commitment():
+    case = eight_hours()
+    learner = policies.Gradient(iterations=200, episodes=1).fit(case)
+    assert play(case, learner)[0] > 0.97 * BEST_OF_EIGHT_HOURS
+
+
+def test_it_learns_to_sell_in_price_spikes():
+    case = load_case(SPIKES)
+    learner = policies.Gradient(iterations=200, episodes=32).fit(case)
+    assert mean_score(case, learner) > 0.98 * 381_542
