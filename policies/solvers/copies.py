@@ -12,7 +12,13 @@ from scipy import sparse
 
 from hydro_env.arrays import Array
 from policies.solvers.highs import BASIC, Basis, Program, Solver, matrix_of
-from policies.solvers.simplex import MOST_COMPILED_COLUMNS, Rows, no_vertex, solve_copies
+from policies.solvers.simplex import (
+    MOST_COMPILED_COLUMNS,
+    Rows,
+    no_vertex,
+    pattern_of,
+    solve_copies,
+)
 
 
 @dataclass(frozen=True)
@@ -23,11 +29,12 @@ class Variants:
     row_lower: Array
     row_upper: Array
     upper: Array
+    reward: Array
 
     @classmethod
     def of(cls, program: Program, count: int = 1) -> "Variants":
         parts = program.matrix.data, program.row_lower, program.row_upper, program.upper
-        return cls(*(part[None].repeat(count, 0) for part in parts))
+        return cls(*(part[None].repeat(count, 0) for part in (*parts, program.reward)))
 
     def take(self, chosen: Array) -> "Variants":
         return Variants(*(part[chosen] for part in vars(self).values()))
@@ -53,13 +60,9 @@ class CopySolver:
 
     def __init__(self, program: Program, fixed: Array, cut_columns: Array) -> None:
         self._program, self._fixed = program, fixed.astype(np.int64)
-        self._cut_columns = np.ascontiguousarray(cut_columns, np.int64)
+        self._cut_columns = np.ascontiguousarray(cut_columns, np.uint32)
         self._money, self._plain, width = program.money, Variants.of(program), len(program.reward)
-        self._pattern = [
-            x.astype(np.int64) for x in (program.matrix.indptr, program.matrix.indices)
-        ]
-        most_tight = min(width, len(program.row_upper) + cut_columns.size)
-        self._start = no_vertex(width, most_tight)
+        self._pattern, self._start = pattern_of(program.matrix), no_vertex(width)
         self._basis: Basis | None = None
         self.seconds, self.handed_over = 0.0, 0
 
@@ -83,16 +86,19 @@ class CopySolver:
         if len(program.reward) <= MOST_COMPILED_COLUMNS:
             sides = variants.row_lower, variants.row_upper
             (starts, columns), cuts = self._pattern, np.ascontiguousarray(cuts)
-            x, slopes, duals, is_proven = solve_copies(
+            x, duals, is_proven = solve_copies(
                 Rows(starts, columns, variants.values, *sides, cuts, self._cut_columns),
-                program.reward / self._money,
+                variants.reward / self._money,
                 (program.lower, variants.upper),
                 (self._fixed, np.ascontiguousarray(settings)),
                 choices,
                 np.zeros(0) if ties is None else ties,
                 self._start,
             )
-            slopes, duals = self._money * slopes[:, self._fixed], self._money * duals
+            slopes, duals = (
+                self._money * duals[:, self._fixed],
+                self._money * duals[:, x.shape[1] :],
+            )
             self.handed_over += len(settings) - int(is_proven.sum())
         else:
             widths = len(program.reward), len(self._fixed), len(program.row_upper)
@@ -106,7 +112,9 @@ class CopySolver:
             x[copy], slopes[copy] = highs.solve(ties), highs.slopes(self._fixed)
             duals[copy], self._basis = highs.duals[: duals.shape[1]], highs.basis
         self.seconds += time.perf_counter() - began
-        return Optima(x @ program.reward + program.constant, x, slopes, duals)
+        return Optima(
+            np.vecdot(x, variants.reward[choices[0]]) + program.constant, x, slopes, duals
+        )
 
     def _in_highs(self, variants: Variants, variant: int, cuts: Array) -> Solver:
         """One variant with all of its cuts, at the last basis that HiGHS had."""
@@ -120,6 +128,7 @@ class CopySolver:
             row_lower=variants.row_lower[variant],
             row_upper=variants.row_upper[variant],
             upper=variants.upper[variant],
+            reward=variants.reward[variant],
         )
         columns = np.tile(self._cut_columns, (cuts.shape[1], 1))
         by_node = cuts[np.arange(len(self._cut_columns)) % len(cuts)]

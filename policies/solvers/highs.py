@@ -11,7 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.solvers.simplex import MOST_COMPILED_COLUMNS, Rows, no_vertex, solve_copies
+from policies.solvers.simplex import (
+    MOST_COMPILED_COLUMNS,
+    Rows,
+    no_vertex,
+    pattern_of,
+    solve_copies,
+)
 
 # A node limit, unlike a time limit, gives the same answer on every machine.
 _SEARCH = {"mip_max_nodes": 2000, "mip_rel_gap": 1e-7, "mip_feasibility_tolerance": 1e-9}
@@ -127,7 +133,7 @@ class Solver:
         self._options, self._first_basis = _DEFAULTS | options, None
         self._tries_compiled = options.keys() <= {"simplex_strategy"}
         self._waiting: tuple[Program, Basis | None] | None = None
-        self._vertices: dict[int, tuple[Array, Array, Array]] = {}
+        self._vertices: dict[int, tuple[Array, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         own = {name: x for name, x in self._options.items() if x != _DEFAULTS.get(name)}
@@ -208,19 +214,19 @@ class Solver:
         if (width := len(program.reward)) > MOST_COMPILED_COLUMNS:
             return None
         matrix, reward, none = program.matrix, program.reward * self._scale, np.zeros(0, np.int64)
-        pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         sides = matrix.data[None], program.row_lower[None], program.row_upper[None]
-        (x,), (by_column,), (by_row,), (is_proven,) = solve_copies(
-            Rows(*pattern, *sides, np.zeros((1, 1, 0, 1)), none.reshape(0, 1)),
-            reward,
+        (x,), (duals,), (is_proven,) = solve_copies(
+            Rows(*pattern_of(matrix), *sides, np.zeros((1, 1, 0, 1)), np.zeros((0, 1), np.uint32)),
+            reward[None],
             (program.lower, program.upper[None]),
             (none, np.zeros((1, 0))),
             (np.zeros(1, np.int64),) * 2,
             np.zeros(0) if ties is None else np.concatenate([ties, np.zeros(width - len(ties))]),
-            self._vertices.setdefault(width, no_vertex(width, width)),
+            self._vertices.setdefault(width, no_vertex(width)),
         )
-        self._solution: Any = SimpleNamespace(col_dual=by_column, row_dual=by_row)  # as HiGHS's
+        self._solution: Any = SimpleNamespace(col_dual=duals, row_dual=duals[width:])  # as HiGHS's
         self._optimum = reward @ x
+        self._tries_compiled = is_proven  # a failure is dear, and the next programme will be alike
         return x if is_proven else None
 
     def _best_of_the_optima(self, x: Array, ties: Array) -> Array:

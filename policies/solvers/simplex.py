@@ -1,39 +1,46 @@
-"""A compiled dual simplex method for many copies of one small programme with many cuts.
+"""A compiled dual simplex method for programmes that come again and again with other numbers.
 
     maximise   reward @ x,   within bounds on x and on matrix @ x,
     with       x[future] <= cut[0] + cut[1:] @ x[state]   for every cut
 
-A general solver spends longer on being called than on the few pivots that lead from one outcome's
-optimum to the next. Here a vertex is its tight rows and as many basic columns, and only that small
-square matrix is inverted. So a slack row or cut costs one product, when it is checked.
+A general solver spends longer on being called than on the few pivots that lead from one optimum to
+the next. Here a vertex is one tight constraint for each column: a bound, a row or a cut. So a slack
+row or cut costs one product, when it is checked. The tight ones' inverse is kept in product form
+(Dantzig and Orchard-Hays 1954), with one sparse factor for each that took another's place.
 
-Each pivot makes the most broken constraint tight, and frees the column or row whose dual reaches
-zero first. Columns whose whole range is too short to mend it change bounds on the way (the
-long-step rule; Koberstein 2005). A missing bound is taken as very far, so that any vertex is a
-start. An answer counts only if duals and residuals, worked out afresh, prove it optimal.
+Each pivot makes the most broken constraint tight, and frees the one whose dual reaches zero first.
+Those whose whole range is too short to mend it change bounds on the way (the long-step rule;
+Koberstein 2005). A missing bound is taken as very far, so that any vertex is a start. An answer
+counts only if duals and residuals, worked out afresh, prove it optimal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
 from hydro_env.arrays import Array, compiled
 
-MOST_COMPILED_COLUMNS = 600  # beyond which HiGHS is faster
-_FAR = 1e10
+MOST_COMPILED_COLUMNS = 2500  # beyond which HiGHS is faster
+_FAR, _FARTHER = 1e6, 1e3  # where a missing bound is put, until it is felt
 _BROKEN, _ROUNDING = 1e-8, 1e-13  # a constraint's allowance, and its growth with the terms' size
-_NO_DUAL, _NO_PIVOT = 1e-7, 1e-9
-_PIVOTS_IN_A_ROUND = 100  # before the duals are worked out afresh
+_NO_DUAL, _NO_PIVOT, _NO_ENTRY = 1e-7, 1e-9, 1e-14
+_ROUNDS, _MOST_PIVOTS = 10, 3  # the latter for each column
+_NEW_FACTORS = 80  # before all are made afresh
+_STALLED, _PERTURBATION = 20, 1e-6  # pivots after which duals are perturbed, and by how much
+_SAFE = 0.01  # a pivot's least share of the largest that could be taken
+_FIRST = np.int64(0)  # for a plain 0, numba would compile what it is passed to once more
+_MOST_FILL = 100  # entries of the factors, for each column
 # The steps allocate nothing. Counting references to their many arrays would take most of the time.
 _step = register_jitable(_nrt=False, error_model="numpy")
+_inline = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 
 
 class Rows(NamedTuple):
-    """One copy's constraints. Rows are numbered through the matrix, and then each node's cuts."""
+    """One copy's rows. Constraints are numbered through the columns, the rows, and the cuts."""
 
     starts: Array  # the matrix, by rows
-    columns: Array
+    columns: Array  # unsigned, like `cut_columns`
     values: Array
     lower: Array
     upper: Array
@@ -41,443 +48,509 @@ class Rows(NamedTuple):
     cut_columns: Array  # (nodes, 1 + state): the future's value, and the state
 
 
-class Vertex(NamedTuple):
-    """The first five arrays run over the columns, and then over the tight rows."""
+class Factors(NamedTuple):
+    """Each says how the constraint that took a place was a sum of those that were then tight.
 
+    A column whose place no factor has taken stands at its own bound.
+    """
+
+    counts: Array  # of factors now, and of factors and of entries when they were last made afresh
+    places: Array
+    inverses: Array  # of its coefficient on the one that it replaced
+    ends: Array  # a zero, and where each one's other entries end
+    others: Array  # their places
+    values: Array
+
+
+class Vertex(NamedTuple):
+    """The tight constraints, one in each place. Before any factor, column j's bound has place j."""
+
+    tight: Array
     x: Array
+    is_tight: Array  # by constraint, like the next four
+    duals: Array
+    levels: Array  # the value at which it is held while it is tight
     lower: Array
     upper: Array
-    duals: Array
-    pivot_row: Array  # how the broken constraint moves with each of them
-    size: Array  # (1,): the number of tight rows
-    tight: Array  # their numbers
-    lengths: Array  # and their entries
-    columns: Array
-    values: Array
-    basic: Array  # the basic columns
-    places: Array  # for each column, its place among those, or -1
-    inverse: Array  # (tight rows, basic columns): how each column moves with each row
-    pivot_column: Array
-    candidates: Array
+    factors: Factors
+    entries: Array  # room for a cut's coefficients
+    work: Array  # and for a number in each place. It is zero between steps
     ratios: Array
+    lists: Array  # (3, columns)
 
 
-def no_vertex(width: int, most_tight: int) -> tuple[Array, Array, Array]:
+def pattern_of(matrix: Any) -> tuple[Array, Array]:
+    """The first two fields of `Rows`, for scipy's csr_array."""
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
+
+
+def no_vertex(width: int) -> tuple[Array, Array]:
     """The `start` of a first solve."""
-    return np.full(most_tight, -1), np.zeros(width, dtype=bool), np.zeros(width)
+    return np.arange(width), np.zeros(width)
 
 
 @compiled
 def solve_copies(
     rows: Rows,
-    reward: Array,
+    rewards: Array,
     bounds: tuple[Array, Array],
     fixed: tuple[Array, Array],
     choices: tuple[Array, Array],
     ties: Array,
-    start: tuple[Array, Array, Array],
-) -> tuple[Array, Array, Array, Array]:
-    """Each copy's x, its columns' duals, its rows' duals, and whether they are proven optimal.
+    start: tuple[Array, Array],
+) -> tuple[Array, Array, Array]:
+    """Each copy's x, the duals of its columns and then its rows, and whether they are proven.
 
     Args:
         rows: With a first axis of variants on its values, sides and cuts.
+        rewards: By variant.
         bounds: The columns' lower bounds, and their upper bounds by variant.
         fixed: Some columns, and each copy's values for them.
         choices: Each copy's variant of the programme, and of the cuts.
         ties: A second objective, to choose among optima; or empty.
-        start: The tight rows (padded with -1), which columns are basic, and x. It is updated.
+        start: The tight constraints, and x. It is updated.
     """
-    count, width, height = len(fixed[1]), len(reward), len(rows.starts) - 1
-    x, duals = np.zeros((count, width)), np.zeros((count, width))
-    row_duals, is_proven = np.zeros((count, height)), np.zeros(count, np.bool_)
-    v, known = _vertex_at(rows, start), (-1, -1)
+    count, width = len(fixed[1]), rewards.shape[1]
+    x, duals = np.zeros((count, width)), np.zeros((count, width + len(rows.starts) - 1))
+    v, known, is_proven = _vertex_at(rows, start), (-1, -1), np.zeros(count, np.bool_)
     for copy in range(count):
         variant, cuts = choices[0][copy], choices[1][copy]
-        sides = rows.lower[variant], rows.upper[variant]
+        reward, sides = rewards[variant], (rows.lower[variant], rows.upper[variant])
         own = Rows(
             rows.starts, rows.columns, rows.values[variant], *sides, rows.cuts[cuts], rows[6]
         )
-        # If only fixed columns have changed, the last copy's rows and duals stand.
-        is_priced = known == (variant, cuts) and is_proven[copy - 1] and not len(ties)
+        # If only fixed columns have changed, the last copy's factors and duals stand.
+        is_priced = known == (variant, cuts) and not len(ties)
         for _ in range(2):  # from the last vertex, and then from none
             for j in range(0 if is_priced else width):
                 v.lower[j], v.upper[j] = bounds[0][j], bounds[1][variant, j]
+                if v.tight[j] >= width:
+                    _load_range(v, own, v.tight[j])
             for i, j in enumerate(fixed[0]):
-                v.lower[j] = v.upper[j] = v.x[j] = fixed[1][copy, i]
-            for q in range(0 if is_priced else v.size[0]):
-                _load_row(v, own, q, v.tight[q])
+                v.lower[j] = v.upper[j] = v.levels[j] = v.x[j] = fixed[1][copy, i]
             if known != (variant, cuts):
-                _invert(v)
+                _factorise(v, own)
             if _optimise(v, own, reward, is_priced):
-                for j in range(width):
-                    duals[copy, j] = v.duals[j]
-                for q in range(v.size[0]):
-                    if v.tight[q] < height:
-                        row_duals[copy, v.tight[q]] = v.duals[width + q]
-                is_proven[copy] = not len(ties) or _best_of_the_optima(v, own, ties)
+                for k in v.tight:
+                    if k < duals.shape[1]:
+                        duals[copy, k] = v.duals[k]
+                is_proven[copy] = not len(ties) or _best_of_the_optima(v, own, reward, ties)
             if is_proven[copy]:
+                known = variant, cuts
                 break
-            v.size[0], v.places[:], v.x[:], is_priced = 0, -1, 0.0, False
-        known = variant, cuts
+            for j in range(width):
+                v.tight[j], v.levels[j] = j, 0.0
+            known, is_priced = (-1, -1), False
         for j in range(width):
             x[copy, j] = v.x[j]
-    for q in range(len(start[0])):
-        start[0][q] = v.tight[q] if q < v.size[0] else -1
-    for j in range(width):
-        start[1][j], start[2][j] = v.places[j] >= 0, v.x[j]
-    return x, duals, row_duals, is_proven
+    return x, duals, is_proven
 
 
 @register_jitable
-def _vertex_at(rows: Rows, start: tuple[Array, Array, Array]) -> Vertex:
-    """The vertex of an earlier solve, still to be inverted. Its cuts may since have gone."""
-    tight, is_basic, x = start
-    width, most, longest = len(x), len(tight) + 1, rows.cut_columns.shape[1]
-    for i in range(len(rows.starts) - 1):
-        longest = max(longest, rows.starts[i + 1] - rows.starts[i])
-    both, counts = np.zeros((7, width + most)), np.zeros((5, width + most), np.int64)
-    v = Vertex(
-        *(both[0], both[1], both[2], both[3], both[4]),
-        *(counts[0, :1], counts[1], counts[2]),
-        *(np.empty((most, longest), np.int64), np.empty((most, longest))),
-        *(counts[3], np.empty(width, np.int64), np.empty((most, most))),
-        *(both[5], counts[4], both[6]),
-    )
-    for row in tight:
-        if 0 <= row < len(rows.starts) - 1 + rows.cuts.shape[2] * len(rows.cut_columns):
-            v.tight[v.size[0]] = row
-            v.size[0] += 1
+def _vertex_at(rows: Rows, start: tuple[Array, Array]) -> Vertex:
+    """The vertex of an earlier solve, still to be factorised. Its rows may since have gone."""
+    (tight, x), width = start, len(start[0])
+    total = width + len(rows.starts) - 1 + rows.cuts.shape[2] * len(rows.cut_columns)
+    by_constraint, by_place = np.zeros((4, total)), np.zeros((3, width))
     for j in range(width):
-        v.x[j], v.places[j] = x[j], 0 if is_basic[j] else -1
-    return v
+        tight[j], by_constraint[1, j] = tight[j] if tight[j] < total else j, x[j]
+    most, entries = width + _NEW_FACTORS + 8, (_MOST_FILL + 2) * width
+    counts = np.zeros((2, most), np.uint32)
+    factors = Factors(
+        *(np.zeros(8, np.int64), counts[0], np.empty(most), counts[1]),
+        *(np.empty(entries, np.uint32), np.empty(entries)),
+    )
+    return Vertex(
+        *(tight, x, np.zeros(total, np.bool_)),
+        *(by_constraint[0], by_constraint[1], by_constraint[2], by_constraint[3], factors),
+        *(by_place[0], by_place[1], by_place[2], np.empty((3, width), np.int64)),
+    )
 
 
 @_step
 def _optimise(v: Vertex, rows: Rows, reward: Array, is_priced: bool) -> bool:
-    """Pivot in rounds, until one finds nothing to mend."""
-    for attempt in range(6 + len(reward) // 10):
-        if attempt > 1:
-            _invert(v)
-        dual_error, is_bounded = 0.0, True
+    """Pivot in rounds, each from exact duals, until one finds nothing to mend."""
+    far, left, is_feasible = _FAR, _MOST_PIVOTS * (len(reward) + 50), False
+    for attempt in range(_ROUNDS):
+        dual_error, is_bounded, has_moved, pivots = 0.0, True, False, 0
+        if attempt > 2:
+            _factorise(v, rows)
         if attempt or not is_priced:
-            dual_error, is_bounded = _price(v, reward), _move_to_bounds(v)
-        is_exact = (_settle(v) or _settle(v)) and dual_error <= _NO_DUAL
-        pivots = 0
-        while pivots < _PIVOTS_IN_A_ROUND:
-            broken = _most_broken(v, rows)
-            if broken < 0:
-                break
-            pivots += 1
-            if not _pivot(v, rows, broken):
-                break
-            _settle(v)
-        if is_exact and not pivots:
-            return is_bounded
+            dual_error = _price(v, rows, reward)
+            is_bounded, has_moved = _move_to_bounds(v, far)
+        if has_moved or attempt > 2 or not is_feasible:
+            pivots, is_feasible = _mend(v, rows, left, _PERTURBATION * 0.1**attempt)
+        if is_feasible and not pivots and dual_error <= _NO_DUAL:
+            is_exact = _settle(v, rows) or (_settle(v, rows) and _most_broken(v, rows) < 0)
+            if is_bounded and is_exact:
+                return True
+        far, left = far if is_bounded or pivots else _FARTHER * far, left - pivots
     return False
 
 
 @_step
-def _best_of_the_optima(v: Vertex, rows: Rows, ties: Array) -> bool:
-    """The optima are the points that keep every column and row with a dual where it stands."""
-    for j in range(len(ties) + v.size[0]):
-        if abs(v.duals[j]) > _NO_DUAL:
-            v.lower[j] = v.upper[j] = v.x[j]
-    return _optimise(v, rows, ties, np.bool_(False))
+def _mend(v: Vertex, rows: Rows, most: int, perturbation: float) -> tuple[int, bool]:
+    """Pivot until nothing is broken. Returns the number of pivots, and whether that was reached."""
+    for pivots in range(most):
+        if pivots and _are_long(v.factors, len(v.x)):
+            _factorise(v, rows)
+        if pivots and not pivots % _STALLED:
+            _perturb(v, perturbation)
+        _locate(v)
+        broken = _most_broken(v, rows)
+        if broken < 0 or not _pivot(v, rows, broken):
+            return pivots, broken < 0
+    return most, False
 
 
 @_step
-def _load_row(v: Vertex, rows: Rows, q: int, row: int) -> None:
-    """Write a row of the matrix, or a cut, into place q of the tight rows."""
-    own, height = len(v.places) + q, len(rows.lower)
-    v.tight[q] = row
-    if row < height:
-        first = rows.starts[row]
-        v.lengths[q] = rows.starts[row + 1] - first
-        v.lower[own], v.upper[own] = rows.lower[row], rows.upper[row]
-        for i in range(v.lengths[q]):
-            v.columns[q, i], v.values[q, i] = rows.columns[first + i], rows.values[first + i]
-    else:
+def _perturb(v: Vertex, size: float) -> None:
+    """Move duals off zero, each by its own amount, so that pivots do not circle among ties."""
+    for k in v.tight:
+        if abs(v.duals[k]) < size:
+            v.duals[k] = (size if v.levels[k] == v.upper[k] else -size) * (1 + k * 0.618 % 1)
+
+
+@_step
+def _are_long(f: Factors, width: int) -> bool:
+    """Whether it is time to make the factors afresh."""
+    most_entries = min(3 * f.counts[2] + 2 * width, _MOST_FILL * width)
+    return bool(f.counts[0] >= f.counts[1] + _NEW_FACTORS or f.ends[f.counts[0]] > most_entries)
+
+
+@_step
+def _best_of_the_optima(v: Vertex, rows: Rows, reward: Array, ties: Array) -> bool:
+    """The optima are the points that keep every constraint with a dual where it stands.
+
+    One of those can be let go as dependent on the others, so the reward is checked afterwards.
+    """
+    for k in v.tight:
+        if abs(v.duals[k]) > _NO_DUAL:
+            v.lower[k] = v.upper[k] = v.levels[k]
+    lost, allowed = 0.0, _BROKEN
+    for j in range(len(reward)):
+        lost += reward[j] * v.x[j]
+    is_proven = _optimise(v, rows, ties, np.bool_(False))
+    for j in range(len(reward)):
+        lost -= reward[j] * v.x[j]
+        allowed += abs(v.x[j]) * (_NO_DUAL + _BROKEN * abs(reward[j]))
+    return is_proven and lost <= allowed
+
+
+@_step
+def _load_range(v: Vertex, rows: Rows, k: int) -> None:
+    """That of a row or a cut, when it becomes tight."""
+    row, height = k - len(v.x), len(rows.lower)
+    if row >= height:
         cut, node = divmod(row - height, len(rows.cut_columns))
-        plane = rows.cuts[node % len(rows.cuts), cut]
-        v.lengths[q], v.lower[own], v.upper[own] = len(plane), -np.inf, plane[0]
-        for i in range(v.lengths[q]):
-            v.columns[q, i] = rows.cut_columns[node, i]
-            v.values[q, i] = -plane[i] if i else 1.0
+        v.lower[k], v.upper[k] = -np.inf, rows.cuts[node % len(rows.cuts), cut, 0]
+    elif row >= 0:
+        v.lower[k], v.upper[k] = rows.lower[row], rows.upper[row]
+
+
+@_inline
+def _terms(rows: Rows, row: int, entries: Array) -> tuple[Array, Array]:
+    """The columns and coefficients of a row or a cut."""
+    if row < len(rows.lower):
+        first, end = rows.starts[row], rows.starts[row + 1]
+        return rows.columns[first:end], rows.values[first:end]
+    cut, node = divmod(row - len(rows.lower), len(rows.cut_columns))
+    for i in range(rows.cuts.shape[2]):
+        entries[i] = -rows.cuts[node % len(rows.cuts), cut, i] if i else 1.0
+    return rows.cut_columns[node], entries
+
+
+@_inline
+def _value_of(x: Array, rows: Rows, k: int, entries: Array) -> tuple[float, float]:
+    """A constraint's value, and the size of its terms."""
+    if k < len(x):
+        return x[k], abs(x[k])
+    (columns, values), total, size = _terms(rows, k - len(x), entries), 0.0, 0.0
+    for i, j in enumerate(columns):
+        total, size = total + values[i] * x[j], size + abs(values[i] * x[j])
+    return total, size
 
 
 @_step
-def _move_row(v: Vertex, source: int, target: int) -> None:
-    old, new = len(v.places) + source, len(v.places) + target
-    v.x[new], v.duals[new] = v.x[old], v.duals[old]
-    v.lower[new], v.upper[new] = v.lower[old], v.upper[old]
-    v.tight[target], v.lengths[target] = v.tight[source], v.lengths[source]
-    for i in range(v.lengths[source]):
-        v.columns[target, i], v.values[target, i] = v.columns[source, i], v.values[source, i]
+def _factorise(v: Vertex, rows: Rows) -> None:
+    """Give each tight row the place of a column that is off its bounds, in an order that is sparse.
 
-
-@_step
-def _invert(v: Vertex) -> None:
-    """Build the inverse anew, row by row. A row that depends on the others is let go."""
-    count, width = v.size[0], len(v.places)
-    waiting = 0
+    A row that alone holds such a column can go first, and one that holds no other can go last: both
+    are their own factors. The rest are eliminated. A row that depends on the others is let go.
+    """
+    f, width, count = v.factors, len(v.x), 0
+    uses, waiting, last = v.lists[0], v.lists[1], v.lists[2]  # a column at its bound has no uses
+    f.counts[0], uses[:] = 0, 0
+    for k in v.tight:
+        if k < width:
+            uses[k] = -2 * width
+        else:
+            waiting[count] = k - width
+            count += 1
+            for j in _terms(rows, k - width, v.entries)[0]:
+                uses[j] += 1
     for j in range(width):
-        if v.places[j] >= 0:
-            v.candidates[waiting], v.places[j] = j, -1
-            waiting += 1
-    v.size[0] = 0
-    for q in range(count):
-        _move_row(v, q, v.size[0])
-        _express(v)
-        best, largest = -1, 100 * _NO_PIVOT
-        for i in range(waiting):
-            j = v.candidates[i]
-            if v.places[j] < 0 and abs(v.pivot_row[j]) > largest:
-                best, largest = j, abs(v.pivot_row[j])
+        v.tight[j] = j
+    ending, before = 0, -1
+    while count != before:
+        before, count = count, 0
+        for row in waiting[:before]:
+            columns, values = _terms(rows, row, v.entries)
+            free, only, alone, largest = 0, -1, -1, 0.0
+            for i, j in enumerate(columns):
+                if uses[j] > 0 and values[i]:
+                    free, only, largest = free + 1, i, max(largest, abs(values[i]))
+                    alone = i if uses[j] == 1 else alone
+            if alone >= 0 and abs(values[alone]) > max(_SAFE * largest, 100 * _NO_PIVOT):
+                only = alone
+                _append_row(f, columns, values, columns[only])
+            elif free == 1 and largest > 100 * _NO_PIVOT:
+                last[ending] = columns[only]
+                ending += 1
+            else:
+                waiting[count] = row
+                count += 1
+                continue
+            for j in columns:
+                uses[j] -= 1
+            v.tight[columns[only]], uses[columns[only]] = width + row, -1
+    _eliminate(v, rows, waiting[:count], uses)
+    for place in last[:ending][::-1]:
+        columns, values = _terms(rows, v.tight[place] - width, v.entries)
+        _append_row(f, columns, values, place)
+    v.is_tight[:] = False
+    for place, k in enumerate(v.tight):
+        v.is_tight[k], v.x[place] = True, v.levels[k]
+    f.counts[1], f.counts[2] = f.counts[0], f.ends[f.counts[0]]
+
+
+@_step
+def _eliminate(v: Vertex, rows: Rows, waiting: Array, uses: Array) -> None:
+    """Of the columns with a safe pivot, each of these rows takes the one that is least used."""
+    f, width, first = v.factors, len(v.x), v.factors.counts[0]
+    for row in waiting:
+        if f.ends[f.counts[0]] > _MOST_FILL * width // 2:
+            return
+        others, values = _express(v, rows, width + row, first)
+        best, largest = -1, 100 * _NO_PIVOT / _SAFE
+        for i, j in enumerate(others):
+            largest = max(largest, abs(values[i]) * (uses[j] >= 0))
+        for i, j in enumerate(others):
+            is_safe = uses[j] >= 0 and abs(values[i]) >= _SAFE * largest
+            if is_safe and (best < 0 or uses[j] < uses[others[best]]):
+                best = i
         if best >= 0:
-            _grow(v, best)
+            v.tight[others[best]], uses[others[best]] = width + row, -1
+            _append_row(f, others, values, others[best])
+
+
+@_inline
+def _append_row(f: Factors, places: Array, values: Array, taken: int) -> None:
+    count, end = f.counts[0], np.int64(f.ends[f.counts[0]])
+    for i, place in enumerate(places):
+        if place == taken:
+            f.inverses[count] = 1 / values[i]
+        elif values[i]:
+            f.others[end], f.values[end] = place, values[i]
+            end += 1
+    f.places[count], f.ends[count + 1], f.counts[0] = taken, end, count + 1
 
 
 @_step
-def _price(v: Vertex, reward: Array) -> float:
-    """Work out the duals, and return their largest error: a basic column's should be zero."""
-    size, width, error = v.size[0], len(reward), 0.0
+def _in_tight_terms(f: Factors, terms: Array, first: int) -> None:
+    """Turn coefficients on the columns into those on the tight constraints."""
+    for k in range(first, f.counts[0]):
+        if terms[f.places[k]]:
+            terms[f.places[k]] = share = terms[f.places[k]] * f.inverses[k]
+            for i in range(f.ends[k], f.ends[k + 1]):
+                terms[f.others[i]] -= share * f.values[i]
+
+
+@_step
+def _in_columns(f: Factors, levels: Array) -> None:
+    """Turn the tight constraints' values into the columns'."""
+    for k in range(f.counts[0] - 1, -1, -1):
+        total = levels[f.places[k]]
+        for i in range(f.ends[k], f.ends[k + 1]):
+            total -= f.values[i] * levels[f.others[i]]
+        levels[f.places[k]] = total * f.inverses[k]
+
+
+@_step
+def _express(v: Vertex, rows: Rows, k: int, first: int) -> tuple[Array, Array]:
+    """A constraint as a sum of the tight ones: their places and weights, after the last factor."""
+    f, work = v.factors, v.work
+    if k < len(work):
+        work[k] = 1.0
+    else:
+        columns, values = _terms(rows, k - len(work), v.entries)
+        for i, j in enumerate(columns):
+            work[j] += values[i]
+    _in_tight_terms(f, work, first)
+    start = end = np.int64(f.ends[f.counts[0]])
+    for place in range(len(work)):
+        if work[place]:
+            f.others[end], f.values[end] = place, work[place]
+            end += abs(work[place]) > _NO_ENTRY
+            work[place] = 0.0
+    return f.others[start:end], f.values[start:end]
+
+
+@_step
+def _price(v: Vertex, rows: Rows, reward: Array) -> float:
+    """Work out the duals, and return the most by which they fail to add up to the reward."""
+    width, missing, by_place, error = len(reward), v.work, v.ratios, 0.0
     for j in range(width):
-        v.duals[j] = reward[j]
-    for q in range(size):
-        dual = 0.0
-        for p in range(size):
-            dual += v.inverse[q, p] * reward[v.basic[p]]
-        v.duals[width + q] = dual
-        for i in range(v.lengths[q]):
-            v.duals[v.columns[q, i]] -= dual * v.values[q, i]
-    for p in range(size):
-        error += abs(v.duals[v.basic[p]])
-        v.duals[v.basic[p]] = 0.0
+        by_place[j] = missing[j] = reward[j]
+    _in_tight_terms(v.factors, by_place, _FIRST)
+    for place, k in enumerate(v.tight):
+        v.duals[k] = dual = by_place[place]
+        if k < width:
+            missing[k] -= dual
+        elif dual:
+            columns, values = _terms(rows, k - width, v.entries)
+            for i, j in enumerate(columns):
+                missing[j] -= dual * values[i]
+    for j in range(width):
+        error, missing[j] = error if abs(missing[j]) <= error else abs(missing[j]), 0.0
     return error
 
 
 @_step
-def _move_to_bounds(v: Vertex) -> bool:
-    """Put all that is not basic at the bound that its dual asks for. Tells whether all exist."""
-    width, is_bounded = len(v.places), True
-    for j in range(width + v.size[0]):
-        if j < width and v.places[j] >= 0:
-            continue
-        low, high = v.lower[j], v.upper[j]
-        if abs(v.duals[j]) > _NO_DUAL:
-            v.x[j] = min(high, _FAR) if v.duals[j] > 0 else max(low, -_FAR)
-            is_bounded &= abs(v.x[j]) < _FAR
-        elif v.x[j] != high:
-            v.x[j] = low if low > -np.inf else high if high < np.inf else 0.0
-    return is_bounded
+def _move_to_bounds(v: Vertex, far: float) -> tuple[bool, bool]:
+    """Hold each tight constraint at the bound that its dual asks for.
+
+    Tells whether all those bounds exist, and whether any constraint has moved.
+    """
+    is_bounded, has_moved = True, False
+    for place, k in enumerate(v.tight):
+        low, high, level = v.lower[k], v.upper[k], v.levels[k]
+        if abs(v.duals[k]) > _NO_DUAL:
+            level = high if v.duals[k] > 0 else low
+            if np.isinf(level):
+                level, is_bounded = min(max(far * np.sign(level), low), high), False
+        elif level != high:
+            level = low if low > -np.inf else high if high < np.inf else 0.0
+        if level != v.levels[k]:
+            v.levels[k], v.x[place], has_moved = level, level, True
+    return is_bounded, has_moved
 
 
 @_step
-def _settle(v: Vertex) -> bool:
-    """Move the basic columns so that the tight rows hold. Tells whether they held already."""
-    size, width, held, moves = v.size[0], len(v.places), True, v.pivot_column
-    for _ in range(2):
-        for p in range(size):
-            moves[p] = 0.0
-        for q in range(size):
-            missing, terms = v.x[width + q], 0.0
-            for i in range(v.lengths[q]):
-                term = v.values[q, i] * v.x[v.columns[q, i]]
-                missing, terms = missing - term, terms + abs(term)
-            held &= abs(missing) <= _BROKEN + _ROUNDING * terms
-            if abs(missing) > 1e-15 * terms:
-                for p in range(size):
-                    moves[p] += missing * v.inverse[q, p]
-        largest = 0.0
-        for p in range(size):
-            v.x[v.basic[p]] += moves[p]
-            largest = max(largest, abs(moves[p]))
-        if largest < _BROKEN / _ROUNDING:  # a longer move leaves rounding that needs another
-            break
+def _locate(v: Vertex) -> None:
+    """Set x to where the tight constraints meet. Places without a factor are there already."""
+    for place in v.factors.places[: v.factors.counts[0]]:
+        v.x[place] = v.levels[np.uint64(v.tight[place])]
+    _in_columns(v.factors, v.x)
+
+
+@_step
+def _settle(v: Vertex, rows: Rows) -> bool:
+    """Take the rounding out of x. Tells whether the tight constraints held already."""
+    missing, held = v.ratios, True
+    missing[:] = 0.0
+    for place in v.factors.places[: v.factors.counts[0]]:
+        k = v.tight[place]
+        total, size = _value_of(v.x, rows, k, v.entries)
+        missing[place] = v.levels[k] - total
+        held &= abs(missing[place]) <= _BROKEN + _ROUNDING * size
+    if not held:
+        _in_columns(v.factors, missing)
+        for j in range(len(missing)):
+            v.x[j] += missing[j]
+    for j in v.factors.places[: v.factors.counts[0]]:
+        v.x[j] = v.levels[j] if v.is_tight[j] else v.x[j]
     return held
 
 
 @_step
 def _most_broken(v: Vertex, rows: Rows) -> int:
-    """A column, or the number of columns plus a row; -1 if all hold. Cuts come last."""
-    x, width, height = v.x, len(v.places), len(rows.lower)
+    """A column if any is out of its bounds, or else a row, or else a cut; -1 if all hold."""
+    x, width, height = v.x, len(v.x), len(rows.lower)
     worst, most = -1, _BROKEN
-    for p in range(v.size[0]):
-        j = v.basic[p]
+    for j in v.factors.places[: v.factors.counts[0]]:
         excess = max(v.lower[j] - x[j], x[j] - v.upper[j]) - _ROUNDING * abs(x[j])
-        if excess > most:
-            worst, most = j, excess
-    for row in range(height):
-        total, terms = 0.0, 0.0
-        for i in range(rows.starts[row], rows.starts[row + 1]):
-            term = rows.values[i] * x[rows.columns[i]]
-            total, terms = total + term, terms + abs(term)
-        excess = max(rows.lower[row] - total, total - rows.upper[row]) - _ROUNDING * terms
-        if excess > most:
-            worst, most = width + row, excess
+        if excess > most and not v.is_tight[j]:
+            worst, most = np.int64(j), excess
     if worst >= 0:
         return worst
-    state, nodes = v.ratios, len(rows.cut_columns)
+    for row in range(height):
+        if not v.is_tight[width + row]:
+            total, size = _value_of(x, rows, width + row, v.entries)
+            excess = max(rows.lower[row] - total, total - rows.upper[row]) - _ROUNDING * size
+            if excess > most:
+                worst, most = width + row, excess
+    if worst >= 0:
+        return worst
+    state, nodes = v.entries, len(rows.cut_columns)
     for node in range(nodes):
         cuts = rows.cuts[node % len(rows.cuts)]
         for i in range(cuts.shape[1]):
             state[i] = x[rows.cut_columns[node, i]]
-        lowest, least = -1, np.inf
+        lowest, least = _FIRST, np.inf
         for cut in range(len(cuts)):
             total = cuts[cut, 0]
             for i in range(1, cuts.shape[1]):
                 total += cuts[cut, i] * state[i]
             if total < least:
                 lowest, least = cut, total
-        if lowest >= 0:
-            terms = abs(state[0]) + abs(cuts[lowest, 0])
-            excess = state[0] - least - 10 * _ROUNDING * terms
-            if excess > most:
-                worst, most = width + height + lowest * nodes + node, excess
+        if least < np.inf:
+            k = width + height + lowest * nodes + node
+            excess = state[0] - least - 10 * _ROUNDING * (abs(state[0]) + abs(cuts[lowest, 0]))
+            if excess > most and not v.is_tight[k]:
+                worst, most = k, excess
     return worst
 
 
 @_step
 def _pivot(v: Vertex, rows: Rows, broken: int) -> bool:
-    """Make a broken constraint tight, unless nothing can. It waits after the last tight row."""
-    size, width = v.size[0], len(v.places)
-    if broken < width:
-        own = broken
-        v.lengths[size], v.columns[size, 0], v.values[size, 0] = 1, broken, 1.0
-    else:
-        own = width + size
-        _load_row(v, rows, size, broken - width)
-    now = 0.0
-    for i in range(v.lengths[size]):
-        now += v.values[size, i] * v.x[v.columns[size, i]]
-    target = v.lower[own] if now < v.lower[own] else v.upper[own]
-    _express(v)
-    freed = _ratio_test(v, target - now)
+    """Make a broken constraint tight, unless nothing can."""
+    places, weights = _express(v, rows, broken, _FIRST)
+    _load_range(v, rows, broken)
+    now = _value_of(v.x, rows, broken, v.entries)[0]
+    target = v.lower[broken] if now < v.lower[broken] else v.upper[broken]
+    freed = _ratio_test(v, places, weights, target - now)
     if freed < 0:
         return False
-    if freed < width <= broken and size + 1 == len(v.inverse):
-        return False  # no vertex has so many tight rows: only rounding made this one seem new
-    step = v.duals[freed] / v.pivot_row[freed]
-    for j in range(width + size):
-        v.duals[j] -= step * v.pivot_row[j]
-    v.x[own], v.duals[own], v.duals[freed] = target, step, 0.0
-    if freed < width:
-        _grow(v, freed)
-    else:
-        _swap_row(v, freed - width)
-    if broken < width:
-        _shrink(v, size if freed < width else freed - width, broken)
+    taken = places[freed]
+    step = v.duals[v.tight[taken]] / weights[freed]
+    for i, place in enumerate(places):
+        v.duals[v.tight[place]] -= step * weights[i]
+    v.is_tight[v.tight[taken]] = False
+    v.is_tight[broken] = True
+    v.tight[taken], v.duals[broken], v.levels[broken] = broken, step, target
+    _append_row(v.factors, places, weights, taken)
     return True
 
 
 @_step
-def _express(v: Vertex) -> None:
-    """The waiting row, in terms of the tight rows and the columns that are not basic."""
-    size, width, row = v.size[0], len(v.places), v.pivot_row
-    for j in range(width + size):
-        row[j] = 0.0
-    for i in range(v.lengths[size]):
-        j, value = v.columns[size, i], v.values[size, i]
-        row[j] += value
-        p = v.places[j]
-        if p >= 0:
-            for q in range(size):
-                row[width + q] += value * v.inverse[q, p]
-    for q in range(size):
-        share = row[width + q]
-        if abs(share) < 1e-15:
-            row[width + q] = 0.0
-            continue
-        for i in range(v.lengths[q]):
-            row[v.columns[q, i]] -= share * v.values[q, i]
-    for p in range(size):
-        row[v.basic[p]] = 0.0
-
-
-@_step
-def _ratio_test(v: Vertex, needed: float) -> int:
-    """The column or tight row to free, so that the waiting row moves by so much; or -1."""
-    count, sign, left = 0, np.sign(needed), abs(needed)
-    for j in range(len(v.places) + v.size[0]):
-        rate = sign * v.pivot_row[j]
-        if (rate > _NO_PIVOT and v.x[j] < v.upper[j]) or (
-            rate < -_NO_PIVOT and v.x[j] > v.lower[j]
-        ):
-            v.candidates[count], v.ratios[count] = j, max(-v.duals[j] / rate, 0.0)
+def _ratio_test(v: Vertex, places: Array, weights: Array, needed: float) -> int:
+    """Which of these tight constraints to free, so that their sum moves by so much; or -1."""
+    count, sign, left, candidates = 0, np.sign(needed), abs(needed), v.lists[0]
+    for i, place in enumerate(places):
+        rate, k = sign * weights[i], v.tight[place]
+        has_room = v.levels[k] < v.upper[k] if rate > 0 else v.levels[k] > v.lower[k]
+        if has_room and abs(rate) > _NO_PIVOT:
+            candidates[count], v.ratios[count] = i, max(-v.duals[k] / rate, 0.0)
             count += 1
     while count:
         first = 0
         for i in range(count):
             if v.ratios[i] < v.ratios[first]:
                 first = i
-        j = v.candidates[first]
-        other_bound = v.upper[j] if sign * v.pivot_row[j] > 0 else v.lower[j]
-        left -= abs(v.pivot_row[j] * (other_bound - v.x[j]))
+        weight, k = weights[candidates[first]], v.tight[places[candidates[first]]]
+        other_bound = v.upper[k] if sign * weight > 0 else v.lower[k]
+        left -= abs(weight * (other_bound - v.levels[k]))
         if left <= _BROKEN:
             break
         count -= 1
-        v.x[j], v.candidates[first], v.ratios[first] = (
-            other_bound,
-            v.candidates[count],
-            v.ratios[count],
-        )
+        v.levels[k] = v.x[places[candidates[first]]] = other_bound
+        candidates[first], v.ratios[first] = candidates[count], v.ratios[count]
     # Of those that all but tie, the largest pivot is the safest (Harris 1973).
     reach, best, largest = np.inf, -1, 0.0
     for i in range(count):
-        reach = min(reach, v.ratios[i] + 0.01 * _NO_DUAL / abs(v.pivot_row[v.candidates[i]]))
+        reach = min(reach, v.ratios[i] + 0.01 * _NO_DUAL / abs(weights[candidates[i]]))
     for i in range(count):
-        if v.ratios[i] <= reach and abs(v.pivot_row[v.candidates[i]]) > largest:
-            best, largest = v.candidates[i], abs(v.pivot_row[v.candidates[i]])
+        if v.ratios[i] <= reach and abs(weights[candidates[i]]) > largest:
+            best, largest = candidates[i], abs(weights[candidates[i]])
     return best
-
-
-@_step
-def _grow(v: Vertex, column: int) -> None:
-    """The waiting row becomes tight, and this column basic: the inverse gains a border."""
-    size, width, moves, pivot = v.size[0], len(v.places), v.pivot_column, v.pivot_row[column]
-    for p in range(size):
-        moves[p] = 0.0
-    for q in range(size):
-        for i in range(v.lengths[q]):
-            if v.columns[q, i] == column:
-                entry = v.values[q, i]
-                for p in range(size):
-                    moves[p] += entry * v.inverse[q, p]
-    for q in range(size):
-        share = v.pivot_row[width + q] / pivot
-        v.inverse[q, size], v.inverse[size, q] = -share, -moves[q] / pivot
-        if share:
-            for p in range(size):
-                v.inverse[q, p] += share * moves[p]
-    v.inverse[size, size] = 1 / pivot
-    v.basic[size], v.places[column], v.size[0] = column, size, size + 1
-
-
-@_step
-def _swap_row(v: Vertex, freed: int) -> None:
-    """The waiting row takes the place of a tight one."""
-    size, width, moves = v.size[0], len(v.places), v.pivot_column
-    for p in range(size):
-        moves[p] = v.inverse[freed, p] / v.pivot_row[width + freed]
-    for q in range(size):
-        share = v.pivot_row[width + q]
-        if share:
-            for p in range(size):
-                v.inverse[q, p] -= share * moves[p]
-    for p in range(size):
-        v.inverse[freed, p] = moves[p]
-    _move_row(v, size, freed)
-
-
-@_step
-def _shrink(v: Vertex, q: int, column: int) -> None:
-    """Tight row q only holds this column at a bound, so both leave the inverse."""
-    last, p = v.size[0] - 1, v.places[column]
-    for i in range(last + 1):
-        v.inverse[q, i] = v.inverse[last, i]
-    for i in range(last):
-        v.inverse[i, p] = v.inverse[i, last]
-    _move_row(v, last, q)
-    v.basic[p] = v.basic[last]
-    v.places[v.basic[p]] = p
-    v.places[column], v.size[0] = -1, last

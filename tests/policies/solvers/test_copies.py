@@ -29,6 +29,7 @@ def instance(seed):
     program = Program(reward * 10.0 ** (seed % 5 - 2), 7.0, lower, upper, matrix, left, right)
     variants = Variants.of(program, 2)
     variants.values[1] *= random.uniform(0.5, 1.5, matrix.nnz)
+    variants.reward[1] *= random.uniform(0.5, 1.5, WIDTH)
     cuts = random.integers(-3, 4, (3, 1 + seed % 2, 20, 3)).astype(float)
     given = random.uniform(-3, 3, (COPIES, 2)), cuts, random.integers(3, size=COPIES)
     return program, (*given, variants, random.integers(2, size=COPIES)), random.random(WIDTH) - 1
@@ -61,7 +62,8 @@ def test_values_slopes_and_ties_are_those_of_highs(seed):
     found, nudge = solver.solve(*given, ties), np.array([0.3, -0.2])
     assert solver.handed_over == 0
     for copy, setting in enumerate(settings):
-        own = program, variants.values[variant_of[copy]], cuts[cuts_of[copy]]
+        priced = replace(program, reward=variants.reward[variant_of[copy]])
+        own = priced, variants.values[variant_of[copy]], cuts[cuts_of[copy]]
         value, tie = reference(*own, setting, ties)
         assert found.values[copy] == pytest.approx(value, rel=1e-8)
         assert found.x[copy] @ ties == pytest.approx(tie, abs=1e-4)
@@ -77,9 +79,9 @@ def test_what_it_cannot_prove_goes_to_highs(monkeypatch):
     )
 
     def failing(*arguments):
-        x, slopes, duals, is_proven = solve(*arguments)
-        x[::2], slopes[::2], is_proven[::2] = np.nan, np.nan, False
-        return x, slopes, duals, is_proven
+        x, duals, is_proven = solve(*arguments)
+        x[::2], duals[::2], is_proven[::2] = np.nan, np.nan, False
+        return x, duals, is_proven
 
     monkeypatch.setattr(copies, "solve_copies", failing)
     solver = CopySolver(program, FIXED, CUT_COLUMNS)
@@ -87,15 +89,6 @@ def test_what_it_cannot_prove_goes_to_highs(monkeypatch):
     assert solver.handed_over == COPIES // 2
     for name in ("values", "x", "slopes"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-6)
-
-
-def test_more_tight_rows_than_there_is_room_for_go_to_highs():
-    """Rounding can make a cut seem independent of the tight ones."""
-    program, given, _ = instance(1)
-    roomy, cramped = (CopySolver(program, FIXED, CUT_COLUMNS) for _ in range(2))
-    cramped._start = cramped._start[0][:3], *cramped._start[1:]
-    np.testing.assert_allclose(cramped.solve(*given).values, roomy.solve(*given).values)
-    assert cramped.handed_over == COPIES
 
 
 def test_a_programme_without_an_optimum_is_an_error():
