@@ -129,7 +129,8 @@ class EFO(OperatingRule):
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
         super().from_arrays(arrays)
-        self._own = arrays.get("risk", np.r_[_FIRST_CURVE, [0.5] * len(self.case.reservoirs)])
+        untuned = np.array([*_FIRST_CURVE, *(0.5 for _ in self.case.reservoirs)])
+        self._own: Array = arrays.get("risk", untuned)  # the curve, and each threshold's place
         self._deciders: dict[Timeline, Callable[..., Array]] = {}
 
     def _decide(

@@ -197,10 +197,10 @@ def _result(
                 row |= zip(_SHARES, _share(own.less(blind[baseline]), lead), strict=True)
             rows.append(row)
     notes = [first.inflows]
-    for point, own in compared.items():
+    for point, run in compared.items():
         where = f" (forecast {point.forecast}, lead {point.lead})"
-        failed = {name: why + where for name, why in own.unranked.items()}
-        notes += replace(own.told, unranked=failed).sentences
+        failed = {name: why + where for name, why in run.unranked.items()}
+        notes += replace(run.told, unranked=failed).sentences
     episodes = pd.concat({p: own.episodes for p, own in compared.items()}, names=_Point._fields)
     return ForecastValue(
         case=case,
