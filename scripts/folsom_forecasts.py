@@ -34,8 +34,7 @@ given = parser.parse_args()
 
 operations = given.data / "observed_operations.csv"
 flows, releases = (
-    hydro_env.read_flows(operations, column=column)
-    for column in ("netinflow-mcm", "outflow-mcm")
+    hydro_env.read_flows(operations, column=column) for column in ("netinflow-mcm", "outflow-mcm")
 )
 early, late = (
     hydro_env.read_forecasts(given.data / f"hefs_wy{years}.csv.gz", "taf/day", lead_one="next")

@@ -116,12 +116,22 @@ class RevealedProcess(Process):
         return states
 
     def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
-        own, revealed, age = self.split(states)
-        unknown = np.r_[1, self.known][:, None] - np.pad(self.known_at(age), ((0, 1), (0, 0)))
-        moved = np.sqrt(unknown)[:, None] * shocks.reshape(1 + self.leads, *revealed.shape[1:])
-        moved[:-1] += revealed
-        realisations, after = self.base.one_step(own, moved[0], step)
+        (moved,) = self._moved(states, shocks[None])
+        realisations, after = self.base.one_step(self.split(states)[0], moved[0], step)
         return realisations, self.issued(after, moved[1:])
+
+    def _moved(self, states: Array, news: Array) -> Array:
+        """Each step's own shocks and then those revealed, (steps, 1 + leads, shocks, episodes)."""
+        _, revealed, age = self.split(states)
+        news = news.reshape(len(news), 1 + self.leads, *revealed.shape[1:])
+        wanted, moved = np.r_[1, self.known], np.empty(news.shape)
+        at_first = wanted[:, None] - np.pad(self.known_at(age), ((0, 1), (0, 0)))
+        moved[:1] = np.sqrt(at_first)[:, None] * news[:1]
+        moved[1:] = np.sqrt(wanted - np.r_[self.known, 0])[:, None, None] * news[1:]
+        moved[:1, :-1] += revealed
+        for lead in reversed(range(self.leads)):
+            moved[1:, lead] += moved[:-1, lead + 1]
+        return moved
 
     def spread_over_leads(self, shocks: Array) -> None:
         """Reflect the shocks of `one_step` in place, which keeps their law.
