@@ -13,7 +13,6 @@ drains to it, as if the lakes above passed theirs on.
 
 import math
 from collections.abc import Callable
-from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -25,6 +24,7 @@ from hydro_env.simulator.episodes import Decide, Episodes
 from hydro_env.spec import unknown
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.scored import multiply
+from hydro_env.uncertainty.setup import Shares
 from policies.core.settings import with_settings
 from policies.rules import OperatingRule
 from policies.rules.cascade import FLOOD_POOL
@@ -91,7 +91,7 @@ class EFO(OperatingRule):
     """
 
     tune: bool = True
-    risk: tuple[Annotated[float, Field(ge=0, lt=1)], ...] | None = Field(default=None, min_length=1)
+    risk: Shares | None = None
     threshold_hm3: dict[str, Amount] = Field(default_factory=dict)
     members: int = Field(default=40, ge=1, le=10_000)
 

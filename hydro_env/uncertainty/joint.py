@@ -23,7 +23,7 @@ from hydro_env.uncertainty.markets import MarketModel, MarketProcess
 from hydro_env.uncertainty.noise import next_keys
 from hydro_env.uncertainty.prices import RevertingProcess
 from hydro_env.uncertainty.process import Forecast, Process
-from hydro_env.uncertainty.revealed import RevealedProcess, step_by_step
+from hydro_env.uncertainty.revealed import RevealedProcess
 from hydro_env.uncertainty.scored import ScoredProcess
 
 # What the value of a market series is. Any price of a step is its written one * factor + shift.
@@ -310,7 +310,13 @@ class JointProcess(Process):
     ) -> Drawn:
         random = np.random.default_rng(seed)
         if self.tie:
-            return step_by_step(self, states, step, steps, random)
+            count = states.shape[1]
+            drawn, after = (np.empty((steps, n, count)) for n in (self.sites, self.state_size))
+            for row in range(steps):
+                shocks = random.standard_normal((self.shock_size, count))
+                drawn[row], after[row] = self.one_step(states, shocks, step + row)
+                states = after[row]
+            return drawn, after
         inflows = self.inflows.onward(states[self.inflow_state], step, steps, random)
         markets = [
             own.process.onward(states[own.model_state], step + own.lead, steps, random)

@@ -146,7 +146,13 @@ class RevealedProcess(Process):
     def onward(
         self, states: Array, step: int, steps: int, seed: int | np.random.Generator = 0
     ) -> tuple[Array, Array]:
-        return step_by_step(self, states, step, steps, np.random.default_rng(seed))
+        own, count = self.split(states)[0], states.shape[1]
+        news = np.random.default_rng(seed).standard_normal((steps, self.shock_size, count))
+        moved = self._moved(states, news)
+        realisations = self.base.following(own, moved[:, 0], step)
+        revealed = moved[:, 1:].reshape(steps, self.leads * self.base.shock_size, count)
+        after = self.base.filter(realisations, step, own), revealed, np.zeros((steps, 1, count))
+        return realisations, np.concatenate(after, axis=1)
 
     def _forecast(self, state: Array, step: int, horizon: int) -> Forecast:
         own, revealed, age = self.split(state)
@@ -180,19 +186,6 @@ class RevealedProcess(Process):
             return np.ones(1), np.zeros(1)
         odds, realisations, states = self.base.branches(np.zeros(0), step)
         return odds, self.base.shocks_behind(realisations[None], step, states)[0, 0]
-
-
-def step_by_step(
-    process: Process, states: Array, step: int, steps: int, random: np.random.Generator
-) -> tuple[Array, Array]:
-    """`Process.onward` by `one_step`."""
-    count = states.shape[1]
-    realisations, after = (np.empty((steps, n, count)) for n in (process.sites, process.state_size))
-    for row in range(steps):
-        shocks = random.standard_normal((process.shock_size, count))
-        realisations[row], after[row] = process.one_step(states, shocks, step + row)
-        states = after[row]
-    return realisations, after
 
 
 @compiled

@@ -3,10 +3,10 @@
 import hashlib
 from functools import lru_cache
 from itertools import pairwise
-from typing import Annotated, get_args
+from typing import Annotated, Any, get_args
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from hydro_env.files import PathLike, to_toml, write_atomically
 from hydro_env.memory import check_memory
@@ -35,7 +35,13 @@ AnyModel = Annotated[_Models, Field(discriminator="kind")]
 KINDS = tuple(model.model_fields["kind"].default for model in (*get_args(_Models), Record))
 
 
-Shares = Annotated[tuple[Annotated[float, Field(ge=0, le=1)], ...], Field(min_length=1)]
+def _one_or_more(shares: Any) -> Any:
+    if not isinstance(shares, list | tuple | np.ndarray) or not len(shares):
+        raise ValueError("must list a share from 0 to 1 for each lead, as in [0.9, 0.7, 0.4]")
+    return shares
+
+
+Shares = Annotated[tuple[Annotated[float, Field(ge=0, le=1)], ...], BeforeValidator(_one_or_more)]
 
 
 class Calibration(Spec):

@@ -78,7 +78,7 @@ def test_it_passes_the_checks_on_rivers_with_forecasts(seed):
 
 
 def test_bad_settings_are_refused():
-    with pytest.raises(ValueError, match="less than 1"):
+    with pytest.raises(ValueError, match="less than or equal to 1"):
         policies.make("efo", risk=(0, 35))
     with pytest.raises(ValueError, match=r"threshold_hm3: .*laek"):
         policies.EFO(threshold_hm3={"laek": 3}).fit(STORMS)

@@ -176,7 +176,8 @@ YEARS = {"kind": "years", "years": [{"start": "2001-01-01", "flows_m3s": {"a": [
     [
         ({"known": [0.5, 0.7]}, "must not rise with the lead, as from 0.5 to 0.7"),
         ({"known": [87]}, "inflows.forecast.known.*less than or equal to 1"),
-        ({"known": []}, "inflows.forecast.known"),
+        ({"known": []}, "inflows.forecast.known: must list a share"),
+        ({"known": 0.5}, "inflows.forecast.known: must list a share"),
         ({"model": YEARS}, 'the kind "years" has no shocks'),
     ],
 )
