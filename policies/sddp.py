@@ -131,8 +131,9 @@ class SDDP(CutPolicy):
     def _refines(self) -> bool:
         is_possible = not (self.aversion or self.hard_limits)
         is_exact = self._can_prove_a_bound and self._policy_cuts_are_a_bound
-        is_usual = not (self.textbook or is_exact)
-        return is_refined(self._believed, self.seed, self.refine, is_possible, is_usual)
+        is_relaxed = bool(self.case.machines)
+        is_usual = not (self.textbook or (is_exact and not is_relaxed))
+        return is_refined(self._believed, self.seed, self.refine, is_possible, is_usual, is_relaxed)
 
     def _decide(self, *situation: Any) -> tuple[Array, Plan]:
         settings, plan = super()._decide(*situation)

@@ -21,7 +21,9 @@ from policies.adr.claims import Rule
 from policies.adr.programme import Problem, least_memory
 from policies.core.settings import with_settings
 from policies.model.builder import stage_model
-from policies.model.head import Reference
+from policies.model.commitment import commit_for_a_range
+from policies.model.head import Reference, linearise
+from policies.model.multi_period import MultiPeriod
 from policies.rolling.policy import RollingPolicy
 from policies.rolling.window import Outlook, window_model
 from policies.solvers.highs import WarmSolver
@@ -268,6 +270,12 @@ class ADR(RollingPolicy):
         model, about = window_model(
             self.codec, outlook, planned, self._references.get(outlook.step)
         )
+        if model.whole:  # a number of units cannot be a linear rule
+            linearise(model, about)
+            lowest, least = mean.copy(), given.extremes[0]
+            lowest[: len(least), inflows] = least[:, inflows]
+            ends = (MultiPeriod(model, outlook.state, x, outlook.final) for x in (mean, lowest))
+            commit_for_a_range(next(ends), next(ends), max(robust, self.whole_steps or 0))
         aims = self.tail, self.weight, self.memory
         return Problem(model, outlook.state, outlook.final, lifting, mean, robust, *aims), about
 

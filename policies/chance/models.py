@@ -31,8 +31,9 @@ from hydro_env.arrays import Array
 from policies.chance.limits import RandomLimits, SampledLimits
 from policies.chance.rectangle import Gaussian
 from policies.core.base import UnsuitableCaseError
+from policies.model.commitment import PLANNING_GAP, commit_first_steps, fix_best, with_whole_units
 from policies.model.multi_period import MultiPeriod, Plan
-from policies.solvers.complementarity import branch_and_bound, priced_out
+from policies.solvers.complementarity import PLAIN_SEARCH, branch_and_bound, priced_out
 from policies.solvers.highs import InfeasibleError, Program, Solver
 
 _WIDEST = 40.0  # standard deviations
@@ -89,6 +90,22 @@ class Models:
         self._solver = solver
         self._holds_pairs = False
         self._safest: tuple[Plan, Outcome] | None = None
+
+    def commit(self, kind: str, level: float, steps: int) -> None:
+        """Fix the units of the first steps: the best that leave a margin for the level.
+
+        That is the margin of a rectangle for the joint model, or else the widest that they can.
+        """
+        whole, limits = with_whole_units(self.periods, steps), self.limits
+        if len(limits.lower):
+            widest, search = self._margin_program(whole), Solver(**PLAIN_SEARCH)
+            widest.upper[-1] = _CERTAIN
+            if kind != "max-p":
+                widest.upper[-1] = self._margin_for(kind.replace("joint", "calibrated"), level)
+            search.load(widest)
+            margin = search.solve()[-1] - _HAIR
+            whole = whole.with_rows(limits.matrix, limits.lower + margin, limits.upper - margin)
+        fix_best(self.periods, whole, PLANNING_GAP)
 
     def solve(self, kind: str, level: float) -> tuple[Plan, Outcome]:
         """A schedule that the simulator carries out, or else its probability would mean nothing.
@@ -148,8 +165,9 @@ class Models:
         plan = self._with_margin(margin)
         return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "optimal")
 
-    def priced(self, periods: MultiPeriod) -> tuple[Plan, Outcome]:
+    def priced(self, periods: MultiPeriod, whole_steps: int) -> tuple[Plan, Outcome]:
         """The plan of a programme that has only its prices, for when the limits break anyway."""
+        commit_first_steps(periods, whole_steps)
         plan = periods.solve(self._solver)
         return plan, Outcome(self._value(plan.x), plan.value, plan.value, 1, "no level is left")
 
@@ -179,9 +197,12 @@ class Models:
         found = self.noise.probability(self.limits.lower - means, self.limits.upper - means)
         return found.value, -found.by_lower - found.by_upper
 
-    def _margin_program(self) -> Program:
+    def _margin_program(self, base: Program | None = None) -> Program:
         """It maximises the margin from every limit, which is its last column."""
-        limits, base = self.limits, replace(self._base, reward=0 * self._base.reward, constant=0.0)
+        limits, base = (
+            self.limits,
+            replace(base or self._base, reward=0 * self._base.reward, constant=0.0),
+        )
         program = base.with_columns(np.ones(1), np.array([-np.inf]), np.array([_WIDEST]))
         ones = np.ones((len(limits.lower), 1))
         program = program.with_rows(sparse.hstack([limits.matrix, -ones]), limits.lower, np.inf)

@@ -217,6 +217,8 @@ class Chance(RollingPolicy):
         noise = Gaussian(limits.correlation, directions=self.directions, seed=self.seed)
         usual = _FEW_ITERATIONS if periods.is_large and not self._is_fixed else _ITERATIONS
         models = Models(periods, limits, noise, self.gap, self.iterations or usual, self._solver)
+        if model.whole:
+            models.commit(self.kind, self.level, max(steps, self.whole_steps or 0))
         try:
             plan, outcome = models.solve(self.kind, self.level)
             aims_at_the_level = self.kind not in ("expected", "max-p")
@@ -226,7 +228,8 @@ class Chance(RollingPolicy):
             self.steps_short += 1
             aims_at_the_level = False
             plan, outcome = self._short_of(error.highest, models) or models.priced(
-                MultiPeriod(model, outlook.state, mean, outlook.final)
+                MultiPeriod(model, outlook.state, mean, outlook.final),
+                max(steps, self.whole_steps or 0),
             )
         if len(limits.lower):
             random = np.random.default_rng([self.seed, outlook.step])

@@ -129,7 +129,8 @@ class _Builder(RiverDraft):
     def _passive_columns(self) -> Array:
         """One for each balance. A pond's storage is decided, so there the overflow gives way."""
         ponds = [self.layout.nodes[name] for name in self.case.ponds]
-        passive = [variable for row, variable in enumerate(self.state) if row not in ponds]
+        decided = {*ponds, *self.layout.unit_rows}
+        passive = [variable for row, variable in enumerate(self.state) if row not in decided]
         passive += [self.overflow[name] for name in self.layout.target_outlets]
         passive += [self.flow[name] for name in self.case.reaches]
         return np.array([variable.column for variable in (*passive, *self.passive)])

@@ -2,15 +2,23 @@
 
 HiGHS's branch and bound chooses them, and they are then fixed. What is left is a linear programme
 like any other, with its rule for ties, its complementarity constraints and its duals.
+
+A planner carries out only its first step. So it keeps whole numbers in the first few, and lets
+fractions of units run after them. The same numbers may have to hold for a range of inflows. They
+are then the best for the mean ones, among those for which the lowest bring enough water.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from policies.model.multi_period import MultiPeriod
 from policies.solvers.complementarity import PLAIN_SEARCH
 from policies.solvers.highs import Program, Solver, SolverError
+
+PLANNING_GAP = 1e-4
+_USUAL_COUNTS = 24  # the whole numbers in a planner's programme, which set its time
 
 
 def with_whole_units(periods: MultiPeriod, steps: int | None = None) -> Program:
@@ -25,13 +33,39 @@ def with_whole_units(periods: MultiPeriod, steps: int | None = None) -> Program:
 
 def commit(periods: MultiPeriod, gap: float, steps: int | None = None) -> float:
     """Fix whole numbers of units, the best within a relative gap. Returns the proven bound."""
-    program = with_whole_units(periods, steps)
-    if program.integers is None:
+    return (
+        fix_best(periods, with_whole_units(periods, steps), gap) if periods.model.whole else np.inf
+    )
+
+
+def commit_first_steps(periods: MultiPeriod, steps: int | None = None) -> float:
+    """For a planner. By default the steps are as many as hold two dozen whole numbers, or one."""
+    if not periods.model.whole:
         return np.inf
+    counts = np.bincount(periods.depths).cumsum() * len(periods.model.whole)
+    return commit(periods, PLANNING_GAP, steps or max(np.count_nonzero(counts <= _USUAL_COUNTS), 1))
+
+
+def commit_for_a_range(mean: MultiPeriod, lowest: MultiPeriod, steps: int) -> None:
+    """Fix the first steps' numbers in the stage model of both, and so in all its programmes."""
+    best, dry = with_whole_units(mean, steps), lowest.program
+    first = mean.columns[:steps, mean.model.whole]
+    own = sparse.eye_array(mean.width, format="csr")[first.ravel()]
+    both = best.with_columns(0 * dry.reward, dry.lower, dry.upper)
+    beside = sparse.hstack([sparse.csr_array(dry.matrix.shape), dry.matrix])
+    both = both.with_rows(beside, dry.row_lower, dry.row_upper)
+    fix_best(mean, both.with_rows(sparse.hstack([own, -own]), 0.0, 0.0), PLANNING_GAP)
+    for bounds in (mean.model.lower, mean.model.upper):
+        bounds[:steps, mean.model.whole] = mean.program.lower[first]
+
+
+def fix_best(periods: MultiPeriod, program: Program, gap: float) -> float:
+    """Give `periods` the best whole numbers of a programme that begins with the same columns."""
+    assert program.integers is not None
+    whole = np.flatnonzero(program.integers)
     search = Solver(**PLAIN_SEARCH, mip_rel_gap=gap)
     search.load(program)
     if not len(x := search.solve()):
         raise SolverError("HiGHS found no commitment of the units within its limit of nodes")
-    whole = np.flatnonzero(program.integers)
     periods.program.lower[whole] = periods.program.upper[whole] = x[whole].round()
     return search.bound

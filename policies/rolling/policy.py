@@ -65,6 +65,9 @@ class RollingPolicy(Policy):
         refine: Whether the plan's first request is improved in the simulator (see
             `values/refinement.py`). By default it is, unless a window or values are given, or a
             setting asks for anything but the best mean score.
+        whole_steps: With units, the first steps in which a plan runs whole ones. By default they
+            are as many as hold 24 numbers to choose. `adr` and `chance` fix them in at least
+            their robust or constrained steps.
     """
 
     _usual_window: ClassVar[int] = 14  # as in the method's paper
@@ -80,6 +83,7 @@ class RollingPolicy(Policy):
     full_window: bool | None = None
     textbook: bool | None = None
     refine: bool | None = None
+    whole_steps: int | None = Field(default=None, ge=1)
 
     _is_for_values_only = False
 
@@ -246,8 +250,8 @@ class RollingPolicy(Policy):
         process = self._process(timeline)
         forecast = process.forecast(np.zeros(process.state_size), 0, timeline.steps)
         seen = np.zeros((0, len(self.codec.layout.series)))
-        final = self._at_end
-        return Outlook(0, timeline.steps, timeline, state, seen, forecast, final, self.hard_limits)
+        aims = self._at_end, self.hard_limits, self.whole_steps
+        return Outlook(0, timeline.steps, timeline, state, seen, forecast, *aims)
 
     def _starts_as_fitted(self, outlook: Outlook) -> bool:
         """Whether a window begins at the case's own time of year and initial state."""
@@ -262,8 +266,8 @@ class RollingPolicy(Policy):
         timeline = self._planning_timeline(episode)
         count, lead = min(self._span, timeline.steps - step), int(self.case.calendar.sees_inflow)
         forecast = self._process(timeline).forecast(model_state, step + lead, count - lead)
-        seen, final = latest[None][:lead], self._at_end
-        outlook = Outlook(step, count, timeline, river, seen, forecast, final, self.hard_limits)
+        seen, aims = latest[None][:lead], (self._at_end, self.hard_limits, self.whole_steps)
+        outlook = Outlook(step, count, timeline, river, seen, forecast, *aims)
         if not self.water_values or step + count >= episode.steps:
             return outlook
         values = (

@@ -11,6 +11,7 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.process import Forecast, Process
 from policies.model.builder import stage_model
+from policies.model.commitment import commit_first_steps
 from policies.model.final_value import Cuts, WaterValues
 from policies.model.head import Reference, linearise
 from policies.model.multi_period import MultiPeriod, Plan
@@ -38,6 +39,7 @@ class Outlook:
     forecast: Forecast
     at_end: Cuts
     hard_limits: tuple[str, ...] | None = None
+    whole_steps: int | None = None
     values_after: Callable[[Array], Cuts] | None = None
     margins: Array | None = None
 
@@ -87,6 +89,7 @@ def plan_for(
         reference.storages_hm3[0] = outlook.state[: len(codec.layout.lakes)]
         linearise(model, reference)
         periods = MultiPeriod(model, outlook.state, realisations, outlook.final)
+        commit_first_steps(periods, outlook.whole_steps)
         basis = periods.shifted_basis(last.periods, solver.basis) if last else None
         plan = periods.solve(solver, basis)
         reference = plan.reference

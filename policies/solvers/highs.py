@@ -66,6 +66,7 @@ class Program:
             reward=np.r_[self.reward, reward],
             lower=np.r_[self.lower, lower],
             upper=np.r_[self.upper, upper],
+            integers=None if self.integers is None else np.r_[self.integers, 0 * reward],
             matrix=sparse.csr_array((old.data, old.indices, old.indptr), shape=shape),
         )
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from policies.core.base import UnsuitableCaseError
+from policies.model.commitment import commit_first_steps
 from policies.model.final_value import Cuts
 from policies.model.multi_period import MultiPeriod, Plan
 from policies.model.risk import add_risk, settle_risk
@@ -117,12 +118,14 @@ class ExtensiveForm:
         plan = Plan(periods, x)
         return TreePlan(self.tree, plan, plan.value, float(self.risk @ x), np.inf)
 
-    def solve(self, warm: WarmSolver) -> TreePlan:
+    def solve(self, warm: WarmSolver, whole_steps: int | None = None) -> TreePlan:
         periods = self.periods
+        proven = commit_first_steps(periods, whole_steps)
         basis = None if periods.is_large else warm.hint(*self._keys())
         relaxed = periods.solve_relaxed(warm.solver, basis)
         plan = periods.enforced(relaxed, warm.solver)
-        return TreePlan(self.tree, plan, plan.value, float(self.risk @ plan.x), relaxed.value)
+        bound = max(proven, relaxed.value) if periods.model.whole else relaxed.value
+        return TreePlan(self.tree, plan, plan.value, float(self.risk @ plan.x), bound)
 
     def _keys(self) -> tuple[Array, Array]:
         """A node is known by its step and its first scenario; what follows the nodes, by order."""

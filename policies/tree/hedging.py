@@ -24,6 +24,7 @@ from pydantic import Field
 
 from hydro_env.arrays import Array
 from hydro_env.spec import NonNegative, Positive, Spec
+from policies.core.base import UnsuitableCaseError
 from policies.solvers.interior import QuadraticSolver
 from policies.tree.bundles import Bundle, Outset, agreed, groups_of, repaired
 from policies.tree.extensive import ExtensiveForm, TreePlan, TreeProblem
@@ -64,6 +65,8 @@ class Hedging(Spec):
 
 def hedge(problem: TreeProblem, settings: Hedging) -> TreePlan:
     """A feasible plan that does not anticipate, with a bound on the best one."""
+    if problem.model.whole:
+        raise UnsuitableCaseError("progressive hedging cannot keep units whole; leave hedging out")
     paths = np.unique(problem.tree.scenarios[:, : _hedged_steps(problem, settings)], axis=0)
     with Parallel(min(settings.workers or cpu_count(), len(paths)), max_nbytes=None) as workers:
         return _Hedge(problem, paths, settings, workers).run()

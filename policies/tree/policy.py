@@ -85,7 +85,7 @@ class Tree(RollingPolicy):
                 own["bundles"] = False
             self.plan = hedge(problem, self.hedging.model_copy(update=own))
         else:
-            self.plan = ExtensiveForm(problem).solve(self._warm)
+            self.plan = ExtensiveForm(problem).solve(self._warm, self.whole_steps)
         self._references = {outlook.step + 1: self.plan._plan.reference}  # for that step alone
         self.fallbacks += falls_back(self.plan._plan)
         return self._action(self.plan.first_settings)
@@ -104,7 +104,7 @@ class Tree(RollingPolicy):
         steps, process = self.case.calendar.steps, self._process(self.codec.timeline)
         is_whole = self._span >= steps and bool(_listed(process, 1, steps - 1))
         is_exact = is_whole and self.case.calendar.sees_inflow and stage_model(self.codec).is_linear
-        return super()._refines and not is_exact
+        return super()._refines and not (is_exact and not self.case.machines)
 
     def _shape(self, steps: int) -> tuple[list[int], list[int]]:
         """The sections and their branches, for a window that may have been cut short."""
@@ -168,4 +168,8 @@ def solve_tree(
     state = codec.layout.initial_state()
     model = Foresight(codec, Future(codec.timeline, state, tree.mean)).linearised()
     problem = TreeProblem(model, state, safe_final_value(model), tree, tail, weight)
-    return hedge(problem, hedging) if hedging else ExtensiveForm(problem).solve(WarmSolver())
+    return (
+        hedge(problem, hedging)
+        if hedging
+        else ExtensiveForm(problem).solve(WarmSolver(), tree.steps)
+    )

@@ -62,9 +62,17 @@ _PREFIX = "residuals_"
 
 
 def is_refined(
-    codec: Codec, seed: int, asked: bool | None, is_possible: bool, is_default: bool
+    codec: Codec,
+    seed: int,
+    asked: bool | None,
+    is_possible: bool,
+    is_default: bool,
+    is_relaxed: bool = False,
 ) -> bool:
-    """Whether a planner with `refine=asked` has anything to refine."""
+    """Whether a planner with `refine=asked` has anything to refine.
+
+    It `is_relaxed` if fractions of units run in all of its future.
+    """
     if asked and not is_possible:
         raise ValueError(
             "refine=True aims at the best mean score in each step, and needs water values; it "
@@ -73,7 +81,7 @@ def is_refined(
     if not (is_possible and is_default if asked is None else asked):
         return False
     if not is_random(codec.case.process(), seed):
-        return not stage_model(codec).is_linear and is_small(codec)
+        return (is_relaxed or not stage_model(codec).is_linear) and is_small(codec)
     return not codec.case.calendar.sees_inflow or is_small(codec)
 
 
@@ -113,6 +121,8 @@ class Refinement:
         is_target = np.isin(codec.controls, list(codec.layout.target_outlets))  # in hm3, not m3/s
         self._usual = np.where(typical > 0, typical, most)
         self._to_hm3 = np.where(is_target, 1.0, codec.timeline.step.days * 0.0864)
+        for control, machine in enumerate(codec.case.machines.values(), -len(codec.case.machines)):
+            self._to_hm3[control] *= machine.running_points[0][-1]  # a unit moves with its flow
         self.arrays = {name: array for name, array in arrays.items() if name.startswith(_PREFIX)}
 
     @property
@@ -159,7 +169,7 @@ class Refinement:
             may_fill = self._has_only_reservoirs and after[row, 1] == lake.capacity_hm3
             if may_fill or after[row, 0] <= lake.minimum_hm3 + 1e-6 * lake.capacity_hm3:
                 lakes.add(name)
-        return [[c] for c, name in enumerate(layout.controls) if layout.source(name) in lakes]
+        return [[c] for c, name in enumerate(layout.flow_controls) if layout.source(name) in lakes]
 
     @cached_property
     def _wettest(self) -> Array:

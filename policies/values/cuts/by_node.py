@@ -16,6 +16,7 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
 from hydro_env.uncertainty.scored import ScoredProcess
 from policies.core.sampling import WetYears
+from policies.model.commitment import commit_first_steps
 from policies.model.head import Reference
 from policies.model.multi_period import Plan
 from policies.model.stage import StageModel
@@ -163,6 +164,7 @@ class NodeCuts(Discretisation):
                 last, river, self._process, realisations[-count:], states
             )
         periods = problem.programme(nodes, river, realisations, odds, cuts)
+        commit_first_steps(periods)
         return periods.solve(Solver(presolve="off"))
 
     def to_arrays(self) -> dict[str, Array]:

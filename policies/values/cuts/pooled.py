@@ -21,6 +21,7 @@ from hydro_env.uncertainty.empirical import OutcomeProcess
 from hydro_env.uncertainty.gaussian import GaussianProcess
 from hydro_env.uncertainty.marginals import Linear
 from hydro_env.uncertainty.process import Process
+from policies.model.commitment import commit_first_steps
 from policies.model.final_value import Cuts, ValuesWithInflows, WaterValues
 from policies.model.head import Reference
 from policies.model.multi_period import Plan
@@ -168,6 +169,7 @@ class PooledCuts(Discretisation):
             cuts = Cuts.single(heights.T + states @ on_inflows.T, on_river)
         nodes = model.take(np.zeros(len(odds), dtype=int))
         periods = problem.programme(nodes, river, realisations, odds, cuts)
+        commit_first_steps(periods)
         solver = Solver(presolve="off")
         solver.load(periods.program)
         return periods.enforced(Plan(periods, solver.solve(periods.ties)), solver)
