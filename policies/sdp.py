@@ -175,7 +175,9 @@ class SDP(TablePolicy):
         for index, control in enumerate(rule.grid.river.free_controls):
             name = codec.controls[control]
             quantity = "target_hm3" if name in codec.layout.target_outlets else "release_m3s"
-            columns[f"{quantity}:{name}"] = rule.releases[..., index]
+            columns[f"{quantity}:{name}" if name in codec.layout.links else name] = rule.releases[
+                ..., index
+            ]
         return _frame(rule, drawn[1:] if codec.case.calendar.sees_inflow else drawn[:-1], columns)
 
     def water_value_table(self) -> "pd.DataFrame":
@@ -284,6 +286,8 @@ def _frame(rule: Rule, realisations: Array, columns: dict[str, Array]) -> "pd.Da
         table["wetness"] = chain.axes.levels[nodes // chain.classes]
     for row, axis, place in zip(grid.river.rows, grid.axes, places, strict=True):
         table[names[row]] = axis.points[steps, place]
+    for own, place in zip(grid.river.unit_axes[::-1], places[::-1], strict=False):
+        table |= dict(zip(names[own.rows], own.states[place].T, strict=True))
     return pd.DataFrame(table | {name: values.ravel() for name, values in columns.items()})
 
 

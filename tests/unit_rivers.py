@@ -24,8 +24,8 @@ def eight_hours(changes=None):
     return hydro_env.load_case(tables, changes)
 
 
-def small_river(seed, steps=5):
-    """One lake or two, with known inflows. Some have gates, outages, least times or a pump.
+def small_river(seed, steps=5, random_inflows=False):
+    """One lake or two. Some have gates, outages, least times or a pump.
 
     For given numbers of units it is a network flow with whole data, so a best plan has whole flows.
     """
@@ -75,22 +75,42 @@ def small_river(seed, steps=5):
     if len(names) > 1 and random.random() < 0.5:
         pump = {"from": "lower", "to": "upper", "flow_m3s": _M3S, "power_mw": random.uniform(5, 12)}
         tables["pumps"] = {"pump": pump | unit_keys(1, 1) | maybe(0.5, reverses="upper")}
+    if random_inflows:
+        tables["calendar"]["timing"] = ("inflow-first", "decision-first")[seed % 2]
+        flows = [[0, _M3S * int(whole(1, 3))] for _ in range(steps)]
+        model = {"kind": "outcomes", "sites": {"a": flows}}
+        tables["inflows"] = {"shares": {"a": {"upper": 1}}, "model": model}
     return hydro_env.load_case(tables)
 
 
 def brute_force(case):
-    """The best score of a `small_river`: every whole action from every state, in the simulator."""
-    codec = hydro_env.Codec(case)
+    """The best mean score of a `small_river`: every whole action from every state, simulated."""
+    codec, process = hydro_env.Codec(case), case.process()
+    size, sees_inflow = codec.layout.state_size, case.calendar.sees_inflow
     is_flow = [name in codec.layout.flow_controls for name in codec.controls]
     ranges = zip(codec.action_scale[2], np.where(is_flow, _M3S, 1), strict=True)
     actions = np.array(list(itertools.product(*(np.arange(0, top + 1, by) for top, by in ranges))))
-    states, scores = codec.layout.initial_state()[None], np.zeros(1)
-    for step in range(case.calendar.steps):
-        after, asked = states.repeat(len(actions), 0).T.copy(), np.tile(actions.T, len(states))
-        results = codec.simulator().step(step, after, np.zeros((0, after.shape[1])), asked)
-        scores = scores.repeat(len(actions)) + results[REWARD]
-        best_first = np.argsort(-scores)
-        keys = (after.round(6).T @ np.sqrt(np.arange(len(after)) + np.pi)).round(9)
-        kept = best_first[np.unique(keys[best_first], return_index=True)[1]]
-        states, scores = after.T[kept], scores[kept]
-    return scores.max()
+
+    def best_from(step, states):
+        """For states (states, entries) that hold the river's, and then the process's."""
+        if step == case.calendar.steps:
+            return np.zeros(len(states))
+        keys = (states.round(6) @ np.sqrt(np.arange(states.shape[1]) + np.pi)).round(9)
+        _, distinct, places = np.unique(keys, return_index=True, return_inverse=True)
+        odds, rewards, after = [], [], []
+        for state in states[distinct]:
+            chances, drawn, later = process.branches(state[size:], step)
+            drawn, later = (x.repeat(len(actions), 1) for x in (drawn, later))
+            rivers = state[:size, None].repeat(drawn.shape[1], 1)
+            results = codec.simulator().step(step, rivers, drawn, np.tile(actions.T, len(chances)))
+            odds.append(chances)
+            rewards.append(results[REWARD])
+            after.append(np.vstack([rivers, later]).T)
+        worth = np.concatenate(rewards) + best_from(step + 1, np.vstack(after))
+        by_state = np.split(worth.reshape(-1, len(actions)), np.cumsum(list(map(len, odds)))[:-1])
+        pairs = zip(odds, by_state, strict=True)
+        return np.array([p @ w.max(1) if sees_inflow else (p @ w).max() for p, w in pairs])[places]
+
+    chances, first = process.first_branches()
+    rivers = np.tile(codec.layout.initial_state(), (len(chances), 1))
+    return chances @ best_from(0, np.hstack([rivers, first.T]))

@@ -44,6 +44,7 @@ from policies.values.tables.grid import (
     setting_counts,
     share_out,
     storage_counts,
+    unit_axes,
 )
 from policies.values.tables.recursion import Rule, solve
 from policies.values.tables.river import FIRST_TO_GO, PONDS, TRAVEL, SimplifiedRiver, features
@@ -108,6 +109,7 @@ class Fitting:
         """The first grid's trials. One that is over the limits is refused."""
         river, classes, steps = self._simplest, self.chain.classes, self.codec.timeline.steps
         states = math.prod(map(sum, storage_counts(self.codec, self.storage_points))) * classes
+        states *= self._unit_states
         requests = combinations(river, setting_counts(river, self.release_points))
         tables = 8 * (1 + len(river.free_controls)) * states * self.chain.levels * steps
         size = (
@@ -160,8 +162,8 @@ class Fitting:
         route = Route(plan.states, self.codec.from_action(plan.actions))
         river = replace(even.river, course=plan.states)
         settings = even.settings
-        if len(settings) > 2 and not self.release_points:
-            settings = release_settings(river, self._extent, [_BESIDE_A_PLAN] * len(settings))
+        if (flows := len(river.free_flows)) > 2 and not self.release_points:
+            settings = release_settings(river, self._extent, [_BESIDE_A_PLAN] * flows)
         grid = Grid(river, even.axes, settings, route)
         return _better(self._try(best), self._try(solve(grid, self.chain))).rule
 
@@ -191,11 +193,16 @@ class Fitting:
 
     def _dense_grid(self, even: Grid, size: _Size, visited: Array, width: float) -> Grid:
         """Storages whose number was given stay even."""
-        river, axes = size.river, list(even.axes) if self.storage_points else []
+        river, axes = (
+            size.river,
+            even.axes[: len(even.river.smooth_rows)] if self.storage_points else [],
+        )
         visited = river.simplify(visited.reshape(-1, visited.shape[2])).reshape(visited.shape)
-        for row, count in list(zip(river.rows, size.points, strict=True))[len(axes) :]:
+        for row, count in list(zip(river.smooth_rows, size.points, strict=True))[len(axes) :]:
             axes.append(dense_axis(river, self._extent, row, count, visited[..., row], width))
-        return Grid(river, axes, release_settings(river, self._extent, size.settings))
+        return Grid(
+            river, axes + unit_axes(river), release_settings(river, self._extent, size.settings)
+        )
 
     def _try(self, rule: Rule) -> _Tried:
         episodes, chances = self._paths
@@ -226,7 +233,9 @@ class Fitting:
             left_out = tuple(x for x in simplest.left_out if x in present[:dropped])
             river = replace(simplest, left_out=left_out)
             settings, precision, trials = self._search_effort(river)
-            states = work / (river.timeline.steps * nodes * trials * self._step_cost)
+            states = work / (
+                river.timeline.steps * nodes * trials * self._step_cost * self._unit_states
+            )
             if points := self._points(river, states, most_states):
                 return _Size(river, points, settings, precision)
         return None
@@ -237,7 +246,7 @@ class Fitting:
         Refining costs as much again for each node that has its own forecast, unless the step's
         inflow is seen first.
         """
-        controls = len(river.free_controls)
+        controls = len(river.free_flows)
         can_refine = isinstance(self.chain, Independent) or self.codec.case.calendar.sees_inflow
         if self.release_points or not can_refine:
             settings = setting_counts(river, self.release_points)
@@ -251,7 +260,7 @@ class Fitting:
         fewest = _FEWEST_POINTS_IF_SMALL if self._is_small else _FEWEST_POINTS
         even = storage_counts(self.codec, self.storage_points)
         given = [count + in_flood for count, in_flood in even] if self.storage_points else []
-        is_reservoir = river.rows[len(given) :] < len(even)
+        is_reservoir = river.smooth_rows[len(given) :] < len(even)
         if not len(is_reservoir) or math.prod(given) * fewest ** len(is_reservoir) > states:
             return None
         aim = min(states, most) / math.prod(given)
@@ -269,13 +278,17 @@ class Fitting:
         return self.even_work() <= _SMALL_WORK
 
     @property
+    def _unit_states(self) -> int:
+        return math.prod(len(axis.points) for axis in self._simplest.unit_axes)
+
+    @property
     def _step_cost(self) -> int:
         dispatch = self.codec.simulator().dispatch
         return 1 + _COST_OF_AN_ARC * len(dispatch.tables.arcs) if dispatch else 1
 
     @cached_property
     def _simplest(self) -> SimplifiedRiver:
-        """The river whose whole state is its reservoirs' storages."""
+        """The river whose whole state is its reservoirs' storages, and its units."""
         codec, left_out = self.codec, tuple(features(self.codec.layout))
         targets = np.array([pond.initial_hm3 for pond in codec.case.ponds.values()])
         return SimplifiedRiver(codec, codec.timeline, left_out, targets)

@@ -15,6 +15,7 @@ from hydro_env.case.river import Outlet
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables
+from policies.values.tables import units
 from policies.values.tables.river import SimplifiedRiver
 
 _HIGHEST_FLOOD = 2.0  # of the capacity
@@ -79,13 +80,14 @@ class Grid:
             if codec.controls[control] not in codec.layout.target_outlets:
                 bends = kinks(codec.layout, river.present_physics, control, step)
                 bends = np.minimum(np.maximum(bends, 0), codec.action_scale[2, control])
-                settings = np.unique(np.concatenate([settings, bends]))
+                own = units.bends(codec.layout, codec.controls[control])
+                settings = np.unique(np.concatenate([settings, bends, own]))
             choices[control] = settings
         return [choices[control] for control in range(len(codec.controls))]
 
     def requests(self, step: int) -> Array:
         """Every combination of settings, and the route's own: (combinations, controls)."""
-        combined = all_combinations(self.choices(step))
+        combined = units.as_they_are(self.river.codec.layout, all_combinations(self.choices(step)))
         return np.vstack([self.route.requests[step], combined]) if self.route else combined
 
 
@@ -106,7 +108,7 @@ def kinks(layout: Layout, tables: Tables, control: int, step: int | slice) -> Ar
     Along the first axis, they are a full turbine, and what is needed just below the outlet.
     """
     name = layout.controls[control]
-    outlet = layout.links[name]
+    outlet = layout.links.get(name)
     if not isinstance(outlet, Outlet):
         return np.zeros(0)
     full = [tables.links["turbine_m3s"][step, control]] * bool(outlet.turbine)
@@ -127,7 +129,7 @@ class Extent:
     low: Array
     high: Array
     stride: Array
-    most_m3s: Array  # for each control
+    most_m3s: Array  # for each control of a flow
 
 
 def find_extent(river: SimplifiedRiver, start: Array, realisations: Array) -> Extent:
@@ -142,7 +144,7 @@ def find_extent(river: SimplifiedRiver, start: Array, realisations: Array) -> Ex
         ceiling[row] = max(_HIGHEST_FLOOD * lake.capacity_hm3, start[row])
     corners = _corners(codec.action_scale)
     requests = np.tile(corners, (2, 1)).T
-    flow_rows = [codec.layout.rows["flow_m3s"][name] for name in codec.controls]
+    flow_rows = [codec.layout.rows["flow_m3s"][name] for name in codec.layout.flow_controls]
     stride, most = np.zeros_like(start), np.zeros(len(flow_rows))
     driest_and_wettest = np.stack([realisations.min(1), realisations.max(1)], axis=-1)
     for step, realisation in enumerate(driest_and_wettest.repeat(len(corners), axis=-1)):
@@ -186,8 +188,8 @@ def storage_counts(codec: Codec, storage_points: int | None) -> list[tuple[int, 
 
 
 def setting_counts(river: SimplifiedRiver, release_points: int | None) -> list[int]:
-    """For each free control. Larger outlets get more, and a pump, demand or pond gets three."""
-    codec, names = river.codec, [river.codec.controls[c] for c in river.free_controls]
+    """For each free flow. Larger outlets get more, and a pump, demand or pond gets three."""
+    codec, names = river.codec, [river.codec.controls[c] for c in river.free_flows]
     outlets = [n for n in names if n in codec.case.outlets and n not in codec.layout.target_outlets]
     if release_points or not outlets:
         return [release_points or (_RELEASES if len(names) == 1 else 3)] * len(names)
@@ -198,32 +200,46 @@ def setting_counts(river: SimplifiedRiver, release_points: int | None) -> list[i
 
 
 def combinations(river: SimplifiedRiver, counts: list[int]) -> int:
-    """The most requests that a step has, with these counts of settings and the kinks."""
+    """About the most requests that a step has, with these counts of settings and the kinks."""
     layout, tables = river.codec.layout, river.present_physics
-    return math.prod(
-        count + len(kinks(layout, tables, control, 0))
-        for control, count in zip(river.free_controls, counts, strict=True)
-    )
+    sizes = {
+        layout.controls[control]: count + len(kinks(layout, tables, control, 0))
+        for control, count in zip(river.free_flows, counts, strict=True)
+    }
+    for name, axis in zip(layout.machines, river.unit_axes, strict=True):
+        flows = sizes.get(name, 1) + len(units.bends(layout, name))
+        suits_several = name in layout.target_outlets or units.can_spill(layout, name)
+        sizes[name] = flows * (1 + axis.units if suits_several else 1)
+    return math.prod(sizes.values())
+
+
+def unit_axes(river: SimplifiedRiver) -> list[Axis]:
+    """Without least times they are even."""
+    return [
+        Axis(np.tile(axis.points, (river.timeline.steps + 1, 1)), float(not axis.on + axis.off))
+        for axis in river.unit_axes
+    ]
 
 
 def even_grid(
     river: SimplifiedRiver, extent: Extent, storage_points: int | None, release_points: int | None
 ) -> Grid:
-    """Even storages, for a river whose only axes are its reservoirs."""
+    """Even storages, for a river whose only other axes are those of units."""
     axes, counts = [], storage_counts(river.codec, storage_points)
     for row, lake in enumerate(river.codec.case.reservoirs.values()):
         low, (count, in_flood) = extent.low[row], counts[row]
         spacing = (lake.capacity_hm3 - low) / (count - 1)
         points = low + spacing * np.arange(count + in_flood)
         axes.append(Axis(np.tile(points, (river.timeline.steps + 1, 1)), spacing))
-    return Grid(river, axes, release_settings(river, extent, setting_counts(river, release_points)))
+    settings = release_settings(river, extent, setting_counts(river, release_points))
+    return Grid(river, axes + unit_axes(river), settings)
 
 
 def release_settings(river: SimplifiedRiver, extent: Extent, counts: list[int]) -> list[Array]:
     """Settings for each free control, over the flows that matter and not over its gates' size."""
     codec, settings = river.codec, []
-    usual = {control: _usual_flow(river, control) for control in river.free_controls}
-    for control, count in zip(river.free_controls, counts, strict=True):
+    usual = {control: _usual_flow(river, control) for control in river.free_flows}
+    for control, count in zip(river.free_flows, counts, strict=True):
         name, gates = codec.controls[control], codec.action_scale[2, control]
         most = min(extent.most_m3s[control] or gates, gates)
         ordinary = usual[control] or max(usual.values()) or most
@@ -235,7 +251,7 @@ def release_settings(river: SimplifiedRiver, extent: Extent, counts: list[int]) 
         else:
             floods = np.geomspace(1.5 * ordinary, most, count // 3 + 1)[1:]
             settings.append(np.r_[np.linspace(0, 1.5 * ordinary, count - len(floods)), floods])
-    return settings
+    return settings + [np.arange(1.0 + axis.units) for axis in river.unit_axes]
 
 
 def _usual_flow(river: SimplifiedRiver, control: int) -> float:

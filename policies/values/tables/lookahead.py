@@ -79,11 +79,12 @@ class Lookahead:
         river, ties = self.grid.river, self.ties
         states, asked, drawn = map(np.ascontiguousarray, (self.states, requests, self.realisations))
         tables, size = (tuple(self.tables), river.power_grid), river.codec.layout.result_size
-        rows = river.rows if river.course is None else np.arange(states.shape[1])
+        are_axes = river.course is None and not river.unit_axes
+        rows = river.rows if are_axes else np.arange(states.shape[1])
         rewards, after, preference = transitions(
             *tables, self.step, size, states, asked, drawn, rows, ties.rows, ties.weights
         )
-        after = after if river.course is None else river.on_axes(after, self.step + 1)
+        after = after if are_axes else river.on_axes(after, self.step + 1)
         for values, axis in zip(after, self.grid.axes, strict=True):
             to_places(values.reshape(-1), axis.points[self.step + 1], axis.spacing)
         return Trials(rewards, after, preference)

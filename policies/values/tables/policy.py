@@ -165,7 +165,11 @@ def _hold_enough(codec: Codec) -> bool:
     """Coarse tables hold the reservoirs alone, and give a pond's water its final value."""
     if codec.case.grid:  # whose prices vary from step to step, unseen here
         return False
-    if features(codec.layout).keys() - {RAMPS, PONDS, TRAVEL}:  # such as a licence
+    if codec.case.machines or features(codec.layout).keys() - {
+        RAMPS,
+        PONDS,
+        TRAVEL,
+    }:  # such as a licence
         return False
     ponds, prices = codec.case.ponds.values(), codec.simulator().tables.steps["surplus_price"]
     have_values = all(pond.final_value or pond.final_value_per_hm3 for pond in ponds)
@@ -178,7 +182,7 @@ def _as_water_values(rule: Rule, order: Array | slice) -> WaterValues:
     `order` has the places in the rule's state of the entries that the cuts are on.
     """
     grid, layout = rule.grid, rule.grid.river.codec.layout
-    count = _CUT_POINTS[len(grid.shape)]
+    count = _CUT_POINTS.get(len(grid.shape), 3)
     picks = [np.unique(np.linspace(0, n - 1, count).round().astype(int)) for n in grid.shape]
     hulls = []
     for step in range(1, len(rule.values)):

@@ -204,5 +204,6 @@ def _repeats_next_step(river: SimplifiedRiver, chain: MarkovChain, step: int) ->
         chain.realisations[step + 1], chain.realisations[step + 2], rtol=1e-12, atol=0
     )
     by_step = [tables.steps, tables.nodes, tables.links, tables.limits, tables.shares]
+    by_step += [] if tables.units is None else [tables.units]
     by_step += [dispatch.tables.trades, dispatch.tables.loads] if dispatch else []
     return is_same and all(np.array_equal(table[step], table[step + 1]) for table in by_step)

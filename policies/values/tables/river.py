@@ -1,7 +1,8 @@
 """The river as a table of values sees it: which entries of the state have an axis, and which not.
 
-Every reservoir's storage has one. Each further axis multiplies the size of the table, so a large
-river must leave out some features. These go in the following order:
+Every reservoir's storage has one, and so has each machine with units (see units.py). Each further
+axis multiplies the size of the table, so a large river must leave out some features. These go in
+the following order:
 
     ramps            are priced in the step at hand, but not in the tables
     a pond           stays at one target, and gives only what flows into it
@@ -28,8 +29,16 @@ from hydro_env.case import load_case
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables
-from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, LICENCE_USED, STORAGE, StatePart
+from hydro_env.simulator.variables import (
+    IN_TRANSIT,
+    LAST_FLOW,
+    LICENCE_USED,
+    STORAGE,
+    UNITS,
+    StatePart,
+)
 from hydro_env.timeline import Timeline
+from policies.values.tables.units import UnitAxis
 
 MOST_RESERVOIRS = 3
 _SMALL = 0.05  # of the river's live storage, for a reservoir to be run as a pond
@@ -48,7 +57,8 @@ def features(layout: Layout) -> dict[str, list[StatePart]]:
     """The state beyond the reservoirs' storages, by feature. A new kind goes by its quantity."""
     found: dict[str, list[StatePart]] = {feature: [] for feature in _FEATURES.values()}
     for part in list(layout.state)[len(layout.case.reservoirs) :]:
-        found.setdefault(_FEATURES.get(part.quantity, part.quantity), []).append(part)
+        if part.quantity != UNITS:
+            found.setdefault(_FEATURES.get(part.quantity, part.quantity), []).append(part)
     return {feature: parts for feature, parts in found.items() if parts}
 
 
@@ -72,10 +82,21 @@ class SimplifiedRiver:
         return slice(len(self.codec.case.reservoirs), len(self.codec.layout.lakes))
 
     @cached_property
+    def unit_axes(self) -> list[UnitAxis]:
+        return UnitAxis.all_of(self.codec.layout)
+
+    @cached_property
     def rows(self) -> Array:
-        """The rows of the state that have an axis. The reservoirs come first."""
+        """The rows of the state that have an axis: the `smooth_rows`, and each machine's first."""
+        return np.array([*self.smooth_rows, *(axis.rows.start for axis in self.unit_axes)])
+
+    @cached_property
+    def smooth_rows(self) -> Array:
+        """Those that may lie between two points of their axis. The reservoirs come first."""
         dropped = [row for rows in self._dropped.values() for row in range(rows.start, rows.stop)]
-        return np.setdiff1d(np.arange(self.codec.layout.state_size), dropped)
+        return np.setdiff1d(
+            np.arange(self.codec.layout.state_size), dropped + self.codec.layout.unit_rows
+        )
 
     def fixed_controls(self, step: int) -> dict[int, float]:
         """The targets of ponds that are left out, by their place among the controls."""
@@ -90,6 +111,11 @@ class SimplifiedRiver:
     @cached_property
     def free_controls(self) -> list[int]:
         return [c for c in range(len(self.codec.controls)) if c not in self.fixed_controls(0)]
+
+    @cached_property
+    def free_flows(self) -> list[int]:
+        """The free controls, but for numbers of units."""
+        return [c for c in self.free_controls if c < len(self.codec.layout.flow_controls)]
 
     @cached_property
     def present_physics(self) -> Tables:
@@ -144,6 +170,8 @@ class SimplifiedRiver:
     def on_axes(self, states: Array, step: int) -> Array:
         """Where simplified states (state, ...) lie before a step: (axes, ...)."""
         points = states[self.rows]
+        for place, axis in enumerate(self.unit_axes, len(self.smooth_rows)):
+            points[place] = axis.place(np.moveaxis(states[axis.rows], 0, -1))
         if self.course is None:
             return points
         for row, below, above in self._strays:
@@ -181,6 +209,8 @@ class SimplifiedRiver:
             without_water if self.course is None else self.course[step], (len(points), 1)
         )
         states[:, self.rows] = points
+        for place, axis in enumerate(self.unit_axes, len(self.smooth_rows)):
+            states[:, axis.rows] = axis.states[np.searchsorted(axis.points, points[:, place])]
         return self.simplify(states)
 
 

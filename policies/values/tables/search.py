@@ -39,7 +39,7 @@ def best_request(ahead: Lookahead, precision: float | None) -> Array:
 
 
 def refine(ahead: Lookahead, chosen: Array, precision: float | None) -> Array:
-    free, choices = ahead.grid.river.free_controls, ahead.grid.choices(ahead.step)
+    free, choices = ahead.grid.river.free_flows, ahead.grid.choices(ahead.step)
     widths = np.zeros_like(chosen)
     for control in free:
         widths[:, control] = _gap_to_neighbours(choices[control], chosen[:, control])
@@ -62,7 +62,7 @@ def _zoom(ahead: Lookahead, chosen: Array, widths: Array) -> Array:
     river, rows = ahead.grid.river, np.arange(len(chosen))
     least, _, most = river.codec.action_scale
     for depth in range(_ZOOMS):
-        for control in river.free_controls:
+        for control in river.free_flows:
             near = np.repeat(chosen[:, None], len(_OFFSETS), axis=1)
             moved = near[..., control] + np.outer(widths[:, control] / 4**depth, _OFFSETS)
             near[..., control] = np.clip(moved, least[control], most[control])
@@ -86,9 +86,9 @@ def _pattern_search(ahead: Lookahead, chosen: Array, first_hm3: Array, last_hm3:
 def _neighbours(ahead: Lookahead, requests: Array, distance_hm3: Array) -> Array:
     """Each request itself, and then moved in every direction: (n, directions, controls)."""
     river = ahead.grid.river
-    directions = _directions(len(river.free_controls))
+    directions = _directions(len(river.free_flows))
     moves = np.zeros((len(directions), requests.shape[1]))
-    moves[:, river.free_controls] = directions
+    moves[:, river.free_flows] = directions
     moved = requests[:, None] + distance_hm3[:, None, None] * (moves / _hm3_per_unit(ahead))
     least, _, most = river.codec.action_scale
     return np.clip(moved, least, most, out=moved)
@@ -129,7 +129,7 @@ def _as_delivered(ahead: Lookahead, requests: Array) -> Array:
     results = np.empty((layout.result_size, count * outcomes))
     whole_step(tuple(ahead.tables), river.power_grid, ahead.step, state, drawn, asked, results)
     trimmed, (least, _, most) = requests.copy(), river.codec.action_scale
-    for control in river.free_controls:
+    for control in river.free_flows:
         name = layout.controls[control]
         pond = layout.target_outlets.get(name)
         row = layout.rows["storage_hm3"][pond] if pond else layout.rows["flow_m3s"][name]
@@ -150,7 +150,7 @@ def clear_of_limits(ahead: Lookahead, requests: Array) -> Array:
     held = ahead.states[:, : len(codec.layout.lakes)]
     margin = ROUNDING * (1 + steps_left) * (held.max(1) + 2 * flow_sizes.max(1))
     shift = np.zeros_like(ahead.states)
-    shift[:, ahead.grid.river.rows] = margin[:, None]
+    shift[:, ahead.grid.river.smooth_rows] = margin[:, None]
     doubts = [replace(ahead, states=np.maximum(ahead.states + s, 0)) for s in (shift, -shift)]
     for distance in _STEPS_BACK:
         near = _neighbours(ahead, requests, distance * margin)
