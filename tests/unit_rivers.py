@@ -84,7 +84,10 @@ def small_river(seed, steps=5, random_inflows=False):
 
 
 def brute_force(case):
-    """The best mean score of a `small_river`: every whole action from every state, simulated."""
+    """The best mean score of a `small_river` with whole flows: every action from every state.
+
+    With random inflows, other flows can sometimes earn more.
+    """
     codec, process = hydro_env.Codec(case), case.process()
     size, sees_inflow = codec.layout.state_size, case.calendar.sees_inflow
     is_flow = [name in codec.layout.flow_controls for name in codec.controls]

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from river_extras import EXTRAS
-from rivers import near, play, random_grid, random_river
+from rivers import make_env, near, play, random_grid, random_river
+from small_rivers import mean_score
 from unit_rivers import BEST_OF_EIGHT_HOURS, brute_force, eight_hours, small_river
 
 import hydro_env
@@ -46,3 +47,38 @@ def test_the_simulator_pays_what_the_oracle_predicts_with_every_other_feature(ma
     case = make(seed, steps=4, extras=[*EXTRAS, "units"])
     oracle = policies.Oracle().fit(case)
     assert case.machines and play(case, oracle, seed)[0] == near(oracle.bound)
+
+
+LEAST_TIMES = {
+    "outlets.plant.turbine.minimum_up_hours": 3,
+    "outlets.plant.turbine.minimum_down_hours": 2,
+    "reservoirs.lake.initial_hm3": 1,
+}
+
+
+@pytest.mark.parametrize("name", ["mpc", "tree", "adr", "chance", "sddp"])
+def test_planners_come_near_the_best_commitment(name):
+    case = eight_hours(LEAST_TIMES)
+    best = play(case, policies.Oracle().fit(case))[0]
+    assert play(case, policies.make(name).fit(case))[0] == pytest.approx(best, rel=0.002)
+
+
+def test_a_plan_has_whole_units_in_its_first_steps_and_fractions_later():
+    case = eight_hours()
+    mpc = policies.MPC(whole_steps=2).fit(case)
+    mpc.act(make_env(case).reset(seed=0)[0])
+    is_whole = np.isclose(counts := mpc.plan["controls"][:, 1], counts.round())
+    assert is_whole[:2].all() and not is_whole.all()
+
+
+def test_tables_are_exact_with_least_times_and_random_inflows():
+    case = small_river(1, steps=4, random_inflows=True)
+    sdp = policies.SDP(storage_points=1 + round(case.lakes["upper"].capacity_hm3 / 0.036)).fit(case)
+    assert any(case.machines["upper"].held_steps(case.calendar.step))
+    assert (sdp.table_score, mean_score(case, sdp)) == near((brute_force(case),) * 2)
+
+
+def test_progressive_hedging_refuses_units():
+    tree = policies.Tree(hedging={}).fit(eight_hours())
+    with pytest.raises(ValueError, match="cannot keep units whole"):
+        play(eight_hours(), tree)
