@@ -153,7 +153,7 @@ def pairs(items: Iterable[str] | None, flag: str) -> dict[str, str]:
     return found
 
 
-def changes_of(items: Iterable[str] | None) -> dict[str, Any]:
+def changes_of(items: Iterable[str] | None, flag: str = "--set") -> dict[str, Any]:
     """Values are TOML, except that text needs no quotes and `none` removes a key."""
 
     def parse(text: str) -> Any:
@@ -162,7 +162,7 @@ def changes_of(items: Iterable[str] | None) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             return text
 
-    return {key: parse(text) for key, text in pairs(items, "--set").items()}
+    return {key: parse(text) for key, text in pairs(items, flag).items()}
 
 
 def years_of(text: str | None, flag: str) -> list[int] | None:

@@ -1,30 +1,30 @@
 """`hydro-env plan`."""
 
-import copy
 import hashlib
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
-import pandas as pd
 from typer import Option
 
 from evaluation.cli.compare import case_and_policies
 from evaluation.cli.options import CaseName, Changes, Overwrite, Reading, Seed, Workers, pairs
-from evaluation.cli.replay import Scale, read_record
+from evaluation.cli.replay import (
+    ForecastOption,
+    PriceOption,
+    Scale,
+    read_issues,
+    read_price_record,
+    read_record,
+)
 from evaluation.engine.job import fit_in_place
 from evaluation.engine.workers import count_workers
-from evaluation.report.episodes import course_chart
-from evaluation.report.page import Page
+from evaluation.report.plan import plan_page, tables, verdict
 from evaluation.report.text import print_table
 from evaluation.store.folder import RunFolder
 from evaluation.store.identity import case_digest, run_settings
 from evaluation.workflows import release_plan
-from evaluation.workflows.release_plan import Outlook
+from evaluation.workflows.today import Today, Units, river_state
 from hydro_env import Codec
-from hydro_env.schedule import Schedule
-from hydro_env.simulator.layout import Layout
 from hydro_env.timeline import parse_instant
 from policies.core.base import Clairvoyant, notes_of
 
@@ -45,8 +45,30 @@ def plan(
         list[str] | None,
         Option(metavar="LINK=HM3", help="What a link with a volume limit has used so far."),
     ] = None,
+    units: Annotated[
+        list[str] | None, Option(metavar="MACHINE=N", help="How many of its units run.")
+    ] = None,
+    started: Annotated[
+        list[str] | None,
+        Option(metavar="MACHINE=DAYS", help="How long ago units started, such as 0.5,2."),
+    ] = None,
+    stopped: Annotated[
+        list[str] | None, Option(metavar="MACHINE=DAYS", help="How long ago units stopped.")
+    ] = None,
     inflows: Annotated[
         Path | None, Option(metavar="FILE", help="The flows up to the date.")
+    ] = None,
+    forecast: Annotated[
+        list[str] | None, Option(metavar="[SITE=]FILE", help="Today's ensemble of the inflows.")
+    ] = None,
+    forecast_option: ForecastOption = None,
+    price: Annotated[float | None, Option(help="That of the coming step, per MWh.")] = None,
+    prices: Annotated[
+        Path | None, Option(metavar="FILE", help="The prices up to the coming step's.")
+    ] = None,
+    price_option: PriceOption = None,
+    load: Annotated[
+        list[str] | None, Option(metavar="ZONE=MW", help="A random load in the coming step.")
     ] = None,
     scale: Scale = None,
     steps: Annotated[
@@ -72,77 +94,61 @@ def plan(
     record, notes = (
         read_record(inflows, reading, scale, timeline.time_zone) if inflows else (None, [])
     )
-    state, assumed = release_plan.river_state(river, storages, flows, used_hm3)
-    codec = Codec(river)
-    episodes, said = release_plan.futures(codec, timeline, step, state, record, scenarios, seed)
+    today = Today.of(river, timeline, step, record)
+    levels = {f"load_mw:{zone}": mw for zone, mw in _numbers(load, "--load").items()}
+    if price is not None and not river.market.price_model:
+        river = release_plan.at_price(river, chosen, legs, price)
+    elif price is not None:
+        levels["price_per_mwh"] = price
+    recent_prices, on_prices = read_price_record(prices, price_option, river)
+    today.take_levels(river, levels, recent_prices)
+    drawing, sites = river, list(river.inflows.shares)
+    if (forecast or forecast_option) and (record is None or not sites):
+        raise ValueError("--forecast needs a case with random inflows")
+    if record is not None:
+        own = record[sites] if record.shape[1] > 1 else record
+        if issues := read_issues(forecast, forecast_option, own, reading, scale):
+            skill = today.take_forecast(river, list(issues.values()))
+            river, drawing = release_plan.with_skill(river, chosen, skill)
+    state, assumed = river_state(river, storages, flows, used_hm3, _units(units, started, stopped))
+    episodes = release_plan.futures(Codec(river), drawing, legs[0], state, today, scenarios, seed)
     settings = run_settings(river, named, scenarios, seed) | {"command": "plan", "date": str(now)}
     settings |= {"storages_hm3": storages, "flows_m3s": flows, "steps": steps}
     settings |= {"used_hm3": used_hm3} if used_hm3 else {}
+    settings |= {"state": state.tolist()} if units else {}
     if river.differs_on(timeline):  # a fitted policy's case stays at its own dates
         settings["moved_sha256"] = case_digest(river.replace({"calendar.start": timeline.start}))
     settings["futures_sha256"] = hashlib.sha256(episodes.realisations.tobytes()).hexdigest()
     (name,) = named
     with RunFolder(out or f"plan-{now:%Y-%m-%d}", settings, overwrite).held() as folder:
         fit_in_place(river, named, seed)
-        ahead = release_plan.look_ahead(chosen, episodes, legs, seed, count_workers(workers))
-        notes += [*assumed, *said, *on_the_end, *notes_of(name, chosen)]
-        page = _page(codec, name, ahead, notes)
-        tables = {"releases": ahead.releases, "risks": ahead.risks}
-        folder.write(tables, page.html(), {"notes": notes})
-    print(*notes, "", sep="\n")
-    print_table(_releases(ahead))
-    if len(ahead.risks):
-        print(f"\n{_following(name, ahead)}:")
-        print_table(_risks(ahead))
-    print(f"\nReport: {folder.path / 'report.html'}")
+        ahead = release_plan.look_ahead(
+            chosen, episodes, drawing, legs, seed, count_workers(workers)
+        )
+        notes += [*on_prices, *assumed, *today.notes, *on_the_end, *notes_of(name, chosen)]
+        results = {"releases": ahead.releases, "lakes": ahead.lakes, "risks": ahead.risks}
+        folder.write(results, plan_page(name, ahead, notes).html(), {"notes": notes})
+    print(*verdict(name, ahead), sep="\n")
+    for table, _ in tables(ahead):
+        print()
+        print_table(table)
+    print("", *notes, f"Report: {folder.path / 'report.html'}", sep="\n")
 
 
-def _page(codec: Codec, name: str, ahead: Outlook, notes: list[str]) -> Page:
-    timeline, layout = ahead.timeline, _with_limits_ahead(codec.layout, ahead)
-    page = Page(
-        f"{codec.case.name} on {timeline.local_edges[0].item():%d %B %Y}",
-        f"What {name} does in the coming {timeline.step}.",
-    )
-    ponds = "A pond's outlet holds a target storage, so its flow follows the inflow."
-    page.table(_releases(ahead), ponds if layout.target_outlets else "")
-    chances = "the chance of breaking each limit, and the mean excess."
-    page.table(_risks(ahead), f"{_following(name, ahead)}: {chances}")
-    for quantity in ("storage_hm3", "flow_m3s"):
-        paths = {name: ahead.paths[..., layout.blocks[quantity]]}
-        chart = course_chart(layout, timeline, quantity, paths, middle_half=True)
-        page.chart(chart, "The median, the middle half and 90% of the futures, and the limits.")
-    page.text(*notes)
-    return page
-
-
-def _with_limits_ahead(layout: Layout, ahead: Outlook) -> Layout:
-    """A layout to draw, whose limits list their bounds from today on."""
-
-    def listed(bound: Schedule) -> Schedule:
-        by_leg = [bound.on(leg.calendar)[leg.numbers] for leg in ahead.legs]
-        return Schedule.parse(np.concatenate(by_leg))
-
-    drawn = copy.copy(layout)
-    drawn.limits = [replace(limit, bound=listed(limit.bound)) for limit in layout.limits]
-    return drawn
-
-
-def _following(name: str, ahead: Outlook) -> str:
-    until = f"{ahead.timeline.local_edges[-1].item():%Y-%m-%d %H:%M}"
-    return f"Following {name} until {until}, in {len(ahead.paths)} futures of the inflow model"
-
-
-def _releases(ahead: Outlook) -> pd.DataFrame:
-    return _headed(ahead.releases.dropna(axis=1, how="all"))
-
-
-def _risks(ahead: Outlook) -> pd.DataFrame:
-    return _headed(ahead.risks.assign(chance=ahead.risks["chance"].map("{:.0%}".format)))
-
-
-def _headed(table: pd.DataFrame) -> pd.DataFrame:
-    units = {"_m3s": ", m3/s", "_hm3": ", hm3"}
-    return table.rename(columns=lambda c: (c[:-4] + units.get(c[-4:], c[-4:])).replace("_", " "))
+def _units(
+    running: list[str] | None, started: list[str] | None, stopped: list[str] | None
+) -> dict[str, Units]:
+    counts = _numbers(running, "--units")
+    since: list[dict[str, list[float]]] = []
+    for flag, items in (("--started", started), ("--stopped", stopped)):
+        since.append({})
+        for name, texts in pairs(items, flag).items():
+            if name not in counts:
+                raise ValueError(f"{flag} needs --units {name}=N as well")
+            since[-1][name] = [
+                _numbers([f"{name}={days}"], flag)[name] for days in texts.split(",")
+            ]
+    return {name: Units(n, *(own.get(name, ()) for own in since)) for name, n in counts.items()}
 
 
 def _numbers(items: list[str] | None, flag: str) -> dict[str, float]:

@@ -1,6 +1,9 @@
 """The options that put a case on a real record, and the reading of the files that they name."""
 
 import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated
@@ -8,17 +11,36 @@ from typing import Annotated
 import pandas as pd
 from typer import Option
 
-from evaluation.cli.options import Reading, years_of
+from evaluation.cli.options import Reading, changes_of, years_of
 from evaluation.engine.run import Defaults
 from evaluation.results.comparison import ComparisonResult
 from hydro_env.case import Case
 from hydro_env.fitting import on_record
 from hydro_env.fitting.balance import balanced_inflows, less_releases_above, site_of
-from hydro_env.records.reading import UnstatedUnitError, load_columns, load_flows, naming
+from hydro_env.fitting.forecasts import with_dates
+from hydro_env.records.forecasts import ForecastOptions, load_forecasts
+from hydro_env.records.options import Options
+from hydro_env.records.reading import (
+    UnstatedUnitError,
+    load_columns,
+    load_flows,
+    load_record,
+    naming,
+)
+from hydro_env.records.units import PRICE
 from hydro_env.simulator.layout import Layout
 from hydro_env.spec import VOLUME_HM3, unknown
 
 Scale = Annotated[float | None, Option(help="Multiply the flows, as by a ratio of areas.")]
+
+ForecastOption = Annotated[
+    list[str] | None,
+    Option(metavar="KEY=VALUE", help="How to read the forecasts: unit=cfs, lead_one=next..."),
+]
+PriceOption = Annotated[
+    list[str] | None,
+    Option(metavar="KEY=VALUE", help="How to read the prices: column=NO2, fill=3..."),
+]
 
 _LARGE_ERROR = 0.03  # of a lake's capacity
 _CLOSED = "With its balance closed, the replay tests the case and the simulator, not the record."
@@ -89,6 +111,11 @@ class Replay:
         list[str] | None,
         Option(metavar="[LAKE=]COLUMN", help="Recorded evaporation, for --close-balance."),
     ] = None
+    forecasts: Annotated[
+        list[str] | None,
+        Option(metavar="[SITE=]FILE", help="Replay real forecasts, calibrated on other years."),
+    ] = None
+    forecast_option: ForecastOption = None
     reading: Reading
 
     def __post_init__(self) -> None:
@@ -111,6 +138,9 @@ class Replay:
         evaporation = files.evaporation_m3s(self.evaporation)
         if evaporation is not None and not self.close_balance:
             raise ValueError("--evaporation needs --close-balance")
+        forecasts = read_issues(
+            self.forecasts, self.forecast_option, flows, self.reading, self.scale
+        )
         with naming(files.name):
             if self.subtract_releases or self.close_balance:
                 flows = self._local_inflows(case, flows, evaporation, files)
@@ -121,6 +151,7 @@ class Replay:
                 score_years=scored,
                 model=self.model or (case.inflows.model.kind if defaults.keeps_kind else None),
                 storages_hm3=self._storages,
+                forecasts=forecasts,
                 continuous=defaults.continuous if self.continuous is None else self.continuous,
             )
         return case, files.notes
@@ -196,6 +227,65 @@ def read_record(
     scaled = f", times {scale:g}" if scale else ""
     notes = [f"Flows are {', '.join(flows.columns)} of {path.name}{scaled}."]
     return flows * (scale or 1), notes + _problems(path, flows)
+
+
+def read_issues(
+    given: list[str] | None,
+    settings: list[str] | None,
+    flows: pd.DataFrame,
+    reading: Reading,
+    scale: float | None,
+) -> dict[str, pd.DataFrame] | None:
+    """The forecasts of each column of the flows, whose `--unit` serves a file that states none."""
+    if not given:
+        if settings:
+            raise ValueError("--forecast-option needs a file of forecasts")
+        return None
+    sites, found = list(map(str, flows.columns)), {}
+    with own_options("--forecast-option"):
+        options = ForecastOptions.of(**changes_of(settings, "--forecast-option"))
+        for site, path in (
+            _files_by_site(given, sites, "forecasts") or {sites[0]: Path(given[0])}
+        ).items():
+            try:
+                found[site] = load_forecasts(path, options)
+            except UnstatedUnitError:
+                if not reading.unit:
+                    raise
+                print(
+                    f"{path.name} states no unit, and is read in {reading.unit}, as the flows are."
+                )
+                found[site] = load_forecasts(path, options.but(unit=reading.unit))
+        dated = with_dates(found, flows)
+    return {site: own * (scale or 1) for site, own in zip(sites, dated, strict=True)}
+
+
+def read_price_record(
+    path: Path | None, settings: list[str] | None, case: Case
+) -> tuple[pd.DataFrame | None, list[str]]:
+    """A file's prices, and notes on what is wrong with them."""
+    if not path:
+        if settings:
+            raise ValueError("--price-option needs --prices")
+        return None, []
+    with own_options("--price-option"):
+        options = Options.of(**changes_of(settings, "--price-option"))
+        prices = load_record(path, options, PRICE, case.calendar.time_zone, case.market.currency)
+    return prices, [
+        f"Prices are {', '.join(prices.columns)} of {path.name}.",
+        *_problems(path, prices),
+    ]
+
+
+@contextmanager
+def own_options(flag: str) -> Iterator[None]:
+    """Let errors name this flag, and not the like ones that are for the flows' file."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(
+            re.sub(r"(\w+) \(--[\w-]+\)", rf"\1 ({flag} \1=...)", str(error))
+        ) from None
 
 
 class _RecordFiles:
@@ -290,7 +380,7 @@ class _RecordFiles:
         self.notes += [note for note in notes if note not in self.notes]
 
 
-def _files_by_site(given: list[str], sites: list[str]) -> dict[str, Path]:
+def _files_by_site(given: list[str], sites: list[str], flag: str = "--inflows") -> dict[str, Path]:
     """Each site's file, or nothing if there is a single file without a site's name."""
     if len(given) == 1 and (given[0].partition("=")[0] not in sites or Path(given[0]).exists()):
         return {}
@@ -298,14 +388,14 @@ def _files_by_site(given: list[str], sites: list[str]) -> dict[str, Path]:
     for item in given:
         site, equals, path = item.partition("=")
         if not equals:
-            raise ValueError(f"several --inflows take SITE=FILE, with a site from {sites}")
+            raise ValueError(f"several {flag} take SITE=FILE, with a site from {sites}")
         if site not in sites:
-            raise ValueError(f"--inflows: {unknown('site', site, sites)}")
+            raise ValueError(f"{flag}: {unknown('site', site, sites)}")
         if site in files:
-            raise ValueError(f"--inflows: {site} has two files")
+            raise ValueError(f"{flag}: {site} has two files")
         files[site] = Path(path)
     if absent := [site for site in sites if site not in files]:
-        raise ValueError(f"--inflows: there is no file for {', '.join(absent)}")
+        raise ValueError(f"{flag}: there is no file for {', '.join(absent)}")
     return files
 
 

@@ -69,7 +69,7 @@ def add_courses(page: Page, result: ComparisonResult, layout: Layout) -> None:
     counted = f"{'up to ' * (not result.has_equal_episodes)}{count}"
     timeline = _played_timeline(result)
     for quantity, (what, _) in _WORDS.items():
-        total, shown = len(layout.names[quantity]), _elements(layout, quantity)
+        total, shown = len(layout.names[quantity]), worth_a_panel(layout, quantity)
         selection = f" ({len(shown)} of {total})" if len(shown) < total else ""
         paths = {name: result.paths[name][quantity] for name in result.summary["policy"]}
         page.chart(
@@ -87,23 +87,20 @@ def course_chart(
     *,
     shown: list[str] | None = None,
     weights: Mapping[str, Array] | None = None,
-    middle_half: bool = False,
 ) -> Chart:
     """A panel for each element `shown`, with the median and the middle 90% of each policy's paths.
 
     `paths` have the shape (episodes, steps, elements), and their episodes may have `weights`.
     """
-    shown = shown or _elements(layout, quantity)
-    titles = [_panel_title(quantity, element) for element in shown]
+    shown = shown or worth_a_panel(layout, quantity)
+    titles = [panel_title(quantity, element) for element in shown]
     chart = _episode_chart(titles, timeline, at_ends=quantity == "storage_hm3")
     for panel, element in enumerate(shown):
         entry, top = layout.names[quantity].index(element), 0.0
         for index, (policy, own) in enumerate(paths.items()):
             bands = quantiles(own[..., entry], FAN, (weights or {}).get(policy))
-            least, low, median, high, most = thinned(bands)
+            least, _, median, _, most = thinned(bands)
             chart.band(panel, policy, least, most, colour(index))
-            if middle_half:
-                chart.band(panel, policy, low, high, colour(index))
             hover = {
                 "customdata": rounded(np.column_stack([least, most])),
                 "hovertemplate": "%{y} (%{customdata[0]:,} to %{customdata[1]:,})",
@@ -114,7 +111,7 @@ def course_chart(
     return chart
 
 
-def _elements(layout: Layout, quantity: str, most: int = _MOST_PANELS) -> list[str]:
+def worth_a_panel(layout: Layout, quantity: str, most: int = _MOST_PANELS) -> list[str]:
     """The elements worth a panel: the largest lakes, and the links with limits or plants."""
     limited = {limit.element for limit in layout.limits if not limit.on_storage}
     names = list(layout.names[quantity])
@@ -142,7 +139,7 @@ def _thinning(timeline: Timeline) -> str:
     return f" Each point is the mean of {steps} steps." * (steps > 1)
 
 
-def _panel_title(quantity: str, element: str) -> str:
+def panel_title(quantity: str, element: str) -> str:
     what, unit = _WORDS[quantity]
     return f"{element}: {what}, {unit}"
 
@@ -172,7 +169,7 @@ def add_contrasts(page: Page, result: ComparisonResult, layout: Layout) -> None:
         return
     rows, timeline = _first_fits(result), _played_timeline(result)
     shown = _shown_elements(layout)
-    titles = ["all inflow, m³/s", *(_panel_title(*of) for of in shown), *_TOTALS.values()]
+    titles = ["all inflow, m³/s", *(panel_title(*of) for of in shown), *_TOTALS.values()]
     chart = _episode_chart(titles, timeline)
     chosen = _chosen_episodes(result, rows, names, len(titles) * len(chart.x))
     lines = {key: _lines(result, layout, shown, *key) for key in _needed(chosen)}
@@ -234,7 +231,7 @@ def _scope(result: ComparisonResult, names: list[str]) -> str:
 
 def _shown_elements(layout: Layout) -> list[tuple[str, str]]:
     """The largest reservoirs, the first outlet of each, and other links that have limits."""
-    lakes = _elements(layout, "storage_hm3", _MOST_ELEMENTS)
+    lakes = worth_a_panel(layout, "storage_hm3", _MOST_ELEMENTS)
     lakes = [lake for lake in lakes if lake in layout.case.reservoirs] or lakes
     releases = [layout.main_outlet[lake] for lake in lakes if lake in layout.main_outlet]
     limited = [x.element for x in layout.limits if not x.on_storage and x.element not in releases]
@@ -317,7 +314,7 @@ def _cause(won: pd.Series, lost: pd.Series, layout: Layout, decimals: int) -> st
 def add_run(page: Page, result: ComparisonResult, layout: Layout) -> None:
     page.heading("The run, year after year")
     page.chart(
-        _run(result, _elements(layout, "storage_hm3")),
+        _run(result, worth_a_panel(layout, "storage_hm3")),
         "Each policy's storage, between the lake's minimum and its capacity, and each year's score "
         "without the final value.",
     )
@@ -353,7 +350,7 @@ def add_replay(page: Page, result: ComparisonResult, replay: StorageReplay) -> N
 def _run(result: ComparisonResult, lakes: list[str]) -> Chart:
     histories = {policy: result.history(policy) for policy in result.summary["policy"]}
     first = next(iter(histories.values()))
-    titles = [*(_panel_title("storage_hm3", lake) for lake in lakes), "the year's score"]
+    titles = [*(panel_title("storage_hm3", lake) for lake in lakes), "the year's score"]
     chart = Chart.through_time(titles, _with_breaks(first[lakes[0]])[0], with_year=True)
     middles = instants(first.reset_index().groupby("year")["end"].median().to_numpy())
     for index, (policy, storages) in enumerate(histories.items()):

@@ -38,6 +38,7 @@ Issues = dict[int, Array]
 _LEAST_ISSUES = 20
 _LARGEST_SHOCK, _MOST_BIAS = 6.0, 5.0
 _MEMORY_DAYS = 1096  # of the flows before the first issue, for the model's state
+_LEAST_SHARE = 0.01  # so that the mean of a very wide ensemble still counts
 _PROOF = 3.0  # standard errors
 _SEASONS, _SYNTHETIC_FLOWS, _SYNTHETIC_MEMBERS = 12, 1_300_000, 4
 
@@ -85,7 +86,7 @@ def with_dates(forecasts: Forecasts, flows: pd.DataFrame) -> list[pd.DataFrame]:
             )
     if len({own.shape[1] for own in by_site}) > 1:
         raise ValueError("the forecasts of all sites must have the same members")
-    return by_site
+    return [own.rename_axis(["issued", LEAD]) for own in by_site]
 
 
 def _fit_the_next_step(forecasts: pd.DataFrame, flows: pd.DataFrame) -> bool:
@@ -121,18 +122,22 @@ def issues_on(by_site: list[pd.DataFrame], timeline: Timeline) -> Issues:
     return issues
 
 
+def when_made(forecasts: pd.DataFrame, timeline: Timeline) -> Array:
+    """Each row's time of issue on the timeline's clock; for steps of whole days, its midnight."""
+    issued = forecasts.index.get_level_values(0)
+    if issued.tz and timeline.time_zone:
+        issued = issued.tz_convert(parse_zone(timeline.time_zone))
+    made = issued.tz_localize(None)
+    return np.asarray(made.normalize() if timeline.step.whole_days else made, "datetime64[s]")
+
+
 def _issues_of_site(forecasts: pd.DataFrame, timeline: Timeline) -> Issues:
     forecasts, issues = forecasts.sort_index(), {}
     issued, leads = (forecasts.index.get_level_values(level) for level in (0, 1))
     valid, zone = issued + leads, resampling.zone_of(issued)
     step = step_between(issued.to_numpy("datetime64[s]"), valid.to_numpy("datetime64[s]"))
     resampling.check_resolution(step, timeline.step)
-    made = issued.tz_convert(parse_zone(timeline.time_zone or zone)) if zone else issued
-    made = (
-        (made.normalize() if timeline.step.whole_days else made)
-        .tz_localize(None)
-        .to_numpy("datetime64[s]")
-    )
+    made = when_made(forecasts, timeline)
     starts, members = valid.to_numpy("datetime64[s]"), forecasts.to_numpy(float)
     local, edges = valid.tz_localize(None).to_numpy("datetime64[s]"), timeline.local_edges
     for rows in np.split(np.arange(len(made)), np.flatnonzero(np.diff(issued.asi8)) + 1):
@@ -185,7 +190,7 @@ def own_skill(
             "`hydro-env fit --forecasts` finds from past ones"
         )
     (terms,) = _Traced({len(flows): members}, flows, timeline, model).terms.values()
-    return ForecastSkill(known=_falling(1 - (terms[..., 3] ** 2).mean(1)))
+    return ForecastSkill(known=_falling(np.maximum(1 - (terms[..., 3] ** 2).mean(1), _LEAST_SHARE)))
 
 
 class _Traced:

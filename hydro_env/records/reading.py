@@ -417,7 +417,11 @@ def load_flows(source: Any, options: Options, case_zone: str | None = None) -> p
 
 
 def load_record(
-    source: Any, options: Options, quantity: Quantity, case_zone: str | None = None
+    source: Any,
+    options: Options,
+    quantity: Quantity,
+    case_zone: str | None = None,
+    currency: str = "",
 ) -> pd.DataFrame:
     """A record in its standard unit. Only a flow must state its own."""
     # What a reader returned is in that unit and free of codes, whatever its column names still say.
@@ -429,9 +433,8 @@ def load_record(
             columns = options.column or tuple(table.columns)
             options = options.but(column=columns, unit=quantity.unit, real="all")
         unstated = None if quantity == FLOW else standard
-        measured = Reader(quantity, options, case_zone, unstated, is_converted=converted).read(
-            table
-        )
+        reader = Reader(quantity, options, case_zone, unstated, currency, is_converted=converted)
+        measured = reader.read(table)
     return measured.as_frame(quantity.unit, case_zone or options.time_zone)
 
 

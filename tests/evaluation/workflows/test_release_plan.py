@@ -1,5 +1,4 @@
-"""Every declared kind of state, and every series, is set, noted or refused by name; and a plan
-looks as far as asked."""
+"""A plan takes today's state, price and forecast, names what it assumes, and looks far enough."""
 
 import datetime as dt
 from pathlib import Path
@@ -11,9 +10,10 @@ from rivers import one_lake
 
 import hydro_env
 import policies
-from evaluation.workflows.release_plan import case_for, futures, legs_ahead, look_ahead, river_state
+from evaluation.workflows.release_plan import case_for, futures, legs_ahead, look_ahead
+from evaluation.workflows.today import Today, Units, river_state
 from hydro_env.simulator import layout
-from hydro_env.simulator.variables import PRICE_FACTOR, Series, StatePart, declare_state
+from hydro_env.simulator.variables import StatePart, declare_state
 
 DATED = "hydro_env/records/files/dated-prices/c.toml"
 GATE = {
@@ -49,13 +49,6 @@ def test_what_is_not_given_is_named_even_if_its_kind_is_new(monkeypatch):
     assert note.endswith(": the last flow of gate, the volume used by gate, the hours_on of gate.")
 
 
-def test_a_series_that_is_no_inflow_is_refused(monkeypatch):
-    codec = hydro_env.Codec(CASE)
-    monkeypatch.setattr(codec.layout, "series", (Series(PRICE_FACTOR, "market"),))
-    with pytest.raises(ValueError, match="cannot forecast price_factor:market"):
-        futures(codec, codec.timeline, 0, np.zeros(5), None, 2, 0)
-
-
 def year_round(**changes):
     """Only January's flows are limited, by a list that begins anew with each episode."""
     site = {"log_mean": 2, "log_spread": 0.5, "ar": [0.999], "noise": 0.01}
@@ -76,8 +69,9 @@ def test_the_outlook_goes_on_into_the_next_episode():
     legs, (note,) = legs_ahead(case, policy, dt.datetime(2025, 12, 28), 28)
     policy.fit(case_for(case, policy, legs[0].calendar))
     record = pd.DataFrame({"q": 20.0}, pd.date_range("2025-01-01", "2025-12-27"))
-    episodes, _ = futures(policy.codec, legs[0].calendar, 361, np.array([100.0]), record, 3, 0)
-    ahead = look_ahead(policy, episodes, legs, 0, 1)
+    today = Today.of(policy.case, legs[0].calendar, 361, record)
+    episodes = futures(policy.codec, policy.case, legs[0], np.array([100.0]), today, 3, 0)
+    ahead = look_ahead(policy, episodes, policy.case, legs, 0, 1)
     storage, inflow, release = (
         ahead.paths[..., policy.codec.layout.blocks[name]][..., 0]
         for name in ("storage_hm3", "inflow_m3s", "flow_m3s")
@@ -86,6 +80,9 @@ def test_the_outlook_goes_on_into_the_next_episode():
     np.testing.assert_allclose(inflow, 20, rtol=0.15)  # and not the model's usual 7
     np.testing.assert_allclose(storage, 100 + 0.0864 * (inflow - release).cumsum(1))
     assert ahead.risks["mean_hm3"].item() == pytest.approx(24 * 0.0864 * release.mean())
+    (risk,) = ahead.risks.itertuples()
+    assert (risk.chance, risk.steps_broken, str(risk.earliest)[:10]) == (1, 24, "2026-01-01")
+    assert risk.largest_excess == pytest.approx(release.mean()) and risk.unit == "m3/s"
 
 
 @pytest.mark.parametrize("policy", ["sop", "sdp", "mpc"])
@@ -106,3 +103,99 @@ def test_only_the_default_outlook_may_end_with_the_prices():
     assert len(legs) == 1 and "cut short" in note
     with pytest.raises(ValueError, match=r"cannot look 28 steps ahead.*prices\.csv"):
         legs_ahead(case, policy, date, 28)
+
+
+def test_units_that_have_just_started_or_stopped_are_held():
+    turbine = {
+        "flow_m3s": 10,
+        "power_mw": 5,
+        "units": 4,
+        "minimum_up_days": 3,
+        "minimum_down_days": 2,
+    }
+    case = CASE.replace({"outlets.gate": {"from": "upper", "turbine": turbine}})
+    state, notes = river_state(case, STORAGES, {}, {}, {"gate": Units(3, [1, 2, 9], [1])})
+    assert state[2:].tolist() == [3, 2, 1, 1] and not notes
+    with pytest.raises(ValueError, match="from 0 to 4"):
+        river_state(case, STORAGES, {}, {}, {"gate": Units(5)})
+
+
+SITE = {"mean_m3s": 20, "spread_m3s": 5, "ar": [0.5]}
+MARKET = {
+    "calendar": {"start": "2001-01-01", "step": "1 day", "steps": 6},
+    "market": {"price_per_mwh": 40},
+    "reservoirs": {
+        "lake": {"capacity_hm3": 30, "initial_hm3": 15, "final_value_per_hm3": 50 / 0.0036},
+    },
+    "outlets": {"dam": {"from": "lake", "turbine": {"flow_m3s": 50, "power_mw": 50}}},
+    "inflows": {"model": {"kind": "arma", "sites": {"q": SITE}}, "shares": {"q": {"lake": 1}}},
+}
+SPIKES = {"kind": "markov", "factors": [1, 2], "transition": [[0.9, 0.1], [0.9, 0.1]]}
+
+
+@pytest.fixture
+def plan(cli, without_pictures):
+    """What is printed, and the first row of the releases, for a lake whose water is worth 50/MWh."""
+    pd.DataFrame({"flow_m3s": 20.0}, pd.date_range("2024-12-01", "2025-01-05")).to_csv("gauge.csv")
+
+    def plan(changes, *options, policy="mpc", storage=15, status=0):
+        hydro_env.load_case(MARKET, changes).save("river.toml")
+        state = "--date", "2025-01-03", "--storage", f"lake={storage}", "--inflows", "gauge.csv"
+        run = "--steps", 3, "--scenarios", 2, "--workers", 1, "--out", "plan", "--overwrite"
+        printed = cli(
+            "plan", "river.toml", "--policy", policy, *state, *run, *options, status=status
+        )
+        return printed, status or pd.read_csv("plan/releases.csv").iloc[0]
+
+    return plan
+
+
+@pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
+@pytest.mark.parametrize("model", [None, SPIKES])
+def test_today_s_price_decides_and_is_paid(plan, model, timing):
+    changes = {"market.price_model": model, "calendar.timing": timing}
+    assert plan(changes, "--price", 45)[1]["release_m3s"] == pytest.approx(0, abs=1e-3)
+    printed, dear = plan(changes, "--price", 75)
+    expected = {"release_m3s": 50, "power_mw": 50, "energy_mwh": 1200, "revenue": 90_000}
+    assert dear[list(expected)].to_dict() == pytest.approx(expected, rel=1e-4)
+    assert "a revenue of 90,000" in printed
+    assert f"Not used: {2 + (timing == 'decision-first')} rows of --inflows" in printed
+
+
+def test_a_random_price_must_be_given_and_water_has_a_value(plan):
+    changes = {"market.price_model": SPIKES}
+    assert "with --price" in plan(changes, status=2)[0]
+    plan({}, policy="sdp")
+    assert pd.read_csv("plan/lakes.csv")["per_mwh"].item() == pytest.approx(50, rel=0.01)
+
+
+def write_forecast(*flows, issued="2025-01-02"):
+    rows = [(issued, lead, flow - 1, flow + 1.0) for lead, flow in enumerate(flows, 1)]
+    table = pd.DataFrame(rows, columns=["issued", "lead_day", "e1 (m3/s)", "e2 (m3/s)"])
+    table.to_csv("ensemble.csv", index=False)
+    return "--forecast", "ensemble.csv", "--forecast-option", "lead_one=next"
+
+
+@pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
+def test_a_forecast_flood_is_met_by_releasing_now(plan, timing):
+    changes = {"calendar.timing": timing, "reservoirs.lake.final_value_per_hm3": 60 / 0.0036}
+    changes |= {"inflows.model.sites.q.spread_m3s": 20}
+    calm = plan(changes, *write_forecast(20, 20, 20), storage=25)[1]
+    printed, flood = plan(changes, *write_forecast(20, 110, 140), storage=25)
+    assert calm["release_m3s"] < 1 and flood["release_m3s"] > 45 and "not calibrated" in printed
+
+
+def test_a_saved_policy_sees_the_forecast_only_if_it_was_fitted_with_one(plan):
+    changes, options = {"inflows.forecast.known": [0.9, 0.8]}, write_forecast(20, 20, 20)
+    for own, status, said in (({}, 2, "cannot see one"), (changes, 0, "covers 3 coming steps")):
+        policies.Constant().fit(hydro_env.load_case(MARKET, own)).save("saved.npz")
+        assert said in plan(own, *options, policy="saved.npz", status=status)[0]
+
+
+def test_a_forecast_must_be_dated_and_cover_today(plan):
+    assert "--forecast-option lead_one=" in plan({}, *write_forecast(20)[:2], status=2)[0]
+    for issued in ("2024-12-20", "2025-01-04"):
+        assert (
+            "no forecast that was" in plan({}, *write_forecast(20, 20, issued=issued), status=2)[0]
+        )
+    assert "halfway" in plan({}, *write_forecast(20, 20, issued="2025-01-03"))[0]
