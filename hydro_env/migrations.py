@@ -33,14 +33,26 @@ def former_case_name(name: str) -> str:
 
 
 def migrate_case(tables: Tables) -> Tables:
-    """A case's tables, which need not be valid. Format 1 charged a licence's floor in full."""
+    """A case's tables, which need not be valid.
+
+    Format 1 charged a licence's floor in full, and showed policies the prices of a dated file.
+    """
     if tables.get("format") != 1 or tables["format"] is True:
         return tables
     tables = _with_licences(tables, _in_full) | {"format": 2}
+    if isinstance(market := tables.get("market", {}), dict) and _names_files(tables):
+        tables["market"] = {"known_in_advance": True} | market
     # A user's own case may have a built-in one's name.
     if tables.get("description") in _FIRST_DESCRIPTIONS and isinstance(tables.get("name"), str):
         tables["name"] = migrate_case_name(tables["name"])
     return tables
+
+
+def _names_files(part: Any) -> bool:
+    """Whether any series in it comes from a file."""
+    if isinstance(part, dict):
+        return isinstance(part.get("file"), str) or any(map(_names_files, part.values()))
+    return isinstance(part, list) and any(map(_names_files, part))
 
 
 def migrate_changes(changes: Tables) -> Tables:
@@ -53,6 +65,8 @@ def migrate_changes(changes: Tables) -> Tables:
             migrated[f"{table}.pro_rata"] = False
         if key in ("calendar", "calendar.step"):
             migrated["calendar.convert"] = False
+        if _names_files(value):
+            migrated["market.known_in_advance"] = changes.get("market.known_in_advance", True)
     stated = {key: changes[key] for key in changes if key.endswith((".pro_rata", ".convert"))}
     return migrated | stated
 
@@ -71,6 +85,7 @@ def as_first_format(tables: Tables) -> Tables:
         return kept | {"used_hm3": licence.get("used_hm3", 0.0)}
 
     first = _with_licences(tables, spelled) | {"format": 1}
+    first["market"].pop("known_in_advance", None)  # it bears only on the cases made from this one
     if tables["description"] in _FIRST_DESCRIPTIONS:
         first["name"] = former_case_name(tables["name"])
     return first

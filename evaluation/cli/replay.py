@@ -111,6 +111,11 @@ class Replay:
         list[str] | None,
         Option(metavar="[LAKE=]COLUMN", help="Recorded evaporation, for --close-balance."),
     ] = None
+    prices: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Replay real prices. Policies know a model of other years."),
+    ] = None
+    price_option: PriceOption = None
     forecasts: Annotated[
         list[str] | None,
         Option(metavar="[SITE=]FILE", help="Replay real forecasts, calibrated on other years."),
@@ -141,6 +146,8 @@ class Replay:
         forecasts = read_issues(
             self.forecasts, self.forecast_option, flows, self.reading, self.scale
         )
+        prices, notes = read_price_record(self.prices, self.price_option, case)
+        files.note(*notes)
         with naming(files.name):
             if self.subtract_releases or self.close_balance:
                 flows = self._local_inflows(case, flows, evaporation, files)
@@ -151,6 +158,7 @@ class Replay:
                 score_years=scored,
                 model=self.model or (case.inflows.model.kind if defaults.keeps_kind else None),
                 storages_hm3=self._storages,
+                prices=prices,
                 forecasts=forecasts,
                 continuous=defaults.continuous if self.continuous is None else self.continuous,
             )

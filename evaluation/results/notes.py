@@ -145,6 +145,9 @@ def remarks_on_record(case: Case, years: int) -> list[str]:
             "Policies plan with the case's discount, but a continuous run is scored without it, "
             "so that every year counts alike."
         )
+    if case.market.price_model:
+        are = "real, as means over each step" if record.years[0].prices_per_mwh else "not real"
+        remarks.append(f"The prices are {are}. Policies know each step's, and the price model.")
     return remarks + _on_forecasts(case, record, years)
 
 

@@ -57,6 +57,7 @@ class Market(Stepped):
     discount: float = Field(default=1.0, gt=0, le=1)
     discount_per_year: float | None = Field(default=None, gt=0, le=1)
     price_model: AnyMarketModel | None = None
+    known_in_advance: bool | None = None  # whether a replay may show policies a dated price file
 
     def at(self, step: Step) -> Self:
         """With the `discount` of such a step."""

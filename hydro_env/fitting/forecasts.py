@@ -23,8 +23,9 @@ from scipy import optimize
 
 from hydro_env.arrays import Array
 from hydro_env.fitting import resampling
+from hydro_env.fitting.years import LONG_PAST_DAYS
 from hydro_env.records.forecasts import ASK_LEAD_ONE, LEAD, OPEN_LEAD, step_between, steps_later
-from hydro_env.timeline import DAY, Timeline, parse_zone
+from hydro_env.timeline import DAY, Step, Timeline, parse_zone
 from hydro_env.uncertainty.noise import keys_of
 from hydro_env.uncertainty.process import InflowModel
 from hydro_env.uncertainty.setup import Calibration, ForecastSkill
@@ -37,7 +38,6 @@ Issues = dict[int, Array]
 
 _LEAST_ISSUES = 20
 _LARGEST_SHOCK, _MOST_BIAS = 6.0, 5.0
-_MEMORY_DAYS = 1096  # of the flows before the first issue, for the model's state
 _LEAST_SHARE = 0.01  # so that the mean of a very wide ensemble still counts
 _PROOF = 3.0  # standard errors
 _SEASONS, _SYNTHETIC_FLOWS, _SYNTHETIC_MEMBERS = 12, 1_300_000, 4
@@ -135,7 +135,10 @@ def _issues_of_site(forecasts: pd.DataFrame, timeline: Timeline) -> Issues:
     forecasts, issues = forecasts.sort_index(), {}
     issued, leads = (forecasts.index.get_level_values(level) for level in (0, 1))
     valid, zone = issued + leads, resampling.zone_of(issued)
-    step = step_between(issued.to_numpy("datetime64[s]"), valid.to_numpy("datetime64[s]"))
+    if stated := forecasts.attrs.get("step"):
+        step = Step.parse(stated)
+    else:  # pandas drops the `attrs` of tables that are joined
+        step = step_between(issued.to_numpy("datetime64[s]"), valid.to_numpy("datetime64[s]"))
     resampling.check_resolution(step, timeline.step)
     made = when_made(forecasts, timeline)
     starts, members = valid.to_numpy("datetime64[s]"), forecasts.to_numpy(float)
@@ -239,7 +242,7 @@ class Archive:
             )
         check_size([own[0] for own in issues.values()], flows[list(issues)])
         leads = sorted(map(len, issues.values()))[-_LEAST_ISSUES]
-        start = max(min(issues) - int(_MEMORY_DAYS / timeline.step.days), 0)
+        start = max(min(issues) - int(LONG_PAST_DAYS / timeline.step.days), 0)
         timeline = replace(timeline, first=timeline.first + start)
         issues = {first - start: members[:leads] for first, members in issues.items()}
         flows = flows[start:][: max(issues) + leads]

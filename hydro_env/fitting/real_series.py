@@ -11,13 +11,19 @@ import numpy as np
 import pandas as pd
 
 from hydro_env.case import Case
+from hydro_env.case.dated_series import dated_schedules
 from hydro_env.fitting import resampling
 from hydro_env.fitting.forecasts import Archive, Forecasts, issues_on, revealed_by, with_dates
-from hydro_env.fitting.years import Cutter
-from hydro_env.timeline import Timeline
+from hydro_env.fitting.prices import fit_prices, one_column
+from hydro_env.fitting.years import LONG_PAST_DAYS, Cutter
+from hydro_env.records.units import FLOW, PRICE, currencies_in
+from hydro_env.timeline import UTC, Timeline, parse_zone
 from hydro_env.uncertainty.empirical import Record, Year, describe_years
+from hydro_env.uncertainty.prices import MeanReverting
 from hydro_env.uncertainty.process import InflowModel
 from hydro_env.uncertainty.setup import ForecastSkill
+
+_LEAST_PRICE_DAYS, _LEAST_SHARED_MONTHS = 350, 30
 
 
 class RealForecasts:
@@ -78,6 +84,82 @@ class RealForecasts:
         if not any(year.forecasts for year in laid.years):
             raise ValueError(f"no forecast covers a step of the scored years; {self.extent}")
         return laid
+
+
+class RealPrices:
+    """A record of a market's prices. Unless the models are fitted anew, the case's own is kept."""
+
+    def __init__(self, prices: pd.DataFrame | pd.Series, case: Case, is_fitted: bool) -> None:
+        if case.market.contract or case.grid:
+            raise ValueError("real prices can be replayed on a market, not a contract or a grid")
+        prices, calendar = one_column(prices), case.calendar.timeline
+        stated, wanted = prices.attrs.get("currency", ""), case.market.currency
+        if stated and wanted and not currencies_in(stated) & {wanted, *currencies_in(wanted)}:
+            raise ValueError(
+                f"the prices are in {stated}, but the case's currency is {wanted}; read them with "
+                "exchange_rate"
+            )
+        values, recorded = resampling.clean(prices)
+        resampling.check_resolution(recorded.step, calendar.step)
+        resampling.check_clock(recorded, calendar)
+        self._cutter = Cutter(
+            values, recorded, (str(prices.columns[0]),), calendar, LONG_PAST_DAYS, "price"
+        )
+        self.needs_fit = is_fitted or not case.market.price_model
+        whole = list(filter(self.covers, self._cutter.years))
+        self.extent = f"the prices have no gap in {describe_years(whole) if whole else 'no year'}"
+
+    @classmethod
+    def in_file_of(cls, case: Case) -> "RealPrices | None":
+        """The prices of the case's dated file, unless policies may know them."""
+        if case.market.known_in_advance or case.market.price_model:
+            return None
+        for place, schedule in dated_schedules(case):
+            dated = schedule.dated
+            if dated and str(place[-1]).endswith("price_per_mwh") and not schedule.same_every_year:
+                parts = [
+                    pd.Series(dated.scale * values, dated.step.after(start, np.arange(len(values))))
+                    for start, values in dated.stretches
+                ]
+                prices = pd.concat(parts).to_frame(dated.origin)
+                if dated.time_zone:
+                    prices = prices.tz_localize(UTC).tz_convert(parse_zone(dated.time_zone))
+                prices.attrs["unit"] = PRICE.unit
+                return cls(prices, case, is_fitted=True)
+        return None
+
+    def covers(self, year: int) -> bool:
+        return self._cutter.cut(self._cutter.period(year)) is not None
+
+    def laid_on(self, year: Year) -> Year | str:
+        """The year with its prices and those before it, or else why it has none."""
+        calendar = self._cutter.calendar
+        period = replace(
+            calendar, start=year.first_step or year.start, steps=year.steps or calendar.steps
+        )
+        if not (own := self._cutter.cut(period)):
+            return self._cutter.why_incomplete(*period.edges[[0, -1]].tolist())
+        (prices,) = own.flows_m3s.values()
+        return year.with_keys(
+            prices_per_mwh=prices[max(own.lead - year.lead, 0) : own.lead + period.steps]
+        )
+
+    def model(self, scored: Record, years: list[int] | None, flows: Cutter | None) -> MeanReverting:
+        """That of the years that are not scored. It follows the `flows`, if they share enough."""
+        cutter = self._cutter
+        years = years if any(map(self.covers, years or ())) else None
+        prices = cutter.unscored_frame(scored, years, PRICE.unit)
+        if prices.count().item() * cutter.recorded.step.days < _LEAST_PRICE_DAYS:
+            raise ValueError(
+                f"a model needs a year of prices that is not scored, and {self.extent}"
+            )
+        wet = flows and flows.unscored_frame(scored, years, FLOW.unit)
+        if wet is not None:
+            months = (
+                set(own.dropna().index.tz_localize(None).to_period("M")) for own in (prices, wet)
+            )
+            wet = wet if len(set.intersection(*months)) >= _LEAST_SHARED_MONTHS else None
+        return fit_prices(prices, step=str(cutter.calendar.step), flows=wet)
 
 
 def _with_each_year(

@@ -6,8 +6,8 @@ its reason is kept. Where storage carries from year to year, the scored years ar
 """
 
 import datetime as dt
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,8 +21,8 @@ from hydro_env.case.market import MAX_STEPS
 from hydro_env.fitting import resampling
 from hydro_env.fitting.forecasts import Forecasts
 from hydro_env.fitting.models import fit_inflows
-from hydro_env.fitting.real_series import RealForecasts
-from hydro_env.fitting.years import DAYS_BEFORE, Cutter, Split, split_years
+from hydro_env.fitting.real_series import RealForecasts, RealPrices
+from hydro_env.fitting.years import DAYS_BEFORE, LONG_PAST_DAYS, Cutter, Split, split_years
 from hydro_env.simulator.replay import large_lakes
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import (
@@ -32,9 +32,10 @@ from hydro_env.uncertainty.empirical import (
     describe_years,
 )
 from hydro_env.uncertainty.process import InflowModel
+from hydro_env.uncertainty.scored import ScoredModel
 
 # This kind of model remembers droughts for years, so its state needs a longer past.
-_LONG_MEMORY_DAYS = {"storm-ar": 1096}
+_LONG_MEMORY = ("storm-ar",)
 
 
 def on_record(
@@ -46,6 +47,7 @@ def on_record(
     model: str | None = None,
     storages_hm3: pd.DataFrame | None = None,
     continuous: bool | None = None,
+    prices: pd.DataFrame | pd.Series | None = None,
     forecasts: Forecasts | None = None,
 ) -> Case:
     """A copy of a case that replays years of a record, with a model fitted to other years of it.
@@ -64,10 +66,15 @@ def on_record(
             year before. The case must cover a whole year. Its final value is paid once, at the end.
             By default they are, if a reservoir and those above it hold over half an episode's
             inflow, and such a run is possible.
+        prices: Real ones, as `read_prices` returns them. Policies know only a model of the years
+            that are not scored. The same holds for a case's dated price file, unless its
+            `market.known_in_advance` is set.
         forecasts: Real ones, as `read_forecasts` returns them; for several sites, a dict by site.
-            They are calibrated on years that are not scored, and by default the later half of
-            their years is scored. With model="case", the case's own calibration serves if it has
-            one. Without them, a case's `inflows.forecast` gives synthetic ones.
+            They are calibrated on the years that are not scored. Without them, a case's
+            `inflows.forecast` gives synthetic ones.
+
+    With prices or forecasts, the later half of their years is scored by default. model="case" also
+    keeps the case's price model and calibration, if it has them.
     """
     own, fits = load_case(case).without_source(), model != "case"
     case, flows = _match_sites(own, resampling.as_record(flows))
@@ -84,8 +91,12 @@ def on_record(
     fit_years, score_years = (None if y is None else list(y) for y in (fit_years, score_years))
     issued = None if forecasts is None else RealForecasts(forecasts, flows, cutter, case, fits)
     told_to_fit = fit_years
-    if score_years is None and issued:
-        fit_years, score_years = _years_with([issued], cutter, fit_years, fits)
+    hiding = partial(_hiding_the_file, prices is None)
+    with hiding():
+        paid = RealPrices.in_file_of(case) if prices is None else RealPrices(prices, case, fits)
+    if score_years is None and (series := [own for own in (paid, issued) if own]):
+        with hiding() if paid else nullcontext():
+            fit_years, score_years = _years_with(series, cutter, fit_years, fits)
     split_by = partial(split_years, fit_years=fit_years, score_years=score_years, fits=fits)
     split, by_default = split_by(cutter.by_years() if continuous else cutter), False
     if continuous is None and _carries_storage_over(case, values):
@@ -94,13 +105,14 @@ def on_record(
 
     def cut(days_before: float) -> Record:
         single = replace(cutter, days_before=days_before)
+        record_of = partial(_record, storages=storages_hm3, prices=paid)
         if not (continuous or by_default):
-            return _record(single, split, storages_hm3, continuous=False)
-        record = _record(single.by_years(), split, storages_hm3, continuous=True)
+            return record_of(single, split, continuous=False)
+        record = record_of(single.by_years(), split, continuous=True)
         if by_default:
             with suppress(ValueError):  # the scored years may be fewer than one long episode
                 same_years = split_years(single, None, split.wanted, fits=False)
-                single_years = _record(single, same_years, storages_hm3, continuous=False)
+                single_years = record_of(single, same_years, continuous=False)
                 return record.model_copy(update={"single_years": single_years})
         return record
 
@@ -108,17 +120,39 @@ def on_record(
     record = cut(DAYS_BEFORE)
     if fits:
         planning = _fit(cutter, split.fitted, record, model or "auto")
-    if days := _LONG_MEMORY_DAYS.get(planning.kind):
-        record = cut(days)
+    if paid or planning.kind in _LONG_MEMORY:
+        record = cut(LONG_PAST_DAYS)
     changes: dict[str, Any] = {"inflows.model": planning}
+    if paid and paid.needs_fit:
+        wet = cutter if isinstance(planning, ScoredModel) else None
+        with hiding():
+            changes["market.price_model"] = paid.model(record, told_to_fit, wet)
+        changes |= {"market.price_per_mwh": None, "market.known_in_advance": None}
     if issued:
         changes["inflows.forecast"] = skill = issued.skill(planning, record, told_to_fit)
         record = issued.laid_on(record, planning, skill)
     return case.replace(changes | {"inflows.source": record})
 
 
+@contextmanager
+def _hiding_the_file(is_the_case_s: bool) -> Iterator[None]:
+    """Explain an error in prices that the user did not ask to hide."""
+    try:
+        yield
+    except ValueError as error:
+        if not is_the_case_s:
+            raise
+        raise ValueError(
+            f"on a record, policies know only a model of a dated price file, but {error}. If these "
+            "prices are known beforehand, as a tariff's are, set market.known_in_advance = true"
+        ) from None
+
+
 def _years_with(
-    series: list[RealForecasts], cutter: Cutter, fit_years: list[int] | None, fits: bool
+    series: list[RealPrices | RealForecasts],
+    cutter: Cutter,
+    fit_years: list[int] | None,
+    fits: bool,
 ) -> tuple[list[int] | None, list[int]]:
     """The years to fit and to score: by default, the later half of those that have all series."""
     whole = [year for year in cutter.years if cutter.cut(cutter.period(year))]
@@ -167,11 +201,16 @@ def _fit(cutter: Cutter, fitted: list[int], scored: Record, kind: str) -> Inflow
 
 
 def _record(
-    cutter: Cutter, split: Split, storages: pd.DataFrame | None, continuous: bool
+    cutter: Cutter,
+    split: Split,
+    storages: pd.DataFrame | None,
+    prices: RealPrices | None,
+    continuous: bool,
 ) -> Record:
     """The years to score, and the reason for each wanted year that is not among them."""
     years: list[Year] = []
     left_out: dict[str, str] = {}
+    year: Year | str | None
     for number in split.wanted:
         if not cutter.years[0] - 1 <= number <= cutter.years[-1] + 1:
             left_out[str(number)] = f"the record covers only {describe_years(cutter.years)}"
@@ -182,8 +221,9 @@ def _record(
         else:
             year = cutter.cut(cutter.period(number))
             end = cutter.period(number).edges[-1].item()
-        if year is None:
-            left_out[str(number)] = cutter.why_incomplete(cutter.start(number), end)
+        year = prices.laid_on(year) if prices and year else year
+        if not isinstance(year, Year):
+            left_out[str(number)] = year or cutter.why_incomplete(cutter.start(number), end)
         elif not continuous and number not in split.scored:
             left_out[str(number)] = "its episode would overlap that of an earlier year"
         elif storages is None or (continuous and years):

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.fitting import resampling
-from hydro_env.timeline import SECOND, Timeline
+from hydro_env.timeline import SECOND, UTC, Timeline, parse_zone
 from hydro_env.uncertainty.empirical import (
     Record,
     Year,
@@ -21,6 +22,7 @@ from hydro_env.uncertainty.empirical import (
 
 # Flows kept on each side of an episode: they warm the model's state up, and let seasons shift.
 DAYS_BEFORE, _DAYS_AFTER = 180, 45
+LONG_PAST_DAYS = 1096  # for models that remember droughts, or dear years
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Cutter:
     sites: tuple[str, ...]
     calendar: Timeline
     days_before: float = DAYS_BEFORE
+    what: str = "flow"  # prices are cut in the same way
 
     @cached_property
     def edges(self) -> Array:
@@ -103,22 +106,33 @@ class Cutter:
             usable &= ~self.rows_within(period.edges[[0, -1]].tolist() for period in periods)
         return usable
 
+    def unscored_frame(self, scored: Record, years: list[int] | None, unit: str) -> pd.DataFrame:
+        """The record as the reader gives it, with NaN in all but the `unscored` rows."""
+        dates, zone = pd.DatetimeIndex(self.recorded.utc_edges[:-1]), self.recorded.time_zone
+        dates = dates.tz_localize(UTC).tz_convert(parse_zone(zone)) if zone else dates
+        values = np.where(self.unscored(scored, years)[:, None], self.flows, np.nan)
+        frame = pd.DataFrame(values, dates, self.sites)
+        frame = frame.loc[frame.first_valid_index() : frame.last_valid_index()]
+        frame.attrs["unit"] = unit
+        return frame
+
     def why_incomplete(self, start: dt.datetime, end: dt.datetime) -> str:
         """What the record lacks between two dates."""
+        record = "the record" if self.what == "flow" else f"the {self.what} record"
         days = self.edges.astype("datetime64[D]")
         last_days = (self.edges[1:] - SECOND).astype("datetime64[D]")
         is_missing = np.isnan(self.flows).any(1)
         known, lacking = np.flatnonzero(~is_missing), is_missing & self.rows_within([(start, end)])
         if self.edges[known[0]] > np.datetime64(start):
-            return f"the record begins on {days[known[0]]}"
+            return f"{record} begins on {days[known[0]]}"
         if self.edges[known[-1] + 1] < np.datetime64(end) or not lacking.any():
-            return f"the record ends on {last_days[known[-1]]}"
+            return f"{record} ends on {last_days[known[-1]]}"
         # The whole gap is named, so that all the years of a long one have the same reason.
         next_known = np.searchsorted(known, lacking.argmax())
         first, last = days[known[next_known - 1] + 1], last_days[known[next_known] - 1]
         when = f"on {first}" if first == last else f"from {first} to {last}"
         has_more = lacking[known[next_known] :].any()
-        return f"no flow is recorded {when}" + ", nor in later gaps" * bool(has_more)
+        return f"no {self.what} is recorded {when}" + ", nor in later gaps" * bool(has_more)
 
 
 @dataclass(frozen=True)

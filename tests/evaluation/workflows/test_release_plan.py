@@ -113,7 +113,12 @@ def test_units_that_have_just_started_or_stopped_are_held():
         "minimum_up_days": 3,
         "minimum_down_days": 2,
     }
-    case = CASE.replace({"outlets.gate": {"from": "upper", "turbine": turbine}})
+    case = CASE.replace(
+        {
+            "outlets.gate": {"from": "upper", "to": "lower", "turbine": turbine},
+            "market.price_per_mwh": 1,
+        }
+    )
     state, notes = river_state(case, STORAGES, {}, {}, {"gate": Units(3, [1, 2, 9], [1])})
     assert state[2:].tolist() == [3, 2, 1, 1] and not notes
     with pytest.raises(ValueError, match="from 0 to 4"):
@@ -135,13 +140,14 @@ SPIKES = {"kind": "markov", "factors": [1, 2], "transition": [[0.9, 0.1], [0.9, 
 
 @pytest.fixture
 def plan(cli, without_pictures):
-    """What is printed, and the first row of the releases, for a lake whose water is worth 50/MWh."""
+    """What is printed, and the first release, for a lake whose water is worth 50/MWh."""
     pd.DataFrame({"flow_m3s": 20.0}, pd.date_range("2024-12-01", "2025-01-05")).to_csv("gauge.csv")
 
     def plan(changes, *options, policy="mpc", storage=15, status=0):
         hydro_env.load_case(MARKET, changes).save("river.toml")
         state = "--date", "2025-01-03", "--storage", f"lake={storage}", "--inflows", "gauge.csv"
         run = "--steps", 3, "--scenarios", 2, "--workers", 1, "--out", "plan", "--overwrite"
+        run += ("--set", "mpc.final_value=case") * (policy == "mpc")
         printed = cli(
             "plan", "river.toml", "--policy", policy, *state, *run, *options, status=status
         )

@@ -1,0 +1,111 @@
+"""Replayed prices: each step pays the real one, and no policy can know a later one."""
+
+import gymnasium
+import numpy as np
+import pandas as pd
+import pytest
+
+import evaluation
+import policies
+from hydro_env import Codec, load_case, on_record
+
+DAYS = pd.date_range("2001", "2006-12-31", name="date")
+RANDOM = np.random.default_rng(0)
+FLOWS = pd.Series(RANDOM.gamma(20, 1, len(DAYS)), DAYS)
+PRICES = pd.Series(RANDOM.normal(0, 1, len(DAYS)), DAYS, name="price").ewm(span=60).mean() * 60 + 50
+MODEL = {"kind": "log-normal", "sites": {"in": {"mean_m3s": 20, "spread_m3s": 4}}}
+CASE = {
+    "calendar": {"start": "2001-01-01", "step": "1 month", "steps": 12},
+    "market": {"price_per_mwh": 40, "currency": "EUR"},
+    "reservoirs": {"lake": {"capacity_hm3": 520, "initial_hm3": 300}},
+    "outlets": {"out": {"from": "lake", "turbine": {"flow_m3s": 60, "power_mw": 60}}},
+    "inflows": {"shares": {"in": {"lake": 1}}, "model": MODEL},
+}
+
+
+def with_file(path, prices, **tables):
+    prices.to_csv(path)
+    return load_case(CASE | {"market": {"price_per_mwh": {"file": str(path)}}} | tables)
+
+
+def played(case, act, steps, seed=0):
+    """Each step's observation and info."""
+    env = gymnasium.make("hydro_env/River-v0", case=case)
+    observations, infos = [env.reset(seed=seed)[0]], []
+    for _ in range(steps):
+        observation, *_, info = env.step(act(observations[-1]))
+        observations.append(observation)
+        infos.append(info)
+    return np.array(observations), infos
+
+
+@pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
+@pytest.mark.parametrize(
+    ("step", "steps", "continuous"), [("1 day", 30, False), ("1 month", 12, True)]
+)
+def test_each_step_shows_and_pays_its_real_price(timing, step, steps, continuous):
+    calendar = {"start": "2001-01-01", "step": step, "steps": steps, "timing": timing}
+    case = on_record(
+        CASE | {"calendar": calendar}, FLOWS, prices=PRICES, model="case", continuous=continuous
+    )
+    assert [year.start.year for year in case.inflows.source.years] == [2004, 2005, 2006]
+    assert "to 2003-12" in case.market.price_model.origin
+    case = load_case(case.to_dict())
+    real = PRICES["2004":].resample("MS" if continuous else "D").mean()[:30]
+    codec = Codec(case)
+    observations, infos = played(case, lambda _: codec.to_action([10.0]), 30)
+    np.testing.assert_allclose(
+        [codec.decode(o).price_per_mwh for o in observations[:-1]], real, 1e-5
+    )
+    paid = [info["reward_revenue"] / np.sum(info["energy_mwh"]) for info in infos]
+    np.testing.assert_allclose(paid, real, 1e-6)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_sdp_acts_alike_before_a_dear_autumn_and_a_cheap_one(tmp_path, continuous):
+    def releases(autumn, **tables):
+        prices = PRICES.where(DAYS < "2006-09-01", autumn)
+        case = with_file(tmp_path / "spot.csv", prices, **tables)
+        case = on_record(case, FLOWS, score_years=[2006], model="case", continuous=continuous)
+        return played(case, policies.SDP().fit(case).act, 9)[0][:, 3]
+
+    dear, cheap = releases(300), releases(2)
+    assert (dear[:9] == cheap[:9]).all() and dear[9] < cheap[9]
+    # Format 1 showed the file, and says so as a key.
+    assert with_file(tmp_path / "old.csv", PRICES, format=1).market.known_in_advance
+    assert releases(300, format=1)[6] > releases(2, format=1)[6]
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_oracle_earns_what_it_does_with_known_prices(tmp_path, continuous):
+    options = {"score_years": [2005, 2006], "model": "log-arma", "continuous": continuous}
+    hidden, known = (
+        evaluation.compare(on_record(case, FLOWS, **options), ["oracle"], workers=1)
+        for case in (with_file(tmp_path / "p.csv", PRICES, format=format) for format in (2, 1))
+    )
+    assert hidden.case.market.price_model.wetness and "prices are real" in " ".join(hidden.notes)
+    assert hidden.episodes["score"].sum() == pytest.approx(known.episodes["score"].sum())
+
+
+def test_a_year_with_a_gap_in_its_prices_is_left_out():
+    prices = PRICES.drop(pd.Timestamp("2005-03-04"))
+    prices.attrs["unit"] = "per MWh"
+    record = on_record(CASE, FLOWS, prices=prices, model="case", continuous=False).inflows.source
+    assert record.left_out == {"2005": "no price is recorded on 2005-03-04"}
+
+
+def test_what_cannot_be_hidden_or_paid_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"needs a year of prices.*known_in_advance = true"):
+        on_record(with_file(tmp_path / "p.csv", PRICES[:"2001"]), FLOWS, model="case")
+    with pytest.raises(ValueError, match="in NOK, but the case's currency is EUR"):
+        on_record(CASE, FLOWS, prices=PRICES.rename("price (NOK/MWh)"), model="case")
+
+
+def test_the_command_replays_prices(cli):
+    load_case(CASE).save("river.toml")
+    FLOWS.rename("flow m3/s").to_csv("gauge.csv")
+    pd.DataFrame({"NO1": PRICES, "NO2": 2 * PRICES}).to_csv("spot.csv")
+    command = "compare", "river.toml", "--policies", "constant", "--workers", 1, "--out", "run"
+    command += "--inflows", "gauge.csv", "--model", "case", "--prices", "spot.csv"
+    assert "--price-option column=" in cli(*command, status=2)
+    assert "prices are real" in cli(*command, "--price-option", "column=NO2")
