@@ -129,7 +129,7 @@ def _shape(values: Array, timeline: Timeline) -> Shape:
             shares = np.nan_to_num([seasons.mean(values) / sizes for values in own])
         return tuple(map(seasons.schedule, (shares - shares.mean(0)).repeat(repeats, 0).round(4)))
 
-    weekdays = profile(pd.DatetimeIndex(timeline.local_edges[:-1]).dayofweek.to_numpy(), 7)
+    weekdays = profile(pd.DatetimeIndex(timeline.local_edges[:-1]).day_of_week.to_numpy(), 7)
     hours = max(timeline.step.seconds // 3600, 1)
     if hours == 24 or 24 % hours:
         return Shape(weekdays=weekdays)

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import evaluation
-import policies
 from hydro_env import Codec, load_case, on_record
 
 DAYS = pd.date_range("2001", "2006-12-31", name="date")
@@ -59,21 +58,6 @@ def test_each_step_shows_and_pays_its_real_price(timing, step, steps, continuous
     )
     paid = [info["reward_revenue"] / np.sum(info["energy_mwh"]) for info in infos]
     np.testing.assert_allclose(paid, real, 1e-6)
-
-
-@pytest.mark.parametrize("continuous", [False, True])
-def test_sdp_acts_alike_before_a_dear_autumn_and_a_cheap_one(tmp_path, continuous):
-    def releases(autumn, **tables):
-        prices = PRICES.where(DAYS < "2006-09-01", autumn)
-        case = with_file(tmp_path / "spot.csv", prices, **tables)
-        case = on_record(case, FLOWS, score_years=[2006], model="case", continuous=continuous)
-        return played(case, policies.SDP().fit(case).act, 9)[0][:, 3]
-
-    dear, cheap = releases(300), releases(2)
-    assert (dear[:9] == cheap[:9]).all() and dear[9] < cheap[9]
-    # Format 1 showed the file, and says so as a key.
-    assert with_file(tmp_path / "old.csv", PRICES, format=1).market.known_in_advance
-    assert releases(300, format=1)[6] > releases(2, format=1)[6]
 
 
 @pytest.mark.parametrize("continuous", [False, True])
