@@ -87,6 +87,7 @@ def course_chart(
     *,
     shown: list[str] | None = None,
     weights: Mapping[str, Array] | None = None,
+    middle_half: bool = False,
 ) -> Chart:
     """A panel for each element `shown`, with the median and the middle 90% of each policy's paths.
 
@@ -99,8 +100,10 @@ def course_chart(
         entry, top = layout.names[quantity].index(element), 0.0
         for index, (policy, own) in enumerate(paths.items()):
             bands = quantiles(own[..., entry], FAN, (weights or {}).get(policy))
-            least, _, median, _, most = thinned(bands)
+            least, low, median, high, most = thinned(bands)
             chart.band(panel, policy, least, most, colour(index))
+            if middle_half:
+                chart.band(panel, policy, low, high, colour(index))
             hover = {
                 "customdata": rounded(np.column_stack([least, most])),
                 "hovertemplate": "%{y} (%{customdata[0]:,} to %{customdata[1]:,})",

@@ -192,5 +192,5 @@ def _price(episodes: Episodes) -> float | None:
     if case.market.price_per_mwh is None:
         return None
     if case.market.price_model:
-        return float(np.ravel(episodes.codec.decode(episodes.observe()[0]).price_per_mwh)[0])
+        return episodes.codec.decode(episodes.observe()[0]).price_per_mwh
     return float(case.market.price_per_mwh.on(episodes.timeline)[step])

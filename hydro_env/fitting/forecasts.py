@@ -16,6 +16,7 @@ the curve `first * exp(-(lead / reach) ** bend)`, which is fitted to the real co
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ from hydro_env.uncertainty.setup import Calibration, ForecastSkill
 from hydro_env.uncertainty.shocks import OWN_SEEDS, ShockProcess, completed
 
 # One site's forecasts as `read_forecasts` returns them, or each site's by its name.
-Forecasts = pd.DataFrame | Mapping[str, pd.DataFrame]
+Forecasts: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 # The members (leads, sites, members) of the issues, by the first step that each serves.
 Issues = dict[int, Array]
 
@@ -233,7 +234,7 @@ class Archive:
     @classmethod
     def of(cls, issues: Issues, flows: Array, timeline: Timeline, model: InflowModel) -> "Archive":
         """Of the issues whose first step, and the step before, have a recorded flow."""
-        is_known = np.isfinite(flows).all(1)
+        is_known = np.asarray(np.isfinite(flows).all(1))
         issues = {k: own for k, own in issues.items() if k and is_known[k - 1 : k + 1].all()}
         if len(issues) < _LEAST_ISSUES:
             raise ValueError(
@@ -276,7 +277,7 @@ class Archive:
             model_sha256=Calibration.digest(self.model),
             members=self.members.shape[3],
             known=_falling(explained.mean(1)),
-            weights=weights.round(5).tolist(),
+            weights=np.asarray(weights.round(5)).tolist(),
             by_lead={name: own.round(4).tolist() for name, own in self._scores().items()},
         )
 

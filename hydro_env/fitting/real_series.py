@@ -153,7 +153,7 @@ class RealPrices:
             raise ValueError(
                 f"a model needs a year of prices that is not scored, and {self.extent}"
             )
-        wet = flows and flows.unscored_frame(scored, years, FLOW.unit)
+        wet = flows.unscored_frame(scored, years, FLOW.unit) if flows else None
         if wet is not None:
             months = (
                 set(own.dropna().index.tz_localize(None).to_period("M")) for own in (prices, wet)

@@ -6,7 +6,7 @@ its reason is kept. Where storage carries from year to year, the scored years ar
 """
 
 import datetime as dt
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -149,7 +149,7 @@ def _hiding_the_file(is_the_case_s: bool) -> Iterator[None]:
 
 
 def _years_with(
-    series: list[RealPrices | RealForecasts],
+    series: Sequence[RealPrices | RealForecasts],
     cutter: Cutter,
     fit_years: list[int] | None,
     fits: bool,

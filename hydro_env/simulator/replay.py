@@ -238,7 +238,7 @@ class Span:
         """Each year's real forecasts, by the steps of the run."""
         if self.years[0].forecasts is None:
             return None
-        issues, first = {}, 0
+        issues, first = dict[int, Array](), 0
         for year, period in zip(self.years, self.periods, strict=True):
             own = record.issues(year, self._yearly.timeline) or {}
             issues |= {first + at: own[at] for at in own if at >= 0 or not first}
