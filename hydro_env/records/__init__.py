@@ -5,7 +5,7 @@
 3. The columns become a quantity with its unit and its clock, `Measurements`: `reading`, with
    `columns`, `units`, `clocks` and `axis`. Or they become ensembles by issue and lead: `forecasts`.
 
-What only a publisher's own documents say is in `formats`. A doubt that would change a number is a
+What only a publisher's own documents say is in `words`. A doubt that would change a number is a
 `ValueError`, which names the line or the header, and the option that settles it.
 """
 

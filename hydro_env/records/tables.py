@@ -26,13 +26,20 @@ from hydro_env.records.dates import (
     is_date,
     is_time,
 )
-from hydro_env.records.formats import Format, format_of
 from hydro_env.records.layouts import hours_in, stamped
 from hydro_env.records.options import Options, check_size, option
 from hydro_env.records.rows import Block, find_blocks
 from hydro_env.records.sources import file_grids, files_at, frame_grid
 from hydro_env.records.units import measures_in
-from hydro_env.records.words import MISSING, fold, has_word, month_number, words_of
+from hydro_env.records.words import (
+    MISSING,
+    Format,
+    fold,
+    format_of,
+    has_word,
+    month_number,
+    words_of,
+)
 from hydro_env.spec import unknown
 
 STATION = "station"
