@@ -39,7 +39,7 @@ def verdict(name: str, ahead: Outlook) -> list[str]:
     ]
     more = f", and {len(orders) - _MOST_NAMED} more below" * (len(orders) > _MOST_NAMED)
     listed, energy = ", ".join(orders[:_MOST_NAMED]) + more, ahead.releases["energy_mwh"].dropna()
-    found = [f"For the coming {ahead.timeline.step}, {name} sets {listed}."]
+    found = [f"For the coming {_step(ahead)}, {name} sets {listed}."]
     if len(energy):
         price = "" if ahead.price is None else f" at {number(ahead.price)} per MWh"
         money = f"{number(ahead.revenue)} {ahead.layout.case.market.currency}".strip()
@@ -81,11 +81,15 @@ def tables(ahead: Outlook) -> list[tuple[pd.DataFrame, str]]:
         }
     )
     found = [
-        (_headed(ahead.releases), f"The coming {ahead.timeline.step}. {likely}{ponds}"),
+        (_headed(ahead.releases), f"The coming {_step(ahead)}. {likely}{ponds}"),
         (_headed(lakes), f"The lakes now.{values}"),
         (pd.DataFrame(shown), f"The chance of breaking each limit. {among}"),
     ]
     return [(table, caption) for table, caption in found if len(table)]
+
+
+def _step(ahead: Outlook) -> str:
+    return str(ahead.timeline.step).removeprefix("1 ")
 
 
 def _headed(table: pd.DataFrame) -> pd.DataFrame:
