@@ -134,6 +134,16 @@ class _Checks:
             )
             if not np.array_equal(one, other):
                 return f"its actions depend on inflows that have not come yet; {advice}"
+        if self.case.market.price_model:
+            written = self.case.market_models[0].written.on(calendar.timeline)
+            known = max(calendar.steps // 2, 1)
+            dearer = np.r_[written[:known], _FLOOD * written[known:]]
+            one, other = (
+                self.play(self.policy, price_per_mwh=prices).actions[:known]
+                for prices in (written, dearer)
+            )
+            if not np.array_equal(one, other):
+                return f"its actions depend on prices that have not come yet; {advice}"
         if isinstance(self.policy, Clairvoyant):
             return f"it is handed each episode's future, so it is a yardstick; {advice}"
         return None

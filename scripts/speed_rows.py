@@ -191,6 +191,23 @@ def _():
     return steps(wrappers.ForecastObservations(make("folsom-v1"))), steps(make("folsom-v1"))
 
 
+def price_model(kind: str) -> Any:
+    if kind == "Markov":
+        return {"kind": "markov", "factors": [0.8, 2.5], "transition": [[0.8, 0.2], [0.5, 0.5]]}
+    flows = record()
+    prices = (4000 / flows.rolling(30, min_periods=1).mean()).rename("price")
+    return hydro_env.fit_prices(prices, flows=flows if "tied" in kind else None)
+
+
+for kind in ("Markov", "fitted", "fitted, tied"):
+    for count, copies in ((1, ""), (MANY, f", {MANY:,} copies")):
+
+        @aim(f"a step of `gatineau` with {kind} prices{copies}", "one without", cost=1.3)
+        def _(kind=kind, count=count):
+            priced = hydro_env.load_case("gatineau", {"market.price_model": price_model(kind)})
+            return steps(make(priced, count)), steps(make("gatineau", count))
+
+
 for name in ("gatineau", "folsom-v1"):
     for count, copies in ((1, ""), (MANY, f", {MANY:,} copies")):
 

@@ -19,7 +19,7 @@ from evaluation.cli.options import (
     years_of,
 )
 from evaluation.cli.replay import Scale, read_record
-from evaluation.report.inflows import inflow_page
+from evaluation.report.inflows import model_page
 from evaluation.report.page import png
 from evaluation.report.text import print_table
 from evaluation.workflows.starter import starter_case
@@ -27,14 +27,18 @@ from hydro_env.case.checks import case_warnings
 from hydro_env.case.loading import failed_checks_of
 from hydro_env.envs.rendering import draw_river
 from hydro_env.files import write_atomically
-from hydro_env.fitting import KINDS, fit_inflows
+from hydro_env.fitting import KINDS, fit_inflows, fit_prices
 from hydro_env.fitting.checks import as_table
 from hydro_env.fitting.diagnosis import diagnose
 from hydro_env.records.columns import likely_quantity
-from hydro_env.records.reading import Reader, UnstatedUnitError, naming
+from hydro_env.records.reading import Reader, UnstatedUnitError, load_record, naming
 from hydro_env.records.tables import read_table
-from hydro_env.records.units import FLOW, QUANTITIES, Unit
+from hydro_env.records.units import FLOW, QUANTITIES, Quantity, Unit
 from hydro_env.spec import unknown
+from hydro_env.uncertainty.process import SeriesModel
+
+# What `fit` takes, with its model's title and unit.
+_FITTED = {"flow": ("Inflow", "m³/s"), "price": ("Price", "per MWh"), "power": ("Load", "MW")}
 
 
 def inspect(
@@ -72,7 +76,7 @@ def inspect(
 
 def fit(
     file: Annotated[
-        Path, Argument(help="A flow record, such as text, a workbook, NetCDF or a zip.")
+        Path, Argument(help="Flows, prices or loads, as text, a workbook, NetCDF or a zip.")
     ],
     *,
     out: Annotated[
@@ -90,26 +94,57 @@ def fit(
     seasonal_order: Annotated[str | None, Option(help="P,D,Q,period for sarima.")] = None,
     years: Annotated[str | None, Option(help="Fit only these, such as 1936-1964.")] = None,
     scale: Scale = None,
+    quantity: Annotated[
+        str | None, Option(help=f"{', '.join(_FITTED)}. [default: what the header suggests]")
+    ] = None,
+    flows: Annotated[
+        Path | None, Option(metavar="FILE", help="Inflows, whose wetness a price is to follow.")
+    ] = None,
+    flows_column: Annotated[str | None, Option(help="A column of that file, or 'all'.")] = None,
+    flows_unit: Annotated[str | None, Option(help="The unit of that file.")] = None,
     overwrite: Overwrite = False,
     reading: Reading,
 ) -> None:
-    """Fit an inflow model that a case can name, and write a page of diagnostics beside it."""
+    """Fit a model of inflows, prices or a load for a case to name, with a page of diagnostics."""
     out = out or Path(f"{file.stem}-model.toml")
     out = out if out.suffix == ".toml" else out / "model.toml"
     report = out.with_suffix(".html")
     for path in (out, report):
         keep_existing(path, overwrite)
-    flows, notes = read_record(file, reading, scale)
+    kind = _quantity_to_fit(file, reading, quantity or ("price" if flows else None))
+    if kind == FLOW:
+        record, notes = read_record(file, reading, scale)
+        orders = _numbers(order, "--order"), _numbers(seasonal_order, "--seasonal-order")
+        fitter = partial(
+            fit_inflows, kind=model, step=step, order=orders[0], seasonal_order=orders[1]
+        )
+    elif model not in (None, "mean-reverting") or order or seasonal_order or scale:
+        raise ValueError("--model, --order, --seasonal-order and --scale are for flows alone")
+    else:
+        record = load_record(file, reading.options(), kind)
+        notes = [f"{file.name}: {problem}." for problem in record.attrs["problems"]]
+        fitter = partial(fit_prices, step=step)
+    if ((flows_column or flows_unit) and not flows) or (flows and kind == FLOW):
+        raise ValueError("--flows-column and --flows-unit need --flows, which is for prices")
     if (chosen := years_of(years, "--years")) is not None:
-        flows = flows[flows.index.year.isin(chosen)]
-        if flows.empty:
+        record = record[record.index.year.isin(chosen)]
+        if record.empty:
             raise ValueError(f"{file}: holds none of the years {years}")
-    orders = _numbers(order, "--order"), _numbers(seasonal_order, "--seasonal-order")
-    fitter = partial(fit_inflows, kind=model, step=step, order=orders[0], seasonal_order=orders[1])
+    tie = {}
+    if flows:
+        columns = [flows_column] if flows_column else None
+        tie["flows"], read = read_record(flows, Reading(columns, flows_unit), None)
+        notes += read
     with naming(file):
-        fitted = fitter(flows)
-        diagnosis = diagnose(fitted, flows, fitter)
-    page = inflow_page(f"Inflow model for {file.name}", diagnosis, notes)
+        fitted = fitter(record, **tie)
+        diagnosis = diagnose(fitted, record, fitter)
+    if wetness := getattr(fitted, "wetness", None):
+        notes.append(
+            f"Its score has a correlation of {wetness.correlation:.2f} with the river's wetness "
+            f"over {wetness.memory_days:g} days."
+        )
+    title, unit = _FITTED[kind.name]
+    page = model_page(f"{title} model for {file.name}", diagnosis, notes, unit)
     write_atomically(report, page.html())
     fitted.model_copy(update={"failed_checks": diagnosis.failed_checks}).save(out)
     print(page.lead, *notes, sep="\n")
@@ -118,9 +153,19 @@ def fit(
             print()
             print_table(table)
     print("", *(f"warning: {warning}" for warning in diagnosis.warnings), sep="\n")
-    if model not in (None, "auto") and fitted.failed_checks:
+    if kind == FLOW and model not in (None, "auto") and fitted.failed_checks:
         print("With --model auto, the default, the kind that passes these checks best is chosen.")
     print(f"Model: {out}", f"Diagnostics: {report}", sep="\n")
+
+
+def _quantity_to_fit(file: Path, reading: Reading, given: str | None) -> Quantity:
+    if given is None:
+        with naming(file):
+            likely = likely_quantity(read_table(file, reading.options()), reading.options())
+        return likely if likely.name in _FITTED else FLOW
+    if given not in _FITTED:
+        raise ValueError(f"--quantity: {unknown('quantity to fit', given, _FITTED)}")
+    return QUANTITIES[given]
 
 
 def _numbers(text: str | None, flag: str) -> list[int] | None:
@@ -155,8 +200,9 @@ def init(
 
 
 def _print_failed_checks(case: hydro_env.Case) -> None:
-    for sentence in failed_checks_of(case.inflows.model):
-        print(f"warning: {sentence}")
+    for model in (case.inflows.model, *(own.model for own in case.market_models)):
+        for sentence in failed_checks_of(model) if isinstance(model, SeriesModel) else ():
+            print(f"warning: {sentence}")
 
 
 def check(
@@ -175,7 +221,8 @@ def check(
         f"{river.name} is valid: {calendar.steps} steps of {calendar.step} from {calendar.start}."
     )
     limits = ", ".join(codec.names["violation_hm3"]) or "none"
-    print(f"Inflow model: {river.inflows.model.kind}. Limits: {limits}.\n")
+    others = "".join(f" {own.key}: {own.model.kind}." for own in river.market_models)
+    print(f"Inflow model: {river.inflows.model.kind}.{others} Limits: {limits}.\n")
     source, flows = codec.layout.source, codec.mean_flows_m3s
     rows = [
         [name, source(name), getattr(link, "to", None) or "out", flows[name]]

@@ -20,6 +20,7 @@ from hydro_env.simulator.episodes import Decide, acting
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.uncertainty.noise import keys_of
 from policies import Policy
+from policies.core.sampling import mean_levels
 from policies.rules import OperatingRule
 from policies.rules.extension import mean_settings
 
@@ -41,7 +42,8 @@ class Survey:
     """A row for each episode of a pool.
 
     Attributes:
-        highs: Its volume, and its highest flows over a short spell and at each site.
+        highs: Its volume, and its highest flows over a short spell and at each site; and the mean
+            of each random price and load.
         lows: Its volume, and its lowest flows over a long spell and at each site.
         scores: Those of the probes, which on a costly river play only the first episodes.
     """
@@ -84,7 +86,9 @@ def survey(launcher: Launcher, seeds: range, pool: Pool = 1, played: int | None 
 
 def _part(launcher: Launcher, rule: Policy, seeds: range, played: int) -> tuple[Array, ...]:
     (episodes,), codec = launcher.launch(keys_of(seeds)), launcher.codec
-    extremes = _extremes(episodes.realisations[1:, codec.layout.inflows])
+    highs, lows = _extremes(episodes.realisations[1:, codec.layout.inflows])
+    levels = mean_levels(codec.case.process(), episodes.realisations)
+    extremes = np.column_stack([highs, *levels]), lows
     probes = [acting(rule.act), *(_steady(codec, share) for share in _RELEASES)]
     if played <= 0:
         return *extremes, np.zeros((0, len(probes)))

@@ -74,7 +74,7 @@ def _add_result(page: Page, result: ComparisonResult) -> None:
     cautions = result.cautions + [f"{name} {why}" for name, why in result.unranked.items()]
     page.box("Read with care", cautions)
     caption = (
-        f"CVaR is the mean of the worst {episode}s. The oracle knows every inflow in advance, so "
+        f"CVaR is the mean of the worst {episode}s. The oracle knows the future, so "
         "the gap to it includes the value of foresight. Reliability is the share of steps that "
         "keep every limit and any contract. Floods and shortages are the shares of "
         f"{episode}s with any."

@@ -36,7 +36,11 @@ from hydro_env.arrays import Array
 from hydro_env.simulator.layout import REWARD_PARTS, Layout
 from hydro_env.timeline import Timeline
 
-_WORDS = {"storage_hm3": ("storage", "hm³"), "flow_m3s": ("flow", "m³/s")}
+_WORDS = {
+    "storage_hm3": ("storage", "hm³"),
+    "flow_m3s": ("flow", "m³/s"),
+    "price_per_mwh": ("price", "per MWh"),
+}
 _DRAWN_LIMITS = {
     "storage_hm3": ("min_storage", "max_storage"),
     "flow_m3s": ("min_flow", "max_flow", "shortage"),
@@ -69,13 +73,16 @@ def add_courses(page: Page, result: ComparisonResult, layout: Layout) -> None:
     counted = f"{'up to ' * (not result.has_equal_episodes)}{count}"
     timeline = _played_timeline(result)
     for quantity, (what, _) in _WORDS.items():
+        if quantity not in layout.names:
+            continue
         total, shown = len(layout.names[quantity]), worth_a_panel(layout, quantity)
         selection = f" ({len(shown)} of {total})" if len(shown) < total else ""
         paths = {name: result.paths[name][quantity] for name in result.summary["policy"]}
+        limits = " Dashed red lines are operating limits and demands." * (quantity in _DRAWN_LIMITS)
         page.chart(
             course_chart(layout, timeline, quantity, paths, weights=result.path_weights),
             f"{what.capitalize()}s{selection}: the median and the middle 90% of {counted} "
-            f"episodes. Dashed red lines are operating limits and demands.{_thinning(timeline)}",
+            f"episodes.{limits}{_thinning(timeline)}",
         )
 
 
@@ -154,7 +161,7 @@ def _draw_limits(
     quantity, element = of
     is_storage = quantity == "storage_hm3"
     for limit in layout.limits:
-        if limit.element != element or limit.kind not in _DRAWN_LIMITS[quantity]:
+        if limit.element != element or limit.kind not in _DRAWN_LIMITS.get(quantity, ()):
             continue
         bound = limit.bound.on(timeline)
         if is_storage or bound.min() < 3 * top:
@@ -233,13 +240,18 @@ def _scope(result: ComparisonResult, names: list[str]) -> str:
 
 
 def _shown_elements(layout: Layout) -> list[tuple[str, str]]:
-    """The largest reservoirs, the first outlet of each, and other links that have limits."""
+    """The largest reservoirs, the first outlet of each, other links with limits; a random price."""
     lakes = worth_a_panel(layout, "storage_hm3", _MOST_ELEMENTS)
     lakes = [lake for lake in lakes if lake in layout.case.reservoirs] or lakes
     releases = [layout.main_outlet[lake] for lake in lakes if lake in layout.main_outlet]
     limited = [x.element for x in layout.limits if not x.on_storage and x.element not in releases]
     flows = releases + list(dict.fromkeys(limited))[:_MOST_ELEMENTS]
-    return [("storage_hm3", lake) for lake in lakes] + [("flow_m3s", link) for link in flows]
+    shown = {
+        "price_per_mwh": layout.names.get("price_per_mwh", ()),
+        "storage_hm3": lakes,
+        "flow_m3s": flows,
+    }
+    return [(quantity, element) for quantity, own in shown.items() for element in own]
 
 
 def _chosen_episodes(

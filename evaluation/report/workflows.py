@@ -10,6 +10,7 @@ from evaluation.report.comparison import ranking
 from evaluation.report.page import Page, panels, shared_legend
 from evaluation.report.text import decimals_for, estimates, numbers, pivoted
 from evaluation.report.verdict import verdict
+from evaluation.results.notes import known_of_markets
 from evaluation.results.workflows import (
     NO_FORECAST,
     AssessmentResult,
@@ -27,6 +28,7 @@ def assessment_page(result: AssessmentResult) -> Page:
             "Each seed's learning curve, and the baselines on the same episodes, which are not "
             "scored.",
         )
+    page.text(*known_of_markets(result.case))
     page.table(
         wide(result.differences, "other"),
         f"{result.name} less each baseline, on the same inflows. The 95% intervals cover both the "

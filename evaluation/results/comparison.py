@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from evaluation.results.notes import Notes, years_left_out
+from evaluation.results.notes import Notes, known_of_markets, years_left_out
 from evaluation.results.scores import is_continuous, sample_of
 from evaluation.statistics.intervals import Sample
 from hydro_env.arrays import Array
@@ -142,7 +142,11 @@ class ComparisonResult:
 
     @property
     def inflows(self) -> str:
-        """In words, what the policies were fitted on and scored on."""
+        """In words, what policies were fitted on and scored on, and what they knew of prices."""
+        return " ".join([self._scored_on, *known_of_markets(self.case)])
+
+    @property
+    def _scored_on(self) -> str:
         model, source, count = self.case.inflows.model, self.case.inflows.source, self.episode_count
         known = f"the {model.kind} inflow model" + (f" ({model.origin})" if model.origin else "")
         if "year" in self.episodes:

@@ -48,7 +48,7 @@ class Tally:
         self._scores = np.zeros((1 + len(REWARD_PARTS), count))
         self._totals, self._spell = np.zeros((len(_TOTALS), count)), np.zeros((2, count))
         self._by_limit = np.zeros((2, len(layout.limits), count))
-        self._steps_added = 0
+        self._prices, self._steps_added = np.zeros(count), 0
 
     def add(self, step: int, results: Array) -> None:
         """Take a step's results (rows, episodes)."""
@@ -56,16 +56,21 @@ class Tally:
         totals = self._scores, self._totals, self._spell, self._by_limit
         _add(results, step, self._case.discount**step, *facts, *totals)
         self._steps_added += 1
+        if rows := self._layout.blocks.get("price_per_mwh"):
+            self._prices = self._prices + results[rows.start]
 
     def restart(self) -> None:
         """Count from zero, for the next year of a run. A spell of failed steps goes on."""
         self._scores, self._totals = np.zeros_like(self._scores), np.zeros_like(self._totals)
         self._by_limit, self._steps_added = np.zeros_like(self._by_limit), 0
+        self._prices = np.zeros_like(self._prices)
 
     def columns(self) -> dict[str, Array]:
         names = ["score", *(f"score_{part}" for part in REWARD_PARTS), *_TOTALS]
         columns = dict(zip(names, [*self._scores, *self._totals], strict=True))
         columns["spill_frequency"] = columns["spill_frequency"] / self._steps_added
+        if self._case.market.price_model:
+            columns["mean_price_per_mwh"] = self._prices / self._steps_added
         if not self._case.market.contract and not self._case.grid:
             del columns["shortfall_mwh"]
         for limit, volumes, counts in zip(self._layout.limits, *self._by_limit, strict=True):

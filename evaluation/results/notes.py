@@ -10,7 +10,8 @@ from hydro_env.case import Case
 from hydro_env.case.loading import failed_checks_of
 from hydro_env.simulator.replay import large_lakes
 from hydro_env.uncertainty.empirical import Record, describe_years, steps_in_a_year
-from hydro_env.uncertainty.process import InflowModel
+from hydro_env.uncertainty.prices import is_filled_in
+from hydro_env.uncertainty.process import SeriesModel
 from policies import Policy
 
 
@@ -98,6 +99,21 @@ def cautions(case: Case, named: Mapping[str, Policy], years: int | None = None) 
     return found
 
 
+def known_of_markets(case: Case) -> list[str]:
+    """What policies knew of the prices, if energy has any, and of random loads."""
+    market, sentences = case.market, []
+    if not market.price_model and (market.price_per_mwh or market.contract or case.grid):
+        sentences.append("All prices are known in advance.")
+    for _, model, written, zone, _ in case.market_models:
+        origin = f" ({model.origin})" if isinstance(model, SeriesModel) and model.origin else ""
+        curve = "" if is_filled_in(written) else f" about the case's {'load' if zone else 'prices'}"
+        sentences.append(
+            f"Policies know a step's {f'load of {zone}' if zone else 'price'} before they decide, "
+            f"and of later ones only the {model.kind} model{origin}{curve}."
+        )
+    return sentences
+
+
 def years_left_out(case: Case, years: int | None = None) -> dict[int, str]:
     """Why each year of the case's record was not scored, other than for being fitted on."""
     if not isinstance(record := case.inflows.source, Record):
@@ -110,14 +126,17 @@ def years_left_out(case: Case, years: int | None = None) -> dict[int, str]:
 
 
 def _failed_checks(case: Case, named: Mapping[str, Policy]) -> dict[str, tuple[str, ...]]:
-    """The failed checks of every inflow model that the run uses, by the model's role."""
-    models = {"the inflow model": case.inflows.model, "the inflows' source": case.inflows.source}
+    """The failed checks of every model that the run uses, by the model's role."""
+    models: dict[str, Any] = {"the inflow model": case.inflows.model}
+    models["the inflows' source"] = case.inflows.source
+    for own in case.market_models:
+        models[f"{own.zone}'s load model" if own.zone else "the price model"] = own.model
     for name, policy in named.items():
         models[f"{name}'s own inflow model"] = getattr(policy, "model", None)
     return {
         whose: failed_checks_of(model)
         for whose, model in models.items()
-        if isinstance(model, InflowModel) and failed_checks_of(model)
+        if isinstance(model, SeriesModel) and failed_checks_of(model)
     }
 
 

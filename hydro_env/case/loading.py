@@ -15,7 +15,7 @@ from hydro_env.case.river import FORMAT
 from hydro_env.files import PathLike, decode, read_bytes
 from hydro_env.migrations import migrate_case
 from hydro_env.spec import Spec, unknown
-from hydro_env.uncertainty.process import InflowModel
+from hydro_env.uncertainty.process import SeriesModel
 
 CaseLike = Case | PathLike | Mapping[str, Any]
 MAX_CASE_BYTES = 100_000_000
@@ -151,8 +151,8 @@ def _include_series(part: Any, case: dict[str, Any], folder: Path, place: str) -
                 raise ValueError(f"{place}{key}: {error}") from None
 
 
-def failed_checks_of(model: InflowModel) -> tuple[str, ...]:
-    """Sentences on where a model's flows are unlike those of its record."""
+def failed_checks_of(model: SeriesModel) -> tuple[str, ...]:
+    """Sentences on where a model is unlike its record."""
     return model.failed_checks or _shipped().get((model.kind, model.origin), ())
 
 

@@ -63,15 +63,17 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
 
     ## Observation space
     A flat float32 `Box`: time, storages, water in transit, last flows, the latest inflows and the
-    inflow model's state. `codec.decode` names them.
+    inflow model's state; and this step's random price and loads, with their models' states.
+    `codec.decode` names them.
 
     ## Reward
     Revenue, less flood damage and the prices of shortage, spill and broken limits, undiscounted.
     The last reward also holds the final water value. `info` lists the parts.
 
     ## Start
-    The case's initial state, with inflows that depend on the seed alone. The options
-    `storage_hm3`, `start` and `inflows_m3s` replace the storages, the date and the inflows.
+    The case's initial state, with inflows and prices that depend on the seed alone. The options
+    `storage_hm3`, `start`, `inflows_m3s` and `price_per_mwh` replace the storages, the date, the
+    inflows and the random prices.
 
     ## End
     `terminated` after the case's last step. The episode is never truncated. On a continuous record
@@ -153,7 +155,7 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
         return observation, reward, episode.step == episode.steps, False, info
 
     def fork(self, seed: int) -> "RiverEnv":
-        """A copy with the same past and state, whose future is drawn anew from the inflow model.
+        """A copy with the same past and state, whose future is drawn anew from the case's models.
 
         Use it for a search. A `deepcopy` carries the true future with it. The copy has no wrappers,
         and that of a continuous record ends with the present year.

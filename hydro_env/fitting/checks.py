@@ -21,7 +21,7 @@ from hydro_env.fitting.summaries import (
     steps_before,
 )
 from hydro_env.timeline import Timeline
-from hydro_env.uncertainty.process import InflowModel
+from hydro_env.uncertainty.process import SeriesModel
 
 MEAN, PEAK, FLOOD = "mean flow", "median yearly peak", "1-in-20 flood volume"
 SPREAD, DROUGHT = "spread of yearly volumes", "flow of the driest three years"
@@ -130,7 +130,7 @@ class Trial:
     """A model's synthetic years beside a record, and their `checks`."""
 
     def __init__(
-        self, model: InflowModel, record: FittingRecord, years: int | None = None, seed: int = _SEED
+        self, model: SeriesModel, record: FittingRecord, years: int | None = None, seed: int = _SEED
     ) -> None:
         self._record, timeline = record, record.timeline
         (length, sites), per_year = record.flows.shape, timeline.step.per_year

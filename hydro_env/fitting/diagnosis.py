@@ -14,13 +14,15 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hydro_env.arrays import Array
+from hydro_env.fitting import prices
 from hydro_env.fitting.checks import Check, Trial, failures
 from hydro_env.fitting.resampling import on_steps
 from hydro_env.fitting.summaries import FittingRecord, by_year
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import OutcomeProcess
 from hydro_env.uncertainty.gaussian import GaussianProcess
-from hydro_env.uncertainty.process import InflowModel
+from hydro_env.uncertainty.prices import MeanReverting
+from hydro_env.uncertainty.process import SeriesModel
 from hydro_env.uncertainty.storms import StormProcess
 
 _MOST_SYNTHETIC_VALUES = 10_000_000
@@ -30,14 +32,18 @@ _MOST_FORECASTS = 2000
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """`observed` and `synthetic` are (years, steps, sites), and `residuals` (steps, sites)."""
+    """`observed` and `synthetic` are (years, steps, sites), and `residuals` (steps, sites).
 
-    model: InflowModel
+    `failures` are the sentences on the `checks`.
+    """
+
+    model: SeriesModel
     year: Timeline
     observed: Array
     synthetic: Array
     residuals: Array
     checks: list[Check]
+    failures: tuple[str, ...]
     skill: pd.DataFrame | None
     split: str
 
@@ -49,26 +55,27 @@ class Diagnosis:
     @property
     def failed_checks(self) -> tuple[str, ...]:
         """Those of the synthetic years, and those of the forecasts."""
-        found = list(failures(self.checks))
+        found = list(self.failures)
+        what = "values" if isinstance(self.model, MeanReverting) else "flows"
         for row in () if self.skill is None else self.skill.itertuples():
             at = f"{row.site}, at a lead of {row.lead_steps} x {self.model.step}"
             if row.crps_model >= min(row.crps_climatology, row.crps_persistence):
                 found.append(f"{at}: forecasts are no better than climatology or persistence.")
             if not 0.85 <= row.coverage_90 <= 0.95:
                 found.append(
-                    f"{at}: 90% forecast intervals cover {row.coverage_90:.1%} of the flows."
+                    f"{at}: 90% forecast intervals cover {row.coverage_90:.1%} of the {what}."
                 )
         return tuple(found)
 
 
 def diagnose(
-    model: InflowModel, flows: pd.DataFrame, refit: Callable[[pd.DataFrame], InflowModel]
+    model: SeriesModel, flows: pd.DataFrame, refit: Callable[[pd.DataFrame], SeriesModel]
 ) -> Diagnosis:
-    """Judge a model fitted to `flows`. Skill is that of `refit` on their first two thirds."""
+    """Judge a model fitted to flows or prices. Skill is that of `refit` on the first two thirds."""
     values, timeline = on_steps(flows, str(model.step))
     observed = by_year(values.T, timeline).transpose(1, 2, 0)
     year = replace(timeline, steps=observed.shape[1])
-    count = int(np.clip(_MOST_SYNTHETIC_VALUES // observed[0].size, 50, 1000))
+    count = int(np.clip(_MOST_SYNTHETIC_VALUES // np.prod(observed.shape[1:]), 50, 1000))
     synthetic = model.sample(year.start, year.steps, count)
     known = flows.dropna(how="all").index
     border = known[2 * len(known) // 3].normalize().replace(day=1)
@@ -83,20 +90,30 @@ def diagnose(
     except ValueError as error:
         scores = None
         split = f"Forecast skill is not measured, as no years can be held out: {error}."
-    record = FittingRecord.of(flows, str(model.step))
+    if isinstance(model, MeanReverting):
+        checks, failed = prices.trial(model, prices.PriceRecord.of(flows, str(model.step)))
+        residuals = _residuals(model.with_keys(wetness=None), values, timeline)
+    else:
+        record = FittingRecord.of(flows, str(model.step))
+        checks, residuals = (
+            Trial(model, record).checks,
+            _residuals(model, record.flows, record.timeline),
+        )
+        failed = failures(checks)
     return Diagnosis(
         model=model,
         year=year,
         observed=observed,
         synthetic=synthetic,
-        residuals=_residuals(model, record.flows, record.timeline),
-        checks=Trial(model, record).checks,
+        residuals=residuals,
+        checks=checks,
+        failures=failed,
         skill=scores,
         split=split,
     )
 
 
-def _residuals(model: InflowModel, flows: Array, timeline: Timeline) -> Array:
+def _residuals(model: SeriesModel, flows: Array, timeline: Timeline) -> Array:
     """One-step errors as normal scores: standard normal and independent if the model is right."""
     process = model.on(timeline)
     if isinstance(process, GaussianProcess):
@@ -122,7 +139,7 @@ def _residuals(model: InflowModel, flows: Array, timeline: Timeline) -> Array:
 
 
 def forecast_skill(
-    model: InflowModel,
+    model: SeriesModel,
     fitted: pd.DataFrame,
     held_out: pd.DataFrame,
     leads: tuple[int, ...] = (1, 7),

@@ -32,7 +32,7 @@ _FEWEST_STEPS, _FEWEST_YEARS = 30, 2
 _SEASON_DAYS, _SHAPE_DAYS = 30, 45  # bandwidths
 _MEMORY_DAYS, _WETNESS_DAYS = (1, 14, 180), (30, 60, 120, 240, 480)
 _LONGEST_MEMORY_DAYS = 3 * 365  # a record cannot show a slower return to the mean
-_KNOT_SPACING = 0.25
+_KNOT_SPACING, _MOST_TIED = 0.125, 0.95
 _LEAST_SIZE = 0.5  # where prices can be negative, deviations do not vanish with the mean
 _RARE = 0.002  # a share of negative prices that need not be matched
 _TRIAL_VALUES, _SEED = 600_000, 2**59
@@ -99,7 +99,7 @@ def fit_prices(
     model = _with_the_correlation(model.with_keys(**keys, **_recursion(scores, timeline)), record)
     known = timeline.edges[:-1][~np.isnan(values)].astype("datetime64[D]")
     origin = f"fitted to {record.name} from {known[0]} to {known[-1]}"
-    return model.with_keys(origin=origin, failed_checks=failures(trial(model, record), record))
+    return model.with_keys(origin=origin, failed_checks=trial(model, record)[1])
 
 
 def one_column(prices: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -140,11 +140,12 @@ def _shape(values: Array, timeline: Timeline) -> Shape:
 def _quantiles(deviations: Array, can_be_negative: bool) -> dict[str, Any]:
     """Beyond the record, prices reach twice its extremes, or zero if it has no negative one."""
     reach = -ndtri(0.5 / np.isfinite(deviations).sum())
-    knots = np.linspace(-reach, reach, round(2 * reach / _KNOT_SPACING) + 1)
+    count = round(reach / _KNOT_SPACING)
+    knots = _KNOT_SPACING * np.arange(-count, count + 1)
     quantiles = np.nanquantile(deviations, ndtr(knots), method="hazen")
     lowest = 2 * quantiles[0] if can_be_negative else min(quantiles[0], -1)
     return {
-        "scores": rounded(np.r_[-LAST_SCORE, knots.round(4), LAST_SCORE]),
+        "scores": np.r_[-LAST_SCORE, knots, LAST_SCORE],
         "deviations": rounded(np.r_[lowest, quantiles, 2 * quantiles[-1]]),
     }
 
@@ -165,7 +166,11 @@ def _recursion(scores: Array, timeline: Timeline) -> dict[str, Any]:
 
 
 def _wetness(scores: Array, timeline: Timeline, flows: Any) -> tuple[Wetness, Array]:
-    """The running mean of the flows' shocks that goes best with the scores; what it leaves."""
+    """The model's `wetness`, and what it leaves of the scores.
+
+    It keeps their correlation with the running mean of the flows that goes best with them. The
+    model has a running mean of shocks instead, and makes up for their imperfect likeness.
+    """
     values, own = clean(flows)
     if own.step.days < timeline.step.days:
         values, own = on_steps(flows, str(timeline.step))
@@ -181,16 +186,21 @@ def _wetness(scores: Array, timeline: Timeline, flows: Any) -> tuple[Wetness, Ar
     rows = np.isfinite(anomalies + past.sum(1))
     shocks = anomalies - past @ np.linalg.lstsq(past[rows], anomalies[rows])[0]
     kept = np.exp(-own.step.days / np.array(_WETNESS_DAYS))
-    means = np.column_stack([lfilter([1], [1, -share], np.nan_to_num(shocks)) for share in kept])
-    means = step_means(np.where(rows[:, None], means, np.nan), own, timeline)
+    means = [lfilter([1], [1, -x], np.nan_to_num(y)) for y in (anomalies, shocks) for x in kept]
+    means = step_means(np.where(rows, means, np.nan).T, own, timeline)
     both = np.isfinite(scores + means[:, 0])
     if both.sum() * timeline.step.days < 365:
         raise ValueError("flows: they must share at least a year with the prices")
     means = (means - means[both].mean(0)) / means[both].std(0)
-    correlations = np.corrcoef(scores[both], means[both].T)[0, 1:].clip(-0.99, 0.99)
-    best = np.abs(correlations).argmax()
-    wetness = Wetness(correlation=rounded(correlations[best]), memory_days=_WETNESS_DAYS[best])
-    return wetness, scores - wetness.correlation * np.nan_to_num(means[:, best])
+    of_flows, of_shocks = np.split(means[both].T, 2)
+    with_prices = of_flows @ scores[both] / (both.sum() * scores[both].std())
+    best = np.abs(with_prices).argmax()
+    likeness = of_shocks @ of_flows[best] / both.sum()
+    correlation = np.clip(with_prices[best] / likeness.max(), -_MOST_TIED, _MOST_TIED)
+    wetness = Wetness(
+        correlation=rounded(correlation), memory_days=_WETNESS_DAYS[likeness.argmax()]
+    )
+    return wetness, scores - with_prices[best] * np.nan_to_num(means[:, best])
 
 
 def _with_the_correlation(model: MeanReverting, record: PriceRecord) -> MeanReverting:
@@ -236,22 +246,18 @@ def _figures(paths: Array) -> dict[str, float]:
     return figures | {SPIKES: values[values >= top].mean(), NEGATIVE: (values < 0).mean()}
 
 
-def trial(model: MeanReverting, record: PriceRecord) -> list[Check]:
-    """The model's mean is exact. Its other figures are those of synthetic records."""
+def trial(model: MeanReverting, record: PriceRecord) -> tuple[list[Check], tuple[str, ...]]:
+    """The checks on synthetic records, whose mean is exact, and a sentence on each failure."""
     real, made = _figures(record.values[None]), _figures(_like_records(model, record))
     made[MEAN] = model.level(None).on(record.timeline)[~np.isnan(record.values)].mean()
     allowed = {figure: share * abs(real[figure]) for figure, share in _TOLERANCES.items()}
     allowed[NEGATIVE] += _RARE
     allowed[MEMORY] = max(allowed[MEMORY], 2 / np.sqrt(np.isfinite(record.values).sum()))
-    return [Check(record.name, key, real[key], made[key], allowed[key]) for key in real]
-
-
-def failures(checks: list[Check], record: PriceRecord) -> tuple[str, ...]:
-    """A sentence for each check that failed, and for a record that is too short for seasons."""
+    checks = [Check(record.name, key, real[key], made[key], allowed[key]) for key in real]
     found = [str(check) for check in checks if not check.passed]
     if years_known(record.values, record.timeline) < _FEWEST_YEARS - 0.05:
         found.append(
             f"{record.name}: the record has fewer than {_FEWEST_YEARS} years, so the model takes "
             "its chance ups and downs for seasons."
         )
-    return tuple(found)
+    return checks, tuple(found)

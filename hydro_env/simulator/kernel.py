@@ -562,6 +562,9 @@ def _sell(step: Any, links: Array, realisation: Array, work: Array, results: Arr
         work[_X, i] = price = price + value * per_money if is_shift else price * value
         results[REVENUE, i] = paid + surplus * price
         negatives += price < 0
+    level, shown = step.level, results[step.level_row]
+    for i in range(count if step.level_row >= 0 else 0):
+        shown[i] = level + realisation[row, i] if is_shift else level * realisation[row, i]
     for link in links[: len(links) if negatives else 0]:
         for i in range(count if link.power >= 0 else 0):
             if work[_X, i] < 0:  # the water passes without load

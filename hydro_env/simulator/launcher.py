@@ -19,7 +19,7 @@ from hydro_env.uncertainty.empirical import Record, Year
 from hydro_env.uncertainty.noise import next_keys
 from hydro_env.uncertainty.process import Process
 
-OPTIONS = ("storage_hm3", "start", "inflows_m3s")
+OPTIONS = ("storage_hm3", "start", "inflows_m3s", "price_per_mwh")
 _CLIMATE_STREAM = np.uint64(0x2545F4914F6CDD1D)
 
 
@@ -110,6 +110,8 @@ class Launcher:
         else:
             groups = self._replayed(keys)
         for group in groups:
+            if "price_per_mwh" in options:
+                self._set_prices(group, options["price_per_mwh"], keys)
             if self._fill is not None:
                 self._set_storages(group, self._random_storages(keys, *self._fill), len(keys))
             if "storage_hm3" in options:
@@ -213,6 +215,20 @@ class Launcher:
             arrays = [np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)]
             groups.append(Episodes(self.codec, timeline, np.array(members), *arrays))
         return groups
+
+    def _set_prices(self, group: Episodes, prices: Any, keys: Array) -> None:
+        """The prices that the user gives: one path for all episodes, or one for each."""
+        if not self.case.market.price_model or self.record:
+            raise ValueError(
+                "the reset option price_per_mwh needs market.price_model, and no record; else set "
+                "market.price_per_mwh, or give the prices to on_record"
+            )
+        process, shape = self.case.process(group.timeline), (len(keys), group.steps)
+        paths = finite_array(prices, shape[-2 if np.ndim(prices) == 2 else -1 :], "price_per_mwh")
+        given = {"price_per_mwh": np.pad(np.broadcast_to(paths, shape).T, ((1, 0), (0, 0)), "edge")}
+        inflows = group.realisations[:, : process.inflows.sites]
+        states = group.model_states[:, process.inflow_state]
+        group.realisations, group.model_states = process.joined(inflows, states, keys, given)
 
     def _set_storages(self, group: Episodes, storages: Any, count: int) -> None:
         lakes = self.codec.layout.lakes

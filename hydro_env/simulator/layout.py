@@ -124,6 +124,8 @@ class Layout:
         if self.machines:
             quantities = UNITS, "starts", "start_cost", "trips"
             self.names |= dict.fromkeys(quantities, tuple(self.machines))
+        if case.market.price_model:
+            self.names["price_per_mwh"] = ("market",)
         if grid := case.grid:
             self.names |= {"thermal_mwh": tuple(grid.thermal), "transfer_mwh": tuple(grid.links)}
             self.names |= dict.fromkeys(("unserved_mwh", "surplus_mwh"), tuple(grid.zones))

@@ -63,9 +63,10 @@ MACHINE = record(
 )
 LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
 STEP = record(
-    "first_node inflow_row spill_row violation_row further_row is_last price_row shift_row pumps",
+    "first_node inflow_row spill_row violation_row further_row is_last price_row shift_row "
+    "level_row pumps",
     "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price "
-    "per_money",
+    "level per_money",
 )
 # A curve is `count` consecutive segments: y = y0 + sum of slope * clip(x - x0, low, high).
 SEGMENT = record("count", "x0 y0 low high slope")
@@ -175,6 +176,9 @@ class _Builder:
         table["further_row"] = blocks["adjustment_hm3"].stop
         table["price_row"] = self.layout.series_row(PRICE_FACTOR)
         table["shift_row"], table["per_money"] = self.layout.series_row(PRICE_SHIFT), 1 / self.money
+        if market.price_model:  # `level` is the price that the results show, as the case writes it
+            table["level"] = self.case.market_models[0].written.on(timeline)
+            table["level_row"] = blocks["price_per_mwh"].start
         table["is_last"] = timeline.numbers == timeline.steps - 1
         table["hm3_per_m3s"], table["hours"] = self.hm3_per_m3s, timeline.seconds / 3600
         if contract := market.contract:

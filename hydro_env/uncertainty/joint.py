@@ -20,11 +20,11 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.schedule import Schedule
 from hydro_env.uncertainty.markets import MarketModel, MarketProcess
-from hydro_env.uncertainty.noise import next_keys
+from hydro_env.uncertainty.noise import next_keys, normals
 from hydro_env.uncertainty.prices import RevertingProcess
 from hydro_env.uncertainty.process import Forecast, Process
 from hydro_env.uncertainty.revealed import RevealedProcess
-from hydro_env.uncertainty.scored import ScoredProcess
+from hydro_env.uncertainty.scored import ScoredProcess, multiply
 
 # What the value of a market series is. Any price of a step is its written one * factor + shift.
 PRICE_FACTOR, PRICE_SHIFT, LOAD_FACTOR = "price_factor", "price_shift_per_mwh", "load_factor"
@@ -93,10 +93,10 @@ class MarketSeries:
         """The value of the step that is decided next, from joint states (..., state)."""
         return states[..., self.first_state + VALUE]
 
-    def levels(self, values: Array, first_step: int = 0) -> Array:
+    def levels(self, values: Array, first_step: int = 0, out: Array | None = None) -> Array:
         """The prices per MWh, or the loads in MW, for values of shape (steps, episodes)."""
         written = self.written[first_step + 1 : first_step + 1 + len(values), None]
-        return written + values if self.quantity == PRICE_SHIFT else written * values
+        return (np.add if self.quantity == PRICE_SHIFT else np.multiply)(written, values, out)
 
     def values(self, levels: Array, first_step: int = 0) -> Array:
         """The inverse of `levels`."""
@@ -112,9 +112,17 @@ class MarketSeries:
     def draw(self, keys: Array, wet: Array | None) -> Drawn:
         """All the rows of its process. `wet` holds the inflows' shock in each joint row."""
         keys = next_keys(keys ^ np.uint64(zlib.crc32(self.name.encode()) << 32))
-        shocks = self.process.shocks_of(keys)
         if self.process.follows_inflows and wet is not None:
-            shocks[self.lead :, 1] = wet
+            rows = len(self.written)
+            own = normals(keys, rows + self.lead)  # one more for a row before the joint ones
+            shocks = np.empty((rows, 2, len(keys)))
+            shocks[:, 0], shocks[: self.lead, 1], shocks[self.lead :, 1] = (
+                own[:rows],
+                own[rows:],
+                wet,
+            )
+        else:
+            shocks = self.process.shocks_of(keys)
         return self.process.run(self.process.start(keys), shocks, -1)
 
     def real(self, levels: Array, wet: Array | None) -> Drawn:
@@ -135,7 +143,7 @@ class MarketSeries:
         if self.lead and len(values):
             realisations[0, self.row] = values[0] if before is None else self.known(before.T)
             realisations[1:, self.row] = values[:-1]
-        states[:, self.first_state + LEVEL] = self.levels(values, step + self.lead)
+        self.levels(values, step + self.lead, out=states[:, self.first_state + LEVEL])
         states[:, self.first_state + VALUE] = values
         states[:, self.model_state] = own[1]
 
@@ -150,7 +158,7 @@ class Tie:
         calm, shocks = np.zeros((inflows.state_size, size + 1)), np.eye(size, size + 1)
         totals = sum(inflows.one_step(calm, shocks, step)[0].sum(0) for step in steps)
         gains = np.asarray(totals)[:-1] - np.asarray(totals)[-1] + 1e-100
-        self.direction = gains / np.linalg.norm(gains)
+        self._direction = gains / np.linalg.norm(gains)
 
     @staticmethod
     def check(process: Process) -> ScoredProcess:
@@ -162,22 +170,27 @@ class Tie:
             )
         return inflows
 
+    def mixed(self, shocks: Array) -> Array:
+        """Those (steps, episodes) in the inflows' shocks (steps, shocks, episodes)."""
+        mixes = np.tile(self._direction, (len(shocks), 1, 1))
+        return multiply(mixes, np.ascontiguousarray(shocks))[:, 0]
+
     def shocks_behind(self, flows: Array) -> Array:
         """Those (rows, episodes) of whole episodes."""
         calm = np.zeros((self.inflows.state_size, flows.shape[2]))
-        return np.nan_to_num(self.direction @ self.inflows.shocks_behind(flows, -1, calm))
+        return np.nan_to_num(self.mixed(self.inflows.shocks_behind(flows, -1, calm)))
 
     def revealed(self, states: Array) -> tuple[Array, Array]:
         """What a forecast has revealed of the coming ones, and those shares: (leads, episodes)."""
         if not self._revealed:
             return np.zeros((1, states.shape[1])), np.zeros((1, states.shape[1]))
         _, revealed, age = self._revealed.split(states)
-        return self.direction @ revealed, self._revealed.known_at(age)
+        return self.mixed(revealed), self._revealed.known_at(age)
 
     def whole_shocks(self, states: Array, shocks: Array) -> Array:
         """Those of a step, for the arguments of the inflows' `one_step`."""
         revealed, known = self.revealed(states)
-        rest = self.direction @ shocks[: len(self.direction)]
+        rest = self.mixed(shocks[None, : len(self._direction)])[0]
         return np.asarray(revealed[0] + np.sqrt(1 - known[0]) * rest)
 
 
@@ -258,7 +271,7 @@ class JointProcess(Process):
         return np.hstack(columns)
 
     def draw(self, keys: Array) -> Drawn:
-        wet = self.tie and self.tie.direction @ self.tie.inflows.shocks_of(keys)
+        wet = self.tie and self.tie.mixed(self.tie.inflows.shocks_of(keys))
         markets = [own.draw(keys, wet) for own in self.markets]
         return self._whole(self.inflows.draw(keys), markets)
 

@@ -77,6 +77,8 @@ class MarketProcess(Process):
 class MarketModel(Spec, ABC):
     """A stochastic model of a price, or of a load."""
 
+    kind: str
+
     shifts_prices: ClassVar[bool] = False  # on a spot market; otherwise it multiplies them
 
     def level(self, written: Schedule | None) -> Schedule | None:

@@ -18,7 +18,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hydro_env.arrays import Array
+from hydro_env.arrays import Array, compiled
 from hydro_env.schedule import Schedule, Varying, columns
 from hydro_env.spec import NonNegative, Positive, Spec
 from hydro_env.timeline import DAY_SECONDS, Step, Timeline
@@ -30,7 +30,8 @@ from hydro_env.uncertainty.process import Forecast, SeriesModel
 from hydro_env.uncertainty.scored import MemorySteps, Recursion, multiply
 
 _HOUR_SECONDS, _EPOCH_WEEKDAY = 3600, 3  # 1 January 1970 was a Thursday
-LAST_SCORE = 8.0  # below which a deviation falls no further
+LAST_SCORE = 8.0  # beyond which a deviation stays as it is
+_SCORES = np.linspace(-LAST_SCORE, LAST_SCORE, 129)
 _LEAST_SLOPE = 1e-6  # keeps the deviations invertible where a record repeats one price
 _LOWEST_WETNESS = -20.0
 _RAREST = 1e-5
@@ -145,18 +146,16 @@ class MeanReverting(SeriesModel, MarketModel):
         keys = {key.name: getattr(plain, key.name) for key in fields(Schedule)}
         return Shaped(**keys, shape=self.shape, is_forward=written is not None)
 
-    def _table(self, least: float) -> Tabulated:
-        """The deviations, with the upper ones stretched or shrunk to make their mean zero."""
-        knots = np.array([sorted({-LAST_SCORE, *self.scores})])
+    def _table(self, least: float) -> Array:
+        """The deviations at `_SCORES`. The upper ones are stretched, so that their mean is zero."""
         listed = Tabulated(np.array([self.scores]), np.array([self.deviations]))
-        given = listed.flows(knots, slice(None)).clip(least)
+        given = listed.flows(_SCORES[None], slice(None))[0].clip(least)
         below, above = (
-            Tabulated(knots, part).flows(NODES[None], slice(None)) @ WEIGHTS
-            for part in (given.clip(max=0), given.clip(min=0))
+            np.interp(NODES, _SCORES, x) @ WEIGHTS for x in (given.clip(max=0), given.clip(0))
         )
-        values = np.where(given > 0, given * -below / np.maximum(above, 1e-300), given)
-        rise = _LEAST_SLOPE * knots
-        return Tabulated(knots, np.maximum.accumulate(values - rise, axis=1) + rise)
+        values = np.where(given > 0, given * -below / max(above, 1e-300), given)
+        rise = _LEAST_SLOPE * _SCORES
+        return np.asarray(np.maximum.accumulate(values - rise) + rise)
 
     def _bind(self, timeline: Timeline) -> "RevertingProcess":
         """The process of the price itself, about the model's own seasons."""
@@ -178,7 +177,7 @@ class MeanReverting(SeriesModel, MarketModel):
         """That of `means + sizes * deviation`, where no deviation is below `least`."""
         weights, rates = [self.ar, *self.memory], [0, *(1 / steps for steps in self.memory_steps)]
         orders, table, mix = [[1, 0, len(self.memory)]], self._table(least), 0.0
-        floors = [(means + sizes * table.values[0, 0]).min()]
+        floors = [(means + sizes * table[0]).min()]
         marginals: list[Marginal] = [_Deviation(table, means - floors[0], sizes)]
         if self.wetness:
             weights += [np.exp(-timeline.step.days / self.wetness.memory_days)]
@@ -209,29 +208,38 @@ def _long_run(recursion: Recursion) -> tuple[Array, Array]:
 class _Deviation(Marginal):
     """means + sizes * deviation(score)"""
 
-    table: Tabulated
+    table: Array  # the deviations at `_SCORES`
     means: Array
     sizes: Array
 
     def flows(self, scores: Array, rows: slice) -> Array:
-        flows = self.table.flows(scores, slice(None))
-        flows *= self.sizes[rows, None]
-        flows += self.means[rows, None]
-        return flows
+        return _look_up(
+            np.ascontiguousarray(scores), self.table, self.means[rows], self.sizes[rows]
+        )
 
     def scores(self, flows: Array, rows: slice) -> Array:
         """A step whose size is zero tells nothing, and so counts as missing."""
         sizes = np.where(self.sizes[rows] > 0, self.sizes[rows], np.nan)[:, None]
-        deviations, knots, values = (
-            (flows - self.means[rows, None]) / sizes,
-            self.table.knots[0],
-            self.table.values[0],
-        )
+        deviations, table = (flows - self.means[rows, None]) / sizes, self.table
         # A record may stay at its lowest price, such as zero. That stands for the median of them.
-        share = NormalDist().cdf(knots[values < values[0] + 100 * _LEAST_SLOPE][-1])
+        share = NormalDist().cdf(_SCORES[table < table[0] + 100 * _LEAST_SLOPE][-1])
         lowest = NormalDist().inv_cdf(max(share / 2, _RAREST))
-        scores = self.table.scores(deviations, slice(None))
-        return np.where(deviations <= values[0] + _LEAST_SLOPE / 10, lowest, scores)
+        scores = np.interp(deviations, table, _SCORES)
+        return np.where(deviations <= table[0] + _LEAST_SLOPE / 10, lowest, scores)
+
+
+@compiled
+def _look_up(scores: Array, table: Array, means: Array, sizes: Array) -> Array:
+    """The scores of the table are evenly spaced, so that none has to be searched for."""
+    values, last = np.empty(scores.shape), len(table) - 1
+    for row in range(len(scores)):
+        for i in range(scores.shape[1]):
+            place = (scores[row, i] / LAST_SCORE + 1) * (last / 2)
+            place = min(place, last) if place > 0 else 0.0
+            below = np.uint32(min(place, last - 1))
+            deviation = table[below] + (place - below) * (table[below + 1] - table[below])
+            values[row, i] = means[row] + sizes[row] * deviation
+    return values
 
 
 @dataclass(frozen=True)
@@ -267,7 +275,9 @@ class RevertingProcess(MarketProcess, GaussianProcess):
         return multiply(self.initial[None], normals(~keys, self.state_size)[None])[0]
 
     def run(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
-        residuals = multiply(self.noise[step + 1 : step + 1 + len(shocks)], shocks)
+        residuals = (
+            shocks * self.noise[step + 1 : step + 1 + len(shocks)].diagonal(0, 1, 2)[..., None]
+        )
         scores, after = self.recursion.rows(step + 1, len(shocks)).run(residuals, states)
         return self.flows(scores, step), after
 

@@ -1,6 +1,7 @@
 """Observations by name, and longer ones that hold what is forecast or scheduled."""
 
 import itertools
+import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -151,7 +152,8 @@ class ScheduleObservations(Appended):
 
     It holds the market's prices, and all else that the case lets change with time, as (steps,
     schedules). `schedule_names` are their keys in the case. Each is divided by its mean size, in
-    `schedule_units`. Steps beyond the episode are zero.
+    `schedule_units`. Steps beyond the episode are zero. A random price or load is there as the
+    curve that its model moves, and not as it turns out.
     """
 
     def __init__(self, env: Any, horizon: int = 7) -> None:
@@ -196,7 +198,8 @@ class ScheduleObservations(Appended):
 class NamedObservations(RiverWrapper):
     """A `Dict` in physical units, with keys such as "time" and "storage_hm3:baskatong".
 
-    With `inflows.forecast`, "forecast_m3s:SITE" is as in `Observation`.
+    With `inflows.forecast`, "forecast_m3s:SITE" is as in `Observation`. So are "price_per_mwh" and
+    "price_state" with a price model, and "load_mw:ZONE" and "load_state:ZONE" with a load model.
     """
 
     observes = True
@@ -205,6 +208,7 @@ class NamedObservations(RiverWrapper):
         super().__init__(env)
         self.refuse_changes("observation", but=Appended)
         self._appended = [wrapper.cut_loose() for wrapper in self.inside(Appended)]
+        self._process = self.codec.case.process()
         box, forecast = env.observation_space, self.codec.case.inflows.forecast
         low, high = self._named(box.low), self._named(box.high)
         self._forecast_sites = self.codec.names[INFLOW] if forecast else ()
@@ -229,8 +233,11 @@ class NamedObservations(RiverWrapper):
         )
         named = {"time": codec.clocks(observation).astype(np.float32)}
         named |= {part.name: river[..., rows] for part, rows in layout.state.items()}
-        named |= {series.name: latest[..., i : i + 1] for i, series in enumerate(layout.series)}
-        named["inflow_state"] = model
+        named |= {x.name: latest[..., i : i + 1] for i, x in enumerate(layout.series[codec.shown])}
+        named["inflow_state"] = model[..., self._process.inflow_state]
+        for own in self._process.markets:
+            named[own.name], state = np.split(model[..., own.state], [1], axis=-1)
+            named[re.sub("_per_mwh|_mw", "_state", own.name, count=1)] = state
         for wrapper in self._appended:
             named |= wrapper.named(observation[..., end : end + wrapper.size])
             end += wrapper.size

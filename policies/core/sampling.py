@@ -1,8 +1,8 @@
 """Fitting episodes with more floods than their share, and the weights that undo that.
 
 Rare floods carry most of the damage, so a small plain sample usually holds none, and now and then
-is ruled by one. Here a pool of episodes is ranked by peak flow and by volume, and an episode of
-rank r from the wettest is drawn with a chance of
+is ruled by one. Here a pool of episodes is ranked by peak flow, by volume and by any random
+price or load, and an episode of rank r from the highest is drawn with a chance of
 
     p = a / M + (1 - a) c / (r + r0)        weight = 1 / (M p n)
 
@@ -51,8 +51,16 @@ class WetYears:
 
 
 def _extremes(process: Process, keys: Array, droughts: bool) -> Array:
-    totals = process.inflows.draw(keys)[0][1:].sum(1)
-    return np.array([totals.max(0), totals.sum(0), *([deficits(totals)] if droughts else [])])
+    drawn = process.draw(keys)[0]
+    totals = drawn[1:, : process.inflows.sites].sum(1)
+    of_flows = [totals.max(0), totals.sum(0), *([deficits(totals)] if droughts else [])]
+    levels = mean_levels(process, drawn)
+    return np.array(levels + of_flows if process.inflows.sites or not levels else levels)
+
+
+def mean_levels(process: Process, realisations: Array) -> list[Array]:
+    """For each random price or load, its mean in each episode."""
+    return [own.levels(realisations[1:, own.row]).mean(0) for own in process.markets]
 
 
 def deficits(flows: Array) -> Array:

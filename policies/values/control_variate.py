@@ -29,6 +29,7 @@ from policies.values.tables.policy import coarse_tables
 
 _DRIEST, _WETTEST = -3.0, 4.5  # the outermost edges of strata
 _OWN_STREAM = np.uint64(0x5851F42D4C957F2D)
+_SPACINGS = (5**0.5 - 1) / 2, 2**0.5 - 1  # multiples of these fill the unit interval evenly
 _DRAWS, _TRIALS = 48, 48
 _MOST_LEFT = 0.8  # of the variance of a score, for the control variate to be worth its time
 
@@ -40,6 +41,7 @@ class Draws:
     the wet tail, and weighs the stratum's probability. Unlike a quadrature rule's, the error then
     has a mean of zero. An episode's draws depend on its key alone, and not on its own inflows.
     With a forecast, the strata are those of the first shock's news, summed over the leads.
+    The shocks of prices and loads are spread evenly from a random start, and so stay normal.
     Where a step has few outcomes, they are all taken, and the mean is exact.
     """
 
@@ -72,6 +74,9 @@ class Draws:
         size, shape = self._process.shock_size, (len(keys), len(chances))
         shocks = normals(keys, size * len(chances)).reshape(size, *shape[::-1]).mT.copy()
         shocks[0] = ndtri(np.minimum(self._edges[:-1] + chances * ndtr(shocks[0]), 1 - 1e-16))
+        for row in range(self._process.inflows.shock_size, size):
+            spaced = ndtr(shocks[row, :, :1]) + _SPACINGS[row % 2] * np.arange(len(chances))
+            shocks[row] = ndtri((spaced % 1).clip(1e-16))
         if isinstance(inflows := self._process.inflows, RevealedProcess):
             inflows.spread_over_leads(shocks)
         before = self._episodes.model_states[step].repeat(len(chances), axis=1)
@@ -118,7 +123,7 @@ class ControlVariate:
         case, codec = launcher.case, launcher.codec
         if case.inflows.source:
             raise UnsuitableCaseError("the episodes do not come from the case's inflow model")
-        if isinstance(case.process(), YearProcess):
+        if isinstance(case.process().inflows, YearProcess):
             raise UnsuitableCaseError("the inflow model draws whole years")
         found, keys = cls(*coarse_tables(codec, seed)), fitting_keys(seed + 1, _TRIALS)
         (episodes,) = launcher.launch(keys)
