@@ -111,9 +111,10 @@ def fit(
     report = out.with_suffix(".html")
     for path in (out, report):
         keep_existing(path, overwrite)
-    kind = _quantity_to_fit(file, reading, quantity or ("price" if flows else None))
+    kind, record, notes = _record_to_fit(
+        file, reading, scale, quantity or ("price" if flows else None)
+    )
     if kind == FLOW:
-        record, notes = read_record(file, reading, scale)
         orders = _numbers(order, "--order"), _numbers(seasonal_order, "--seasonal-order")
         fitter = partial(
             fit_inflows, kind=model, step=step, order=orders[0], seasonal_order=orders[1]
@@ -121,8 +122,6 @@ def fit(
     elif model not in (None, "mean-reverting") or order or seasonal_order or scale:
         raise ValueError("--model, --order, --seasonal-order and --scale are for flows alone")
     else:
-        record = load_record(file, reading.options(), kind)
-        notes = [f"{file.name}: {problem}." for problem in record.attrs["problems"]]
         fitter = partial(fit_prices, step=step)
     if ((flows_column or flows_unit) and not flows) or (flows and kind == FLOW):
         raise ValueError("--flows-column and --flows-unit need --flows, which is for prices")
@@ -158,14 +157,25 @@ def fit(
     print(f"Model: {out}", f"Diagnostics: {report}", sep="\n")
 
 
-def _quantity_to_fit(file: Path, reading: Reading, given: str | None) -> Quantity:
-    if given is None:
-        with naming(file):
-            likely = likely_quantity(read_table(file, reading.options()), reading.options())
-        return likely if likely.name in _FITTED else FLOW
-    if given not in _FITTED:
-        raise ValueError(f"--quantity: {unknown('quantity to fit', given, _FITTED)}")
-    return QUANTITIES[given]
+def _record_to_fit(
+    file: Path, reading: Reading, scale: float | None, quantity: str | None
+) -> tuple[Quantity, pd.DataFrame, list[str]]:
+    """What a file holds, by default as its header suggests; its values; and notes on them."""
+    if quantity and quantity not in _FITTED:
+        raise ValueError(f"--quantity: {unknown('quantity to fit', quantity, _FITTED)}")
+    options = reading.options()
+    with naming(file):
+        name = quantity or likely_quantity(read_table(file, options.for_markets()), options).name
+    kind = QUANTITIES[name] if name in _FITTED else FLOW
+    try:
+        if kind == FLOW:
+            return kind, *read_record(file, reading, scale)
+        record = load_record(file, options, kind)
+    except ValueError as error:
+        if quantity or (kind == FLOW and not isinstance(error, UnstatedUnitError)):
+            raise
+        raise ValueError(f"{error}; or, if it is no {kind.name}, give the --quantity") from None
+    return kind, record, [f"{file.name}: {problem}." for problem in record.attrs["problems"]]
 
 
 def _numbers(text: str | None, flag: str) -> list[int] | None:

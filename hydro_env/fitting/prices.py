@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import ndtr, ndtri
+from scipy.stats import pearsonr
 
 from hydro_env.arrays import Array
 from hydro_env.fitting.checks import Check
@@ -83,6 +84,7 @@ def fit_prices(
     values, timeline = record.values, record.timeline
     seasons = Seasons(timeline, _SEASON_DAYS, pool_months=True)
     model = MeanReverting(
+        name=record.name,
         step=timeline.step,
         seasons=seasons.schedule(seasons.mean(values)),
         shape=_shape(*clean(prices)),
@@ -235,8 +237,10 @@ def _like_records(model: MeanReverting, record: PriceRecord) -> Array:
 
 
 def _correlation(paths: Array) -> float:
-    pairs = np.array([paths[:, :-1].ravel(), paths[:, 1:].ravel()])
-    return float(np.corrcoef(pairs[:, np.isfinite(pairs.sum(0))])[0, 1])
+    """Of each path by itself, as a record of that length shows less than the long-run one."""
+    is_known = np.isfinite(paths[0, :-1] + paths[0, 1:])
+    before, after = (x[:, is_known] for x in (paths[:, :-1], paths[:, 1:]))
+    return float(np.mean(pearsonr(before, after, axis=1).statistic))
 
 
 def _figures(paths: Array) -> dict[str, float]:

@@ -112,7 +112,8 @@ STORAGE = _any_word(f"{_STORED} volumen?")
 NOT_FLOW = _any_word(rf"{_LEVEL} {_STORED} {_WEATHER} temp\w* price (?<!\d)00065")
 NET = _any_word(r"net nets? netto neto local incremental intermediate gains? lateral nbs")
 PRICE = _any_word(
-    r"\w*price\w* \w*preis \w*pris prix precios? precos? prezzo prijs lb?mp rrp spot tariff"
+    r"\w*price\w* \w*preis \w*pris prix precios? precos? prezzo prijs lb?mp rrp spot tariff "
+    r"marginal\w*"
 )
 POWER = _any_word(r"load \w*demand demanda power last charge consumption generation carga")
 MELTED = "value"  # the first alias of a melted column, whose name the file did not give

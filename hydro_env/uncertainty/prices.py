@@ -114,6 +114,7 @@ class MeanReverting(SeriesModel, MarketModel):
     """`deviations[i]`, a share of the mean, is the quantile with the normal score `scores[i]`."""
 
     kind: Literal["mean-reverting"] = "mean-reverting"
+    name: str = "price"
     seasons: Varying
     shape: Shape = Shape()
     scores: tuple[float, ...] = Field(min_length=2)
@@ -138,7 +139,7 @@ class MeanReverting(SeriesModel, MarketModel):
 
     @property
     def site_names(self) -> tuple[str, ...]:
-        return ("price",)
+        return (self.name,)
 
     def level(self, written: Schedule | None) -> Schedule:
         written = None if is_filled_in(written) else written
