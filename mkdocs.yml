@@ -64,6 +64,7 @@ nav:
   - Methods:
       - Choosing a method: methods/choosing.md
       - Operating rules: methods/sop.md
+      - Your own rule: methods/rule-curve.md
       - Ensemble forecast operations: methods/efo.md
       - Dynamic programming: methods/sdp.md
       - Dual dynamic programming: methods/sddp.md

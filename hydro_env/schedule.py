@@ -210,6 +210,7 @@ class Schedule:
     With `same_every_year`, it gets those of its days in the year of `start`.
 
     A rate per day has a `days_power` of 1: `on` then multiplies it by the days in each step.
+    With the points of a curve as `through`, `on` reads that at each mean, as for a level's storage.
     """
 
     kind: str
@@ -220,6 +221,7 @@ class Schedule:
     same_every_year: bool = False
     non_negative: bool = field(default=False, compare=False)
     days_power: int = 0
+    through: tuple[tuple[float, ...], tuple[float, ...]] | None = None
     parts: tuple[tuple[float, ...], ...] = ()  # `within`, for steps put together from many years
 
     @classmethod
@@ -274,6 +276,8 @@ class Schedule:
         else:
             knots = _knot_days(self.days) if self.days else cycle_days(len(values))
             means = np.interp(timeline.season, knots, values, period=YEAR_DAYS).mean(1)
+        if self.through:
+            means = np.interp(means, *self.through)
         if self.days_power:
             return means * (timeline.seconds / DAY_SECONDS) ** self.days_power
         return means

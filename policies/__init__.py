@@ -14,6 +14,7 @@ from policies.mpc import MPC
 from policies.oracle import Oracle
 from policies.random import Random
 from policies.recorded import Recorded
+from policies.rule_curve import RuleCurve
 from policies.sddp import SDDP
 from policies.sdp import SDP
 from policies.smpc import SMPC
@@ -40,6 +41,7 @@ __all__ = [
     "Policy",
     "Random",
     "Recorded",
+    "RuleCurve",
     "ScenarioTree",
     "Tree",
     "check_policy",
@@ -56,6 +58,7 @@ __all__ = [
 
 register("random", Random)
 register("constant", Constant)
+register("rule-curve", RuleCurve)
 register("sop", SOP)
 register("efo", EFO)
 register("sdp", SDP)

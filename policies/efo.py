@@ -211,8 +211,8 @@ class EFO(OperatingRule):
         found = np.empty((timeline.steps, *places.shape))
         for row, (name, lake) in enumerate(self.case.reservoirs.items()):
             limit = np.full((timeline.steps, 1), lake.capacity_hm3)
-            if lake.limits and lake.limits.max_hm3:
-                limit = np.minimum(lake.limits.max_hm3.on(timeline)[:, None], limit)
+            if highest := lake.storage_limits.get("max_storage"):
+                limit = np.minimum(highest.on(timeline)[:, None], limit)
             end = np.where(places[row] < 0.5, lake.minimum_hm3, lake.capacity_hm3)
             found[:, row] = limit + np.abs(2 * places[row] - 1) * (end - limit)
             if name in self.threshold_hm3:

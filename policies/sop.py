@@ -18,7 +18,8 @@ class SOP(OperatingRule):
             constant release too.
         release: The target, as a multiple of the mean flow or of the contract's flow.
         hedging: The share of live storage below which the target is cut.
-        rule_curves_hm3: Given rule curves by reservoir, written like any schedule of a case.
+        rule_curves_hm3: By reservoir, as schedules, the storage above which it releases more than
+            its target. The target still draws a lake below that: `RuleCurve` follows a curve.
         generations: The length of the tuning.
     """
 

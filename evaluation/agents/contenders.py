@@ -9,10 +9,12 @@ import numpy as np
 import policies
 from evaluation.agents.trained import View, checked_view, read_statistics, view_of
 from hydro_env.arrays import Array
+from hydro_env.case import Case
 from hydro_env.files import PathLike
 from policies.core.base import Policy
 from policies.core.settings import name_of
 
+RULE_IN_FORCE = "rule-curve"
 Contenders = Mapping[str, Any] | Iterable[Any]
 Named = Mapping[str, Policy | list[Policy]]  # a list holds several fits of one method
 # A matrix product rounds the rows of its last, partial tile in another way. A batch is filled up to
@@ -138,6 +140,18 @@ def as_named(contenders: Contenders) -> dict[str, Policy | list[Policy]]:
 def as_policies(contenders: Contenders) -> dict[str, Policy]:
     """`as_named`, for work that takes one fit of each."""
     return {name: as_policy(name, given) for name, given in as_named(contenders).items()}
+
+
+def is_rule_in_force(policy: object) -> bool:
+    """Whether it follows the case's table `rule`, if there is one."""
+    return isinstance(policy, policies.RuleCurve) and policy.is_the_rule_in_force
+
+
+def with_rule_in_force(case: Case, named: Named) -> dict[str, Policy | list[Policy]]:
+    """These policies, and after them the case's own rule unless it is among them."""
+    if not case.rule or RULE_IN_FORCE in named or any(map(is_rule_in_force, named.values())):
+        return dict(named)
+    return {**named, RULE_IN_FORCE: policies.RuleCurve()}
 
 
 def _as_fits(name: str, agents: Sequence[Any]) -> list[Policy]:

@@ -7,6 +7,7 @@ from typer import Exit, Option
 
 import hydro_env
 import policies as methods
+from evaluation.agents.contenders import with_rule_in_force
 from evaluation.agents.files import is_file, load_agent
 from evaluation.cli.options import (
     CaseName,
@@ -106,7 +107,7 @@ def compare(
         result.told.remarks[:0] = notes
         replay.check_storages(result, OPERATORS)
 
-    run = plan_run(river, named, options, out, overwrite)
+    run = plan_run(river, with_rule_in_force(river, named), options, out, overwrite)
     with where.pool(overwrite) as pool:
         result = run_comparison(run, pool, True, annotate=annotate)
     remarks = [note for note in result.notes if note not in result.cautions]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from evaluation.agents.contenders import Named
+from evaluation.agents.contenders import RULE_IN_FORCE, Named
 from evaluation.engine.budget import Budget, Choices, Forecast, expected_seconds, fit_in_time
 from evaluation.engine.certifying import BUDGET_SHARE, MOST_CERTIFIED, certify
 from evaluation.engine.job import Fits, Job, fit_all, fits_of, is_cheap, play, rollouts
@@ -72,7 +72,9 @@ class Defaults:
             of the case's own model.
     """
 
-    methods: Sequence[str] = field(default_factory=built_in_names)
+    methods: Sequence[str] = field(
+        default_factory=lambda: [name for name in built_in_names() if name != RULE_IN_FORCE]
+    )
     minutes: float = 10.0
     sampling: str = DEFAULT_SAMPLING
     favours_cheap: bool = True

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from evaluation.agents.contenders import Contenders, as_named, is_foreign
+from evaluation.agents.contenders import Contenders, as_named, is_foreign, with_rule_in_force
 from evaluation.engine.run import Defaults, Options, Played, Run, carry_out, plan_run
 from evaluation.engine.sampling import Design, Sampling
 from evaluation.engine.workers import Pool, pool_of
@@ -20,7 +20,7 @@ from evaluation.results.tables import paired_differences, summarise, violations,
 from evaluation.store.checkpoints import remove_checkpoints
 from evaluation.store.folder import RunFolder, holding
 from hydro_env.arrays import Array
-from hydro_env.case import Case, CaseLike
+from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
@@ -137,7 +137,8 @@ def compare(
         policies: By name, or as a list: policies, their names, functions from observation to
             action, and objects with a Stable-Baselines3 style `predict`. Those not yet fitted are
             fitted in place. A list of trained agents under one name counts as that method's fitting
-            seeds. By default, every built-in method, within ten minutes.
+            seeds. By default, every built-in method, within ten minutes. A case's own `rule` is
+            always scored, as `rule-curve`.
         episodes: By default 100; on a record, each scored year once. With `minutes`, the most for
             one policy.
         seed: Fixes the fitting and the episodes. Two seeds share no sampled episode.
@@ -185,7 +186,8 @@ def compare(
     defaults = Defaults.of(out, overwrite, repeat)
     if policies is None:
         policies, options = defaults.methods, options.for_all_methods(defaults)
-    run = plan_run(defaults.case(case), as_named(policies), options, out, overwrite)
+    named, case = as_named(policies), load_case(defaults.case(case))
+    run = plan_run(case, with_rule_in_force(case, named), options, out, overwrite)
     return run_comparison(run, pool_of(workers, client), progress)
 
 

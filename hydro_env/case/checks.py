@@ -3,15 +3,18 @@
 Each error names the key to change. The checks of the grid keep every dispatch solvable.
 """
 
+from collections.abc import Iterable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from hydro_env.case.curves import ByStorage
 from hydro_env.case.dated_series import dotted, parts_of
-from hydro_env.case.limits import FlowLimits, StorageLimits
+from hydro_env.case.limits import FlowLimits
 from hydro_env.case.market import Grid
-from hydro_env.case.river import Channel, Outlet, River, downstream_order, first_lake
+from hydro_env.case.river import Channel, Outlet, Reservoir, River, downstream_order, first_lake
+from hydro_env.case.rule import Rule
 from hydro_env.schedule import ZERO, Schedule
 from hydro_env.spec import Spec, unknown
 from hydro_env.timeline import Timeline
@@ -43,6 +46,10 @@ def check_case(case: River) -> None:
     _check_heads(case)
     _check_schedules(case)
     calendar = case.calendar
+    try:
+        (case.rule or Rule()).check(case.reservoirs, calendar.timeline)
+    except ValueError as error:
+        raise ValueError(f"rule: {error}") from None
     case.inflows.check([*case.lakes, *case.reaches], calendar.timeline, calendar.sees_inflow)
     _check_grid(case)
     market = case.market
@@ -197,16 +204,25 @@ def _check_heads(case: River) -> None:
             raise ValueError(f"{place}: the tailwater is above the highest level of its lake")
 
 
-def _check_schedules(case: River) -> None:
-    timeline = case.calendar.timeline
-    parts = [(dotted(place), part) for place, part in parts_of(case)]
-    for place, part in parts:
+def check_lengths(table: Spec, timeline: Timeline) -> None:
+    """Each list by step must reach the calendar's end."""
+    for place, part in parts_of(table):
         series = isinstance(part, Schedule) and part.kind == "series"
         if series and len(part.values) < timeline.steps:
-            raise ValueError(f"{place}: {len(part.values)} values for {timeline.steps} steps")
-    for place, part in parts:
-        if isinstance(part, StorageLimits):
-            _check_order(place, part, "min_hm3", "max_hm3", timeline)
+            raise ValueError(
+                f"{dotted(place)}: {len(part.values)} values for {timeline.steps} steps"
+            )
+
+
+def _check_schedules(case: River) -> None:
+    timeline = case.calendar.timeline
+    check_lengths(case, timeline)
+    for place, part in ((dotted(place), part) for place, part in parts_of(case)):
+        if isinstance(part, Reservoir) and part.limits:
+            low = "min_m" if part.limits.min_m else "min_hm3"
+            high = "max_m" if part.limits.max_m else "max_hm3"
+            bounds = zip((low, high), part.storage_limits.values(), strict=False)
+            _check_order(f"{place}.limits", bounds, low, high, timeline)
         elif isinstance(part, FlowLimits):
             _check_order(place, part, "min_m3s", "max_m3s", timeline)
         elif isinstance(part, Channel) and len(part.in_transit_hm3 or [0] * part.lags) != part.lags:
@@ -218,8 +234,10 @@ def _check_schedules(case: River) -> None:
         _check_order("market.contract", contract, *prices, timeline)
 
 
-def _check_order(place: str, spec: Spec, low: str, high: str, timeline: Timeline) -> None:
-    lower, upper = getattr(spec, low), getattr(spec, high)
+def _check_order(
+    place: str, table: Iterable[tuple[str, Any]], low: str, high: str, timeline: Timeline
+) -> None:
+    lower, upper = map(dict(table).get, (low, high))
     if lower and upper and (crossed := lower.on(timeline) > upper.on(timeline)).any():
         raise ValueError(f"{place}: {low} exceeds {high} in step {crossed.argmax()}")
 

@@ -32,10 +32,13 @@ _QUANTITIES = {
 
 
 def read_series(
-    path: Path, key: str, timeline: Timeline, currency: str, settings: dict[str, Any]
-) -> Schedule:
-    """The series that a file holds for `key`. Without a unit, all but flows are in the key's."""
-    from hydro_env.records import options, reading, tables, units  # pandas loads slowly
+    path: Path, key: str, timeline: Timeline | None, currency: str, settings: dict[str, Any]
+) -> Schedule | dict[str, Any]:
+    """What a file holds for `key`: a series, a curve through every year, or a table of releases.
+
+    Without a unit, all but flows are in the key's. A series needs a timeline.
+    """
+    from hydro_env.records import options, reading, tables, undated, units  # pandas loads slowly
 
     same_every_year, outside = settings.pop("same_every_year", False), settings.pop("outside", None)
     if not isinstance(same_every_year, bool) or not isinstance(outside, int | float | None):
@@ -43,10 +46,20 @@ def read_series(
     given, (standard, size) = options.Options.of(**settings), standard_key(key)
     kind = units.QUANTITIES[next(q for end, q in _QUANTITIES.items() if standard.endswith(end))]
     unit = None if kind == units.FLOW else units.Unit(kind.dimensions[0], size, f"that of {key}")
-    reader = reading.Reader(kind, given, timeline.time_zone, unit, currency, size, is_schedule=True)
     with reading.naming(path):
-        measured = reader.read(
-            tables.read_table(path, given.for_markets() if kind.is_money else given)
+        if key == "tables":
+            return undated.read_release_table(path, given)
+        try:
+            if not timeline:
+                raise ValueError("it holds no curve by day or month; dates need a case's `rule`")
+            table = tables.read_table(path, given.for_markets() if kind.is_money else given)
+        except ValueError:
+            if not kind.is_money and (curve := undated.read_season(path, kind, size, given)):
+                return curve
+            raise
+        zone = timeline.time_zone
+        measured = reading.Reader(kind, given, zone, unit, currency, size, is_schedule=True).read(
+            table
         )
         if len(names := list(measured.frame)) != 1:
             raise ValueError(f"the column is ambiguous; set `column` to one of {names}")

@@ -7,7 +7,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, model_validator
 
-from hydro_env.schedule import Amount, Schedule
+from hydro_env.schedule import Amount, Schedule, Varying
 from hydro_env.spec import NonNegative, Spec
 from hydro_env.timeline import day_of_every_year
 
@@ -21,6 +21,8 @@ class StorageLimits(Spec):
     price_per_hm3_per_day: Amount | None = None
     min_hm3: Amount | None = None
     max_hm3: Amount | None = None
+    min_m: Varying | None = None
+    max_m: Varying | None = None
 
     @property
     def price(self) -> Schedule:
@@ -32,6 +34,9 @@ class StorageLimits(Spec):
     @model_validator(mode="after")
     def _check_price(self) -> Self:
         _ = self.price
+        for one, other in (("min_hm3", "min_m"), ("max_hm3", "max_m")):
+            if getattr(self, one) and getattr(self, other):
+                raise ValueError(f"give {one} or {other}, not both")
         return self
 
 

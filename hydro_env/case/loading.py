@@ -127,26 +127,33 @@ def _include_models(tables: dict[str, Any], folder: Path) -> None:
             look_up(tables, place[:-1])[place[-1]] = read_toml(_beside(folder, name))
 
 
-def _include_series(part: Any, case: dict[str, Any], folder: Path, place: str) -> None:
-    """Replace every `{ file = ... }` by the series that the file holds."""
-    if isinstance(part, list) and part and isinstance(part[0], dict):
+def with_files(key: str, by_lake: Any) -> Any:
+    """A key of a `rule` outside any case, with what its files hold."""
+    tables = {"rule": {key: copy.deepcopy(by_lake)}}
+    _include_series(tables, None, Path(), "")
+    return tables["rule"][key]
+
+
+def _include_series(part: Any, case: dict[str, Any] | None, folder: Path, place: str) -> None:
+    """Replace every `{ file = ... }` by what the file holds."""
+    if isinstance(part, list | tuple) and part and isinstance(part[0], dict):
         part = dict(enumerate(part))
     if not isinstance(part, dict):
         return
     for key, value in part.items():
         if not place and key == KEY:
             continue  # what `save` wrote: it names files, but holds their values
-        if not isinstance(value, dict) or not isinstance(value.get("file"), str):
+        if not isinstance(value, dict) or not isinstance(value.get("file"), str | Path):
             _include_series(value, case, folder, f"{place}{key}.")
         elif isinstance(key, str):
-            timeline, market = timeline_of(case), case.get("market")
+            timeline, market = (timeline_of(case), case.get("market")) if case else (None, None)
+            by_lake = re.fullmatch(r"rule\.(\w+)\.", place)  # there the table's key has the unit
             market = dict(market) if isinstance(market, dict | Spec) else {}
             options = {name: option for name, option in value.items() if name != "file"}
             path = _beside(folder, value["file"])
             try:
-                part[key] = read_series(
-                    path, key, timeline, str(market.get("currency", "")), options
-                )
+                currency, own = str(market.get("currency", "")), by_lake[1] if by_lake else key
+                part[key] = read_series(path, own, timeline, currency, options)
             except ValueError as error:
                 raise ValueError(f"{place}{key}: {error}") from None
 

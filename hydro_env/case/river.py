@@ -7,6 +7,7 @@ storage, a channel's flow and a link's volume can each have limits, which are br
 import graphlib
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from hydro_env.case.curves import FloodDamage, Levels, SpillwayCurve, Turbine, W
 from hydro_env.case.limits import FlowLimits, StorageLimits, VolumeLimit
 from hydro_env.case.machines import Machine
 from hydro_env.case.market import MAX_STEPS, Calendar, Grid, Market
+from hydro_env.case.rule import Rule
 from hydro_env.schedule import ZERO, Amount, Schedule, Varying
 from hydro_env.spec import Named, NonNegative, Positive, Spec, Stepped
 from hydro_env.timeline import Step
@@ -70,6 +72,29 @@ class Reservoir(Spec):
     final_value: WaterValue | None = None
     final_value_per_hm3: float = 0.0
 
+    @property
+    def storage_limits(self) -> dict[str, Schedule]:
+        """In hm3, by their kinds, whether they were given as storages or as levels."""
+        if not (own := self.limits):
+            return {}
+        given = {"min_storage": (own.min_hm3, own.min_m), "max_storage": (own.max_hm3, own.max_m)}
+        return {kind: hm3 for kind, forms in given.items() if (hm3 := self.as_storage(*forms))}
+
+    def as_storage(self, storage: Schedule | None, level: Schedule | None) -> Schedule | None:
+        """In hm3, what is given in either form."""
+        if not level:
+            return storage
+        if not self.levels:
+            raise ValueError("a level needs the lake's table `levels`")
+        lowest, *_, highest = self.levels.level_m
+        for end in level.extremes:
+            if not lowest - 1e-6 <= end <= highest + 1e-6:
+                raise ValueError(
+                    f"the level {end:g} m is outside the lake's `levels`, from {lowest:g} to "
+                    f"{highest:g} m"
+                )
+        return replace(level, through=(self.levels.level_m, self.levels.storage_hm3))
+
     @model_validator(mode="after")
     def _check_storages(self) -> Self:
         low, high = self.minimum_hm3, self.capacity_hm3
@@ -86,6 +111,7 @@ class Reservoir(Spec):
             first, *_, last = self.levels.storage_hm3
             if first > low + 1e-9 * high or last < high * (1 - 1e-9):
                 raise ValueError(f"levels must cover the storages from {low:g} to {high:g} hm3")
+        _ = self.storage_limits
         return self
 
 
@@ -247,6 +273,7 @@ class River(Spec):
     demands: Named[Demand] = {}
     grid: Grid | None = None
     inflows: Inflows = Field(default_factory=Inflows)
+    rule: Rule | None = None
 
     @field_validator("market", "reaches", "outlets")
     @classmethod

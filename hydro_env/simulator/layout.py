@@ -212,9 +212,8 @@ class Layout:
                 capacity = Schedule.parse(lake.capacity_hm3)
                 weight = ONE.times_days() if lake.flood.damage_per_day else ONE
                 limits.append(Limit(name, "flood", capacity, weight, lake.flood))
-            if levels := lake.limits:
-                bounds = {"min_storage": levels.min_hm3, "max_storage": levels.max_hm3}
-                limits += [Limit(name, k, b, levels.price) for k, b in bounds.items() if b]
+            if own := lake.limits:
+                limits += [Limit(name, *pair, own.price) for pair in lake.storage_limits.items()]
         for name, channel in self.channels.items():
             if flows := channel.limits:
                 bounds = {"min_flow": flows.min_m3s, "max_flow": flows.max_m3s} | flows.ramps

@@ -93,9 +93,9 @@ class Cascade:
         for index, name in enumerate(layout.controls):
             if name in self.case.demands:
                 self._fixed[:, index, 0] = self._links[name]["gates_m3s"]
-        self._nodes = self._node_table()
-        self._outlets = self._outlet_table()
-        self._shares = np.ascontiguousarray(self.tables.shares[:, self._nodes["row"][0]])
+        self.nodes = self._node_table()
+        self.outlets = self._outlet_table()
+        self._shares = np.ascontiguousarray(self.tables.shares[:, self.nodes["row"][0]])
 
     def _outlets_of(self, node: str) -> list[str]:
         """What the rule sends a node's water through, the main way first."""
@@ -150,7 +150,7 @@ class Cascade:
                 outlet["below"] = below = self._order.index(channel.to)
                 prompt = channel.travel_fractions[0] if isinstance(channel, Channel) else 1.0
                 outlet["prompt_share"] = prompt * link["arriving_share"]
-                theirs = table["has_use"][:, slice(*self._nodes[["first", "end"]][0, below])]
+                theirs = table["has_use"][:, slice(*self.nodes[["first", "end"]][0, below])]
                 theirs = theirs if channel.to in self.case.reaches else theirs[:, :1]
                 outlet["has_use"] |= theirs.any(1)
             if name in self.case.pumps:
@@ -180,19 +180,49 @@ class Cascade:
         (ponds, rules). `priced` has the flows that prices or a load ask for, by link.
         """
         settings = self._fixed[step].repeat(len(river), axis=1)
-        tables = self._nodes[step], self._outlets[step], self._shares[step], self.tables.segments
         owes = self.case.market.contract or self.case.grid
         targets = self._targets(step, river) if owes and levels[:, RELEASE].any() else self._usual
-        state, seen, levels, ponds = map(np.ascontiguousarray, (river.T, inflows.T, levels, ponds))
-        to_hm3 = self.tables.steps["hm3_per_m3s"][step]
         asked = np.zeros((len(self._channels), len(river) if priced else 1))
         for name, flows in priced.items():
             if name in self.case.pumps:
                 settings[self.layout.controls.index(name)] = flows
             else:
                 asked[self._channels.index(name)] = flows
-        rules = levels, ponds, targets, asked
-        passed = _decide(*tables, to_hm3, state, seen, *rules, settings)
+        passed, _ = self._carry_out(step, river, inflows, (levels, ponds, targets, asked), settings)
+        return settings.T, passed.take(self._outlet_rows, 0)
+
+    def route(
+        self, step: int, river: Array, inflows: Array, releases: Array, ponds: Array
+    ) -> tuple[Array, Array]:
+        """With the reservoirs' `releases` given: the settings, and each node's net inflow."""
+        settings = self._fixed[step].repeat(len(river), axis=1)
+        rules = np.zeros((0, 0, 0)), ponds, self._usual, releases
+        return settings.T, self._carry_out(step, river, inflows, rules, settings)[1]
+
+    def local_flows(self, step: int, river: Array, inflows: Array) -> tuple[Array, Array]:
+        """Each node's own inflow less its demands, and the least flow that each outlet needs."""
+        nodes, to_hm3 = self.nodes[step], self.tables.steps["hm3_per_m3s"][step]
+        local = (self._shares[step, ..., None] * inflows.T).sum(1) + nodes["inflow"][:, None]
+        local, state = map(np.ascontiguousarray, (local, river.T))
+        ranges = _ranges(nodes, self.outlets[step], to_hm3, state, local)
+        return local - nodes["demand"][:, None], ranges[:, _NEEDED]
+
+    def works(self, step: int, row: int, storage: Array, held: Array) -> tuple[Array, Array]:
+        """What an outlet's turbine, and all its works, can pass of the hm3 `held` in its lake."""
+        outlet, to_hm3 = self.outlets[step, row], self.tables.steps["hm3_per_m3s"][step]
+        turbine = np.clip((held - outlet["intake_hm3"]) / to_hm3, 0, outlet["turbine_m3s"])
+        curve = self.case.outlets[self._channels[row]].spillway
+        gates = np.interp(storage, *curve.points) if curve else outlet["gates_m3s"]
+        return turbine, turbine + gates
+
+    def _carry_out(
+        self, step: int, river: Array, inflows: Array, rules: tuple[Array, ...], settings: Array
+    ) -> tuple[Array, Array]:
+        """Complete the settings (controls, episodes), and return what `_decide` does."""
+        tables = self.nodes[step], self.outlets[step], self._shares[step], self.tables.segments
+        state, seen, *given = map(np.ascontiguousarray, (river.T, inflows.T, *rules))
+        to_hm3 = self.tables.steps["hm3_per_m3s"][step]
+        passed, arriving = _decide(*tables, to_hm3, state, seen, *given, settings)  # type: ignore[call-arg]
         for name, licence in self.layout.volume_limits.items():
             # A supply stops at its cap, unless the excess costs less than the shortage.
             is_supply = name in self.case.demands and name in self.layout.controls
@@ -206,7 +236,7 @@ class Cascade:
             is_outlet, own = name in self.case.outlets, self.layout.controls.index(name)
             flows = passed[self._outlet_rows[own]] if is_outlet else settings[own]
             settings[control] = machine.count_for(flows)
-        return settings.T, passed.take(self._outlet_rows, 0)
+        return passed, arriving
 
     def _targets(self, step: int, river: Array) -> Array:
         """The mean flows, scaled to yield the energy owed at today's heads."""
@@ -234,10 +264,11 @@ def _decide(
     targets: Array,
     priced: Array,
     settings: Array,
-) -> Array:
+) -> tuple[Array, Array]:
     """Fill the outlets' `settings`, and return their flows.
 
-    Episodes lie along the last axis. The rules, a column each, share them evenly.
+    Episodes lie along the last axis. The rules, a column each, share them evenly. Without
+    `levels`, reservoirs release what `priced` says, and the second result has their net inflows.
     """
     count = river.shape[1]
     arriving, flows = np.zeros((len(nodes), count)), np.empty((len(outlets), count))
@@ -256,7 +287,10 @@ def _decide(
         net -= node.demand
         if node.first == node.end:
             continue
-        if node.reservoir >= 0:
+        if node.reservoir >= 0 and not len(levels):
+            for k in range(node.first, node.end):
+                _copy(flows[k], priced[k])
+        elif node.reservoir >= 0:
             rules = levels[node.reservoir], targets[own], priced[own], ranges[own]
             _release(node, outlets[own], segments, to_hm3, river, net, *rules, flows[own])
         else:
@@ -275,7 +309,7 @@ def _decide(
         if node.pond >= 0:
             held = node.minimum + ponds[node.pond] * (node.capacity - node.minimum)
             _copy(settings[outlets[node.first].control], held)
-    return flows
+    return flows, arriving
 
 
 @compiled

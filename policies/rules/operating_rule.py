@@ -225,6 +225,11 @@ class OperatingRule(BatchPolicy):
     @property
     def notes(self) -> list[str]:
         notes, markets = [], self.case.process().markets
+        if self.rule_curves_hm3:
+            notes.append(
+                "It releases its target below rule_curves_hm3 too, so it is not an operator's "
+                "rule; rule-curve follows a curve."
+            )
         if self.case.market.price_model and self._follower is not Thresholds:
             notes.append("It ignores random prices, so it may score below its best.")
         if any(x.quantity == LOAD_FACTOR for x in markets) and self._follower is not LoadFollower:

@@ -69,7 +69,7 @@ def test_a_folder_of_all_methods_gets_no_budget_and_no_new_method(monkeypatch):
         raise KeyboardInterrupt(run.settings)
 
     monkeypatch.setattr("evaluation.workflows.compare.run_comparison", stop)
-    methods = [name for name in policies.names() if name not in ("constant", "efo")]
+    methods = [name for name in policies.names() if name not in ("constant", "efo", "rule-curve")]
     with pytest.raises(KeyboardInterrupt) as named:
         evaluation.compare("ain", methods, sampling="plain")
     Path("o/unfinished").mkdir(parents=True)
