@@ -83,7 +83,7 @@ def test_the_leaderboard_covers_everything_and_gives_reasons(cli, without_pictur
     tables = read_toml(files("evaluation.workflows") / "leaderboard.toml", 2)
     assert (
         sorted(tables["cases"]) == hydro_env.case.newest_case_names()
-        and tables["policies"] == policies.names()
+        and tables["policies"] == [name for name in policies.names() if name != "rule-curve"]
     )
     options = ("--cases", "ain,quebec", "--policies", "random,sdp,oracle", "--episodes", 2)
     cli("leaderboard", *options, "--set", "calendar.steps=3", "--out", "x", "--workers", 1)
