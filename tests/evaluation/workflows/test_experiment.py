@@ -81,10 +81,8 @@ def test_the_digest_of_the_runs_does_not_depend_on_the_order_of_settings():
 @pytest.mark.slow
 def test_the_leaderboard_covers_everything_and_gives_reasons(cli, without_pictures):
     tables = read_toml(files("evaluation.workflows") / "leaderboard.toml", 2)
-    assert (
-        sorted(tables["cases"]) == hydro_env.case.newest_case_names()
-        and tables["policies"] == [name for name in policies.names() if name != "rule-curve"]
-    )
+    assert sorted(tables["cases"]) == hydro_env.case.newest_case_names()
+    assert tables["policies"] == [name for name in policies.names() if name != "rule-curve"]
     options = ("--cases", "ain,quebec", "--policies", "random,sdp,oracle", "--episodes", 2)
     cli("leaderboard", *options, "--set", "calendar.steps=3", "--out", "x", "--workers", 1)
     text = Path("x/leaderboard.md").read_text()
