@@ -64,10 +64,10 @@ def tables(ahead: Outlook) -> list[tuple[pd.DataFrame, str]]:
     steps = "days" if ahead.timeline.step.days == 1 else "steps"
     shown = {
         "limit": risks["limit"],
-        "now at": (risks["bound"].map(number) + unit).where(risks["bound"].notna(), "-"),
+        "value now": (risks["bound"].map(number) + unit).where(risks["bound"].notna(), "-"),
         "chance": risks["chance"].map("{:.0%}".format),
         "earliest": risks["earliest"].map(lambda date: when(date) if pd.notna(date) else "-"),
-        f"{steps} broken": risks["steps_broken"],
+        f"{steps} broken": risks["steps_broken"].map(lambda count: number(count, 1)),
         "largest excess": (risks["largest_excess"].map(number) + unit).where(
             risks["largest_excess"].notna(), "-"
         ),
@@ -102,7 +102,7 @@ def _headed(table: pd.DataFrame) -> pd.DataFrame:
 
 def plan_page(name: str, ahead: Outlook, notes: list[str]) -> Page:
     today = ahead.timeline.local_edges[0].item()
-    page = Page(f"{ahead.layout.case.name} on {today:%d %B %Y}", " ".join(verdict(name, ahead)))
+    page = Page(f"{ahead.layout.case.name} on {today.day} {today:%B %Y}", " ".join(verdict(name, ahead)))
     for table, caption in tables(ahead):
         page.table(table, caption)
     for quantity in _DRAWN:
@@ -136,7 +136,7 @@ def _chart(ahead: Outlook, quantity: str) -> Chart:
             lake, flat = layout.lakes[element], np.ones(paths.shape[1])
             paths[:, 0] = ahead.lakes.set_index("lake")["storage_hm3"][element]
             limits["capacity"] = limits.pop("flood", lake.capacity_hm3 * flat)
-            limits["empty"] = lake.minimum_hm3 * flat
+            limits["minimum"] = lake.minimum_hm3 * flat
         limits = {name: bounds[::every] for name, bounds in limits.items()}
         _draw(chart, panel, paths[:, ::every], limits, "linear" if is_storage else "hv")
     return chart
@@ -165,6 +165,7 @@ def _draw(chart: Chart, panel: int, paths: Array, limits: dict[str, Array], shap
     margin = 0.15 * (top - bottom) or 0.05 * abs(top) or 1.0
     chart.layout[f"yaxis{axes['yaxis'][1:]}"]["range"] = [bottom - margin, top + margin]
     style = {"showarrow": False, "font": {"color": LIMIT_COLOUR, "size": 11}, "yanchor": "bottom"}
+    style |= {"bgcolor": "#ffffffcc", "yshift": 1}
     for index, (height, text) in enumerate(
         sorted(labels.items())
     ):  # side by side, if they are close
