@@ -102,7 +102,9 @@ def _headed(table: pd.DataFrame) -> pd.DataFrame:
 
 def plan_page(name: str, ahead: Outlook, notes: list[str]) -> Page:
     today = ahead.timeline.local_edges[0].item()
-    page = Page(f"{ahead.layout.case.name} on {today.day} {today:%B %Y}", " ".join(verdict(name, ahead)))
+    page = Page(
+        f"{ahead.layout.case.name} on {today.day} {today:%B %Y}", " ".join(verdict(name, ahead))
+    )
     for table, caption in tables(ahead):
         page.table(table, caption)
     for quantity in _DRAWN:

@@ -146,7 +146,7 @@ def _drawn_from(
     unseen = first + len(known[0]) - 1
     drawn = drawing.process(timeline).onward(known[1][-1], unseen, timeline.steps - unseen, seed)
     rows = (
-        np.concatenate([own[:1].repeat(first, 0), own, new])
+        np.concatenate([own[:1].repeat(first, 0), own, new]).copy(order="C")
         for own, new in zip(known, drawn, strict=True)
     )
     episodes = Episodes(codec, timeline, np.arange(states.shape[1]), states.copy(), *rows)

@@ -149,6 +149,8 @@ def _value_columns(table: Table, options: Options, others: set[str | None]) -> l
             chosen += family or [table.find(wanted)]
         return chosen
     names = [name for name in names if not words.OBSERVED.search(words_of(name))]
+    if not names:
+        raise ValueError(f"no column holds forecast flows; the columns are {list(table.columns)}")
     numbered = [name for name in names if re.search(r"\d", _bare(name))]
     families = {re.sub(r"\(column.*|[\W\d_]", "", _bare(name)) for name in numbered}
     if len(families) == 1 < len(numbered):

@@ -18,7 +18,7 @@ from hydro_env.records.options import check_size, no_row, option
 from hydro_env.records.units import measures_in
 from hydro_env.records.words import DATE, MISSING, date_part, fold, names_a_date, words_of
 
-_TIME = f"{DATE.pattern}|zeit|^(?:tid|period|from|to|start|end)$"
+_TIME = f"{DATE.pattern}|zeit|^(?:issued?|valid|init|tid|period|from|to|start|end)$"
 # What may date a row: the pattern of its cells, and a word that must head them.
 KINDS = {
     "date": ("", ""),

@@ -198,7 +198,7 @@ def with_markets(
     inflows = np.vstack([past[-rows:], flows])[..., None]
     padded = np.pad(states, ((rows - 1, 0), (0, 0), (0, 0)))
     joint = case.process(_with_past(calendar, rows)).joined(inflows, padded, keys, given)
-    return joint[0][rows - 1 :], joint[1][rows - 1 :]
+    return np.ascontiguousarray(joint[0][rows - 1 :]), np.ascontiguousarray(joint[1][rows - 1 :])
 
 
 class Span:

@@ -155,6 +155,20 @@ def test_weekly_steps_take_the_latest_issue_that_covers_a_week():
     }
 
 
+def test_each_site_has_its_own_forecasts(real):
+    flows, forecasts, expected = real
+    sites = {"a": MODEL["sites"]["in"], "b": MODEL["sites"]["in"]}
+    inflows = {"shares": dict.fromkeys(sites, {"lake": 1}), "model": MODEL | {"sites": sites}}
+    case, both = CASE | {"inflows": inflows}, pd.DataFrame({"a": flows, "b": 200 - flows})
+    by_site = {"b": 200 - forecasts, "a": forecasts}
+    case = on_record(case, both, forecasts=by_site, model="case", score_years=[2008])
+    shown = Codec(case).decode(seen(case, steps=1)[0]).forecast_m3s
+    right = expected.loc["2008-01-01"].to_numpy()
+    np.testing.assert_allclose([shown["a"], shown["b"]], [right, 200 - right], atol=2)
+    with pytest.raises(ValueError, match="needed by site"):
+        on_record(case, both, forecasts=forecasts, model="case")
+
+
 def test_years_without_forecasts_are_named(real):
     flows, forecasts, _ = real
     with pytest.raises(ValueError, match=r"outside the scored years, only 0.*issued in 2008"):
