@@ -18,7 +18,7 @@ from evaluation.cli.options import (
     keep_existing,
     years_of,
 )
-from evaluation.cli.replay import Scale, read_record
+from evaluation.cli.replay import ForecastOption, Scale, read_issues, read_record
 from evaluation.report.inflows import model_page
 from evaluation.report.page import png
 from evaluation.report.text import print_table
@@ -30,15 +30,20 @@ from hydro_env.files import write_atomically
 from hydro_env.fitting import KINDS, fit_inflows, fit_prices
 from hydro_env.fitting.checks import as_table
 from hydro_env.fitting.diagnosis import diagnose
+from hydro_env.fitting.forecasts import Forecasts, fit_forecast
 from hydro_env.records.columns import likely_quantity
+from hydro_env.records.forecasts import ForecastOptions, has_leads, load_forecasts
+from hydro_env.records.options import Options
 from hydro_env.records.reading import Reader, UnstatedUnitError, load_record, naming
 from hydro_env.records.tables import read_table
 from hydro_env.records.units import FLOW, QUANTITIES, Quantity, Unit
+from hydro_env.schedule import when
 from hydro_env.spec import unknown
-from hydro_env.uncertainty.process import SeriesModel
+from hydro_env.uncertainty.process import InflowModel, SeriesModel
 
 # What `fit` takes, with its model's title and unit.
 _FITTED = {"flow": ("Inflow", "m³/s"), "price": ("Price", "per MWh"), "power": ("Load", "MW")}
+_MOST_MISS = 0.07
 
 
 def inspect(
@@ -54,6 +59,10 @@ def inspect(
     options = reading.options()
     with naming(file):
         table = read_table(file, options)
+    if not quantity and not options.where and has_leads(table):
+        _inspect_forecasts(file, options)
+        return
+    with naming(file):
         kind = QUANTITIES[quantity] if quantity else likely_quantity(table, options)
         spelt = re.sub("^per ", "money per ", kind.unit)
         unstated = None if kind == FLOW else Unit(kind.dimensions[0], 1.0, spelt)
@@ -72,6 +81,16 @@ def inspect(
     print_table(pd.DataFrame(summary))
     if problems := record.cautions + record.problems:
         print("", *(f"problem: {problem}" for problem in problems), sep="\n")
+
+
+def _inspect_forecasts(file: Path, options: Options) -> None:
+    forecasts = load_forecasts(file, ForecastOptions(**dict(options)))
+    issued = forecasts.index.unique("issued")
+    span = f"from {when(issued[0])} to {when(issued[-1])}"
+    print(f"{len(issued):,} forecasts of {forecasts.shape[1]} members, issued {span}")
+    print(*forecasts.attrs["notes"], *forecasts.attrs["problems"], "", sep="\n")
+    means = forecasts.mean(axis=1).groupby(level=1).agg(["count", "mean"])
+    print_table(means.set_axis(["issues", "mean m3/s"], axis=1).reset_index())
 
 
 def fit(
@@ -102,6 +121,14 @@ def fit(
     ] = None,
     flows_column: Annotated[str | None, Option(help="A column of that file, or 'all'.")] = None,
     flows_unit: Annotated[str | None, Option(help="The unit of that file.")] = None,
+    forecasts: Annotated[
+        list[str] | None,
+        Option(metavar="[SITE=]FILE", help="Past forecasts of these flows: fit their skill too."),
+    ] = None,
+    forecast_option: ForecastOption = None,
+    case: Annotated[
+        str | None, Option(help="Fit only the forecasts, for this case's inflow model.")
+    ] = None,
     overwrite: Overwrite = False,
     reading: Reading,
 ) -> None:
@@ -109,11 +136,13 @@ def fit(
     out = out or Path(f"{file.stem}-model.toml")
     out = out if out.suffix == ".toml" else out / "model.toml"
     report = out.with_suffix(".html")
-    for path in (out, report):
+    skill_out = out if case else out.with_stem(f"{out.stem}-forecast")
+    for path in (out, report, *[skill_out] * bool(forecasts)):
         keep_existing(path, overwrite)
-    kind, record, notes = _record_to_fit(
-        file, reading, scale, quantity or ("price" if flows else None)
-    )
+    if case and (not forecasts or model or step or order or seasonal_order):
+        raise ValueError("--case needs --forecasts, and takes no option of an inflow model")
+    quantity = "flow" if forecasts else quantity or ("price" if flows else None)
+    kind, record, notes = _record_to_fit(file, reading, scale, quantity)
     if kind == FLOW:
         orders = _numbers(order, "--order"), _numbers(seasonal_order, "--seasonal-order")
         fitter = partial(
@@ -129,6 +158,10 @@ def fit(
         record = record[record.index.year.isin(chosen)]
         if record.empty:
             raise ValueError(f"{file}: holds none of the years {years}")
+    issues = read_issues(forecasts, forecast_option, record, reading, scale)
+    if issues and case:
+        _fit_forecast(issues, record, hydro_env.load_case(case).inflows.model, skill_out)
+        return
     tie = {}
     if flows:
         columns = [flows_column] if flows_column else None
@@ -155,6 +188,21 @@ def fit(
     if kind == FLOW and model not in (None, "auto") and fitted.failed_checks:
         print("With --model auto, the default, the kind that passes these checks best is chosen.")
     print(f"Model: {out}", f"Diagnostics: {report}", sep="\n")
+    if issues and isinstance(fitted, InflowModel):
+        _fit_forecast(issues, record, fitted, skill_out)
+
+
+def _fit_forecast(issues: Forecasts, flows: pd.DataFrame, model: InflowModel, out: Path) -> None:
+    skill = fit_forecast(issues, flows, model)
+    assert skill.calibration
+    scores = pd.DataFrame(dict(skill.calibration.by_lead))
+    scores = scores.assign(known=pd.Series(skill.known), known_if_real=skill.calibration.known)
+    print(f"\nForecast skill, {skill.origin}:")
+    print_table(scores.fillna(0.0).set_axis(scores.index + 1).reset_index(names="lead"))
+    if (miss := (scores["synthetic_correlation"] - scores["correlation"]).abs().max()) > _MOST_MISS:
+        print(f"warning: on this model, synthetic forecasts miss a correlation by {miss:.2f}")
+    skill.save(out)
+    print(f"Forecast: {out}. A case with this inflow model takes it as inflows.forecast.")
 
 
 def _record_to_fit(
@@ -165,7 +213,10 @@ def _record_to_fit(
         raise ValueError(f"--quantity: {unknown('quantity to fit', quantity, _FITTED)}")
     options = reading.options()
     with naming(file):
-        name = quantity or likely_quantity(read_table(file, options.for_markets()), options).name
+        table = None if quantity else read_table(file, options.for_markets())
+        if table and not options.where and has_leads(table):
+            raise ValueError("holds forecasts; use hydro-env fit FLOWS --forecasts FILE")
+    name = likely_quantity(table, options).name if table else str(quantity)
     kind = QUANTITIES[name] if name in _FITTED else FLOW
     try:
         if kind == FLOW:

@@ -165,8 +165,8 @@ def remarks_on_record(case: Case, years: int) -> list[str]:
             "so that every year counts alike."
         )
     if case.market.price_model:
-        are = "real, as means over each step" if record.years[0].prices_per_mwh else "not real"
-        remarks.append(f"The prices are {are}. Policies know each step's, and the price model.")
+        are = "real, as means over each step" if record.years[0].prices_per_mwh else "drawn"
+        remarks.append(f"The prices are {are}.")
     return remarks + _on_forecasts(case, record, years)
 
 

@@ -107,7 +107,9 @@ class RealPrices:
         )
         self.needs_fit = is_fitted or not case.market.price_model
         whole = list(filter(self.covers, self._cutter.years))
-        self.extent = f"the prices have no gap in {describe_years(whole) if whole else 'no year'}"
+        self.extent = "the prices have a gap in every year; `fill` closes short ones"
+        if whole:
+            self.extent = f"the prices have no gap in {describe_years(whole)}"
 
     @classmethod
     def in_file_of(cls, case: Case) -> "RealPrices | None":

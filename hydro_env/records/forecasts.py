@@ -108,6 +108,13 @@ def load_forecasts(source: Any, options: ForecastOptions) -> pd.DataFrame:
     return forecasts
 
 
+def has_leads(table: Table) -> bool:
+    """Whether a column lists leads, and dates come more than once, as in a table of forecasts."""
+    return table.stamps.instants.size > np.unique(table.stamps.instants).size and bool(
+        _column_of(table, words.LEAD)
+    )
+
+
 def _no_unit(name: str, table: Table) -> str:
     """The member m3, between m2 and m4, is renamed m03, so that it is no cubic metre."""
     is_member = re.sub(r"(?<=[mM])3(?!\d)", "2", name, count=1) in table.columns.keys() - {name}

@@ -86,6 +86,25 @@ def test_forecasts_without_skill_know_nothing_and_cannot_prove_their_dates():
     assert fit_forecast(forecasts, flows, model).known == (0,)
 
 
+def test_the_commands_inspect_and_fit_forecasts(real, cli):
+    flows, forecasts, _ = real
+    load_case(CASE).save("river.toml")
+    flows.rename("flow").to_csv("gauge.csv")
+    forecasts["2007":].to_csv("past.csv")
+    assert "241 forecasts of 10 members" in cli("inspect", "past.csv", "--unit", "m3/s")
+    assert "--forecasts FILE" in cli("fit", "past.csv", status=2)
+    cli(
+        "fit",
+        "gauge.csv",
+        "--unit=m3/s",
+        "--forecasts=past.csv",
+        "--case=river.toml",
+        "--out=f.toml",
+    )
+    skill = load_case(CASE, {"inflows.forecast": "f.toml"}).inflows.forecast
+    assert skill.known == pytest.approx(KNOWN, abs=0.2)
+
+
 def test_forecasts_in_another_unit_are_refused(real):
     flows, forecasts, _ = real
     with pytest.raises(ValueError, match="times the flows"):
@@ -158,7 +177,7 @@ def test_weekly_steps_take_the_latest_issue_that_covers_a_week():
 def test_each_site_has_its_own_forecasts(real):
     flows, forecasts, expected = real
     sites = {"a": MODEL["sites"]["in"], "b": MODEL["sites"]["in"]}
-    inflows = {"shares": dict.fromkeys(sites, {"lake": 1}), "model": MODEL | {"sites": sites}}
+    inflows = {"shares": {site: {"lake": 1} for site in sites}, "model": MODEL | {"sites": sites}}
     case, both = CASE | {"inflows": inflows}, pd.DataFrame({"a": flows, "b": 200 - flows})
     by_site = {"b": 200 - forecasts, "a": forecasts}
     case = on_record(case, both, forecasts=by_site, model="case", score_years=[2008])
