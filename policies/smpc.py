@@ -18,7 +18,7 @@ from hydro_env.arrays import Array, compiled
 from hydro_env.memory import check_memory
 from hydro_env.simulator.layout import REWARD, Layout
 from hydro_env.simulator.step import whole_step
-from policies.core.sampling import one_per_stratum
+from policies.core.sampling import dearness, one_per_stratum
 from policies.core.settings import with_settings
 from policies.rolling.policy import RollingPolicy
 from policies.rolling.window import Outlook, plan_for
@@ -128,14 +128,23 @@ class SMPC(RollingPolicy):
         )
 
     def _futures(self, outlook: Outlook) -> tuple[Array, Array]:
-        """Paths (members, steps, series) and their weights. Each stands for a stratum by volume."""
-        random = np.random.default_rng([self.seed, outlook.step])
+        """Paths (members, steps, series) and their weights. Each stands for a stratum by volume.
+
+        Where the inflows are known, the strata are by prices and loads. So few members would miss
+        the mean price by more than it changes, so they are shifted to have the forecast's.
+        """
+        random, forecast = np.random.default_rng([self.seed, outlook.step]), outlook.forecast
         count = self.scenarios if self.textbook else max(_DRAWN, 2 * self.scenarios)
-        paths, weights = outlook.forecast.sample(count, random), np.full(count, 1 / count)
+        paths, weights = forecast.sample(count, random), np.full(count, 1 / count)
         if not self.textbook:
-            volumes = paths[..., self.codec.layout.inflows].sum((1, 2))
-            chosen, weights = one_per_stratum(volumes, self.scenarios)
-            paths = paths[chosen]
+            process, inflows = forecast.process, self.codec.layout.inflows
+            volumes = paths[..., inflows].sum((1, 2))
+            ranked = volumes if np.ptp(volumes) else dearness(process, paths).sum((1, 2))
+            chosen, weights = one_per_stratum(ranked, self.scenarios)
+            paths, markets = paths[chosen], slice(inflows.stop, None)
+            if process.markets:
+                missed = forecast.mean - np.tensordot(weights, paths, 1)
+                paths[..., markets] = np.maximum(paths + missed, forecast.floors)[..., markets]
         if (paths == paths[0]).all():  # the inflows are known
             paths, weights = paths[:1], np.ones(1)
         seen = np.broadcast_to(outlook.seen, (len(paths), *outlook.seen.shape))

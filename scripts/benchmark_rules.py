@@ -17,7 +17,6 @@ from timing import best_seconds, judge
 
 import hydro_env
 import policies
-from policies.adr.programme import Expansion
 from policies.solvers.highs import Solver
 from policies.solvers.interior import InteriorSolver
 
@@ -121,7 +120,7 @@ if "--solvers" in sys.argv:
     policy = policies.ADR(mode="fixed", weight=0).fit(month)
     first = gym.make("hydro_env/River-v0", case=month).reset(seed=0)[0]
     problem, reference = policy._problem(policy._look_ahead(first))
-    program = Expansion(problem.programme(reference)[0], problem.lifting, 30, None).program
+    program = problem.expanded(problem.programme(reference)[0]).program
     print(f"a month of rules: {program.matrix.shape[0]:,} rows, {len(program.reward):,} variables")
     for name in ("ipx", "simplex", "PIQP"):
         began = time.perf_counter()

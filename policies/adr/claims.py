@@ -69,7 +69,7 @@ class Rule:
         """Whether a step's inflows lie outside the range that the set allows them."""
         if step >= len(self.lowest):
             return False
-        low, high = self.lowest[step], self.highest[step]
+        low, high = self.lowest[step, : len(inflows)], self.highest[step, : len(inflows)]
         rounding = 1e-6 * np.abs(inflows)
         return bool(((inflows < low - rounding) | (inflows > high + rounding)).any())
 

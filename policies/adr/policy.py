@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array
+from hydro_env.uncertainty.joint import LOAD_FACTOR
 from hydro_env.uncertainty.noise import fitting_keys
 from hydro_env.uncertainty.process import EnsembleForecast
 from policies.adr import claims, sets
@@ -98,11 +99,19 @@ class ADR(RollingPolicy):
         aims = self.uncertainty, self.width, self.tail, self.weight
         return super()._aims_at_the_mean and aims == ("dynamic", None, 1, 0.5)
 
+    @property
+    def _echoes(self) -> list[int]:
+        """The series that set no row, and tell a rule little beyond the announced price or load."""
+        markets = self.codec.case.process().markets if self.case.market_models else ()
+        told = [range(market.news.start + 1, market.news.stop) for market in markets]
+        prices = [range(x.row, x.news.start) for x in markets if x.quantity != LOAD_FACTOR]
+        return [series for own in told + prices for series in own]
+
     def _margin_choices(self) -> dict[str, tuple[float, ...]]:
         return {"width": _WIDTHS} if self._chooses_width and self._meets_uncertainty else {}
 
     def _tuning_decisions(self) -> int:
-        steps, series = self.case.calendar.steps, len(self.codec.layout.series)
+        steps, series = self.case.calendar.steps, len(self.codec.layout.series) - len(self._echoes)
         features = 1 + self._robust(steps) * series * (1 + len(self.breakpoints))
         size = stage_model(self.codec).variables * self._robust(steps) * features
         affordable = _TUNING_WORK / (_OVERHEAD + size) / (1 + self.head_iterations)
@@ -229,7 +238,9 @@ class ADR(RollingPolicy):
     def act(self, observation: Array) -> Array:
         outlook, latest = self._look_ahead(observation), self.codec.split(observation)[1][0]
         if self._rule and self._elapsed(outlook) + len(outlook.seen) == len(self._seen) + 1:
-            self.steps_outside += self._rule.is_outside(len(self._seen), latest)
+            self.steps_outside += self._rule.is_outside(
+                len(self._seen), latest[self.codec.layout.inflows]
+            )
             self._seen.append(latest)
         if self.mode == "rolling" or not self._rule:
             fitted = self._fitted if self._fitted and self._starts_as_fitted(outlook) else None
@@ -262,7 +273,7 @@ class ADR(RollingPolicy):
 
     def _problem(self, outlook: Outlook) -> tuple[Problem, Reference]:
         (given, unseen), robust = self._uncertainty(outlook), self._robust(outlook.count)
-        lifting = sets.Lifting(given, self.breakpoints, self.cumulative)
+        lifting = sets.Lifting(given, self.breakpoints, self.cumulative, self._echoes)
         mean, inflows = np.vstack([outlook.seen, unseen]), self.codec.layout.inflows
         in_the_set = (lifting.flows @ lifting.mean).reshape(mean[:robust].shape)
         mean[:robust, inflows] = in_the_set[:, inflows]

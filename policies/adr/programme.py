@@ -3,7 +3,9 @@
     A x(q) = b + B q  for all q in the set,  x(q) = X features(q)    becomes    A X = [b, B F]
 
 where F gives the inflows q from the features. This is the robust counterpart of Gauvin, Delage and
-Gendreau 2015. Random prices count at their mean.
+Gendreau 2015. A rule may follow a random price, so it earns
+
+    E[price x] = E[price] E[x] + X Cov(features, price)
 
 A rule is its variable's lower bound, or more, plus generators with weights that are not negative,
 so it keeps that bound on the whole set. Inequalities get slack variables, which are rules too.
@@ -28,7 +30,7 @@ from scipy.sparse.csgraph import connected_components
 from hydro_env.arrays import Array
 from hydro_env.simulator.algebra import Linear, Rows
 from hydro_env.simulator.layout import Layout
-from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, STORAGE
+from hydro_env.simulator.variables import IN_TRANSIT, LAST_FLOW, PRICE_FACTOR, PRICE_SHIFT, STORAGE
 from policies.adr.sets import Lifting
 from policies.core.base import UnsuitableCaseError
 from policies.model.final_value import Cuts
@@ -52,12 +54,13 @@ class Expansion:
 
     `periods` must be built for the set's lowest inflows in the robust steps. With `memory`, a rule
     depends on that many of the latest steps, unless it is for a state or a limit that adds up.
+    `timing` is the covariance (columns, features) of each variable's reward with the features.
     """
 
     def __init__(
-        self, periods: MultiPeriod, lifting: Lifting, robust: int, memory: int | None
+        self, periods: MultiPeriod, lifting: Lifting, robust: int, memory: int | None, timing: Array
     ) -> None:
-        self.periods, self.lifting, self._robust = periods, lifting, robust
+        self.periods, self.lifting, self._robust, self.timing = periods, lifting, robust, timing
         self._first, self._last = self._spans(memory)
         self._sites = self._visible_sites()
         base, is_robust = self._with_slacks()
@@ -189,7 +192,7 @@ class Expansion:
         # An empty row goes, unless zero breaks it: the solver must then report that.
         kept = (np.diff(matrix.indptr) > 0) | (lower > 1e-9) | (upper < -1e-9)
         self.row_keys = keys[kept]
-        reward = self.expected(base.reward)
+        reward = self.expected(base.reward, self.timing)
         return Program(
             reward, base.constant, self._lower, self._upper, matrix[kept], lower[kept], upper[kept]
         )
@@ -229,11 +232,13 @@ class Expansion:
             found.append((sums[self._capped], caps - np.inf, caps))
         return found
 
-    def expected(self, objective: Array) -> Array:
+    def expected(self, objective: Array, covariance: Array | None = None) -> Array:
         """The mean of an objective in the programme's variables, as one in the weights."""
-        means = np.outer(objective, self.lifting.mean).ravel()
-        slacks = np.zeros(self._to_rules.shape[0] - len(means))
-        return np.asarray(np.r_[means, slacks] @ self._to_rules)
+        means = np.zeros(self._to_rules.shape[0]).reshape(-1, len(self.lifting))
+        means[: len(objective)] = np.outer(objective, self.lifting.mean)
+        if covariance is not None:
+            means[: len(covariance), : self.lifting.count] += covariance
+        return np.asarray(means.ravel() @ self._to_rules)
 
     def by_feature(self, matrix: Any) -> Any:
         """Rows of `periods` as rows in the weights: one for each row and feature."""
@@ -335,10 +340,26 @@ class Problem:
         periods = MultiPeriod(model, self.state, realisations, self.final)
         return periods, add_risk(periods, self.tail, self.weight)
 
+    def expanded(self, periods: MultiPeriod) -> Expansion:
+        """The rules' programme, with what they earn by following the price."""
+        timing, layout = np.zeros((periods.width, self.lifting.count)), self.model.layout
+        if layout.has_random_prices and self.lifting.count > 1:
+            paths, model = self.lifting.set.sampled_flows, self.model.window(0, self.robust)
+            row = max(layout.series_row(PRICE_FACTOR), layout.series_row(PRICE_SHIFT))
+            mean, spread = paths.mean(0), paths.std(0)
+            scores = (paths - mean)[..., row] / (spread[:, row] + 1e-12)
+            features = self.lifting.features(paths.reshape(len(paths), -1))
+            # Rewards are linear in the price, but for its floor. This is their secant.
+            slopes = (model.reward_at(mean + spread) - model.reward_at(mean - spread)) / 2
+            slopes *= 2 * self.weight * periods.discounts[: self.robust, None]
+            together = scores.T @ (features - features.mean(0)) / len(paths)
+            timing[periods.columns[: self.robust]] = slopes[..., None] * together[:, None]
+        return Expansion(periods, self.lifting, self.robust, self.memory, timing)
+
     def solve(self, reference: Reference, warm: WarmSolver) -> Rules:
         """The best rules with the head linearised about a trajectory."""
         periods, risk = self.programme(reference)
-        expansion = Expansion(periods, self.lifting, self.robust, self.memory)
+        expansion = self.expanded(periods)
         return self._solved(expansion, expansion.program, risk, reference, warm)
 
     def improve(self, first: Rules, iterations: int, warm: WarmSolver) -> tuple[Rules, list[float]]:
@@ -378,7 +399,7 @@ class Problem:
             )
             if holding is not None:
                 charged = periods.complementarity.charged(periods.program, holding)
-                solver.set_reward(expansion.expected(charged))
+                solver.set_reward(expansion.expected(charged, expansion.timing))
                 weights = solver.solve(ties)
         rules, value = expansion.rules(weights), program.reward @ weights + program.constant
         prices = solver.duals[expansion.constant_rows(self._energy_rows)]
@@ -416,7 +437,7 @@ class Problem:
     def _step(self, warm: WarmSolver, best: Rules, radius: float) -> tuple[Rules, float]:
         """The best rules in the trust region about `best`, and the score predicted for them."""
         periods, risk, power, head = self._about(best)
-        expansion = Expansion(periods, self.lifting, self.robust, self.memory)
+        expansion = self.expanded(periods)
         program, rows = expansion.program, expansion.constant_rows(self._energy_rows)
         powers, heads = power @ best.coefficients, head @ best.coefficients
         slope = expansion.covariance_with(power, heads) + expansion.covariance_with(head, powers)

@@ -142,7 +142,7 @@ class Lifting:
     """An uncertainty set in terms of features.
 
     A budget needs the size of each residual. These sizes follow the `count` real features, and
-    no rule may depend on them.
+    no rule may depend on them. In a box, the series that are `ignored` get no features.
 
     Attributes:
         flows: The flattened flows, as rows of coefficients on the features.
@@ -152,10 +152,16 @@ class Lifting:
     """
 
     def __init__(
-        self, given: UncertaintySet, breakpoints: Sequence[Breakpoint], cumulative: bool
+        self,
+        given: UncertaintySet,
+        breakpoints: Sequence[Breakpoint],
+        cumulative: bool,
+        ignored: Sequence[int] = (),
     ) -> None:
         self.set = given
         self._moves = moves = given.high - given.low > 1e-9 * np.abs(given.high)
+        if ignored and np.isinf(given.budget):
+            moves.reshape(-1, given.sites)[:, ignored] = False
         self._low, self._high = given.low[moves], given.high[moves]
         self._origin = given.origin + given.loadings[:, ~moves] @ given.low[~moves]
         steps, sites = np.divmod(np.flatnonzero(moves), max(given.sites, 1))

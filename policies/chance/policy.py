@@ -58,7 +58,7 @@ class Chance(RollingPolicy):
             on a rectangle. "expected" keeps them for the mean inflows. "max-p" is the safest.
         mode: "fixed" makes one schedule for the episode, and "rolling" a new one in each step. By
             default it is fixed if the episode fits in the window, unless the default guarantee is
-            then out of reach.
+            then out of reach, or the case has a forecast or random prices or loads.
         constrained_steps: The first steps of a rolling window, to which the level applies.
         gap: Where the joint model stops, relative to the score less the initial water's value.
         iterations: The most linear programmes in one solve: 1,000, or 30 in a large rolling plan.
@@ -88,7 +88,8 @@ class Chance(RollingPolicy):
 
     @property
     def _is_fixed(self) -> bool:
-        is_short = self.case.calendar.steps <= self._paper_window
+        gets_news = self.case.market_models or len(self._known) > self.case.calendar.sees_inflow
+        is_short = self.case.calendar.steps <= self._paper_window and not gets_news
         return self.mode == "fixed" if self.mode else is_short and not self._must_roll
 
     @property

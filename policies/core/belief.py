@@ -10,7 +10,13 @@ from hydro_env.uncertainty.setup import AnyModel
 
 def planning_codec(codec: Codec, model: AnyModel | None) -> Codec:
     """The case as a policy with its own inflow model believes it to be."""
-    return codec if model is None else Codec(codec.case.replace({"inflows.model": model}))
+    if model is None:
+        return codec
+    believed = Codec(codec.case.replace({"inflows.model": model}))
+    ours, theirs = (own.case.process().inflows for own in (believed, codec))
+    if theirs.leads and ours.shock_size != theirs.shock_size:
+        raise ValueError("model: the case's forecast tells of other shocks than this model has")
+    return believed
 
 
 class Belief:
@@ -47,12 +53,15 @@ def believed_states(
     inflows: Array,
     observed: Array,
 ) -> Array:
-    """The states (episodes, state) to plan with: as observed, but for a belief's own inflows."""
+    """The states (episodes, state) to plan with: as observed, but for a belief's own inflows.
+
+    What a forecast has revealed of the case's shocks is taken to hold for the belief's.
+    """
     if belief is None:
         return observed
     latest_seen = step if codec.case.calendar.sees_inflow else step - 1
     believed = belief.after(inflows[:, codec.shown], latest_seen, timeline)
-    return np.hstack([believed, observed[:, codec.case.process().inflow_state.stop :]])
+    return np.hstack([believed, observed[:, codec.case.inflows.model.on(timeline).state_size :]])
 
 
 def situation_of(

@@ -89,6 +89,16 @@ def one_per_stratum(
     return np.argsort(wetness)[ranks], np.array([len(own) / len(wetness) for own in strata])
 
 
+def dearness(process: Process, paths: Array) -> Array:
+    """How dear energy is along paths (paths, steps, series), by each random price and load.
+
+    Each is in its own standard deviations, and counts in the step that makes it known.
+    """
+    values = paths[..., [market.news.start for market in process.markets]]
+    deviations = values - values[0]
+    return np.asarray(deviations / (deviations.std(0).sum(0) + 1e-300))
+
+
 def dry_to_wet(process: Process, count: int, seed: int) -> Array:
     """Equally likely futures (count, steps, series), each the median by volume of its stratum.
 

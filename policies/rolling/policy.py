@@ -32,6 +32,7 @@ from policies.values.refinement import Refinement, is_refined, is_small
 from policies.values.terminal import terminal_values, values_from_arrays
 
 _CLIMATE_YEARS = 1000
+_MOST_LEADS = 30  # of an uncertain forecast, in a default window
 _TUNED = "tuned_"
 WORKED_OUT = (None, "planned", "sdp", "sddp")  # the values of `final_value` that take a fit
 
@@ -50,6 +51,7 @@ class RollingPolicy(Policy):
     Args:
         window: The steps in each plan. By default they are few where the plan ends on the default
             water values, which know the risks that a plan does not; and else the paper's number.
+            Either is lengthened to cover the case's forecast.
         final_value: What water is worth at the window's end. By default it comes from a quick fit
             of `sdp` or `sddp`, and follows the inflow state. "sdp" and "sddp" fit that method in
             full; "planned" works it out from plans over sampled futures; "case" takes the case's
@@ -100,7 +102,8 @@ class RollingPolicy(Policy):
             guide = None  # the plans reach the episode's end, so only the refinement reads values
         if guide and self.final_value is None and not (self.window or self.full_window):
             travel = sum(channel.lags for channel in self.codec.layout.channels.values())
-            self.tuned["window"] = min(self._short_window + travel, self._paper_window)
+            short = min(self._short_window + travel, self._usual_window)
+            self.tuned["window"] = max(short, self._forecast_steps)
         needs_no_tuning = self._is_for_values_only or (self._refinement and self._refinement.arrays)
         if not needs_no_tuning and self.final_value not in ("case", "planned"):
             self._tune(guide)
@@ -131,22 +134,39 @@ class RollingPolicy(Policy):
     @property
     def _refines(self) -> bool:
         may_refine = self._aims_at_the_mean and self.final_value != "case"
-        is_default = not (self.textbook or self.window or self.final_value)
+        is_default = not (self.textbook or self.window or self.final_value or self._foresees_all)
         believed = planning_codec(self.codec, self.model)
         return is_refined(believed, self.seed, self.refine, may_refine, is_default)
 
     @property
+    def _known(self) -> tuple[float, ...]:
+        """The share that is known of each coming step's shock, from this step on."""
+        known = self.case.inflows.forecast.known if self.case.inflows.forecast else ()
+        return tuple(filter(None, (1.0, *known[1:]) if self.case.calendar.sees_inflow else known))
+
+    @property
+    def _forecast_steps(self) -> int:
+        return max(self._known.count(1), min(len(self._known), _MOST_LEADS))
+
+    @property
+    def _foresees_all(self) -> bool:
+        """Whether a forecast leaves nothing of the episode to chance."""
+        is_certain = self._known.count(1) >= self.case.calendar.steps
+        return bool(is_certain and self.case.inflows.forecast and not self.case.market_models)
+
+    @property
     def _paper_window(self) -> int:
-        return self.window or self._usual_window
+        return self.window or max(self._usual_window, self._forecast_steps)
 
     @property
     def _window(self) -> int:
-        return int(self.tuned.get("window", self._paper_window))
+        return int(self.tuned.get("window") or self._paper_window)
 
     @property
     def _meets_uncertainty(self) -> bool:
         """Whether there is a risk to provide for, beyond what the textbook does."""
-        return not self.textbook and is_random(self._process(self.codec.timeline), self.seed)
+        process = self._process(self.codec.timeline)
+        return not (self.textbook or self._foresees_all) and is_random(process, self.seed)
 
     def _copy_to_refit(self) -> Self:
         """Another season's copy gives only its water values."""
@@ -237,18 +257,20 @@ class RollingPolicy(Policy):
 
     def _process(self, timeline: Timeline) -> Process:
         """The random series that the policy plans with."""
-        return self.model.on(timeline) if self.model else self.case.process(timeline)
+        return self.case.process(timeline, self.model)
 
     def _climate(self, timeline: Timeline) -> Array:
         """Paths (years, steps, series) that know the season, and nothing of what has been seen."""
         return _climate(self._process(timeline), self.seed)
 
     def _at_the_start(self) -> Outlook:
-        """The whole episode from the case's initial state, after inflows that were all usual."""
+        """The whole episode from the case's initial state, after usual inflows and prices."""
         timeline = self._planning_timeline(self.codec.timeline)
         state = self.codec.layout.initial_state()
         process = self._process(timeline)
-        forecast = process.forecast(np.zeros(process.state_size), 0, timeline.steps)
+        usual = process.filter(process.usual_flows[:1, :, None], -1)[0, :, 0]
+        usual[process.inflow_state] = 0.0
+        forecast = process.forecast(usual, 0, timeline.steps)
         seen = np.zeros((0, len(self.codec.layout.series)))
         aims = self._at_end, self.hard_limits, self.whole_steps
         return Outlook(0, timeline.steps, timeline, state, seen, forecast, *aims)
@@ -265,7 +287,8 @@ class RollingPolicy(Policy):
         step, episode, river, latest, model_state = situation
         timeline = self._planning_timeline(episode)
         count, lead = min(self._span, timeline.steps - step), int(self.case.calendar.sees_inflow)
-        forecast = self._process(timeline).forecast(model_state, step + lead, count - lead)
+        process = self._process(timeline)
+        forecast = process.forecast(model_state, step + lead, count - lead)
         seen, aims = latest[None][:lead], (self._at_end, self.hard_limits, self.whole_steps)
         outlook = Outlook(step, count, timeline, river, seen, forecast, *aims)
         if not self.water_values or step + count >= episode.steps:
@@ -274,7 +297,8 @@ class RollingPolicy(Policy):
             self._for_season(episode) if self.final_value in WORKED_OUT else self
         ).water_values
         assert values
-        return outlook.ending_on(values, self._process(episode), model_state)
+        process = self._process(episode) if self.full_window else process
+        return outlook.ending_on(values, process, model_state)
 
     def _action(self, settings: Array) -> Array:
         """The action for the first settings of a plan for the latest `_look_ahead`."""

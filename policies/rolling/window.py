@@ -40,7 +40,7 @@ class Outlook:
     at_end: Cuts
     hard_limits: tuple[str, ...] | None = None
     whole_steps: int | None = None
-    values_after: Callable[[Array], Cuts] | None = None
+    values_after: Callable[[Array, Array | None], Cuts] | None = None
     margins: Array | None = None
 
     @cached_property
@@ -48,9 +48,13 @@ class Outlook:
         """The value at its end, after the mean forecast."""
         return self.final_for(np.vstack([self.seen, self.forecast.mean])[None]).of_leaves(0)
 
-    def final_for(self, paths: Array) -> Cuts:
-        """The value at the end of each path (paths, steps, series) through the whole window."""
-        return self.values_after(paths[:, len(self.seen) :]) if self.values_after else self.at_end
+    def final_for(self, paths: Array, states: Array | None = None) -> Cuts:
+        """The value at the end of each path (paths, steps, series) through the whole window.
+
+        Without the process's `states` (paths, state) there, no news is taken to have come.
+        """
+        unseen = paths[:, len(self.seen) :]
+        return self.values_after(unseen, states) if self.values_after else self.at_end
 
     def ending_on(self, values: WaterValues, process: Process, model_state: Array) -> "Outlook":
         """The window with this terminal value function. `model_state` is that after `seen`."""
@@ -61,13 +65,19 @@ class Outlook:
 
 
 def _values_after(
-    values: WaterValues, process: Process, outlook: Outlook, model_state: Array, paths: Array
+    values: WaterValues,
+    process: Process,
+    outlook: Outlook,
+    model_state: Array,
+    paths: Array,
+    states: Array | None,
 ) -> Cuts:
     """The values at a window's end, for each path (paths, steps, series) of its unseen steps."""
-    states, latest = np.tile(model_state, (len(paths), 1)), outlook.seen
-    if paths.shape[1]:
-        first, latest = outlook.step + len(outlook.seen), paths[:, -1]
-        states = process.filter(paths.transpose(1, 2, 0), first, states.T)[-1].T
+    latest = paths[:, -1] if paths.shape[1] else outlook.seen
+    if states is None:
+        states, first = model_state[None].repeat(len(paths), 0), outlook.step + len(outlook.seen)
+        if paths.shape[1]:
+            states = process.filter(paths.transpose(1, 2, 0), first, states.T)[-1].T
     return values.given(outlook.step + outlook.count - 1, outlook.state, process, latest, states)
 
 

@@ -1,7 +1,7 @@
 """Scenario trees, and the ways to grow one: from outcomes, from years, or by clustering samples.
 
 Paths have the shape (paths, steps, series). The series are the sites' inflows in m3/s, and then any
-others of the case's process. Only the inflows say how wet a path is.
+others of the case's process. Only the inflows say how wet a path is, and the others how dear.
 """
 
 import itertools
@@ -124,19 +124,37 @@ class ScenarioTree:
         branches: Sequence[int],
         tails: bool = False,
         inflows: slice = _ALL,
+        foretold: Array | None = None,
+        prices: Array | None = None,
     ) -> "ScenarioTree":
         """Sampled paths, clustered section by section within each node. The mean is kept.
 
         With `tails` they are grouped by volume instead, in ever smaller groups towards the wettest.
+
+        Args:
+            foretold: (paths, sections): the inflow that is expected after each section, once it has
+                passed. It counts as the section's own, so that paths part on what they reveal.
+            prices: (paths, steps, any): prices and loads in like units. They part the paths
+                wherever the inflows do not, and split each branch of the first fork in two.
         """
         parts, cluster = _split(paths, sections, branches), _towards_floods if tails else _k_means
+        dearness = _split(
+            np.zeros((len(paths), sum(sections), 0)) if prices is None else prices,
+            sections,
+            branches,
+        )
         leaves: list[tuple[Array, list[Array]]] = [(np.arange(len(paths)), [])]
-        for part, count in zip(parts, branches, strict=True):
-            leaves = [
-                (members[group], [*past, part[members[group]].mean(0)])
-                for members, past in leaves
-                for group in cluster(part[members][..., inflows], count)
-            ]
+        for section, (part, count) in enumerate(zip(parts, branches, strict=True)):
+            flows = part[..., inflows].copy()
+            if foretold is not None:
+                flows[:, -1, 0] += foretold[:, section]
+            forks = [(flows, cluster, count), (dearness[section], _k_means, 1 if section else 2)]
+            if not _differ(flows):
+                forks = [(dearness[section], _k_means, count)]
+            for signs, split, ways in forks:
+                if ways > 1 and _differ(signs):
+                    leaves = [(x[own], past) for x, past in leaves for own in split(signs[x], ways)]
+            leaves = [(members, [*past, part[members].mean(0)]) for members, past in leaves]
         shares = [len(members) / len(paths) for members, _ in leaves]
         tree = cls.from_paths([np.vstack(means) for _, means in leaves], shares)
         return replace(tree, inflows=inflows)
@@ -197,6 +215,10 @@ def _split(paths: Any, sections: Sequence[int], branches: Sequence[int]) -> list
     if sum(sections) != paths.shape[1]:
         raise ValueError(f"the sections have {sum(sections)} steps, and the flows {paths.shape[1]}")
     return np.split(paths, np.cumsum(sections)[:-1], axis=1)
+
+
+def _differ(paths: Array) -> bool:
+    return bool((paths != paths[0]).any())
 
 
 def _dry_to_wet(flows: Array) -> Array:
