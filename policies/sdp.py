@@ -24,17 +24,17 @@ from policies.core.base import listed
 from policies.core.settings import with_settings
 from policies.core.simulation import mean_interval
 from policies.values.control_variate import control_variate
+from policies.values.joint_chain import JointChain, is_joint
 from policies.values.lattice import Lattice
 from policies.values.tables.fitting import episodes_along, every_path
 from policies.values.tables.grid import Axis, Grid, Route
 from policies.values.tables.policy import TablePolicy
 from policies.values.tables.recursion import Rule
 from policies.values.tables.river import PONDS, TRAVEL, RunOfRiver, SimplifiedRiver, features
-from policies.values.wetness import Axes
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes as Panel
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _FEW_POINTS = 9  # on an axis
@@ -73,6 +73,8 @@ class SDP(TablePolicy):
         model: An inflow model to plan with, in place of the case's.
         coarse: Whether to solve one grid with fewer points, in about a quarter of the time.
         textbook: Whether to hold the latest inflow alone, in 21, 15 or 9 classes.
+        nodes: With random prices or loads, or a forecast, about how many states of them and of the
+            inflows the tables hold: 250, 81 or 36. The axes share them, but for those with points.
     """
 
     def prepare(self) -> None:
@@ -134,15 +136,15 @@ class SDP(TablePolicy):
         codec, process, player = self.codec, self.case.process(), copy.copy(self)
         player.reset()
         if paths := every_path(process, self._rule.chain, _MOST_PATHS):
-            realisations, chances = paths
-            mean = float(episodes_along(codec, realisations).scores(acting(player.act)) @ chances)
+            mean = float(episodes_along(codec, *paths[:2]).scores(acting(player.act)) @ paths[2])
             return Estimate(mean, mean, mean)
         count = min(max(_DECISIONS // codec.timeline.steps, _FEWEST_EPISODES), _MOST_EPISODES)
         keys = fitting_keys(self.seed + 1, count)  # not those of the fit
         drawn = process.draw(keys)
         episodes = episodes_along(codec, *drawn)
         trace = episodes.trace(acting(player.act))
-        if isinstance(process, YearProcess):  # whole years are not forecast from what was seen
+        # Whole years are not forecast from what was seen, and a joint chain needs its own states.
+        if isinstance(process.inflows, YearProcess) or (self.model and is_joint(process)):
             return Estimate(**mean_interval(trace.scores))
         scores = trace.scores - control_variate(self._worth, episodes, keys, trace)
         # The step before the episode is random too, and tells of those to come.
@@ -171,14 +173,13 @@ class SDP(TablePolicy):
     def release_table(self) -> "pd.DataFrame":
         """The best settings by step, latest inflow seen and state."""
         rule, columns = self._fitted, {}
-        codec, drawn = rule.grid.river.codec, rule.chain.realisations
+        codec = rule.grid.river.codec
         for index, control in enumerate(rule.grid.river.free_controls):
             name = codec.controls[control]
             quantity = "target_hm3" if name in codec.layout.target_outlets else "release_m3s"
-            columns[f"{quantity}:{name}" if name in codec.layout.links else name] = rule.releases[
-                ..., index
-            ]
-        return _frame(rule, drawn[1:] if codec.case.calendar.sees_inflow else drawn[:-1], columns)
+            column = f"{quantity}:{name}" if name in codec.layout.links else name
+            columns[column] = rule.releases[..., index]
+        return _frame(rule, int(codec.case.calendar.sees_inflow), columns)
 
     def water_value_table(self) -> "pd.DataFrame":
         """The value, and its slope for each reservoir, by step, last step's inflow and state."""
@@ -186,7 +187,7 @@ class SDP(TablePolicy):
         columns = {"value": rule.values[:-1]}
         for axis, name in enumerate(rule.grid.river.codec.case.reservoirs):
             columns[f"money_per_hm3:{name}"] = _money_per_hm3(rule, axis)
-        return _frame(rule, rule.chain.realisations[:-1], columns)
+        return _frame(rule, 0, columns)
 
     def plot(self) -> "Figure":
         """Releases and water values by step and storage, at the median inflow.
@@ -229,6 +230,8 @@ class SDP(TablePolicy):
             arrays["course"] = river.course
         if isinstance(rule.chain, Lattice):
             arrays |= rule.chain.axes.to_arrays()
+        if isinstance(rule.chain, JointChain):
+            arrays |= rule.chain.to_arrays()
         for name, route in {"route": grid.route, "plan": rule.plan}.items():
             if route:
                 arrays |= {f"{name}_states": route.states, f"{name}_requests": route.requests}
@@ -240,10 +243,8 @@ class SDP(TablePolicy):
                 f"its tables have version {version}, and this release reads {_VERSION}"
             )
         self._small, self._estimate = RunOfRiver.of(self.codec), None
-        fitting, values = self._fitting(), arrays["values"]
+        fitting, values = self._fitting(arrays), arrays["values"]
         codec, chain = fitting.codec, fitting.chain
-        if isinstance(chain, Lattice):
-            chain.axes = Axes.from_arrays(arrays)
         flags = zip(features(codec.layout), arrays["left_out"], strict=True)
         left_out = tuple(feature for feature, is_left_out in flags if is_left_out)
         river = SimplifiedRiver(
@@ -273,17 +274,21 @@ def _money_per_hm3(rule: Rule, axis: int) -> Array:
     return rule.grid.river.codec.case.market.reward_unit * np.array(slopes)
 
 
-def _frame(rule: Rule, realisations: Array, columns: dict[str, Array]) -> "pd.DataFrame":
-    """Columns of shape (steps, nodes, *grid.shape), with realisations (steps, classes, series)."""
+def _frame(rule: Rule, first_row: int, columns: dict[str, Array]) -> "pd.DataFrame":
+    """Columns of shape (steps, nodes, *grid.shape), whose nodes are those from this row on."""
     import pandas as pd
 
     grid, chain, layout = rule.grid, rule.chain, rule.grid.river.codec.layout
     shape, names = rule.releases.shape[:-1], _state_names(layout)
     steps, nodes, *places = np.indices(shape).reshape(len(shape), -1)
-    inflows = realisations[..., layout.inflows].sum(2)[steps, nodes % chain.classes]
+    inflows = chain.realisations[..., layout.inflows].sum(2)[
+        first_row + steps, nodes % chain.classes
+    ]
     table = {"step": steps, "inflow_node": nodes, "inflow_m3s": inflows}
     if isinstance(chain, Lattice) and chain.levels > 1:
         table["wetness"] = chain.axes.levels[nodes // chain.classes]
+    if isinstance(chain, JointChain):
+        table |= {name: x[first_row + steps, nodes] for name, x in chain.descriptions.items()}
     for row, axis, place in zip(grid.river.rows, grid.axes, places, strict=True):
         table[names[row]] = axis.points[steps, place]
     for own, place in zip(grid.river.unit_axes[::-1], places[::-1], strict=False):
@@ -300,15 +305,17 @@ def _state_names(layout: Layout) -> list[str]:
     return names
 
 
-def _draw(panel: "Panel", rule: Rule, axis: int, table: Array, label: str) -> None:
+def _draw(panel: "Axes", rule: Rule, axis: int, table: Array, label: str) -> None:
     """A table (steps, nodes, *grid.shape), as a map over the steps and one axis."""
     chain, storages = rule.chain, rule.grid.axes[axis].points[:-1]
-    usual = chain.chances[0].argmax() if isinstance(chain, Lattice) else chain.classes // 2
+    usual = chain.classes // 2
+    if isinstance(chain, Lattice | JointChain):
+        usual = int(chain.chances.sum(0).argmax())
     middle: list[int | slice] = [size // 2 for size in rule.grid.shape]
     middle[axis] = slice(None)
     # Each step may have storages of its own, so all are read off at the same even ones.
     even = np.linspace(storages.min(), storages.max(), 200)
-    by_step = zip(storages, table[:, int(usual), *middle], strict=True)
+    by_step = zip(storages, table[:, usual, *middle], strict=True)
     image = np.array([np.interp(even, *step) for step in by_step])
     low, high = np.quantile(image, [0.05, 0.9])  # floods and empty lakes would take up the scale
     mesh = panel.pcolormesh(np.arange(len(image)), even, image.T, vmin=low, vmax=high)

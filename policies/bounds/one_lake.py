@@ -119,7 +119,8 @@ class OneLakeRecursion(Relaxation):
         storages, values = self._lake.to_hm3(points), self._values
         if step + 1 < episode.steps and isinstance(values, TabulatedValues):
             axis = values.points[0, step]
-            later += [np.interp(storages, axis, row) for row in values.tables(step, states.T)]
+            tables = values.tables(step, self.codec.case.process(), flows.T, states.T)
+            later += [np.interp(storages, axis, row) for row in tables]
         elif step + 1 < episode.steps:
             later += values.after(step).value(storages[:, None])
         return _Outcomes(flows, later, contrast)

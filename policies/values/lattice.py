@@ -27,6 +27,7 @@ from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.scored import ScoredProcess
 from hydro_env.uncertainty.storms import StormProcess
 from policies.model.final_value import Cuts, WaterValues
+from policies.values.indices import Indices, mixed, mixed_at
 from policies.values.markov import ScoreChain
 from policies.values.wetness import Axes, index_lines, sampled_episodes, wetness_ahead
 
@@ -184,15 +185,31 @@ _OUTWARD = {1: [0, 1, 2, 3, 4, 6, 8, 10, 13, 17, 22, 29, 38, 50, 70, 100], 2: [0
 
 
 @dataclass(frozen=True, eq=False)
-class _OnLattice(Axes, WaterValues):
-    """Water values that know where an inflow state lies among their nodes."""
+class _OnLattice(WaterValues):
+    """Water values that know where a state of the process lies among their nodes."""
 
-    def _read(self, by_node: Array, step: int, states: Array, beyond: bool = True) -> Array:
-        """An array (levels, classes, ...), interpolated at the futures' inflow states.
+    axes: Axes | Indices
+
+    def to_arrays(self) -> dict[str, Array]:
+        parts = (x.to_arrays() if name == "axes" else {name: x} for name, x in vars(self).items())
+        return {name: array for part in parts for name, array in part.items()}
+
+    def _read(
+        self,
+        by_node: Array,
+        step: int,
+        process: Process,
+        flows: Array,
+        states: Array,
+        beyond: bool = True,
+    ) -> Array:
+        """An array (levels, classes, ...), interpolated at the futures' states.
 
         With `beyond`, it goes on in a straight line past the outermost levels.
         """
-        classes, levels = self.places(step + 1, states)
+        if isinstance(self.axes, Indices):
+            return mixed(self.axes.weights(step + 1, process, flows, states), by_node[0])
+        classes, levels = self.axes.places(step + 1, states)
         levels = levels if beyond else np.clip(levels, 0, len(by_node) - 1)
         by_level, by_class = map(_shares, (levels, classes), by_node.shape[:2])
         return np.tensordot(by_level[:, :, None] * by_class[:, None], by_node, 2)
@@ -207,7 +224,8 @@ class CutsByNode(_OnLattice):
     def given(self, step: int, river: Array, process: Process, flows: Array, states: Array) -> Cuts:
         # A storm on a dry river lies far below the driest level. A line through the steep flood
         # costs of two levels would make water seem precious there, just when it must be let go.
-        planes = self._read(self.planes[step], step, states, not isinstance(process, StormProcess))
+        beyond = not isinstance(process, StormProcess)
+        planes = self._read(self.planes[step], step, process, flows, states, beyond)
         return Cuts.single(planes[..., 0], planes[..., 1:])
 
 
@@ -230,7 +248,7 @@ class TabulatedValues(_OnLattice):
     def given(self, step: int, river: Array, process: Process, flows: Array, states: Array) -> Cuts:
         picks, axes = self._around(step, river)
         table = self.table[step][:, :, *np.ix_(*picks)]
-        values = self._read(table, step, states)
+        values = self._read(table, step, process, flows, states)
         slopes = np.stack([_cell_slopes(values, axis, x) for axis, x in enumerate(axes)], -1)
         points = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1))
         heights = values.reshape(len(values), 1, -1) - slopes @ points
@@ -240,17 +258,19 @@ class TabulatedValues(_OnLattice):
         self, step: int, rivers: Array, process: Process, flows: Array, states: Array
     ) -> Array:
         """The table itself, which stays level beyond its ends."""
-        classes, levels = self.places(step + 1, states)
         sides = zip(self.points[:, step], self.table.shape[3:], self.to_axes, strict=True)
         storages = [np.interp(rivers @ row, x[:count], np.arange(count)) for x, count, row in sides]
-        values = map_coordinates(
-            self.table[step], [levels, classes, *storages], order=1, mode="nearest"
-        )
+        if isinstance(self.axes, Indices):
+            weights = self.axes.weights(step + 1, process, flows, states)
+            values = mixed_at(weights, self.table[step, 0], storages)
+        else:
+            places = *self.axes.places(step + 1, states)[::-1], *storages
+            values = map_coordinates(self.table[step], places, order=1, mode="nearest")
         return np.asarray(values + self.ponds[0] + rivers @ self.ponds[1:])
 
-    def tables(self, step: int, states: Array) -> Array:
-        """A step's table (futures, *points), read at each future's inflow state."""
-        return self._read(self.table[step], step, states)
+    def tables(self, step: int, process: Process, flows: Array, states: Array) -> Array:
+        """A step's table (futures, *points), read at each future's state."""
+        return self._read(self.table[step], step, process, flows, states)
 
     def _around(self, step: int, river: Array) -> tuple[list[Array], list[Array]]:
         """Each axis's chosen points, as indices and as storages."""

@@ -7,7 +7,8 @@ normal score z, whose correlation from one step to the next is r:
 
     z_next | z  ~  N(r z, 1 - r^2)
 
-`lattice.py` gives that chain a second axis, for the wetness to come. Arrays have the rows of a
+`lattice.py` gives that chain a second axis, for the wetness to come. These three hold inflows
+alone, and `joint_chain.py` holds them with prices, loads or a forecast. Arrays have the rows of a
 process: row 0 is the step before the episode.
 """
 
@@ -33,7 +34,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 class Prospects(NamedTuple):
     """What a decision may meet: a realisation, the inflow state after it and odds, by outcome.
 
-    Those of several decisions have a first axis for them, but share their odds.
+    Those of several decisions have a first axis for them, but may share their odds.
     """
 
     realisations: Array
@@ -59,17 +60,35 @@ class MarkovChain(ABC):
     def classes(self) -> int:
         return int(self.realisations.shape[1])
 
+    @property
+    def outcome_count(self) -> int:
+        """The realisations that a step is simulated with."""
+        return self.classes
+
+    @property
+    def extremes(self) -> Array:
+        """Realisations (rows, any, series) that span those which can occur."""
+        return self.realisations
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is the process itself, with its few outcomes."""
+        return False
+
     @abstractmethod
     def transition(self, row: int) -> Array:
         """P, for this row's nodes."""
 
-    @abstractmethod
     def place(self, row: int, realisations: Array) -> Array:
-        """Where realisations (..., series) lie among a row's classes."""
+        """Where realisations (..., series) lie among a row's classes, if that matters later."""
+        return np.zeros(realisations.shape[:-1])
 
     @abstractmethod
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
         """A row's realisations (episodes or 1, k, series) after these states, and their chances."""
+
+    def end_fitting(self) -> None:  # noqa: B027
+        """Free what only transitions need."""
 
     def states_after(self, row: int, realisations: Array, before: Array) -> Array:
         """The model's states (n * k, state) after `outcomes` (n, k, series)."""
@@ -90,11 +109,14 @@ def markov_chain(process: Process, layout: Layout, classes: int) -> MarkovChain:
     if isinstance(process, OutcomeProcess):
         return Independent(process.choices, layout, classes)
     assert isinstance(process, YearProcess)
-    equal = np.full(len(process.years), 1 / len(process.years))
-    choices = [Choice(row, equal) for row in process.years.transpose(1, 0, 2)]
-    chain = Independent(choices, layout, classes)
+    chain = Independent(years_as_outcomes(process), layout, classes)
     chain.left_out.append("the persistence of inflows")
     return chain
+
+
+def years_as_outcomes(process: YearProcess) -> list[Choice]:
+    equal = np.full(len(process.years), 1 / len(process.years))
+    return [Choice(row, equal) for row in process.years.transpose(1, 0, 2)]
 
 
 class Independent(MarkovChain):
@@ -116,8 +138,9 @@ class Independent(MarkovChain):
     def transition(self, row: int) -> Array:
         return np.tile(self.chances[row], (self.classes, 1))
 
-    def place(self, row: int, realisations: Array) -> Array:
-        return np.zeros(realisations.shape[:-1])  # the future is the same from every node
+    @property
+    def is_exact(self) -> bool:
+        return not self.left_out
 
     def outcomes(self, row: int, model_states: Array) -> tuple[Array, Array]:
         return self.realisations[row][None], self.chances[row]
@@ -127,8 +150,7 @@ class ScoreChain(MarkovChain):
     """The classes are even values, `grid`, of the sites' mean score, scaled to unit variance.
 
     It keeps the model's distribution in each step, and its correlation from one step to the next.
-    For a model with storms, those are its Gaussian likeness's. A series that is no inflow gets its
-    mean in each class.
+    For a model with storms, those are its Gaussian likeness's.
     """
 
     _shocks = _NODES, _WEIGHTS  # those of `outcomes`, and their chances
@@ -143,8 +165,8 @@ class ScoreChain(MarkovChain):
         for row, noise in enumerate(gaussian.noise):
             weights, mix = self._weights(row), self._mix[row]
             scores = weights @ covariance @ weights.T + noise @ noise.T
-            variances = np.diag(scores)[layout.inflows]
-            mix[layout.inflows] = 1 / np.where(variances > 0, np.sqrt(variances), np.inf)
+            variances = np.diag(scores)
+            mix[:] = 1 / np.where(variances > 0, np.sqrt(variances), np.inf)
             mix /= np.sqrt(max(mix @ scores @ mix, 0)) or np.inf
             self._correlation[row] = mix @ weights @ with_last
             realisations.append(self._class_means(row, scores))
@@ -153,9 +175,7 @@ class ScoreChain(MarkovChain):
             covariance = carry @ covariance @ carry.T + entry @ noise @ noise.T @ entry.T
         self.realisations = np.array(realisations)
         self.chances = np.tile(self._spread_over_nodes(np.zeros(1), 1.0), (len(realisations), 1))
-        sites, others = layout.series[layout.inflows], layout.series[layout.inflows.stop :]
-        self.left_out = [f"the randomness of {series.name}" for series in others]
-        self.left_out += ["differences between inflow sites"] * (len(sites) > 1)
+        self.left_out = ["differences between inflow sites"] * (process.sites > 1)
         self.left_out += self._lost_in_time()
 
     def _lost_in_time(self) -> list[str]:

@@ -19,7 +19,7 @@ states that some episodes have visited, and radial basis functions interpolate i
 import itertools
 import math
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,14 +32,17 @@ from hydro_env.simulator.step import Simulator
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
+from hydro_env.uncertainty.revealed import RevealedProcess
 from hydro_env.uncertainty.scored import ScoredProcess
 from policies.core.fitting import on_one_thread
 from policies.core.sampling import is_random
 from policies.model.big_m import has_big_m_penalties
 from policies.model.builder import stage_model
 from policies.model.final_value import Cuts, WaterValues
+from policies.values.indices import signs_of
+from policies.values.joint_chain import is_joint, prospects_of, stepwise
 from policies.values.lattice import Lattice
-from policies.values.markov import MarkovChain, Prospects, markov_chain
+from policies.values.markov import Prospects, markov_chain
 
 
 class Effort(NamedTuple):
@@ -90,17 +93,21 @@ def is_small(codec: Codec) -> bool:
     process, steps, controls = codec.case.process(), codec.timeline.steps, len(codec.controls)
     if not 1 < steps <= _MOST_STEPS or controls not in _FIRST_SETTINGS:
         return False
-    outcomes = _chain(codec).prospects(0, np.zeros((1, process.state_size))).odds
-    work = steps * len(outcomes) * (controls * _entries(codec)) ** 2
-    is_plain = not (isinstance(process, YearProcess) or has_big_m_penalties(stage_model(codec)))
+    outcomes = _prospects_of(codec)(0, np.zeros((1, process.state_size))).odds.shape[-1]
+    work = steps * outcomes * (controls * _entries(codec)) ** 2
+    is_plain = not (
+        isinstance(process.inflows, YearProcess) or has_big_m_penalties(stage_model(codec))
+    )
     return is_plain and work <= _MOST_WORK
 
 
-def _chain(codec: Codec) -> MarkovChain:
-    """Only its `prospects` are used, which are the inflow model's own."""
-    if isinstance(process := codec.case.process(), ScoredProcess):
-        return Lattice(process, codec.layout, classes=2, levels=1, seed=0)
-    return markov_chain(process, codec.layout, _MOST_OUTCOMES)
+def _prospects_of(codec: Codec) -> Callable[[int, Array], Prospects]:
+    """Those of a step, from states of the process. They are the process's own."""
+    if is_joint(process := codec.case.process()):
+        return partial(prospects_of, stepwise(process, codec.layout), draws=2 * _MOST_OUTCOMES)
+    if isinstance(process, ScoredProcess):
+        return Lattice(process, codec.layout, classes=2, levels=1, seed=0).prospects
+    return markov_chain(process, codec.layout, _MOST_OUTCOMES).prospects
 
 
 def _entries(codec: Codec) -> int:
@@ -113,7 +120,7 @@ class Refinement:
 
     def __init__(self, codec: Codec, values: WaterValues, arrays: dict[str, Array]) -> None:
         self._codec, self._values, self._process = codec, values, codec.case.process()
-        self._chain, self._sees_inflow = _chain(codec), codec.case.calendar.sees_inflow
+        self._prospects, self._sees_inflow = _prospects_of(codec), codec.case.calendar.sees_inflow
         # With more state, a plan knows better than rough values what its releases are for. Then it
         # is only ever asked for more, and only at an empty lake.
         self._has_only_reservoirs = codec.layout.state_size == len(codec.case.reservoirs)
@@ -144,7 +151,7 @@ class Refinement:
             least = least if self._has_only_reservoirs else best
         prospects = _seen(latest[None], state[None])
         if not self._sees_inflow:
-            prospects = self._chain.prospects(step, state[None])
+            prospects = self._prospects(step, state[None])
         worth = self._worth(simulator, step, river[None], prospects)
         nudges = np.eye(len(plan))[np.ravel(groups), None] * np.outer(_NUDGES, self._usual)
         nudged = np.clip(best + nudges, least, most).reshape(1, -1, len(plan))
@@ -180,17 +187,25 @@ class Refinement:
         is_last = step + 1 >= min(simulator.timeline.steps, self._codec.timeline.steps)
         cuts = None if is_last else self._cuts(step, rivers[0], prospects)
         residual = self.arrays.get(f"{_PREFIX}{step}")
+        signs = prospects.states if residual is None else self._signs(step, *prospects[:2])
 
         def worth(requests: Array) -> Array:
             total, after = _simulate(simulator, step, rivers, prospects, requests)
             if cuts:
                 total += _value(cuts, after)
             if cuts and residual is not None:
-                states = prospects.states[:, :, None].repeat(after.shape[2], axis=2)
+                states = signs[:, :, None].repeat(after.shape[2], axis=2)
                 total += _interpolated(residual, np.concatenate([after, states], axis=3))
-            return np.asarray(prospects.odds @ total)
+            return np.asarray(prospects.odds[..., None, :] @ total)[:, 0]
 
         return worth
+
+    def _signs(self, step: int, drawn: Array, states: Array) -> Array:
+        """What a residual depends on, of the states (..., state) after a step's realisations."""
+        if not isinstance(self._process.inflows, RevealedProcess):
+            return states
+        flat = (x[:, 0].T for x in _seen(drawn, states)[:2])
+        return signs_of(self._process, False, step + 1, *flat).T.reshape(*drawn.shape[:-1], -1)
 
     def _cuts(self, step: int, river: Array, prospects: Prospects) -> Cuts:
         """V after each outcome. A residual needs the same cuts in every state."""
@@ -246,9 +261,10 @@ class Refinement:
             rivers[::2, row] = random.uniform(lake.minimum_hm3, lake.capacity_hm3, count // 2)
         states = self._process.draw(fitting_keys(int(random.integers(2**31)), count))[1][0].T
         for step in range(codec.timeline.steps - 1):
-            prospects = self._chain.prospects(step, states)
+            prospects = self._prospects(step, states)
             odds = np.sqrt(prospects.odds)  # which brings rare floods and droughts more often
-            came = np.arange(count), random.choice(len(odds), count, p=odds / odds.sum())
+            below = (odds / odds.sum(-1, keepdims=True)).cumsum(-1)[..., :-1]
+            came = np.arange(count), (below <= random.random((count, 1))).sum(1)
             drawn, states = prospects.realisations[came], prospects.states[came]
             seen = _seen(drawn, states)
             actions = random.uniform(-1, 1, (count, len(codec.controls)))
@@ -269,18 +285,20 @@ class Refinement:
 
     def _back_up(self, step: int, rivers: Array, drawn: Array, states: Array) -> None:
         """The residual after a step, through the distinct ones among these visits."""
-        points = np.hstack([rivers, states])
+        points = np.hstack([rivers, self._signs(step, drawn, states)])
         spans = np.ptp(points, axis=0)
-        spans[rivers.shape[1] :] *= np.sqrt(states.shape[1]) / 2  # as one axis of twice the length
+        spans[rivers.shape[1] :] *= (
+            np.sqrt(len(spans) - rivers.shape[1]) / 2
+        )  # as one axis of twice the length
         scales = 1 / np.where(spans > 1e-9, spans, np.inf)
         kept = np.unique((points * scales).round(3), axis=0, return_index=True)[1]
         rivers, seen = rivers[kept], _seen(drawn[kept], states[kept])
-        prospects = self._chain.prospects(step + 1, states[kept])
+        prospects = self._prospects(step + 1, states[kept])
         if self._sees_inflow:
             each = self._best(
-                step + 1, rivers.repeat(len(prospects.odds), 0), _seen(*prospects[:2])
+                step + 1, rivers.repeat(prospects.odds.shape[-1], 0), _seen(*prospects[:2])
             )
-            best = each[1].reshape(len(rivers), -1) @ prospects.odds
+            best = np.vecdot(each[1].reshape(len(rivers), -1), prospects.odds)
         else:
             best = self._best(step + 1, rivers, prospects)[1]
         cuts = self._cuts(step, self._codec.layout.initial_state(), seen)

@@ -33,8 +33,10 @@ from policies.model.multi_period import MultiPeriod
 from policies.solvers.highs import Solver
 from policies.values.cuts.policy import CutPolicy
 from policies.values.cuts.problem import charged, complementarity_prices
+from policies.values.indices import Indices
 from policies.values.lattice import CutsByNode, TabulatedValues
 from policies.values.tables.policy import coarse_tables, fitted_tables
+from policies.values.wetness import Axes
 
 _FUTURES = 8
 _FILLS = np.linspace(0.01, 0.99, 9)
@@ -120,8 +122,7 @@ def terminal_values(
     believed = planning_codec(codec, model)
     if source == "planned" or textbook or _only_plans_serve(believed, seed):
         return None, plan_water_values(believed, seed, window - 1, hard_limits)
-    has_only_inflows = codec.layout.series == codec.layout.series[codec.layout.inflows]
-    if not (hard_limits or (as_cuts and has_only_inflows)):
+    if not (hard_limits or as_cuts):
         with suppress(UnsuitableCaseError):
             return coarse_tables(codec, seed, model)
     return _fitted_cuts(codec, seed, model=model, hard_limits=hard_limits, effort=_QUICK_EFFORT)
@@ -130,7 +131,7 @@ def terminal_values(
 def _only_plans_serve(codec: Codec, seed: int) -> bool:
     """Tables and cuts hold neither slopes of 1 and 1e9 together, nor whole years' persistence."""
     process = codec.case.process()
-    has_whole_years = isinstance(process, YearProcess)
+    has_whole_years = isinstance(process.inflows, YearProcess)
     return (
         has_whole_years or has_big_m_penalties(stage_model(codec)) or not is_random(process, seed)
     )
@@ -146,4 +147,10 @@ def values_from_arrays(arrays: dict[str, Array]) -> WaterValues | None:
     """What `WaterValues.to_arrays` gave, among other arrays. Each kind has one that is its own."""
     kinds = {"table": TabulatedValues, "planes": CutsByNode, "on_inflows": ValuesWithInflows}
     kind: type[WaterValues] = next((kinds[name] for name in kinds if name in arrays), WaterValues)
-    return kind(*(arrays[x.name] for x in fields(kind))) if "slopes" in arrays else None
+    if "slopes" not in arrays:
+        return None
+    axes = Indices if "situations" in arrays else Axes
+    parts: list[Any] = [
+        axes.from_arrays(arrays) if x.name == "axes" else arrays[x.name] for x in fields(kind)
+    ]
+    return kind(*parts)

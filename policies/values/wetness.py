@@ -50,10 +50,6 @@ class Axes:
     scores: Array
     levels: Array
 
-    @property
-    def arrays(self) -> tuple[Array, Array, Array]:
-        return self.index_weights, self.scores, self.levels
-
     def to_arrays(self) -> dict[str, Array]:
         return dict(vars(self))
 
@@ -100,21 +96,27 @@ def index_lines(states: Array, scores: Array, wetness: Array) -> Array:
     return lines
 
 
-def wetness_ahead(layout: Layout, process: Process, realisations: Array) -> Array:
-    """The aim of the second index (rows, episodes), for sampled episodes.
-
-    Its horizon is the time in which mean inflows fill the lakes, or a quarter of the episode if
-    less. The last row, with nothing ahead of it, means nothing.
-    """
+def filling_steps(layout: Layout, process: Process) -> float:
+    """The time in which mean inflows fill the lakes, or a quarter of the episode if less."""
     live = sum(lake.capacity_hm3 - lake.minimum_hm3 for lake in layout.lakes.values())
     mean_m3s = np.abs(process.usual_flows[:, layout.inflows]).sum(1).mean()
     per_step = mean_m3s * process.timeline.step.days * 0.0864
-    horizon = max(min(live / (per_step or np.inf), process.timeline.steps / 4), 1.0)
-    flows = realisations[:, layout.inflows].sum(1) - process.floors[layout.inflows].sum()
-    ahead, total, weight = np.ones_like(flows), np.zeros(flows.shape[1]), 0.0
-    for row in reversed(range(len(flows) - 1)):
-        total, weight = flows[row + 1] + (1 - 1 / horizon) * total, 1 + (1 - 1 / horizon) * weight
+    return float(max(min(live / (per_step or np.inf), process.timeline.steps / 4), 1.0))
+
+
+def mean_ahead(values: Array, horizon: float) -> Array:
+    """For each row, the weighted mean of the later ones. That of the last means nothing."""
+    ahead, total, weight = np.ones_like(values), np.zeros(values.shape[1]), 0.0
+    for row in reversed(range(len(values) - 1)):
+        total, weight = values[row + 1] + (1 - 1 / horizon) * total, 1 + (1 - 1 / horizon) * weight
         ahead[row] = total / weight
+    return ahead
+
+
+def wetness_ahead(layout: Layout, process: Process, realisations: Array) -> Array:
+    """The aim of the second index (rows, episodes), for sampled episodes."""
+    flows = realisations[:, layout.inflows].sum(1) - process.floors[layout.inflows].sum()
+    ahead = mean_ahead(flows, filling_steps(layout, process))
     return np.asarray(np.log(ahead + DRY * ahead.mean(1, keepdims=True) + 1e-12))
 
 

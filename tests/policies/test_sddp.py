@@ -8,7 +8,6 @@ from rivers import OPTIMA, expected_score, one_lake, random_grid, random_river, 
 import evaluation
 import hydro_env
 import policies
-from hydro_env.simulator.variables import INFLOW, PRICE_FACTOR, Series
 from policies import SDDP, ScenarioTree, solve_tree
 from policies.model.big_m import has_big_m_penalties
 from policies.model.builder import build_stage_model
@@ -200,16 +199,6 @@ def test_it_stops_after_two_trials_without_a_gain(scores, iterations, reason, mo
 def test_many_reservoirs_get_more_iterations_than_fit_in_a_minute(name, steps, iterations):
     codec = hydro_env.Codec(hydro_env.load_case(name, {"calendar.steps": steps}))
     assert iterations_for(build_stage_model(codec, codec.timeline), 10) == iterations
-
-
-def test_a_random_series_that_is_no_inflow_is_refused_by_name(monkeypatch):
-    declared = [Series(INFLOW, "river"), Series(PRICE_FACTOR, "market")]
-    for module in ("layout", "codec"):
-        monkeypatch.setattr(f"hydro_env.simulator.{module}.declare_series", lambda _: declared)
-    model = {"kind": "outcomes", "sites": {"river": [[0, 0]], "market": [[0.5, 2.5]]}}
-    shares = {"river": {"lake": 1}, "market": {"lake": 1}}
-    with pytest.raises(ValueError, match="not price_factor:market"):
-        SDDP().fit(one_lake({"inflows": {"shares": shares, "model": model}}))
 
 
 def test_a_round_of_many_passes_is_no_stall():

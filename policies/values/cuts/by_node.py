@@ -6,29 +6,39 @@ lake that must decide first, each node has a branch of its own, with one decisio
 of its successors, from dry to wet. A group has its members' mean flow, and the means of their cuts.
 
 Forward passes and decisions meet the inflow model itself, and read the cuts between the nodes.
+
+A value is convex in a price, so cuts cannot span prices. With random prices or loads, or a
+forecast, the nodes are those of a `JointChain`, and each branch has its own costs.
 """
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.simulator.layout import Layout
+from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.scored import ScoredProcess
+from policies.core.base import listed
 from policies.core.sampling import WetYears
 from policies.model.commitment import commit_first_steps
+from policies.model.final_value import Cuts
 from policies.model.head import Reference
 from policies.model.multi_period import Plan
 from policies.model.stage import StageModel
 from policies.solvers.highs import Solver
 from policies.values.cuts.problem import Problem, bar_overflow
 from policies.values.cuts.training import Branches, Discretisation, Visit, within_limits
+from policies.values.indices import Size, mixed
+from policies.values.joint_chain import Groups, JointChain
 from policies.values.lattice import CutsByNode, Lattice, classes_for_one_lake
 from policies.values.markov import Prospects
 
 # The chain's classes and the passes in a round, by the entries of the river's state. One lake is
 # covered best by one round at many even storages; more entries need passes that learn where to go.
 _SIZES, _SIZE_FOR_MORE, _LEVELS = {1: (30, 64), 2: (16, 12)}, (12, 12), 3
+_JOINT_NODES, _JOINT_NODES_FOR_MORE, _LEAST_STEPS = {1: 100, 2: 64}, 48, 17
 _GROUPS = (0.45, 0.45, 0.09, 0.01)  # the odds of the outcomes that one decision must serve
 _YEARS = 4000  # from which the passes' episodes are chosen
 _JUMPS = 2  # of a pass, on average, so that every season has cuts at all storages
@@ -41,25 +51,35 @@ class NodeCuts(Discretisation):
 
     is_random, explores, lifts_cuts, start = True, True, True, np.zeros(0)
 
-    def __init__(self, process: ScoredProcess, layout: Layout, seed: int) -> None:
+    def __init__(self, process: Process, layout: Layout, seed: int) -> None:
         self._process, self._layout, self._seed = process, layout, seed
         self._steps, size = process.timeline.steps, layout.state_size
-        classes, self.passes = _SIZES.get(size, _SIZE_FOR_MORE)
-        if size == 1:
-            classes = classes_for_one_lake(process, classes)
-        self.steps_ahead = 1 if size in _SIZES else 2  # few cuts are rough on ponds
+        self._classes, self.passes = _SIZES.get(size, _SIZE_FOR_MORE)
         self._decides_first = not layout.case.calendar.sees_inflow
-        self._odds = np.array(_GROUPS if self._decides_first and size == 1 else [1.0])
         self.lowest = np.tile(process.floors, (self._steps, 1))
-        self._begin(Lattice(process, layout, classes, _LEVELS, seed))
 
-    def _begin(self, chain: Lattice) -> None:
-        """No cuts yet, on this chain."""
-        self._chain, self.start_odds, size = chain, chain.chances[0], self._layout.state_size
+    def begin(self, stored: dict[str, Array] | None = None) -> Self:
+        """No cuts yet, on a new chain or on the one that was stored."""
+        self._set_chain(stored)
+        self.start_odds, size = self._chain.chances[0], self._layout.state_size
         self._nodes = len(self.start_odds)
         self._planes = np.zeros((self._steps, self._nodes, 0, 1 + size))
         self._points = np.zeros((self._steps, 0, size))
-        note = f"It simplifies the inflows to a Markov chain of {self._nodes} states"
+        return self
+
+    def _set_chain(self, stored: dict[str, Array] | None) -> None:
+        process, size, classes = self._process, self._layout.state_size, self._classes
+        assert isinstance(process, ScoredProcess)
+        classes = classes_for_one_lake(process, classes) if size == 1 else classes
+        self._odds = np.array(_GROUPS if self._decides_first and size == 1 else [1.0])
+        self._chain: Lattice | JointChain = (
+            Lattice.from_arrays(process, self._layout, self._seed, stored)
+            if stored
+            else Lattice(process, self._layout, classes, _LEVELS, self._seed)
+        )
+        note = (
+            f"It simplifies the inflows to a Markov chain of {self._chain.chances.shape[1]} states"
+        )
         if self._decides_first and len(self._odds) == 1:
             note += ", and values water as if each inflow were known before the decision"
         self.approximations = [f"{note}."]
@@ -139,7 +159,10 @@ class NodeCuts(Discretisation):
         chain, planes = self._chain, self._planes
         means = np.einsum("tn,tncs->tcs", chain.chances[1:], planes)
         shape = self._steps, chain.levels, chain.classes, *planes.shape[2:]
-        return CutsByNode(means[..., 0], means[..., 1:], *chain.axes.arrays, planes.reshape(shape))
+        return CutsByNode(means[..., 0], means[..., 1:], chain.axes, planes.reshape(shape))
+
+    def steps_planned(self, step: int) -> int:
+        return 1 if self._layout.state_size in _SIZES else 2  # few cuts are rough on ponds
 
     def prospects(self, step: int, latest: Array, model_state: Array) -> Prospects:
         if not self._decides_first:
@@ -150,33 +173,108 @@ class NodeCuts(Discretisation):
     def decide(
         self, problem: Problem, step: int, model: StageModel, river: Array, prospects: Prospects
     ) -> Plan:
-        """If `model` has a second step, each outcome goes on through it at the median flows."""
-        realisations, states, odds = prospects
-        count, last, cuts = len(odds), step + len(model) - 1, None
+        count, odds = len(prospects.odds), prospects.odds
         nodes = model.take(np.repeat(np.arange(len(model)), count))
-        bar_overflow(model, nodes.upper[:count], np.tile(river, (count, 1)), realisations)
-        if len(model) > 1:
-            no_shocks = np.zeros(realisations.T.shape)
-            later, after = self._process.one_step(states.T.copy(), no_shocks, last)
-            realisations, states = np.vstack([realisations, later.T]), after.T
-        if last + 1 < self._steps:
-            cuts = self.water_values.given(
-                last, river, self._process, realisations[-count:], states
-            )
+        first = prospects.realisations[:count]
+        bar_overflow(model, nodes.upper[:count], np.tile(river, (count, 1)), first)
+        realisations, cuts = self._onward(step, step + len(model) - 1, river, prospects)
         periods = problem.programme(nodes, river, realisations, odds, cuts)
         commit_first_steps(periods)
         return periods.solve(Solver(presolve="off"))
+
+    def _onward(
+        self, step: int, last: int, river: Array, prospects: Prospects
+    ) -> tuple[Array, Cuts | None]:
+        """A plan's realisations, and its final cuts. A second step has the median flows."""
+        realisations, states, odds = prospects
+        if last > step:
+            no_shocks = np.zeros(realisations.T.shape)
+            later, after = self._process.one_step(states.T.copy(), no_shocks, last)
+            realisations, states = np.vstack([realisations, later.T]), after.T
+        if last + 1 == self._steps:
+            return realisations, None
+        final = realisations[-len(odds) :]
+        return realisations, self.water_values.given(last, river, self._process, final, states)
 
     def to_arrays(self) -> dict[str, Array]:
         axes = self._chain.axes.to_arrays()
         return {"node_cuts": self._planes, "node_points": self._points, **axes}
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
-        self._begin(Lattice.from_arrays(self._process, self._layout, self._seed, arrays))
         self._planes, self._points = arrays["node_cuts"], arrays["node_points"]
         shape = self._steps, self._nodes, self._points.shape[1], 1 + self._layout.state_size
         if self._planes.shape != shape:
             raise ValueError("its cuts do not fit its case")
+
+
+class JointCuts(NodeCuts):
+    """On a chain with prices, loads or a forecast, of about so many `nodes`."""
+
+    _chain: JointChain
+
+    def __init__(self, process: Process, layout: Layout, seed: int, nodes: int | None) -> None:
+        super().__init__(process, layout, seed)
+        self._size = Size(nodes or _JOINT_NODES.get(layout.state_size, _JOINT_NODES_FOR_MORE))
+
+    def _set_chain(self, stored: dict[str, Array] | None) -> None:
+        self._chain = chain = JointChain(
+            self._process, self._layout, self._size, self._seed, stored
+        )
+        self._odds = np.full(chain.groups, 1 / chain.groups)
+        note = f"It simplifies all that is random to a Markov chain of {chain.classes} states"
+        lost = f", which ignores {listed(chain.left_out)}" if chain.left_out else ""
+        self.approximations = [] if chain.is_exact and not lost else [f"{note}{lost}."]
+
+    def usual_iterations(self, model: StageModel) -> int:
+        """A short episode gets more than its steps call for, as its values have many kinks."""
+        work = self._chain.outcome_count * model.variables * self._steps
+        count = min(within_limits(_WORK / work, max(self._steps, _LEAST_STEPS)), _MOST_ITERATIONS)
+        return count - count % self.passes or count
+
+    @cached_property
+    def _outcomes(self) -> list[Groups]:
+        return [self._chain.of_nodes(step + 1) for step in range(self._steps)]
+
+    def end_training(self) -> None:
+        vars(self).pop("_outcomes", None)
+        self._chain.end_fitting()
+
+    def along(self, step: int, states: Array, draw: tuple[Array, Array]) -> tuple[Branches, int]:
+        branches = super().along(step, states, draw)[0]
+        return branches._replace(odds=np.tile(self._odds, (len(states), 1))), 0
+
+    def branches(self, step: int, states: Array) -> tuple[Branches, Array, Array]:
+        (given, odds, shares), planes = self._outcomes[step], self._planes[step]
+        if self._decides_first:
+            planes, by_node = mixed(shares, planes), np.eye(self._nodes)
+            if step + 1 < self._steps:
+                _lift(planes, self._points[step, -self._newest :])
+        else:
+            given, by_node = self._chain.realisations[step + 1][:, None], shares.toarray()
+        branches = Branches(given, planes.reshape(*odds.shape, *planes.shape[1:]), odds)
+        return branches, by_node, np.zeros((self._nodes, given[0].size, 0))
+
+    def steps_planned(self, step: int) -> int:
+        return self._chain.certain_steps(step)
+
+    def prospects(self, step: int, latest: Array, model_state: Array) -> Prospects:
+        """In place of states, they hold the weights on the nodes at which the plan ends."""
+        if self.steps_planned(step) > 1:
+            path, shares = self._chain.certain_path(step, latest[None], model_state[None])
+            return Prospects(path[:, 0], shares.toarray(), np.ones(1))
+        (drawn,), (odds,), shares = self._chain.to_decide(step, latest[None], model_state[None])
+        may_be = odds > 1e-12
+        return Prospects(drawn[may_be], shares.toarray()[may_be], odds[may_be])
+
+    def _onward(
+        self, step: int, last: int, river: Array, prospects: Prospects
+    ) -> tuple[Array, Cuts | None]:
+        planes = np.tensordot(prospects.states, self._planes[last], 1)
+        cuts = Cuts.single(planes[..., 0], planes[..., 1:])
+        return prospects.realisations, cuts if last + 1 < self._steps else None
+
+    def to_arrays(self) -> dict[str, Array]:
+        return super().to_arrays() | self._chain.to_arrays()
 
 
 def grouped(transition: Array, levels: int, odds: Array) -> Array:

@@ -18,7 +18,6 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Future
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.process import Process
-from hydro_env.uncertainty.scored import ScoredProcess
 from hydro_env.uncertainty.setup import AnyModel
 from policies.core.base import Policy, UnsuitableCaseError
 from policies.core.belief import Belief, planning_codec, situation_of
@@ -33,10 +32,11 @@ from policies.model.foresight import Foresight
 from policies.model.head import Reference, linearise
 from policies.model.multi_period import Plan
 from policies.model.stage import is_drought
-from policies.values.cuts.by_node import NodeCuts
+from policies.values.cuts.by_node import JointCuts, NodeCuts
 from policies.values.cuts.pooled import PooledCuts, kind_of, noise_of
 from policies.values.cuts.problem import Problem, charged, complementarity_prices
 from policies.values.cuts.training import Discretisation, Trainer, iterate_until_done
+from policies.values.joint_chain import is_joint
 
 _PRICING_FUTURES = 4
 _TRIED_STEPS, _LEAST_GAIN = 500, 1e-4  # of a trial in the simulator
@@ -58,6 +58,7 @@ class CutPolicy(Policy):
     model: AnyModel | None = None
     hard_limits: tuple[str, ...] | None = None
     textbook: bool | None = None
+    nodes: int | None = Field(default=None, ge=2, le=2000)
 
     def prepare(self) -> None:
         self._set_up()
@@ -84,17 +85,22 @@ class CutPolicy(Policy):
     def _process(self) -> Process:
         return self._believed.case.process()
 
-    def _discretised(self, process: Process) -> Discretisation:
-        """No cuts yet. They are kept by node if the inflows remember more than their last flows."""
+    def _discretised(
+        self, process: Process, stored: dict[str, Array] | None = None
+    ) -> Discretisation:
+        """No cuts yet. They are kept by node if more is known than the inflows' last flows."""
         layout = self.codec.layout
-        if others := [x.name for x in layout.series if x not in layout.series[layout.inflows]]:
-            raise UnsuitableCaseError(
-                f"sddp's cuts can hold random inflows, but not {', '.join(others)}"
-            )
+        if is_joint(process):
+            if self.aversion:
+                raise UnsuitableCaseError(
+                    "sddp's aversion cannot be had with random prices or loads, or with a forecast"
+                )
+            return JointCuts(process, layout, self.seed, self.nodes).begin(stored)
+        if self.nodes:
+            raise ValueError("nodes is for cases with random prices or loads, or with a forecast")
         remembers = kind_of(process) == "multiplicative" and process.state_size > process.sites
         if remembers and not (self.textbook or self.aversion) and is_random(process, self.seed):
-            assert isinstance(process, ScoredProcess)
-            return NodeCuts(process, layout, self.seed)
+            return NodeCuts(process, layout, self.seed).begin(stored)
         return PooledCuts(noise_of(process, self.outcomes, self.seed), layout, bool(self.textbook))
 
     def _formulate(self, for_the_bound: bool = False, drought: bool = False) -> Problem:
@@ -168,7 +174,7 @@ class CutPolicy(Policy):
         return arrays | self._cuts.to_arrays()
 
     def from_arrays(self, arrays: dict[str, Array]) -> None:
-        self._cuts = self._discretised(self._process)
+        self._cuts = self._discretised(self._process, arrays)
         self._cuts.from_arrays(arrays)
         self._usual = Reference(arrays["storages_hm3"], arrays["flows_m3s"])
         self._prices, relaxed = arrays.get("switch_prices"), self._formulate()
@@ -192,7 +198,7 @@ class CutPolicy(Policy):
         problem, prospects = self._problem, self._cuts.prospects(step, latest, model_state)
         if is_drought(self.codec, self.codec.timeline, river, prospects.realisations):
             problem = self._in_a_drought = self._in_a_drought or self._formulate(drought=True)
-        model = problem.model.window(step, self._cuts.steps_ahead)
+        model = problem.model.window(step, self._cuts.steps_planned(step))
         linearise(model, self._usual.window(step, len(model)).moved_to(river))
         plan = self._cuts.decide(problem, step, model, river, prospects)
         # The outcomes' settings differ only in overflow, which comes about by itself.

@@ -153,6 +153,15 @@ class Stage:
         variants.upper[:, self.periods.columns[:, gates]] = models.upper[:, None, gates]
         return variants
 
+    def rewards(self, realisations: Array, odds: Array) -> Array:
+        """The programme's reward for each branch's outcomes (branches, outcomes, series)."""
+        periods, flat = self.periods, realisations.reshape(odds.size, -1)
+        by_node = np.broadcast_to(self.model.reward_at(flat), (odds.size, self.model.variables))
+        rewards = np.tile(periods.program.reward, (len(odds), 1))
+        rewards[:, periods.columns] = by_node.reshape(*odds.shape, -1) * odds[..., None]
+        rewards[:, periods.finals] *= (odds / self.odds)[..., None]
+        return rewards
+
     def mean_flows_m3s(self, x: Array) -> Array:
         """The links' flows (copies, links) in these solutions, on average over the outcomes."""
         rows = self.model.outputs["flow_m3s"]

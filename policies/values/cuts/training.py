@@ -24,7 +24,7 @@ from policies.model.final_value import WaterValues
 from policies.model.head import Reference, linearise, linearise_head
 from policies.model.multi_period import Plan
 from policies.model.stage import StageModel
-from policies.solvers.copies import Optima
+from policies.solvers.copies import Optima, Variants
 from policies.values.cuts.problem import Problem, Stage, bar_overflow
 from policies.values.markov import Prospects
 
@@ -37,6 +37,7 @@ class Branches(NamedTuple):
 
     given: Array  # (branches, outcomes, entries): the realisation, and the inflow state after it
     cuts: Array  # (branches or 1, outcomes or 1, cuts, 1 + state), on what follows
+    odds: Array | None = None  # (branches, outcomes), if they are not those of `outcome_odds`
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,6 @@ class Discretisation(ABC):
         start_odds: Those of the nodes before the first step.
         lowest: The realisations (steps, series) that training never goes below.
         approximations: In words, how its inflows differ from the model's own.
-        steps_ahead: The steps that a decision plans.
     """
 
     passes: int
@@ -75,7 +75,6 @@ class Discretisation(ABC):
     start_odds: Array
     lowest: Array
     approximations: list[str]
-    steps_ahead = 1
 
     @abstractmethod
     def usual_iterations(self, model: StageModel) -> int:
@@ -123,6 +122,10 @@ class Discretisation(ABC):
     @property
     @abstractmethod
     def water_values(self) -> WaterValues: ...
+
+    def steps_planned(self, step: int) -> int:
+        """By the decision of a step."""
+        return 1
 
     @abstractmethod
     def prospects(self, step: int, latest: Array, model_state: Array) -> Prospects:
@@ -240,8 +243,11 @@ class Trainer:
         """Copies of a step, each with the state and the model of a pass, and one branch."""
         rivers, given = states[pass_of, : self._layout.state_size], branches.given[branch_of]
         variants, variant_of = stage.variants(models) if models else None, pass_of
-        if variants and self._cuts.lifts_cuts:
+        if self._cuts.lifts_cuts:
+            variants = variants or Variants.of(stage.periods.program, len(states))
             variants, variant_of = variants.take(pass_of), np.arange(len(pass_of))
+            if branches.odds is not None:
+                variants.reward[:] = stage.rewards(branches.given, branches.odds)[branch_of]
             for outcome, columns in enumerate(stage.periods.columns):
                 upper = variants.upper[:, columns[0] : columns[-1] + 1]
                 bar_overflow(stage.model, upper, rivers, given[:, outcome])

@@ -31,6 +31,7 @@ from policies.core.base import UnsuitableCaseError
 from policies.model.big_m import has_big_m_penalties
 from policies.model.builder import stage_model
 from policies.model.foresight import Foresight, Replay
+from policies.values.joint_chain import JointChain
 from policies.values.markov import Independent, MarkovChain
 from policies.values.tables.grid import (
     Extent,
@@ -107,11 +108,12 @@ class Fitting:
 
     def even_work(self) -> int:
         """The first grid's trials. One that is over the limits is refused."""
-        river, classes, steps = self._simplest, self.chain.classes, self.codec.timeline.steps
+        river, classes, steps = self._simplest, self.chain.outcome_count, self.codec.timeline.steps
         states = math.prod(map(sum, storage_counts(self.codec, self.storage_points))) * classes
         states *= self._unit_states
         requests = combinations(river, setting_counts(river, self.release_points))
-        tables = 8 * (1 + len(river.free_controls)) * states * self.chain.levels * steps
+        nodes = self.chain.chances.shape[1]
+        tables = 8 * (1 + len(river.free_controls)) * states // classes * nodes * steps
         size = (
             tables + 8 * (2 * len(self.codec.controls) + 8 * classes) * requests + 64 * classes**2
         )
@@ -138,8 +140,8 @@ class Fitting:
 
     def best_rule(self) -> Rule:
         even, chain = self.even_rule(), self.chain
-        has_few_outcomes = isinstance(chain, Independent) and not chain.left_out
-        is_certain = has_few_outcomes and chain.classes == 1 and not self._has_given_points
+        has_few_outcomes = chain.is_exact
+        is_certain = has_few_outcomes and chain.outcome_count == 1 and not self._has_given_points
         has_big_m = has_big_m_penalties(stage_model(self.codec))
         has_kinks = has_big_m or (has_few_outcomes and self._is_small)
         if not (even.grid.river.left_out or is_certain or has_kinks):
@@ -213,7 +215,7 @@ class Fitting:
     def _paths(self) -> tuple[Episodes, Array]:
         """The episodes that judge a rule, and their chances: all that there are, or a sample."""
         if paths := every_path(self.process, self.chain, _MOST_PATHS):
-            return episodes_along(self.codec, paths[0]), paths[1]
+            return episodes_along(self.codec, *paths[:2]), paths[2]
         realisations, states = self.process.draw(fitting_keys(self.seed, _SAMPLED_PATHS))
         # An observation holds the state of the case's model, which may differ from the planner's.
         own = states if self.process is self.codec.case.process() else None
@@ -222,7 +224,7 @@ class Fitting:
 
     def _largest_size(self, simplest: SimplifiedRiver, most_states: float) -> _Size | None:
         """The grid that leaves out least, and has the most points, for its allowed work."""
-        even_work, nodes = self.even_work(), self.chain.chances.shape[1]
+        even_work, nodes = self.even_work(), self.chain.levels * self.chain.outcome_count
         work = _WORK_IF_SMALL if self._is_small else min(_WORK_RATIO * even_work, _MOST_WORK)
         if self._has_given_points:
             work = min(work, _WORK_RATIO_IF_GIVEN * even_work)
@@ -247,7 +249,9 @@ class Fitting:
         inflow is seen first.
         """
         controls = len(river.free_flows)
-        can_refine = isinstance(self.chain, Independent) or self.codec.case.calendar.sees_inflow
+        can_refine = (
+            isinstance(self.chain, Independent | JointChain) or self.codec.case.calendar.sees_inflow
+        )
         if self.release_points or not can_refine:
             settings = setting_counts(river, self.release_points)
             return settings, None, combinations(river, settings)
@@ -296,7 +300,7 @@ class Fitting:
     @cached_property
     def _extent(self) -> Extent:
         start = self.codec.layout.initial_state()
-        return find_extent(self._simplest, start, self.chain.realisations[1:])
+        return find_extent(self._simplest, start, self.chain.extremes[1:])
 
     def _planner(self) -> Foresight:
         start, usual = self.codec.layout.initial_state(), self.process.usual_flows[1:]
@@ -309,10 +313,14 @@ class Fitting:
         return planner.improve(planner.at_fixed_head(), 10)
 
 
-def every_path(process: Process, chain: MarkovChain, most: int) -> tuple[Array, Array] | None:
-    """All realisations (rows, series, paths) and their chances, if there are at most so many."""
+def every_path(
+    process: Process, chain: MarkovChain, most: int
+) -> tuple[Array, Array | None, Array] | None:
+    """All realisations (rows, series, paths), their states and chances, if at most so many."""
+    if isinstance(chain, JointChain):
+        return process.every_path(most)
     if isinstance(process, YearProcess) and (count := len(process.years)) <= most:
-        return process.years.transpose(1, 2, 0).copy(), np.full(count, 1 / count)
+        return process.years.transpose(1, 2, 0).copy(), None, np.full(count, 1 / count)
     if not isinstance(process, OutcomeProcess):
         return None
     before, *choices = process.choices
@@ -324,7 +332,8 @@ def every_path(process: Process, chain: MarkovChain, most: int) -> tuple[Array, 
         return None
     taken = list(zip(choices, np.array(list(itertools.product(*possible))).T, strict=True))
     realisations = np.array([choice.flows[index].T for choice, index in taken], order="C")
-    return realisations, np.prod([choice.probabilities[index] for choice, index in taken], axis=0)
+    chances = np.prod([choice.probabilities[index] for choice, index in taken], axis=0)
+    return realisations, None, chances
 
 
 def episodes_along(

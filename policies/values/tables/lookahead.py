@@ -64,7 +64,7 @@ class Lookahead:
     states: Array
     realisations: Array  # (n or 1, k, series)
     nodes: Array  # (n or 1, k): their places among the chain's classes
-    chances: Array  # (k,)
+    chances: Array  # (k,), or (n, 1, k)
     levels: Array | None = None  # (n, k): their places on a lattice's second axis
     classes: int = 0  # the nodes of each level
 
@@ -72,7 +72,10 @@ class Lookahead:
         """The same step for some of the states."""
         own, nodes = (x if len(x) == 1 else x[rows] for x in (self.realisations, self.nodes))
         levels = None if self.levels is None else self.levels[rows]
-        return replace(self, states=self.states[rows], realisations=own, nodes=nodes, levels=levels)
+        chances, states = self.chances[rows if self.chances.ndim > 1 else ...], self.states[rows]
+        return replace(
+            self, states=states, realisations=own, nodes=nodes, chances=chances, levels=levels
+        )
 
     def simulate(self, requests: Array) -> Trials:
         """Try requests (n or 1, a, controls)."""

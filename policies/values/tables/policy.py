@@ -17,6 +17,7 @@ from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Decide, acting
 from hydro_env.simulator.tables import final_value_points
 from hydro_env.timeline import Timeline
+from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.scored import ScoredProcess
 from hydro_env.uncertainty.setup import AnyModel
 from policies.core.base import BatchPolicy, UnsuitableCaseError
@@ -24,6 +25,8 @@ from policies.core.belief import Belief, believed_states
 from policies.core.fitting import on_one_thread, shared_fit
 from policies.core.settings import with_settings
 from policies.model.final_value import WaterValues
+from policies.values.indices import Size
+from policies.values.joint_chain import JointChain, is_joint
 from policies.values.lattice import Lattice, TabulatedValues, classes_for_one_lake
 from policies.values.markov import markov_chain
 from policies.values.tables.fitting import Fitting
@@ -38,12 +41,14 @@ from policies.values.tables.river import (
     SimplifiedRiver,
     features,
 )
-from policies.values.wetness import has_memory
+from policies.values.wetness import Axes, has_memory
 
 # By the number of reservoirs:
 _TEXTBOOK_CLASSES = {1: 21, 2: 15, 3: 9}
 _CLASSES, _COARSE_CLASSES = {1: 30, 2: 20, 3: 12}, {1: 20, 2: 16, 3: 9}  # of a lattice
 _COARSE_STORAGES = {1: 101, 2: 15, 3: 6}
+_NODES, _COARSE_NODES = {1: 250, 2: 81, 3: 36}, {1: 100, 2: 45, 3: 27}  # of a joint chain
+_MANY_OUTCOMES, _FEW_RELEASES = {1: 20_000, 2: 4000, 3: 2000}, 31  # in all steps together
 _CUT_POINTS = {1: 41, 2: 7, 3: 4}  # along each axis, by the number of axes
 _QUICK_TRIALS, _QUICK_TRIALS_IN_A_STEP = 5e8, 2e6
 
@@ -59,6 +64,7 @@ class TablePolicy(BatchPolicy):
     model: AnyModel | None = None
     coarse: bool | None = None
     textbook: bool | None = None
+    nodes: int | None = Field(default=None, ge=2, le=2000)
 
     def prepare(self) -> None:
         small = RunOfRiver.of(self.codec)
@@ -66,21 +72,28 @@ class TablePolicy(BatchPolicy):
         with on_one_thread():
             fitting = self._fitting()
             self._rule = fitting.even_rule() if self.coarse else fitting.best_rule()
+        fitting.chain.end_fitting()
 
-    def _fitting(self) -> Fitting:
-        return self.fitting_for(self._small.twin if self._small else self.codec, self.seed)
+    def _fitting(self, stored: dict[str, Array] | None = None) -> Fitting:
+        return self.fitting_for(self._small.twin if self._small else self.codec, self.seed, stored)
 
-    def fitting_for(self, codec: Codec, seed: int) -> Fitting:
-        """What these settings mean for a case. Nothing is solved yet."""
+    def fitting_for(
+        self, codec: Codec, seed: int, stored: dict[str, Array] | None = None
+    ) -> Fitting:
+        """What these settings mean for a case, with the chain that was `stored`, if any."""
         lakes, layout = len(codec.case.reservoirs), codec.layout
         if not 1 <= lakes <= MOST_RESERVOIRS:
             need = f", which need 10^{lakes} states at 10 storages each" if lakes else ""
             raise UnsuitableCaseError(
                 f"sdp takes 1 to {MOST_RESERVOIRS} reservoirs, and the case has {lakes}{need}"
             )
-        process = self.model.on(codec.timeline) if self.model else codec.case.process()
-        if process.sites != len(layout.series):
+        if self.model and len(self.model.site_names) != len(codec.case.inflows.shares):
             raise ValueError(f"model must have the case's sites, {list(codec.case.inflows.shares)}")
+        process = codec.case.process(model=self.model)
+        if is_joint(process):
+            return self._joint_fitting(codec, process, seed, stored)
+        if self.nodes:
+            raise ValueError("nodes is for cases with random prices or loads, or with a forecast")
         is_plain = self.textbook or not has_memory(process)
         usual = (_TEXTBOOK_CLASSES if is_plain else _COARSE_CLASSES if self.coarse else _CLASSES)[
             lakes
@@ -95,8 +108,24 @@ class TablePolicy(BatchPolicy):
         else:
             assert isinstance(process, ScoredProcess)
             chain = Lattice(process, layout, classes, self.wetness_points or 3, seed)
+            if stored:
+                chain.axes = Axes.from_arrays(stored)
         storages = self.storage_points or (_COARSE_STORAGES[lakes] if self.coarse else None)
         return Fitting(codec, process, chain, storages, self.release_points, self._playing, seed)
+
+    def _joint_fitting(
+        self, codec: Codec, process: Process, seed: int, stored: dict[str, Array] | None
+    ) -> Fitting:
+        """Each node has outcomes of its own to simulate, so a long episode gets a coarser grid."""
+        lakes = len(codec.case.reservoirs)
+        nodes = self.nodes or (_COARSE_NODES if self.coarse else _NODES)[lakes]
+        size = Size(nodes, self.inflow_points, 1 if self.textbook else self.wetness_points)
+        chain = JointChain(process, codec.layout, size, seed, stored)
+        storages, releases = self.storage_points, self.release_points
+        if self.coarse or chain.outcome_count * codec.timeline.steps > _MANY_OUTCOMES[lakes]:
+            storages = storages or _COARSE_STORAGES[lakes]
+            releases = releases or (_FEW_RELEASES if len(codec.layout.flow_controls) == 1 else None)
+        return Fitting(codec, process, chain, storages, releases, self._playing, seed)
 
     def _playing(self, rule: Rule) -> Decide:
         """This policy with another rule, on that rule's own river and in a new episode."""
@@ -124,7 +153,9 @@ class TablePolicy(BatchPolicy):
         requests = rule.decide(step, timeline, river, latest, believed)
         if not self.case.calendar.sees_inflow:
             outcomes, chances = rule.chain.outcomes(step + 1, believed)
-            expected = np.broadcast_to((outcomes * chances[:, None]).cumsum(1)[:, -1], latest.shape)
+            expected = np.broadcast_to(
+                (outcomes * chances[..., None]).cumsum(1)[:, -1], latest.shape
+            )
         return self._small.as_flows(step, timeline, river, expected, requests)
 
     @property
@@ -186,23 +217,23 @@ def _as_water_values(rule: Rule, order: Array | slice) -> WaterValues:
     picks = [np.unique(np.linspace(0, n - 1, count).round().astype(int)) for n in grid.shape]
     hulls = []
     for step in range(1, len(rule.values)):
-        axes = [points[pick] for points, pick in zip(grid.points(step), picks, strict=True)]
+        sides = [points[pick] for points, pick in zip(grid.points(step), picks, strict=True)]
         means = np.tensordot(rule.chain.chances[step], rule.values[step], 1)
-        hulls.append(_upper_planes(all_combinations(axes), means[np.ix_(*picks)].ravel()))
+        hulls.append(_upper_planes(all_combinations(sides), means[np.ix_(*picks)].ravel()))
     same_size = (max(map(len, hulls)), len(grid.shape) + 1)  # a smaller hull repeats its planes
     planes = layout.case.discount * np.array([np.resize(hull, same_size) for hull in hulls])
     to_axes, ponds = _beyond_the_axes(grid.river)
     to_axes, ponds = to_axes[:, order], np.r_[ponds[0], ponds[1:][order]]
     by_season = planes[..., 0] + ponds[0], planes[..., 1:] @ to_axes + ponds[1:]
-    if not isinstance(rule.chain, Lattice):
+    if not isinstance(rule.chain, Lattice | JointChain):
         return WaterValues(*by_season)
-    values, lattice = layout.case.discount * rule.values[1:], rule.chain.axes
+    values, axes = layout.case.discount * rule.values[1:], rule.chain.axes
     table = values.reshape(len(values), rule.chain.levels, -1, *grid.shape)
     most = max(grid.shape)
     points = [
         np.pad(axis.points[1:], [(0, 0), (0, most - axis.points.shape[1])]) for axis in grid.axes
     ]
-    return TabulatedValues(*by_season, *lattice.arrays, table, np.array(points), to_axes, ponds)
+    return TabulatedValues(*by_season, axes, table, np.array(points), to_axes, ponds)
 
 
 def _beyond_the_axes(river: SimplifiedRiver) -> tuple[Array, Array]:

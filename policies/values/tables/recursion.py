@@ -6,11 +6,15 @@ of a Markov chain, and P that chain's transition from the node j of the step bef
     decision first:  V(s, j) = max over a of  sum over k of P(j, k) W(s, a, k)
     inflow first:    V(s, j) = sum over k of  P(j, k) max over a of W(s, a, k)
 
+A `JointChain` knows prices and forecasts before a decision, so there each node j has outcomes k of
+its own, and V_next(s', k) is the mean over the nodes that such an outcome leads to.
+
 The rule finds the same maximum once more, from the observed state and over the inflow model's own
 forecast. So neither is rounded to the grid.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -22,6 +26,8 @@ from hydro_env.arrays import Array
 from hydro_env.timeline import Timeline
 from policies.model.big_m import has_big_m_penalties
 from policies.model.builder import stage_model
+from policies.values.indices import mixed, mixed_at
+from policies.values.joint_chain import JointChain
 from policies.values.lattice import Lattice
 from policies.values.markov import MarkovChain
 from policies.values.tables.grid import Grid, Route
@@ -59,8 +65,11 @@ class Rule:
     ) -> Array:
         """Requests (episodes, controls), given the latest realisations and the model's states."""
         requests = np.empty((len(states), len(self.grid.river.codec.controls)))
-        for first in range(0, len(states), _BATCH):
-            rows = slice(first, first + _BATCH)
+        batch = _BATCH
+        if isinstance(self.chain, JointChain):  # each outcome has a table of its own
+            batch = min(max(_BLOCK // math.prod(self.grid.shape), 1), _BATCH)
+        for first in range(0, len(states), batch):
+            rows = slice(first, first + batch)
             ahead = self.look_ahead(step, timeline, states[rows], latest[rows], model_states[rows])
             requests[rows] = self._search(ahead)
         if self.plan:
@@ -75,6 +84,13 @@ class Rule:
     ) -> Lookahead:
         """The step from real states, with the realisation that is seen, or else all that may be."""
         grid, chain, row = _on_timeline(self.grid, timeline), self.chain, step + 1
+        tables, states = grid.river.present_physics, grid.river.simplify(states)
+        if isinstance(chain, JointChain):
+            drawn, odds, later = self._own_outcomes(grid, chain, step, latest, model_states)
+            nodes = np.arange(odds.size, dtype=float).reshape(odds.shape)
+            return Lookahead(
+                grid, tables, self._ties, step, later, states, drawn, nodes, odds[:, None]
+            )
         is_seen, levels = grid.river.codec.case.calendar.sees_inflow, None
         drawn, chances = (
             (latest[:, None], np.ones(1)) if is_seen else chain.outcomes(row, model_states)
@@ -83,8 +99,28 @@ class Rule:
             after = model_states if is_seen else chain.states_after(row, drawn, model_states)
             levels = chain.axes.places(row, after)[1].reshape(drawn.shape[:2])
         outcomes = drawn, chain.place(row, drawn), chances, levels, chain.classes
-        tables, states = grid.river.present_physics, grid.river.simplify(states)
         return Lookahead(grid, tables, self._ties, step, self.values[row], states, *outcomes)
+
+    def _own_outcomes(
+        self, grid: Grid, chain: JointChain, step: int, latest: Array, model_states: Array
+    ) -> tuple[Array, Array, Array]:
+        """Each decision's realisations and odds, and a table of the values after each of those.
+
+        Where later flows are known too, the recursion is run through them once more.
+        """
+        if (count := chain.certain_steps(step)) == 1:
+            drawn, odds, shares = chain.to_decide(step, latest, model_states)
+            return drawn, odds, mixed(shares, self.values[step + 1])
+        path, shares = chain.certain_path(step, latest, model_states)
+        later = mixed(shares, self.values[step + count])
+        for lead in range(count - 1, 0, -1):
+            best, requests = [], grid.requests(step + lead)
+            for ahead in _in_blocks(
+                grid, step + lead, later, path[lead], len(requests) * len(later)
+            ):
+                best.append(ahead.worth(ahead.simulate(requests[None])).max(1))
+            later = np.ascontiguousarray(np.vstack(best).T).reshape(later.shape)
+        return path[0][:, None], np.ones((len(later), 1)), later
 
     def _search(self, ahead: Lookahead) -> Array:
         if self._minds_rounding:
@@ -108,13 +144,16 @@ class Rule:
         Without the model's states, that is at the middle level of a lattice.
         """
         river, chain = self.grid.river, self.chain
-        levels = np.full(len(states), chain.levels // 2)
-        if isinstance(chain, Lattice) and model_states is not None:
-            levels = chain.axes.places(step, model_states)[1]
         on_axes = zip(
             river.on_axes(river.simplify(states).T, step), self.grid.points(step), strict=True
         )
         places = [np.interp(x, points, np.arange(len(points))) for x, points in on_axes]
+        if isinstance(chain, JointChain):
+            assert model_states is not None
+            return mixed_at(chain.weights(step, latest, model_states), self.values[step], places)
+        levels = np.full(len(states), chain.levels // 2)
+        if isinstance(chain, Lattice) and model_states is not None:
+            levels = chain.axes.places(step, model_states)[1]
         table = self.values[step].reshape(chain.levels, chain.classes, *self.grid.shape)
         places = [levels, chain.place(step, latest), *places]
         return np.asarray(map_coordinates(table, places, order=1, mode="nearest"))
@@ -139,31 +178,44 @@ def _on_timeline(grid: Grid, timeline: Timeline) -> Grid:
 def solve(grid: Grid, chain: MarkovChain, precision: float | None = None) -> Rule:
     """With a `precision`, every state's request is refined between the grid's settings."""
     river, nodes, points = grid.river, chain.chances.shape[1], math.prod(grid.shape)
-    tables, ties, steps = river.future_physics, TieRule.of(river.codec.layout), river.timeline.steps
+    steps, sees_inflow = river.timeline.steps, river.codec.case.calendar.sees_inflow
     values = np.zeros((steps + 1, nodes, points))
     releases = np.zeros((steps, nodes, points, len(river.free_controls)))
-    on_nodes, kept = np.arange(chain.classes, dtype=float)[None], dict[int, Trials]()
+    kept = dict[int, Trials]()
     for step in reversed(range(steps)):
         if not (grid.is_even and not grid.route and _repeats_next_step(river, chain, step)):
-            states, requests, kept = grid.states(step), grid.requests(step), {}
-        later, drawn = (
-            values[step + 1].reshape(nodes, *grid.shape),
-            chain.realisations[step + 1][None],
-        )
-        transition, size = chain.transition(step + 1), max(_BLOCK // (len(requests) * nodes), 1)
-        for first in range(0, points, size):
-            block = slice(first, first + size)
-            ahead = Lookahead(
-                grid, tables, ties, step, later, states[block], drawn, on_nodes, transition[0]
-            )
+            requests, kept = grid.requests(step), {}
+        later, drawn = values[step + 1].reshape(nodes, *grid.shape), chain.realisations[step + 1]
+        if isinstance(chain, JointChain) and not sees_inflow:
+            by_node, odds, shares = chain.of_nodes(step + 1)
+            later, drawn, back_up = mixed(shares, later), np.vstack([*by_node]), _back_up_by_node
+        else:
+            odds, back_up = chain.transition(step + 1), _back_up
+        first = 0
+        for ahead in _in_blocks(grid, step, later, drawn, len(requests) * len(later)):
+            block = slice(first, first + len(ahead.states))
             trials = kept.get(first) or ahead.simulate(requests[None])
-            if points * len(requests) * nodes <= _MOST_KEPT:
+            if points * len(requests) * len(later) <= _MOST_KEPT:
                 kept[first] = trials
-            found, chosen = _back_up(ahead, trials, requests, transition, precision)
-            values[step, :, block] = found.T
+            found, chosen = back_up(ahead, trials, requests, odds, precision)
+            values[step, :, block], first = found.T, block.stop
             releases[step, :, block] = chosen[..., river.free_controls].swapaxes(0, 1)
     shape = (nodes, *grid.shape)
     return Rule(grid, chain, values.reshape(steps + 1, *shape), releases.reshape(steps, *shape, -1))
+
+
+def _in_blocks(
+    grid: Grid, step: int, later: Array, drawn: Array, trials: int
+) -> Iterator[Lookahead]:
+    """The step from all of the grid's states, with each realisation and the table of its number."""
+    tables, ties = grid.river.future_physics, _ties_of(grid.river.codec.layout)
+    states, size = grid.states(step), max(_BLOCK // trials, 1)
+    outcomes = drawn[None], np.arange(len(drawn), dtype=float)[None], np.ones(len(drawn))
+    for first in range(0, len(states), size):
+        yield Lookahead(grid, tables, ties, step, later, states[first : first + size], *outcomes)
+
+
+_ties_of = lru_cache(maxsize=8)(TieRule.of)
 
 
 def _back_up(
@@ -190,15 +242,36 @@ def _back_up(
         else:
             assert classes == len(transition)
             given = replace(ahead, chances=transition[node])
-        chosen[:, node] = refine(given, chosen[:, node], precision)
-        found[:, node] = given.expected(chosen[:, [node]])[0][:, 0]
+        found[:, node], chosen[:, node] = _refined(given, chosen[:, node], precision)
     return (found @ transition.T if sees_inflow else found), chosen
+
+
+def _back_up_by_node(
+    ahead: Lookahead, trials: Trials, requests: Array, transition: Array, precision: float | None
+) -> tuple[Array, Array]:
+    """The same, where each node has outcomes of its own and a row of `transition` for them."""
+    worth = ahead.worth(trials).reshape(len(ahead.states), len(requests), *transition.shape)
+    worth = np.ascontiguousarray(np.einsum("sank,nk->san", worth, transition))
+    found, best = best_requests(worth, trials.preference, ahead.ties.tolerance)
+    chosen = requests[best]
+    for node, own in enumerate(
+        np.arange(transition.size).reshape(transition.shape) if precision else ()
+    ):
+        drawn, places = ahead.realisations[:, own], ahead.nodes[:, own]
+        given = replace(ahead, realisations=drawn, nodes=places, chances=transition[node])
+        found[:, node], chosen[:, node] = _refined(given, chosen[:, node], precision)
+    return found, chosen
+
+
+def _refined(ahead: Lookahead, requests: Array, precision: float | None) -> tuple[Array, Array]:
+    requests = refine(ahead, requests, precision)
+    return ahead.expected(requests[:, None])[0][:, 0], requests
 
 
 def _repeats_next_step(river: SimplifiedRiver, chain: MarkovChain, step: int) -> bool:
     """Whether a step's physics and inflows are those of the next, which is simulated already."""
     tables, dispatch = river.future_physics, river.codec.simulator(river.timeline).dispatch
-    if step + 1 == len(tables.steps):
+    if step + 1 == len(tables.steps) or isinstance(chain, JointChain):
         return False
     is_same = np.allclose(
         chain.realisations[step + 1], chain.realisations[step + 2], rtol=1e-12, atol=0

@@ -11,8 +11,7 @@ from small_trees import brute_force, small_tree
 import evaluation
 import hydro_env
 import policies
-from hydro_env.simulator import codec, layout
-from hydro_env.simulator.variables import INFLOW, LICENCE_USED, PRICE_FACTOR, Series
+from hydro_env.simulator.variables import LICENCE_USED
 from policies.core.base import UnsuitableCaseError
 from policies.values.tables import river
 from policies.values.tables.policy import coarse_tables, fitted_tables
@@ -200,37 +199,6 @@ def test_a_new_kind_of_state_gets_an_axis_or_is_named_as_left_out(monkeypatch):
     ]
     with pytest.raises(UnsuitableCaseError, match="leave out too much"):
         coarse_tables(hydro_env.Codec(case), 0)
-
-
-@pytest.fixture
-def priced_by(monkeypatch):
-    """Water for one of two days. The model's second series scales the price."""
-    declared = [Series(INFLOW, "river"), Series(PRICE_FACTOR, "market")]
-    for module in (layout, codec):
-        monkeypatch.setattr(module, "declare_series", lambda case: declared)
-    return lambda kind, **sites: daily(
-        [1, 1],
-        reservoirs={"lake": {"capacity_hm3": 2, "initial_hm3": 1}},
-        outlets={"plant": {"from": "lake", **turbine(1, 1)}},
-        inflows={
-            "shares": {"river": {"lake": 1}, "market": {"lake": 1}},
-            "model": {"kind": kind, "sites": sites},
-        },
-    ).replace({"calendar.timing": "inflow-first"})
-
-
-def test_the_tables_hold_the_listed_outcomes_of_a_price(priced_by):
-    """It sells at 2.5, and else waits for the mean of 1.5."""
-    sdp = policies.SDP().fit(priced_by("outcomes", river=[[0, 0]], market=[[0.5, 2.5]]))
-    assert [sdp.table_score, sdp.expected_score] == pytest.approx([2, 2], rel=1e-4)
-    assert not sdp.notes and not sdp.release_table()["inflow_m3s"].any()
-
-
-def test_a_price_is_no_part_of_the_inflows_score(priced_by):
-    flow, price = ({"mean_m3s": mean, "ar": [0.5], "noise": 0.1} for mean in (1, 2))
-    sdp = policies.SDP(coarse=True).fit(priced_by("arma", river=flow, market=price))
-    assert "ignores the randomness of price_factor:market," in "".join(sdp.notes)
-    np.testing.assert_allclose(sdp._rule.chain.realisations[..., 1], 2, rtol=1e-6)
 
 
 def test_coarse_tables_are_fitted_once_however_they_are_asked_for():

@@ -86,7 +86,7 @@ def test_a_saved_policy_keeps_its_axes_when_the_lattice_changes(tmp_path, monkey
     monkeypatch.setattr("policies.values.lattice._DRIEST", -2.0)
     monkeypatch.setattr("policies.values.cuts.by_node._SIZES", {1: (9, 8)})
     loaded, seen = policies.load(tmp_path / "sddp.npz"), make_env(case).reset(seed=1)[0]
-    np.testing.assert_array_equal(loaded.water_values.scores, policy.water_values.scores)
+    np.testing.assert_array_equal(loaded.water_values.axes.scores, policy.water_values.axes.scores)
     assert loaded.act(seen) == policy.act(seen)
 
 
