@@ -83,6 +83,7 @@ nav:
       - Reading records: records.md
       - Inflow models: inflows.md
       - Forecasts: forecasts.md
+      - Random prices and loads: prices.md
   - Your policy:
       - The environment: environment.md
       - Writing a policy: writing-a-policy.md

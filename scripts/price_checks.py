@@ -16,6 +16,7 @@ import pandas as pd
 import hydro_env
 from hydro_env.fitting.resampling import on_steps
 from hydro_env.schedule import RecordWarning
+from hydro_env.timeline import Step
 
 LIMITS = {"mean": 0.05, "range": 0.2, "lag_1": 0.15}
 VALUES = 3_000_000
@@ -50,9 +51,11 @@ def main() -> None:
         for name in pd.read_csv(file, nrows=0).columns[1:] if column == "*" else [column or None]:
             prices = hydro_env.read_prices(file, column=name)
             label = name or file.rpartition("/")[2].partition(".")[0]
-            for step in (None, *filter(None, arguments.steps.split(","))):
+            own = on_steps(prices, None)[1].step.days
+            longer = [x for x in arguments.steps.split(",") if x and Step.parse(x).days > own]
+            for step in (None, *longer):
                 rows.append({"market": label, **row_of(prices, step)})
-    print(pd.DataFrame(rows).drop_duplicates(["market", "step"]).to_string(index=False))
+    print(pd.DataFrame(rows).to_string(index=False))
 
 
 if __name__ == "__main__":

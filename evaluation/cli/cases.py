@@ -1,6 +1,7 @@
 """From a record to a case: `hydro-env inspect`, `fit`, `init`, `check` and `cases`."""
 
 import re
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -143,6 +144,7 @@ def fit(
         raise ValueError("--case needs --forecasts, and takes no option of an inflow model")
     quantity = "flow" if forecasts else quantity or ("price" if flows else None)
     kind, record, notes = _record_to_fit(file, reading, scale, quantity)
+    fitter: Callable[..., SeriesModel]
     if kind == FLOW:
         orders = _numbers(order, "--order"), _numbers(seasonal_order, "--seasonal-order")
         fitter = partial(

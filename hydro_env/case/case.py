@@ -99,7 +99,8 @@ class Case(River):
         if grid := self.grid:
             surplus = [zone.surplus[0] for zone in grid.zones.values()]
             shortage = [tier for zone in grid.zones.values() for tier in zone.shortage]
-            prices += [x.price_per_mwh for x in (*surplus, *grid.thermal.values(), *shortage)]
+            for priced in (surplus, grid.thermal.values(), shortage):
+                prices += [own.price_per_mwh for own in priced]
         return prices[0] or next((price for price in prices if price and any(price.values)), ZERO)
 
     @property

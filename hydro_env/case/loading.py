@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hydro_env.case.case import Case, apply_changes, build_case, check_format, step_of
-from hydro_env.case.dated_series import KEY, look_up, read_series, timeline_of
+from hydro_env.case.dated_series import KEY, Place, look_up, read_series, timeline_of
 from hydro_env.case.river import FORMAT
 from hydro_env.files import PathLike, decode, read_bytes
 from hydro_env.migrations import migrate_case
@@ -119,7 +119,7 @@ def _beside(folder: Path, name: Any) -> Path:
 def _include_models(tables: dict[str, Any], folder: Path) -> None:
     """Replace `model = "file.toml"` by the model that the file holds."""
     zones = found if isinstance(found := look_up(tables, ("grid", "zones")), dict) else {}
-    places = [("inflows", key) for key in ("model", "source", "forecast")]
+    places: list[Place] = [("inflows", key) for key in ("model", "source", "forecast")]
     places += [("market", "price_model")]
     places += [("grid", "zones", name, "load_model") for name in zones]
     for place in places:

@@ -188,8 +188,8 @@ def _wetness(scores: Array, timeline: Timeline, flows: Any) -> tuple[Wetness, Ar
     rows = np.isfinite(anomalies + past.sum(1))
     shocks = anomalies - past @ np.linalg.lstsq(past[rows], anomalies[rows])[0]
     kept = np.exp(-own.step.days / np.array(_WETNESS_DAYS))
-    means = [lfilter([1], [1, -x], np.nan_to_num(y)) for y in (anomalies, shocks) for x in kept]
-    means = step_means(np.where(rows, means, np.nan).T, own, timeline)
+    running = [lfilter([1], [1, -x], np.nan_to_num(y)) for y in (anomalies, shocks) for x in kept]
+    means = step_means(np.where(rows, running, np.nan).T, own, timeline)
     both = np.isfinite(scores + means[:, 0])
     if both.sum() * timeline.step.days < 365:
         raise ValueError("flows: they must share at least a year with the prices")

@@ -8,5 +8,8 @@ filters what was seen into a state, and forecasts from that state. The kinds com
 - `empirical`: listed outcomes, and recorded years.
 
 The first two build on `scored`. A new kind is a model and its process, added to `setup.AnyModel`.
+
+Prices and loads have kinds of their own, in `markets` and `prices`. `joint` puts them beside the
+inflows.
 If `shocks` drive it, `revealed` gives it forecasts of any skill.
 """

@@ -271,7 +271,7 @@ class JointProcess(Process):
         return np.hstack(columns)
 
     def draw(self, keys: Array) -> Drawn:
-        wet = self.tie and self.tie.mixed(self.tie.inflows.shocks_of(keys))
+        wet = self.tie.mixed(self.tie.inflows.shocks_of(keys)) if self.tie else None
         markets = [own.draw(keys, wet) for own in self.markets]
         return self._whole(self.inflows.draw(keys), markets)
 
@@ -282,7 +282,7 @@ class JointProcess(Process):
         keys: Array | None = None,
         given: Mapping[str, Array] | None = None,
     ) -> Drawn:
-        wet, markets = self.tie and self.tie.shocks_behind(inflows), []
+        wet, markets = self.tie.shocks_behind(inflows) if self.tie else None, []
         for own in self.markets:
             if given and own.name in given:
                 markets.append(own.real(given[own.name], wet))
@@ -305,7 +305,7 @@ class JointProcess(Process):
             np.split(shocks, [self.inflows.shock_size]),
         )
         parts = [self.inflows.one_step(before, first, step)]
-        wet = self.tie and self.tie.whole_shocks(before, first)
+        wet = self.tie.whole_shocks(before, first) if self.tie else first[:0]
         for own in self.markets:
             size = 1 if self.tie else own.process.shock_size
             taken, rest = rest[:size], rest[size:]
