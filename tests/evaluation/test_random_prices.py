@@ -4,17 +4,33 @@ import gymnasium
 import numpy as np
 import pandas as pd
 import pytest
-from rivers import make_env
-from small_rivers import SPIKES
+from rivers import make_env, quick
+from small_rivers import SPIKES, small_river
 
 import evaluation
 import hydro_env
 import policies
 from hydro_env import wrappers
 from hydro_env.simulator.episodes import Episodes, acting
+from hydro_env.simulator.launcher import Launcher
+from hydro_env.uncertainty.noise import keys_of
+from policies.core.base import Clairvoyant
+from policies.values.control_variate import ControlVariate
 
 CASE = hydro_env.load_case(SPIKES)
 CALM, DEAR = np.array([32, 33.6, 30.4, 32, 28.8]), np.array([32, 33.6, 95, 100, 90])
+
+
+@pytest.mark.parametrize("name", policies.names())
+def test_no_action_depends_on_a_later_price_but_the_oracles(name):
+    policy, actions = quick(name).fit(CASE), []
+    for prices in (CALM, DEAR):
+        (episode,) = Launcher(CASE).launch(keys_of([0]), {"price_per_mwh": prices})
+        policy.reset()
+        if isinstance(policy, Clairvoyant):
+            policy.foresee(episode.future(0))
+        actions.append(episode.trace(acting(policy.act, policy.acts_on_batches), 2).requests)
+    assert np.array_equal(*actions) != isinstance(policy, Clairvoyant)
 
 
 def test_the_oracle_earns_its_known_mean():
@@ -52,6 +68,15 @@ def test_a_vector_has_the_prices_of_its_seeds_and_scaled_standardises_them():
     assert np.abs(scaled.mean(0)).max() < 0.3 and scaled.std(0) == pytest.approx(1, abs=0.2)
 
 
+def test_the_control_variate_has_a_mean_of_zero_and_steadies_scores():
+    launcher, keys = Launcher(small_river(3, prices=True)), keys_of(range(1500))
+    found, (episodes,) = ControlVariate.fitted(launcher, 0), launcher.launch(keys)
+    trace = episodes.trace(acting(found.guide.act))
+    luck = found.of(episodes, keys, trace)
+    assert abs(luck.mean()) < 3 * luck.std() / len(keys) ** 0.5
+    assert (trace.scores - luck).var() < 0.6 * trace.scores.var()
+
+
 def test_a_report_shows_the_prices_and_says_what_was_known_of_them(tmp_path):
     quiet = {"workers": 1, "progress": False}
     result = evaluation.compare(CASE, ["constant", "random"], 20, out=tmp_path, **quiet)
@@ -64,6 +89,7 @@ def test_a_report_shows_the_prices_and_says_what_was_known_of_them(tmp_path):
     assert known.inflows.endswith("All prices are known in advance.")
 
 
+@pytest.mark.slow
 def test_the_command_fits_a_price_file_that_a_case_can_name(cli, tmp_path):
     days = pd.date_range("2015-01-01", "2019-12-31", freq="7D")
     walk = pd.Series(np.random.default_rng(0).lognormal(3.5, 0.6, len(days))).ewm(3).mean()
