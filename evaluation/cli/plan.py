@@ -95,6 +95,9 @@ def plan(
         read_record(inflows, reading, scale, timeline.time_zone) if inflows else (None, [])
     )
     today = Today.of(river, timeline, step, record)
+    notes += ["To close a gap before the date, --fill uses the next row, even a later one."] * bool(
+        reading.fill
+    )
     levels = {f"load_mw:{zone}": mw for zone, mw in _numbers(load, "--load").items()}
     if price is not None and not river.market.price_model:
         river = release_plan.at_price(river, chosen, legs, price)

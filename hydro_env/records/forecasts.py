@@ -39,6 +39,7 @@ _LEAD_UNITS = {
     "week": "w wk week weeks",
     "month": "month months",
 }
+_OF_FLOWS = re.compile(f"{words.FLOW.pattern}|{words.SUMMARY.pattern}|spread")
 _LEAD_ACROSS = re.compile(rf"{words.LEAD.pattern}|\+ ?\d|^(?:d|h|day|hour|week|month)[ _]?\d")
 
 
@@ -67,7 +68,8 @@ def read_forecasts(
     the start of a step, and a column for each member. Quantiles or a single trace count as members.
 
     Args:
-        column: The members' columns, or what their names share. By default, the numbered ones.
+        column: The members' columns, or what their names share. By default the numbered ones;
+            "all" takes every one but observations.
         lead_one: Whether lead 1 is the "same" step in which a forecast is issued, or the "next".
             A lead 0 or a column of dates tells that. If nothing does, the leads stay as written,
             and whatever needs their dates asks for it, unless the recorded flows prove it.
@@ -134,7 +136,7 @@ def _column_of(table: Table, kind: re.Pattern[str]) -> str | None:
     """The column that lists leads, or members. Those that are numbered hold flows instead."""
     found = [n for n in table.columns if kind.search(words_of(n)) and not re.search(r"\d", n)]
     found = [name for name in found if not is_date(table.columns[name].cells[0].as_py())]
-    found = [name for name in found if not words.FLOW.search(fold(name))]
+    found = [name for name in found if not _OF_FLOWS.search(words_of(name))]
     if len(found) > 1:
         raise ValueError(f"the columns {found} seem to say the same; remove or rename all but one")
     return found[0] if found else None
@@ -159,12 +161,14 @@ def _value_columns(table: Table, options: Options, others: set[str | None]) -> l
     if not names:
         raise ValueError(f"no column holds forecast flows; the columns are {list(table.columns)}")
     numbered = [name for name in names if re.search(r"\d", _bare(name))]
-    families = {re.sub(r"\(column.*|[\W\d_]", "", _bare(name)) for name in numbered}
-    if len(families) == 1 < len(numbered):
-        return [n for n in names if n in numbered or words.CENTRAL.search(words_of(n))]
+    stems = {name: re.sub(r"\(column.*|[\W\d_]", "", _bare(name)) for name in names}
+    if options.columns:
+        return names
+    if len(families := {stems[name] for name in numbered}) == 1 < len(numbered):
+        return [n for n in names if stems[n] in families or words.CENTRAL.search(words_of(n))]
     if len(flows := [name for name in names if words.FLOW.search(fold(name))] or names) != 1:
         raise ValueError(
-            f"its columns are ambiguous; choose with {option('column')} among {names[:20]}"
+            f"its columns are ambiguous; set {option('column')} to all, or some of {names[:20]}"
         )
     return flows
 

@@ -175,6 +175,25 @@ def test_a_random_price_must_be_given_and_water_has_a_value(plan):
     assert pd.read_csv("plan/lakes.csv")["per_mwh"].item() == pytest.approx(50, rel=0.01)
 
 
+@pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
+def test_recent_prices_tell_a_dear_season_from_a_spike(timing):
+    model = {"kind": "mean-reverting", "seasons": 40, "scores": [-3, 3], "deviations": [-0.9, 0.9]}
+    model |= {"ar": 0.3, "memory": [0.65], "memory_steps": [20]}
+    case = hydro_env.load_case(MARKET, {"market.price_model": model, "calendar.timing": timing})
+    days, later = pd.date_range("2000-06-01", "2001-01-05"), {}
+    (leg,), _ = legs_ahead(case, policies.Constant(), dt.datetime(2001, 1, 3), 3)
+    for before in (40.0, None, 60.0):
+        today = Today.of(case, leg.calendar, 2, pd.DataFrame({"q": 20.0}, days))
+        prices = before and pd.DataFrame({"price": before}, days)
+        today.take_levels(case, {"price_per_mwh": 60}, prices)
+        episodes = futures(hydro_env.Codec(case), case, leg, np.array([15.0]), today, 400, 0)
+        (market,) = case.process().markets
+        paid = market.levels(episodes.realisations[1:, market.row])
+        np.testing.assert_allclose(paid[2], 60)
+        later[before] = paid[5].mean()
+    assert 40 < later[40] + 2 < later[None] < later[60] - 2 < 60
+
+
 def write_forecast(*flows, issued="2025-01-02"):
     rows = [(issued, lead, flow - 1, flow + 1.0) for lead, flow in enumerate(flows, 1)]
     table = pd.DataFrame(rows, columns=["issued", "lead_day", "e1 (m3/s)", "e2 (m3/s)"])

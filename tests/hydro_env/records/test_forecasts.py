@@ -85,7 +85,8 @@ def test_both_columns_of_dates_are_read_in_the_same_order(write):
     assert read_forecasts(write(text)).index[0] == (ISSUES[2], 11 * DAY)
 
 
-def test_netcdf(tmp_path):
+@pytest.mark.parametrize("has_dates", [False, True])
+def test_netcdf(tmp_path, has_dates):
     with warnings.catch_warnings(action="ignore"):
         import netCDF4
     with netCDF4.Dataset(tmp_path / "f.nc", "w") as file:
@@ -100,7 +101,10 @@ def test_netcdf(tmp_path):
         file["time"].standard_name = "forecast_reference_time"
         flows = file.createVariable("dis24", "f8", ("number", "time", "step"))
         flows[:], flows.units = FLOWS.transpose(2, 0, 1) / CFS_M3S, "ft3 s-1"
-    check(read_forecasts(tmp_path / "f.nc", **NEXT))
+        if has_dates:
+            valid = file.createVariable("valid_time", "i4", ("time", "step"))
+            valid[:], valid.units = np.arange(3)[:, None] + LEADS, "days since 2021-01-30"
+    check(read_forecasts(tmp_path / "f.nc", **({} if has_dates else NEXT)))
 
 
 def test_a_single_trace_and_quantiles(write):
@@ -110,6 +114,21 @@ def test_a_single_trace_and_quantiles(write):
     for names in (["q10", "median", "q90"], ["10%", "50%", "90%"], ["0.1", "0.5", "0.9"]):
         text = quantiles.set_axis(names, axis=1).to_csv()
         check(read_forecasts(write(text), **NEXT, **M3S), FLOWS[..., :3])
+
+
+@pytest.mark.parametrize(
+    ("names", "column", "members"),
+    [
+        ("FOLC1,FOLC1,FOLC1", None, 3),
+        ("ens_mean,ens_1,ens_2", None, 2),
+        ("ensemble_mean,obs,observed", None, 1),
+        ("low,mean,high", "all", 3),
+        ("a1,a2,b1", "a", 2),
+    ],
+)
+def test_which_columns_are_members(write, names, column, members):
+    lines = [f"date,{names}", "2021-02-01,1.5,2,3", "2021-02-02,2.5,3,4"]
+    assert read_forecasts(write(lines), "m3/s", column).shape == (2, members)
 
 
 def test_one_forecast_needs_only_its_dates(write):
