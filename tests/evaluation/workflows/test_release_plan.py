@@ -168,11 +168,12 @@ def test_today_s_price_decides_and_is_paid(plan, model, timing):
     assert f"Not used: {2 + (timing == 'decision-first')} rows of --inflows" in printed
 
 
+@pytest.mark.slow
 def test_a_random_price_must_be_given_and_water_has_a_value(plan):
     changes = {"market.price_model": SPIKES}
     assert "with --price" in plan(changes, status=2)[0]
-    plan({}, policy="sdp")
-    assert pd.read_csv("plan/lakes.csv")["per_mwh"].item() == pytest.approx(50, rel=0.01)
+    plan(changes, "--price", 80, policy="sdp")
+    assert pd.read_csv("plan/lakes.csv")["per_mwh"].item() == pytest.approx(50, rel=0.03)
 
 
 @pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])

@@ -78,6 +78,7 @@ def test_the_fit_finds_the_skill_the_bias_and_the_narrowness(real, tmp_path):
     assert case.inflows.forecast == fitted
 
 
+@pytest.mark.slow
 def test_forecasts_without_skill_know_nothing_and_cannot_prove_their_dates():
     flows, forecasts, _ = river(known=np.zeros(3))
     model = load_case(CASE).inflows.model
@@ -86,6 +87,7 @@ def test_forecasts_without_skill_know_nothing_and_cannot_prove_their_dates():
     assert fit_forecast(forecasts, flows, model).known == (0,)
 
 
+@pytest.mark.slow
 def test_the_commands_inspect_and_fit_forecasts(real, cli):
     flows, forecasts, _ = real
     load_case(CASE).save("river.toml")
@@ -174,6 +176,7 @@ def test_weekly_steps_take_the_latest_issue_that_covers_a_week():
     }
 
 
+@pytest.mark.slow
 def test_each_site_has_its_own_forecasts(real):
     flows, forecasts, expected = real
     sites = {"a": MODEL["sites"]["in"], "b": MODEL["sites"]["in"]}

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import evaluation
+import policies
 from hydro_env import Codec, load_case, on_record
 
 DAYS = pd.date_range("2001", "2006-12-31", name="date")
@@ -40,7 +41,8 @@ def played(case, act, steps, seed=0):
 
 @pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
 @pytest.mark.parametrize(
-    ("step", "steps", "continuous"), [("1 day", 30, False), ("1 month", 12, True)]
+    ("step", "steps", "continuous"),
+    [("1 day", 30, False), pytest.param("1 month", 12, True, marks=pytest.mark.slow)],
 )
 def test_each_step_shows_and_pays_its_real_price(timing, step, steps, continuous):
     calendar = {"start": "2001-01-01", "step": step, "steps": steps, "timing": timing}
@@ -60,6 +62,22 @@ def test_each_step_shows_and_pays_its_real_price(timing, step, steps, continuous
     np.testing.assert_allclose(paid, real, 1e-6)
 
 
+@pytest.mark.slow
+def test_sdp_acts_alike_before_a_dear_autumn_and_a_cheap_one(tmp_path):
+    def releases(autumn, **tables):
+        prices = PRICES.where(DAYS < "2006-09-01", autumn)
+        case = with_file(tmp_path / "spot.csv", prices, **tables)
+        case = on_record(case, FLOWS, score_years=[2006], model="case")
+        return played(case, policies.SDP(storage_points=11, nodes=5).fit(case).act, 9)[0][:, 3]
+
+    dear, cheap = releases(300), releases(2)
+    assert (dear[:9] == cheap[:9]).all() and dear[9] < cheap[9]
+    # Format 1 showed the file, and says so as a key.
+    assert with_file(tmp_path / "old.csv", PRICES, format=1).market.known_in_advance
+    assert releases(300, format=1)[6] > releases(2, format=1)[6]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("continuous", [False, True])
 def test_the_oracle_earns_what_it_does_with_known_prices(tmp_path, continuous):
     options = {"score_years": [2005, 2006], "model": "log-arma", "continuous": continuous}
@@ -85,6 +103,7 @@ def test_what_cannot_be_hidden_or_paid_is_refused(tmp_path):
         on_record(CASE, FLOWS, prices=PRICES.rename("price (NOK/MWh)"), model="case")
 
 
+@pytest.mark.slow
 def test_the_command_replays_prices(cli):
     load_case(CASE).save("river.toml")
     FLOWS.rename("flow m3/s").to_csv("gauge.csv")

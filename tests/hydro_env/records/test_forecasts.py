@@ -174,6 +174,7 @@ def test_a_doubt_is_refused_with_its_remedy(table, message):
         read_forecasts(table)
 
 
+@pytest.mark.slow
 def test_real_files(data):
     hefs = read_forecasts(data / "forecasts/folsom_hefs/hefs_wy2020_2024.csv.gz", "taf/day")
     assert hefs.shape == (518 * 14, 39)

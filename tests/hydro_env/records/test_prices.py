@@ -36,6 +36,7 @@ def test_a_load_is_not_taken_for_a_price(write):
         read_prices(write(["date,hourly_load", "2024-01-30,100", "2024-01-31,300"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "options", "count", "mean"),
     [
