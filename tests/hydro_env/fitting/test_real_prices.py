@@ -68,7 +68,7 @@ def test_sdp_acts_alike_before_a_dear_autumn_and_a_cheap_one(tmp_path):
         prices = PRICES.where(DAYS < "2006-09-01", autumn)
         case = with_file(tmp_path / "spot.csv", prices, **tables)
         case = on_record(case, FLOWS, score_years=[2006], model="case")
-        return played(case, policies.SDP(storage_points=11, nodes=5).fit(case).act, 9)[0][:, 3]
+        return played(case, policies.SDP(storage_points=11).fit(case).act, 9)[0][:, 3]
 
     dear, cheap = releases(300), releases(2)
     assert (dear[:9] == cheap[:9]).all() and dear[9] < cheap[9]
