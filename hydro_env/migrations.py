@@ -20,6 +20,8 @@ Codec = Any  # the simulator's, which is handed over: it needs a case, and cases
 # What the name of a built-in case meant in format 1, where it has had a later version since.
 FIRST_VERSIONS = {"folsom": "folsom-v0"}
 _FIRST_DESCRIPTIONS = ("Water supply, flood control and energy at Folsom Lake over a water year",)
+# What format 1 meant, without a grid and with one.
+_EVEN_RUNNING = ("market", "blocks", 1), ("grid", "cycle", "none")
 
 
 def migrate_case_name(name: str) -> str:
@@ -36,12 +38,16 @@ def migrate_case(tables: Tables) -> Tables:
     """A case's tables, which need not be valid.
 
     Format 1 charged a licence's floor in full, and showed policies the prices of a dated file.
+    It also ran plants evenly on a market, and on a grid it had no cycle.
     """
     if tables.get("format") != 1 or tables["format"] is True:
         return tables
     tables = _with_licences(tables, _in_full) | {"format": 2}
     if isinstance(market := tables.get("market", {}), dict) and _names_files(tables):
         tables["market"] = {"known_in_advance": True} | market
+    name, key, value = _EVEN_RUNNING["grid" in tables]
+    if isinstance(table := tables.get(name, {}), dict):
+        tables[name] = {key: value} | table
     # A user's own case may have a built-in one's name.
     if tables.get("description") in _FIRST_DESCRIPTIONS and isinstance(tables.get("name"), str):
         tables["name"] = migrate_case_name(tables["name"])
@@ -67,6 +73,9 @@ def migrate_changes(changes: Tables) -> Tables:
             migrated["calendar.convert"] = False
         if _names_files(value):
             migrated["market.known_in_advance"] = changes.get("market.known_in_advance", True)
+            migrated["market.blocks"] = changes.get("market.blocks", 1)
+        if key.split(".")[:2] in (["grid"], ["grid", "blocks"]) and value:
+            migrated["grid.cycle"] = changes.get("grid.cycle", "none")
     stated = {key: changes[key] for key in changes if key.endswith((".pro_rata", ".convert"))}
     return migrated | stated
 
@@ -86,6 +95,11 @@ def as_first_format(tables: Tables) -> Tables:
 
     first = _with_licences(tables, spelled) | {"format": 1}
     first["market"].pop("known_in_advance", None)  # it bears only on the cases made from this one
+    if len((grid := first.get("grid", {})).get("blocks", ())) > 1:
+        grid.setdefault("cycle", "1 day")
+    for name, key, former in _EVEN_RUNNING:
+        if first.get(name, {}).get(key) == former:
+            del first[name][key]
     if tables["description"] in _FIRST_DESCRIPTIONS:
         first["name"] = former_case_name(tables["name"])
     return first

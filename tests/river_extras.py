@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from hydro_env.schedule import Schedule
+
 # What `extras` may name. Each is drawn from a stream of its own, on top of the seed's plain river.
 EXTRAS = (
     "offtakes",
@@ -24,17 +26,19 @@ UNITS = "units"  # only by name, as they add controls and whole numbers
 WEIRS = "weirs"  # only by name, as a plan of several steps is not exact with them
 FORECASTS = "forecasts"  # only by name, as they change what a policy knows and not the river
 MARKETS = "markets"  # only by name, as with random prices and loads no planner equals the oracle
+BLOCKS = "blocks"  # only by name, as they add results; without them a grid has no cycle
 
 
 class Extras:
     """Adds features to a random river's tables, with that river's own means of drawing."""
 
     grid_models = (None, None, None)
+    grid_cycle = "none"
 
     def with_extras(self, tables, extras):
         extras, own = EXTRAS if extras is True else extras, self.random
-        assert set(extras) <= {*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS}
-        for number, extra in enumerate((*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS)):
+        assert set(extras) <= {*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS, BLOCKS}
+        for number, extra in enumerate((*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS, BLOCKS)):
             if extra in extras:
                 self.random = np.random.default_rng([self.seed, 1 + number])
                 getattr(self, f"add_{extra}")(tables)
@@ -61,6 +65,22 @@ class Extras:
         is_spot = "contract" not in tables["market"]
         tables["market"]["price_model"] = self.market_model(-1.0 * is_spot)
         self.grid_models = [self.market_model() if self.chance(0.7) else None for _ in range(3)]
+
+    def add_blocks(self, tables):
+        """Named ones in a cycle that small lakes feel, or those of finer prices."""
+        market, self.grid_cycle = tables["market"], str(self.random.choice(["1 day", "1 month"]))
+        if "contract" not in market and self.chance(0.4):
+            hours = self.random.uniform(-20, 100, (self.steps, 12))
+            parts = tuple(map(tuple, hours.tolist()))
+            price = Schedule("series", tuple(hours.mean(1).tolist()), parts=parts)
+            market |= {"price_per_mwh": price, "blocks": 4}
+            return
+        shares = self.random.dirichlet([2] * self.random.integers(2, 5)).tolist()
+        market["cycle"], market["blocks"] = self.grid_cycle, {}
+        for number, share in enumerate(shares):
+            block = {"share": share, "price_factor": self.schedule(0, 2.5)}
+            load = self.maybe(0.5 * ("contract" in market), load_factor=self.number(0.3, 2))
+            market["blocks"][f"b{number}"] = block | load
 
     def add_offtakes(self, tables):
         for name, _ in self.some(0.6, tables, "reaches"):

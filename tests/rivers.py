@@ -248,6 +248,7 @@ class _RandomRiver(Extras):
         zone = {"shortage": shortage, "surplus": surplus}
         line = {"max_mw": self.schedule(1, 9), "loss": 0.05, "price_per_mwh": 1}
         tables["grid"] = {
+            "cycle": self.grid_cycle,
             "blocks": {"peak": {"share": 0.3, "load_factor": 1.7}, "base": {"share": 0.7}},
             "zones": {name: zone | {"load_mw": self.schedule(1, 15)} for name in zones},
             "links": {a: line | {"from": a, "to": b} for a, b in (zones, zones[::-1])},

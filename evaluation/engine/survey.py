@@ -31,9 +31,8 @@ _SHARE_OF_SKEW = 0.5  # that scores are taken to have, of the inflows' own
 
 
 def work_of_an_episode(codec: Codec) -> int:
-    """The numbers in its steps' results, and as many more as settling its grid is worth."""
-    dispatch = codec.simulator().dispatch
-    arcs = len(dispatch.tables.arcs) if dispatch else 0
+    """The numbers in its steps' results, and as many more as settling them is worth."""
+    arcs = codec.simulator().settlement_size
     return path_numbers(codec) + codec.timeline.steps * _WORK_PER_ARC * arcs
 
 

@@ -7,6 +7,8 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 
 from hydro_env.case import checks, dated_series
+from hydro_env.case.blocks import block_names
+from hydro_env.case.market import BLOCK_FORMS
 from hydro_env.case.river import FORMAT, River
 from hydro_env.case.steps import from_step
 from hydro_env.files import PathLike, to_toml, write_atomically
@@ -141,9 +143,12 @@ class Case(River):
         """The case as the tables of a file, in standard units.
 
         Without `dated`, a series from a file is only its values on this calendar, and cannot move.
+        Only prices that blocks are made of keep their dates then.
         """
         tables = {"format": FORMAT, **self.model_dump(mode="json", exclude_none=True)}
-        dates = dated_series.dump_dates(self) if dated else []
+        has_hours = not self.grid and not isinstance(self.market.blocks, dict) and block_names(self)
+        dates = dated_series.dump_dates(self) if dated or has_hours else []
+        dates = [entry for entry in dates if dated or entry["place"][0] == "market"]
         return tables | {dated_series.KEY: dates} if dates else tables
 
     def scored_tables(self) -> dict[str, Any]:
@@ -198,7 +203,9 @@ def build_case(
             years = [replace(case.calendar.timeline, start=year.start) for year in record.years]
             dated_series.check_replayed_years(case, years)
     except ValidationError as error:
-        raise ValueError(f"{origin}: {explain(error, skip=KINDS + MARKET_KINDS)}") from None
+        raise ValueError(
+            f"{origin}: {explain(error, skip=KINDS + MARKET_KINDS + BLOCK_FORMS)}"
+        ) from None
     except ValueError as error:
         raise ValueError(f"{origin}: {error}") from None
     return case

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hydro_env.case.blocks import block_names, sale_prices
 from hydro_env.case.curves import ByStorage
 from hydro_env.case.dated_series import dotted, parts_of
 from hydro_env.case.limits import FlowLimits
@@ -52,6 +53,7 @@ def check_case(case: River) -> None:
         raise ValueError(f"rule: {error}") from None
     case.inflows.check([*case.lakes, *case.reaches], calendar.timeline, calendar.sees_inflow)
     _check_grid(case)
+    _check_blocks(case)
     market = case.market
     has_power = case.pumps or any(outlet.turbine for outlet in case.outlets.values())
     for name, zone in case.grid.zones.items() if case.grid else ():
@@ -261,6 +263,25 @@ def _check_grid(case: River) -> None:
         if case.market.contract or case.market.price_per_mwh is not None:
             raise ValueError("market: with a grid, prices are those of its zones and thermal units")
         _check_prices(case.grid, case.calendar.timeline)
+
+
+def _check_blocks(case: River) -> None:
+    market, timeline = case.market, case.calendar.timeline
+    if case.grid and (market.blocks not in (None, 1) or market.cycle):
+        raise ValueError("market: with a grid, `blocks` and `cycle` are the grid's")
+    has_hours = market.price_model or any(x.dated or x.parts for x in sale_prices(market))
+    if isinstance(market.blocks, int) and market.blocks > 1 and not has_hours:
+        raise ValueError(
+            "market.blocks: a number of blocks needs a price file that is finer than the step; "
+            "or name them, as in blocks.peak = { share = 0.25, price_factor = 1.6 }"
+        )
+    if market.cycle and market.blocks is None and not has_hours:
+        raise ValueError("market.cycle: needs blocks to repeat")
+    if (blocks := len(block_names(case))) * len(case.links) * timeline.steps > MAX_ELEMENT_STEPS:
+        raise ValueError(
+            f"{blocks} blocks times {len(case.links)} links times {timeline.steps} steps is over "
+            f"the limit of {MAX_ELEMENT_STEPS:,}"
+        )
 
 
 def _check_planes(case: River, place: str, outlet: Outlet) -> None:

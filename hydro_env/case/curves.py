@@ -10,6 +10,8 @@ from hydro_env.case.machines import Machine
 from hydro_env.schedule import Amount, Varying
 from hydro_env.spec import NonNegative, Positive, Spec
 
+_TAILWATER_ERROR = 5e-4
+
 
 def is_concave(x: Array, y: Array) -> bool:
     slopes = np.diff(y) / np.diff(x)
@@ -199,3 +201,25 @@ class Turbine(Curve, Machine):
                 "variable head takes reference_head_m and exactly one of tailwater_m, tailwater "
                 "and tailwater_is_downstream_level; fixed head takes none of them"
             )
+
+
+def flow_knots(turbine: Turbine) -> Array:
+    """The flows at which the power curve's segments end, from 0 on.
+
+    Under a tailwater that rises with the flow, power bends between the curve's own points. With the
+    head falling by a share r over the turbine's range, n segments spaced as squares lose at most
+    r / n**2 of the power.
+    """
+    knots = turbine.points[0]
+    if not turbine.tailwater or not turbine.reference_head_m:
+        return knots
+    flows, levels = turbine.tailwater.points
+    fall = np.ptp(np.interp([0, knots[-1]], flows, levels)) / turbine.reference_head_m
+    count = int(np.ceil(np.sqrt(fall / _TAILWATER_ERROR)))
+    if count < 2:
+        return knots
+    finer = np.r_[flows, knots[-1] * np.linspace(0, 1, count + 1) ** 2]
+    for flow in finer[finer < knots[-1]]:
+        if np.abs(knots - flow).min() > 1e-3 * knots[-1]:
+            knots = np.sort(np.r_[knots, flow])
+    return knots

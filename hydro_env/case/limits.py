@@ -85,7 +85,7 @@ class VolumeLimit(Spec):
     """A licence: a cap or a floor on the volume that a link has passed since a yearly reset.
 
     Each hm3 over the cap is charged once, as it passes. What is missing from the floor is charged
-    when the licence's year ends, or the episode. See simulator/licences.py for `pro_rata`.
+    when the licence's year ends, or the episode. See licences.py for `pro_rata`.
     """
 
     max_hm3: NonNegative | None = None

@@ -1,16 +1,19 @@
 """When decisions are made, and what energy is worth: on a market, by contract, or on a grid."""
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from hydro_env.schedule import ONE, ZERO, Amount, Varying
-from hydro_env.spec import Named, Positive, Spec, Stepped, unknown
+from hydro_env.spec import Named, Positive, Spec, Stepped, parsed_by, unknown
 from hydro_env.timeline import Instant, Step, StepField, Timeline, TimeZone, is_skipped
 from hydro_env.uncertainty.prices import AnyMarketModel, is_filled_in
 
 MAX_STEPS = 100_000
+MOST_BLOCKS = 200
+NO_CYCLE = "none"
+BLOCK_FORMS = ("<number>", "<table>")
 
 
 class Calendar(Spec):
@@ -47,8 +50,42 @@ class Contract(Spec):
     surplus_price_per_mwh: Amount
 
 
+class Block(Spec):
+    """A share of every step's hours, with a factor on the market's prices and one on the load.
+
+    The load is that of each zone of a grid, or a contract's firm power.
+    """
+
+    share: Positive
+    load_factor: Amount = ONE
+    price_factor: Varying | None = None
+
+
+def _fill_the_step(blocks: dict[str, Block]) -> dict[str, Block]:
+    total = math.fsum(block.share for block in blocks.values())
+    if abs(total - 1) > 1e-6:
+        raise ValueError(f"the shares must sum to 1, not {total:.7g}")
+    return blocks
+
+
+def _cycle_or_none(text: Any) -> Step | str:
+    return NO_CYCLE if text == NO_CYCLE else Step.parse(text)
+
+
+NamedBlocks = Annotated[Named[Block], Field(min_length=1), AfterValidator(_fill_the_step)]
+MarketBlocks = Annotated[
+    Annotated[int, Field(ge=1, le=MOST_BLOCKS), Tag(BLOCK_FORMS[0])]
+    | Annotated[NamedBlocks, Tag(BLOCK_FORMS[1])],
+    Discriminator(lambda blocks: BLOCK_FORMS[isinstance(blocks, dict)]),
+]
+
+
 class Market(Stepped):
-    """Prices or a contract, and the discount factor. A reward of 1 is `reward_unit` money."""
+    """Prices or a contract, and the discount factor. A reward of 1 is `reward_unit` money.
+
+    `blocks` are named, or so many are made of prices that are finer than the step. They repeat in
+    each `cycle`: by default a day, or for finer prices as often as their order shows.
+    """
 
     currency: str = ""
     reward_unit: Positive = 1.0
@@ -58,6 +95,8 @@ class Market(Stepped):
     discount_per_year: float | None = Field(default=None, gt=0, le=1)
     price_model: AnyMarketModel | None = None
     known_in_advance: bool | None = None  # whether a replay may show policies a dated price file
+    blocks: MarketBlocks | None = None
+    cycle: StepField | None = None
 
     def at(self, step: Step) -> Self:
         """With the `discount` of such a step."""
@@ -69,6 +108,11 @@ class Market(Stepped):
     def _check_prices(self) -> Self:
         if self.contract and self.price_per_mwh is not None:
             raise ValueError("give price_per_mwh or a contract, not both")
+        for name, block in self.blocks.items() if isinstance(self.blocks, dict) else ():
+            if block.load_factor != ONE and not self.contract:
+                raise ValueError(f"blocks.{name}.load_factor: needs a contract")
+            if self.contract and (block.price_factor or ONE).extremes[0] < 0:
+                raise ValueError(f"blocks.{name}.price_factor: a contract's must not be negative")
         return self
 
     @property
@@ -76,13 +120,6 @@ class Market(Stepped):
         """What a score of 1 stands for, in words."""
         words = {1: "", 1e3: "thousand", 1e6: "million", 1e9: "billion"}
         return f"{words.get(self.reward_unit, f'{self.reward_unit:,.10g}')} {self.currency}".strip()
-
-
-class Block(Spec):
-    """A share of every step's hours, in which each zone's load is `load_factor` times its mean."""
-
-    share: Positive
-    load_factor: Amount = ONE
 
 
 class Tier(Spec):
@@ -137,16 +174,22 @@ class Thermal(Spec):
 
 
 class Grid(Spec):
-    blocks: Named[Block] = Field(default={"all": Block(share=1)}, min_length=1)
+    """Its `blocks` repeat in each `cycle`, by default a day.
+
+    With a `cycle` of "none", only plants of fixed head shift, and limits hold for a step's means.
+    """
+
+    blocks: NamedBlocks = {"all": Block(share=1)}
     zones: Named[Zone] = Field(min_length=1)
     links: Named[Line] = {}
     thermal: Named[Thermal] = {}
+    cycle: Annotated[Step | str, parsed_by(_cycle_or_none, str)] | None = None
 
     @model_validator(mode="after")
     def _check_network(self) -> Self:
-        total = math.fsum(block.share for block in self.blocks.values())
-        if abs(total - 1) > 1e-6:
-            raise ValueError(f"blocks: the shares must sum to 1, not {total:.7g}")
+        for name, block in self.blocks.items():
+            if block.price_factor:
+                raise ValueError(f"blocks.{name}.price_factor: is for a market's blocks")
         ends = [(f"thermal.{name}.zone", unit.zone) for name, unit in self.thermal.items()]
         for name, line in self.links.items():
             ends += [(f"links.{name}.from", line.source), (f"links.{name}.to", line.to)]

@@ -60,6 +60,7 @@ class Draft:
         self.rows: list[tuple[Linear, bool]] = []
         self.reward, self.damage = Linear(), Linear()
         self.complementary: list[tuple[Linear, Linear]] = []
+        self.trades: list[tuple[Number, Linear, float]] = []  # the arguments of `trade`
 
     def variable(self, low: Number = 0.0, high: Number = np.inf) -> Linear:
         self.bounds.append((low, high))
@@ -73,6 +74,14 @@ class Draft:
 
     def at_least(self, left: Linear, right: Linear | Number) -> None:
         self.at_most(right - left, 0.0)
+
+    def between(self, expression: Linear, low: Number, high: Number) -> None:
+        self.equal(expression, self.variable(low, high))
+
+    def trade(self, price: Number, amount: Linear, floor: float = -np.inf) -> None:
+        """Earn a price that a price model may move, though not below `floor`, on an amount."""
+        self.reward += amount * np.maximum(price, floor)
+        self.trades.append((price, amount, floor))
 
 
 @dataclass

@@ -114,6 +114,8 @@ def simulate_step(
         if link.licence_row >= 0:
             _add_to_licence(step, link, state, results)
     _sell(step, links, realisation, work, results)
+    if step.has_blocks:  # their settlement sells the energy, at their own prices
+        _clear(results[REVENUE : REVENUE + 1])
     _settle(step, links, limits[t], segments, state, work, results)
     if units is not None:
         count_starts(units[t], state, results)
@@ -565,7 +567,7 @@ def _sell(step: Any, links: Array, realisation: Array, work: Array, results: Arr
     level, shown = step.level, results[step.level_row]
     for i in range(count if step.level_row >= 0 else 0):
         shown[i] = level + realisation[row, i] if is_shift else level * realisation[row, i]
-    for link in links[: len(links) if negatives else 0]:
+    for link in links[: len(links) if negatives and not step.has_blocks else 0]:
         for i in range(count if link.power >= 0 else 0):
             if work[_X, i] < 0:  # the water passes without load
                 results[REVENUE, i] -= results[link.energy_row, i] * work[_X, i]

@@ -6,6 +6,7 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case
+from hydro_env.case.blocks import block_names
 from hydro_env.case.curves import FloodDamage, Turbine
 from hydro_env.case.river import Channel, downstream_order, first_lake
 from hydro_env.schedule import ONE, Schedule
@@ -74,6 +75,7 @@ class Layout:
         state: Each part of the state, with its rows.
         state_low, state_high, state_hm3: A part's `low`, `high` and `hm3`, for each row.
         state_water: For each lake, a row with a 1 wherever the state holds its water.
+        block_names: Those of the blocks of hours that machines shift between, if there are any.
         series: The random series, in the order of a realisation.
         inflows: The rows of a realisation that are inflows.
     """
@@ -129,6 +131,11 @@ class Layout:
         if grid := case.grid:
             self.names |= {"thermal_mwh": tuple(grid.thermal), "transfer_mwh": tuple(grid.links)}
             self.names |= dict.fromkeys(("unserved_mwh", "surplus_mwh"), tuple(grid.zones))
+        self.block_names = hours = block_names(case)
+        if hours:
+            each = tuple(f"{name}.{block}" for name in self.names["energy_mwh"] for block in hours)
+            self.names |= {"block_flow_m3s": each, "block_energy_mwh": each, "block_hours": hours}
+            self.names |= {} if case.grid else {"block_price_per_mwh": hours}
         self.blocks: dict[str, slice] = {}
         self.rows: dict[str, dict[str, int]] = {}
         size = FINAL_VALUE + 1

@@ -17,6 +17,7 @@ from numba.experimental import structref
 
 from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.actions import to_requests
+from hydro_env.simulator.blocks.programme import settle_blocks
 from hydro_env.simulator.codec import encode
 from hydro_env.simulator.kernel import scratch_space, simulate_step
 from hydro_env.simulator.step import Simulator
@@ -44,10 +45,36 @@ def _hold(simulate: Any, tables: Any) -> Any:
 @lru_cache(maxsize=16)
 def physics_of(simulator: Simulator) -> Any:
     """The kernel and the tables, on the compiled side."""
-    tables, rows = simulator.arrays[0], types.float64[:, ::1]
-    kinds = numba.typeof(tables)
+    tables = simulator.arrays[0]
+    physics = _held(simulate_step, tables)
+    if simulator.programme:
+        return _held(_with_blocks, (*tables[:2], physics, tuple(simulator.programme)))
+    return physics
+
+
+def _held(simulate: Any, tables: tuple[Any, ...]) -> Any:
+    kinds, rows = numba.typeof(tables), types.float64[:, ::1]
     kernel = types.FunctionType(types.none(*kinds, types.intp, *[rows] * 5))
-    return _hold.compile((kernel, kinds))(simulate_step, tables)  # type: ignore[attr-defined]
+    return _hold.compile((kernel, kinds))(simulate, tables)  # type: ignore[attr-defined]
+
+
+@compiled
+def _with_blocks(
+    steps: Array,
+    nodes: Array,
+    river: Any,
+    blocks: Any,
+    t: int,
+    state: Array,
+    realisation: Array,
+    requests: Array,
+    results: Array,
+    space: Array,
+) -> None:
+    """In the kernel's place. Its first two tables are there for `scratch_space`."""
+    before = state.copy()
+    river.simulate(*river.arrays, t, state, realisation, requests, results, space)
+    settle_blocks(*blocks, t, before, realisation, results)  # type: ignore[call-arg]
 
 
 @compiled

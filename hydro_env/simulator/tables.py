@@ -9,10 +9,10 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case.curves import Turbine
+from hydro_env.case.licences import LicenceYears
 from hydro_env.case.river import Channel, Demand, Outlet, Pump, Reservoir
 from hydro_env.schedule import Schedule
 from hydro_env.simulator.layout import ROUNDING, Layout
-from hydro_env.simulator.licences import LicenceYears
 from hydro_env.simulator.variables import PRICE_FACTOR, PRICE_SHIFT, UNITS, arriving_share
 from hydro_env.timeline import Timeline
 
@@ -64,7 +64,7 @@ MACHINE = record(
 LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
 STEP = record(
     "first_node inflow_row spill_row violation_row further_row is_last price_row shift_row "
-    "level_row pumps",
+    "level_row pumps has_blocks",
     "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price "
     "level per_money",
 )
@@ -179,6 +179,7 @@ class _Builder:
         if market.price_model:  # `level` is the price that the results show, as the case writes it
             table["level"] = self.case.market_models[0].written.on(timeline)
             table["level_row"] = blocks["price_per_mwh"].start
+        table["has_blocks"] = bool(self.layout.block_names)
         table["is_last"] = timeline.numbers == timeline.steps - 1
         table["hm3_per_m3s"], table["hours"] = self.hm3_per_m3s, timeline.seconds / 3600
         if contract := market.contract:
@@ -191,8 +192,10 @@ class _Builder:
         for field in ("firm_revenue", "shortfall_price", "surplus_price"):
             table[field] /= self.money
         # No plant sells at a negative price: it lets the water pass without load. A random
-        # price's sign is known only with its realisation.
-        may_sell = (table["surplus_price"] >= 0) | bool(market.price_model)
+        # price's sign is known only with its realisation, and each block has its own.
+        may_sell = (table["surplus_price"] >= 0) | bool(
+            market.price_model or self.layout.block_names
+        )
         table["generating_hours"] = table["hours"] * may_sell
         return table
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case import Case
+from hydro_env.case.licences import LicenceYears
 from hydro_env.case.river import Channel, Demand, Link, first_lake
-from hydro_env.simulator.licences import LicenceYears
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.joint import LOAD_FACTOR as LOAD_FACTOR
 from hydro_env.uncertainty.joint import PRICE_FACTOR as PRICE_FACTOR

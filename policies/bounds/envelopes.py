@@ -23,9 +23,9 @@ from dataclasses import replace
 import numpy as np
 
 from hydro_env.arrays import Array
+from hydro_env.case.curves import flow_knots
 from hydro_env.simulator.algebra import Draft, Linear, Rows, by_step, total
 from hydro_env.simulator.tables import sills
-from policies.model.head import flow_knots
 from policies.model.multi_period import MultiPeriod
 from policies.model.units import operating_points
 from policies.solvers.highs import Program, matrix_of
@@ -112,6 +112,8 @@ class Envelopes(Draft):
     def _bound_energy(self, name: str, index: int) -> None:
         outlet, steps = self._layout.case.outlets[name], self._model.steps
         if not (turbine := outlet.turbine) or not turbine.reference_head_m:
+            return
+        if self._layout.block_names and not turbine.units:  # each block keeps its own envelope
             return
         link, knots = list(self._layout.links).index(name), flow_knots(turbine)
         flow, spill = self._output("flow_m3s")[link], self._output("spill_hm3")[index]

@@ -55,6 +55,7 @@ def is_one_lake(codec: Codec) -> bool:
     turbines = [outlet.turbine for outlet in case.outlets.values() if outlet.turbine]
     return not (
         lake.flood
+        or layout.block_names
         or layout.closed_lakes
         or any(series.quantity != INFLOW for series in layout.series)
         or len(turbines) > 1

@@ -1,37 +1,30 @@
-"""The stage model's balances of water and of power, and the prices on them. For a lake, in hm3:
+"""The stage model's balances of water, and the prices on them. For a lake, in hm3:
 
     after = before + inflow + arrivals + rain - evaporation - outflows
 
 The simulator takes no evaporation from a lake at or below its minimum, and no negative inflow from
 an empty one. Here such shortfalls are columns, each with a complementarity constraint that says
 when it may be used. A limit's violation is a column too, with the limit's price.
-
-Energy is sold on the market or else meets a grid's load, in each zone and block of hours.
 """
 
-from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.case.river import Channel
-from hydro_env.simulator.algebra import Draft, Linear, Number, total
+from hydro_env.simulator.algebra import Draft, Linear, total
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.variables import (
     IN_TRANSIT,
     LAST_FLOW,
     LICENCE_USED,
-    LOAD_FACTOR,
     STORAGE,
     UNITS,
 )
 from hydro_env.timeline import Timeline
 from policies.core.base import UnsuitableCaseError
 from policies.model.stage import LowNode, losing_nodes, sinking_lakes
-
-_MOST_PATHS = 100  # through a grid's lines, beyond which no longer loops are looked for
 
 
 class _Depths(NamedTuple):
@@ -60,7 +53,6 @@ class RiverDraft(Draft):
         self.passive: list[Linear] = []
         self.guarded_rows: list[int] = []
         self.energy_per_unit = 1.0
-        self.trades: list[tuple[Number, Linear, float]] = []  # the arguments of `trade`
         self._signed_sites = drought or codec.case.inflows.model.can_be_negative
         self._losing = losing_nodes(codec, timeline, drought)
         self._sinking = sinking = sinking_lakes(codec, timeline, drought)
@@ -73,11 +65,6 @@ class RiverDraft(Draft):
         self.low_nodes = {n: self._low_node(n) for n in layout.nodes if n in sinking | self._losing}
         self.low_terms: list[Linear] = []  # for each, its own inflow and its most evaporation
         self._depths = {name: self._add_depths(name) for name in layout.lakes}
-
-    def trade(self, price: Number, amount: Linear, floor: float = -np.inf) -> None:
-        """Earn a price that a price model may move, though not below `floor`, on an amount."""
-        self.reward += amount * np.maximum(price, floor)
-        self.trades.append((price, amount, floor))
 
     def _low_node(self, name: str) -> LowNode:
         lake = self.layout.lakes.get(name)
@@ -240,14 +227,14 @@ class RiverDraft(Draft):
                 raise UnsuitableCaseError(f"the stage model has no equation for {part.name}")
 
 
-def price_limits(river: RiverDraft) -> dict[str, Linear]:
+def price_limits(river: RiverDraft, flows: dict[str, Linear]) -> dict[str, Linear]:
     """Each limit's violation in hm3, by name. A flood's damage is priced in tiers."""
     layout, violations = river.layout, {}
     for limit, table in zip(layout.limits, river.tables.limits.T, strict=True):
         if limit.on_storage:
             value = river.state[layout.nodes[limit.element]]
         else:
-            value = river.flow[limit.element]
+            value = flows[limit.element]
         if limit.is_ramp:
             value -= river.before[layout.last_flow[limit.element]] * river.to_hm3
         if limit.on_volume:
@@ -278,96 +265,3 @@ def count_licences(river: RiverDraft, violations: dict[str, Linear]) -> list[int
         used = river.before[row] + river.flow[name] - (excess - lowest)
         river.equal(river.state[row], used * river.link_tables[name]["carried_over"])
     return list(range(first, len(river.rows)))
-
-
-def sell_energy(river: RiverDraft, energies: dict[str, Linear]) -> None:
-    """At the market's price, or under its contract. No plant sells at a negative price."""
-    steps, pumps, net_mwh = river.tables.steps, river.case.pumps, total(energies.values())
-    if not river.case.market.contract:
-        river.trade(
-            steps["surplus_price"], total(energies[x] for x in energies if x not in pumps), 0
-        )
-        river.trade(steps["surplus_price"], total(energies[x] for x in energies if x in pumps))
-        return
-    # Energy is counted in the most that one hm3 yields, which keeps these columns scaled.
-    unit = max((float(np.abs(mwh).max()) for mwh in net_mwh.terms.values()), default=0) or 1.0
-    surplus, shortfall = river.variable(), river.variable()
-    river.guarded_rows.append(len(river.rows))
-    river.energy_per_unit = unit
-    river.equal((net_mwh - steps["firm_mwh"]) * (1 / unit), surplus - shortfall)
-    river.trade(
-        1.0, (surplus * steps["surplus_price"] - shortfall * steps["shortfall_price"]) * unit
-    )
-    river.reward += steps["firm_revenue"]
-
-
-def balance_zones(
-    draft: RiverDraft,
-    network: Network,
-    powers: dict[str, list[Linear]],
-    energies: dict[str, Linear],
-) -> None:
-    """Meet each zone's load in each block. What is not in `powers`, in MW, runs evenly."""
-    per_hour, loops = 1 / network.hours.sum(1), _burning_loops(network)
-    rows = {zone: draft.layout.series_row(LOAD_FACTOR, zone) for zone in network.loads}
-    factors = {zone: draft.realisation[row] for zone, row in rows.items() if row >= 0}
-    before = draft.reward - draft.damage
-    for block, hours in enumerate(network.hours.T):
-        net, made = (dict.fromkeys(network.loads, Linear()) for _ in range(2))
-        for name, zone in network.zone_of.items():
-            if name in powers:
-                net[zone] += powers[name][block]
-            elif name in network.pumps:
-                net[zone] += energies[name] * per_hour
-            else:
-                made[zone] += energies[name] * per_hour
-        carried = []
-        for trade in network.trades:
-            factor, most = factors.get(trade.load_zone or ""), trade.high[:, block]
-            power = draft.variable(trade.low[:, block], np.inf if factor else most)
-            if factor:
-                draft.at_most(power, factor * most)
-            if len(trade.zones) > 1:
-                carried.append(power * (1 / (trade.high.max() or 1.0)))
-            for zone, part in trade.zones.items():
-                net[zone] += part * power
-            if trade.quantity == "unserved_mwh":
-                draft.damage += power * (hours * trade.cost[:, block])
-            else:
-                draft.reward -= power * (hours * trade.cost[:, block])
-        for zone, load in network.loads.items():
-            if made[zone].terms:
-                # A linearised head can make less than nothing, which the zone need not supply.
-                used, owed = draft.variable(), draft.variable()
-                draft.at_most(used - owed, made[zone])
-                draft.damage += owed * (hours * 2 * network.highest_price)
-                net[zone] += used
-            draft.equal(net[zone], factors.get(zone, 1.0) * load[:, block])
-        for first, *others in loops:
-            least = reduce(partial(_lesser, draft), (carried[line] for line in others))
-            draft.complementary.append((carried[first], least))
-    draft.trades.append((1.0, draft.reward - draft.damage - before, -np.inf))
-
-
-def _lesser(draft: Draft, a: Linear, b: Linear) -> Linear:
-    lesser = draft.variable()
-    draft.at_most(lesser, a)
-    draft.at_most(lesser, b)
-    draft.complementary.append((a - lesser, b - lesser))
-    return lesser
-
-
-def _burning_loops(network: Network) -> list[list[int]]:
-    """The shortest loops of lines that could burn a surplus. Power must not go round one."""
-    ends, burners = [tuple(line.zones) for line in network.lines], set(network.burners)
-    paths, loops = [[line] for line in range(len(ends))], []
-    while burners and 0 < len(paths) <= _MOST_PATHS:
-        paths = [
-            [*path, line]
-            for path in paths
-            for line in range(path[0] + 1, len(ends))
-            if ends[line][0] == ends[path[-1]][1] and all(ends[line][1] != ends[n][1] for n in path)
-        ]
-        loops += [path for path in paths if ends[path[-1]][1] == ends[path[0]][0]]
-        paths = [path for path in paths if path not in loops]
-    return [loop for loop in loops if burners & {*loop}]

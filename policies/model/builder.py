@@ -1,6 +1,7 @@
 """The river's physics as linear rows: the counterpart of the simulator's kernel and dispatch.
 
-This module writes the links, and balances.py the nodes, the limits and the market. For a turbine,
+This module writes the links, and balances.py the nodes and the limits. The rows for sales and for
+blocks of hours are the simulator's own. For a turbine,
 
     energy = hours * power(turbined flow) * head / reference head
 
@@ -14,23 +15,24 @@ from functools import lru_cache
 import numpy as np
 
 from hydro_env.arrays import Array
-from hydro_env.case.curves import Turbine, is_concave
+from hydro_env.case.curves import Turbine, flow_knots, is_concave
 from hydro_env.case.river import Demand, Outlet, Pump
 from hydro_env.simulator.algebra import Linear, Rows, by_step, total
+from hydro_env.simulator.blocks.cycle import Cycle
+from hydro_env.simulator.blocks.rows import Shifts, curve_segments, planes_mw
+from hydro_env.simulator.blocks.sales import balance_zones, sell_energy
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.grid.network import Network, power_planes
+from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.tables import sills
 from hydro_env.timeline import Timeline
 from policies.model.balances import (
     RiverDraft,
-    balance_zones,
     count_licences,
     price_limits,
-    sell_energy,
 )
 from policies.model.big_m import harden, keep_margins
 from policies.model.final_value import upper_hull
-from policies.model.head import curve_points, flow_knots, overestimate_energy
+from policies.model.head import curve_points, overestimate_energy
 from policies.model.stage import Plant, StageModel
 from policies.model.units import commit_units, operating_points, running, turbine_volumes
 
@@ -65,6 +67,7 @@ class _Builder(RiverDraft):
         super().__init__(codec, timeline, drought)
         self.codec, self.for_a_bound = codec, for_a_bound
         self.network = Network(codec.case, timeline) if codec.case.grid else None
+        self.cycle = codec.simulator(timeline).cycle
         self.plants: list[Plant] = []
         self.dispatch_rows: list[int] = []
         self.uneven_gates: dict[str, int] = {}
@@ -74,6 +77,9 @@ class _Builder(RiverDraft):
         self.power: dict[str, list[Linear]] = {}
         self.spill: dict[str, Linear] = {}
         self.turbined: dict[str, Linear] = {}
+        self.gated: dict[str, Linear] = {}
+        self.openings: dict[str, Linear] = {}
+        self.passing: dict[str, Linear] = {}  # `flow`, and the round trips that no action asks for
 
     def build(self) -> StageModel:
         self.flow = {name: self._link(name) for name in self.layout.links}
@@ -84,11 +90,11 @@ class _Builder(RiverDraft):
         self.balance_nodes()
         self.carry_state()
         balances = [row for row in range(first, len(self.rows)) if self.rows[row][1]]
-        violations = price_limits(self)
-        if self.network:
-            balance_zones(self, self.network, self.power, self.energy)
-        else:
-            sell_energy(self, self.energy)
+        self.passing = dict(self.flow)
+        shifts = self._shift_between_blocks(self.cycle) if self.cycle else None
+        violations = price_limits(self, self.passing)
+        if not shifts:
+            self._sell_evenly()
         demands = {
             column: self.flow[name].column
             for name in self.case.demands
@@ -100,9 +106,51 @@ class _Builder(RiverDraft):
         for flow in self.flow.values():  # a margin is a negative spill, which must bring no water
             if any(np.min(self.bounds[column][0]) < 0 for column in flow.terms):
                 self.at_least(flow, 0.0)
+        if shifts:
+            self._charge_blocks(shifts, violations)
         balances += count_licences(self, violations)
         self.whole = commit_units(self)  # after the margins, which a count must not have
         return self._assemble(self._outputs(violations), balances)
+
+    def _shift_between_blocks(self, cycle: Cycle) -> Shifts:
+        first, shifts = len(self.rows), Shifts(self, self, cycle, self.network)
+        self.dispatch_rows += range(first, len(self.rows))
+        for name, trips in shifts.trips.items():
+            self.passing[name] += trips
+        for name, bypassed in shifts.bypassed.items():
+            self.spill[name] += bypassed
+            if not self.network:  # at a negative price, the water passes without load
+                by_block = zip(shifts.energy[name], shifts.prices, strict=True)
+                shifts.energy[name] = [mwh * (1.0 * (price >= 0)) for mwh, price in by_block]
+        self.energy = {name: total(own) for name, own in shifts.energy.items()}
+        return shifts
+
+    def _charge_blocks(self, shifts: Shifts, violations: dict[str, Linear]) -> None:
+        """For violations and spill. A big-M margin, a bound below zero, is left to the means."""
+        first = len(self.rows)
+        for name, beyond in shifts.violations.items():
+            self.at_most(beyond, violations[name] - self.bounds[violations[name].column][0])
+        for name, bypassed in shifts.bypassed.items():
+            if bypassed.terms and (price := self.link_tables[name]["spill_price"]).any():
+                charged = self.variable()
+                self.at_most(bypassed + self.bounds[self.gated[name].column][0], charged)
+                self.reward -= charged * price
+        self.dispatch_rows += range(first, len(self.rows))
+
+    def _sell_evenly(self) -> None:
+        """On a grid, plants that are dispatched still follow the load."""
+        if network := self.network:
+            per_hour, blocks = 1 / network.hours.sum(1), len(network.shares)
+            even = {name: [energy * per_hour] * blocks for name, energy in self.energy.items()}
+            balance_zones(self, self.layout, network, even | self.power, self.realisation)
+        else:
+            self.guarded_rows += [len(self.rows)] * bool(self.case.market.contract)
+            self.energy_per_unit = sell_energy(self, self.case, self.energy, self.tables.steps)
+
+    def block_mwh(self, outlet: str, segments: list[Linear], block: int) -> Linear:
+        assert self.cycle
+        flow = sum(segments, self.spill[outlet])
+        return self._energy_mwh(outlet, self.cycle.turbines[outlet], segments, flow, block)
 
     def _outputs(self, violations: dict[str, Linear]) -> dict[str, list[Linear]]:
         layout, controls, decisions = self.layout, [], []
@@ -118,7 +166,7 @@ class _Builder(RiverDraft):
             "controls": controls + counts,
             "decisions": decisions + counts,
             "storage_hm3": self.state[: len(layout.lakes)],
-            "flow_m3s": [flow * (1 / self.to_hm3) for flow in self.flow.values()],
+            "flow_m3s": [flow * (1 / self.to_hm3) for flow in self.passing.values()],
             "spill_hm3": list(self.spill.values()),
             "energy_mwh": list(self.energy.values()),
             "violation_hm3": list(violations.values()),
@@ -194,6 +242,8 @@ class _Builder(RiverDraft):
 
     def _outlet(self, name: str, outlet: Outlet, table: Array) -> Linear:
         gates, overflow = self._gates(name, outlet, table), Linear()
+        if outlet.spillway and self.cycle and name in self.cycle.gates:
+            self.openings[name], gates = gates, self.variable()
         is_main = self.layout.main_outlet.get(outlet.source) == name
         if is_main and not self.layout.lakes[outlet.source].flood:
             overflow = self.overflow[name] = self.variable()
@@ -203,7 +253,9 @@ class _Builder(RiverDraft):
         self.turbined[name], flow = total(segments), sum(segments, gates + overflow)
         self.spill[name] = overflow + gates if outlet.turbine else overflow
         self.reward += table["benefit"] * flow - table["spill_price"] * self.spill[name]
-        self.energy[name] = Linear()
+        self.energy[name], self.gated[name] = Linear(), gates
+        if self.cycle and name in self.cycle.machines:
+            return flow
         if self.network and name in self.network.dispatched:
             self.power[name] = power = self._dispatched_mw(name, outlet, self.network)
             self.energy[name] = total(map(Linear.__mul__, power, self.network.hours.T))
@@ -212,17 +264,16 @@ class _Builder(RiverDraft):
         return flow
 
     def _segments(self, name: str, turbine: Turbine, table: Array) -> list[Linear]:
-        """The volumes that pass in each segment of the power curve."""
+        """The volumes that pass in each segment of the power curve. Blocks have their own."""
         if turbine.units:
             return turbine_volumes(self, name, turbine)
-        knots = flow_knots(turbine)
-        widths = np.clip(table["turbine_m3s"] - knots[:-1, None], 0, np.diff(knots)[:, None])
-        return [self.variable(0.0, width * self.to_hm3) for width in widths]
+        knots = np.array([0, turbine.full_m3s]) if self.cycle else flow_knots(turbine)
+        return curve_segments(self, knots, table["turbine_m3s"], self.to_hm3)
 
     def _energy_mwh(
-        self, name: str, turbine: Turbine, segments: list[Linear], flow: Linear
+        self, name: str, turbine: Turbine, segments: list[Linear], flow: Linear, block: int = -1
     ) -> Linear:
-        """For a turbine that runs evenly through the step. `flow` is its whole outlet's."""
+        """In one block, or of a turbine that runs evenly. `flow` is its whole outlet's."""
         knots, hours = flow_knots(turbine), self.tables.steps["generating_hours"]
         efficiencies = np.diff(np.interp(knots, *turbine.points)) / np.diff(knots)
         if turbine.units:
@@ -237,36 +288,28 @@ class _Builder(RiverDraft):
             self.variable(0.0 if self.for_a_bound else -np.inf),
             at_reference * (1 / unit),
         )
+        blocks = self.cycle.blocks if self.cycle and block >= 0 else None
         if self.for_a_bound:
-            overestimate_energy(self, name, energy, at_reference, unit)
+            share = blocks.shares[:, block] if blocks else 1.0
+            overestimate_energy(self, name, energy, at_reference, unit, share)
         else:
             outlet, columns = self.case.outlets[name], [segment.column for segment in segments]
             below = outlet.to if turbine.tailwater_is_downstream_level else None
             moves_the_head = flow + self.mean_storage(outlet.source) + self.mean_storage(below)
+            turn = blocks.turn(block) if blocks else None
             self.plants.append(
-                Plant(name, len(self.rows), energy.column, columns, [*flow.terms], unit)
+                Plant(name, len(self.rows), energy.column, columns, [*flow.terms], unit, turn)
             )
             self.equal(energy, at_reference + 0.0 * moves_the_head)  # entries for head.py to fill
         return energy * unit
 
     def _dispatched_mw(self, name: str, outlet: Outlet, network: Network) -> list[Linear]:
         """The power in each block of a plant that follows a grid's load."""
-        turbine, powers, used = network.dispatched[name], [], Linear()
-        storages = self.mean_storage(outlet.source), self.mean_storage(outlet.to)
-
-        def by_storage(upstream: float, downstream: float) -> Linear:
-            terms = zip((upstream, downstream), storages, strict=True)
-            return total(factor * storage for factor, storage in terms if factor)
-
-        first = len(self.rows)
+        powers, used, first = [], Linear(), len(self.rows)
         for share in network.shares:
             flow = self.variable(0.0, self.link_tables[name]["turbine_m3s"])
-            powers.append(self.variable(0.0, turbine.power_mw[-1]))
+            powers.append(planes_mw(self, self, outlet, flow))
             used += share * flow
-            for constant, slope, *others in power_planes(turbine):
-                self.at_most(powers[-1], constant + slope * flow + by_storage(*others))
-            if limit := turbine.flow_limit:
-                self.at_most(flow, limit.flow_m3s + by_storage(limit.upstream, limit.downstream))
         self.at_most(used, self.turbined[name] * (1 / self.to_hm3))
         self.dispatch_rows += range(first, len(self.rows))
         return powers

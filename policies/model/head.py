@@ -22,9 +22,9 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
-from hydro_env.case.curves import Turbine
+from hydro_env.case.curves import Turbine, flow_knots
 from hydro_env.case.river import Reservoir
-from hydro_env.simulator.algebra import Linear
+from hydro_env.simulator.algebra import Linear, Number
 from hydro_env.simulator.layout import Layout
 from policies.model.balances import RiverDraft
 from policies.model.final_value import upper_hull
@@ -32,29 +32,6 @@ from policies.model.stage import Plant, StageModel
 from policies.model.units import operating_points
 
 _LEAST_HEAD_M = 1e-3
-_TAILWATER_ERROR = 5e-4
-
-
-def flow_knots(turbine: Turbine) -> Array:
-    """The flows at which the power curve's segments end, from 0 on.
-
-    Under a tailwater that rises with the flow, power bends between the curve's own points. With the
-    head falling by a share r over the turbine's range, n segments spaced as squares lose at most
-    r / n**2 of the power.
-    """
-    knots = turbine.points[0]
-    if not turbine.tailwater or not turbine.reference_head_m:
-        return knots
-    flows, levels = turbine.tailwater.points
-    fall = np.ptp(np.interp([0, knots[-1]], flows, levels)) / turbine.reference_head_m
-    count = int(np.ceil(np.sqrt(fall / _TAILWATER_ERROR)))
-    if count < 2:
-        return knots
-    finer = np.r_[flows, knots[-1] * np.linspace(0, 1, count + 1) ** 2]
-    for flow in finer[finer < knots[-1]]:
-        if np.abs(knots - flow).min() > 1e-3 * knots[-1]:
-            knots = np.sort(np.r_[knots, flow])
-    return knots
 
 
 @dataclass(frozen=True)
@@ -156,6 +133,10 @@ def _curves(layout: Layout, name: str) -> tuple[_Curves, list[int], int]:
 def factors(model: StageModel, plant: Plant, reference: Reference) -> Factors:
     curves, lakes, link = _curves(model.layout, plant.name)
     means, flows = reference.mean_storages_hm3.T, reference.flows_m3s[:, link]
+    dearer, share = plant.turn or (0.0, 1.0)
+    if plant.turn:  # the flow in its block, if the dearest hours are filled first
+        full = model.links["turbine_m3s"][:, link]
+        flows = np.clip((flows - dearer * full) / share, 0, full) + np.maximum(flows - full, 0)
     about = np.array([means[lakes[0]], means[lakes[-1]], flows])
     table, turbine = model.links[:, link].copy(), model.layout.machines.get(plant.name)
     if turbine:
@@ -176,6 +157,7 @@ def factors(model: StageModel, plant: Plant, reference: Reference) -> Factors:
     power = dict(zip(plant.segments, slopes, strict=True))
     for index, slope in zip(lakes, by_lake, strict=False):
         gradient[index] = gradient[model.variables + index] = slope
+    there = there * share
     if reference.variables is not None:
         there = (slopes.T * reference.variables[:, plant.segments]).sum(1)
     return Factors(power, gradient, there, head, offset)
@@ -272,9 +254,17 @@ def curve_points(x: Array, y: Array, lake: Reservoir) -> tuple[Array, Array]:
 
 
 def overestimate_energy(
-    river: RiverDraft, name: str, energy: Linear, at_reference: Linear, mwh_per_unit: float
+    river: RiverDraft,
+    name: str,
+    energy: Linear,
+    at_reference: Linear,
+    mwh_per_unit: float,
+    share: Number,
 ) -> None:
-    """Write the envelope above an outlet's `energy`. The head is that over the lowest tailwater."""
+    """Write the envelope above an outlet's `energy`, in this share of the step's hours.
+
+    The head is that over the lowest tailwater.
+    """
     outlet, table, lakes = river.case.outlets[name], river.link_tables[name], river.layout.lakes
     turbine, lake = outlet.turbine, lakes[outlet.source]
     assert turbine and turbine.reference_head_m and lake.levels
@@ -284,7 +274,7 @@ def overestimate_energy(
     storages, levels = curve_points(*lake.levels.points, lake)
     heads = np.maximum(levels - lowest, 0) / turbine.reference_head_m
     river.at_most(energy, heads[-1] * at_reference)
-    most = turbine.full_mw * river.tables.steps["generating_hours"] / mwh_per_unit
+    most = turbine.full_mw * river.tables.steps["generating_hours"] * share / mwh_per_unit
     for intercept, slope in zip(*upper_hull(storages, heads), strict=True):
         head = intercept + slope * river.mean_storage(outlet.source)
         river.at_most(energy, heads[0] * at_reference + most * (head - heads[0]))

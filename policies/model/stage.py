@@ -114,6 +114,7 @@ class Plant:
     segments: list[int]  # columns of the turbine's segments, in hm3
     flow: list[int]  # columns that add up to the outlet's flow
     mwh_per_unit: float
+    turn: tuple[float, float] | None = None  # if the energy is that of one block: `Blocks.turn`
 
 
 @dataclass
@@ -160,7 +161,7 @@ class StageModel:
     balances: Array  # the equations that carry water
     passive: Array  # the columns that take up an inflow's error if no decision answers it
     guarded_rows: Array  # each limit's row, and then the contract's if there is one
-    dispatch_rows: list[int]  # those of plants on a grid, which is settled after the inflow
+    dispatch_rows: list[int]  # those of a grid's plants and of blocks, settled after the inflow
     energy_per_unit: float  # MWh in a unit of the contract's row
     whole: list[int]  # the columns that count units, which only `commitment.py` makes whole
     has_margins: bool  # whether it keeps away from limits with big-M penalties

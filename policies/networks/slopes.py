@@ -35,18 +35,19 @@ def slopes_of_step(
     """dQ/ds and dQ/da. All are (entries, episodes), and by default each reward has the weight 1.
 
     An action is moved both ways, as it often lies at a kink; at an end of its range, only inward. A
-    pump is moved above the flow that stops its turbine, where the reward jumps. A grid is settled
-    once, and the moves are valued at its prices.
+    pump is moved above the flow that stops its turbine, where the reward jumps. A grid without a
+    cycle is settled once, and the moves are valued at its prices.
     """
     codec, simulator, count = episodes.codec, episodes.simulator, states.shape[1]
     lowest = lowest_actions(codec)
     moves, after, tried = _probes(states, actions, codec.state_units, lowest)
-    before = after.copy() if simulator.dispatch else after
+    dispatch = None if simulator.cycle else simulator.dispatch
+    before = after.copy() if dispatch else after
     realisation = _blocks(episodes.realisations[step + 1], tried.shape[1])
     requests = codec.requests(tried.T, tried.T.shape)
-    results = simulator.step(step, after, realisation, requests, settled=False)
-    if simulator.dispatch:
-        simulator.dispatch.add_changes(step, before, realisation, results, count)
+    results = simulator.step(step, after, realisation, requests, settled=not dispatch)
+    if dispatch:
+        dispatch.add_changes(step, before, realisation, results, count)
     rewards = (
         results[REWARD] if weights is None else results[REWARD] * np.resize(weights, len(tried.T))
     )

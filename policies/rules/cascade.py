@@ -24,12 +24,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
+from hydro_env.case.licences import LicenceYears
 from hydro_env.case.limits import VolumeLimit
 from hydro_env.case.river import Channel
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.kernel import evaluate, over_sills
-from hydro_env.simulator.licences import LicenceYears
 from hydro_env.simulator.step import Simulator
 from hydro_env.simulator.tables import blank, record
 from hydro_env.simulator.variables import UNITS

@@ -67,11 +67,13 @@ class _Builder:
 
     def __init__(self, layout: Layout, tables: Tables, network: Network) -> None:
         self._layout, self._network, self._to_hm3 = layout, network, tables.steps["hm3_per_m3s"]
-        self._plants = describe_plants(layout, tables, list(network.dispatched))
+        # With a cycle, every machine comes with its power in each block: a bus is then like a zone.
+        self._dispatched = [] if layout.block_names else list(network.dispatched)
+        self._plants = describe_plants(layout, tables, self._dispatched)
         self._blocks = len(network.shares)
         self._first_bus = {zone: n * self._blocks for n, zone in enumerate(network.loads)}
         self._buses = self._blocks * len(network.loads)
-        self._ground = self._buses + len(network.dispatched)
+        self._ground = self._buses + len(self._dispatched)
         self._arcs: list[dict[str, float]] = []
         self._groups: list[dict[str, float]] = []
         self._trades: list[tuple[Array, Array, Array]] = []  # low, high and cost, by step
@@ -102,8 +104,15 @@ class _Builder:
         even = [
             {"row": layout.rows["energy_mwh"][name], "zone": self._first_bus[zone] // self._blocks}
             for name, zone in network.zone_of.items()
-            if name not in network.dispatched
+            if name not in self._dispatched
         ]
+        if layout.block_names:
+            even = [
+                {"row": layout.rows["block_energy_mwh"][f"{name}.{block}"], "zone": bus}
+                for name, zone in network.zone_of.items()
+                for bus, block in enumerate(layout.block_names, self._first_bus[zone])
+            ]
+        shares = np.ones(1) if layout.block_names else network.shares
         lakes = np.array([(x.minimum_hm3, x.capacity_hm3) for x in layout.lakes.values()])
         width = 1 + self._ground + len(arcs)
         starts = np.zeros(
@@ -111,12 +120,12 @@ class _Builder:
         )
         return GridTables(
             *(steps, arcs, roles, _filled(GROUP, self._groups), trades, loads, load_rows),
-            *(network.shares, _filled(EVEN, even), lakes, *self._plants, starts),
+            *(shares, _filled(EVEN, even), lakes, *self._plants, starts),
             _MOST_BRANCHES if network.burners else None,
         )
 
     def _add_plants(self) -> None:
-        names, (plants, planes, _) = self._network.dispatched, self._plants
+        names, (plants, planes, _) = self._dispatched, self._plants
         for node, (name, plant) in enumerate(zip(names, plants, strict=True), self._buses):
             first_bus = self._first_bus[self._network.zone_of[name]]
             arcs = [_arc(node, self._ground, high=np.inf)]
@@ -129,17 +138,19 @@ class _Builder:
     def _add_trades(self) -> None:
         """A bus's first arc takes the power of plants that run evenly, if it is left unused."""
         network, none = self._network, np.zeros(len(self._to_hm3))
+        has_cycle = bool(self._layout.block_names)
         for number, (zone, first_bus) in enumerate(self._first_bus.items()):
             own = [trade for trade in network.trades if list(trade.zones) == [zone]]
             for block, share in enumerate(network.shares):
                 bus = first_bus + block
                 self._trades.append((none, none, none))
-                arcs = [_arc(bus, self._ground, zone=number, share=share)]
+                own_zone, part = (bus, 1.0) if has_cycle else (number, share)
+                arcs = [_arc(bus, self._ground, zone=own_zone, share=part)]
                 arcs += [self._trade(trade, block) for trade in own]
                 self._add_group(arcs, self._ground, bus, bus + 1)
-        lines = network.lines
-        for block in range(self._blocks if lines else 0):
-            arcs = [self._trade(line, block) for line in lines]
+        lines, blocks = network.lines, range(self._blocks if network.lines else 0)
+        for together in [blocks] if has_cycle and lines else [range(b, b + 1) for b in blocks]:
+            arcs = [self._trade(line, block) for block in together for line in lines]
             self._add_group(arcs, self._ground, 0, self._buses)
 
     def _trade(self, trade: Trade, block: int) -> dict[str, float]:

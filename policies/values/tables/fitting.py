@@ -9,7 +9,7 @@ Where inflows are certain, the best plan is known from linear programming. The g
 through its states and try its releases, and its score tells when one is good enough.
 
 Work is counted in trials: one simulated step from one state, with one request and one outcome.
-Where there is a power grid to settle, one such step counts as many trials.
+Where there is a power grid or blocks to settle, one such step counts as many trials.
 """
 
 import itertools
@@ -287,8 +287,7 @@ class Fitting:
 
     @property
     def _step_cost(self) -> int:
-        dispatch = self.codec.simulator().dispatch
-        return 1 + _COST_OF_AN_ARC * len(dispatch.tables.arcs) if dispatch else 1
+        return 1 + _COST_OF_AN_ARC * self.codec.simulator().settlement_size
 
     @cached_property
     def _simplest(self) -> SimplifiedRiver:

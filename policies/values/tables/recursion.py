@@ -270,7 +270,8 @@ def _refined(ahead: Lookahead, requests: Array, precision: float | None) -> tupl
 
 def _repeats_next_step(river: SimplifiedRiver, chain: MarkovChain, step: int) -> bool:
     """Whether a step's physics and inflows are those of the next, which is simulated already."""
-    tables, dispatch = river.future_physics, river.codec.simulator(river.timeline).dispatch
+    tables, simulator = river.future_physics, river.codec.simulator(river.timeline)
+    dispatch, blocks = simulator.dispatch, simulator.programme
     if step + 1 == len(tables.steps) or isinstance(chain, JointChain):
         return False
     is_same = np.allclose(
@@ -279,4 +280,5 @@ def _repeats_next_step(river: SimplifiedRiver, chain: MarkovChain, step: int) ->
     by_step = [tables.steps, tables.nodes, tables.links, tables.limits, tables.shares]
     by_step += [] if tables.units is None else [tables.units]
     by_step += [dispatch.tables.trades, dispatch.tables.loads] if dispatch else []
+    by_step += [blocks.values, blocks.ranges, blocks.bounds] if blocks else []
     return is_same and all(np.array_equal(table[step], table[step + 1]) for table in by_step)

@@ -15,7 +15,7 @@ from hydro_env.simulator.layout import REVENUE, REWARD, SHORTAGE
 from hydro_env.uncertainty.noise import keys_of
 
 
-def meshed_grid(seed, dearest=900):
+def meshed_grid(seed, dearest=900, cycle="none"):
     """Up to 6 zones and 4 blocks. Odd seeds draw from few round numbers, which makes many ties."""
     random = np.random.default_rng(seed)
 
@@ -67,7 +67,8 @@ def meshed_grid(seed, dearest=900):
             "calendar": {"start": "2001-01-01", "step": "1 week", "steps": 3},
             "reservoirs": lakes,
             "outlets": outlets,
-            "grid": {"zones": zones, "links": links, "thermal": thermal, "blocks": blocks},
+            "grid": {"zones": zones, "links": links, "thermal": thermal, "blocks": blocks}
+            | {"cycle": cycle},
         }
     )
 
