@@ -90,6 +90,7 @@ nav:
       - Learning: learning.md
   - Scoring:
       - Comparing policies: comparing.md
+      - Stress tests: stress.md
       - The verdict: verdict.md
       - The certificate: certificate.md
       - Experiments: experiments.md

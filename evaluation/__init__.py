@@ -8,6 +8,7 @@ from evaluation.workflows.experiment import Experiment, run_experiment
 from evaluation.workflows.forecast_value import ForecastValue, forecast_value
 from evaluation.workflows.minari_export import export_minari
 from evaluation.workflows.place import Standings, place
+from evaluation.workflows.stress import Stress, stress
 from evaluation.workflows.water_values import WaterValueTable, water_values
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Experiment",
     "ForecastValue",
     "Standings",
+    "Stress",
     "WaterValueTable",
     "as_trained",
     "assess",
@@ -26,5 +28,6 @@ __all__ = [
     "forecast_value",
     "place",
     "run_experiment",
+    "stress",
     "water_values",
 ]

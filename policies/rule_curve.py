@@ -13,7 +13,7 @@ works and the limits below. W takes the step's inflow if that is seen, and else 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field, ValidationError, ValidationInfo, field_validator
@@ -82,6 +82,7 @@ class RuleCurve(BatchPolicy):
         tables: Releases by storage or level, and by season or inflow.
     """
 
+    unread_tables: ClassVar[tuple[str, ...]] = ()
     curves_hm3: dict[str, Amount] = Field(default_factory=dict)
     curves_m: dict[str, Varying] = Field(default_factory=dict)
     zones: dict[str, tuple[Zone, ...]] = Field(default_factory=dict)

@@ -18,6 +18,7 @@ from evaluation.cli import (
     learning,
     plan,
     reproduce,
+    stress,
     water_values,
 )
 from evaluation.cli.options import with_groups
@@ -54,6 +55,7 @@ for command in (
     plan.plan,
     water_values.water_values,
     forecast_value.forecast_value,
+    stress.stress,
     compare.contract,
     learning.train,
     learning.assess,

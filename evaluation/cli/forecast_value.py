@@ -1,13 +1,21 @@
 """`hydro-env forecast-value`."""
 
-from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import evaluation
 from evaluation.cli.compare import case_and_policies
-from evaluation.cli.options import CaseName, Changes, Out, Overwrite, SamplingOption, Seed, Workers
+from evaluation.cli.options import (
+    CaseName,
+    Changes,
+    Out,
+    Overwrite,
+    SamplingOption,
+    Seed,
+    Workers,
+    listed,
+)
 from evaluation.cli.replay import Replay
 from evaluation.report.text import print_table
 from evaluation.report.workflows import forecast_table
@@ -48,8 +56,8 @@ def forecast_value(
         named,
         episodes,
         seed,
-        skills=_listed(skills, lambda x: x if x == "own" else float(x), "--skills", "own,0.5,1"),
-        leads=_listed(leads, int, "--leads", "1,3,7"),
+        skills=listed(skills, lambda x: x if x == "own" else float(x), "--skills", "own,0.5,1"),
+        leads=listed(leads, int, "--leads", "1,3,7"),
         sampling=sampling,  # type: ignore[arg-type]
         fitting_seeds=fitting_seeds,
         out=out,
@@ -58,10 +66,3 @@ def forecast_value(
     )
     print_table(forecast_table(result))
     print("", *notes, *result.notes, result.verdict, f"Report: {out / 'report.html'}", sep="\n")
-
-
-def _listed(text: str | None, parse: Callable[[str], Any], flag: str, like: str) -> Any:
-    try:
-        return None if text is None else [parse(part.strip()) for part in text.split(",")]
-    except ValueError:
-        raise ValueError(f"{flag} takes a list such as {like}, not {text!r}") from None

@@ -180,3 +180,10 @@ def years_of(text: str | None, flag: str) -> list[int] | None:
 def keep_existing(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise ValueError(f"{path}: already exists; choose another name, or use --overwrite")
+
+
+def listed(text: str | None, parse: Callable[[str], Any], flag: str, like: str) -> Any:
+    try:
+        return None if text is None else [parse(part.strip()) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{flag} takes a list such as {like}, not {text!r}") from None

@@ -44,7 +44,7 @@ from hydro_env.migrations import former_defaults
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.launcher import Launcher
 from policies import Policy
-from policies.core.base import Clairvoyant, UnsuitableCaseError
+from policies.core.base import Clairvoyant, UnsuitableCaseError, listed
 from policies.core.registry import built_in_names
 from policies.core.settings import is_built_in
 from policies.values.control_variate import ControlVariate
@@ -166,6 +166,7 @@ class Run:
     settings: Settings
     folder: RunFolder | None
     repeated: Choices | None
+    cautions: list[str]
     design: Design | None = None
 
     @property
@@ -220,11 +221,7 @@ def plan_run(
     check_sampling(launcher.case, sampling, len(seeds))
     fits = fits_of(named, options.seed, _fit_counts(launcher.case, named, options, defaults))
     check_results(launcher.codec, sum(map(len, fits.values())), len(seeds), out is not None)
-    for fit in (fit for own in fits.values() for fit in own if fit.policy.is_fitted):
-        try:
-            fit.policy.check_case(launcher.case)
-        except ValueError as error:
-            raise ValueError(f"{fit.label}: {error}") from None
+    cautions = unlike_their_fits(launcher.case, fits)
     settings, repeated = _settings(launcher, fits, options, len(seeds), sampling), None
     if record:
         if how := difference(record, settings):
@@ -234,7 +231,22 @@ def plan_run(
             )
         repeated = Choices.read(record["choices"], named, options.repeat)
     folder = None if out is None else RunFolder(out, settings, overwrite, resumes=True)
-    return Run(launcher, fits, options, seeds, sampling, settings, folder, repeated)
+    return Run(launcher, fits, options, seeds, sampling, settings, folder, repeated, cautions)
+
+
+def unlike_their_fits(case: Case, fits: Fits) -> list[str]:
+    """Cautions on the policies that were fitted for a case like this. Any other is refused."""
+    cautions = []
+    for fit in (fit for own in fits.values() for fit in own if fit.policy.is_fitted):
+        try:
+            if keys := fit.policy.differences_from(case):
+                cautions.append(
+                    f"{fit.name} was fitted for a case that differs from this one in "
+                    f"{listed(keys)}. It acts as it would there."
+                )
+        except ValueError as error:
+            raise ValueError(f"{fit.label}: {error}") from None
+    return list(dict.fromkeys(cautions))
 
 
 def _fit_counts(case: Case, named: Named, options: Options, defaults: Defaults) -> dict[str, int]:
@@ -338,6 +350,7 @@ def carry_out(run: Run, pool: Pool, progress: bool, skip_unsuitable: bool) -> Pl
 
 
 def _remark_on_options(run: Run, job: Job) -> None:
+    job.notes.cautions += run.cautions
     for name in run.fits if run.options.fitting_seeds > 1 else ():
         policy = job.policy(name)
         if policy.depends_on_seed and policy.is_fitted and len(run.fits[name]) == 1:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from evaluation.results.comparison import ComparisonResult
+from evaluation.results.notes import Notes
 from hydro_env.case import Case
 from policies import Policy
 
@@ -84,6 +85,38 @@ class ForecastValueResult:
 
     def __repr__(self) -> str:
         shown = ["policy", "forecast", "lead", "mean", "gain", "share", "share_low", "share_high"]
+        return str(self.summary[shown].to_string(index=False))
+
+
+@dataclass(repr=False)
+class StressResult:
+    """Fitted policies in each cell of a grid. The tables have a column for each of the `axes`.
+
+    Attributes:
+        summary: A row for each cell and policy: the `mean` score, its `change` from the case as it
+            stands, and the `failure_probability`, each with an interval. `standing` is "fails",
+            "holds" or "undecided", by whether that last interval is above or below the risk.
+        violations, episodes: As for `compare`, in each cell.
+    """
+
+    case: Case
+    summary: pd.DataFrame
+    violations: pd.DataFrame
+    episodes: pd.DataFrame
+    settings: dict[str, Any]
+    inflows: str
+    told: Notes
+
+    @property
+    def axes(self) -> dict[str, list[float]]:
+        return dict(self.settings["axes"])
+
+    @property
+    def notes(self) -> list[str]:
+        return [self.inflows, *self.told.sentences]
+
+    def __repr__(self) -> str:
+        shown = ["policy", *self.axes, "mean", "change", "failure_probability", "standing"]
         return str(self.summary[shown].to_string(index=False))
 
 

@@ -42,7 +42,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import toeplitz
 from scipy.optimize import brentq
-from scipy.special import softmax, stdtr, stdtrit
+from scipy.special import betaincinv, softmax, stdtr, stdtrit
 
 from hydro_env.arrays import Array
 from policies.core.simulation import CONFIDENCE, mean_interval
@@ -189,6 +189,21 @@ class Scores:
         if self.unpaired is None:
             return of_own
         return widened(of_own, self.unpaired.interval_over_fits(confidence))
+
+
+def probability_interval(events: Scores) -> Interval:
+    """For values of 0 and 1. It is at least Clopper and Pearson's, so also where none was seen.
+
+    Weighted episodes count as so many equal ones as would give the same variance.
+    """
+    share, count = min(events.mean, 1.0), 1 / np.square(events.sample.weights).sum()
+    seen, unseen, tail = share * count, (1 - share) * count, (1 - CONFIDENCE) / 2
+    low = betaincinv(seen, unseen + 1, tail) if seen else 0.0
+    high = betaincinv(seen + 1, unseen, 1 - tail) if unseen else 1.0
+    if events.dependent:
+        _, least, most = events.interval().values()
+        low, high = np.clip([np.fmin(low, least), np.fmax(high, most)], 0, 1)
+    return {"mean": share, "ci_low": float(low), "ci_high": float(high)}
 
 
 def widened(interval: Interval, by: Interval) -> Interval:

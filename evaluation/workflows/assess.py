@@ -11,7 +11,7 @@ import pandas as pd
 from evaluation.agents.contenders import Contenders, as_named, as_policies, is_foreign
 from evaluation.engine.job import Job, fit_all, fits_of, fitted_copy, play, rollouts
 from evaluation.engine.rollout import PolicyError
-from evaluation.engine.run import Defaults, check_results
+from evaluation.engine.run import Defaults, check_results, unlike_their_fits
 from evaluation.engine.sampling import Sampling, check_sampling, episode_seeds
 from evaluation.engine.workers import Parcel, count_workers, progress_bars, run_all
 from evaluation.results.notes import Notes, cautions
@@ -21,6 +21,7 @@ from evaluation.statistics.intervals import Scores
 from evaluation.store.folder import RunFolder, holding
 from evaluation.store.identity import run_settings
 from evaluation.workflows.compare import Comparison, compare
+from evaluation.workflows.stress import Cell
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
 from hydro_env.simulator.codec import Codec
@@ -31,11 +32,11 @@ from policies.core.settings import name_of
 from policies.networks.learner import Learner, curve_seeds
 
 BASELINES = ("sop", "sdp", "mpc", "oracle")
-STRESSES: dict[str, dict[str, float]] = {
-    "wet": {"scale": 1.25},
-    "dry": {"scale": 0.75},
-    "early": {"shift_days": -14},
-    "late": {"shift_days": 14},
+STRESSES = {
+    "wet": Cell(scale=1.25),
+    "dry": Cell(scale=0.75),
+    "early": Cell(shift_days=-14),
+    "late": Cell(shift_days=14),
 }
 
 
@@ -110,7 +111,7 @@ def assess(
     with holding(folder):
         with progress_bars(progress) as bars:
             job = Job(Launcher(case), fits_of(named, seed), bars, workers, skip_unsuitable)
-            job.notes.cautions += cautions(case, named)
+            job.notes.cautions += cautions(case, named) + unlike_their_fits(case, job.fits)
             fit_all(job, job.sound_fits)
             job.raise_failure()
             seeds = range(seed, seed + training_seeds)
@@ -205,9 +206,9 @@ def _inflows(case: Case, stress: bool, notes: Notes) -> dict[str, Case]:
     if source:
         found["record" if isinstance(source, Record) else "source"] = case
         notes.remark(f"The model is {case.inflows.model.origin}; the source is {source.origin}.")
-    for label, change in STRESSES.items() if stress else ():
+    for label, cell in STRESSES.items() if stress else ():
         try:
-            found[label] = case.replace({"inflows.source": case.inflows.model.variant(**change)})
+            found[label] = cell.of(found["model"])
         except ValueError as error:
             notes.remark(f"The {label} inflows are left out: {str(error).splitlines()[-1]}")
     return found

@@ -1,7 +1,8 @@
 """`compare`: every policy on the same inflows, and the tables that come of it."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from evaluation.agents.contenders import Contenders, as_named, is_foreign, with_rule_in_force
 from evaluation.engine.run import Defaults, Options, Played, Run, carry_out, plan_run
-from evaluation.engine.sampling import Design, Sampling
+from evaluation.engine.sampling import Design, Sampling, design_for
 from evaluation.engine.workers import Pool, pool_of
 from evaluation.results.certificate import GAPS, gaps
 from evaluation.results.comparison import ComparisonResult
@@ -210,6 +211,14 @@ def run_comparison(
     return result
 
 
+def on_common_episodes(runs: Iterable[Run], pool: Pool, progress: bool) -> Iterator[Comparison]:
+    """Carry out runs on variants of a case in turn, with the seeds and weights of the first."""
+    design = None
+    for run in runs:
+        design = design or design_for(run.launcher, run.seeds, run.sampling, run.options.seed)
+        yield run_comparison(replace(run, design=design), pool, progress)
+
+
 def _notes(case: Case, played: Played, finished: dict[str, Policy], rows: pd.DataFrame) -> Notes:
     """Those of the run, with what its case and its policies give cause to say."""
     notes, count = played.notes, rows["episode"].nunique()
@@ -238,7 +247,11 @@ def _summary(
 ) -> pd.DataFrame:
     oracle = next((name for name, policy in named.items() if isinstance(policy, Oracle)), None)
     summary = summarise(episodes, steps, cvar_tail, oracle)
-    bounds = [policy.mean_bound for policy in named.values() if policy.mean_bound is not None]
+    bounds = [
+        policy.mean_bound
+        for policy in named.values()
+        if policy.mean_bound is not None and not policy.differences_from(case)
+    ]
     if bounds and case.inflows.source is None:  # a bound holds only on the model's own inflows
         summary["gap_to_mean_bound"] = min(bounds) - summary["mean"]
         summary["gap_to_mean_bound_low"] = min(bounds) - summary["ci_high"]

@@ -18,13 +18,13 @@ import pandas as pd
 
 from evaluation.agents.contenders import Contenders, as_policies
 from evaluation.engine.run import Options, plan_run
-from evaluation.engine.sampling import Sampling, design_for
+from evaluation.engine.sampling import Sampling
 from evaluation.engine.workers import pool_of
 from evaluation.results.scores import by_policy, scores_of
 from evaluation.results.workflows import NO_FORECAST, ForecastValueResult
 from evaluation.statistics.intervals import Scores
 from evaluation.store.folder import RunFolder, holding
-from evaluation.workflows.compare import Comparison, run_comparison
+from evaluation.workflows.compare import Comparison, on_common_episodes
 from hydro_env.case import Case, CaseLike, load_case
 from hydro_env.files import PathLike
 from hydro_env.uncertainty.empirical import Record
@@ -124,13 +124,8 @@ def forecast_value(
     folder = None if out is None else RunFolder(out, settings, overwrite)
     pool = pool_of(workers, client)
     with holding(folder):
-        design = design_for(blind.launcher, blind.seeds, blind.sampling, seed)
-        played: dict[ForecastSkill | None, Comparison] = {
-            None: run_comparison(replace(blind, design=design), pool, progress)
-        }
-        for forecast, told in cases.items():
-            run = plan_run(told, copy.deepcopy(methods), options)
-            played[forecast] = run_comparison(replace(run, design=design), pool, progress)
+        runs = [blind, *(plan_run(own, copy.deepcopy(methods), options) for own in cases.values())]
+        played = dict(zip([None, *cases], on_common_episodes(runs, pool, progress), strict=True))
         compared = {point: played[forecast] for point, forecast in forecasts.items()}
         result = _result(case, compared, oracle, settings)
         if folder:

@@ -37,6 +37,7 @@ class Policy(ABC):
 
     acts_on_batches: ClassVar[bool] = False
     least_fit_share: ClassVar[float] = 0.0  # a time budget leaves it out sooner than give it less
+    unread_tables: ClassVar[tuple[str, ...]] = ("rule",)  # of a case, which may then differ
     fit_seconds = math.nan
     file_sha256 = ""  # of the file that a command took it from
     _codec: Codec | None = None
@@ -110,13 +111,21 @@ class Policy(ABC):
 
     def check_case(self, case: CaseLike) -> None:
         """Refuse a case other than the fitted one. Its name and its inflows' source may differ."""
+        if keys := self.differences_from(given := load_case(case)):
+            raise self._refusal(given, keys, "It would not know of that")
+
+    def differences_from(self, case: CaseLike) -> list[str]:
+        """The keys in which a case differs from the fitted one.
+
+        A case is refused if the policy's observations or actions would mean something else there.
+        """
         given = load_case(case)
-        ours, theirs = _deciding_tables(self.case), _deciding_tables(given)
-        if (place := _first_difference(ours, theirs, "")) is not None:
-            raise ValueError(
-                f"{type(self).__name__} was fitted for another case: {self.case.name!r} and "
-                f"{given.name!r} differ in {place}"
-            )
+        ours, theirs = (_deciding_tables(own, self.unread_tables) for own in (self.case, given))
+        if keys := list(_differences(ours, theirs, "")):
+            if isinstance(self, Clairvoyant):
+                raise self._refusal(given, keys, "Its plan would be no yardstick there")
+            if why := _other_meaning(self.codec, Codec(given), keys):
+                raise self._refusal(given, keys, f"There {why}")
         if isinstance(record := given.inflows.source, Record) and given.follows_years:
             for year in record.years:
                 replayed = replace(self.codec.timeline, start=year.start)
@@ -125,6 +134,15 @@ class Policy(ABC):
                         f"{type(self).__name__} was fitted with other dated prices or limits for "
                         f"{year.start:%Y}; fit it again"
                     )
+        return keys
+
+    def _refusal(self, given: Case, keys: list[str], why: str) -> ValueError:
+        return ValueError(
+            f"{type(self).__name__} was fitted for another case: {self.case.name!r} and "
+            f"{given.name!r} differ in {listed(keys)}. {why}. Fit it again; or, to try it on other "
+            "inflows, demands or storages, give its own case to evaluation.stress, or to the "
+            "command hydro-env stress"
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the settings, the case and what was fitted to a file that `policies.load` reads."""
@@ -238,23 +256,54 @@ class Clairvoyant(Policy):
         return np.array(self._actions[min(step, len(self._actions) - 1)])
 
 
-def _deciding_tables(case: Case) -> dict[str, Any]:
+def _deciding_tables(case: Case, unread: tuple[str, ...]) -> dict[str, Any]:
     """A case without its source, and without the remarks that decide no result."""
     tables = as_first_format(case.without_source().to_dict(dated=False))
-    for remark in ("name", "description", "caveats"):
+    for remark in ("name", "description", "caveats", *unread):
         tables.pop(remark, None)
     for remark in ("origin", "failed_checks"):
         tables["inflows"]["model"].pop(remark, None)
     return tables
 
 
-def _first_difference(ours: Any, theirs: Any, place: str) -> str | None:
+def _differences(ours: Any, theirs: Any, place: str) -> Iterator[str]:
     """The order of keys counts, as it is the order of actions and observations."""
-    if not (isinstance(ours, dict) and isinstance(theirs, dict)):
-        return None if ours == theirs else place
-    if list(ours) != list(theirs):
-        return place
-    found = (
-        _first_difference(ours[key], theirs[key], f"{place}.{key}".lstrip(".")) for key in ours
-    )
-    return next((place for place in found if place is not None), None)
+    are_tables = isinstance(ours, dict) and isinstance(theirs, dict)
+    if not are_tables or ours.get("kind") != theirs.get("kind"):
+        yield from [place] * (ours != theirs)
+    elif [key for key in ours if key in theirs] != [key for key in theirs if key in ours]:
+        yield place
+    else:
+        for key in ours | theirs:
+            yield from _differences(ours.get(key), theirs.get(key), f"{place}.{key}".lstrip("."))
+
+
+def _other_meaning(ours: Codec, theirs: Codec, keys: list[str]) -> str | None:
+    """How observations or actions differ between two cases that differ in these keys."""
+
+    def is_changed(*tables: str) -> bool:
+        return any(f"{key}.".startswith(f"{table}.") for key in keys for table in tables)
+
+    def actions(codec: Codec) -> list[object]:
+        layout = codec.layout
+        ends = [(layout.source(name), layout.links[name].to) for name in layout.flow_controls]
+        return [codec.controls, ends, layout.target_outlets]
+
+    def entries(codec: Codec) -> list[object]:
+        return [(x.name, rows) for x, rows in codec.layout.state.items()] + [*codec.layout.series]
+
+    if is_changed("calendar") or ours.case.follows_years != theirs.case.follows_years:
+        return "an observation's clock tells another time"
+    if actions(ours) != actions(theirs):
+        return "an action has other entries, or sends water elsewhere"
+    is_moved = ~np.isclose(ours.action_scale, theirs.action_scale, rtol=1e-6).all(0)
+    if is_moved.any():
+        return f"the same action asks {ours.controls[is_moved.argmax()]} for another setting"
+    if entries(ours) != entries(theirs) or len(ours.units) != len(theirs.units):
+        return "an observation has other entries"
+    if not np.allclose(ours.units, theirs.units, rtol=1e-6):
+        return "an observation is on other scales"
+    has_other_model = is_changed("inflows.model", "inflows.forecast") and len(ours.model_units)
+    if has_other_model or ours.case.market_models != theirs.case.market_models:
+        return "an observation holds the state of another model"
+    return None
