@@ -1,5 +1,6 @@
 """`hydro-env stress`."""
 
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 from typer import Option
@@ -16,9 +17,21 @@ from evaluation.cli.options import (
     Workers,
     listed,
 )
-from evaluation.cli.replay import Replay
+from evaluation.cli.replay import Replay, Scale
 from evaluation.report.stress import stress_table
 from evaluation.report.text import print_table
+
+
+@dataclass(kw_only=True)
+class _Replay(Replay):
+    """--scale is the stress here, so a record's own factor has another name."""
+
+    scale: Scale = field(default=None, init=False)
+    record_scale: Scale = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.scale = self.record_scale
 
 
 def _list_of(what: str) -> Any:
@@ -42,7 +55,7 @@ def stress(
     changes: Changes = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
-    replay: Replay,
+    replay: _Replay,
 ) -> None:
     """Map where fitted policies fail, under other climates, demands and starting storages."""
     if replay.releases:

@@ -19,6 +19,11 @@ _LABELS = {
     "demand": "factor on demands",
     "initial_fill": "starting fill",
 }
+_TITLES = {
+    "failure_probability": "Failed episodes, %",
+    "episode_rate": "Episodes that break it, %",
+    "change": "Change in the mean score",
+}
 _FRAMES = {"fails": "-", "undecided": ":"}
 _MOST_LIMITS, _MOST_ACROSS, _ROW_INCHES = 6, 3, 0.42
 
@@ -93,7 +98,7 @@ def _map(result: StressResult, rows: pd.DataFrame, column: str) -> Figure:
     ticks = result.axes | {"policy": list(result.summary["policy"].unique())[::-1]}
     groups = list(rows.groupby(others[::-1], sort=False)) if others else [((), rows)]
     columns = min(len(groups), _MOST_ACROSS if len(ticks[across]) < 7 else 1)
-    figure, grid = panels(-(-len(groups) // columns), columns, 1 + _ROW_INCHES * len(ticks[up]))
+    figure, grid = panels(-(-len(groups) // columns), columns, 1.2 + _ROW_INCHES * len(ticks[up]))
     is_share, reach = column != "change", rows[column].abs().max() or 1.0
     colours: dict[str, Any] = {"cmap": "OrRd" if is_share else "RdBu"}
     # Beyond these shades, black figures could not be read.
@@ -113,11 +118,13 @@ def _map(result: StressResult, rows: pd.DataFrame, column: str) -> Figure:
         for axis, name in ((axes.xaxis, across), (axes.yaxis, up)):
             labels = [plain(x) if name == "policy" else f"{x:g}" for x in ticks[name]]
             axis.set_ticks(range(len(labels)), labels)
-            axis.set_label_text(_LABELS.get(name, ""))
         named = zip(others[::-1], key, strict=True)
         title = ", ".join(x if name == "policy" else f"{name} {x:g}" for name, x in named)
         axes.set_title(plain(title), fontsize=10)
         axes.grid(False)
+    figure.suptitle(_TITLES[column], fontsize=11)
+    figure.supxlabel(_LABELS[across], fontsize=9)
+    figure.supylabel(_LABELS.get(up, ""), fontsize=9)
     return figure
 
 

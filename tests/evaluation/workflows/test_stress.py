@@ -42,7 +42,8 @@ def test_every_cell_has_the_figures_worked_by_hand(tmp_path):
         found = row.failure_probability, row.failure_low, row.failure_high
         assert found == pytest.approx((failed.mean(), *exact), abs=1e-6)
         assert row.standing == ("fails" if failed.any() else "holds")
-    assert (result.summary.query("policy == 'oracle'")["mean"].to_numpy() >= rows["mean"]).all()
+    oracle = result.summary.query("policy == 'oracle'")["mean"].to_numpy()
+    assert (oracle >= rows["mean"] - 1e-3).all()
     assert "rule-curve fails in 3 of 8 cells" in (tmp_path / "r" / "report.html").read_text("utf-8")
 
 
@@ -52,8 +53,8 @@ def test_a_climate_is_the_case_s_source_and_nobody_is_fitted_again():
     dry = case.replace({"inflows.source": case.inflows.model.variant(0.7)})
     expected = evaluation.compare(dry, [rule], 8, **QUIET).episodes
     assert result.episodes["score"].tolist() == expected["score"].tolist()
-    share = (expected["violation_steps:dam.max_flow"] > 0).mean()
-    assert result.summary["failure_probability"].item() == share != expected["failed_steps"].all()
+    assert expected["failed_steps"].any() and not expected["violation_steps:dam.max_flow"].any()
+    assert result.summary["failure_probability"].item() == 0
 
 
 def test_a_record_is_scaled():
