@@ -42,7 +42,7 @@ class _Sheet(NamedTuple):
 
 def _sheet_in(grid: Grid, options: Options) -> _Sheet | None:
     """The rows run from the first that holds numbers to the last. A note may follow them."""
-    rows = {int(i) + 1: grid.row(i) for i in np.flatnonzero(grid.has_content)}
+    rows = {i + 1: grid.row(i) for i in np.flatnonzero(grid.has_content).tolist()}
     width = max(map(len, rows.values()), default=0)
     cells = np.array([row + [""] * (width - len(row)) for row in rows.values()], object, ndmin=2)
     is_entry = np.vectorize(lambda text: bool(figure(text)) or _is_in_a_year(text), [bool])(cells)
