@@ -130,6 +130,7 @@ def plan(
         )
         notes += [*on_prices, *assumed, *today.notes, *on_the_end, *notes_of(name, chosen)]
         results = {"releases": ahead.releases, "lakes": ahead.lakes, "risks": ahead.risks}
+        results |= {"blocks": ahead.blocks} if len(ahead.blocks) else {}
         folder.write(results, plan_page(name, ahead, notes).html(), {"notes": notes})
     print(*verdict(name, ahead), sep="\n")
     for table, _ in tables(ahead):

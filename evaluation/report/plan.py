@@ -82,6 +82,7 @@ def tables(ahead: Outlook) -> list[tuple[pd.DataFrame, str]]:
     )
     found = [
         (_headed(ahead.releases), f"The coming {_step(ahead)}. {likely}{ponds}"),
+        (_headed(ahead.blocks), "How that is spread over the blocks of the step's hours."),
         (_headed(lakes), f"The lakes now.{values}"),
         (pd.DataFrame(shown), f"The chance of breaking each limit. {among}"),
     ]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 
 from hydro_env.case import Case
+from hydro_env.case.blocks import block_names
 from hydro_env.case.loading import failed_checks_of
 from hydro_env.simulator.replay import large_lakes
 from hydro_env.uncertainty.empirical import Record, describe_years, steps_in_a_year
@@ -166,7 +167,10 @@ def remarks_on_record(case: Case, years: int) -> list[str]:
         )
     if case.market.price_model:
         are = "real, as means over each step" if record.years[0].prices_per_mwh else "drawn"
-        remarks.append(f"The prices are {are}.")
+        shape = " Within a step they have the case's or the model's shape." * bool(
+            block_names(case)
+        )
+        remarks.append(f"The prices are {are}.{shape}")
     return remarks + _on_forecasts(case, record, years)
 
 

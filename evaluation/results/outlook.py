@@ -1,6 +1,7 @@
 """What a plan finds: today's decision, and the futures that follow it."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,7 @@ class Outlook:
     price: float | None
     revenue: float
     releases: pd.DataFrame
+    blocks: pd.DataFrame
     lakes: pd.DataFrame
     risks: pd.DataFrame
 
@@ -54,12 +56,15 @@ class Outlook:
         )
         likely = np.median(results[0], axis=1)
         revenue = float(likely[REVENUE]) * codec.case.market.reward_unit
-        releases = _releases(
-            layout, traces[0].requests[0, :, 0], likely, timeline.seconds[0] / 3600, price
-        )
+        blocks, hours = _blocks(layout, likely), timeline.seconds[0] / 3600
+        releases = _releases(layout, traces[0].requests[0, :, 0], likely, hours, price)
+        if "revenue" in blocks:  # each block's energy has its own price
+            evenly = releases["energy_mwh"] * price
+            by_blocks = releases["control"].map(blocks.groupby("control")["revenue"].sum())
+            releases["revenue"] += by_blocks - evenly
         risks = _risks(codec, legs, results, timeline, bounds[0])
         paths = results.transpose(2, 0, 1)
-        return cls(layout, timeline, paths, bounds, price, revenue, releases, lakes, risks)
+        return cls(layout, timeline, paths, bounds, price, revenue, releases, blocks, lakes, risks)
 
 
 def _releases(
@@ -89,6 +94,29 @@ def _releases(
         - np.nan_to_num(each("start_cost")),
     }
     return pd.DataFrame(table)
+
+
+def _blocks(layout: Layout, likely: Array) -> pd.DataFrame:
+    """How each machine runs in each block of the coming step's hours, if the step has any."""
+    case, rows = layout.case, []
+    machines = [name for name, outlet in case.outlets.items() if outlet.turbine] + [*case.pumps]
+    for name, block in product(machines, layout.block_names):
+        hours = likely[layout.rows["block_hours"][block]]
+        flow, energy = (
+            likely[layout.rows[f"block_{x}"][f"{name}.{block}"]] for x in ("flow_m3s", "energy_mwh")
+        )
+        row = {
+            "control": name,
+            "block": block,
+            "hours": hours,
+            "flow_m3s": flow,
+            "power_mw": energy / hours,
+        }
+        if not case.grid and not case.market.contract:
+            price = likely[layout.rows["block_price_per_mwh"][block]]
+            row |= {"price": price, "revenue": energy * price}
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def _risks(

@@ -168,6 +168,16 @@ def test_today_s_price_decides_and_is_paid(plan, model, timing):
     assert f"Not used: {2 + (timing == 'decision-first')} rows of --inflows" in printed
 
 
+def test_a_plant_runs_in_the_dear_block_and_is_paid_its_price(plan):
+    blocks = {
+        "peak": {"share": 0.25, "price_factor": 2.5},
+        "rest": {"share": 0.75, "price_factor": 0.5},
+    }
+    release = plan({"market.blocks": blocks})[1]
+    assert release[["energy_mwh", "revenue"]].tolist() == pytest.approx([300, 30_000], rel=1e-4)
+    assert pd.read_csv("plan/blocks.csv")["power_mw"].tolist() == pytest.approx([50, 0], abs=1e-3)
+
+
 @pytest.mark.slow
 def test_a_random_price_must_be_given_and_water_has_a_value(plan):
     changes = {"market.price_model": SPIKES}
