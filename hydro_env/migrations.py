@@ -93,7 +93,7 @@ def as_first_format(tables: Tables) -> Tables:
         kept = {key: value for key, value in licence.items() if key != "pro_rata"}
         return kept | {"used_hm3": licence.get("used_hm3", 0.0)}
 
-    first = _with_licences(tables, spelled) | {"format": 1}
+    first: Tables = _with_licences(tables, spelled) | {"format": 1}
     first["market"].pop("known_in_advance", None)  # it bears only on the cases made from this one
     if len((grid := first.get("grid", {})).get("blocks", ())) > 1:
         grid.setdefault("cycle", "1 day")
