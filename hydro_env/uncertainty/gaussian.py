@@ -44,12 +44,15 @@ class GaussianProcess(ScoredProcess):
     initial: Array  # turns unit shocks into the state before row 0
 
     def draw(self, keys: Array) -> tuple[Array, Array]:
+        states = np.empty((len(self.noise), self.state_size, len(keys)))
+        return self.draw_into(keys, states), states
+
+    def draw_into(self, keys: Array, states: Array) -> Array:
         before = self.initial.shape[1]
         shocks = normals(keys, before + len(self.noise) * self.sites)
         state = multiply(self.initial[None], shocks[None, :before])[0]
         steps = shocks[before:].reshape(len(self.noise), self.sites, len(keys))
-        scores, states = self.recursion.run(multiply(self.noise, steps), state)
-        return self.flows(scores, -1), states
+        return self.flows(self.recursion.run(multiply(self.noise, steps), state, states)[0], -1)
 
     def shocks_of(self, keys: Array) -> Array:
         before = self.initial.shape[1]

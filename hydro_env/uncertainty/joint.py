@@ -21,10 +21,8 @@ from hydro_env.arrays import Array
 from hydro_env.schedule import Schedule
 from hydro_env.uncertainty.markets import MarketModel, MarketProcess
 from hydro_env.uncertainty.noise import next_keys, normals
-from hydro_env.uncertainty.prices import RevertingProcess
+from hydro_env.uncertainty.prices import RevertingProcess, Tie
 from hydro_env.uncertainty.process import Forecast, Process
-from hydro_env.uncertainty.revealed import RevealedProcess
-from hydro_env.uncertainty.scored import ScoredProcess, multiply
 
 # What the value of a market series is. Any price of a step is its written one * factor + shift.
 PRICE_FACTOR, PRICE_SHIFT, LOAD_FACTOR = "price_factor", "price_shift_per_mwh", "load_factor"
@@ -148,52 +146,6 @@ class MarketSeries:
         states[:, self.model_state] = own[1]
 
 
-class Tie:
-    """The inflows' *wet shock*: the standard normal mix of their shocks that adds most water."""
-
-    def __init__(self, process: Process) -> None:
-        self._revealed = process if isinstance(process, RevealedProcess) else None
-        self.inflows = inflows = self.check(process)
-        size, steps = inflows.shock_size, range(0, inflows.timeline.steps, 30)
-        calm, shocks = np.zeros((inflows.state_size, size + 1)), np.eye(size, size + 1)
-        totals = sum(inflows.one_step(calm, shocks, step)[0].sum(0) for step in steps)
-        gains = np.asarray(totals)[:-1] - np.asarray(totals)[-1] + 1e-100
-        self._direction = gains / np.linalg.norm(gains)
-
-    @staticmethod
-    def check(process: Process) -> ScoredProcess:
-        inflows = process.base if isinstance(process, RevealedProcess) else process
-        if not isinstance(inflows, ScoredProcess):
-            raise ValueError(
-                "its `wetness` follows the shocks of the inflow model, which outcomes and whole "
-                "years do not have; fit it without `flows`, or give inflows.model another kind"
-            )
-        return inflows
-
-    def mixed(self, shocks: Array) -> Array:
-        """Those (steps, episodes) in the inflows' shocks (steps, shocks, episodes)."""
-        mixes = np.tile(self._direction, (len(shocks), 1, 1))
-        return multiply(mixes, np.ascontiguousarray(shocks))[:, 0]
-
-    def shocks_behind(self, flows: Array) -> Array:
-        """Those (rows, episodes) of whole episodes."""
-        calm = np.zeros((self.inflows.state_size, flows.shape[2]))
-        return np.nan_to_num(self.mixed(self.inflows.shocks_behind(flows, -1, calm)))
-
-    def revealed(self, states: Array) -> tuple[Array, Array]:
-        """What a forecast has revealed of the coming ones, and those shares: (leads, episodes)."""
-        if not self._revealed:
-            return np.zeros((1, states.shape[1])), np.zeros((1, states.shape[1]))
-        _, revealed, age = self._revealed.split(states)
-        return self.mixed(revealed), self._revealed.known_at(age)
-
-    def whole_shocks(self, states: Array, shocks: Array) -> Array:
-        """Those of a step, for the arguments of the inflows' `one_step`."""
-        revealed, known = self.revealed(states)
-        rest = self.mixed(shocks[None, : len(self._direction)])[0]
-        return np.asarray(revealed[0] + np.sqrt(1 - known[0]) * rest)
-
-
 @lru_cache(maxsize=16)
 def joint_process(inflows: Process, models: tuple[Modelled, ...], sees_inflow: bool) -> Process:
     """The inflows' process together with these models."""
@@ -254,10 +206,13 @@ class JointProcess(Process):
     def _together(
         self, inflows: Drawn, markets: Sequence[Drawn], step: int, before: Array | None = None
     ) -> Drawn:
-        """The joint rows from `step` on, from those of each part."""
-        rows, sites, count = inflows[0].shape
-        joint = np.empty((rows, self.sites, count)), np.empty((rows, self.state_size, count))
-        joint[0][:, :sites], joint[1][:, self.inflow_state] = inflows
+        """The joint rows from `step` on. If the inflows' states have room, they are filled up."""
+        (flows, states), (rows, sites, count) = inflows, inflows[0].shape
+        if states.shape[1] < self.state_size:
+            states = np.empty((rows, self.state_size, count))
+            states[:, self.inflow_state] = inflows[1]
+        joint = np.empty((rows, self.sites, count)), states
+        joint[0][:, :sites] = flows
         for own, drawn in zip(self.markets, markets, strict=True):
             own.fill(joint, drawn, step, before)
         return joint
@@ -273,7 +228,8 @@ class JointProcess(Process):
     def draw(self, keys: Array) -> Drawn:
         wet = self.tie.mixed(self.tie.inflows.shocks_of(keys)) if self.tie else None
         markets = [own.draw(keys, wet) for own in self.markets]
-        return self._whole(self.inflows.draw(keys), markets)
+        states = np.empty((self.timeline.steps + 1, self.state_size, len(keys)))
+        return self._whole((self.inflows.draw_into(keys, states), states), markets)
 
     def joined(
         self,

@@ -26,8 +26,9 @@ from hydro_env.uncertainty.gaussian import GaussianProcess, long_run_factor
 from hydro_env.uncertainty.marginals import NODES, WEIGHTS, Linear, Marginal, Tabulated
 from hydro_env.uncertainty.markets import MarketModel, MarketProcess, Markov
 from hydro_env.uncertainty.noise import normals
-from hydro_env.uncertainty.process import Forecast, SeriesModel
-from hydro_env.uncertainty.scored import MemorySteps, Recursion, multiply
+from hydro_env.uncertainty.process import Forecast, Process, SeriesModel
+from hydro_env.uncertainty.revealed import RevealedProcess
+from hydro_env.uncertainty.scored import MemorySteps, Recursion, ScoredProcess, multiply
 
 _HOUR_SECONDS, _EPOCH_WEEKDAY = 3600, 3  # 1 January 1970 was a Thursday
 LAST_SCORE = 8.0  # beyond which a deviation stays as it is
@@ -249,8 +250,8 @@ class _Mixed(Recursion):
 
     correlation: float = 0.0
 
-    def run(self, residuals: Array, state: Array) -> tuple[Array, Array]:
-        scores, states = super().run(residuals, state)
+    def run(self, residuals: Array, state: Array, out: Array | None = None) -> tuple[Array, Array]:
+        scores, states = super().run(residuals, state, out)
         if self.correlation:
             scores[:, 0] *= np.sqrt(1 - self.correlation**2)
             scores[:, 0] += self.correlation * scores[:, 1]
@@ -294,6 +295,52 @@ class RevertingProcess(MarketProcess, GaussianProcess):
     @cached_property
     def score_spread(self) -> Array:
         return np.ones((len(self.noise), self.sites))
+
+
+class Tie:
+    """The inflows' *wet shock*: the standard normal mix of their shocks that adds most water."""
+
+    def __init__(self, process: Process) -> None:
+        self._revealed = process if isinstance(process, RevealedProcess) else None
+        self.inflows = inflows = self.check(process)
+        size, steps = inflows.shock_size, range(0, inflows.timeline.steps, 30)
+        calm, shocks = np.zeros((inflows.state_size, size + 1)), np.eye(size, size + 1)
+        totals = sum(inflows.one_step(calm, shocks, step)[0].sum(0) for step in steps)
+        gains = np.asarray(totals)[:-1] - np.asarray(totals)[-1] + 1e-100
+        self._direction = gains / np.linalg.norm(gains)
+
+    @staticmethod
+    def check(process: Process) -> ScoredProcess:
+        inflows = process.base if isinstance(process, RevealedProcess) else process
+        if not isinstance(inflows, ScoredProcess):
+            raise ValueError(
+                "its `wetness` follows the shocks of the inflow model, which outcomes and whole "
+                "years do not have; fit it without `flows`, or give inflows.model another kind"
+            )
+        return inflows
+
+    def mixed(self, shocks: Array) -> Array:
+        """Those (steps, episodes) in the inflows' shocks (steps, shocks, episodes)."""
+        mixes = np.tile(self._direction, (len(shocks), 1, 1))
+        return multiply(mixes, np.ascontiguousarray(shocks))[:, 0]
+
+    def shocks_behind(self, flows: Array) -> Array:
+        """Those (rows, episodes) of whole episodes."""
+        calm = np.zeros((self.inflows.state_size, flows.shape[2]))
+        return np.nan_to_num(self.mixed(self.inflows.shocks_behind(flows, -1, calm)))
+
+    def revealed(self, states: Array) -> tuple[Array, Array]:
+        """What a forecast has revealed of the coming ones, and those shares: (leads, episodes)."""
+        if not self._revealed:
+            return np.zeros((1, states.shape[1])), np.zeros((1, states.shape[1]))
+        _, revealed, age = self._revealed.split(states)
+        return self.mixed(revealed), self._revealed.known_at(age)
+
+    def whole_shocks(self, states: Array, shocks: Array) -> Array:
+        """Those of a step, for the arguments of the inflows' `one_step`."""
+        revealed, known = self.revealed(states)
+        rest = self.mixed(shocks[None, : len(self._direction)])[0]
+        return np.asarray(revealed[0] + np.sqrt(1 - known[0]) * rest)
 
 
 AnyMarketModel = Annotated[Markov | MeanReverting, Field(discriminator="kind")]

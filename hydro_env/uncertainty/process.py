@@ -73,6 +73,11 @@ class Process(ABC):
     def draw(self, keys: Array) -> tuple[Array, Array]:
         """Realisations (rows, series, episodes), and the state after each (rows, state, ...)."""
 
+    def draw_into(self, keys: Array, states: Array) -> Array:
+        """`draw`, with the states written into the first entries of wider ones."""
+        realisations, states[:, : self.state_size] = self.draw(keys)
+        return realisations
+
     def one_step(self, states: Array, shocks: Array, step: int) -> tuple[Array, Array]:
         """A step's realisations (series, episodes) and the states after them.
 

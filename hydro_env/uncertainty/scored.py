@@ -56,9 +56,9 @@ class Recursion:
         weights, orders, rates = zip(*((p.weights, p.orders, p.rates) for p in parts), strict=True)
         return cls(np.hstack(weights), np.vstack(orders), np.hstack(rates))
 
-    def run(self, residuals: Array, state: Array) -> tuple[Array, Array]:
-        """Scores and states from residuals of shape (rows, series, episodes)."""
-        return self._apply(residuals, state, given_scores=False)
+    def run(self, residuals: Array, state: Array, out: Array | None = None) -> tuple[Array, Array]:
+        """Scores and states from residuals (rows, series, episodes). `out` takes the states."""
+        return self._apply(residuals, state, False, out)
 
     def invert(self, scores: Array, state: Array) -> tuple[Array, Array]:
         """Residuals and states from scores. A missing score is replaced by its forecast."""
@@ -81,14 +81,16 @@ class Recursion:
         carried = self.run(calm, np.eye(size))[1][-1]
         return bool(np.isfinite(carried).all() and (abs(np.linalg.eigvals(carried)) < 0.9999).all())
 
-    def _apply(self, given: Array, state: Array, given_scores: bool) -> tuple[Array, Array]:
+    def _apply(
+        self, given: Array, state: Array, given_scores: bool, out: Array | None = None
+    ) -> tuple[Array, Array]:
         if len(given) > len(self.weights):
             raise ValueError(f"{len(given)} steps of flows for a model of {len(self.weights)}")
         weights, given = np.ascontiguousarray(self.weights), np.ascontiguousarray(given)
         state = np.ascontiguousarray(state)
         # NumPy asks the system for large pages, which makes a large batch several times as quick.
         found = np.empty(given.shape)
-        states = np.empty((len(given), len(self.rates), given.shape[2]))
+        states = np.empty((len(given), len(self.rates), given.shape[2])) if out is None else out
         _recurse(weights, self.orders, self.rates, given, state, given_scores, found, states)
         return found, states
 

@@ -71,7 +71,7 @@ def test_hours_have_their_shape_in_short_steps_and_within_long_ones():
 
 
 def test_a_plant_sells_nothing_at_a_negative_price():
-    env, prices = make_env(river()).unwrapped, []
+    env, prices = make_env(river(**{"market.blocks": 1})).unwrapped, []
     for seed in range(6):
         observation, _ = env.reset(seed=seed)
         for _ in range(3):
