@@ -25,6 +25,7 @@ from policies.rolling.window import Outlook, plan_for
 from policies.solvers.highs import Solver
 
 _DRAWN = 1000  # futures from which the ensemble is chosen
+_NEAREST_CUTS = 12
 _SIZES = np.array([-1, 1, -0.25, 0.25])
 # For a plain 0, numba would compile what it is passed to once more.
 _START: Any = np.int64(0)
@@ -103,7 +104,10 @@ class SMPC(RollingPolicy):
             starts.append(np.clip(linear["controls"], scale[0], scale[2]))
         plan = starts[0] if len(starts) == 1 else max(starts, key=lambda p: mean_value(ensemble, p))
         moves = _moves(self.codec.layout, len(plan))
-        self.value = improve(ensemble, plan, moves, scale, self.sweeps)
+        hoped = improve(_with_nearest_cuts(ensemble, plan), plan, moves, scale, self.sweeps)
+        self.value = mean_value(ensemble, plan)
+        if self.value < hoped - 1e-9 * abs(hoped):  # the plan has met a cut that was left out
+            self.value = improve(ensemble, plan, moves, scale, self.sweeps)
         self.plan, self._planned_step = plan, outlook.step
         return self._action(plan[0])
 
@@ -149,6 +153,21 @@ class SMPC(RollingPolicy):
             paths, weights = paths[:1], np.ones(1)
         seen = np.broadcast_to(outlook.seen, (len(paths), *outlook.seen.shape))
         return np.hstack([seen, paths]), weights
+
+
+def _with_nearest_cuts(ensemble: Ensemble, plan: Array) -> Ensemble:
+    """Each member with the few cuts that are lowest where a plan ends. All would take most time."""
+    if len(ensemble.groups) <= _NEAREST_CUTS or ensemble.groups.any():
+        return ensemble
+    ends = np.tile(ensemble.state[:, None], len(ensemble.weights))
+    _advance_one(ensemble, _START, len(plan), ends, plan)
+    heights = ensemble.intercepts + np.einsum("csm,sm->cm", ensemble.slopes, ends)
+    kept = np.argpartition(heights, _NEAREST_CUTS, axis=0)[:_NEAREST_CUTS].copy()
+    return ensemble._replace(
+        intercepts=np.take_along_axis(ensemble.intercepts, kept, 0),
+        slopes=np.take_along_axis(ensemble.slopes, kept[:, None], 0),
+        groups=ensemble.groups[:_NEAREST_CUTS],
+    )
 
 
 @lru_cache(maxsize=64)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hydro_env.arrays import Array
+from hydro_env.arrays import Array, compiled
 
 Number = float | Array
 
@@ -96,18 +96,28 @@ class Rows:
     @classmethod
     def of(cls, expressions: list[Linear], steps: int) -> "Rows":
         places = [(r, c) for r, expression in enumerate(expressions) for c in expression.terms]
-        row, column = np.array(places, dtype=int).reshape(-1, 2).T
+        row, column = np.array(places, dtype=int).reshape(-1, 2).T.copy()
         values = by_step([v for e in expressions for v in e.terms.values()], steps)
         return cls(row, column, values, by_step([e.constant for e in expressions], steps))
 
-    def window(self, steps: slice | Array) -> "Rows":
-        return Rows(self.row, self.column, self.values[steps].copy(), self.constant[steps].copy())
+    def window(self, steps: Array) -> "Rows":
+        """A copy of these steps."""
+        return Rows(self.row, self.column, self.values.take(steps, 0), self.constant.take(steps, 0))
 
     def at(self, variables: Array) -> Array:
         """The values (steps, rows) of expressions in each step's own variables."""
         totals = self.constant.copy()
-        np.add.at(totals.T, self.row, (self.values * variables[:, self.column]).T)
+        add_terms(totals, self.row, self.values, np.ascontiguousarray(variables), self.column)
         return totals
+
+
+@compiled
+def add_terms(totals: Array, places: Array, values: Array, factors: Array, which: Array) -> None:
+    """In each step, add every entry's value times one of the factors to one of the totals."""
+    for step in range(len(totals)):
+        own = factors[step % len(factors)]
+        for entry, place in enumerate(places):
+            totals[step, place] += values[step, entry] * own[which[entry]]
 
 
 def by_step(numbers: list[Number], steps: int) -> Array:

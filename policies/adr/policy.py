@@ -34,6 +34,7 @@ _PAPER_WIDTH, _WIDTHS = 3.0, (2.0, 1.0, 3.0)
 _TUNING_WORK, _OVERHEAD, _MOST_EPISODES = 1.5e6, 100, 30
 _SAMPLES = 1000  # paths behind the means in a programme
 _FRESH_SAMPLES = 10_000  # paths behind what the policy states about itself
+_MOST_COMPILED = 600  # columns; rules have many for each row, which suits HiGHS's primal simplex
 _STARTS = 500  # where each path needs a set of its own
 
 
@@ -151,7 +152,7 @@ class ADR(RollingPolicy):
         super().reset()
         self._rule, self._seen, self.steps_outside = None, list[Array](), 0
         self._outlook: Outlook | None = None  # from which the rule in use began
-        self._warm, self._references = WarmSolver(), dict[int, Reference]()
+        self._warm, self._references = WarmSolver(_MOST_COMPILED), dict[int, Reference]()
         self._checked_risk: float | None = None
 
     @property

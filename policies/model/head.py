@@ -88,10 +88,10 @@ def linearise_head(model: StageModel, reference: Reference) -> None:
     rows = model.rows
     for plant in model.plants:
         parts, entries = factors(model, plant, reference), np.flatnonzero(rows.row == plant.row)
-        for entry, column in zip(entries.tolist(), rows.column[entries].tolist(), strict=True):
-            if column in parts.head:
-                by_power = parts.head_there * parts.power[column] if column in parts.power else 0
-                rows.values[:, entry] = -parts.power_there * parts.head[column] - by_power
+        entry_of = dict(zip(rows.column[entries].tolist(), entries.tolist(), strict=True))
+        head, power = ([entry_of[x] for x in part] for part in (parts.head, parts.power))
+        rows.values[:, head] = (-parts.power_there * np.array([*parts.head.values()])).T
+        rows.values[:, power] -= (parts.head_there * np.array([*parts.power.values()])).T
         rows.constant[:, plant.row] = parts.power_there * parts.offset
 
 

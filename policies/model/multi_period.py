@@ -6,7 +6,9 @@
 It is solved without its complementarity constraints, which are enforced if the plan violates one.
 """
 
+import copy
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,9 +30,46 @@ from policies.solvers.complementarity import (
 from policies.solvers.highs import AT_BOUND, BASIC, Basis, Program, Solver, matrix_of
 from policies.solvers.interior import LARGE_ROWS, LARGE_ROWS_ON_A_GRID, InteriorSolver
 
-_MOST_BINARIES = 300
+_MOST_BINARIES, _MOST_KEPT_VARIABLES = 300, 20_000
 # Numbers in memory for each variable: to hold a programme and its parts, and to solve it whole.
 _TO_HOLD, _TO_SOLVE = 100, 250
+
+
+class _Places:
+    """Where all things lie in a programme. A planner's next one has the same, and other numbers."""
+
+    def __init__(self, size: int, variables: int, height: int, *parts: bytes) -> None:
+        parents, row, column, groups, sloped = (np.frombuffer(part, np.int64) for part in parts)
+        self.parents, self.depths, nodes = parents, depths_of(parents), len(parents)
+        self.leaves = leaves = np.flatnonzero(self.depths == self.depths.max())
+        self.columns = size + np.arange(nodes * variables).reshape(nodes, -1)
+        self.states = np.vstack([np.arange(size), self.columns[:, :size]])
+        first, values = size + self.columns.size, len(leaves) * (groups.max() + 1)
+        self.finals, self.width = (
+            first + np.arange(values).reshape(len(leaves), -1),
+            int(first + values),
+        )
+        self.seen = np.hstack([self.columns, self.states[parents + 1]])  # by each node's rows
+        self.own = np.flatnonzero(column < variables + size)
+        cut, entry = np.divmod(sloped, size)
+        cuts = nodes * height + np.arange(len(leaves) * len(groups)).reshape(len(leaves), -1)
+        rows = row[self.own] + height * np.arange(nodes)[:, None], cuts[:, cut], cuts
+        columns = (
+            self.seen[:, column[self.own]],
+            self.states[leaves + 1][:, entry],
+            self.finals[:, groups],
+        )
+        row, column = (np.concatenate(part, axis=None) for part in (rows, columns))
+        self._order = matrix_of(row, column, np.arange(len(row)), (cuts.max() + 1, self.width))
+
+    def matrix(self, *values: Array) -> Any:
+        """The matrix with these entries: the nodes', the cuts' slopes, and their final values'."""
+        matrix = copy.copy(self._order)  # which spares SciPy's checks
+        matrix.data = np.concatenate(values, axis=None)[matrix.data]
+        return matrix
+
+
+_kept_places = lru_cache(maxsize=64)(_Places)
 
 
 class MultiPeriod:
@@ -58,59 +97,41 @@ class MultiPeriod:
             f"a programme of {nodes * model.variables:,} variables",
             "shorten the window or the calendar, or use a smaller tree",
         )
-        self.parents = np.arange(nodes) - 1 if parents is None else parents
-        self.depths = np.arange(nodes) if parents is None else depths_of(parents)
+        parents = np.arange(nodes) - 1 if parents is None else parents
         self.probabilities = np.ones(nodes) if probabilities is None else probabilities
-        self.leaves = np.flatnonzero(self.depths == self.depths.max())
-        self.columns = size + np.arange(nodes * model.variables).reshape(nodes, -1)
-        self.states = np.vstack([np.arange(size), self.columns[:, :size]])
-        values = len(self.leaves) * final.group_count
-        self.finals = size + self.columns.size + np.arange(values).reshape(len(self.leaves), -1)
-        self.width = size + self.columns.size + values
+        rows, slopes = model.rows, final.slopes.reshape(-1, len(final.groups) * size)
+        sloped = np.flatnonzero(slopes.any(0))
+        parts = parents, rows.row, rows.column, final.groups, sloped
+        find = _kept_places if nodes * model.variables <= _MOST_KEPT_VARIABLES else _Places
+        keys = (part.astype(np.int64).tobytes() for part in parts)
+        self._places = places = find(size, model.variables, len(model.is_equality), *keys)
+        self.parents, self.depths, self.leaves = places.parents, places.depths, places.leaves
+        self.columns, self.states, self.finals = places.columns, places.states, places.finals
+        self.width = places.width
         self.discounts = model.layout.case.discount**self.depths
         weights = self.probabilities * self.discounts
         # Final values are counted in the most that one hm3 is worth, to keep their rows scaled.
         self.money = money = final.unit or float(np.abs(final.slopes).max()) or 1.0
-        at_end = np.repeat(money * weights[self.leaves], final.group_count)
-        free = np.full(values, np.inf)
+        at_end = np.repeat(money * weights[self.leaves], self.finals.shape[1])
+        free, by_leaf = np.full(len(at_end), np.inf), np.ones((len(self.leaves), 1))
         upper = model.upper_bounds(state, realisations, parents)
-        matrix, right = self._constraints(money)
-        is_equality = np.zeros(len(right), dtype=bool)
-        is_equality[: model.rows.constant.size] = np.tile(model.is_equality, nodes)
+        right, heights = (
+            -model.at_realisations(rows, realisations),
+            by_leaf * final.intercepts / money,
+        )
+        left, cuts = np.where(model.is_equality, right, -np.inf), np.ones(heights.size)
+        rewards = np.zeros(size), model.reward_at(realisations) * weights[:, None], at_end
         self.program = Program(
-            reward=np.concatenate(
-                [np.zeros(size), (model.reward_at(realisations) * weights[:, None]).ravel(), at_end]
-            ),
+            reward=np.concatenate(rewards, axis=None),
             constant=float(model.constant @ weights),
-            lower=np.concatenate([state, model.lower.ravel(), -free]),
-            upper=np.concatenate([state, upper.ravel(), free]),
-            matrix=matrix,
-            row_lower=np.where(is_equality, right, -np.inf),
-            row_upper=right,
+            lower=np.concatenate([state, model.lower, -free], axis=None),
+            upper=np.concatenate([state, upper, free], axis=None),
+            matrix=places.matrix(
+                rows.values[:, places.own], by_leaf * slopes[:, sloped] / -money, cuts
+            ),
+            row_lower=np.concatenate([left, -np.inf * cuts], axis=None),
+            row_upper=np.concatenate([right, heights], axis=None),
         )
-
-    def _constraints(self, money: float) -> tuple[Any, Array]:
-        rows, final, leaves = self.model.rows, self.final, len(self.leaves)
-        right = -self.model.at_realisations(rows, self.realisations).ravel()
-        row, column, values = self._entries(rows)
-        slopes = np.broadcast_to(final.slopes, (leaves, *final.slopes.shape[-2:]))
-        cut, entry = np.nonzero(slopes.any(0))
-        cuts = right.size + np.arange(leaves * len(final.groups)).reshape(leaves, -1)
-        held, valued = self.states[self.leaves + 1][:, entry], self.finals[:, final.groups]
-        matrix = matrix_of(
-            np.concatenate([row, cuts[:, cut], cuts], axis=None),
-            np.concatenate([column, held, valued], axis=None),
-            np.concatenate([values, -slopes[:, cut, entry] / money, np.ones(cuts.size)], axis=None),
-            (right.size + cuts.size, self.width),
-        )
-        heights = np.broadcast_to(final.intercepts / money, cuts.shape)
-        return matrix, np.concatenate([right, heights], axis=None)
-
-    def _entries(self, rows: Rows) -> tuple[Array, Array, Array]:
-        places = np.hstack([self.columns, self.states[self.parents + 1]])
-        own = rows.column < places.shape[1]
-        row = rows.row[own] + rows.constant.shape[1] * np.arange(len(places))[:, None]
-        return row.ravel(), places[:, rows.column[own]].ravel(), rows.values[:, own].ravel()
 
     def realisation_matrix(self) -> Any:
         """What the flattened realisations add to the left side of the nodes' rows."""
@@ -126,7 +147,11 @@ class MultiPeriod:
 
     def matrix(self, rows: Rows) -> Any:
         """Expressions in each node's variables and earlier state, flattened from (nodes, rows)."""
-        return matrix_of(*self._entries(rows), (rows.constant.size, self.width))
+        seen = self._places.seen
+        own = rows.column < seen.shape[1]
+        row = rows.row[own] + rows.constant.shape[1] * np.arange(len(seen))[:, None]
+        shape = rows.constant.size, self.width
+        return matrix_of(row, seen[:, rows.column[own]], rows.values[:, own], shape)
 
     def output(self, name: str) -> tuple[Any, Array]:
         """A named quantity as `matrix @ x + constant`, flattened from (nodes, entries)."""
@@ -186,7 +211,7 @@ class MultiPeriod:
         most = self._most_water_hm3() + np.abs(constants).max(initial=0)
         return Complementarity(matrix, constants, most, self.tolerance_hm3)
 
-    @property
+    @cached_property
     def tolerance_hm3(self) -> float:
         """A volume that counts as none."""
         return 1e-8 * max(10.0, *(lake.capacity_hm3 for lake in self.model.layout.lakes.values()))

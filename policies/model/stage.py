@@ -24,7 +24,7 @@ and for the part of a negative inflow that finds no water. For a lake that no li
 on the depth is reached only by the true storage, and so its constraint is seldom violated.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -185,16 +185,18 @@ class StageModel:
 
     def window(self, first: int, count: int) -> "StageModel":
         """A copy of some steps, which may be changed freely."""
-        return self.take(slice(first, first + count))
+        return self.take(np.arange(first, min(first + count, len(self))))
 
-    def take(self, steps: slice | Array) -> "StageModel":
+    def take(self, steps: Array) -> "StageModel":
         """A copy of these steps, which may repeat: one for each node of a tree."""
         arrays = ("steps", "links", "lower", "upper", "reward", "damage", "constant")
-        copies = {name: getattr(self, name)[steps].copy() for name in (*arrays, "prices", "traded")}
+        copies = {
+            name: getattr(self, name).take(steps, 0) for name in (*arrays, "prices", "traded")
+        }
         outputs = {name: rows.window(steps) for name, rows in self.outputs.items()}
         for name in ("rows", "dry_lakes", "low_terms"):
             copies[name] = getattr(self, name).window(steps)
-        return replace(self, **copies, outputs=outputs)
+        return StageModel(**vars(self) | copies | {"outputs": outputs})
 
     def largest_price(self, water_values: Array) -> float:
         """About the most that one hm3 can earn or cost, in a step or at these final values.
@@ -225,9 +227,9 @@ class StageModel:
         """
         upper = self.upper.copy()
         # Evaporation can go unmet only by as much as it exceeds the lake's own inflow.
-        upper[:, self.unevaporated] = np.maximum(
-            self.at_realisations(self.dry_lakes, realisations), 0
-        )
+        if self.unevaporated:
+            missing = self.at_realisations(self.dry_lakes, realisations)
+            upper[:, self.unevaporated] = np.maximum(missing, 0)
         if self.low_nodes:
             parents = np.arange(len(self)) - 1 if parents is None else parents
             terms = self.at_realisations(self.low_terms, realisations).T.reshape(-1, 2, len(self))
@@ -238,4 +240,4 @@ class StageModel:
     def at_realisations(self, rows: Rows, realisations: Array) -> Array:
         """The rows' values (steps, rows) where all but the realisation is zero."""
         unused = np.zeros((len(self), self.variables + self.state_size))
-        return rows.at(np.hstack([unused, realisations]))
+        return rows.at(np.concatenate([unused, realisations], axis=1))

@@ -19,7 +19,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.schedule import ZERO
 from hydro_env.simulator.actions import mean_flows
-from hydro_env.simulator.algebra import Rows
+from hydro_env.simulator.algebra import Rows, add_terms
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.step import simulator_of
 from policies.model.final_value import Cuts
@@ -35,6 +35,7 @@ def _flood_prone(layout: Layout) -> set[str]:
     return spilling | {limit.element for limit in layout.limits if limit.kind in _FLOOD_LIMITS}
 
 
+@lru_cache(maxsize=16)
 def prefers_room(layout: Layout) -> bool:
     """Whether too much water can cost something on this river."""
     return bool(_flood_prone(layout))
@@ -79,6 +80,7 @@ def lake_weights(layout: Layout) -> Array:
     return _distinct(len(ranked))[[ranked.index(lake) for lake in layout.lakes]]
 
 
+@lru_cache(maxsize=16)
 def link_weights(layout: Layout) -> Array:
     """What the rule charges for one hm3 through each link: more for those listed later."""
     return _FLOW_WEIGHT * _distinct(len(layout.links))
@@ -106,6 +108,6 @@ def _distinct(count: int) -> Array:
 
 def _summed(rows: Rows, weights: Array, variables: int) -> Array:
     """The coefficients (steps, variables) of a weighted sum of rows."""
-    total = np.zeros((variables, len(rows.values)))
-    np.add.at(total, rows.column, (rows.values * weights[rows.row]).T)
-    return total.T
+    total = np.zeros((len(rows.values), variables))
+    add_terms(total, rows.column, rows.values, weights[None], rows.row)
+    return total

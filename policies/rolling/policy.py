@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field, PlainSerializer
 
 from hydro_env.arrays import Array
+from hydro_env.simulator.codec import Codec
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.empirical import YearProcess
 from hydro_env.uncertainty.noise import fitting_keys
@@ -35,6 +36,12 @@ _CLIMATE_YEARS = 1000
 _MOST_LEADS = 30  # of an uncertain forecast, in a default window
 _TUNED = "tuned_"
 WORKED_OUT = (None, "planned", "sdp", "sddp")  # the values of `final_value` that take a fit
+
+
+@lru_cache(maxsize=8)
+def _process_of(codec: Codec, timeline: Timeline, model: AnyModel | None) -> Process:
+    """Even a case's cached process takes a while to find, as its model must be hashed."""
+    return codec.case.process(timeline, model)
 
 
 @lru_cache(maxsize=4)
@@ -257,7 +264,7 @@ class RollingPolicy(Policy):
 
     def _process(self, timeline: Timeline) -> Process:
         """The random series that the policy plans with."""
-        return self.case.process(timeline, self.model)
+        return _process_of(self.codec, timeline, self.model)
 
     def _climate(self, timeline: Timeline) -> Array:
         """Paths (years, steps, series) that know the season, and nothing of what has been seen."""

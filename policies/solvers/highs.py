@@ -71,12 +71,21 @@ class Program:
         )
 
     def with_rows(self, matrix: Any, lower: Array | float, upper: Array | float) -> "Program":
-        zeros = np.zeros(matrix.shape[0])
+        old, new = self.matrix, matrix if sparse.issparse(matrix) else sparse.csr_array(matrix)
+        new, zeros = new.tocsr(), np.zeros(matrix.shape[0])
+        if new.shape[1] != old.shape[1]:
+            raise ValueError(f"rows of {new.shape[1]} columns for a programme of {old.shape[1]}")
+        parts = (
+            (old.data, new.data),
+            (old.indices, new.indices),
+            (old.indptr, new.indptr[1:] + old.nnz),
+        )
+        shape = old.shape[0] + len(zeros), old.shape[1]
         return replace(
             self,
-            matrix=sparse.vstack([self.matrix, sparse.csr_array(matrix)], format="csr"),
-            row_lower=np.r_[self.row_lower, lower + zeros],
-            row_upper=np.r_[self.row_upper, upper + zeros],
+            matrix=sparse.csr_array(tuple(map(np.concatenate, parts)), shape=shape),
+            row_lower=np.concatenate([self.row_lower, lower + zeros]),
+            row_upper=np.concatenate([self.row_upper, upper + zeros]),
         )
 
     @property
@@ -119,7 +128,13 @@ BASIC, AT_BOUND = highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kLow
 
 
 def matrix_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Any:
-    return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+    """SciPy's csr_array of these entries. Its own way from them takes four times as long."""
+    rows, columns = rows.ravel(), columns.ravel()
+    order = np.argsort(rows * np.int64(shape[1]) + columns, kind="stable")
+    starts = np.concatenate([[0], np.bincount(rows, minlength=shape[0]).cumsum()])
+    matrix = sparse.csr_array((values.ravel()[order], columns[order], starts), shape=shape)
+    matrix.sum_duplicates()
+    return matrix
 
 
 class Solver:
@@ -132,7 +147,7 @@ class Solver:
 
     def __init__(self, **options: Any) -> None:
         self._options, self._first_basis = _DEFAULTS | options, None
-        self._tries_compiled = options.keys() <= {"simplex_strategy"}
+        self.most_compiled = MOST_COMPILED_COLUMNS * (options.keys() <= {"simplex_strategy"})
         self._waiting: tuple[Program, Basis | None] | None = None
         self._vertices: dict[int, tuple[Array, Array]] = {}
 
@@ -208,12 +223,14 @@ class Solver:
         x = np.array(self._solution.col_value)
         return x if ties is None else self._best_of_the_optima(x, ties)
 
+    def compiles(self, program: Program) -> bool:
+        """Whether `solve` would try the compiled simplex, which needs no basis."""
+        return len(program.reward) <= self.most_compiled and program.integers is None
+
     def _by_compiled_simplex(self, ties: Array | None) -> Array | None:
-        if not (self._waiting and self._tries_compiled) or self._is_integer:
+        if not (self._waiting and self.compiles(program := self._waiting[0])):
             return None
-        program = self._waiting[0]
-        if (width := len(program.reward)) > MOST_COMPILED_COLUMNS:
-            return None
+        width = len(program.reward)
         matrix, reward, none = program.matrix, program.reward * self._scale, np.zeros(0, np.int64)
         sides = matrix.data[None], program.row_lower[None], program.row_upper[None]
         (x,), (duals,), (is_proven,) = solve_copies(
@@ -223,11 +240,13 @@ class Solver:
             (none, np.zeros((1, 0))),
             (np.zeros(1, np.int64),) * 2,
             np.zeros(0) if ties is None else np.concatenate([ties, np.zeros(width - len(ties))]),
-            self._vertices.setdefault(width, no_vertex(width)),
+            self._vertices.get(width) or self._vertices.setdefault(width, no_vertex(width)),
         )
         self._solution: Any = SimpleNamespace(col_dual=duals, row_dual=duals[width:])  # as HiGHS's
         self._optimum = reward @ x
-        self._tries_compiled = is_proven  # a failure is dear, and the next programme will be alike
+        self.most_compiled *= bool(
+            is_proven
+        )  # a failure is dear, and the next programme will be alike
         return x if is_proven else None
 
     def _best_of_the_optima(self, x: Array, ties: Array) -> Array:
@@ -322,12 +341,15 @@ class WarmSolver:
     Keys name the columns and rows, so that those that two programmes share keep their status.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, most_compiled: int | None = None) -> None:
         self.solver = Solver(simplex_strategy=_PRIMAL)  # up to twice as fast from such a basis
+        self.solver.most_compiled = min(
+            self.solver.most_compiled, most_compiled or MOST_COMPILED_COLUMNS
+        )
         self._keys: tuple[Array, Array] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return WarmSolver, ()
+        return WarmSolver, (self.solver.most_compiled,)
 
     def hint(self, columns: Array, rows: Array) -> Basis | None:
         """The basis for the programme that is about to be solved."""

@@ -121,7 +121,11 @@ class ExtensiveForm:
     def solve(self, warm: WarmSolver, whole_steps: int | None = None) -> TreePlan:
         periods = self.periods
         proven = commit_first_steps(periods, whole_steps)
-        basis = None if periods.is_large else warm.hint(*self._keys())
+        basis = (
+            None
+            if periods.is_large or warm.solver.compiles(periods.program)
+            else warm.hint(*self._keys())
+        )
         relaxed = periods.solve_relaxed(warm.solver, basis)
         plan = periods.enforced(relaxed, warm.solver)
         bound = max(proven, relaxed.value) if periods.model.whole else relaxed.value

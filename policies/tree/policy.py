@@ -164,7 +164,8 @@ class Tree(RollingPolicy):
             foretold = np.transpose([_foretold(process, states[n - 1], first + n) for n in ends])
         else:
             paths = outlook.forecast.sample(self.samples, random)
-        signs = not self.textbook, inflows, foretold, dearness(process, paths)
+        prices = dearness(process, paths) if process.markets else None
+        signs = not self.textbook, inflows, foretold, prices
         return ScenarioTree.reduced(paths, sections, branches, *signs)
 
 

@@ -138,11 +138,8 @@ class ScenarioTree:
                 wherever the inflows do not, and split each branch of the first fork in two.
         """
         parts, cluster = _split(paths, sections, branches), _towards_floods if tails else _k_means
-        dearness = _split(
-            np.zeros((len(paths), sum(sections), 0)) if prices is None else prices,
-            sections,
-            branches,
-        )
+        no_prices = np.zeros((*np.shape(paths)[:2], 0))
+        dearness = np.split(no_prices if prices is None else prices, np.cumsum(sections), axis=1)
         leaves: list[tuple[Array, list[Array]]] = [(np.arange(len(paths)), [])]
         for section, (part, count) in enumerate(zip(parts, branches, strict=True)):
             flows = part[..., inflows].copy()

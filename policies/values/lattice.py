@@ -15,7 +15,7 @@ table itself where that is concave, and else close to its concave hull.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -212,7 +212,9 @@ class _OnLattice(WaterValues):
         classes, levels = self.axes.places(step + 1, states)
         levels = levels if beyond else np.clip(levels, 0, len(by_node) - 1)
         by_level, by_class = map(_shares, (levels, classes), by_node.shape[:2])
-        return np.tensordot(by_level[:, :, None] * by_class[:, None], by_node, 2)
+        weights = (by_level[:, :, None] * by_class[:, None]).reshape(len(classes), -1)
+        means = weights @ by_node.reshape(weights.shape[1], -1)
+        return np.reshape(means, (len(means), *by_node.shape[2:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,13 +248,13 @@ class TabulatedValues(_OnLattice):
     ponds: Array
 
     def given(self, step: int, river: Array, process: Process, flows: Array, states: Array) -> Cuts:
-        picks, axes = self._around(step, river)
-        table = self.table[step][:, :, *np.ix_(*picks)]
-        values = self._read(table, step, process, flows, states)
-        slopes = np.stack([_cell_slopes(values, axis, x) for axis, x in enumerate(axes)], -1)
-        points = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1))
-        heights = values.reshape(len(values), 1, -1) - slopes @ points
-        return Cuts.single(heights.max(2) + self.ponds[0], slopes @ self.to_axes + self.ponds[1:])
+        picks, points = self._around(step, river)
+        table = self.table[step]
+        table = table.reshape(*table.shape[:2], -1).take(picks.ravel(), 2)
+        values = np.ascontiguousarray(self._read(table, step, process, flows, states))
+        heights, slopes = _planes(values, points, np.array(picks.shape))
+        slopes = slopes.mT @ self.to_axes + self.ponds[1:]
+        return Cuts.single(heights + self.ponds[0], slopes)
 
     def worth(
         self, step: int, rivers: Array, process: Process, flows: Array, states: Array
@@ -272,30 +274,68 @@ class TabulatedValues(_OnLattice):
         """A step's table (futures, *points), read at each future's state."""
         return self._read(self.table[step], step, process, flows, states)
 
-    def _around(self, step: int, river: Array) -> tuple[list[Array], list[Array]]:
-        """Each axis's chosen points, as indices and as storages."""
-        picks, outward = [], _OUTWARD[len(self.to_axes)]
-        sides = zip(self.points[:, step], self.table.shape[3:], self.to_axes @ river, strict=True)
-        for points, count, here in sides:
-            above = int(points[:count].searchsorted(here))
-            wanted = [0, count, *(above - 1 - k for k in outward), *(above + k for k in outward)]
-            picks.append(np.array(sorted({min(max(k, 0), count - 1) for k in wanted})))
-        return picks, [x[pick] for x, pick in zip(self.points[:, step], picks, strict=True)]
+    def _around(self, step: int, river: Array) -> tuple[Array, Array]:
+        """The chosen points: their places in a flat table, and their storages (axes, points)."""
+        counts, sides = (
+            self.table.shape[3:],
+            zip(self.points[:, step], self.to_axes @ river, strict=True),
+        )
+        above = (int(x[:n].searchsorted(here)) for n, (x, here) in zip(counts, sides, strict=True))
+        picks, by_axis = _picks(counts, tuple(above))
+        return picks, self.points[np.arange(len(counts))[:, None], step, by_axis]
 
 
+@lru_cache(maxsize=4096)
+def _picks(counts: tuple[int, ...], above: tuple[int, ...]) -> tuple[Array, Array]:
+    """A grid that is finest below the point `above`: as flat places, and as indices by axis."""
+    picks, outward = [], np.array(_OUTWARD[len(counts)])
+    for count, here in zip(counts, above, strict=True):
+        wanted = np.concatenate([[0, count], here - 1 - outward, here + outward])
+        picks.append(np.unique(wanted.clip(0, count - 1)))
+    grid = np.meshgrid(*picks, indexing="ij")
+    return np.ravel_multi_index(grid, counts), np.reshape(grid, (len(counts), -1))
+
+
+@compiled
 def _shares(places: Array, count: int) -> Array:
-    if count == 1:
-        return np.ones((len(places), 1))
-    below = np.clip(np.floor(places), 0, count - 2)[:, None]
-    along, offsets = places[:, None] - below, np.arange(count) - below
-    return np.asarray((offsets == 0) * (1 - along) + (offsets == 1) * along)
+    shares = np.zeros((len(places), count))
+    for i, place in enumerate(places):
+        below = max(min(int(place), count - 2), 0)
+        along = (place - below) * (count > 1)
+        shares[i, min(below + 1, count - 1)] = along
+        shares[i, below] = 1 - along
+    return shares
 
 
-def _cell_slopes(values: Array, axis: int, points: Array) -> Array:
-    """Each cell's mean slope along one axis: (futures, cells)."""
-    rises = np.moveaxis(np.diff(np.moveaxis(values, 1 + axis, -1)) / np.diff(points), -1, 1 + axis)
-    for other in range(1, values.ndim):
-        if other != 1 + axis:
-            rises = np.moveaxis(rises, other, 0)
-            rises = np.moveaxis((rises[1:] + rises[:-1]) / 2, 0, other)
-    return np.asarray(rises.reshape(len(values), -1))
+@compiled
+def _planes(values: Array, points: Array, counts: Array) -> tuple[Array, Array]:
+    """The cells' heights and slopes (futures, axes, cells), for values (futures, points)."""
+    axes, cells, strides = len(counts), 1, np.ones(len(counts), np.int64)
+    for axis in range(axes):
+        cells *= counts[axis] - 1
+        strides[:axis] *= counts[axis]
+    heights, slopes = np.full((len(values), cells), -np.inf), np.zeros((len(values), axes, cells))
+    for cell in range(cells):
+        first, rest = 0, cell  # its lowest corner
+        for axis in range(axes - 1, -1, -1):
+            first += rest % (counts[axis] - 1) * strides[axis]
+            rest //= counts[axis] - 1
+        for corner in range(1 << axes):
+            place = first
+            for axis in range(axes):
+                place += (corner >> axis & 1) * strides[axis]
+            for axis in range(axes):
+                width = points[axis, first + strides[axis]] - points[axis, first]
+                weight = (2 * (corner >> axis & 1) - 1) / width / (1 << axes - 1)
+                for future in range(len(values)):
+                    slopes[future, axis, cell] += weight * values[future, place]
+    needed = np.empty(cells)
+    for future in range(len(values)):
+        for point in range(values.shape[1]):
+            needed[:] = values[future, point]
+            for axis in range(axes):
+                for cell in range(cells):
+                    needed[cell] -= slopes[future, axis, cell] * points[axis, point]
+            for cell in range(cells):
+                heights[future, cell] = max(heights[future, cell], needed[cell])
+    return heights, slopes
