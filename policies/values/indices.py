@@ -34,6 +34,7 @@ from hydro_env.uncertainty.revealed import RevealedProcess
 from policies.values.wetness import filling_steps, index_lines, mean_ahead, wetness_ahead
 
 _FEWEST_POINTS, _MOST_POINTS = 3, 21
+_LOWEST_SCORE, _HIGHEST_SCORE, _BY_VALUE = 2.8, 4.0, 0.25  # the last: the value's weight in a blend
 _MEMBERS = 16  # of a forecast's mean, where a central path would only pick one outcome
 
 
@@ -153,7 +154,7 @@ def mixed_at(weights: sparse.csr_array, tables: Array, places: list[Array]) -> A
 
 
 class _Axis(NamedTuple):
-    """An index that could have an axis: a line (1 + signs,), or one for each row."""
+    """An index that could have an axis: a line (1 + signs,) or, for a level, one by row."""
 
     name: str
     line: Array
@@ -178,7 +179,7 @@ def fit_indices(
     for place, (axis, count) in enumerate(zip(axes, counts, strict=False)):
         lines[:, place] = axis.line
         values = lines[:, place, :1] + (lines[:, place, None, 1:] @ signs)[:, 0]
-        points[:, place, :count] = _points(values, count)
+        points[:, place, :count] = _points(values, count, is_level=axis.line.ndim > 1)
     arrays = np.array(listed, dtype=int), situations, lines, points, np.array(counts, dtype=int)
     return Indices(np.array(sees_inflow), *arrays), [axis.name for axis in axes[len(counts) :]]
 
@@ -282,8 +283,16 @@ def _counts(axes: list[_Axis], nodes: float) -> list[int]:
     return counts
 
 
-def _points(values: Array, count: int) -> Array:
-    """Rising points for samples (rows, n). The more there are, the further into the tails."""
-    reach = min(0.6 + 0.4 * count, 4.0)
-    points = np.quantile(values, ndtr(np.linspace(-min(reach, 2.5), reach, count)), axis=1).T
+def _points(values: Array, count: int, is_level: bool) -> Array:
+    """Rising points for samples (rows, n), even in a blend of the normal score and the value.
+
+    Those of a flow or a price reach its extremes, as what lies beyond is lost to the chain. Even
+    scores alone would leave a wide last cell, in which a small flood seems a risk of the largest.
+    """
+    reach = min(0.4 + 0.4 * count, _HIGHEST_SCORE) if is_level else _HIGHEST_SCORE
+    scores = np.linspace(-min(reach, _LOWEST_SCORE), reach, 61)
+    quantiles = np.quantile(values, ndtr(scores), axis=1).T
+    rises = (quantiles - quantiles[:, :1]) / (np.ptp(quantiles, axis=1, keepdims=True) + 1e-300)
+    blends = zip(np.linspace(0, 1, len(scores)) + _BY_VALUE * rises, quantiles, strict=True)
+    points = np.array([np.interp(np.linspace(0, x[-1], count), x, y) for x, y in blends])
     return np.asarray(points + 1e-9 * (np.abs(points).max() or 1.0) * np.arange(count))
