@@ -13,8 +13,8 @@ import pandas as pd
 from hydro_env.arrays import Array
 from hydro_env.records import words
 from hydro_env.records.axis import distinct_sorted, lengths_before, offsets_at
-from hydro_env.records.cells import each, texts_in
 from hydro_env.records.dates import Stamps
+from hydro_env.records.grids.cells import each, texts_in
 from hydro_env.records.options import Options, no_row, option
 from hydro_env.records.tables import Table
 from hydro_env.records.words import REGION, fold, offset_of, words_of

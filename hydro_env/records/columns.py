@@ -14,8 +14,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from hydro_env.arrays import Array
-from hydro_env.records import cells, units, words
-from hydro_env.records.cells import distinct, figure, matches, sample, texts_in
+from hydro_env.records import units, words
+from hydro_env.records.grids import cells
+from hydro_env.records.grids.cells import distinct, figure, matches, sample, texts_in
 from hydro_env.records.options import Options, no_row, option
 from hydro_env.records.tables import STATION, Table
 from hydro_env.records.units import FLOW, NUMBER, PRICE, VOLUME, Quantity, Unit, units_in

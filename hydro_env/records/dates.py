@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hydro_env.arrays import Array
-from hydro_env.records.cells import Cells, cells_of, distinct, each, matches, sample
+from hydro_env.records.grids.cells import Cells, cells_of, distinct, each, matches, sample
 from hydro_env.records.options import Options, no_row, option
 from hydro_env.records.words import month_number
 from hydro_env.timeline import DAY, SECOND

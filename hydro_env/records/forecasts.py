@@ -15,10 +15,10 @@ import pandas as pd
 from hydro_env.arrays import Array
 from hydro_env.records import words
 from hydro_env.records.axis import step_of
-from hydro_env.records.cells import each, sample
 from hydro_env.records.clocks import Clock
 from hydro_env.records.columns import rows_where, select, values_of
 from hydro_env.records.dates import is_date, parse_dates
+from hydro_env.records.grids.cells import each, sample
 from hydro_env.records.options import Options, no_row, option
 from hydro_env.records.reading import Reader, naming, with_warning
 from hydro_env.records.tables import Table, read_table

@@ -14,8 +14,17 @@ import pyarrow.compute as pc
 
 from hydro_env.arrays import Array
 from hydro_env.records import dates, words
-from hydro_env.records.cells import Cells, by_row, cells_of, each, figure, matches, sample, texts_in
 from hydro_env.records.dates import Stamps, is_clock, is_date, period_number
+from hydro_env.records.grids.cells import (
+    Cells,
+    by_row,
+    cells_of,
+    each,
+    figure,
+    matches,
+    sample,
+    texts_in,
+)
 from hydro_env.records.options import Options, no_row, option
 from hydro_env.records.rows import KINDS, Block
 from hydro_env.records.words import BOOKKEEPING, ENDING, HOUR, STARTING, date_part, fold, words_of

@@ -16,10 +16,10 @@ import pandas as pd
 
 from hydro_env.arrays import Array
 from hydro_env.records import axis, units
-from hydro_env.records.cells import distinct, matches, texts_in
 from hydro_env.records.clocks import Clock
 from hydro_env.records.columns import Stated, select, stated_currencies, stated_unit, values_of
 from hydro_env.records.dates import is_date
+from hydro_env.records.grids.cells import distinct, matches, texts_in
 from hydro_env.records.options import Options, option
 from hydro_env.records.tables import Table, read_table
 from hydro_env.records.units import FLOW, POWER, PRICE, QUANTITIES, Quantity, Unit

@@ -12,8 +12,8 @@ import numpy as np
 
 from hydro_env.arrays import Array
 from hydro_env.records import words
-from hydro_env.records.cells import Cells, Grid, Span, distinct, figure, matches, spaced_names
 from hydro_env.records.dates import YEAR, are_dates, is_date
+from hydro_env.records.grids.cells import Cells, Grid, Span, distinct, figure, matches, spaced_names
 from hydro_env.records.options import check_size, no_row, option
 from hydro_env.records.units import measures_in
 from hydro_env.records.words import DATE, MISSING, date_part, fold, names_a_date, words_of

@@ -16,7 +16,6 @@ import pyarrow as pa
 
 from hydro_env.arrays import Array
 from hydro_env.records import words
-from hydro_env.records.cells import Cells, Grid, figure, matches, sample, texts_in
 from hydro_env.records.dates import (
     DATE_IN_TEXT,
     ORDER_NOTES,
@@ -26,10 +25,11 @@ from hydro_env.records.dates import (
     is_date,
     is_time,
 )
+from hydro_env.records.grids.cells import Cells, Grid, figure, matches, sample, texts_in
+from hydro_env.records.grids.sources import file_grids, files_at, frame_grid
 from hydro_env.records.layouts import hours_in, stamped
 from hydro_env.records.options import Options, check_size, option
 from hydro_env.records.rows import Block, find_blocks
-from hydro_env.records.sources import file_grids, files_at, frame_grid
 from hydro_env.records.units import measures_in
 from hydro_env.records.words import (
     MISSING,

@@ -13,10 +13,10 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.files import PathLike
 from hydro_env.records import words
-from hydro_env.records.cells import Grid, cells_of, decimal_mark, figure, parse_numbers
 from hydro_env.records.dates import parse_dates, parts_of
+from hydro_env.records.grids.cells import Grid, cells_of, decimal_mark, figure, parse_numbers
+from hydro_env.records.grids.sources import file_grids, files_at
 from hydro_env.records.options import Options, no_row, option
-from hydro_env.records.sources import file_grids, files_at
 from hydro_env.records.units import FLOW, LEVEL, VOLUME, Quantity, Unit
 from hydro_env.spec import unknown
 
@@ -42,13 +42,15 @@ class _Sheet(NamedTuple):
 
 def _sheet_in(grid: Grid, options: Options) -> _Sheet | None:
     """The rows run from the first that holds numbers to the last. A note may follow them."""
-    rows = {i + 1: grid.row(i) for i in np.flatnonzero(grid.has_content).tolist()}
+    filled = np.flatnonzero(grid.has_content).tolist()
+    rows = {i + 1: [" ".join(cell.split()) for cell in grid.row(i)] for i in filled}
     width = max(map(len, rows.values()), default=0)
     cells = np.array([row + [""] * (width - len(row)) for row in rows.values()], object, ndmin=2)
     is_entry = np.vectorize(lambda text: bool(figure(text)) or _is_in_a_year(text), [bool])(cells)
     used = is_entry.sum(0) > 1  # neither a margin nor a column of remarks
     if used.sum() < 2 or not (first := int(is_entry[:, used.argmax()].argmax())):
         return None
+    used |= is_entry[first - 1]  # an inflow without releases must not go unnoticed
     end = np.flatnonzero(is_entry[:, used].any(1))[-1] + 1
     header, body = cells[first - 1, used].tolist(), cells[first:end, used]
     figures = body[:, int(bool(words.DATE.search(words.fold(header[0])))) :].ravel()

@@ -180,7 +180,7 @@ MONTHS = "Oct Nov Dec Jan Feb Mar Apr May Jun Jul Aug Sep".split()  # noqa: SIM9
         ),
         (
             "tables",
-            "Release in l/s\nlevel (m),15 Jan,1 Jul\n210,1000,2000\n220,3000,4000\n",
+            "Release in l/s\nlevel (m),15 Jan,1\u00a0Jul\n210,1000,2000\n220,3000,4000\n",
             {"level_m": [210, 220], "days": ["01-15", "07-01"], "release_m3s": [[1, 2], [3, 4]]},
         ),
     ],
@@ -202,6 +202,7 @@ def test_files_without_years(key, text, expected):
         ("tables", "storage_hm3,release\n0,1\n9,2\n", "no unit of flow"),
         ("tables", "storage_hm3,inflow_m3s,release_m3s\n0,1,1\n9,2,2\n", "twelve months"),
         ("tables", "storage_hm3,release_m3s\n0,1\n5,\n9,2\n", "line 3: '' is not a number"),
+        ("tables", "storage_hm3 \\ inflow_m3s,0,9\n0,1,\n5,2,\n", "line 2: '' is not a number"),
         ("curves_hm3", "day,level_m\n1,210\n200,220\n", "holds no volume"),
         ("curves_hm3", "date,storage\n01/02,10\n01/07,20\n", "order of day and month"),
     ],

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import netcdf_file
 
 from hydro_env.fitting.resampling import on_steps
-from hydro_env.records import sources
+from hydro_env.records.grids import sources
 from hydro_env.records.options import Options
 from hydro_env.records.reading import load_flows
 

@@ -1,4 +1,4 @@
-"""Stage 1: any source as grids of text cells. A library reads each kind of file."""
+"""Any source as grids of text cells. A library reads each kind of file."""
 
 import datetime as dt
 import gzip
@@ -21,7 +21,7 @@ import pyarrow as pa
 import python_calamine
 
 from hydro_env.files import PathLike, decode, read_bytes
-from hydro_env.records.cells import Cells, Grid, by_row, cells_of, text_grids
+from hydro_env.records.grids.cells import Cells, Grid, by_row, cells_of, text_grids
 from hydro_env.records.options import MAX_BYTES, Options, check_size
 from hydro_env.spec import unknown
 

@@ -1,0 +1,1 @@
+"""Stage 1: any source as cells of text."""
