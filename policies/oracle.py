@@ -43,7 +43,7 @@ class Oracle(Clairvoyant):
         iterations: The most linear programmes from one start.
         storage_points: The grid of storages, and of releases, for a single reservoir.
         gap: With units, the share of the best score that the plan may lack. By default it is none
-            for up to 200 numbers of units to choose, and 0.001 for more.
+            for up to 100 numbers of units to choose, and 0.001 for more.
     """
 
     iterations: int = Field(default=40, ge=0)

@@ -90,6 +90,31 @@ def river(lakes: int, steps: int = 52) -> hydro_env.Case:
     )
 
 
+@cache
+def week_of_units(least_hours: int = 0) -> hydro_env.Case:
+    """A week of hours for three plants in a row, each of two units. The lower lakes are small."""
+    hours, noise = np.arange(168), np.random.default_rng(7).normal(0, 5, 168)
+    peaks = 18 * np.sin((hours - 9) * np.pi / 12) + 12 * np.sin((hours - 5) * np.pi / 6)
+    lakes = {"upper": (20, 45, "middle"), "middle": (3, 4, "lower"), "lower": (1.5, 4, None)}
+    reservoirs, outlets = {}, {}
+    for i, (name, (capacity, inflow, below)) in enumerate(lakes.items()):
+        flows, powers = (1 + 0.15 * i) * np.array([[20, 40, 50], [12, 34, 40]])
+        turbine = {"flow_m3s": flows, "power_mw": powers, "units": 2, "minimum_m3s": flows[0]}
+        turbine |= dict.fromkeys(("minimum_up_hours", "minimum_down_hours"), least_hours)
+        outlets[name] = {"from": name, "to": below, "spillway_m3s": 200}
+        outlets[name]["turbine"] = turbine | {"start_cost": 500}
+        reservoirs[name] = {"capacity_hm3": capacity, "initial_hm3": capacity / 2}
+        reservoirs[name] |= {"inflow_m3s": inflow, "final_value_per_hm3": 11_500 * (3 - i)}
+    return hydro_env.load_case(
+        {
+            "calendar": {"start": "2001-01-01", "step": "1 hour", "steps": 168},
+            "market": {"price_per_mwh": 50 + peaks - 10 * (hours >= 120) + noise},
+            "reservoirs": reservoirs,
+            "outlets": outlets,
+        }
+    )
+
+
 def make(case: Any, count: int = 1) -> Any:
     if count == 1:
         return gym.make("hydro_env/River-v0", case=case)
@@ -270,6 +295,17 @@ for name, goal in zip(PLANNERS, (35, 110, 190, 630, 460), strict=True):
         return decisions(policies.make(name, **PLANNERS[name]), "gatineau", 60), pendulum()
 
 
+# A step of Pendulum takes about PEND microseconds, so these goals are 10 s and 50 ms.
+@aim("`oracle` on a week of hours with six units", "a step of `Pendulum-v1`", cost=200_000)
+def _():
+    return Job(compared(week_of_units(), "oracle", 1).run), pendulum()
+
+
+@aim("a decision of `mpc` in that week", "a step of `Pendulum-v1`", cost=1000)
+def _():
+    return decisions(policies.MPC(), week_of_units(), 48), pendulum()
+
+
 @aim("a first run's compiling", "importing its libraries", cost=9)
 def _():
     def first_run() -> None:
@@ -289,6 +325,16 @@ feature("a step", "`Pendulum-v1`")(lambda case: (steps(make(case)), pendulum()))
 @feature(f"a step, {MANY:,} copies", "CartPole's vector form")
 def _(case):
     return steps(make(case, MANY)), steps(gym.make_vec("CartPole-v1", MANY))
+
+
+@feature(f"a step with two units in each plant, {MANY:,} copies", "one without")
+def _(case):
+    changes = {}
+    for name, outlet in case.outlets.items():
+        (flow,), (power,) = outlet.turbine.flow_m3s, outlet.turbine.power_mw
+        unit = {"units": 2, "flow_m3s": flow / 2, "power_mw": power / 2, "minimum_m3s": flow / 5}
+        changes |= {f"outlets.{name}.turbine.{key}": value for key, value in unit.items()}
+    return steps(make(case.replace(changes), MANY)), steps(make(case, MANY))
 
 
 @feature("a step, in episodes ten times as long", "a step")

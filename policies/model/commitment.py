@@ -1,7 +1,8 @@
 """Unit commitment: whole numbers of units in a multi-period programme.
 
 HiGHS's branch and bound chooses them, and they are then fixed. What is left is a linear programme
-like any other, with its rule for ties, its complementarity constraints and its duals.
+like any other, with its rule for ties, its complementarity constraints and its duals. Where the
+search stops at its limit of nodes, a local search improves its plan (fix and optimise).
 
 A planner carries out only its first step. So it keeps whole numbers in the first few, and lets
 fractions of units run after them. The same numbers may have to hold for a range of inflows. They
@@ -13,12 +14,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from hydro_env.arrays import Array
 from policies.model.multi_period import MultiPeriod
 from policies.solvers.complementarity import PLAIN_SEARCH
 from policies.solvers.highs import Program, Solver, SolverError
 
 PLANNING_GAP = 1e-4
 _USUAL_COUNTS = 24  # the whole numbers in a planner's programme, which set its time
+_STRETCH, _NODES_IN_A_STRETCH, _MOST_SWEEPS = 48, 200, 3  # a stretch counts in whole numbers too
 
 
 def with_whole_units(periods: MultiPeriod, steps: int | None = None) -> Program:
@@ -62,10 +65,33 @@ def commit_for_a_range(mean: MultiPeriod, lowest: MultiPeriod, steps: int) -> No
 def fix_best(periods: MultiPeriod, program: Program, gap: float) -> float:
     """Give `periods` the best whole numbers of a programme that begins with the same columns."""
     assert program.integers is not None
-    whole = np.flatnonzero(program.integers)
-    search = Solver(**PLAIN_SEARCH, mip_rel_gap=gap)
-    search.load(program)
-    if not len(x := search.solve()):
+    whole, (x, bound) = np.flatnonzero(program.integers), _search(program, gap)
+    if not len(x):
         raise SolverError("HiGHS found no commitment of the units within its limit of nodes")
+    if bound - program.constant - (value := program.reward @ x) > max(gap, PLANNING_GAP) * abs(value):
+        x = _polished(program, whole, x)
     periods.program.lower[whole] = periods.program.upper[whole] = x[whole].round()
-    return search.bound
+    return bound
+
+
+def _search(program: Program, gap: float, **options: int) -> tuple[Array, float]:
+    search = Solver(**PLAIN_SEARCH, mip_rel_gap=gap, **options)
+    search.load(program)
+    return search.solve(), search.bound
+
+
+def _polished(program: Program, whole: Array, x: Array) -> Array:
+    """Search each stretch of steps anew, with all other numbers fixed, while that gains."""
+    for _ in range(_MOST_SWEEPS):
+        before = program.reward @ x
+        for first in range(0, len(whole) - _STRETCH // 2, _STRETCH // 2):
+            lower, upper = program.lower.copy(), program.upper.copy()
+            others = np.delete(whole, slice(first, first + _STRETCH))
+            lower[others] = upper[others] = x[others].round()
+            near = replace(program, lower=lower, upper=upper)
+            found = _search(near, PLANNING_GAP, mip_max_nodes=_NODES_IN_A_STRETCH)[0]
+            if len(found) and program.reward @ found > program.reward @ x:
+                x = found
+        if program.reward @ x - before <= PLANNING_GAP * abs(before):
+            break
+    return x

@@ -30,7 +30,7 @@ from policies.solvers.highs import Solver, SolverError
 # Actions are float32, so a replay differs from its plan by about this share of the money at stake.
 _ROUNDING = 1e-6
 # The relative gap at which branch and bound stops: none if it has few numbers of units to choose.
-_FEW_COUNTS, _NO_GAP, _USUAL_GAP = 200, 1e-7, 1e-3
+_FEW_COUNTS, _NO_GAP, _USUAL_GAP = 100, 1e-7, 1e-3
 _SCORE = attrgetter("score")
 
 
