@@ -79,6 +79,7 @@ nav:
       - The stage model: stage-model.md
   - Your river:
       - Case format: case-format.md
+      - Units: units.md
       - Power grids: grid.md
       - Reading records: records.md
       - Inflow models: inflows.md

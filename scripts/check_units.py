@@ -52,13 +52,13 @@ def week(_: argparse.Namespace) -> None:
         score, each = play(case, mpc)[0], (time.process_time() - planned) / case.calendar.steps
         print(
             f"least times of {least_hours} h: oracle {planned - began:.1f} s, gap "
-            f"{oracle.bound / best - 1:.3%}; mpc {1e3 * each:.0f} ms, {1 - score / oracle.bound:.3%} "
-            "below the bound"
+            f"{oracle.bound / best - 1:.3%}; mpc {1e3 * each:.0f} ms, "
+            f"{1 - score / oracle.bound:.3%} below the bound"
         )
 
 
 def recorded_day(day: dict) -> hydro_env.Case:
-    """The example with a day's prices, inflows and first storages, and its mean price at the end."""
+    """The example with a day's prices, inflows and first storages. Water has its mean price."""
     case = hydro_env.load_case(ROOT / "examples/two-dams.toml")
     steps, written = case.calendar.steps, np.mean(case.market.price_per_mwh.values)
     prices = day["energy_prices"][:steps]
@@ -111,8 +111,8 @@ def two_dams(asked: argparse.Namespace) -> None:
                 published += prices @ (power / 4 - results[:, layout.rows["energy_mwh"][plant]])
             starts = results[:, layout.blocks["starts"]].sum()
             print(
-                f"  {name:20} {score:7,.0f} with {starts:2.0f} starts; {score + published:7,.0f} on "
-                "the published curves"
+                f"  {name:20} {score:7,.0f} with {starts:2.0f} starts; {score + published:7,.0f} "
+                "on the published curves"
             )
 
 

@@ -295,13 +295,13 @@ for name, goal in zip(PLANNERS, (35, 110, 190, 630, 460), strict=True):
         return decisions(policies.make(name, **PLANNERS[name]), "gatineau", 60), pendulum()
 
 
-# A step of Pendulum takes about PEND microseconds, so these goals are 10 s and 50 ms.
-@aim("`oracle` on a week of hours with six units", "a step of `Pendulum-v1`", cost=200_000)
+# A step of Pendulum takes about 16 microseconds, so these goals are 10 s and 50 ms.
+@aim("`oracle` on a week of hours with six units", "a step of `Pendulum-v1`", cost=625_000)
 def _():
     return Job(compared(week_of_units(), "oracle", 1).run), pendulum()
 
 
-@aim("a decision of `mpc` in that week", "a step of `Pendulum-v1`", cost=1000)
+@aim("a decision of `mpc` in that week", "a step of `Pendulum-v1`", cost=3100)
 def _():
     return decisions(policies.MPC(), week_of_units(), 48), pendulum()
 

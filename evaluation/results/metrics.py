@@ -49,12 +49,15 @@ class Tally:
         self._totals, self._spell = np.zeros((len(_TOTALS), count)), np.zeros((2, count))
         self._by_limit = np.zeros((2, len(layout.limits), count))
         self._prices, self._steps_added = np.zeros(count), 0
+        self._of_units = {name: np.zeros(count) for name in ("starts", "trips") if layout.machines}
 
     def add(self, step: int, results: Array) -> None:
         """Take a step's results (rows, episodes)."""
         facts = self._steps, self._spans, self._tolerances[step], self._is_flood, self._least_spill
         totals = self._scores, self._totals, self._spell, self._by_limit
         _add(results, step, self._case.discount**step, *facts, *totals)
+        for name, total in self._of_units.items():
+            total += results[self._layout.blocks[name]].sum(0)
         self._steps_added += 1
         if rows := self._layout.blocks.get("price_per_mwh"):
             self._prices = self._prices + results[rows.start]
@@ -63,11 +66,12 @@ class Tally:
         """Count from zero, for the next year of a run. A spell of failed steps goes on."""
         self._scores, self._totals = np.zeros_like(self._scores), np.zeros_like(self._totals)
         self._by_limit, self._steps_added = np.zeros_like(self._by_limit), 0
+        self._of_units = {name: np.zeros_like(total) for name, total in self._of_units.items()}
         self._prices = np.zeros_like(self._prices)
 
     def columns(self) -> dict[str, Array]:
         names = ["score", *(f"score_{part}" for part in REWARD_PARTS), *_TOTALS]
-        columns = dict(zip(names, [*self._scores, *self._totals], strict=True))
+        columns = dict(zip(names, [*self._scores, *self._totals], strict=True)) | self._of_units
         columns["spill_frequency"] = columns["spill_frequency"] / self._steps_added
         if self._case.market.price_model:
             columns["mean_price_per_mwh"] = self._prices / self._steps_added

@@ -20,7 +20,15 @@ from evaluation.statistics.intervals import Scores
 from evaluation.statistics.standings import MARGIN, standings
 from hydro_env.simulator.layout import REWARD_PARTS
 
-_AVERAGED = ("energy_mwh", "shortfall_mwh", "spill_hm3", "spill_frequency", "flood_hm3")
+_AVERAGED = (
+    "energy_mwh",
+    "shortfall_mwh",
+    "spill_hm3",
+    "spill_frequency",
+    "flood_hm3",
+    "starts",
+    "trips",
+)
 # The kinds of limits on too much water, and on too little. A ramp or a licence's cap is neither.
 _RISKS = {
     "flood_probability": ("flood", "max_storage", "max_flow"),

@@ -121,7 +121,8 @@ def _places(case: Case) -> dict[str, Point]:
 def _label(name: str, link: Link, flow: float | None) -> str:
     notes = []
     if isinstance(link, Outlet) and link.turbine:
-        notes.append(f"{link.turbine.full_mw:,.4g} MW")
+        in_units = f" in {link.turbine.units} units" if (link.turbine.units or 1) > 1 else ""
+        notes.append(f"{link.turbine.full_mw:,.4g} MW{in_units}")
     if isinstance(link, Pump | Demand):
         notes.append(type(link).__name__.lower())
     if isinstance(link, Pump) and link.reverses:

@@ -58,12 +58,12 @@ class RiverEnv(RiverBase, gymnasium.Env[Array, Array]):
 
     ## Action space
     `Box(-1, 1)`, an entry for each name in `codec.controls`: -1 is no flow, 0 a typical flow and +1
-    the largest. A pond's first outlet takes the pond's target storage instead. Values beyond the
-    box are clipped.
+    the largest. A pond's first outlet takes the pond's target storage instead. A machine with
+    units has a further entry, for how many run. Values beyond the box are clipped.
 
     ## Observation space
-    A flat float32 `Box`: time, storages, water in transit, last flows, the latest inflows and the
-    inflow model's state; and this step's random price and loads, with their models' states.
+    A flat float32 `Box`: time, storages, water in transit, last flows, units, the latest inflows
+    and the inflow model's state; and this step's random price and loads, with their models' states.
     `codec.decode` names them.
 
     ## Reward

@@ -321,12 +321,13 @@ class _Builder:
         return table
 
     def _highest_price(self, steps: Array) -> float:
-        """Of a MWh, in any step."""
+        """Of a MWh, in any step and in any listed state of the prices."""
         prices = [np.abs(steps[name]).max() for name in ("surplus_price", "shortfall_price")]
         if grid := self.case.grid:
             tiers = [tier for zone in grid.zones.values() for tier in zone.shortage + zone.surplus]
             prices += [tier.price_per_mwh.extremes[1] / self.money for tier in tiers]
-        return float(max(prices))
+        factors = getattr(self.case.market.price_model, "factors", ())
+        return float(max(prices) * max((factor.extremes[1] for factor in factors), default=1))
 
     def _fill_outlet(self, link: Array, name: str, outlet: Outlet) -> None:
         link["spill_price"] = outlet.spill_price_per_hm3.on(self.timeline) / self.money

@@ -68,7 +68,9 @@ def fix_best(periods: MultiPeriod, program: Program, gap: float) -> float:
     whole, (x, bound) = np.flatnonzero(program.integers), _search(program, gap)
     if not len(x):
         raise SolverError("HiGHS found no commitment of the units within its limit of nodes")
-    if bound - program.constant - (value := program.reward @ x) > max(gap, PLANNING_GAP) * abs(value):
+    if bound - program.constant - (value := program.reward @ x) > max(gap, PLANNING_GAP) * abs(
+        value
+    ):
         x = _polished(program, whole, x)
     periods.program.lower[whole] = periods.program.upper[whole] = x[whole].round()
     return bound

@@ -7,6 +7,7 @@ from rivers import make_env, near, play, random_grid, random_river
 from small_rivers import mean_score
 from unit_rivers import BEST_OF_EIGHT_HOURS, brute_force, eight_hours, small_river
 
+import evaluation
 import hydro_env
 import policies
 from policies.model.builder import stage_model
@@ -76,6 +77,20 @@ def test_tables_are_exact_with_least_times_and_random_inflows():
     sdp = policies.SDP(storage_points=1 + round(case.lakes["upper"].capacity_hm3 / 0.036)).fit(case)
     assert any(case.machines["upper"].held_steps(case.calendar.step))
     assert (sdp.table_score, mean_score(case, sdp)) == near((brute_force(case),) * 2)
+
+
+def test_tables_and_trees_find_the_best_commitment_under_random_prices():
+    model = {"kind": "markov", "factors": [0.6, 1.5], "transition": [[0.7, 0.3], [0.4, 0.6]]}
+    changes = {"calendar.steps": 4, "reservoirs.lake.capacity_hm3": 0.72}
+    changes |= {"reservoirs.lake.initial_hm3": 0.54, "market.price_model": model}
+    case = eight_hours(LEAST_TIMES | changes)
+    for policy in (policies.SDP(storage_points=21), policies.Tree(refine=False)):
+        assert mean_score(case, policy.fit(case)) == near(brute_force(case))
+
+
+def test_a_comparison_counts_the_starts():
+    result = evaluation.compare(eight_hours(), ["oracle"], 2, workers=1, progress=False)
+    assert result.episodes["starts"].tolist() == [3, 3]
 
 
 def test_progressive_hedging_refuses_units():
