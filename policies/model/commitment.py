@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from hydro_env.arrays import Array
-from policies.model.multi_period import MultiPeriod
-from policies.solvers.complementarity import PLAIN_SEARCH
+from policies.model.multi_period import MOST_BINARIES, MultiPeriod, Plan
+from policies.solvers.complementarity import PLAIN_SEARCH, branch_and_bound
 from policies.solvers.highs import Program, Solver, SolverError
 
 PLANNING_GAP = 1e-4
@@ -35,10 +35,23 @@ def with_whole_units(periods: MultiPeriod, steps: int | None = None) -> Program:
 
 
 def commit(periods: MultiPeriod, gap: float, steps: int | None = None) -> float:
-    """Fix whole numbers of units, the best within a relative gap. Returns the proven bound."""
-    return (
-        fix_best(periods, with_whole_units(periods, steps), gap) if periods.model.whole else np.inf
-    )
+    """Fix whole numbers of units, the best within a relative gap. Returns the proven bound.
+
+    Units must not count on water that only a violation of complementarity would bring. So where the
+    best numbers lead to one, a small programme is searched for both together.
+    """
+    if not periods.model.whole:
+        return np.inf
+    program = with_whole_units(periods, steps)
+    x, bound = fix_best(periods, program, gap)
+    if Plan(periods, x).violates_complementarity:  # perhaps only among tied plans
+        relaxed = periods.solve_relaxed(Solver())
+        if 0 < relaxed.broken.any(0).sum() * len(periods.model) <= MOST_BINARIES:
+            pairs = periods.complementarity
+            kept, proven = branch_and_bound(program, pairs, relaxed.x, mip_rel_gap=gap)
+            _fix(periods, program, x if kept is None else kept)
+            bound = min(bound, proven)
+    return bound
 
 
 def commit_first_steps(periods: MultiPeriod, steps: int | None = None) -> float:
@@ -62,8 +75,11 @@ def commit_for_a_range(mean: MultiPeriod, lowest: MultiPeriod, steps: int) -> No
         bounds[:steps, mean.model.whole] = mean.program.lower[first]
 
 
-def fix_best(periods: MultiPeriod, program: Program, gap: float) -> float:
-    """Give `periods` the best whole numbers of a programme that begins with the same columns."""
+def fix_best(periods: MultiPeriod, program: Program, gap: float) -> tuple[Array, float]:
+    """Give `periods` the best whole numbers of a programme that begins with the same columns.
+
+    Returns that programme's solution, and its proven bound.
+    """
     assert program.integers is not None
     whole, (x, bound) = np.flatnonzero(program.integers), _search(program, gap)
     if not len(x):
@@ -72,8 +88,14 @@ def fix_best(periods: MultiPeriod, program: Program, gap: float) -> float:
         value
     ):
         x = _polished(program, whole, x)
+    _fix(periods, program, x)
+    return x, bound
+
+
+def _fix(periods: MultiPeriod, program: Program, x: Array) -> None:
+    assert program.integers is not None
+    whole = np.flatnonzero(program.integers)
     periods.program.lower[whole] = periods.program.upper[whole] = x[whole].round()
-    return bound
 
 
 def _search(program: Program, gap: float, **options: int) -> tuple[Array, float]:

@@ -30,7 +30,7 @@ from policies.solvers.complementarity import (
 from policies.solvers.highs import AT_BOUND, BASIC, Basis, Program, Solver, matrix_of
 from policies.solvers.interior import LARGE_ROWS, LARGE_ROWS_ON_A_GRID, InteriorSolver
 
-_MOST_BINARIES, _MOST_KEPT_VARIABLES = 300, 20_000
+MOST_BINARIES, _MOST_KEPT_VARIABLES = 300, 20_000
 # Numbers in memory for each variable: to hold a programme and its parts, and to solve it whole.
 _TO_HOLD, _TO_SOLVE = 100, 250
 
@@ -270,7 +270,7 @@ class MultiPeriod:
         plan = Plan(self, priced_out(program, pairs, loaded, relaxed.x))
         if self.is_large or not exact:
             return plan
-        is_small = relaxed.broken.any(0).sum() * len(self.model) <= _MOST_BINARIES
+        is_small = relaxed.broken.any(0).sum() * len(self.model) <= MOST_BINARIES
         if is_small and (plan.violates_complementarity or plan.falls_short_of(relaxed)):
             x, _ = branch_and_bound(program, pairs, relaxed.x)
             if x is not None and (

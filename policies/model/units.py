@@ -22,6 +22,8 @@ from hydro_env.simulator.algebra import Linear, total
 from hydro_env.simulator.variables import UNITS
 from policies.model.balances import RiverDraft
 
+_TRIPS = 10  # what a whole minimum flow would cost, were it lacking
+
 
 def running(river: RiverDraft, name: str) -> Linear:
     """The number of a machine's units that run: the first entry of its state after the step."""
@@ -40,23 +42,42 @@ def turbine_volumes(river: RiverDraft, name: str, turbine: Turbine) -> list[Line
     most_hm3 = table["turbine_m3s"] / table["unit_m3s"] * river.to_hm3
     volumes = [river.variable(0.0, flow * most_hm3) for flow in flows]
     used = total(v * (1 / (flow * river.to_hm3)) for v, flow in zip(volumes, flows, strict=True))
+    if turbine.minimum_m3s:
+        used += _lacking(river, name) * (1 / (flows[0] * river.to_hm3))
     (river.equal if turbine.minimum_m3s else river.at_most)(used, running(river, name))
     return volumes
+
+
+def _table(river: RiverDraft, name: str) -> Array:
+    assert river.tables.units is not None
+    return river.tables.units[:, river.link_tables[name]["machine"][0]]
+
+
+def _lacking(river: RiverDraft, name: str) -> Linear:
+    """The hair of their minimum that the simulator lets units lack, in hm3.
+
+    An observation is rounded, so without it a plan that uses the last of the water could not be
+    made again in the next step. Its price keeps plans from counting on it in advance.
+    """
+    table = _table(river, name)
+    lacking = river.variable(0.0, table["rounding_m3s"] / 2 * river.to_hm3)
+    river.reward -= lacking * (_TRIPS * table["trip_cost"] / (table["least_m3s"] * river.to_hm3))
+    return lacking
 
 
 def commit_units(river: RiverDraft) -> list[int]:
     """Write the rest of the rows, and return the columns that must be whole."""
     layout, whole, held_on = river.layout, [], {}
     for name, machine in layout.machines.items():
-        assert river.tables.units is not None
-        link, count = river.link_tables[name], running(river, name)
-        table = river.tables.units[:, link["machine"][0]]
+        link, table, count = river.link_tables[name], _table(river, name), running(river, name)
         river.bounds[count.column] = (0.0, table["available"])
         whole.append(count.column)
         held_on[name] = _start_and_stop(river, name, table)
         if isinstance(machine, Pump):
             river.at_most(river.flow[name], count * (link["unit_m3s"] * river.to_hm3))
-            river.at_least(river.flow[name], count * (table["least_m3s"] * river.to_hm3))
+        if isinstance(machine, Pump) and machine.minimum_m3s:
+            least = count * (table["least_m3s"] * river.to_hm3)
+            river.at_least(river.flow[name], least - _lacking(river, name))
     for name, pump in river.case.pumps.items():
         if pump.units and pump.reverses:
             is_pumping = river.variable(0.0, 1.0)

@@ -64,6 +64,12 @@ def test_planners_come_near_the_best_commitment(name):
     assert play(case, policies.make(name).fit(case))[0] == pytest.approx(best, rel=0.002)
 
 
+def test_mpc_keeps_to_a_plan_that_uses_the_last_drop():
+    case = small_river(4, steps=6)
+    best, rolled = (play(case, policies.make(name).fit(case))[0] for name in ("oracle", "mpc"))
+    assert rolled == near(best)
+
+
 def test_a_plan_has_whole_units_in_its_first_steps_and_fractions_later():
     case = eight_hours()
     mpc = policies.MPC(whole_steps=2).fit(case)
