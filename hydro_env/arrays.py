@@ -73,3 +73,8 @@ def finite_array(values: Any, shape: tuple[int, ...], what: str) -> Array:
 def compiled_in_place(function: _Function) -> _Function:
     """Like `compiled`, for a function that makes no array, and so need not count references."""
     return compiled(function, _nrt=False)
+
+
+def inlined(function: _Function) -> _Function:
+    """Like `compiled`, for a function whose body is put into each of its compiled callers."""
+    return compiled(function, inline="always")

@@ -5,13 +5,12 @@ flow, so that normal operation fills much of the box even where the gates are hu
 units is linear throughout, from none to all.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy import float32
 
-from hydro_env.arrays import Array, compiled, compiled_in_place
+from hydro_env.arrays import Array, compiled, compiled_in_place, inlined
 from hydro_env.case.river import Demand, Outlet
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import Tables
@@ -89,7 +88,7 @@ def to_requests(scale: Array, actions: Array, requests: Array) -> bool:
     return finite
 
 
-@partial(compiled, inline="always")
+@inlined
 def nearest_action(below: Any, above: Any, more: Any) -> Any:
     """To a request of `more` than is typical, with this room on either side, in their precision.
 

@@ -19,7 +19,8 @@ from hydro_env.arrays import Array, compiled
 from hydro_env.simulator.actions import to_requests
 from hydro_env.simulator.blocks.programme import settle_blocks
 from hydro_env.simulator.codec import encode
-from hydro_env.simulator.kernel import scratch_space, simulate_step
+from hydro_env.simulator.kernel.scratch import scratch_space
+from hydro_env.simulator.kernel.step import simulate_step
 from hydro_env.simulator.step import Simulator
 
 _entry_points: dict[Any, Any] = {}

@@ -12,10 +12,11 @@ from hydro_env.simulator.blocks.programme import ProgrammeTables, settle_blocks
 from hydro_env.simulator.blocks.settlement import block_tables
 from hydro_env.simulator.grid.dispatch import Dispatch
 from hydro_env.simulator.grid.settlement import settle
-from hydro_env.simulator.kernel import scratch_space, simulate_step
+from hydro_env.simulator.kernel.scratch import scratch_space
+from hydro_env.simulator.kernel.step import simulate_step
+from hydro_env.simulator.kernel.units import relaxed
 from hydro_env.simulator.layout import Layout
 from hydro_env.simulator.tables import build_tables
-from hydro_env.simulator.units import relaxed
 from hydro_env.timeline import Timeline
 
 

@@ -29,7 +29,8 @@ from hydro_env.case.limits import VolumeLimit
 from hydro_env.case.river import Channel
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
-from hydro_env.simulator.kernel import evaluate, over_sills
+from hydro_env.simulator.kernel.scratch import evaluate
+from hydro_env.simulator.kernel.water import over_sills
 from hydro_env.simulator.step import Simulator
 from hydro_env.simulator.tables import blank, record
 from hydro_env.simulator.variables import UNITS

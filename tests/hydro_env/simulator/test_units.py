@@ -7,9 +7,9 @@ from unit_rivers import eight_hours
 
 import hydro_env
 from hydro_env import wrappers
+from hydro_env.simulator.kernel.units import relaxed
 from hydro_env.simulator.layout import REWARD
 from hydro_env.simulator.step import whole_step
-from hydro_env.simulator.units import relaxed
 
 UNIT = {"flow_m3s": [4, 8, 10], "power_mw": [2, 7, 8], "units": 3, "minimum_m3s": 4}
 PUMP = {"from": "low", "to": "lake", "flow_m3s": 5, "power_mw": 6, "units": 2, "minimum_m3s": 5}

@@ -1,4 +1,4 @@
-"""Units that start and stop: the part of the kernel that only their cases compile.
+"""The kernel's units, which start and stop. Only their cases compile this.
 
 A policy asks for a number of units as well as a flow. The number n that runs is the nearest whole
 one, adjusted in this order:

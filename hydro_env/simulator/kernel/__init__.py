@@ -1,0 +1,1 @@
+"""The compiled physics of one step. `step.py` gives its order."""
