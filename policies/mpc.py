@@ -71,7 +71,7 @@ class MPC(RollingPolicy):
         if not (self._effort and self._meets_uncertainty):
             return {}
         choices, useful = dict[str, tuple[float, ...]](), useful_margins(self.codec)
-        if short := self.tuned.get("window"):
+        if (short := self.tuned.get("window", 0)) > self._forecast_steps:
             choices["window"] = short, short - 1, 2 * short
         return choices | {name: _CHOICES[name] for name in useful if getattr(self, name) is None}
 

@@ -18,17 +18,19 @@ def test_with_certain_inflows_and_a_full_window_it_is_the_oracle(seed):
     assert scores[0] == pytest.approx(scores[1], rel=1e-4, abs=1e-4)
 
 
-def test_a_warm_start_finds_the_cold_optimum():
-    env, policy = (
-        make_env("gatineau"),
-        policies.MPC(window=8, final_value="case").fit("gatineau"),
-    )
+@pytest.mark.parametrize(
+    ("name", "window", "steps"), [("mpc", 8, 40), ("mpc", 60, 3), ("tree", 7, 8)]
+)
+def test_a_warm_start_finds_the_optimum_of_highs_from_cold(name, window, steps):
+    """A long window has nearly singular vertices, and a tree has many ties."""
+    env, policy = make_env("gatineau"), policies.make(name, window=window, final_value="case")
     observation, _ = env.reset(seed=0)
-    for _ in range(40):
+    policy.fit("gatineau")
+    for _ in range(steps):
         observation = env.step(policy.act(observation))[0]
-        assert policy.plan.value == pytest.approx(
-            policy.plan.periods.solve(Solver()).value, rel=1e-7
-        )
+        plan = getattr(policy.plan, "_plan", policy.plan)
+        cold = plan.periods.solve(Solver(presolve="off"))
+        assert plan.value == pytest.approx(cold.value, rel=1e-7)
 
 
 def test_water_values_keep_a_short_window_from_emptying_the_lake():

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from rivers import play
-from small_rivers import SPIKES, STORMS, mean_score, optimum, small_river
+from rivers import make_env, play
+from scipy.stats import norm
+from small_rivers import NEWSVENDOR, SPIKES, STORMS, mean_score, optimum, small_river
 
 import hydro_env
 import policies
@@ -41,11 +42,26 @@ def test_a_tree_of_all_prices_and_news_earns_the_known_optimum(tables, changes, 
     assert mean_score(case, policies.Tree().fit(case)) == pytest.approx(best, rel=1e-5)
 
 
-@pytest.mark.parametrize(("seed", "feature"), [(5, "forecast")])
+@pytest.mark.parametrize(("seed", "feature"), [(1, "prices"), (4, "forecast"), (5, "forecast")])
 def test_a_tree_meets_brute_force(seed, feature):
     case = small_river(seed, **{feature: True})
     earned = mean_score(case, policies.Tree().fit(case))
     assert earned == pytest.approx(optimum(case), rel=0.005)
+
+
+def test_a_tree_solves_the_newsvendors_problem_on_a_forecast():
+    """Its release should be the 0.9 quantile of an inflow whose spread is still 50 m3/s."""
+    case = river(NEWSVENDOR)
+    policy, (observation, _) = policies.Tree().fit(case), make_env(case).reset(seed=0)
+    (release,) = policy.codec.from_action(policy.act(observation))
+    expected = policy.codec.decode(observation).forecast_m3s["river"][0]
+    assert (release - expected) / 50 == pytest.approx(norm.ppf(0.9), abs=0.2)
+
+
+def test_rules_earn_by_following_the_price():
+    """One fixed rule for the episode, against the best plan that never looks at the price."""
+    case = river(SPIKES)
+    assert mean_score(case, policies.ADR(mode="fixed").fit(case)) > 1.17 * 315135.55
 
 
 @pytest.mark.parametrize("name", PLANNERS)
