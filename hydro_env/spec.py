@@ -48,6 +48,7 @@ KEY_ENDINGS: dict[str, tuple[str, float]] = {
     "_hm3_per_day": ("_m3s", 1e6 / 86_400),
     "_taf_per_day": ("_m3s", VOLUME_HM3["taf"] * 1e6 / 86_400),
     "_ft": ("_m", FOOT_M),
+    "_ft_per_day": ("_m_per_day", FOOT_M),
     "_hours": ("_days", 1 / 24),
 }
 # {a key that counts per step: the one that says the same per unit of time}.

@@ -27,6 +27,7 @@ WEIRS = "weirs"  # only by name, as a plan of several steps is not exact with th
 FORECASTS = "forecasts"  # only by name, as they change what a policy knows and not the river
 MARKETS = "markets"  # only by name, as with random prices and loads no planner equals the oracle
 BLOCKS = "blocks"  # only by name, as they add results; without them a grid has no cycle
+OPERATION = "operation"  # only by name, so that the rivers of `extras=True` stay as they are
 
 
 class Extras:
@@ -34,11 +35,14 @@ class Extras:
 
     grid_models = (None, None, None)
     grid_cycle = "none"
+    has_grid = False
 
     def with_extras(self, tables, extras):
         extras, own = EXTRAS if extras is True else extras, self.random
-        assert set(extras) <= {*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS, BLOCKS}
-        for number, extra in enumerate((*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS, BLOCKS)):
+        assert set(extras) <= {*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS, BLOCKS, OPERATION}
+        for number, extra in enumerate(
+            (*EXTRAS, WEIRS, UNITS, FORECASTS, MARKETS, BLOCKS, OPERATION)
+        ):
             if extra in extras:
                 self.random = np.random.default_rng([self.seed, 1 + number])
                 getattr(self, f"add_{extra}")(tables)
@@ -81,6 +85,36 @@ class Extras:
             block = {"share": share, "price_factor": self.schedule(0, 2.5)}
             load = self.maybe(0.5 * ("contract" in market), load_factor=self.number(0.3, 2))
             market["blocks"][f"b{number}"] = block | load
+
+    def add_operation(self, tables):
+        """Limits as levels, drawdown rates, damage on reaches, and costs of energy."""
+        for _, lake in self.some(0.7, tables, "reservoirs", "ponds"):
+            limits, levels = lake.setdefault("limits", {}), lake.get("levels")
+            limits |= {"drawdown_price_per_hm3": self.schedule(0, 3e4)}
+            if levels and self.chance(0.7):
+                low, *_, high = levels["level_m"]
+                days = self.volume / (20 * 0.0864)
+                limits["drawdown_m_per_day"] = self.schedule(0, 0.2 * (high - low) / days)
+                if "max_hm3" in limits:
+                    del limits["max_hm3"]
+                    limits["max_m"] = self.schedule(0.1 * low + 0.9 * high, high)
+            else:
+                limits["drawdown_m3s"] = self.schedule(0, 10)
+        for _, reach in self.some(0.8, tables, "reaches"):
+            flows = self.number(2, 20) + np.array([0, 5, 12, 20])
+            damage = self.number(0, 2e3) * np.array([0, 2, 9, 30])
+            reach["flood"] = {"flow_m3s": flows.tolist(), "damage_per_day": damage.tolist()}
+        for _, pump in self.some(0.7, tables, "pumps"):
+            pump["cost_per_mwh"] = self.number(0, 20)
+        market = tables["market"]
+        is_spot = not self.has_grid and "contract" not in market
+        for _, outlet in self.some(
+            0.8 * (is_spot or "price_model" not in market), tables, "outlets"
+        ):
+            turbine = outlet.get("turbine", {"units": 0})
+            if not (self.has_grid and {"units", "reference_head_m"} & turbine.keys()):
+                most = 60 if is_spot or self.has_grid else 10
+                turbine["cost_per_mwh"] = self.number(0, most)
 
     def add_offtakes(self, tables):
         for name, _ in self.some(0.6, tables, "reaches"):

@@ -175,6 +175,7 @@ def synthetic_record(years=12, seed=0, start="1990-01-01"):
 def random_grid(seed, variable_head=False, steps=8, extras=()):
     """A random river whose plants serve a random grid."""
     river = _RandomRiver(seed, variable_head, steps)
+    river.has_grid = True
     return hydro_env.load_case(river.on_a_grid(river.with_extras(river.tables(), extras)))
 
 

@@ -43,7 +43,7 @@ _WORDS = {
 }
 _DRAWN_LIMITS = {
     "storage_hm3": ("min_storage", "max_storage"),
-    "flow_m3s": ("min_flow", "max_flow", "shortage"),
+    "flow_m3s": ("min_flow", "max_flow", "flood_flow", "shortage"),
 }
 _DAYS_WITHOUT_YEAR = 400
 _MOST_PANELS = 8

@@ -23,7 +23,7 @@ from hydro_env.schedule import when
 
 _DRAWN = {
     "storage_hm3": ("min_storage", "max_storage", "flood"),
-    "flow_m3s": ("min_flow", "max_flow", "shortage"),
+    "flow_m3s": ("min_flow", "max_flow", "flood_flow", "shortage"),
 }
 _ENDINGS = {"_m3s": ", m3/s", "_hm3": ", hm3", "_mwh": ", MWh", "_mw": ", MW"}
 _MOST_NAMED = 4

@@ -8,6 +8,7 @@ import pandas as pd
 
 from evaluation.results.metrics import Tally
 from hydro_env.arrays import Array
+from hydro_env.case import Case
 from hydro_env.schedule import columns
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.episodes import Trace
@@ -67,6 +68,10 @@ class Outlook:
         return cls(layout, timeline, paths, bounds, price, revenue, releases, blocks, lakes, risks)
 
 
+def _cost_per_mwh(case: Case, link: str) -> float:
+    return case.energy_costs.get(link, 0.0) * case.market.reward_unit
+
+
 def _releases(
     layout: Layout, requests: Array, likely: Array, hours: float, price: float | None
 ) -> pd.DataFrame:
@@ -91,6 +96,7 @@ def _releases(
         "power_mw": energy / hours,
         "energy_mwh": energy,
         "revenue": energy * (np.nan if price is None else price)
+        - np.abs(energy) * [_cost_per_mwh(case, name) for name in names]
         - np.nan_to_num(each("start_cost")),
     }
     return pd.DataFrame(table)
@@ -114,7 +120,8 @@ def _blocks(layout: Layout, likely: Array) -> pd.DataFrame:
         }
         if not case.grid and not case.market.contract:
             price = likely[layout.rows["block_price_per_mwh"][block]]
-            row |= {"price": price, "revenue": energy * price}
+            cost = abs(energy) * _cost_per_mwh(case, name)
+            row |= {"price": price, "revenue": energy * price - cost}
         rows.append(row)
     return pd.DataFrame(rows)
 

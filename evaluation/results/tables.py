@@ -31,7 +31,7 @@ _AVERAGED = (
 )
 # The kinds of limits on too much water, and on too little. A ramp or a licence's cap is neither.
 _RISKS = {
-    "flood_probability": ("flood", "max_storage", "max_flow"),
+    "flood_probability": ("flood", "max_storage", "max_flow", "flood_flow"),
     "shortage_probability": ("shortage", "min_storage", "min_flow", "min_volume"),
 }
 

@@ -53,6 +53,7 @@ def check_case(case: River) -> None:
         raise ValueError(f"rule: {error}") from None
     case.inflows.check([*case.lakes, *case.reaches], calendar.timeline, calendar.sees_inflow)
     _check_grid(case)
+    _check_costs(case)
     _check_blocks(case)
     market = case.market
     has_power = case.pumps or any(outlet.turbine for outlet in case.outlets.values())
@@ -282,6 +283,29 @@ def _check_blocks(case: River) -> None:
             f"{blocks} blocks times {len(case.links)} links times {timeline.steps} steps is over "
             f"the limit of {MAX_ELEMENT_STEPS:,}"
         )
+
+
+def _check_costs(case: River) -> None:
+    """Under a contract or on a grid, a plant that cannot stand idle must never gain by that."""
+    contract, grid, timeline = case.market.contract, case.grid, case.calendar.timeline
+    for name, outlet in case.outlets.items() if contract or grid else ():
+        if not (turbine := outlet.turbine) or not turbine.cost_per_mwh:
+            continue
+        place = f"outlets.{name}.turbine.cost_per_mwh"
+        if case.market.price_model:
+            raise ValueError(f"{place}: cannot yet go with a price model on a contract or a grid")
+        if contract:
+            least = contract.surplus_price_per_mwh.on(timeline).min()
+        elif grid and not turbine.can_be_dispatched:
+            zone = grid.zones[turbine.zone or next(iter(grid.zones))]
+            least = zone.surplus[-1].price_per_mwh.on(timeline).min()
+        else:
+            continue
+        if turbine.cost_per_mwh > least:
+            raise ValueError(
+                f"{place}: must not exceed the least price of a surplus, {least:g}, under a "
+                "contract, or on a grid for a plant with variable head or units"
+            )
 
 
 def _check_planes(case: River, place: str, outlet: Outlet) -> None:

@@ -65,6 +65,16 @@ class Levels(Curve):
     storage_hm3: tuple[NonNegative, ...]
     level_m: tuple[float, ...]
 
+    def area_line(self, low_hm3: float, high_hm3: float) -> tuple[float, float]:
+        """The area in km2 as a + b * storage, with the least relative error between two storages."""
+        from scipy.optimize import nnls  # which loads slowly
+
+        edges = np.linspace(low_hm3, high_hm3, 101)
+        m_per_hm3 = np.diff(np.interp(edges, *self.points)) / np.diff(edges)
+        terms = np.column_stack([m_per_hm3, m_per_hm3 * (edges[1:] + edges[:-1]) / 2])
+        a, b = nnls(terms, np.ones(len(terms)))[0].tolist()
+        return a, b
+
 
 class Tailwater(Curve):
     """The level below a plant by the outlet's whole flow; constant beyond the table."""
@@ -106,6 +116,30 @@ class FloodDamage(Curve):
         return super()._axes()
 
     def _check_shape(self, x: Array, y: Array) -> None:
+        if not is_concave(x, -y):
+            raise ValueError("the flood damage is not convex: its slope must never fall")
+
+
+class FlowDamage(Curve):
+    """The damage in a day, by a reach's flow. It is none at first, and its last slope continues."""
+
+    flow_m3s: tuple[NonNegative, ...]
+    damage_per_day: tuple[NonNegative, ...]
+
+    @property
+    def safe_m3s(self) -> float:
+        """The flow at which damage begins."""
+        return self.flow_m3s[self.damage_per_day.count(0) - 1]
+
+    @property
+    def points(self) -> tuple[Array, Array]:
+        """By the flow beyond that."""
+        x, y = self._written()
+        return x[x >= self.safe_m3s] - self.safe_m3s, y[x >= self.safe_m3s]
+
+    def _check_shape(self, x: Array, y: Array) -> None:
+        if y[0] or not y[-1]:
+            raise ValueError("damage_per_day must begin with 0, at the safe flow, and then rise")
         if not is_concave(x, -y):
             raise ValueError("the flood damage is not convex: its slope must never fall")
 
@@ -164,6 +198,11 @@ class Turbine(Curve, Machine):
     @property
     def unit_points(self) -> tuple[Array, Array]:
         return self._written()
+
+    @property
+    def can_be_dispatched(self) -> bool:
+        """Whether a grid may ask it for any power up to what its water makes."""
+        return not (self.reference_head_m or self.units)
 
     @property
     def points(self) -> tuple[Array, Array]:

@@ -27,7 +27,8 @@ KEY = "dated"
 # What a key holds, by the unit that it ends in.
 _QUANTITIES = {
     "_per_m3s": "number", "_m3s": "flow", "_per_mwh": "price", "_per_hm3": "water-price",
-    "_hm3": "volume", "_mw": "power", "_m": "level", "mm_per_day": "evaporation", "": "number",
+    "_hm3": "volume", "_mw": "power", "_m": "level", "_m_per_day": "level",
+    "mm_per_day": "evaporation", "": "number",
 }  # fmt: skip
 
 

@@ -15,7 +15,10 @@ HM3_PER_M3S_DAY = 0.0864
 
 
 class StorageLimits(Spec):
-    """Each hm3 beyond them at a step's end is charged: for the step, or for each of its days."""
+    """Each hm3 beyond them at a step's end is charged: for the step, or for each of its days.
+
+    A drawdown rate limits the lake's fall, as a level or a volume. Each hm3 more is charged once.
+    """
 
     price_per_hm3: Amount | None = None
     price_per_hm3_per_day: Amount | None = None
@@ -23,6 +26,9 @@ class StorageLimits(Spec):
     max_hm3: Amount | None = None
     min_m: Varying | None = None
     max_m: Varying | None = None
+    drawdown_m_per_day: Amount | None = None
+    drawdown_m3s: Amount | None = None
+    drawdown_price_per_hm3: Amount | None = None
 
     @property
     def price(self) -> Schedule:
@@ -33,7 +39,13 @@ class StorageLimits(Spec):
 
     @model_validator(mode="after")
     def _check_price(self) -> Self:
-        _ = self.price
+        has_rate = bool(self.drawdown_m_per_day or self.drawdown_m3s)
+        if has_rate != bool(self.drawdown_price_per_hm3):
+            raise ValueError("a drawdown rate and drawdown_price_per_hm3 go together")
+        if self.min_hm3 or self.max_hm3 or self.min_m or self.max_m or not has_rate:
+            _ = self.price
+        if self.drawdown_m_per_day and self.drawdown_m3s:
+            raise ValueError("give the drawdown rate as a level or as a volume, not both")
         for one, other in (("min_hm3", "min_m"), ("max_hm3", "max_m")):
             if getattr(self, one) and getattr(self, other):
                 raise ValueError(f"give {one} or {other}, not both")

@@ -19,6 +19,8 @@ class Machine(Spec):
     A unit is off, or passes from `minimum_m3s` to its full flow. Each start costs `start_cost`.
     A unit that has started stays on for `minimum_up_days`, and one that has stopped stays off for
     `minimum_down_days`. At first `initial_units` run, and all are free to start or stop.
+
+    With or without units, each MWh that it makes or uses costs `cost_per_mwh`.
     """
 
     units: Annotated[int, Field(ge=1, le=MOST_UNITS)] | None = None
@@ -27,6 +29,7 @@ class Machine(Spec):
     initial_units: Annotated[int, Field(ge=0)] | None = None
     minimum_up_days: NonNegative | None = None
     minimum_down_days: NonNegative | None = None
+    cost_per_mwh: NonNegative | None = None
 
     @property
     def unit_points(self) -> tuple[Array, Array]:
@@ -67,7 +70,8 @@ class Machine(Spec):
 
     def check_units(self) -> None:
         """To be called once `unit_points` are known to be valid."""
-        given = [key for key in Machine.model_fields if getattr(self, key) is not None]
+        keys = (key for key in Machine.model_fields if key != "cost_per_mwh")
+        given = [key for key in keys if getattr(self, key) is not None]
         if not self.units:
             if given:
                 raise ValueError(f"{given[0]} needs `units`, the number of identical units")

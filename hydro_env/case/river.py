@@ -14,7 +14,14 @@ import numpy as np
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from hydro_env.arrays import Array
-from hydro_env.case.curves import FloodDamage, Levels, SpillwayCurve, Turbine, WaterValue
+from hydro_env.case.curves import (
+    FloodDamage,
+    FlowDamage,
+    Levels,
+    SpillwayCurve,
+    Turbine,
+    WaterValue,
+)
 from hydro_env.case.limits import FlowLimits, StorageLimits, VolumeLimit
 from hydro_env.case.machines import Machine
 from hydro_env.case.market import MAX_STEPS, Calendar, Grid, Market
@@ -112,6 +119,9 @@ class Reservoir(Spec):
             if first > low + 1e-9 * high or last < high * (1 - 1e-9):
                 raise ValueError(f"levels must cover the storages from {low:g} to {high:g} hm3")
         _ = self.storage_limits
+        rises = self.levels and np.ptp(np.interp([low, high], *self.levels.points))
+        if self.limits and self.limits.drawdown_m_per_day and not rises:
+            raise ValueError("limits.drawdown_m_per_day needs a table of `levels` that rise")
         return self
 
 
@@ -180,6 +190,7 @@ class Reach(Channel):
     """A stretch of river without storage or control, such as the one past a town."""
 
     inflow_m3s: Varying = ZERO
+    flood: FlowDamage | None = None
 
 
 class Outlet(Channel):
@@ -297,9 +308,17 @@ class River(Spec):
     @property
     def machines(self) -> dict[str, Turbine | Pump]:
         """The turbines and then the pumps that have units, by the name of their link."""
-        turbines = {name: x.turbine for name, x in self.outlets.items() if x.turbine}
-        every: dict[str, Turbine | Pump] = {**turbines, **self.pumps}
-        return {name: machine for name, machine in every.items() if machine.units}
+        return {name: machine for name, machine in self._every_machine.items() if machine.units}
+
+    @property
+    def energy_costs(self) -> dict[str, float]:
+        """By link, what a MWh that it makes or uses costs, in units of reward."""
+        machines, unit = self._every_machine.items(), self.market.reward_unit
+        return {name: x.cost_per_mwh / unit for name, x in machines if x.cost_per_mwh}
+
+    @property
+    def _every_machine(self) -> dict[str, Turbine | Pump]:
+        return {**{name: x.turbine for name, x in self.outlets.items() if x.turbine}, **self.pumps}
 
     def outlets_from(self, node: str) -> dict[str, Outlet]:
         """The outlets that draw from a lake or a reach, in the order of the case file."""

@@ -7,8 +7,9 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.case import Case
 from hydro_env.case.blocks import block_names
-from hydro_env.case.curves import FloodDamage, Turbine
-from hydro_env.case.river import Channel, downstream_order, first_lake
+from hydro_env.case.curves import FloodDamage, FlowDamage, Turbine
+from hydro_env.case.limits import HM3_PER_M3S_DAY
+from hydro_env.case.river import Channel, Reservoir, downstream_order, first_lake
 from hydro_env.schedule import ONE, Schedule
 from hydro_env.simulator.variables import (
     IN_TRANSIT,
@@ -33,13 +34,18 @@ ROUNDING = 2e-7
 
 @dataclass(frozen=True)
 class Limit:
-    """A priced limit on one lake's storage, or on one link's flow or volume since a reset."""
+    """A priced limit on one lake's storage, or on one link's flow or volume since a reset.
+
+    A drawdown's `bound` is the fall that a full lake may have. The fall that is allowed at a mean
+    storage s is that times `area[0] + area[1] * s`.
+    """
 
     element: str
     kind: str
     bound: Schedule
     price: Schedule
-    damage: FloodDamage | None = None
+    damage: FloodDamage | FlowDamage | None = None
+    area: tuple[float, float] = (1.0, 0.0)
 
     @property
     def name(self) -> str:
@@ -47,7 +53,7 @@ class Limit:
 
     @property
     def on_storage(self) -> bool:
-        return self.kind in ("min_storage", "max_storage", "flood")
+        return self.kind in ("min_storage", "max_storage", "flood", "drawdown")
 
     @property
     def on_volume(self) -> bool:
@@ -60,11 +66,37 @@ class Limit:
     @property
     def sign(self) -> int:
         """+1 where too much breaks the limit, and -1 where too little does."""
-        return 1 if self.kind.startswith("max") or self.kind in ("flood", "ramp_up") else -1
+        return 1 if self.kind.startswith(("max", "flood", "ramp_up")) else -1
 
     @property
     def part(self) -> int:
-        return {"flood": FLOOD, "shortage": SHORTAGE}.get(self.kind, LIMITS)
+        return {"flood": FLOOD, "flood_flow": FLOOD, "shortage": SHORTAGE}.get(self.kind, LIMITS)
+
+    def tiers(self, table: Array) -> list[tuple[Array | float, Array]]:
+        """By step, the hm3 in each tier of a violation and their price. `table` is its column."""
+        if not self.damage:
+            return [(np.inf, table["price"])]
+        (x, y), to_hm3 = self.damage.points, table["to_hm3"]
+        widths, slopes = np.r_[np.diff(x)[:-1], np.inf], np.diff(y) / np.diff(x)
+        return [
+            (width * to_hm3, table["price"] * slope / to_hm3)
+            for width, slope in zip(widths, slopes, strict=True)
+        ]
+
+
+def _drawdown(name: str, lake: Reservoir) -> list[Limit]:
+    """A rate in metres counts over an area that is linear in the storage, like evaporation."""
+    if not (own := lake.limits) or not (price := own.drawdown_price_per_hm3):
+        return []
+    if own.drawdown_m3s:
+        return [
+            Limit(name, "drawdown", own.drawdown_m3s.scaled(HM3_PER_M3S_DAY).times_days(), price)
+        ]
+    assert lake.levels and own.drawdown_m_per_day
+    a, b = lake.levels.area_line(lake.minimum_hm3, lake.capacity_hm3)
+    full_km2 = a + b * lake.capacity_hm3
+    fall = own.drawdown_m_per_day.scaled(full_km2).times_days()
+    return [Limit(name, "drawdown", fall, price, area=(a / full_km2, b / full_km2))]
 
 
 class Layout:
@@ -221,12 +253,17 @@ class Layout:
                 limits.append(Limit(name, "flood", capacity, weight, lake.flood))
             if own := lake.limits:
                 limits += [Limit(name, *pair, own.price) for pair in lake.storage_limits.items()]
+            limits += _drawdown(name, lake)
         for name, channel in self.channels.items():
             if flows := channel.limits:
                 bounds = {"min_flow": flows.min_m3s, "max_flow": flows.max_m3s} | flows.ramps
                 for kind, bound in bounds.items():
                     price = flows.ramp_price if kind in flows.ramps else flows.price_per_hm3
                     limits += [Limit(name, kind, bound, price)] if bound and price else []
+        for name, reach in self.case.reaches.items():
+            if flood := reach.flood:
+                safe = Schedule.parse(flood.safe_m3s)
+                limits.append(Limit(name, "flood_flow", safe, ONE.times_days(), flood))
         for name, demand in self.case.demands.items():
             limits.append(Limit(name, "shortage", demand.flow_m3s, demand.shortage_price_per_hm3))
         for name, licence in self.volume_limits.items():

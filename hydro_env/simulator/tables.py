@@ -53,7 +53,7 @@ LINK = record(
     "power tailwater tailwater_node transit_row lags fractions last_flow_row valued_at "
     "pump_control is_late licence_row used_row pump sills machine count_row",
     "turbine_m3s gates_m3s spill_price benefit reference_head_m tailwater_m pump_mw_per_m3s "
-    "arriving_share intake_hm3 idle_m3s counted_hm3 carried_over unit_m3s",
+    "arriving_share intake_hm3 idle_m3s counted_hm3 carried_over unit_m3s energy_cost",
 )
 # `on` and `off` are the steps for which a start and a stop hold a unit. `twin` is the other half of
 # a reversible machine. `taken_out` is how many fewer are `available` than in the step before.
@@ -61,10 +61,11 @@ MACHINE = record(
     "control state_row on off twin is_pump is_whole count_row starts_row cost_row trips_row",
     "units available taken_out least_m3s rounding_m3s start_cost trip_cost",
 )
-LIMIT = record("row value_row last_flow_row part_row damage", "sign bound to_hm3 price")
+# A drawdown limit reads: the share `kept` of its `lake`'s first storage - the last one <= bound.
+LIMIT = record("row value_row last_flow_row lake part_row damage", "sign bound kept to_hm3 price")
 STEP = record(
     "first_node inflow_row spill_row violation_row further_row is_last price_row shift_row "
-    "level_row pumps has_blocks",
+    "level_row pumps has_blocks is_spot",
     "hm3_per_m3s hours generating_hours firm_mwh firm_revenue shortfall_price surplus_price "
     "level per_money",
 )
@@ -180,6 +181,7 @@ class _Builder:
             table["level"] = self.case.market_models[0].written.on(timeline)
             table["level_row"] = blocks["price_per_mwh"].start
         table["has_blocks"] = bool(self.layout.block_names)
+        table["is_spot"] = market.price_per_mwh is not None
         table["is_last"] = timeline.numbers == timeline.steps - 1
         table["hm3_per_m3s"], table["hours"] = self.hm3_per_m3s, timeline.seconds / 3600
         if contract := market.contract:
@@ -240,6 +242,7 @@ class _Builder:
         layout, rows = self.layout, self.layout.rows
         table = self._blank(LINK, len(layout.links))
         controls = {name: index for index, name in enumerate(layout.controls)}
+        costs = self.case.energy_costs
         for index, (name, element) in enumerate(layout.links.items()):
             link = table[:, index]
             link["mode"], link["lags"] = PASS_ALL, 0
@@ -260,6 +263,8 @@ class _Builder:
                 link["used_row"] = rows["licence_used_hm3"][name]
                 link["counted_hm3"] = licence.counted_hm3
                 link["carried_over"] = ~LicenceYears(licence, self.timeline).is_last
+            if not layout.block_names:  # or else their settlement charges it
+                link["energy_cost"] = costs.get(name, 0.0)
             if isinstance(element, Outlet):
                 link["mode"] = HOLD_TARGET if name in layout.target_outlets else RELEASE
                 self._fill_outlet(link, name, element)
@@ -342,6 +347,8 @@ class _Builder:
         if turbine := outlet.turbine:
             link["turbine_m3s"] = self._available(turbine)
             link["power"] = self._curve(turbine.unit_points)
+            if self.case.grid and turbine.can_be_dispatched:  # the grid charges what it takes
+                link["energy_cost"] = 0.0
             link["reference_head_m"] = turbine.reference_head_m or 0.0
             link["tailwater_m"] = Schedule.parse(turbine.tailwater_m or 0.0).on(self.timeline)
             link["intake_hm3"] = turbine.minimum_storage_hm3 or 0.0
@@ -374,6 +381,10 @@ class _Builder:
             record["price"] = limit.price.on(self.timeline) / self.money
             if limit.is_ramp:
                 record["last_flow_row"] = layout.last_flow[limit.element]
+            if limit.kind == "drawdown":  # first - last <= fall * (a + b * (first + last) / 2)
+                a, b = (limit.bound.on(self.timeline) * term for term in limit.area)
+                record["lake"] = layout.nodes[limit.element]
+                record["kept"], record["bound"] = (2 - b) / (2 + b), 2 * a / (2 + b)
             if limit.kind == "min_volume":  # it falls due when its year ends, or the episode
                 years = LicenceYears(layout.volume_limits[limit.element], self.timeline)
                 is_due = years.is_last | (self.timeline.numbers == self.timeline.steps - 1)

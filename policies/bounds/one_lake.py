@@ -57,6 +57,7 @@ def is_one_lake(codec: Codec) -> bool:
         lake.flood
         or layout.block_names
         or layout.closed_lakes
+        or any(limit.kind == "drawdown" for limit in layout.limits)
         or any(series.quantity != INFLOW for series in layout.series)
         or len(turbines) > 1
         or any(turbine.minimum_storage_hm3 for turbine in turbines)
@@ -215,6 +216,12 @@ class Lake:
 
     def __init__(self, codec: Codec, cells: int) -> None:
         self._codec, self._tables, self.cells = codec, codec.simulator().tables, cells
+        for cost in codec.case.energy_costs.values():  # the one plant's prices are net of its cost
+            net = self._tables.steps.copy()
+            net["firm_revenue"] -= cost * net["firm_mwh"]
+            for price in ("surplus_price", "shortfall_price"):
+                net[price] = np.maximum(net[price] - cost, 0)
+            self._tables = self._tables._replace(steps=net)
         (self._lake,) = codec.case.reservoirs.values()
         self.cell_hm3 = (self._lake.capacity_hm3 - self._lake.minimum_hm3) / cells
         self._per_m3s = self._tables.steps["hm3_per_m3s"] / self.cell_hm3

@@ -237,12 +237,14 @@ def price_limits(river: RiverDraft, flows: dict[str, Linear]) -> dict[str, Linea
             value = flows[limit.element]
         if limit.is_ramp:
             value -= river.before[layout.last_flow[limit.element]] * river.to_hm3
+        if limit.kind == "drawdown":
+            value -= river.before[layout.nodes[limit.element]] * table["kept"]
         if limit.on_volume:
             value += river.before[layout.licences[limit.element]]
-        x, y = limit.damage.points if limit.damage else (np.arange(2), np.arange(2))
-        tiers = [river.variable(0.0, width) for width in np.r_[np.diff(x)[:-1], np.inf]]
-        for tier, slope in zip(tiers, np.diff(y) / np.diff(x), strict=True):
-            river.damage += tier * (table["price"] * slope)
+        tiers = []
+        for width, price in limit.tiers(table):
+            tiers.append(river.variable(0.0, width))
+            river.damage += tiers[-1] * price
         violations[limit.name] = total(tiers)
         river.guarded_rows.append(len(river.rows))
         river.at_most(limit.sign * value - table["bound"] * table["to_hm3"], total(tiers))

@@ -20,7 +20,7 @@ from hydro_env.case.river import Demand, Outlet, Pump
 from hydro_env.simulator.algebra import Linear, Rows, by_step, total
 from hydro_env.simulator.blocks.cycle import Cycle
 from hydro_env.simulator.blocks.rows import Shifts, curve_segments, planes_mw
-from hydro_env.simulator.blocks.sales import balance_zones, sell_energy
+from hydro_env.simulator.blocks.sales import balance_zones, energy_costs, sell_energy
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.grid.network import Network
 from hydro_env.simulator.tables import sills
@@ -119,17 +119,19 @@ class _Builder(RiverDraft):
             self.passing[name] += trips
         for name, bypassed in shifts.bypassed.items():
             self.spill[name] += bypassed
-            if not self.network:  # at a negative price, the water passes without load
+            if not self.network:  # below a plant's cost, the water passes without load
+                cost = self.case.energy_costs.get(name, 0.0)
                 by_block = zip(shifts.energy[name], shifts.prices, strict=True)
-                shifts.energy[name] = [mwh * (1.0 * (price >= 0)) for mwh, price in by_block]
+                shifts.energy[name] = [mwh * (1.0 * (price >= cost)) for mwh, price in by_block]
         self.energy = {name: total(own) for name, own in shifts.energy.items()}
         return shifts
 
     def _charge_blocks(self, shifts: Shifts, violations: dict[str, Linear]) -> None:
         """For violations and spill. A big-M margin, a bound below zero, is left to the means."""
         first = len(self.rows)
-        for name, beyond in shifts.violations.items():
-            self.at_most(beyond, violations[name] - self.bounds[violations[name].column][0])
+        for name, tiers in shifts.violations.items():
+            for beyond, column in zip(tiers, violations[name].terms, strict=True):
+                self.at_most(beyond, Linear({column: 1.0}) - self.bounds[column][0])
         for name, bypassed in shifts.bypassed.items():
             if bypassed.terms and (price := self.link_tables[name]["spill_price"]).any():
                 charged = self.variable()
@@ -146,6 +148,10 @@ class _Builder(RiverDraft):
         else:
             self.guarded_rows += [len(self.rows)] * bool(self.case.market.contract)
             self.energy_per_unit = sell_energy(self, self.case, self.energy, self.tables.steps)
+        self.reward -= energy_costs(self.case, self.energy)
+        for name, cost in self.case.energy_costs.items():
+            if name in self.case.outlets and not network and not self.layout.has_random_prices:
+                self.energy[name] *= 1.0 * (self.tables.steps["surplus_price"] >= cost)
 
     def block_mwh(self, outlet: str, segments: list[Linear], block: int) -> Linear:
         assert self.cycle

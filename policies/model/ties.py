@@ -25,7 +25,7 @@ from hydro_env.simulator.step import simulator_of
 from policies.model.final_value import Cuts
 from policies.model.stage import StageModel
 
-_FLOOD_LIMITS = ("flood", "max_storage", "max_flow")
+_FLOOD_LIMITS = ("flood", "max_storage", "max_flow", "flood_flow")
 _FLOW_WEIGHT = 1e-3
 
 

@@ -39,7 +39,7 @@ from policies.model.final_value import WaterValues
 from policies.rolling.window import Outlook
 
 Margins = dict[str, float]
-_GUARDED = ("flood", "max_storage", "min_storage", "max_flow", "min_flow")
+_GUARDED = ("flood", "max_storage", "min_storage", "max_flow", "flood_flow", "min_flow")
 _LENGTH, _POOL, _MOST_NUMBERS = 20, 2000, 10_000_000
 _FEWEST_STRETCHES, _MOST_STRETCHES = 4, 100
 

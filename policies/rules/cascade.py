@@ -9,11 +9,11 @@ A reservoir releases the largest of:
 4. what would exceed its capacity.
 
 The target is a multiple of the mean flow or, under a contract or on a grid, of the flow that yields
-the energy owed. Ramp limits hold unless the lake would overflow. A licence's cap limits 2 and 3,
-and what is missing from its floor is spread over the time left. Ponds keep a level. An offtake, or
-a pump that fills a lake beside the river, takes what it can use and the reach can spare. Other
-pumps stay off, but for the flows that prices or a load ask for, which can also raise 2.
-`units.py` then moves a flow to one at which whole units run well.
+the energy owed. Ramp limits hold unless the lake would overflow. A licence's cap and a drawdown
+rate limit 2 and 3, and what is missing from a licence's floor is spread over the time left.
+Ponds keep a level. An offtake, or a pump that fills a lake beside the river, takes what it can use
+and the reach can spare. Other pumps stay off, but for the flows that prices or a load ask for,
+which can also raise 2. `units.py` then moves a flow to one at which whole units run well.
 
 A lake's rule needs the water that those above have just sent, so the kernel passes each flow on as
 it decides. That is only the rule's expectation, by the latest inflows and without evaporation.
@@ -42,7 +42,10 @@ from policies.rules.units import describe_units, run_at_best_efficiency
 # A reach is its own main outlet, and its offtakes and filling pumps are the others. A field that
 # the simulator's LINK also has is copied from there. Flows are in m3/s. `cap` and `quota` are in
 # hm3, and 1 m3/s adds `until_due` hm3 to a licence's count before its floor, the quota, falls due.
-NODE = record("row reservoir pond first end", "minimum capacity inflow demand floor ceiling")
+# A lake may fall to the share `kept` of its storage, less `fall` hm3.
+NODE = record(
+    "row reservoir pond first end", "minimum capacity inflow demand floor ceiling kept fall"
+)
 OUTLET = record(
     "control below transit_row last_flow_row licence_row units_row spillway sills has_use is_pump",
     "needed safe useful ramp_up ramp_down turbine_m3s gates_m3s prompt_share arriving_share "
@@ -127,6 +130,11 @@ class Cascade:
                 node["capacity"] = lake.capacity_hm3
                 node["floor"] = self._limits.get((name, "min_storage"), lake.minimum_hm3)
                 node["ceiling"] = self._limits.get((name, "max_storage"), np.inf)
+        table["fall"] = np.inf
+        for limit, own in zip(self.layout.limits, self.tables.limits.T, strict=True):
+            if limit.kind == "drawdown":
+                node = nodes[limit.element]
+                node["kept"], node["fall"] = own["kept"], own["bound"]
         return table
 
     def _outlet_table(self) -> Array:
@@ -136,7 +144,8 @@ class Cascade:
             for field in set(OUTLET.names or ()) & set(link.dtype.names):
                 outlet[field] = link[field]
             outlet["needed"] = self._limits.get((name, "min_flow"), 0.0)
-            outlet["safe"] = self._limits.get((name, "max_flow"), np.inf)
+            highest = (self._limits.get((name, x), np.inf) for x in ("max_flow", "flood_flow"))
+            outlet["safe"] = np.minimum(*highest)
             for ramp in ("ramp_up", "ramp_down"):
                 outlet[ramp] = self._limits.get((name, ramp), np.inf)
             outlet["is_pump"] = name in self.case.pumps
@@ -441,6 +450,8 @@ def _release(
         for i in range(count):
             wanted = min(max(hedged[i] * flow[i] + above[i], work[1, i]), max(useful[i], uncapped))
             wanted = max(min(wanted, water[i] - floor), water[i] - ceiling[i])
+            lowest = lake["kept"] * storage[i] - lake["fall"] - minimum
+            wanted = min(wanted, water[i] - lowest / to_hm3)
             flow[i] = max(min(wanted, safe[i]), needed[i])
         if outlet.units_row >= 0:
             running = river[outlet.units_row]

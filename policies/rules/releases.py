@@ -80,7 +80,8 @@ class Releases:
             self._least[k] = self.flows[k] = np.minimum(least, self._most[k])
         shares = np.zeros(len(self._outlets))
         shares[own] = 1.0
-        self._raise(shares, np.minimum(wanted, water) - flows.sum(0))
+        lowest = np.maximum(lake["kept"] * storage - lake["fall"], lake["minimum"])
+        self._raise(shares, np.minimum(wanted, (held - lowest) / self._to_hm3) - flows.sum(0))
         overflow = (held - lake["capacity"]) / self._to_hm3
         self._raise(shares, overflow - flows.sum(0))
         flows[0] += np.maximum(overflow - flows.sum(0), 0)

@@ -22,7 +22,7 @@ from hydro_env.case.curves import flow_knots
 from hydro_env.case.river import Outlet
 from hydro_env.simulator.algebra import Draft, Linear, Number, total
 from hydro_env.simulator.blocks.cycle import Cycle
-from hydro_env.simulator.blocks.sales import balance_zones, block_terms, sell_energy
+from hydro_env.simulator.blocks.sales import balance_zones, block_terms, energy_costs, sell_energy
 from hydro_env.simulator.grid.network import Network, power_planes
 from hydro_env.simulator.layout import Limit
 
@@ -53,7 +53,8 @@ class Shifts:
         energy: For each outlet and pump, in MWh.
         trips: For each link, the volume of the round trips through it.
         bypassed: For each outlet, what its gates take over from its turbine.
-        violations: For each limit on a flow that shifts, the volume beyond it in all blocks.
+        violations: For each limit on a flow that shifts, the volume in each tier beyond it.
+        costs: What the machines cost to run.
         prices: On a market, what a MWh earns, as the case writes it.
     """
 
@@ -80,9 +81,9 @@ class Shifts:
                 self._pass_on(node)
             elif node in cycle.lakes:
                 self._take_up(node)
-        self.violations: dict[str, Linear] = {}
+        self.violations: dict[str, list[Linear]] = {}
         for limit, table in zip(layout.limits, cycle.tables.limits.T, strict=True):
-            self._keep_limit(limit, table["bound"] * table["to_hm3"])
+            self._keep_limit(limit, table)
         self.prices: list[Array] = []
         if network:
             per_hour = 1 / network.hours.T
@@ -92,6 +93,8 @@ class Shifts:
             energies = {name: own[block] for name, own in self.energy.items()}
             sell_energy(draft, layout.case, energies, terms)
             self.prices.append(terms["surplus_price"])
+        self.costs = energy_costs(layout.case, {x: total(own) for x, own in self.energy.items()})
+        draft.reward -= self.costs
 
     def volumes(self, link: str) -> list[Linear]:
         """What a link passes in each block."""
@@ -198,13 +201,13 @@ class Shifts:
         for so_far, times in zip(gained, fillings.T, strict=True):
             self._draft.between(offset + so_far * (1 / times), 0.0, room)
 
-    def _keep_limit(self, limit: Limit, bound_hm3: Array) -> None:
+    def _keep_limit(self, limit: Limit, table: Array) -> None:
         """A limit on a flow has its price in every block. A ramp holds between neighbours.
 
         The flow goes up and down once in a cycle, so it has a quarter of the two blocks' hours to
         get from the mean of one to that of the other.
         """
-        draft, link = self._draft, limit.element
+        draft, link, bound_hm3 = self._draft, limit.element, table["bound"] * table["to_hm3"]
         if limit.on_storage or limit.on_volume or not self.changes[link][0].terms:
             return
         if limit.is_ramp:
@@ -212,10 +215,11 @@ class Shifts:
                 most = bound_hm3 * (s + t) / (4 * self._cycle.blocks.repeats)
                 draft.between(a * (1 / s) - b * (1 / t), -most, most)
             return
-        beyond = [draft.variable() for _ in self._shares]
-        for volume, excess, share in zip(self.volumes(link), beyond, self._shares, strict=True):
-            draft.at_most(limit.sign * volume - bound_hm3 * share, excess)
-        self.violations[limit.name] = total(beyond)
+        widths = [width for width, _ in limit.tiers(table)]
+        beyond = [[draft.variable(0.0, x * share) for x in widths] for share in self._shares]
+        for volume, tiers, share in zip(self.volumes(link), beyond, self._shares, strict=True):
+            draft.at_most(limit.sign * volume - bound_hm3 * share, total(tiers))
+        self.violations[limit.name] = list(map(total, zip(*beyond, strict=True)))
 
 
 def curve_segments(draft: Draft, knots: Array, available_m3s: Array, to_hm3: Array) -> list[Linear]:

@@ -30,14 +30,22 @@ def block_terms(case: Case, blocks: Blocks) -> list[dict[str, Array]]:
     return [{key: own[:, b] for key, own in terms.items()} for b in range(blocks.shares.shape[1])]
 
 
+def energy_costs(case: Case, energies: dict[str, Linear]) -> Linear:
+    """What the machines cost to run. A pump's energy is negative."""
+    costs = case.energy_costs.items()
+    return total(energies[name] * (-cost if name in case.pumps else cost) for name, cost in costs)
+
+
 def sell_energy(draft: Draft, case: Case, energies: dict[str, Linear], terms: Any) -> float:
-    """At the market's price, or under its contract. No plant sells at a negative price.
+    """At the market's price, or under its contract. No plant sells below its own cost.
 
     `terms` are a block's, or the table of steps. Returns the MWh in a unit of the contract's row.
     """
     price, pumps, net_mwh = terms["surplus_price"], case.pumps, total(energies.values())
     if not case.market.contract:
-        draft.trade(price, total(energies[x] for x in energies if x not in pumps), 0)
+        costs = {x: case.energy_costs.get(x, 0.0) for x in energies if x not in pumps}
+        for cost in sorted({0.0, *costs.values()}):  # an idle plant is paid its `energy_costs`
+            draft.trade(price, total(energies[x] for x in costs if costs[x] == cost), cost)
         draft.trade(price, total(energies[x] for x in energies if x in pumps))
         return 1.0
     # Energy is counted in the most that one hm3 yields, which keeps these columns scaled.

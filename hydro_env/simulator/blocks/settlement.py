@@ -126,6 +126,8 @@ class _Settlement(Programme):
         if not network:
             self._earn(REVENUE, self.reward)
             self._report_prices(shifts, prices)
+        else:
+            self._earn(REVENUE, shifts.costs * -1.0)
         self._charge_limits(shifts)
         self._report(shifts)
         usual = np.median(np.abs(prices[prices != 0])) if prices.any() else 1.0
@@ -144,22 +146,29 @@ class _Settlement(Programme):
             self.results[row] = (self.results.get(row) or self.read(Source.RESULTS, row)) + more
 
     def _report_prices(self, shifts: Shifts, written: Array) -> None:
-        """At a negative price, the water passes without load."""
+        """At a price below a plant's cost, the water passes without load."""
         for block, row in enumerate(self.layout.rows["block_price_per_mwh"].values()):
-            price = self._price(written[block])
+            price, sells = self._price(written[block]), dict[float, Linear]()
             self.results[row] = price * self.case.market.reward_unit
-            sells = Linear({}, 1.0 * (written[block] >= 0))
-            sells = self.clipped(price * _STEEP + 1, 0.0, 1.0) if price.terms else sells
             for name in self.case.outlets:
-                shifts.energy[name][block] = self.times(shifts.energy[name][block], sells)
+                cost = self.case.energy_costs.get(name, 0.0)
+                if cost not in sells and price.terms:
+                    sells[cost] = self.clipped((price - cost) * _STEEP + 1, 0.0, 1.0)
+                is_on = sells.get(cost, Linear({}, 1.0 * (written[block] >= cost)))
+                shifts.energy[name][block] = self.times(shifts.energy[name][block], is_on)
 
     def _charge_limits(self, shifts: Shifts) -> None:
+        """In place of what the kernel has charged for the step's mean flow."""
         for limit, table in zip(self.layout.limits, self.cycle.tables.limits.T, strict=True):
-            if violation := shifts.violations.get(limit.name):
-                self.damage += violation * table["price"]
-                self.results[self.layout.rows["violation_hm3"][limit.name]] = violation
-                charged = self.result("violation_hm3", limit.name)
-                self._earn(limit.part, (charged - violation) * table["price"])
+            if not (tiers := shifts.violations.get(limit.name)):
+                continue
+            left = self.result("violation_hm3", limit.name)
+            self.results[self.layout.rows["violation_hm3"][limit.name]] = total(tiers)
+            for tier, (width, price) in zip(tiers, limit.tiers(table), strict=True):
+                charged = left if tier is tiers[-1] else self.clipped(left, 0.0, width)
+                self.damage += tier * price
+                self._earn(limit.part, (charged - tier) * price)
+                left -= charged
 
     def _report(self, shifts: Shifts) -> None:
         layout, rows, shares = self.layout, self.layout.rows, self.cycle.blocks.shares.T

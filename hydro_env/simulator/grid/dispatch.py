@@ -126,11 +126,13 @@ class _Builder:
 
     def _add_plants(self) -> None:
         names, (plants, planes, _) = self._dispatched, self._plants
+        costs = self._layout.case.energy_costs
         for node, (name, plant) in enumerate(zip(names, plants, strict=True), self._buses):
             first_bus = self._first_bus[self._network.zone_of[name]]
             arcs = [_arc(node, self._ground, high=np.inf)]
             for plane in range(plant["first"], plant["end"]):
                 own = {"gain": planes["slope"][plane], "plane": plane, "row": plant["energy_row"]}
+                own["cost"] = own["gain"] * costs.get(name, 0.0)
                 for bus, share in enumerate(self._network.shares, first_bus):
                     arcs.append(_arc(node, bus, share=share, **own))
             self._add_group(arcs, node, first_bus, first_bus + self._blocks)

@@ -67,7 +67,7 @@ class Network:
         self.zone_of = {name: turbine.zone or first for name, turbine in turbines.items()}
         self.zone_of |= {name: pump.zone or first for name, pump in case.pumps.items()}
         self.pumps = set(case.pumps)
-        self.dispatched = {n: t for n, t in turbines.items() if not (t.reference_head_m or t.units)}
+        self.dispatched = {n: t for n, t in turbines.items() if t.can_be_dispatched}
 
         self.trades: list[Trade] = []
         for name, unit in grid.thermal.items():

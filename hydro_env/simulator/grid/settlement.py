@@ -18,15 +18,16 @@ import numpy as np
 from hydro_env.arrays import Array, compiled, compiled_in_place
 from hydro_env.simulator.grid.network import segment_widths
 from hydro_env.simulator.grid.simplex import AT_HIGH, AT_LOW, NODE, solve
-from hydro_env.simulator.layout import REWARD
+from hydro_env.simulator.layout import REVENUE, REWARD
 from hydro_env.simulator.tables import record
 
 STARTS, _USUAL_START = 32, 10  # in each step, from no water to about three times the usual flows
 STEP = record("storage_row price_row", "hours hm3_per_m3s least_price tolerance")
 # What an arc stands for. Its bound is `share` of the segment of a `plane`, or of what runs evenly
 # in a `zone`. Its energy is reported in `row` of the results, and its cost in `part_row`. A tier
-# that is a share of a random load has that load's factor in `load_row` of the realisation.
-ROLE = record("plane zone row part_row load_row", "share reluctance")
+# that is a share of a random load has that load's factor in `load_row` of the realisation. `cost`
+# is what a plant pays for the energy of a unit flow in an hour.
+ROLE = record("plane zone row part_row load_row", "share reluctance cost")
 TRADE = record("", "low high cost")
 EVEN = record("row zone", "")  # a pump, or a plant that runs evenly through the step
 
@@ -210,7 +211,7 @@ def supplies(
 @compiled_in_place
 def _set_step(step: np.void, trades: Array, roles: Array, arcs: Array) -> None:
     for j in range(len(arcs)):
-        arcs[j].cost = roles[j].reluctance * step["least_price"]
+        arcs[j].cost = roles[j].reluctance * step["least_price"] + roles[j].cost
     for k in range(len(trades)):
         arc = arcs[len(arcs) - len(trades) + k]
         arc.low, arc.high, arc.cost = trades[k].low, trades[k].high, arc.cost + trades[k].cost
@@ -346,10 +347,13 @@ def _report(
     """A flow within the tolerance of its least is rounding, and must not count as a shortage."""
     hours = step["hours"]
     for p in range(len(plants)):
-        power = 0.0
+        power = cost = 0.0
         for j in range(groups[p].first + 1, groups[p].end):
             power += arcs[j].gain * arcs[j].flow
+            cost += roles[j].cost * arcs[j].flow
         results[plants[p].energy_row, i] = max(power, 0.0) * hours
+        results[REVENUE, i] -= cost * hours
+        results[REWARD, i] -= cost * hours
     for k in range(len(trades)):
         arc, role = arcs[len(arcs) - len(trades) + k], roles[len(arcs) - len(trades) + k]
         flow = min(arc.flow, arc.high) if arc.flow > arc.low + step["tolerance"] else arc.low
@@ -390,7 +394,7 @@ def _add_plant(
     planes = np.empty((len(arcs), episodes), np.uint32)
     for i in range(episodes):
         for j in range(len(arcs)):
-            own, rank = max(arcs[j].gain * prices[arcs[j].head, i], 0.0), j
+            own, rank = max(arcs[j].gain * prices[arcs[j].head, i] - roles[j].cost, 0.0), j
             while rank and worth[rank - 1, i] < own:
                 worth[rank, i], shares[rank, i] = worth[rank - 1, i], shares[rank - 1, i]
                 planes[rank, i], rank = planes[rank - 1, i], rank - 1

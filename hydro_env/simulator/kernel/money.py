@@ -103,12 +103,29 @@ def sell(step: Any, links: Array, realisation: Array, work: Array, results: Arra
 
 
 @inlined
+def pay_for_energy(step: Any, link: Any, realisation: Array, results: Array) -> None:
+    """While a market's price is below a plant's cost, its water passes without load."""
+    for i in range(results.shape[1]):
+        price, energy = step.surplus_price, results[link.energy_row, i]
+        if step.price_row >= 0:
+            price *= realisation[step.price_row, i]
+        if step.shift_row >= 0:
+            price += realisation[step.shift_row, i] * step.per_money
+        if step.is_spot and energy > 0 and price < link.energy_cost:
+            results[REVENUE, i] -= price * energy
+            results[link.energy_row, i] = 0.0
+        else:
+            results[REVENUE, i] -= link.energy_cost * abs(energy)
+
+
+@inlined
 def charge(
     step: Any,
     links: Array,
     limits: Array,
     segments: Array,
     state: Array,
+    before: Array,
     work: Array,
     results: Array,
 ) -> None:
@@ -121,12 +138,18 @@ def charge(
             for i in range(count):
                 beyond = sign * (results[value, i] - state[last, i]) - bound
                 results[row, i], is_broken = max(beyond, 0.0) * to_hm3, is_broken | (beyond > 0)
+        elif limit.lake >= 0:
+            for i in range(count):
+                beyond = limit.kept * before[limit.lake, i] - results[value, i] - bound
+                results[row, i], is_broken = max(beyond, 0.0), is_broken | (beyond > 0)
         else:
             for i in range(count):
                 beyond = sign * results[value, i] - bound
                 results[row, i], is_broken = max(beyond, 0.0) * to_hm3, is_broken | (beyond > 0)
         if is_broken and limit.damage >= 0:
-            follow(segments, limit.damage, results[row], work[Y])
+            for i in range(count):
+                work[X, i] = results[row, i] / to_hm3
+            evaluate(segments, limit.damage, work)
             for i in range(count):
                 results[part, i] -= price * work[Y, i]
         elif is_broken:

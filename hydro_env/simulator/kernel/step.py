@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from hydro_env.arrays import Array, compiled_in_place
-from hydro_env.simulator.kernel.money import charge, generate, sell, value_water
+from hydro_env.simulator.kernel.money import charge, generate, pay_for_energy, sell, value_water
 from hydro_env.simulator.kernel.pumps import pump_from_lake, pump_from_reach, throttle_pumps
 from hydro_env.simulator.kernel.scratch import NET, clear, copy_rows
 from hydro_env.simulator.kernel.units import (
@@ -119,7 +119,10 @@ def simulate_step(
     sell(step, links, realisation, work, results)
     if step.has_blocks:  # their settlement sells the energy, at their own prices
         clear(results[REVENUE : REVENUE + 1])
-    charge(step, links, limits[t], segments, state, work, results)
+    for link in links:
+        if link.energy_cost != 0:
+            pay_for_energy(step, link, realisation, results)
+    charge(step, links, limits[t], segments, state, before, work, results)
     if units is not None:
         count_starts(units[t], state, results)
     if step.is_last:
