@@ -66,7 +66,7 @@ class Levels(Curve):
     level_m: tuple[float, ...]
 
     def area_line(self, low_hm3: float, high_hm3: float) -> tuple[float, float]:
-        """The area in km2 as a + b * storage, with the least relative error between two storages."""
+        """The area in km2 as a + b * storage, with the least relative error in this range."""
         from scipy.optimize import nnls  # which loads slowly
 
         edges = np.linspace(low_hm3, high_hm3, 101)
