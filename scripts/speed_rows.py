@@ -337,6 +337,15 @@ def _(case):
     return steps(make(case.replace(changes), MANY)), steps(make(case, MANY))
 
 
+for count, copies in ((1, ""), (MANY, f", {MANY:,} copies")):
+
+    @feature(f"a step with three blocks of hours{copies}", "a step without")
+    def _(case, count=count):
+        factors = {"peak": 1.5, "day": 1.0, "night": 0.5}
+        blocks = {name: {"share": 1 / 3, "price_factor": x} for name, x in factors.items()}
+        return steps(make(case.replace({"market.blocks": blocks}), count)), steps(make(case, count))
+
+
 @feature("a step, in episodes ten times as long", "a step")
 def _(case):
     return steps(make(river(len(case.lakes), 520))), steps(make(case))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evaluation.report.charts import colour
-from evaluation.report.episodes import add_contrasts, add_courses, add_replay, add_run
+from evaluation.report.episodes import add_blocks, add_contrasts, add_courses, add_replay, add_run
 from evaluation.report.page import Page, panels
 from evaluation.report.text import intervals, number, numbers, pivoted, risk_shares
 from evaluation.report.verdict import (
@@ -61,6 +61,8 @@ def comparison_page(result: ComparisonResult) -> Page:
         add_replay(page, result, result.replay)
     add_contrasts(page, result, layout)
     add_courses(page, result, layout)
+    if layout.block_names:
+        add_blocks(page, result, layout)
     _add_details(page, result)
     _add_river(page, layout)
     return page

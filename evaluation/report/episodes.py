@@ -86,6 +86,28 @@ def add_courses(page: Page, result: ComparisonResult, layout: Layout) -> None:
         )
 
 
+def add_blocks(page: Page, result: ComparisonResult, layout: Layout) -> None:
+    def mean(name: str, values: Array) -> Array:
+        """By block, over the kept episodes, of the sums over steps and machines."""
+        sums = values.reshape(len(values), -1, len(layout.block_names)).sum(1)
+        return np.asarray(np.average(sums, 0, result.path_weights.get(name)))
+
+    first, *_ = names = result.summary["policy"].tolist()
+    each_step, rows = result.paths[first]["block_hours"], {}
+    hours = mean(first, each_step)
+    rows["share of the hours, %"] = 100 * hours / hours.sum()
+    if (prices := result.paths[first].get("block_price_per_mwh")) is not None:
+        rows["price per MWh"] = mean(first, prices * each_step) / hours
+    for name in names:
+        energy = result.paths[name]["block_energy_mwh"]
+        rows[f"{name}: generating, MW"] = mean(name, energy.clip(0)) / hours
+        if layout.case.pumps:
+            rows[f"{name}: pumping, MW"] = mean(name, (-energy).clip(0)) / hours
+    table = pd.DataFrame(rows, [f"block {name}" for name in layout.block_names]).T
+    page.heading("Hours within a step")
+    page.table(table.reset_index(names=""), "The means over all steps of the kept episodes.")
+
+
 def course_chart(
     layout: Layout,
     timeline: Timeline,

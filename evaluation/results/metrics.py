@@ -15,7 +15,14 @@ from hydro_env.timeline import Timeline
 # Actions are float32, so a plan that just meets a limit can miss it by rounding. Less than this
 # share of the limit, or of the usual flow if that is larger, is paid for but not counted.
 _ROUNDING = 1e-5
-_SUMMED = ("inflow_m3s", "energy_mwh", "spill_hm3", "adjustment_hm3", "unserved_mwh")
+_SUMMED = (
+    "inflow_m3s",
+    "energy_mwh",
+    "spill_hm3",
+    "adjustment_hm3",
+    "unserved_mwh",
+    "shortfall_mwh",
+)
 _SIGNED = 2  # of those, net inflows and pumps' energy are negative; the others count by their size
 _TOTALS = (
     *("inflow_hm3", "energy_mwh", "spill_hm3", "spill_frequency", "flood_hm3", "adjustment_hm3"),
@@ -111,6 +118,7 @@ def _add(
             scores[row, i] += discount * results[row, i]
     sums, flood, broken = np.zeros((len(_SUMMED), count)), np.zeros(count), np.zeros(count)
     inflow, energy, spill, adjusted, unserved = sums[0], sums[1], sums[2], sums[3], sums[4]
+    in_blocks = sums[5]  # what a contract lacks in some, though others have a surplus
     for k in range(len(spans) - 1):
         keeps_sign = k < _SIGNED
         for row in range(spans[k, 0], spans[k, 1]):
@@ -133,7 +141,8 @@ def _add(
         totals[_SPILLS, i] += spill[i] > least_spill * to_hm3
         totals[_FLOOD, i] = max(totals[_FLOOD, i], flood[i])
     for i in range(count):
-        short = firm - energy[i] if firm - energy[i] > _ROUNDING * firm > 0 else 0.0
+        short = in_blocks[i] if steps[t].has_blocks else firm - energy[i]
+        short = short if short > _ROUNDING * firm > 0 else 0.0
         cost = short * price - results[FLOOD, i] - results[SHORTAGE, i] - results[LIMITS, i]
         short += unserved[i] if unserved[i] > _ROUNDING * abs(energy[i]) else 0.0
         failed = 1.0 if broken[i] + short > 0 else 0.0

@@ -1,5 +1,6 @@
 """The case: one validated, immutable description of a river and how it is scored."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -235,4 +236,4 @@ def apply_changes(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
             if twin != key or value is None:
                 del table[twin]
         if value is not None:
-            table[key] = value
+            table[key] = copy.deepcopy(value) if isinstance(value, dict) else value

@@ -168,6 +168,7 @@ class Layout:
             each = tuple(f"{name}.{block}" for name in self.names["energy_mwh"] for block in hours)
             self.names |= {"block_flow_m3s": each, "block_energy_mwh": each, "block_hours": hours}
             self.names |= {} if case.grid else {"block_price_per_mwh": hours}
+            self.names |= {"shortfall_mwh": ("contract",)} if case.market.contract else {}
         self.blocks: dict[str, slice] = {}
         self.rows: dict[str, dict[str, int]] = {}
         size = FINAL_VALUE + 1

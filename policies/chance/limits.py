@@ -66,9 +66,9 @@ def random_limits(
             'use mode="rolling" with fewer `constrained_steps`'
         )
     is_not_violation, owed = np.ones(periods.width), np.zeros(0, dtype=int)
-    if contract and len(model.guarded_rows) > len(model.layout.limits):
-        owed = _in_each_step(periods, model.guarded_rows[-1:], steps)
-        is_not_violation[periods.columns[:, _surplus_and_shortfall(periods)]] = 0
+    for row in model.guarded_rows[len(model.layout.limits) :] if contract else ():
+        owed = np.r_[owed, _in_each_step(periods, np.array([row]), steps)]
+        is_not_violation[periods.columns[:, _surplus_and_shortfall(periods, row)]] = 0
     is_not_violation[periods.columns[:, model.outputs["violation_hm3"].column]] = 0
     storage_rows = sparse.eye_array(periods.width, format="csr")[storages]
     strict_rows = program.matrix[np.r_[inequalities, owed]] * is_not_violation
@@ -95,10 +95,10 @@ def random_limits(
     )
 
 
-def _surplus_and_shortfall(periods: MultiPeriod) -> Array:
+def _surplus_and_shortfall(periods: MultiPeriod, row: int) -> Array:
     """The contract's own two columns, which were made last of those in its row."""
     rows = periods.model.rows
-    return np.sort(rows.column[rows.row == periods.model.guarded_rows[-1]])[-2:]
+    return np.sort(rows.column[rows.row == row])[-2:]
 
 
 def _in_each_step(periods: MultiPeriod, rows: Array, steps: int) -> Array:

@@ -129,8 +129,6 @@ class Chance(RollingPolicy):
     def prepare(self) -> None:
         if self.guard_contract and (self.case.grid or not self.case.market.contract):
             raise ValueError("guard_contract needs a case with a market.contract")
-        if self.guard_contract and self.codec.layout.block_names:
-            raise ValueError("guard_contract cannot guard each block; set market.blocks = 1")
         limit_rows(self.codec.layout, self.priced_limits or (), "priced_limits")
         self._must_roll = False
         super().prepare()

@@ -52,7 +52,6 @@ class RiverDraft(Draft):
         self.dry_lakes: dict[int, Linear] = {}
         self.passive: list[Linear] = []
         self.guarded_rows: list[int] = []
-        self.energy_per_unit = 1.0
         self._signed_sites = drought or codec.case.inflows.model.can_be_negative
         self._losing = losing_nodes(codec, timeline, drought)
         self._sinking = sinking = sinking_lakes(codec, timeline, drought)

@@ -92,9 +92,13 @@ class _Builder(RiverDraft):
         balances = [row for row in range(first, len(self.rows)) if self.rows[row][1]]
         self.passing = dict(self.flow)
         shifts = self._shift_between_blocks(self.cycle) if self.cycle else None
+        sold = len(self.rows)
         violations = price_limits(self, self.passing)
         if not shifts:
             self._sell_evenly()
+            sold = len(self.rows)
+        if self.case.market.contract:
+            self.guarded_rows += range(sold - (len(self.layout.block_names) or 1), sold)
         demands = {
             column: self.flow[name].column
             for name in self.case.demands
@@ -146,8 +150,7 @@ class _Builder(RiverDraft):
             even = {name: [energy * per_hour] * blocks for name, energy in self.energy.items()}
             balance_zones(self, self.layout, network, even | self.power, self.realisation)
         else:
-            self.guarded_rows += [len(self.rows)] * bool(self.case.market.contract)
-            self.energy_per_unit = sell_energy(self, self.case, self.energy, self.tables.steps)
+            sell_energy(self, self.case, self.energy, self.tables.steps)
         self.reward -= energy_costs(self.case, self.energy)
         for name, cost in self.case.energy_costs.items():
             if name in self.case.outlets and not network and not self.layout.has_random_prices:
@@ -223,7 +226,6 @@ class _Builder(RiverDraft):
             passive=self._passive_columns(),
             guarded_rows=np.array(self.guarded_rows, dtype=int),
             dispatch_rows=self.dispatch_rows,
-            energy_per_unit=self.energy_per_unit,
             whole=self.whole,
             has_margins=self.has_margins,
             penalty=np.zeros(count),

@@ -160,9 +160,8 @@ class StageModel:
     low_terms: Rows  # for each of them, its own inflow and then its most evaporation, in q
     balances: Array  # the equations that carry water
     passive: Array  # the columns that take up an inflow's error if no decision answers it
-    guarded_rows: Array  # each limit's row, and then the contract's if there is one
+    guarded_rows: Array  # each limit's row, and then any contract's, one for each block
     dispatch_rows: list[int]  # those of a grid's plants and of blocks, settled after the inflow
-    energy_per_unit: float  # MWh in a unit of the contract's row
     whole: list[int]  # the columns that count units, which only `commitment.py` makes whole
     has_margins: bool  # whether it keeps away from limits with big-M penalties
     penalty: Array  # for each variable, what hard limits have taken off `reward`

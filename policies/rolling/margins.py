@@ -76,10 +76,8 @@ def margins_for(
     bounds = tables.limits["bound"][steps] * tables.limits["to_hm3"][steps]
     margins = np.where(is_guarded, np.maximum(margins, 0) + reserve * np.abs(bounds), 0)
     model = stage_model(codec, outlook.timeline, outlook.hard_limits)
-    if len(model.guarded_rows) == len(layout.limits):
-        return margins
-    more_energy = reserve * tables.steps["firm_mwh"][steps] / model.energy_per_unit
-    return np.column_stack([margins, -more_energy])
+    less_firm_energy = model.rows.constant[steps, model.guarded_rows[len(layout.limits) :]]
+    return np.hstack([margins, reserve * less_firm_energy])
 
 
 @lru_cache(maxsize=8)

@@ -56,6 +56,7 @@ class Shifts:
         violations: For each limit on a flow that shifts, the volume in each tier beyond it.
         costs: What the machines cost to run.
         prices: On a market, what a MWh earns, as the case writes it.
+        shortfall: The MWh that a contract lacks, in all blocks. Its rows are written last.
     """
 
     def __init__(self, draft: Draft, means: Means, cycle: Cycle, network: Network | None) -> None:
@@ -85,13 +86,14 @@ class Shifts:
         for limit, table in zip(layout.limits, cycle.tables.limits.T, strict=True):
             self._keep_limit(limit, table)
         self.prices: list[Array] = []
+        self.shortfall = Linear()
         if network:
             per_hour = 1 / network.hours.T
             powers = {x: list(map(Linear.__mul__, own, per_hour)) for x, own in self.energy.items()}
             balance_zones(draft, layout, network, powers, means.realisation)
         for block, terms in enumerate(() if network else block_terms(layout.case, cycle.blocks)):
             energies = {name: own[block] for name, own in self.energy.items()}
-            sell_energy(draft, layout.case, energies, terms)
+            self.shortfall += sell_energy(draft, layout.case, energies, terms)
             self.prices.append(terms["surplus_price"])
         self.costs = energy_costs(layout.case, {x: total(own) for x, own in self.energy.items()})
         draft.reward -= self.costs

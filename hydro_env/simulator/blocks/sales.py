@@ -36,10 +36,10 @@ def energy_costs(case: Case, energies: dict[str, Linear]) -> Linear:
     return total(energies[name] * (-cost if name in case.pumps else cost) for name, cost in costs)
 
 
-def sell_energy(draft: Draft, case: Case, energies: dict[str, Linear], terms: Any) -> float:
+def sell_energy(draft: Draft, case: Case, energies: dict[str, Linear], terms: Any) -> Linear:
     """At the market's price, or under its contract. No plant sells below its own cost.
 
-    `terms` are a block's, or the table of steps. Returns the MWh in a unit of the contract's row.
+    `terms` are a block's, or the table of steps. A contract takes one row. Returns its shortfall.
     """
     price, pumps, net_mwh = terms["surplus_price"], case.pumps, total(energies.values())
     if not case.market.contract:
@@ -47,14 +47,14 @@ def sell_energy(draft: Draft, case: Case, energies: dict[str, Linear], terms: An
         for cost in sorted({0.0, *costs.values()}):  # an idle plant is paid its `energy_costs`
             draft.trade(price, total(energies[x] for x in costs if costs[x] == cost), cost)
         draft.trade(price, total(energies[x] for x in energies if x in pumps))
-        return 1.0
+        return Linear()
     # Energy is counted in the most that one hm3 yields, which keeps these columns scaled.
     unit = max((float(np.abs(mwh).max()) for mwh in net_mwh.terms.values()), default=0) or 1.0
     surplus, shortfall = draft.variable(), draft.variable()
     draft.equal((net_mwh - terms["firm_mwh"]) * (1 / unit), surplus - shortfall)
     draft.trade(1.0, (surplus * price - shortfall * terms["shortfall_price"]) * unit)
     draft.reward += terms["firm_revenue"]
-    return unit
+    return shortfall * unit
 
 
 def balance_zones(

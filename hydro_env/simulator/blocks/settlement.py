@@ -172,6 +172,8 @@ class _Settlement(Programme):
 
     def _report(self, shifts: Shifts) -> None:
         layout, rows, shares = self.layout, self.layout.rows, self.cycle.blocks.shares.T
+        if shifts.shortfall.terms:
+            self.results[rows["shortfall_mwh"]["contract"]] = shifts.shortfall
         for name, trips in shifts.trips.items():
             self._add_to(rows["flow_m3s"][name], trips * (1 / self.to_hm3))
         for name, bypassed in shifts.bypassed.items():

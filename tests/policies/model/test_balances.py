@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from river_extras import EXTRAS, MARKETS, WEIRS
+from river_extras import BLOCKS, EXTRAS, MARKETS, WEIRS
 from rivers import HM3, HOURS, make_env, one_lake, play, quick, random_grid, random_river
 
 import hydro_env
@@ -35,9 +35,9 @@ def test_a_reset_may_start_an_ordinary_lake_below_its_minimum(method):
     assert score == pytest.approx(2 * 15 * HOURS, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(48))
 def test_the_simulator_pays_what_the_stage_model_predicts(seed):
-    extras = (*EXTRAS, MARKETS) if seed >= 18 else EXTRAS
+    extras = (*EXTRAS, *[MARKETS] * (18 <= seed < 40), *[BLOCKS] * (seed >= 32))
     case = (random_river if seed % 3 else random_grid)(seed, steps=3, extras=extras)
     oracle = policies.Oracle().fit(case)
     score, _, infos = play(case, oracle, seed)
