@@ -79,6 +79,7 @@ nav:
       - The stage model: stage-model.md
   - Your river:
       - Case format: case-format.md
+      - Hours within a step: blocks.md
       - Units: units.md
       - Power grids: grid.md
       - Reading records: records.md
