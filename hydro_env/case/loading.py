@@ -69,7 +69,7 @@ def load_case(case: CaseLike, changes: Mapping[str, Any] | None = None) -> Case:
         _include_models(tables, folder)
         apply_changes(tables, changes)
         _include_models(tables, Path())
-        _include_series(tables, tables, folder, "")
+        _include_series(tables, tables, Path() if folder == BUILT_IN else folder, "")
     except ValueError as error:
         raise ValueError(f"{origin}: {error}") from None
     return build_case(tables, origin, step, changes)

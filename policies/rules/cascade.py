@@ -144,8 +144,8 @@ class Cascade:
             for field in set(OUTLET.names or ()) & set(link.dtype.names):
                 outlet[field] = link[field]
             outlet["needed"] = self._limits.get((name, "min_flow"), 0.0)
-            highest = (self._limits.get((name, x), np.inf) for x in ("max_flow", "flood_flow"))
-            outlet["safe"] = np.minimum(*highest)
+            harmless = self._limits.get((name, "flood_flow"), np.inf)
+            outlet["safe"] = np.minimum(self._limits.get((name, "max_flow"), np.inf), harmless)
             for ramp in ("ramp_up", "ramp_down"):
                 outlet[ramp] = self._limits.get((name, ramp), np.inf)
             outlet["is_pump"] = name in self.case.pumps

@@ -195,6 +195,12 @@ def test_files_without_years(key, text, expected):
     assert hydro_env.load_case("saved.toml") == case
 
 
+def test_a_built_in_case_takes_a_file_from_the_working_folder():
+    Path("rule.csv").write_text("storage_hm3,release_m3s\n0,1\n900,200\n", "utf-8")
+    case = hydro_env.load_case("folsom", {"rule.tables.folsom": {"file": "rule.csv"}})
+    assert case.rule.tables["folsom"].release_m3s == ((1,), (200,))
+
+
 @pytest.mark.parametrize(
     ("key", "text", "message"),
     [
