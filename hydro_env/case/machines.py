@@ -41,7 +41,7 @@ class Machine(Spec):
         """The same from its minimum flow on. A unit of fixed speed has one point."""
         (x, y), least = self.unit_points, self.minimum_m3s or 0.0
         flows = np.r_[min(least, x[-1]), x[x > least * (1 + 1e-12)]]
-        return flows, np.interp(flows, x, y)
+        return flows, np.asarray(np.interp(flows, x, y))
 
     @property
     def full_m3s(self) -> float:

@@ -30,8 +30,8 @@ def with_whole_units(periods: MultiPeriod, steps: int | None = None) -> Program:
     integers = np.zeros(len(program.reward))
     nodes = periods.columns if steps is None else periods.columns[periods.depths < steps]
     integers[nodes[:, periods.model.whole]] = 1
-    bounds = {"lower": program.lower.copy(), "upper": program.upper.copy()}
-    return replace(program, **bounds, integers=integers if integers.any() else None)
+    lower, upper = program.lower.copy(), program.upper.copy()
+    return replace(program, lower=lower, upper=upper, integers=integers if integers.any() else None)
 
 
 def commit(periods: MultiPeriod, gap: float, steps: int | None = None) -> float:
@@ -59,7 +59,8 @@ def commit_first_steps(periods: MultiPeriod, steps: int | None = None) -> float:
     if not periods.model.whole:
         return np.inf
     counts = np.bincount(periods.depths).cumsum() * len(periods.model.whole)
-    return commit(periods, PLANNING_GAP, steps or max(np.count_nonzero(counts <= _USUAL_COUNTS), 1))
+    usual = int(np.count_nonzero(counts <= _USUAL_COUNTS))
+    return commit(periods, PLANNING_GAP, steps or usual or 1)
 
 
 def commit_for_a_range(mean: MultiPeriod, lowest: MultiPeriod, steps: int) -> None:

@@ -170,8 +170,8 @@ class SimplifiedRiver:
     def on_axes(self, states: Array, step: int) -> Array:
         """Where simplified states (state, ...) lie before a step: (axes, ...)."""
         points = states[self.rows]
-        for place, axis in enumerate(self.unit_axes, len(self.smooth_rows)):
-            points[place] = axis.place(np.moveaxis(states[axis.rows], 0, -1))
+        for place, own in enumerate(self.unit_axes, len(self.smooth_rows)):
+            points[place] = own.place(np.moveaxis(states[own.rows], 0, -1))
         if self.course is None:
             return points
         for row, below, above in self._strays:
