@@ -81,7 +81,7 @@ class Simulator:
         return block_tables(self.cycle) if self.cycle else None
 
     @cached_property
-    def arrays(self) -> tuple[tuple[Array, ...], tuple[Any, ...] | None]:
+    def arrays(self) -> tuple[tuple[Any, ...], tuple[Any, ...] | None]:
         """The river's tables, and those of the blocks and the grid, as `whole_step` takes them."""
         blocks = tuple(self.programme) if self.programme else None
         grid = tuple(self.dispatch.tables) if self.dispatch else None
