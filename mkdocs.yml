@@ -46,6 +46,7 @@ nav:
   - Rivers and agents: concepts.md
   - Tutorials:
       - From a gauge file to a verdict: tutorials/gauge.md
+      - From a price file to water values: tutorials/prices.md
       - Train an agent and compare it: tutorials/agent.md
       - Write and register a method: tutorials/method.md
       - Reproduce a paper: tutorials/paper.md

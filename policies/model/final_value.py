@@ -126,7 +126,9 @@ class ValuesWithInflows(WaterValues):
     units: Array
 
     def given(self, step: int, river: Array, process: Process, flows: Array, states: Array) -> Cuts:
-        known = (flows - process.floors) / self.units if self.units.size else states
+        known = states[:, : self.means.shape[1]]  # prices may follow, which these cuts do not know
+        if self.units.size:
+            known = (flows - process.floors)[:, : len(self.units)] / self.units
         shifts = (known - self.means[step]) @ self.on_inflows[step].T
         slopes = np.broadcast_to(self.slopes[step], (len(states), *self.slopes.shape[1:]))
         return Cuts.single(self.intercepts[step] + shifts, slopes)

@@ -60,7 +60,7 @@ class Axes:
     def indices(self, row: int, states: Array) -> Array:
         """The score and the level (..., 2) of states (..., state), the same in any batch."""
         weights = self.index_weights[row]
-        terms = states[..., None, :] * weights[:, 1:]
+        terms = states[..., None, : weights.shape[1] - 1] * weights[:, 1:]  # without any prices
         return np.asarray(terms.cumsum(-1)[..., -1] + weights[:, 0])
 
     def places(self, row: int, states: Array) -> tuple[Array, Array]:

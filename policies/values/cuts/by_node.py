@@ -11,6 +11,7 @@ A value is convex in a price, so cuts cannot span prices. With random prices or 
 forecast, the nodes are those of a `JointChain`, and each branch has its own costs.
 """
 
+import copy
 from functools import cached_property
 from typing import Self
 
@@ -38,7 +39,8 @@ from policies.values.markov import Prospects
 # The chain's classes and the passes in a round, by the entries of the river's state. One lake is
 # covered best by one round at many even storages; more entries need passes that learn where to go.
 _SIZES, _SIZE_FOR_MORE, _LEVELS = {1: (30, 64), 2: (16, 12)}, (12, 12), 3
-_JOINT_NODES, _JOINT_NODES_FOR_MORE, _LEAST_STEPS = {1: 100, 2: 64}, 48, 17
+_FEWEST_NODES, _MOST_NODES, _LEAST_STEPS = 45, 120, 17  # of a joint chain
+_WORK_OF_NODES = 4e5  # in variables of all programmes of a backward pass
 _GROUPS = (0.45, 0.45, 0.09, 0.01)  # the odds of the outcomes that one decision must serve
 _YEARS = 4000  # from which the passes' episodes are chosen
 _JUMPS = 2  # of a pass, on average, so that every season has cuts at all storages
@@ -150,6 +152,9 @@ class NodeCuts(Discretisation):
         self._planes[step, :, -len(points) :], self._points[step, -len(points) :] = cuts, points
         _lift(self._planes[step], points)
 
+    def with_room_for(self, rivers: Array) -> tuple[Self, Array]:
+        return copy.copy(self), np.tile(rivers, (self._steps, 1, 1, 1))  # `add` makes new arrays
+
     @property
     def points(self) -> list[Array]:
         return list(self._points[:-1])
@@ -208,13 +213,14 @@ class NodeCuts(Discretisation):
 
 
 class JointCuts(NodeCuts):
-    """On a chain with prices, loads or a forecast, of about so many `nodes`."""
+    """On a chain with prices, loads or a forecast. A smaller problem gets more `nodes`."""
 
     _chain: JointChain
 
-    def __init__(self, process: Process, layout: Layout, seed: int, nodes: int | None) -> None:
-        super().__init__(process, layout, seed)
-        self._size = Size(nodes or _JOINT_NODES.get(layout.state_size, _JOINT_NODES_FOR_MORE))
+    def __init__(self, process: Process, model: StageModel, seed: int, nodes: int | None) -> None:
+        super().__init__(process, model.layout, seed)
+        affordable = _WORK_OF_NODES // (model.variables * len(model))
+        self._size = Size(nodes or int(np.clip(affordable, _FEWEST_NODES, _MOST_NODES)))
 
     def _set_chain(self, stored: dict[str, Array] | None) -> None:
         self._chain = chain = JointChain(

@@ -26,7 +26,7 @@ from policies.core.sampling import WetYears, dry_to_wet, is_random
 from policies.core.settings import with_settings
 from policies.core.simulation import simulated_scores
 from policies.model.big_m import falls_back, harden, safe_final_value, with_capped_prices
-from policies.model.builder import build_stage_model
+from policies.model.builder import build_stage_model, stage_model
 from policies.model.final_value import WaterValues
 from policies.model.foresight import Foresight
 from policies.model.head import Reference, linearise
@@ -95,7 +95,7 @@ class CutPolicy(Policy):
                 raise UnsuitableCaseError(
                     "sddp's aversion cannot be had with random prices or loads, or with a forecast"
                 )
-            return JointCuts(process, layout, self.seed, self.nodes).begin(stored)
+            return JointCuts(process, stage_model(self.codec), self.seed, self.nodes).begin(stored)
         if self.nodes:
             raise ValueError("nodes is for cases with random prices or loads, or with a forecast")
         remembers = kind_of(process) == "multiplicative" and process.state_size > process.sites
@@ -153,18 +153,12 @@ class CutPolicy(Policy):
         return self._cuts.water_values
 
     def with_cuts_at(self, rivers: Array) -> Self:
-        """A copy that also has cuts at these states in every step, if its passes were few.
-
-        A lone pass keeps near the policy's own path. Nodes begin with cuts at all storages.
-        """
-        if not (isinstance(self._cuts, PooledCuts) and self._cuts.pools):
-            return self
-        other, means = copy.copy(self), self._cuts.noise.means[:-1]
-        other._cuts = PooledCuts(self._cuts.noise, self.codec.layout, bool(self.textbook))
-        other._cuts.pools = copy.deepcopy(self._cuts.pools)
-        states = np.array([[np.r_[river, mean] for river in rivers] for mean in means])
+        """A copy that also has cuts at these states in every step, which passes may never reach."""
+        other = copy.copy(self)
+        other._cuts, points = self._cuts.with_room_for(rivers)
         with on_one_thread():
-            Trainer(self._problem, other._cuts, self._usual, self.seed).cut_at(states)
+            Trainer(self._problem, other._cuts, self._usual, self.seed).cut_at(points)
+        other._cuts.end_training()
         return other
 
     def to_arrays(self) -> dict[str, Array]:

@@ -9,8 +9,10 @@ fitted to its own samples. That keeps flows positive and skewed, and sites corre
 Tekaya, da Costa and Soares 2013). A net inflow is measured from its floor, and not from zero.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -131,6 +133,11 @@ class PooledCuts(Discretisation):
     def add(self, step: int, cuts: Array, points: Array) -> None:
         self.pools[step].add(cuts[0, 0], points[0])
         vars(self).pop("water_values", None)
+
+    def with_room_for(self, rivers: Array) -> tuple[Self, Array]:
+        other = copy.copy(self)
+        other.pools = copy.deepcopy(self.pools)
+        return other, np.array([[[np.r_[x, mean]] for x in rivers] for mean in self.noise.means])
 
     @property
     def points(self) -> list[Array]:

@@ -13,7 +13,7 @@ the nodes of a Markov chain, it is Philpott and de Matos's (2012).
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -111,6 +111,10 @@ class Discretisation(ABC):
     def add(self, step: int, cuts: Array, points: Array) -> None:
         """Take cuts (nodes, passes, 1 + state) on what follows a step, made at these states."""
 
+    @abstractmethod
+    def with_room_for(self, rivers: Array) -> tuple[Self, Array]:
+        """A copy whose new cuts are its own, and these states as `Trainer.cut_at` takes them."""
+
     def end_training(self) -> None:  # noqa: B027
         """Free what only training needs."""
 
@@ -173,12 +177,14 @@ class Trainer:
         self._backward(visits)
         return [self._bound(visits[0])] * passes
 
-    def cut_at(self, states: Array) -> None:
-        """One backward pass through these states (steps - 1, points, state), a point at a time."""
+    def cut_at(self, points: Array) -> None:
+        """One backward pass through states (steps - 1, batches, passes, state)."""
         for step in reversed(range(1, len(self.stages))):
-            for state in states[step - 1, :, None]:
-                tangents = self._tangents(step, self._expected(step, state, []))
-                self._cuts.add(step - 1, self._layout.case.discount * tangents, state)
+            for states in points[step - 1]:
+                flows = np.tile(self._flows[step], (len(states), 1))
+                visit = Visit(states, 0.0, flows if self._follows_the_head else None)
+                tangents = self._layout.case.discount * self._tangents(step, visit)
+                self._cuts.add(step - 1, tangents, states)
 
     def _forward(self, passes: int) -> list[Visit]:
         """Play some episodes with the present cuts."""

@@ -1,7 +1,12 @@
+import re
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import linprog
+from small_rivers import SPIKES
 
 import evaluation
 import hydro_env
@@ -105,3 +110,31 @@ def test_the_command_writes_the_table_and_its_picture(cli, tmp_path):
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         evaluation.water_values(CASCADE, **options)
+
+
+def test_water_is_dearer_in_a_dear_spell():
+    """With a day to go, a low lake's water sells at the mean of the last price, or is kept."""
+    case = hydro_env.load_case(SPIKES, {"calendar.timing": "inflow-first"})
+    sdp = policies.SDP().fit(case)
+    for quantile, odds in ((0.1, [0.8, 0.2]), (0.9, [0.5, 0.5])):
+        table = evaluation.water_values(case, sdp, price_quantile=quantile).table
+        found = table[(table.date == "2001-01-04") & (table.fill == 0.2)].per_mwh.item()
+        assert found == pytest.approx(np.dot(odds, [0.8 * 36, 2.5 * 36]))
+
+
+@pytest.mark.slow
+def test_the_price_tutorial_runs_on_a_few_weeks(cli, capsys):
+    """The page itself leaves out what takes long."""
+    page = (Path(__file__).parents[3] / "docs/tutorials/prices.md").read_text("utf-8")
+    page = page.replace("steps = 104", "steps = 4").replace(
+        "episodes=100", "episodes=8, workers=1, sampling='plain'"
+    )
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page, re.S | re.M):
+        if language == "toml":
+            Path("cascade.toml").write_text(block, "utf-8")
+        elif language == "sh":
+            cli(*shlex.split(block)[1:])
+        else:
+            exec(block, {})
+    assert "forward" in capsys.readouterr().out
+    assert len(pd.read_csv("water-values/water_values.csv")) == 4 * 3 * 11
