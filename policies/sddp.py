@@ -85,7 +85,7 @@ class SDDP(CutPolicy):
         textbook: Whether to keep to one lag of inflows, one linearisation of the head, the case's
             own start and at most 100 iterations.
         nodes: With random prices or loads, or a forecast, about how many states of them and of the
-            inflows have cuts of their own: 100, 64 or 48 for one, two or more entries of the state.
+            inflows have cuts of their own: from 120 down to 45, the larger the problem is.
         refine: Whether each request is improved in the simulator (see `values/refinement.py`). By
             default it is, unless there is `textbook`, `aversion` or `hard_limits`.
     """

@@ -5,8 +5,7 @@ seen or forecast. Signs with few values, such as a Markov state or a known outco
 each combination has nodes of its own. The others give axes, whose indices are lines in the signs:
 
     price, load    its value in the step that is decided next
-    flow           that step's, as seen or as expected
-    forecast       the mean flow of the further leads, of which the nearer count more
+    flow           the mean of that step's and of those that are forecast; the nearer count more
     wetness        the volume to come, less what the flow explains of it (see `wetness.py`)
     trend          the same for a price or a load
 
@@ -17,7 +16,7 @@ lie along the first axis.
 
 import math
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +32,7 @@ from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.revealed import RevealedProcess
 from policies.values.wetness import filling_steps, index_lines, mean_ahead, wetness_ahead
 
-_FEWEST_POINTS, _MOST_POINTS = 3, 21
+_FEWEST_POINTS, _MOST_POINTS = 3, 45
 _LOWEST_SCORE, _HIGHEST_SCORE, _BY_VALUE = 2.8, 4.0, 0.25  # the last: the value's weight in a blend
 _MEMBERS = 16  # of a forecast's mean, where a central path would only pick one outcome
 
@@ -70,7 +69,8 @@ def signs_of(
         paths = process.inflows.ensemble(states[process.inflow_state], row, horizon, members)
         coming[:horizon] = paths.sum(2) / members
     models = states[: base.state_size], states[process.inflow_state.stop :]
-    return np.vstack([*models, realisations[: base.sites * sees_inflow], *coming])
+    flows = np.concatenate([realisations[None, : base.sites][: int(sees_inflow)], coming])
+    return np.vstack([*models, *flows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,11 +105,8 @@ class Indices:
     def points(self, row: int) -> list[Array]:
         return [own[:count] for own, count in zip(self.axis_points[row], self.counts, strict=True)]
 
-    def locate(
-        self, row: int, process: Process, realisations: Array, states: Array
-    ) -> tuple[Array, Array]:
-        """The nearest situations (n,) and the indices (axes, n), after realisations (series, n)."""
-        signs = signs_of(process, bool(self.sees_inflow), row, realisations, states)
+    def locate(self, row: int, signs: Array) -> tuple[Array, Array]:
+        """The nearest situations (n,), and the indices (axes, n)."""
         lines, situations = self.lines[row], np.zeros(signs.shape[1], dtype=int)
         if len(self.listed):
             situations = cdist(signs[self.listed].T, self.situations[row]).argmin(1)
@@ -136,7 +133,18 @@ class Indices:
         self, row: int, process: Process, realisations: Array, states: Array
     ) -> sparse.csr_array:
         """Those on the nodes, of situations whose realisations and states have a row each."""
-        return self.corners(row, *self.locate(row, process, realisations.T, states.T))
+        signs = signs_of(process, bool(self.sees_inflow), row, realisations.T, states.T)
+        nearest, indices = self.locate(row, signs)
+        weights, listed = self.corners(row, nearest, indices), self.situations[row]
+        off = signs[self.listed].T - listed[nearest]
+        if not (np.abs(off) > 1e-4 * np.abs(listed).max(initial=0)).any():
+            return weights
+        # A mean over scenarios lies between situations, on the way from the nearest to another.
+        ways = listed - listed[nearest, None]
+        along = np.clip(np.vecdot(ways, off[:, None]) / (np.vecdot(ways, ways) + 1e-300), 0, 1)
+        other = np.square(off[:, None] - along[..., None] * ways).sum(2).argmin(1)
+        share = sparse.diags_array(np.take_along_axis(along, other[:, None], 1)[:, 0])
+        return weights + share @ (self.corners(row, other, indices) - weights)
 
 
 def mixed(weights: sparse.csr_array, by_node: Array) -> Array:
@@ -157,6 +165,7 @@ class _Axis(NamedTuple):
     """An index that could have an axis: a line (1 + signs,) or, for a level, one by row."""
 
     name: str
+    kind: Literal["market", "flow", "level"]
     line: Array
     weight: float  # in sharing out the nodes
     given: int | None = None
@@ -179,7 +188,7 @@ def fit_indices(
     for place, (axis, count) in enumerate(zip(axes, counts, strict=False)):
         lines[:, place] = axis.line
         values = lines[:, place, :1] + (lines[:, place, None, 1:] @ signs)[:, 0]
-        points[:, place, :count] = _points(values, count, is_level=axis.line.ndim > 1)
+        points[:, place, :count] = _points(values, count, axis.kind)
     arrays = np.array(listed, dtype=int), situations, lines, points, np.array(counts, dtype=int)
     return Indices(np.array(sees_inflow), *arrays), [axis.name for axis in axes[len(counts) :]]
 
@@ -218,46 +227,52 @@ class _Candidates:
 
     def _axes(self, listed: set[int]) -> list[_Axis]:
         """From the most needed on. Listed signs need none."""
-        units, values, trends = np.eye(1 + self._signs.shape[1])[1:], [], []
+        units, markets, trends = np.eye(1 + self._signs.shape[1])[1:], [], []
         for own in self._process.markets:
             state = np.arange(own.model_state.start, own.state.stop) + self._shift
             if listed & set(state):
                 continue
             what = f"the load of {own.element}" if own.name.startswith("load") else "the price"
             value = own.first_state + VALUE + self._shift
-            values.append(_Axis(f"the randomness of {what}", units[value], 8))
+            markets.append(self._axis(f"the randomness of {what}", "market", units[value]))
             if len(state) > 1:
-                steps = filling_steps(self._layout, self._process)
-                ahead = mean_ahead(self._signs[:, value], steps)
-                line = self._level(state, self._signs[:, value], ahead)
-                trends.append(_Axis(f"the trend of {what}", line, 3))
-        flows, further = [], [units[own].sum(0) for own in self._leads if own[0] not in listed]
-        if further and self._leads[0][0] not in listed:
-            flows.append(_Axis("the latest inflow", further.pop(0), 7, self._size.flow_points))
-        if further:
-            weights = np.exp(-np.arange(len(further)) / (len(further) / 3))
-            flows.append(_Axis("the forecast", weights / weights.sum() @ further, 7))
-        if self._base.state_size > 1 and self._size.wetness_points != 1:
-            now = self._signs[:, self._leads[0]].sum(1)
-            is_short = self._size.nodes < 27 * _FEWEST_POINTS ** len(values)
-            if is_short and not len(self._known):  # the volume to come then serves alone
-                flows, now = [], 0 * now
-            ahead = wetness_ahead(self._layout, self._process, self._realisations)
-            line = self._level(np.arange(self._base.state_size), now, ahead)
-            flows.append(
-                _Axis("earlier inflows", line, 3 if flows else 6, self._size.wetness_points)
-            )
-        return [*values[:1], *flows[:2], *values[1:], *flows[2:], *trends]
+                now = self._signs[:, value]
+                ahead = mean_ahead(now, filling_steps(self._layout, self._process))
+                trends.append(self._level(f"the trend of {what}", state, now, ahead))
+        flows = self._flow_axes([units[own].sum(0) for own in self._leads if own[0] not in listed])
+        return [*markets[:1], *flows[:1], *markets[1:], *flows[1:], *trends]
 
-    def _level(self, state: Array, now: Array, ahead: Array) -> Array:
+    def _flow_axes(self, leads: list[Array]) -> list[_Axis]:
+        """One index of these leads' flows, and then the wetness, or else the first lead alone."""
+        if not leads:
+            return []
+        fading = np.exp(-2 * np.arange(len(leads)) / len(leads))
+        flow = self._axis("the flows that are known", "flow", fading / fading.sum() @ leads)
+        flow = flow._replace(given=self._size.flow_points)
+        if self._base.state_size > 1 and self._size.wetness_points != 1:
+            ahead = wetness_ahead(self._layout, self._process, self._realisations)
+            state, now = np.arange(self._base.state_size), flow.line[1:] @ self._signs
+            wetness = self._level("earlier inflows", state, now, ahead)
+            return [flow, wetness._replace(given=self._size.wetness_points)]
+        return [flow, self._axis("the timing of the forecast", "flow", leads[0])][: len(leads)]
+
+    def _axis(self, name: str, kind: Literal["market", "flow"], line: Array) -> _Axis:
+        """A slow index needs more points, as its step is blurred in a cell that is much wider."""
+        change = np.square(np.diff(_scores(line[1:] @ self._signs), axis=0)).mean() / 2
+        return _Axis(name, kind, line, 4 + 3 / np.sqrt(change + 1e-3))
+
+    def _level(self, name: str, state: Array, now: Array, ahead: Array) -> _Axis:
         """Lines in these signs for what is `ahead` (rows, n), less what `now` explains of it."""
         lines = np.zeros((len(now), 1 + self._signs.shape[1]))
-        for row, own in enumerate(now):
-            scores = ndtri((np.sort(own).searchsorted(own) + 0.5) / len(own))
-            lines[row, np.r_[0, 1 + state]] = index_lines(
-                self._signs[row, state], scores, ahead[row]
-            )[1]
-        return lines
+        for row, scores in enumerate(_scores(now)):
+            own = index_lines(self._signs[row, state], scores, ahead[row])
+            lines[row, np.r_[0, 1 + state]] = own[1]
+        return _Axis(name, "level", lines, _FEWEST_POINTS)
+
+
+def _scores(values: Array) -> Array:
+    """The normal scores of each row's ranks."""
+    return np.asarray(ndtri((values.argsort(kind="stable").argsort() + 0.5) / values.shape[1]))
 
 
 def _most_outcomes(process: Process) -> int:
@@ -283,16 +298,18 @@ def _counts(axes: list[_Axis], nodes: float) -> list[int]:
     return counts
 
 
-def _points(values: Array, count: int, is_level: bool) -> Array:
+def _points(values: Array, count: int, kind: str) -> Array:
     """Rising points for samples (rows, n), even in a blend of the normal score and the value.
 
-    Those of a flow or a price reach its extremes, as what lies beyond is lost to the chain. Even
-    scores alone would leave a wide last cell, in which a small flood seems a risk of the largest.
+    What lies beyond the ends is lost to the chain, so those of a flow or a price are its extremes.
+    A flow's other points reach far too, or a small flood would seem a risk of the largest.
     """
-    reach = min(0.4 + 0.4 * count, _HIGHEST_SCORE) if is_level else _HIGHEST_SCORE
+    reach = _HIGHEST_SCORE if kind == "flow" else min(0.4 + 0.4 * count, _HIGHEST_SCORE)
     scores = np.linspace(-min(reach, _LOWEST_SCORE), reach, 61)
     quantiles = np.quantile(values, ndtr(scores), axis=1).T
     rises = (quantiles - quantiles[:, :1]) / (np.ptp(quantiles, axis=1, keepdims=True) + 1e-300)
     blends = zip(np.linspace(0, 1, len(scores)) + _BY_VALUE * rises, quantiles, strict=True)
     points = np.array([np.interp(np.linspace(0, x[-1], count), x, y) for x, y in blends])
+    if kind == "market":
+        points[:, 0], points[:, -1] = values.min(1), values.max(1)
     return np.asarray(points + 1e-9 * (np.abs(points).max() or 1.0) * np.arange(count))

@@ -36,7 +36,7 @@ from policies.values.wetness import sampled_episodes
 _MEMBERS = 47  # a prime, so that each meets shocks of every size
 _APART = 1e3  # the distance between situations, in points of an axis
 _SHORT = 16  # steps of an episode that can afford the finer of the two numbers below
-_DRAWS, _GROUPS, _GROUPS_OF_A_DECISION = (64, 1024), (3, 12), (11, 32)
+_DRAWS, _GROUPS, _GROUPS_OF_A_DECISION = (64, 1024), (4, 12), (11, 32)
 _WIDER = 1.7  # than normal: the spread of the shocks that bring floods and price spikes
 _SHRINKS = np.linspace(0, 1, 5)
 _FEWEST_CERTAIN = 3  # steps whose flows are known, for a decision to plan through them
@@ -74,7 +74,7 @@ class JointChain(MarkovChain):
         self.process, self._size = stepwise(process, layout), size
         self._is_short = process.timeline.steps <= _SHORT
         self.left_out = ["the persistence of inflows"] * (self.process is not process)
-        self.groups = self._most_groups(_GROUPS[self._is_short])
+        self.groups = self._most_groups(_GROUPS[self._is_short] - (layout.state_size > 1))
         if arrays:
             self.axes = Indices.from_arrays(arrays)
             self.realisations, self.chances = arrays["realisations"], arrays["chances"]
@@ -144,10 +144,14 @@ class JointChain(MarkovChain):
         choices = base.choices[1:] if isinstance(base, OutcomeProcess) else []
         return min(max((len(choice.flows) for choice in choices), default=most), most)
 
+    def _locate(self, row: int, realisations: Array, states: Array) -> tuple[Array, Array]:
+        signs = signs_of(self.process, self._sees_inflow, row, realisations, states)
+        return self.axes.locate(row, signs)
+
     def _members(self, row: int) -> tuple[Array, tuple[Array, Array], sparse.csr_array]:
         """Each node's members (nodes, members), what `_moved` needs, and the sample's weights."""
         realisations, states = self._sample
-        situations, indices = self.axes.locate(row, self.process, realisations[row], states[row])
+        situations, indices = self._locate(row, realisations[row], states[row])
         points, shape = self.axes.points(row), self.axes.shape
         own, *at = np.indices(shape).reshape(len(shape), -1)
         # A situation that only pads its row has the members of the one that it repeats.
@@ -192,7 +196,7 @@ class JointChain(MarkovChain):
     def _after(self, row: int, states: Array, shocks: Array) -> tuple[Array, Array]:
         """The situations after a step, and its realisations beside the indices (n, both)."""
         realisations, after = self.process.one_step(np.ascontiguousarray(states), shocks, row - 1)
-        situations, indices = self.axes.locate(row, self.process, realisations, after)
+        situations, indices = self._locate(row, realisations, after)
         return situations, np.vstack([realisations, indices]).T
 
     def transition(self, row: int) -> Array:
@@ -337,10 +341,17 @@ def _shocks(process: Process, count: int) -> tuple[Array, Array]:
 
 
 def _drawn_in(values: Array, odds: Array, points: Array) -> Array:
-    """Each node's draws (nodes, draws), nearer their mean by what sharing them will add."""
-    values = values.clip(points[0], points[-1])
+    """Each node's draws (nodes, draws), nearer their mean by what sharing them will add.
+
+    They keep their mean at the ends of the axis too. Cutting off only those that lie beyond would
+    push a slow index inwards in every step, and the chain would soon forget a wet year.
+    """
     means = (values @ odds)[:, None]
     tried = means + _SHRINKS[:, None, None] * (values - means)
-    excess = (np.interp(tried, points, points**2) - values**2) @ odds
+    excess = (np.maximum(np.interp(tried, points, points**2), tried**2) - values**2) @ odds
     along = np.clip(-excess[:-1] / np.maximum(np.diff(excess, axis=0), 1e-300), 0, 1)
-    return np.asarray(means + along.mean(0)[:, None] * (values - means))
+    nearer = (means + along.mean(0)[:, None] * (values - means)).clip(points[0], points[-1])
+    means, reached = means.clip(points[0], points[-1]), (nearer @ odds)[:, None]
+    end = np.where(reached > means, points[0], points[-1])
+    kept = np.divide(means - end, reached - end, out=np.ones_like(end), where=reached != end)
+    return np.asarray(end + kept * (nearer - end))

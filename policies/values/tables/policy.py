@@ -47,7 +47,7 @@ from policies.values.wetness import Axes, has_memory
 _TEXTBOOK_CLASSES = {1: 21, 2: 15, 3: 9}
 _CLASSES, _COARSE_CLASSES = {1: 30, 2: 20, 3: 12}, {1: 20, 2: 16, 3: 9}  # of a lattice
 _COARSE_STORAGES = {1: 101, 2: 15, 3: 6}
-_NODES, _COARSE_NODES = {1: 250, 2: 81, 3: 36}, {1: 100, 2: 45, 3: 27}  # of a joint chain
+_NODES, _COARSE_NODES = {1: 250, 2: 81, 3: 36}, {1: 90, 2: 45, 3: 27}  # of a joint chain
 _MANY_OUTCOMES, _FEW_RELEASES = {1: 20_000, 2: 4000, 3: 2000}, 31  # in all steps together
 _CUT_POINTS = {1: 41, 2: 7, 3: 4}  # along each axis, by the number of axes
 _QUICK_TRIALS, _QUICK_TRIALS_IN_A_STEP = 5e8, 2e6
