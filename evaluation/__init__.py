@@ -1,6 +1,7 @@
 """Scoring policies on common inflows."""
 
 from evaluation.agents.contenders import as_trained
+from evaluation.results.fronts import Objective
 from evaluation.workflows.assess import Assessment, assess
 from evaluation.workflows.compare import Comparison, compare
 from evaluation.workflows.contract import ContractDesign, design_contract
@@ -9,6 +10,7 @@ from evaluation.workflows.forecast_value import ForecastValue, forecast_value
 from evaluation.workflows.minari_export import export_minari
 from evaluation.workflows.place import Standings, place
 from evaluation.workflows.stress import Stress, stress
+from evaluation.workflows.trade_off import TradeOff, trade_off
 from evaluation.workflows.water_values import WaterValueTable, water_values
 
 __all__ = [
@@ -17,8 +19,10 @@ __all__ = [
     "ContractDesign",
     "Experiment",
     "ForecastValue",
+    "Objective",
     "Standings",
     "Stress",
+    "TradeOff",
     "WaterValueTable",
     "as_trained",
     "assess",
@@ -29,5 +33,6 @@ __all__ = [
     "place",
     "run_experiment",
     "stress",
+    "trade_off",
     "water_values",
 ]

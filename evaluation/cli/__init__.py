@@ -19,6 +19,7 @@ from evaluation.cli import (
     plan,
     reproduce,
     stress,
+    trade_off,
     water_values,
 )
 from evaluation.cli.options import with_groups
@@ -56,6 +57,7 @@ for command in (
     water_values.water_values,
     forecast_value.forecast_value,
     stress.stress,
+    trade_off.trade_off,
     compare.contract,
     learning.train,
     learning.assess,

@@ -45,6 +45,7 @@ from policies.core.base import Policy, UnsuitableCaseError
 from policies.core.fitting import Report, listening
 from policies.core.registry import changed_settings
 from policies.core.settings import is_built_in, name_of
+from policies.core.weights import Weighted
 
 _LARGEST_PART = 4096
 _LARGEST_PART_IN_A_BUDGET = 512  # so that no worker waits long for another
@@ -232,6 +233,7 @@ def _attempts(job: Job, fits: list[Fit]) -> Iterator[tuple[Fit, Attempt]]:
 
 def _is_worth_sending(policy: Policy) -> bool:
     """A method with a name has only data in it. Another object may share state with its caller."""
+    policy = policy.method if isinstance(policy, Weighted) else policy
     return bool(name_of(policy)) and type(policy).prepare is not Policy.prepare
 
 

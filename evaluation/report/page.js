@@ -20,7 +20,7 @@ async function unpack(id) {
 
 function draw(element, chart, more = []) {
   const traces = [...chart.data, ...more].map((t) => ({ x: chart.x, visible: !hidden.has(t.meta), ...t }));
-  return Plotly.newPlot(element, traces, { ...structuredClone(chart.layout), dragmode: DRAG }, CONFIG);
+  return Plotly.newPlot(element, traces, { dragmode: DRAG, ...structuredClone(chart.layout) }, CONFIG);
 }
 
 // Each labelled point gets the nearest free place, and a line to it. One without room has only its hover.
@@ -62,8 +62,21 @@ function placeLabels(element) {
   return Plotly.relayout(element, { annotations, ...ranges });
 }
 
+// On parallel axes, each box keeps those of the remaining lines that have a point in it.
+function brush(element, box) {
+  const inside = new Set(box?.points.map((point) => point.curveNumber));
+  const isKept = (trace, index) => !box || (inside.has(index) && (trace.opacity ?? 1) === 1);
+  const opacity = element.data.map((trace, index) => (isKept(trace, index) ? 1 : 0.08));
+  return Plotly.restyle(element, { opacity, selectedpoints: null });
+}
+
 async function drawChart(element, chart) {
   await draw(element, chart);
+  if (chart.layout.dragmode === "select") {
+    Plotly.relayout(element, { dragmode: DRAG && "select" });
+    element.on("plotly_selected", (box) => box?.range && brush(element, box));
+    element.on("plotly_deselect", () => brush(element));
+  }
   if (chart.data.some((trace) => trace.labels)) {
     element.on("plotly_relayout", (change) => "annotations" in change || placeLabels(element));
     await placeLabels(element);

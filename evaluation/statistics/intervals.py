@@ -179,8 +179,10 @@ class Scores:
     def tail_interval(self, tail: float) -> Interval:
         """The CVaR, which has an interval only if enough episodes are expected in that tail."""
         found = replace(self, values=self.sample.tail_values(self.values, tail)).interval()
-        is_supported = round(self.count * tail, 9) >= _LEAST_IN_A_TAIL
-        return found if is_supported else found | {"ci_low": np.nan, "ci_high": np.nan}
+        return found if self.supports_tail(tail) else found | {"ci_low": np.nan, "ci_high": np.nan}
+
+    def supports_tail(self, tail: float) -> bool:
+        return round(self.count * tail, 9) >= _LEAST_IN_A_TAIL
 
     def interval_over_fits(self, confidence: float) -> Interval:
         """Student's interval over the fits' means, as if the episodes were all that there are."""

@@ -146,18 +146,18 @@ class Policy(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the settings, the case and what was fitted to a file that `policies.load` reads."""
+        header = self._described() | {"case": self.case.to_dict()}
+        header |= {"seed": int(self.seed), "fit_seconds": self.fit_seconds}
+        write_policy_file(path, header, self.to_arrays())
+
+    def _described(self) -> dict[str, Any]:
+        """What `load` needs to make it again."""
         if (name := name_of(self)) is None:
             raise ValueError(
                 f"{type(self).__name__} cannot be saved until it has a name: call "
                 "policies.register(name, cls)"
             )
-        header: dict[str, Any] = {
-            "policy": name,
-            "case": self.case.to_dict(),
-            "settings": settings_of(self),
-        }
-        header |= {"seed": int(self.seed), "fit_seconds": self.fit_seconds}
-        write_policy_file(path, header, self.to_arrays())
+        return {"policy": name, "settings": settings_of(self)}
 
     def to_arrays(self) -> dict[str, Array]:
         """What fitting found, by name, for `save`."""

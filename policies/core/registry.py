@@ -4,7 +4,7 @@ import inspect
 import re
 from typing import Any, cast
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from hydro_env.case import CaseLike, load_case
 from hydro_env.files import PathLike
@@ -20,6 +20,7 @@ from policies.core.settings import (
     settings_of,
     takes_only_settings,
 )
+from policies.core.weights import weighted
 
 
 def register(name: str, cls: type[Policy]) -> None:
@@ -100,6 +101,10 @@ def load(path: PathLike, case: CaseLike | None = None) -> Policy:
                 "has it, or call policies.register before loading"
             )
         policy = make(header["policy"], **header["settings"])
+        if "weights" in header:
+            policy = weighted(
+                policy, TypeAdapter(dict[str, float]).validate_python(header["weights"])
+            )
         policy.restore(load_case(dict(header["case"])), header["seed"], arrays)
         policy.fit_seconds = header["fit_seconds"]
         if case is not None:

@@ -12,22 +12,27 @@ A search learns one number from each rule that it tries, which is too little to 
 weights. So with many, it starts from the plane a + B x that gradients find, and takes short steps.
 """
 
+import copy
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
 
 from hydro_env.arrays import Array, compiled
+from hydro_env.case import Case
 from hydro_env.simulator.clock import clock_size
 from hydro_env.simulator.codec import Codec
-from hydro_env.simulator.episodes import Episodes
+from hydro_env.simulator.episodes import Decide, Episodes
 from hydro_env.simulator.launcher import Launcher
 from hydro_env.simulator.variables import IN_TRANSIT
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.noise import fitting_keys
 from policies.core.base import UnsuitableCaseError
-from policies.core.fitting import Report, listening
+from policies.core.fitting import Report, listening, on_one_thread, reporting
+from policies.core.sampling import WetYears
 from policies.core.settings import with_settings
 from policies.networks.encoding import Weights, scaled_inputs, scaling_for, schedules, to_actions
 from policies.networks.gradient import GradientNetwork
@@ -41,6 +46,10 @@ _SHARE_FOR_A_PLANE = 0.4  # about, of the time of a fit
 # How far a unit of the search moves a slope, the second plane, and a basis's height, centre and
 # log sharpness.
 _SLOPE, _CORNER, _HEIGHT, _CENTRE, _SHARPNESS = 0.5, 3.0, 1.0, 4.0, 3.0
+_FIRST_SPREAD, _REACH = 3, 25  # of a search for a front, in first steps
+_POOLED = 100  # for each of its episodes
+# Plays episodes, once for each rule, and weighs them by their chances: (rules, objectives).
+Costs = Callable[[Episodes, Decide, Array], Array]
 
 
 @with_settings
@@ -62,8 +71,7 @@ class DPS(Learner):
     def shorter_fit(self, share: float) -> dict[str, Any]:
         return {"generations": math.ceil(share * self.generations)}
 
-    def _train(self, checkpoint: Checkpoint, report: Report) -> None:
-        launcher, steps = Launcher(self.case), self.case.calendar.steps
+    def _space(self, launcher: Launcher, report: Report) -> "_Space":
         whole = _what_is_read(
             self.codec, scaling_for(launcher.launch(fitting_keys(self.seed, 256))[0])
         )
@@ -103,6 +111,12 @@ class DPS(Learner):
                 / (2 * inputs) ** 0.5,
             }
 
+        return _Space(rules, size, spread, begun)
+
+    def _train(self, checkpoint: Checkpoint, report: Report) -> None:
+        launcher, steps = Launcher(self.case), self.case.calendar.steps
+        rules, size, spread, begun = self._space(launcher, report)
+
         def costs_of(points: Array, keys: Array) -> Array:
             scores = self._scores(rules(points), launcher.launch(keys)[0].select(copies))
             return np.asarray(-scores.reshape(len(points), -1).mean(1))
@@ -127,6 +141,39 @@ class DPS(Learner):
                 # The mean of the search wanders with the inflows; its recent average is steadier.
                 checkpoint(done * len(copies) * steps, rules(np.mean(means, 0, keepdims=True)))
                 means = []
+
+    def front(self, case: Case, seed: int, costs: Costs, count: int) -> list[Self]:
+        """Up to `count` rules of which none beats another in all `costs`, found by NSGA-II.
+
+        Its rules outlive their generation, so all generations meet the same episodes.
+        """
+        from pymoo.algorithms.moo.nsga2 import NSGA2
+        from pymoo.core.problem import Problem
+
+        searcher, launcher, random = copy.copy(self), Launcher(case), np.random.default_rng(seed)
+        searcher.restore(case, seed, {})
+        size = max(self.population, count)
+        pool = WetYears(case.process(), seed, _POOLED * self.episodes, droughts=True)
+        keys, chances = pool.sample(self.episodes, random)
+        batch = launcher.launch(keys)[0].select(np.tile(np.arange(self.episodes), size))
+
+        def costs_of(points: Array) -> Array:
+            episodes, filled = copy.copy(batch), np.resize(points, (size, points.shape[1]))
+            episodes.state, decide = batch.state.copy(), partial(searcher._requests, rules(filled))
+            return costs(episodes, decide, chances / chances.sum())[: len(points)]
+
+        with reporting("searching with DPS") as report, on_one_thread():
+            rules, weights, spread, begun = searcher._space(launcher, report)
+            reach = _REACH * spread
+            first = random.normal(0, _FIRST_SPREAD * spread, (size, weights)).clip(-reach, reach)
+            problem = Problem(weights, costs_of(first[:1]).shape[1], xl=-reach, xu=reach)
+            search = NSGA2(size, sampling=first).setup(problem, seed=seed)
+            for done in range(1, self.generations + 1):
+                tried = search.ask()
+                search.tell(tried.set("F", costs_of(tried.get("X"))))
+                report(begun + (1 - begun) * done / self.generations)
+        kept = search.survival.do(problem, search.opt, n_survive=count, random_state=random)
+        return [searcher._with(rules(point[None])) for point in kept.get("X")]
 
     def _first_outputs(self, inputs: Array) -> Array:
         """Typical settings, but more than that from a reservoir that is nearly full."""
@@ -174,6 +221,15 @@ class DPS(Learner):
         inputs = scaled_inputs(self.codec, weights, observations, step, timeline)
         outputs = _radial(inputs, weights["outputs"], weights["centres"], weights["sharpness"])
         return to_actions(self.codec, outputs, step, timeline)
+
+
+class _Space(NamedTuple):
+    """What is searched: the `rules` at points with `size` entries, about the origin."""
+
+    rules: Callable[[Array], Weights]
+    size: int
+    spread: float  # of a first step
+    begun: float  # the share of the fit that is done
 
 
 def _what_is_read(codec: Codec, whole: Weights) -> Weights:

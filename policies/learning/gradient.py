@@ -1,10 +1,19 @@
 """The network of `policies.networks.gradient`, as a method."""
 
+import copy
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
+import numpy as np
+
+from hydro_env.arrays import Array
+from hydro_env.case import Case
+from policies.core.fitting import on_one_thread, reporting
 from policies.core.settings import with_settings
+from policies.core.weights import Weights
 from policies.networks.gradient import GradientNetwork
+from policies.networks.preferences import Objectives, share_inputs
 
 
 @with_settings
@@ -23,3 +32,23 @@ class Gradient(GradientNetwork):
         if self.iterations:
             return {"iterations": math.ceil(share * self.iterations)}
         return {"effort": share * (self.effort or 1)}
+
+    def family(
+        self, case: Case, seed: int, directions: Sequence[Weights]
+    ) -> Callable[[Array], Self]:
+        """Train once for all shares of some objectives. The result gives the policy for any."""
+        trainer, checkpoints = copy.copy(self), list[dict[str, Array]]()
+        trainer.restore(case, seed, {})
+        objectives = Objectives(trainer.codec, directions)
+        with reporting("training Gradient") as report, on_one_thread():
+            trainer._train(lambda _, weights: checkpoints.append(weights), report, objectives)
+
+        def for_shares(shares: Array) -> Self:
+            weights = dict(checkpoints[-1])
+            for name in ("layer_0", f"layer_{len(self.layers) + 1}"):  # those that read inputs
+                others, of_shares = np.split(weights[name].copy(), [-len(shares)], axis=1)
+                others[:, 0] += of_shares @ share_inputs(shares)
+                weights[name] = np.ascontiguousarray(others)
+            return trainer._with(weights)
+
+        return for_shares

@@ -44,6 +44,7 @@ from policies.networks import encoding
 from policies.networks.encoding import Weights
 from policies.networks.layers import Descent, backpropagate, dense
 from policies.networks.learner import Checkpoint, Learner, is_checkpoint
+from policies.networks.preferences import Objectives, Preferences, share_inputs
 from policies.networks.slopes import lowest_actions, slopes_of_step
 
 _STEPS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 400_000, 100, 4500  # steps of all iterations
@@ -67,27 +68,31 @@ class GradientNetwork(Learner):
         usual = np.clip(_STEPS // self.case.calendar.steps, _FEWEST_ITERATIONS, _MOST_ITERATIONS)
         return self.iterations or math.ceil(usual * (self.effort or 1))
 
-    def _train(self, checkpoint: Checkpoint, report: Report) -> None:
+    def _train(
+        self, checkpoint: Checkpoint, report: Report, objectives: Objectives | None = None
+    ) -> None:
+        """With `objectives`, the network's last inputs are their shares."""
         launcher, random = Launcher(self.case), np.random.default_rng(self.seed)
         self._check_memory()
         pool = WetYears(self.case.process(), self.seed, max(self._iterations * self.episodes, 256))
         scaling = self._scaling(launcher.launch(pool.sample(256, random)[0])[0])
-        matrices = self._first_matrices(len(scaling["means"]), random)
+        matrices = self._first_matrices(len(scaling["means"]) + len(objectives or ()), random)
         descent = Descent(matrices, self._iterations, self.learning_rate)
         judges, chances = pool.sample(
             _JUDGING * self.episodes, np.random.default_rng([self.seed, 1])
         )
-        best = None
+        judged, best = objectives.draw(len(judges), random) if objectives else None, None
         for done in range(1, self._iterations + 1):
             keys, weights = pool.sample(self.episodes, random)
             (episodes,) = launcher.launch(keys)
             episodes.simulator = episodes.simulator.relaxed
-            descent.step(gradient(matrices, scaling, episodes, weights))
+            wanted = objectives.draw(self.episodes, random) if objectives else None
+            descent.step(gradient(matrices, scaling, episodes, weights, wanted=wanted))
             report(done / self._iterations)
             if is_checkpoint(done, self._iterations):
                 named = {f"layer_{index}": m.astype(float) for index, m in enumerate(matrices)}
                 checkpoint(done * self.episodes * self.case.calendar.steps, scaling | named)
-                scores = play(matrices, scaling, launcher.launch(judges)[0]).trace.scores
+                scores = play(matrices, scaling, launcher.launch(judges)[0], judged).trace.scores
                 if best is None or scores @ chances >= best @ chances:
                     best = scores
                     descent.remember()
@@ -155,7 +160,9 @@ class Pass(NamedTuple):
     band_shares: Array  # as `with_dead_bands` gives them
 
 
-def play(matrices: list[Array], scaling: Weights, episodes: Episodes) -> Pass:
+def play(
+    matrices: list[Array], scaling: Weights, episodes: Episodes, wanted: Preferences | None = None
+) -> Pass:
     """The last of the `matrices` leads from the inputs straight to the outputs."""
     codec, steps, count = episodes.codec, episodes.steps, len(episodes.members)
     size, controls, kind = codec.layout.state_size, len(codec.controls), matrices[0].dtype
@@ -163,7 +170,10 @@ def play(matrices: list[Array], scaling: Weights, episodes: Episodes) -> Pass:
     layers = [np.empty((steps, matrix.shape[1], count), kind) for matrix in matrices[:-1]]
     for layer in layers:
         layer[:, 0] = 1
-    layers[0][:, 1 + size :] = (encoding.given_inputs(episodes) - means[size:]) * factors[size:]
+    given = (encoding.given_inputs(episodes) - means[size:]) * factors[size:]
+    layers[0][:, 1 + size : 1 + len(means)] = given
+    if wanted:
+        layers[0][:, 1 + len(means) :] = share_inputs(wanted.shares)
     actions, band_shares = np.empty((2, steps, controls, count))
     kinks = encoding.kink_actions(codec, episodes.timeline)
 
@@ -176,14 +186,24 @@ def play(matrices: list[Array], scaling: Weights, episodes: Episodes) -> Pass:
         actions[step], band_shares[step] = encoding.with_dead_bands(last, kinks[step])
         return codec.requests(actions[step].T, (count, controls))
 
-    return Pass(episodes.trace(decide), layers, actions, band_shares)
+    trace = episodes.trace(decide)
+    if wanted:
+        rewards = [wanted.reward(step, results) for step, results in enumerate(trace.results)]
+        trace = trace._replace(scores=codec.case.discount ** np.arange(steps) @ rewards)
+    return Pass(trace, layers, actions, band_shares)
 
 
 def gradient(
-    matrices: list[Array], scaling: Weights, episodes: Episodes, weights: Array, exact: bool = False
+    matrices: list[Array],
+    scaling: Weights,
+    episodes: Episodes,
+    weights: Array,
+    exact: bool = False,
+    wanted: Preferences | None = None,
 ) -> list[Array]:
     """That of the weighted score of fresh episodes: unless `exact`, with the surrogate slopes."""
-    codec, played = episodes.codec, play(matrices, scaling, episodes)
+    codec, played = episodes.codec, play(matrices, scaling, episodes, wanted)
+    reward = wanted.reward if wanted else None
     actions = np.clip(played.actions, lowest_actions(codec)[:, None], 1)
     moves = (actions == played.actions) & (played.band_shares < 0)
     gates = [layer[:, 1:] > 0 for layer in played.layers[1:]]
@@ -197,7 +217,7 @@ def gradient(
     by_action, worth = np.empty_like(actions), np.zeros_like(episodes.state)
     for step in reversed(range(episodes.steps)):
         there = played.trace.states[step], actions[step], played.band_shares[step]
-        by_state, by_action[step] = slopes_of_step(episodes, step, *there, worth)
+        by_state, by_action[step] = slopes_of_step(episodes, step, *there, worth, reward=reward)
         by_output = back = (by_action[step] * moves[step]).astype(kind)
         for matrix, gate in zip(later[::-1], gates[::-1], strict=True):
             back = (matrix @ back) * gate[step]

@@ -1,8 +1,10 @@
 """What learners share: a learning curve on common episodes, and the choice of a checkpoint."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -66,6 +68,12 @@ class Learner(Policy):
             finalists = [finalists[i] for i in np.argsort(np.negative(means), kind="stable")[:kept]]
         self.from_arrays(finalists[0] | {"curve": np.array(curve)})
 
+    def _with(self, weights: Weights) -> Self:
+        """A copy that acts by these weights. It has no learning curve of its own."""
+        other = copy.copy(self)
+        other.from_arrays(weights | {"curve": np.zeros((0, 2))})
+        return other
+
     @abstractmethod
     def _train(self, checkpoint: Checkpoint, report: Report) -> None: ...
 
@@ -74,11 +82,11 @@ class Learner(Policy):
         """The actions for a batch of observations that stand at one step."""
 
     def _scores(self, weights: Weights, episodes: Episodes) -> Array:
-        def decide(now: Episodes) -> Array:
-            actions = self._apply(weights, now.observe(), now.step, now.timeline)
-            return self.codec.requests(actions, actions.shape)
+        return episodes.scores(partial(self._requests, weights))
 
-        return episodes.scores(decide)
+    def _requests(self, weights: Weights, now: Episodes) -> Array:
+        actions = self._apply(weights, now.observe(), now.step, now.timeline)
+        return self.codec.requests(actions, actions.shape)
 
     @property
     def learning_curve(self) -> "pd.DataFrame":

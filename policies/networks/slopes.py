@@ -5,6 +5,8 @@
 Within a dead band of `encoding.py`, dQ/da is a mix of the slopes on the kink's two sides.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hydro_env.arrays import Array, compiled
@@ -31,8 +33,11 @@ def slopes_of_step(
     band_shares: Array,
     worth: Array,
     weights: Array | None = None,
+    reward: Callable[[int, Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """dQ/ds and dQ/da. All are (entries, episodes), and by default each reward has the weight 1.
+
+    `reward` makes another reward than the case's of a step and its results.
 
     An action is moved both ways, as it often lies at a kink; at an end of its range, only inward. A
     pump is moved above the flow that stops its turbine, where the reward jumps. A grid without a
@@ -41,16 +46,15 @@ def slopes_of_step(
     codec, simulator, count = episodes.codec, episodes.simulator, states.shape[1]
     lowest = lowest_actions(codec)
     moves, after, tried = _probes(states, actions, codec.state_units, lowest)
-    dispatch = None if simulator.cycle else simulator.dispatch
+    dispatch = None if simulator.cycle or reward else simulator.dispatch
     before = after.copy() if dispatch else after
     realisation = _blocks(episodes.realisations[step + 1], tried.shape[1])
     requests = codec.requests(tried.T, tried.T.shape)
     results = simulator.step(step, after, realisation, requests, settled=not dispatch)
     if dispatch:
         dispatch.add_changes(step, before, realisation, results, count)
-    rewards = (
-        results[REWARD] if weights is None else results[REWARD] * np.resize(weights, len(tried.T))
-    )
+    rewards = reward(step, results) if reward else results[REWARD]
+    rewards = rewards if weights is None else rewards * np.resize(weights, len(tried.T))
     return _differences(rewards, after, worth, moves, actions, lowest, band_shares)
 
 
