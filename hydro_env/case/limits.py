@@ -22,6 +22,7 @@ class StorageLimits(Spec):
 
     price_per_hm3: Amount | None = None
     price_per_hm3_per_day: Amount | None = None
+    min_price_per_hm3_per_day: Amount | None = None  # for the floor, in place of the other
     min_hm3: Amount | None = None
     max_hm3: Amount | None = None
     min_m: Varying | None = None
@@ -56,6 +57,7 @@ class FlowLimits(Spec):
     """Each hm3 that passes beyond them is charged, or for a ramp each m3/s of further change."""
 
     price_per_hm3: Amount | None = None
+    min_price_per_hm3: Amount | None = None  # for the floor, in place of the other
     min_m3s: Amount | None = None
     max_m3s: Amount | None = None
     ramp_up_m3s: Amount | None = None

@@ -29,8 +29,8 @@ def summed_columns(layout: Layout) -> dict[str, Summed]:
     for index, part in enumerate(REWARD_PARTS):
         columns[f"score_{part}"] = Summed(PARTS, slice(index, index + 1))
     columns |= {name: Summed(name) for name in ("energy_mwh", "spill_hm3")}
-    if layout.case.grid:
-        columns["shortfall_mwh"] = Summed("unserved_mwh")
+    for quantity in layout.names.keys() & {"unserved_mwh", "shortfall_mwh"}:
+        columns["shortfall_mwh"] = Summed(quantity)
     for index, limit in enumerate(layout.limits):
         columns[f"violation_hm3:{limit.name}"] = Summed("violation_hm3", slice(index, index + 1))
     return columns

@@ -253,13 +253,17 @@ class Layout:
                 weight = ONE.times_days() if lake.flood.damage_per_day else ONE
                 limits.append(Limit(name, "flood", capacity, weight, lake.flood))
             if own := lake.limits:
-                limits += [Limit(name, *pair, own.price) for pair in lake.storage_limits.items()]
+                for kind, level in lake.storage_limits.items():
+                    of_floor = own.min_price_per_hm3_per_day if kind == "min_storage" else None
+                    charge = of_floor.times_days() if of_floor else own.price
+                    limits.append(Limit(name, kind, level, charge))
             limits += _drawdown(name, lake)
         for name, channel in self.channels.items():
             if flows := channel.limits:
                 bounds = {"min_flow": flows.min_m3s, "max_flow": flows.max_m3s} | flows.ramps
                 for kind, bound in bounds.items():
                     price = flows.ramp_price if kind in flows.ramps else flows.price_per_hm3
+                    price = (flows.min_price_per_hm3 or price) if kind == "min_flow" else price
                     limits += [Limit(name, kind, bound, price)] if bound and price else []
         for name, reach in self.case.reaches.items():
             if flood := reach.flood:

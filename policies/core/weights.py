@@ -34,13 +34,15 @@ _TIE = 1e-5
 def priced_columns(layout: Layout) -> list[str]:
     """Those that can have a weight. Energy has no price of its own on a grid or a random market."""
     market, columns = layout.case.market, list(summed_columns(layout))
-    if layout.case.grid or market.price_model:
-        columns.remove("energy_mwh")
-    return columns + ["shortfall_mwh"] * bool(market.contract and not market.price_model)
+    unpriced = ["energy_mwh"] if layout.case.grid else []
+    if market.price_model and not layout.case.grid:
+        unpriced = ["energy_mwh", "shortfall_mwh"]
+    columns += ["shortfall_mwh"] * bool(market.contract)
+    return [column for column in dict.fromkeys(columns) if column not in unpriced]
 
 
 def priced_case(case: Case, weights: Weights) -> Case:
-    """Two limits that share one price are both charged the larger of their weights."""
+    """Two ramps, or a licence's cap and floor, share a price, and get the larger weight."""
     of_parts = {
         part: _TIE + weights.get("score", 0) + weights.get(f"score_{part}", 0)
         for part in REWARD_PARTS
@@ -55,7 +57,7 @@ def priced_case(case: Case, weights: Weights) -> Case:
         if place not in terms or added > terms[place][1]:
             terms[place] = of_parts[part] / of_parts["revenue"], added
     for place, (factor, added) in terms.items():
-        changes[".".join(place)] = _linear(look_up(case, place), factor, added)
+        changes[".".join(place)] = _linear(_price_at(case, place), factor, added)
     for name, zone in case.grid.zones.items() if case.grid else ():
         # Below its own price, the settlement would shed load that it could serve.
         factor = max(of_parts["shortage"] / of_parts["revenue"], 1)
@@ -103,16 +105,30 @@ def _price_of(limit: Limit, element: Any, case: Case) -> tuple[tuple[str, ...], 
         return ("shortage_price_per_hm3",), 1
     if limit.kind == "drawdown":
         return ("limits", "drawdown_price_per_hm3"), 1
-    if limit.is_ramp and element.limits.ramp_price_per_m3s:
+    if limit.kind == "min_flow":
+        return ("limits", "min_price_per_hm3"), 1
+    if limit.kind == "min_storage":
+        return ("limits", "min_price_per_hm3_per_day"), 1 / days
+    if limit.is_ramp:
         return ("limits", "ramp_price_per_m3s"), HM3_PER_M3S_DAY * days
     if limit.on_storage and element.limits.price_per_hm3_per_day:
         return ("limits", "price_per_hm3_per_day"), 1 / days
     return ("volume_limit" if limit.on_volume else "limits", "price_per_hm3"), 1
 
 
+def _price_at(case: Case, place: tuple[str, ...]) -> Any:
+    """A floor or a ramp without a price of its own has that of its table."""
+    table, days = look_up(case, place[:-1]), case.calendar.step.days
+    if (price := getattr(table, place[-1])) is not None or place[-2] != "limits":
+        return ZERO if price is None else price
+    in_other_units = {"ramp_price_per_m3s": HM3_PER_M3S_DAY * days, "min_price_per_hm3": 1}
+    daily = getattr(table, "price_per_hm3_per_day", None)
+    return daily or table.price_per_hm3.scaled(in_other_units.get(place[-1], 1 / days))
+
+
 def _linear(price: Any, factor: float, added: Any) -> Any:
     """factor * price + added, for a number, the points of a curve, or a schedule with its dates."""
-    if not isinstance(price := ZERO if price is None else price, Schedule):
+    if not isinstance(price, Schedule):
         return (factor * np.array(price) + added).tolist()
     price = price.scaled(factor)
     if dated := price.dated:

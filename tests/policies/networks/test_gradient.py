@@ -15,6 +15,7 @@ from policies.core.simulation import simulated_scores
 from policies.networks import gradient
 from policies.networks.encoding import scaling_for
 from policies.networks.learner import curve_seeds
+from policies.networks.preferences import Objectives
 
 
 @pytest.mark.parametrize("seed", range(19))
@@ -24,14 +25,18 @@ def test_the_gradient_is_that_of_whole_episodes(seed):
     launcher, random = Launcher(case), np.random.default_rng(0)
     keys, weights = keys_of(range(6)), random.random(6)
     scaling = scaling_for(launcher.launch(keys)[0])
-    inputs, controls = 1 + len(scaling["means"]), len(launcher.codec.controls)
+    objectives = Objectives(launcher.codec, [{"energy_mwh": 1e-3}, {"score_final_value": 2.0}])
+    wanted = objectives.draw(6, random) if seed in (1, 2, 13) else None
+    inputs, controls = 1 + len(scaling["means"]) + 2 * bool(wanted), len(launcher.codec.controls)
     shapes = [(5, inputs), (4, 6), (controls, 5), (controls, inputs)]
     matrices, direction = ([0.1 * random.normal(size=s) for s in shapes] for _ in range(2))
-    slopes = gradient.gradient(matrices, scaling, launcher.launch(keys)[0], weights, exact=True)
+    slopes = gradient.gradient(matrices, scaling, launcher.launch(keys)[0], weights, True, wanted)
 
     def score(step):
         moved = [matrix + step * change for matrix, change in zip(matrices, direction, strict=True)]
-        return gradient.play(moved, scaling, launcher.launch(keys)[0]).trace.scores @ weights
+        return (
+            gradient.play(moved, scaling, launcher.launch(keys)[0], wanted).trace.scores @ weights
+        )
 
     along = sum((slope * change).sum() for slope, change in zip(slopes, direction, strict=True))
     assert along == pytest.approx((score(1e-6) - score(-1e-6)) / 2e-6, rel=2e-3, abs=1e-6)
