@@ -93,6 +93,7 @@ nav:
       - Learning: learning.md
   - Scoring:
       - Comparing policies: comparing.md
+      - Trade-offs: trade-offs.md
       - Stress tests: stress.md
       - The verdict: verdict.md
       - The certificate: certificate.md

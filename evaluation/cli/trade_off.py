@@ -58,7 +58,7 @@ def trade_off(
         overwrite=overwrite,
         workers=workers,
     )
-    for table in (front_table(result), hypervolume_table(result)):
+    for table in (front_table(result), hypervolume_table(result).drop(columns="seconds")):
         print_table(table)
         print()
     print(*notes, *result.notes, result.verdict, f"Report: {out / 'report.html'}", sep="\n")

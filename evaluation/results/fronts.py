@@ -218,7 +218,7 @@ def gains_on(
         point = front["point"].iloc[lead.argmax()] if lead.any() else rule
         ours, theirs = (
             x.scores(own[x.column], sample_of(own))
-            for own in (episodes[point], episodes[str(rule)])
+            for own in (episodes[str(point)], episodes[str(rule)])
         )
         gain = (ours.less(theirs) if x.sign > 0 else theirs.less(ours)).interval()
         if x.statistic == "cvar" and not ours.supports_tail(x.tail):

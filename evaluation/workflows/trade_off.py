@@ -159,7 +159,7 @@ def _objectives(given: Any, launcher: Launcher) -> list[Objective]:
 
 def _reference(given: Any, objectives: list[Objective]) -> dict[str, float]:
     names = [objective.name for objective in objectives]
-    values = [given.get(name) for name in names] if isinstance(given, Mapping) else given
+    values: Any = [given.get(name) for name in names] if isinstance(given, Mapping) else given
     numbers = np.atleast_1d(values)
     if (
         numbers.dtype.kind not in "iuf"

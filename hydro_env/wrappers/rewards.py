@@ -52,8 +52,8 @@ def _most_mw(name: str, codec: Codec) -> float:
     case, outlet = codec.case, codec.case.outlets[name]
     if not (turbine := outlet.turbine) or not turbine.reference_head_m:
         return turbine.full_mw if turbine else 0.0
-    above, below = case.lakes[outlet.source].levels, turbine.tailwater or turbine.tailwater_m
-    below = below or case.lakes[str(codec.layout.lake_below(name))].levels
+    above, own = case.lakes[outlet.source].levels, turbine.tailwater or turbine.tailwater_m
+    below = own or case.lakes[str(codec.layout.lake_below(name))].levels
     assert above and below
     lowest = below.extremes[0] if isinstance(below, Schedule) else min(below.level_m)
     return turbine.full_mw * (max(above.level_m) - lowest) / turbine.reference_head_m

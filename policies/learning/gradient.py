@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Gradient(GradientNetwork):
 
     def family(
         self, case: Case, seed: int, directions: Sequence[Weights]
-    ) -> Callable[[Array], Self]:
+    ) -> Callable[[Array], "Gradient"]:
         """Train once for all shares of some objectives. The result gives the policy for any."""
         trainer, checkpoints = copy.copy(self), list[dict[str, Array]]()
         trainer.restore(case, seed, {})
@@ -43,7 +43,7 @@ class Gradient(GradientNetwork):
         with reporting("training Gradient") as report, on_one_thread():
             trainer._train(lambda _, weights: checkpoints.append(weights), report, objectives)
 
-        def for_shares(shares: Array) -> Self:
+        def for_shares(shares: Array) -> "Gradient":
             weights = dict(checkpoints[-1])
             for name in ("layer_0", f"layer_{len(self.layers) + 1}"):  # those that read inputs
                 others, of_shares = np.split(weights[name].copy(), [-len(shares)], axis=1)

@@ -164,6 +164,24 @@ def test_the_gains_on_the_rule_in_force_are_those_of_the_exact_front():
     assert "No objective counts score_final_value" in result.notes[0]
 
 
+def test_the_command_writes_a_folder_that_takes_only_its_own_run(cli, tmp_path):
+    linear().save(tmp_path / "lake.toml")
+    words = ["trade-off", str(tmp_path / "lake.toml"), "--policies", "oracle", "--episodes", "1"]
+    words += [
+        "--objectives",
+        f"{ENERGY},cvar:{SHORT}",
+        "--workers",
+        "1",
+        "--out",
+        str(tmp_path / "x"),
+    ]
+    assert f"cvar:{SHORT}" in cli(*words, "--points", "3")
+    with pytest.raises(SystemExit, match="2"):
+        cli(*words, "--points", "2")
+    cli(*words, "--points", "2", "--overwrite")
+    assert sorted(x.stem for x in (tmp_path / "x/policies").iterdir()) == ["oracle-1", "oracle-2"]
+
+
 def test_no_search_meets_a_scored_episode(monkeypatch):
     from hydro_env.simulator.launcher import Launcher
     from hydro_env.uncertainty.noise import keys_of
