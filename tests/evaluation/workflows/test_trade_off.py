@@ -176,8 +176,7 @@ def test_the_command_writes_a_folder_that_takes_only_its_own_run(cli, tmp_path):
         str(tmp_path / "x"),
     ]
     assert f"cvar:{SHORT}" in cli(*words, "--points", "3")
-    with pytest.raises(SystemExit, match="2"):
-        cli(*words, "--points", "2")
+    assert "another run" in cli(*words, "--points", "2", status=2)
     cli(*words, "--points", "2", "--overwrite")
     assert sorted(x.stem for x in (tmp_path / "x/policies").iterdir()) == ["oracle-1", "oracle-2"]
 
