@@ -134,7 +134,8 @@ class SDDP(CutPolicy):
         is_possible = not (self.aversion or self.hard_limits)
         is_exact = self._can_prove_a_bound and self._policy_cuts_are_a_bound
         is_relaxed = bool(self.case.machines)
-        is_usual = not (self.textbook or (is_exact and not is_relaxed))
+        sees_further = self._cuts.steps_planned(0) > 2  # than a refinement, through known flows
+        is_usual = not (self.textbook or sees_further or (is_exact and not is_relaxed))
         return is_refined(self._believed, self.seed, self.refine, is_possible, is_usual, is_relaxed)
 
     def _decide(self, *situation: Any) -> tuple[Array, Plan]:

@@ -32,7 +32,7 @@ from hydro_env.uncertainty.process import Process
 from hydro_env.uncertainty.revealed import RevealedProcess
 from policies.values.wetness import filling_steps, index_lines, mean_ahead, wetness_ahead
 
-_FEWEST_POINTS, _MOST_POINTS = 3, 45
+_FEWEST_POINTS, _MOST_POINTS = 3, {"flow": 45, "market": 21, "level": 5}
 _LOWEST_SCORE, _HIGHEST_SCORE, _BY_VALUE = 2.8, 4.0, 0.25  # the last: the value's weight in a blend
 _MEMBERS = 16  # of a forecast's mean, where a central path would only pick one outcome
 
@@ -292,7 +292,8 @@ def _counts(axes: list[_Axis], nodes: float) -> list[int]:
     while free := [
         i
         for i in free
-        if counts[i] < _MOST_POINTS and math.prod(counts) * (1 + 1 / counts[i]) <= nodes
+        if counts[i] < _MOST_POINTS[axes[i].kind]
+        and math.prod(counts) * (1 + 1 / counts[i]) <= nodes
     ]:
         counts[min(free, key=lambda i: counts[i] / axes[i].weight)] += 1
     return counts

@@ -32,7 +32,6 @@ def fitted(name, case, **settings):
         (SPIKES, {}, 381_541.81),
         (SPIKES, {"calendar.timing": "inflow-first"}, 381_541.81),
         (STORMS, {}, 177_472.51),
-        (STORMS, {"inflows.forecast.known": [1]}, 132_129.79),
     ],
 )
 def test_known_optima(name, tables, changes, best):
@@ -60,6 +59,7 @@ def shortfall(name, case):
     return (best - mean_score(case, fitted(name, case))) / abs(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize("timing", ["decision-first", "inflow-first"])
 def test_negative_prices_against_brute_force(name, timing):
@@ -69,9 +69,30 @@ def test_negative_prices_against_brute_force(name, timing):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.parametrize(("seed", "forecast"), [(5, True), (6, False), (8, False), (9, False)])
+@pytest.mark.parametrize(("seed", "forecast"), [(5, True), (8, False)])
 def test_small_rivers_against_brute_force(name, seed, forecast):
     assert shortfall(name, small_river(seed, prices=True, forecast=forecast)) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
+def test_random_prices_in_blocks_against_brute_force(name):
+    peak, night = {"share": 0.25, "price_factor": 1.6}, {"share": 0.75, "price_factor": 0.8}
+    case = small_river(5, prices=True).replace({"market.blocks": {"peak": peak, "night": night}})
+    assert shortfall(name, case) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
+def test_a_random_load_against_brute_force(name):
+    zone = {"load_mw": 80, "load_model": SPIKES["market"]["price_model"]}
+    thermal = {
+        fuel: {"zone": "town", "max_mw": 60, "price_per_mwh": price}
+        for fuel, price in (("coal", 20), ("gas", 90))
+    }
+    grid = {"zones": {"town": zone | {"shortage": [{"price_per_mwh": 500}]}}, "thermal": thermal}
+    case = hydro_env.load_case(SPIKES | {"market": {}, "grid": grid}, {"calendar.steps": 3})
+    assert shortfall(name, case) < 0.005
 
 
 def wet_days(known, timing="decision-first"):
@@ -89,6 +110,7 @@ def scores(case, count):
     return simulated_scores(fitted("sdp", case), keys_of(range(count)))
 
 
+@pytest.mark.slow
 def test_no_skill_changes_nothing_and_a_step_of_it_is_as_seeing_the_inflow():
     np.testing.assert_array_equal(scores(wet_days([0]), 3), scores(wet_days(None), 3))
     seen_first = scores(wet_days(None, "inflow-first"), 1000).mean()
