@@ -50,12 +50,15 @@ class Programme(Draft):
         super().__init__()
         self.results: dict[int, Linear] = {}  # what becomes of these rows of the step's results
         self._knowns: dict[int, tuple[Source, int, Linear, Number, Number]] = {}
+        self._read: dict[tuple[Source, int, float], Linear] = {}
         self._columns: dict[tuple[int, ...], int] = {}  # by their factors
         self._factors: dict[int, tuple[int, ...]] = {}
         self._ranges: list[tuple[Linear, Number, Number]] = []
 
-    def read(self, source: Source, row: int, low: Number = -np.inf) -> Linear:
-        return self._known(source, row, Linear(), low, np.inf)
+    def read(self, source: Source, row: int, low: float = -np.inf) -> Linear:
+        if (source, row, low) not in self._read:
+            self._read[source, row, low] = self._known(source, row, Linear(), low, np.inf)
+        return self._read[source, row, low]
 
     def clipped(self, known: Linear, low: Number = -np.inf, high: Number = np.inf) -> Linear:
         return self._known(Source.NOWHERE, 0, known, low, high)
@@ -83,8 +86,10 @@ class Programme(Draft):
         self._ranges.append((expression, low, high))
 
     def tables(self, steps: int) -> ProgrammeTables:
-        rows = [(row, 0.0 if is_equal else -np.inf, 0.0) for row, is_equal in self.rows]
-        rows += self._ranges
+        rows = [
+            *((x, 0.0 if is_equal else -np.inf, 0.0) for x, is_equal in self.rows),
+            *self._ranges,
+        ]
         places = {
             column: 1 + n for n, column in enumerate([*range(len(self.bounds)), *self._knowns])
         }

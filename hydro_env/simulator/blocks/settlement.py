@@ -5,8 +5,6 @@ its energy and its violations of flow limits, and adds the round trips and the r
 leaves each machine's power in each block, and the grid is then settled with those.
 """
 
-from functools import cache
-
 import numpy as np
 
 from hydro_env.arrays import Array
@@ -35,7 +33,6 @@ class _Settlement(Programme):
         super().__init__()
         self.cycle, self.layout, self.case = cycle, cycle.layout, cycle.layout.case
         self.to_hm3 = cycle.tables.steps["hm3_per_m3s"]
-        self.read, self._slopes = cache(self.read), cache(self._slopes)  # type: ignore[method-assign]
         self.flow = {
             name: self.result("flow_m3s", name) * self.to_hm3 for name in self.layout.links
         }
@@ -54,6 +51,7 @@ class _Settlement(Programme):
                 self.openings[name] = most * self.to_hm3
                 if outlet.turbine:
                     self.gated[name] = spill - self.clipped(spill - self.openings[name], 0.0)
+        self.slopes = {x: self._slopes(x) for x in cycle.turbines if x in cycle.machines}
 
     def result(self, quantity: str, name: str) -> Linear:
         return self.read(Source.RESULTS, self.layout.rows[quantity][name])
@@ -68,7 +66,7 @@ class _Settlement(Programme):
         return 0.5 * (self.first_storage(lake) + self.read(Source.RESULTS, row, least))
 
     def block_mwh(self, outlet: str, segments: list[Linear], block: int) -> Linear:
-        return total(map(self.times, segments, self._slopes(outlet))) * (1e6 / 3600)
+        return total(map(self.times, segments, self.slopes[outlet])) * (1e6 / 3600)
 
     def _slopes(self, name: str) -> list[Linear]:
         """The MW for each m3/s in each segment, at the head that is left at that flow."""
