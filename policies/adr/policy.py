@@ -234,7 +234,9 @@ class ADR(RollingPolicy):
         return self._process(self._at_the_start().timeline).draw(fitting_keys(self.seed + 1, count))
 
     def _robust(self, count: int) -> int:
-        return count if self.mode == "fixed" else min(self.robust_steps, self._window, count)
+        """A grid's rules take far longer with each step, so a forecast adds only nominal ones."""
+        window = self._few_steps if self.case.grid and "window" in self.tuned else self._window
+        return count if self.mode == "fixed" else min(self.robust_steps, window, count)
 
     def act(self, observation: Array) -> Array:
         outlook, latest = self._look_ahead(observation), self.codec.split(observation)[1][0]

@@ -25,6 +25,7 @@ on the depth is reached only by the true storage, and so its constraint is seldo
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -195,7 +196,8 @@ class StageModel:
         outputs = {name: rows.window(steps) for name, rows in self.outputs.items()}
         for name in ("rows", "dry_lakes", "low_terms"):
             copies[name] = getattr(self, name).window(steps)
-        return StageModel(**vars(self) | copies | {"outputs": outputs})
+        fields: dict[str, Any] = vars(self) | copies | {"outputs": outputs}
+        return StageModel(**fields)  # quicker than `replace`
 
     def largest_price(self, water_values: Array) -> float:
         """About the most that one hm3 can earn or cost, in a step or at these final values.

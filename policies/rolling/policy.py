@@ -108,9 +108,7 @@ class RollingPolicy(Policy):
         if self._span >= self.codec.timeline.steps and self.final_value is None:
             guide = None  # the plans reach the episode's end, so only the refinement reads values
         if guide and self.final_value is None and not (self.window or self.full_window):
-            travel = sum(channel.lags for channel in self.codec.layout.channels.values())
-            short = min(self._short_window + travel, self._usual_window)
-            self.tuned["window"] = max(short, self._forecast_steps)
+            self.tuned["window"] = max(self._few_steps, self._forecast_steps)
         needs_no_tuning = self._is_for_values_only or (self._refinement and self._refinement.arrays)
         if not needs_no_tuning and self.final_value not in ("case", "planned"):
             self._tune(guide)
@@ -150,6 +148,11 @@ class RollingPolicy(Policy):
         """The share that is known of each coming step's shock, from this step on."""
         known = self.case.inflows.forecast.known if self.case.inflows.forecast else ()
         return tuple(filter(None, (1.0, *known[1:]) if self.case.calendar.sees_inflow else known))
+
+    @property
+    def _few_steps(self) -> int:
+        travel = sum(channel.lags for channel in self.codec.layout.channels.values())
+        return min(self._short_window + travel, self._usual_window)
 
     @property
     def _forecast_steps(self) -> int:

@@ -10,8 +10,8 @@ row or cut costs one product, when it is checked. The tight ones' inverse is kep
 
 Each pivot makes the most broken constraint tight, and frees the one whose dual reaches zero first.
 Those whose whole range is too short to mend it change bounds on the way (the long-step rule;
-Koberstein 2005). A missing bound is taken as very far, so that any vertex is a start. An answer
-counts only if duals and residuals, worked out afresh, prove it optimal.
+Koberstein 2005). A missing bound is taken as far away, so that any vertex is a start. An answer
+counts only if duals and residuals, worked out afresh and without perturbation, prove it optimal.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ _ROUNDS, _MOST_PIVOTS = 10, 3  # the latter for each column
 _NEW_FACTORS = 80  # before all are made afresh
 _STALLED, _PERTURBATION = 20, 1e-6  # pivots after which duals are perturbed, and by how much
 _SAFE = 0.01  # a pivot's least share of the largest that could be taken
-_FIRST = np.int64(0)  # for a plain 0, numba would compile what it is passed to once more
+_FIRST: Any = np.int64(0)  # for a plain 0, numba would compile what it is passed to once more
 _MOST_FILL = 100  # entries of the factors, for each column
 # The steps allocate nothing. Counting references to their many arrays would take most of the time.
 _step = register_jitable(_nrt=False, error_model="numpy")
@@ -162,7 +162,8 @@ def _vertex_at(rows: Rows, start: tuple[Array, Array]) -> Vertex:
     )
     return Vertex(
         *(tight, x, np.zeros(total, np.bool_)),
-        *(by_constraint[0], by_constraint[1], by_constraint[2], by_constraint[3], factors),
+        *(by_constraint[0], by_constraint[1], by_constraint[2], by_constraint[3]),
+        factors,
         *(by_place[0], by_place[1], by_place[2], np.empty((3, width), np.int64)),
     )
 
@@ -471,7 +472,7 @@ def _most_broken(v: Vertex, rows: Rows) -> int:
     for j in v.factors.places[: v.factors.counts[0]]:
         excess = max(v.lower[j] - x[j], x[j] - v.upper[j]) - _ROUNDING * abs(x[j])
         if excess > most and not v.is_tight[j]:
-            worst, most = np.int64(j), excess
+            worst, most = int(j), excess
     if worst >= 0:
         return worst
     for row in range(height):

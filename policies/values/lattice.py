@@ -293,7 +293,7 @@ def _picks(counts: tuple[int, ...], above: tuple[int, ...]) -> tuple[Array, Arra
         wanted = np.concatenate([[0, count], here - 1 - outward, here + outward])
         picks.append(np.unique(wanted.clip(0, count - 1)))
     grid = np.meshgrid(*picks, indexing="ij")
-    return np.ravel_multi_index(grid, counts), np.reshape(grid, (len(counts), -1))
+    return np.asarray(np.ravel_multi_index(grid, counts)), np.reshape(grid, (len(counts), -1))
 
 
 @compiled
