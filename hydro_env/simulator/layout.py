@@ -202,7 +202,9 @@ class Layout:
 
     def series_row(self, quantity: str, element: str | None = "market") -> int:
         """The row of a realisation that sets this quantity, or -1 if it is not random."""
-        listed = [(series.quantity, series.element) for series in self.series]
+        listed: list[tuple[str, str | None]] = [
+            (series.quantity, series.element) for series in self.series
+        ]
         return listed.index((quantity, element)) if (quantity, element) in listed else -1
 
     def source(self, link: str) -> str:

@@ -22,6 +22,7 @@ _HIGHEST_FLOOD = 2.0  # of the capacity
 _MOST_CORNERS = 256
 _STORAGES = {1: 201, 2: 600, 3: 700}  # in all, by the number of reservoirs
 _RELEASES, _COMBINATIONS = 121, 200  # for one outlet, and in all for several
+_FULL_WORK, _LEAST_SHARE = 300, 0.25  # with blocks: in arcs times steps, and of those points
 _FLOOD_MARGIN = 0.1  # of the live storage, unless the curve of damage reaches higher
 _WIDE_GATE = 40  # times the usual flow
 _EVEN_SHARE = 0.3  # of the points of an axis that is dense where the river goes
@@ -173,11 +174,17 @@ def share_out(product: float, sizes: Array, least: int) -> list[int]:
     return [max(round(count), least) for count in counts]
 
 
+def _thinned(points: int, codec: Codec) -> int:
+    """Fewer where each trial settles blocks of hours, which takes as long as many plain trials."""
+    work = codec.simulator().settlement_size * codec.timeline.steps * bool(codec.layout.block_names)
+    return round(points * max(math.sqrt(_FULL_WORK / max(work, _FULL_WORK)), _LEAST_SHARE))
+
+
 def storage_counts(codec: Codec, storage_points: int | None) -> list[tuple[int, int]]:
     """For each reservoir, its even storages up to the capacity, and those beyond it in a flood."""
     lakes = codec.case.reservoirs.values()
     live = np.array([lake.capacity_hm3 - lake.minimum_hm3 for lake in lakes])
-    usual = share_out(_STORAGES[len(live)], live, least=5)
+    usual = share_out(_thinned(_STORAGES[len(live)], codec), live, least=5)
     counts = [storage_points or count for count in usual]
     floods = [lake.flood.volume_hm3[-1] if lake.flood else 0 for lake in lakes]
     margins = np.clip(floods / live, _FLOOD_MARGIN, 1)
@@ -194,7 +201,7 @@ def setting_counts(river: SimplifiedRiver, release_points: int | None) -> list[i
     if release_points or not outlets:
         return [release_points or (_RELEASES if len(names) == 1 else 3)] * len(names)
     typical = np.array([codec.action_scale[1, codec.controls.index(name)] for name in outlets])
-    total = _RELEASES if len(outlets) == 1 else _COMBINATIONS
+    total = _thinned(_RELEASES if len(outlets) == 1 else _COMBINATIONS, codec)
     counts = dict(zip(outlets, share_out(total, np.sqrt(typical + 1e-300), least=3), strict=True))
     return [counts.get(name, 3) for name in names]
 
