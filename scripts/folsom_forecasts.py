@@ -25,7 +25,7 @@ SEED, REAL_YEARS = 1000, range(2019, 2024)  # a water year is named for its star
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path)
 parser.add_argument("out", type=Path)
-parser.add_argument("--policies", default="sop,efo,sdp,sddp,mpc,tree")
+parser.add_argument("--policies", default="sop,efo,sdp,mpc")
 parser.add_argument("--episodes", type=int, default=100)
 parser.add_argument("--leads", type=int, nargs="+", default=[14])
 parser.add_argument("--part", choices=["sampled", "real"], nargs="+", default=["sampled", "real"])
