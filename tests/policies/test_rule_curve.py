@@ -15,6 +15,11 @@ LEVELS = {"storage_hm3": [0, 40, 100], "level_m": [200, 220, 230]}
 TOWN = {"outlets.dam.to": "town", "reaches.town.limits.price_per_hm3": 1}
 
 
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 def paths(case, policy=None, **options):
     """Each quantity of `info`, as (steps, entries)."""
     infos = play(case, (policy or RuleCurve()).fit(case), options=options)[2]
