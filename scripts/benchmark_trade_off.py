@@ -19,7 +19,7 @@ OBJECTIVES = ["energy_mwh", "violation_hm3:supply.shortage", "violation_hm3:sacr
 OPTIONS = {"workers": 1, "progress": False}
 
 
-def main(seed: int = 1, generations: int = 500, iterations: int = 200) -> None:
+def main(seed: int = 1, generations: int = 450, iterations: int = 150) -> None:
     brief = [Gradient(iterations=1), DPS(generations=1)]
     evaluation.trade_off("folsom", brief, OBJECTIVES, 2, points=2, sampling="plain", **OPTIONS)
     methods = {
@@ -30,6 +30,8 @@ def main(seed: int = 1, generations: int = 500, iterations: int = 200) -> None:
         result = evaluation.trade_off("folsom", methods, OBJECTIVES, 500, seed, **OPTIONS)
     print(result, f"Reference point: {result.reference}", sep="\n")
     print_table(hypervolume_table(result))
+    beaten = result.front.groupby("policy")["is_dominated"].sum()
+    print(f"Points that the other method beats: {beaten.to_dict()}")
     ratios = result.summary.set_index("policy")[["hypervolume", "seconds"]]
     print((ratios.loc["gradient"] / ratios.loc["dps"]).to_string())
 

@@ -7,7 +7,8 @@ A sweep begins with each direction alone. The points found so far then span a co
 normal of one of its facets is the weighting that can find a point beyond it (the non-inferior set
 estimation of Cohon and others 1979). The most that a facet can hide grows with its width, and with
 the angle to the nearest weights that were tried, so the largest product of those two comes next.
-On a linear problem that finds every corner of the front.
+On a linear problem that finds every corner of the front. The facet ahead of the rule in force
+counts for more, as the gains on that rule lie there.
 """
 
 import copy
@@ -45,8 +46,9 @@ from policies.core.settings import name_of
 from policies.core.weights import LEAST_SHARE, Weights, priced_columns, weighted
 
 _FIRST_SEED = 2**62
-_PROBES, _PROBED, _POOL = (-0.5, 0.0, 0.5), 32, 2000  # constant actions, and their episodes
+_PROBES, _PROBED, _POOL = (-1, -0.5, 0, 0.5, 1), 32, 2000  # constant actions, and their episodes
 _NO_GAP = 1e-4  # of a width times an angle, where each objective's range is 1
+_NEAR_THE_RULE, _SPARE = 10, 20  # a factor on one facet's width; random weights to choose from
 
 
 def is_fixed(policy: Policy) -> bool:
@@ -81,26 +83,31 @@ def stand_ins(objective: Objective, layout: Layout, priced: Sequence[str]) -> li
     return [column] if column in priced else nearest.get(column, [])
 
 
-def next_shares(tried: Array, values: Array, most: int, random: np.random.Generator) -> Array:
+def next_shares(
+    tried: Array, values: Array, rule: Array | None, most: int, random: np.random.Generator
+) -> Array:
     """Up to `most` more, after those `tried` gave these values. All are (points, objectives)."""
     count, size = values.shape
-    ranges = np.maximum(np.ptp(values, axis=0), 1e-6)
-    points = (values - values.min(0)) / ranges
+    worst, ranges = values.min(0), np.maximum(np.ptp(values, axis=0), 1e-6)
+    points = (values - worst) / ranges
     # With worse copies of each point, the hull's upper facets reach out to the edges of the front.
     hull = ConvexHull(np.vstack([points, *(points - 2 * axis for axis in np.eye(size))]))
     is_upper = (hull.equations[:, :-1] > -1e-9).all(1)
-    widths = [pdist(points[corners % count]).max() for corners in hull.simplices[is_upper]]
+    normals, offsets = hull.equations[is_upper, :-1], hull.equations[is_upper, -1]
+    widths = np.array([pdist(points[own % count]).max() for own in hull.simplices[is_upper]])
+    if rule is not None:  # the facet that it would meet, if it gained evenly on all objectives
+        ahead = -(normals @ ((rule - worst) / ranges) + offsets) / normals.sum(1)
+        widths[ahead.argmin()] *= _NEAR_THE_RULE
     # A method that is not exact can leave a hull without gaps. Other weights may still find more.
-    normals = np.vstack([hull.equations[is_upper, :-1], random.dirichlet(np.ones(size), 20)])
-    shares, widths = _within_range(normals / ranges), np.r_[widths, np.zeros(20)] + _NO_GAP / 2
+    normals = np.vstack([normals, random.dirichlet(np.ones(size), _SPARE)])
+    shares, widths = _within_range(normals / ranges), np.pad(widths, (0, _SPARE)) + _NO_GAP / 2
     chosen: list[Array] = []
     while len(chosen) < most:
-        angles = np.sqrt(
-            2 * cdist(shares * ranges, np.vstack([tried, *chosen]) * ranges, "cosine").min(1)
-        )
-        if chosen and (widths * angles).max() < _NO_GAP:
+        cosines = cdist(shares * ranges, np.vstack([tried, *chosen]) * ranges, "cosine")
+        gaps = widths * np.sqrt(2 * cosines.min(1))
+        if chosen and gaps.max() < _NO_GAP:
             break
-        chosen.append(shares[(widths * angles).argmax()])
+        chosen.append(shares[gaps.argmax()])
     return np.array(chosen)
 
 
@@ -123,6 +130,7 @@ class Search:
 
     run: Run
     objectives: list[Objective]
+    rule: str | None
     count: int
     pool: Pool
     progress: bool
@@ -189,6 +197,12 @@ class Search:
         )
 
     @cached_property
+    def _rule_on_trial(self) -> Groups:
+        """The episodes of the rule in force, if there is one."""
+        named: dict[str, Policy] = {self.rule: RuleCurve()} if self.rule else {}
+        return self._play(str(self.rule), named, self._trial)
+
+    @cached_property
     def _probes(self) -> pd.DataFrame:
         """The means of every column under a few constant actions, which tell its scale."""
         codec, seed = self.run.launcher.codec, self.run.options.seed
@@ -210,7 +224,11 @@ class Search:
                     f"No price expresses {objective.name}, so {name} aims at {aim} in its place."
                 )
             probed = self._probes[columns].sum(axis=1)
-            reach = float(np.ptp(probed) or probed.abs().max()) or 1.0
+            # Moderate actions may leave unmoved what extreme ones move far more than a front does.
+            reach = (
+                float(max(np.ptp(probed[1:-1]), np.ptp(probed) / 10, probed.abs().max() / 100))
+                or 1.0
+            )
             weight = usual_reward(codec) * codec.timeline.steps / reach
             found.append({column: good_sign(column) * weight for column in columns})
         if not any(found):
@@ -223,28 +241,26 @@ class Search:
         size, random = len(directions), np.random.default_rng(self.run.options.seed)
         shares, tried = _within_range(np.eye(size))[: self.count], np.zeros((0, size))
         found, values = dict[str, Policy](), []
+
+        def along_directions(rows: pd.DataFrame) -> Array:
+            mean = sample_of(rows).mean
+            return np.array([mean(rows[list(own)] @ list(own.values())) for own in directions])
+
+        rule = next(map(along_directions, self._rule_on_trial.values()), None)
         while True:
             named = {f"{name}-{n}": for_shares(own) for n, own in enumerate(shares, len(tried) + 1)}
             for point, rows in self._play(name, named, self._trial).items():
-                found[point], mean = named[point], sample_of(rows).mean
-                values.append([mean(rows[list(own)] @ list(own.values())) for own in directions])
+                found[point] = named[point]
+                values.append(along_directions(rows))
             tried = np.vstack([tried, shares])
-            if size == 1 or not found or len(tried) >= self.count:
+            if size == 1 or not found or not (left := self.count - len(tried)):
                 return found
-            shares = next_shares(
-                tried, np.array(values), min(size, self.count - len(tried)), random
-            )
+            shares = next_shares(tried, np.array(values), rule, min(size, left), random)
 
     def _costs(self, episodes: Episodes, decide: Decide, chances: Array) -> Array:
-        columns, sample = (
-            totals(episodes, decide),
-            replace(Sample.plain(len(chances)), weights=chances),
-        )
-        costs = [
-            [
-                -x.sign * x.scores(own, sample).mean
-                for own in columns[x.column].reshape(-1, len(chances))
-            ]
-            for x in self.objectives
-        ]
+        columns, costs = totals(episodes, decide), []
+        sample = replace(Sample.plain(len(chances)), weights=chances)
+        for objective in self.objectives:
+            by_rule = columns[objective.column].reshape(-1, len(chances))
+            costs.append([-objective.sign * objective.scores(x, sample).mean for x in by_rule])
         return np.array(costs).T

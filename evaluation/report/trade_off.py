@@ -1,5 +1,6 @@
 """The report of a trade-off: its fronts as scatters and on parallel axes, and the gains."""
 
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
@@ -17,8 +18,7 @@ _RULE = {"color": "#000000", "symbol": "star", "size": 15}
 def trade_off_page(result: TradeOffResult) -> Page:
     page = Page(f"Trade-offs on {result.case.name}", trade_off_verdict(result))
     page.box("Read first", result.told.cautions)
-    names = list(result.summary["policy"])
-    page.switches(names, names)
+    page.switches(_switched(result), _switched(result))
     marked = " The black star is the rule in force." if result.rule else ""
     page.chart(
         _parallel_axes(result),
@@ -84,24 +84,23 @@ def gains_table(result: TradeOffResult) -> pd.DataFrame:
 
 def hypervolume_table(result: TradeOffResult) -> pd.DataFrame:
     cells = _with_intervals(result.summary, ["hypervolume", "ci_low", "ci_high"])
-    return result.summary[["policy", "points", "seconds"]].assign(hypervolume=cells)
+    return result.summary[["policy", "points", "seconds"]].round(1).assign(hypervolume=cells)
 
 
-def _traces(result: TradeOffResult) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+def _switched(result: TradeOffResult) -> list[str]:
+    """The policies in the order of their colours. The rule in force is black, and always shown."""
+    return [name for name in result.summary["policy"] if name != result.rule]
+
+
+def _traces(result: TradeOffResult) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
     """Each policy's rows of the front, with their `text`, and what its traces have in common."""
-    text = [
-        "<br>".join(
-            [escaped(row["point"]), *(f"{escaped(x)}: {number(row[x])}" for x in result.reference)]
-        )
-        for row in result.front.to_dict("records")
-    ]
-    found = []
-    for index, (name, rows) in enumerate(
-        result.front.assign(text=text).groupby("policy", sort=False)
-    ):
-        marker = _RULE if name == result.rule else {"color": colour(index), "size": 7}
-        found.append((rows, {"meta": name, "marker": marker, "hoverinfo": "text"}))
-    return sorted(found, key=lambda own: own[1]["meta"] == result.rule)  # which is drawn on top
+    front, text = result.front, result.front["point"].map(escaped)
+    for name in result.reference:
+        text += f"<br>{escaped(name)}: " + front[name].map(number)
+    markers = {name: {"color": colour(n), "size": 7} for n, name in enumerate(_switched(result))}
+    for name, marker in (markers | {result.rule: _RULE} if result.rule else markers).items():
+        rows = front.assign(text=text)[front["policy"] == name]
+        yield rows, {"meta": name, "marker": marker, "hoverinfo": "text"}
 
 
 def _scatter(result: TradeOffResult, across: Objective, up: Objective) -> Chart:

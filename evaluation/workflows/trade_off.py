@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,7 @@ class TradeOff(TradeOffResult):
         from evaluation.report.trade_off import trade_off_page
 
         files = {
-            point: re.sub(r"[^\w-]", "_", point) + ".npz"
+            point: quote(point, safe="") + ".npz"
             for point, policy in self.policies.items()
             if name_of(policy) or isinstance(policy, Weighted)
         }
@@ -130,7 +131,8 @@ def trade_off(
 
     with holding(folder):
         run = replace(run, design=design_for(run.launcher, run.seeds, run.sampling, seed))
-        search = Search(run, aims, count, pool_of(workers, client), progress)
+        rule = next((name for name, own in named.items() if is_rule_in_force(own)), None)
+        search = Search(run, aims, rule, count, pool_of(workers, client), progress)
         result = _result(search, named, corner, settings)
         if folder:
             result.write_into(folder)
@@ -192,11 +194,13 @@ def _result(
         | {"points": len(own), "seconds": found[name].seconds, "has_foresight": name in yardsticks}
         for name, own in front.groupby("policy", sort=False)["point"]
     ]
-    rule = next((name for name in played if is_rule_in_force(named[name])), None)
+    rule = search.rule if search.rule in played else None
     gains = gains_on(rule, front[~front["policy"].isin(yardsticks)], rows, objectives)
     episodes = pd.concat({(owners[point], point): own for point, own in rows.items()})
     notes.cautions[:0] = cautions(case, named, len(search.run.seeds)) + search.run.cautions
     notes.cautions += _ignored(rows, search)
+    if "too_few" in episodes:
+        notes.cautions.append("Rare episodes decide these figures: give more, to have intervals.")
     scored = f"Scored on {len(search.run.seeds):,} common episodes, which no search has seen."
     notes.remarks[:0] = [" ".join([scored, *known_of_markets(case)]), *(case.caveats or ())]
     return TradeOff(
@@ -225,6 +229,6 @@ def _ignored(rows: Groups, search: Search) -> list[str]:
         for column, part in (parts | {"score_final_value": "final_value"}).items()
         if every[column].nunique() > 1 and not aimed & {column, "score", f"score_{part}"}
     ]
-    return (
-        [f"No objective counts {listed(free)}, so a point may gain at that cost."] if free else []
-    )
+    if not free:
+        return []
+    return [f"No objective counts {listed(free)}, so a point may gain at that cost."]

@@ -47,6 +47,7 @@ _SHARE_FOR_A_PLANE = 0.4  # about, of the time of a fit
 # log sharpness.
 _SLOPE, _CORNER, _HEIGHT, _CENTRE, _SHARPNESS = 0.5, 3.0, 1.0, 4.0, 3.0
 _FIRST_SPREAD, _REACH = 3, 25  # of a search for a front, in first steps
+_MUTATED = 0.1  # the share of a child's weights
 _POOLED = 100  # for each of its episodes
 # Plays episodes, once for each rule, and weighs them by their chances: (rules, objectives).
 Costs = Callable[[Episodes, Decide, Array], Array]
@@ -149,6 +150,7 @@ class DPS(Learner):
         """
         from pymoo.algorithms.moo.nsga2 import NSGA2
         from pymoo.core.problem import Problem
+        from pymoo.operators.mutation.pm import PM
 
         searcher, launcher, random = copy.copy(self), Launcher(case), np.random.default_rng(seed)
         searcher.restore(case, seed, {})
@@ -167,13 +169,14 @@ class DPS(Learner):
             reach = _REACH * spread
             first = random.normal(0, _FIRST_SPREAD * spread, (size, weights)).clip(-reach, reach)
             problem = Problem(weights, costs_of(first[:1]).shape[1], xl=-reach, xu=reach)
-            search = NSGA2(size, sampling=first).setup(problem, seed=seed)
+            mutation = PM(eta=20, prob_var=_MUTATED)
+            search = NSGA2(size, sampling=first, mutation=mutation).setup(problem, seed=seed)
             for done in range(1, self.generations + 1):
                 tried = search.ask()
                 search.tell(tried.set("F", costs_of(tried.get("X"))))
                 report(begun + (1 - begun) * done / self.generations)
-        kept = search.survival.do(problem, search.opt, n_survive=count, random_state=random)
-        return [searcher._with(rules(point[None])) for point in kept.get("X")]
+        kept = search.opt.get("X")[_most_telling(search.opt.get("F"), count)]
+        return [searcher._with(rules(point[None])) for point in kept]
 
     def _first_outputs(self, inputs: Array) -> Array:
         """Typical settings, but more than that from a reservoir that is nearly full."""
@@ -230,6 +233,17 @@ class _Space(NamedTuple):
     size: int
     spread: float  # of a first step
     begun: float  # the share of the fit that is done
+
+
+def _most_telling(costs: Array, count: int) -> list[int]:
+    """Those of a front that are left, once the ones that add least hypervolume have gone."""
+    import moocore
+
+    kept = list(range(len(costs)))
+    scaled = (costs - costs.min(0)) / (np.ptp(costs, axis=0) + 1e-300)
+    while len(kept) > count:
+        kept.pop(moocore.hv_contributions(scaled[kept], ref=1.1).argmin())
+    return kept
 
 
 def _what_is_read(codec: Codec, whole: Weights) -> Weights:

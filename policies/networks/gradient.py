@@ -92,7 +92,8 @@ class GradientNetwork(Learner):
             if is_checkpoint(done, self._iterations):
                 named = {f"layer_{index}": m.astype(float) for index, m in enumerate(matrices)}
                 checkpoint(done * self.episodes * self.case.calendar.steps, scaling | named)
-                scores = play(matrices, scaling, launcher.launch(judges)[0], judged).trace.scores
+                trace = play(matrices, scaling, launcher.launch(judges)[0], judged).trace
+                scores = judged.scores(trace) if judged else trace.scores
                 if best is None or scores @ chances >= best @ chances:
                     best = scores
                     descent.remember()
@@ -186,11 +187,7 @@ def play(
         actions[step], band_shares[step] = encoding.with_dead_bands(last, kinks[step])
         return codec.requests(actions[step].T, (count, controls))
 
-    trace = episodes.trace(decide)
-    if wanted:
-        rewards = [wanted.reward(step, results) for step, results in enumerate(trace.results)]
-        trace = trace._replace(scores=codec.case.discount ** np.arange(steps) @ rewards)
-    return Pass(trace, layers, actions, band_shares)
+    return Pass(episodes.trace(decide), layers, actions, band_shares)
 
 
 def gradient(

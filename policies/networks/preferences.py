@@ -13,6 +13,7 @@ import numpy as np
 from hydro_env.arrays import Array
 from hydro_env.envs.objectives import is_money, summed_columns
 from hydro_env.simulator.codec import Codec
+from hydro_env.simulator.episodes import Trace
 from policies.core.weights import LEAST_SHARE, Weights
 
 
@@ -27,7 +28,7 @@ class Objectives:
     def __init__(self, codec: Codec, directions: Sequence[Weights]) -> None:
         layout, steps = codec.layout, codec.simulator().tables.steps
         columns, self._firm_mwh = summed_columns(layout), steps["firm_mwh"]
-        self._energy_rows, self._discount = columns["energy_mwh"].rows(layout), codec.case.discount
+        self._energy_rows, self.discount = columns["energy_mwh"].rows(layout), codec.case.discount
         self._money, self._physical = np.zeros((2, len(directions), layout.result_size))
         self._contract = np.zeros((len(directions), 1))  # its shortfall has no row of its own
         for index, direction in enumerate(directions):
@@ -43,7 +44,7 @@ class Objectives:
 
     def rewards(self, step: int, results: Array) -> Array:
         """Of shape (objectives, episodes). Training discounts them, which only money should be."""
-        growth = self._discount**-step
+        growth = self.discount**-step
         rewards: Array = (self._money + growth * self._physical) @ results
         if self._contract.any():
             short_mwh = np.maximum(self._firm_mwh[step] - results[self._energy_rows].sum(0), 0)
@@ -66,3 +67,7 @@ class Preferences(NamedTuple):
         rewards = self.objectives.rewards(step, results)
         by_copy = rewards.reshape(len(rewards), -1, self.shares.shape[1])
         return np.asarray(np.einsum("kce,ke->ce", by_copy, self.shares).ravel())
+
+    def scores(self, trace: Trace) -> Array:
+        rewards = [self.reward(step, results) for step, results in enumerate(trace.results)]
+        return np.asarray(self.objectives.discount ** np.arange(len(rewards)) @ rewards)

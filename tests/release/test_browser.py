@@ -182,6 +182,29 @@ def test_a_continuous_run_is_drawn_through_all_its_years(opened, tmp_path):
     assert days_shown(run)[0] > 364 * result.episode_count
 
 
+@pytest.mark.parametrize("screen", [{}, PHONE], ids=["desk", "phone"])
+def test_a_front_is_filtered_on_its_parallel_axes(opened, tmp_path, screen):
+    case = hydro_env.load_case("folsom-v0", {"calendar.steps": 10})
+    named = {NAME: policies.DPS(generations=2, episodes=4), "rule-curve": "rule-curve"}
+    objectives = ["energy_mwh", "score_final_value", "violation_hm3:supply.shortage"]
+    options = {"points": 8, "sampling": "plain", "workers": 1, "out": tmp_path}
+    result = evaluation.trade_off(case, named, objectives, 4, **options)
+    page = opened(tmp_path / "report.html", **screen)
+    axes, bright = page.locator(".chart").first, "e => e.data.filter(t => !(t.opacity < 1)).length"
+    assert page.locator(".chart").count() == 4 and axes.evaluate(bright) == len(result.front)
+    if not screen:
+        x, y = middle_of_first_panel(axes)
+        page.mouse.move(x - 30, y)
+        page.mouse.down()
+        page.mouse.move(x + 30, y - 150, steps=5)
+        page.mouse.up()
+        values = result.front["score_final_value"]
+        upper_half = (values > (values.min() + values.max()) / 2).sum()
+        page.wait_for_function(f"({bright})(document.querySelector('.chart')) == {upper_half}")
+        page.mouse.dblclick(x + 100, y)
+        page.wait_for_function(f"({bright})(document.querySelector('.chart')) == {len(values)}")
+
+
 @pytest.mark.parametrize(
     "command",
     [

@@ -6,11 +6,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from rivers import quick
 
 import evaluation
 import hydro_env
 import policies
 from evaluation import Objective
+from evaluation.engine.fronts import next_shares
 
 INFLOW = [30.0, 60, 10, 5, 40, 0]
 DEMAND = [10.0, 10, 35, 45, 20, 30]
@@ -162,6 +164,32 @@ def test_the_gains_on_the_rule_in_force_are_those_of_the_exact_front():
     assert best[ENERGY] == front[front[SHORT] <= rule[SHORT]][ENERGY].max()
     assert best[ENERGY] <= most_energy(rule[SHORT]) + 0.01
     assert "No objective counts score_final_value" in result.notes[0]
+
+
+def test_a_sweep_refines_first_where_the_rule_in_force_could_gain():
+    values = np.array([[1, 0], [0, 1], [0.9, 0.5]])
+    tried, random = np.array([[1, 1e-3], [1e-3, 1], [1, 1]]), np.random.default_rng(0)
+    widest, ahead = (
+        next_shares(tried, values, x, 1, random)[0] for x in (None, np.array([0.9, 0.1]))
+    )
+    assert widest @ (values[1] - values[2]) == pytest.approx(0, abs=1e-9)
+    assert ahead @ (values[0] - values[2]) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sop", "sdp", "sddp", "adr", "tree"])
+def test_the_weights_reach_every_kind_of_method(name, tmp_path):
+    case = linear()
+    objectives = [ENERGY, "score_final_value"]
+    result = evaluation.trade_off(case, {name: quick(name)}, objectives, 4, points=2, **QUIET)
+    for_energy, for_water = (result.front.iloc[index] for index in (0, 1))
+    assert for_energy[ENERGY] > for_water[ENERGY]
+    result.policies[for_water["point"]].save(tmp_path / "point.npz")
+    again = evaluation.compare(
+        case, {"it": policies.load(tmp_path / "point.npz", case)}, 4, **QUIET
+    )
+    assert again.summary[ENERGY][0] == pytest.approx(for_water[ENERGY])
+    assert "gap_to_mean_bound" not in again.summary  # which holds only at other prices
 
 
 def test_the_command_writes_a_folder_that_takes_only_its_own_run(cli, tmp_path):

@@ -34,9 +34,8 @@ def test_the_gradient_is_that_of_whole_episodes(seed):
 
     def score(step):
         moved = [matrix + step * change for matrix, change in zip(matrices, direction, strict=True)]
-        return (
-            gradient.play(moved, scaling, launcher.launch(keys)[0], wanted).trace.scores @ weights
-        )
+        trace = gradient.play(moved, scaling, launcher.launch(keys)[0], wanted).trace
+        return (wanted.scores(trace) if wanted else trace.scores) @ weights
 
     along = sum((slope * change).sum() for slope, change in zip(slopes, direction, strict=True))
     assert along == pytest.approx((score(1e-6) - score(-1e-6)) / 2e-6, rel=2e-3, abs=1e-6)
