@@ -14,6 +14,7 @@ A price or a forecast is known before the decision, and the inflow may not be. S
 outcomes of its own: its draws in a few `Groups`, from dry to wet.
 """
 
+import sys
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -82,6 +83,10 @@ class JointChain(MarkovChain):
         else:
             self._fit()
         self.left_out += self._lost
+        if self.groups < self._most_groups(sys.maxsize) < sys.maxsize:
+            self.left_out.append("differences between similar inflow outcomes")
+        if base_of(self.process).sites > 1 and not self.is_exact:
+            self.left_out.append("differences between inflow sites")
 
     def _fit(self) -> None:
         """Choose the nodes, and find what each stands for."""
@@ -94,9 +99,8 @@ class JointChain(MarkovChain):
             own = np.vstack([drawn, after[levels]]).T
             if leads:
                 signs = signs_of(self.process, False, row, drawn, after)
-                own = np.column_stack(
-                    [own, signs[-leads * self.process.inflows.sites :].sum(0) / leads]
-                )
+                coming = signs[-leads * self.process.inflows.sites :]
+                own = np.column_stack([own, coming.sum(0) / leads])
             members, lifts, weights = self._members(row)
             means.append(_moved(own[members], own[members], lifts).mean(1))
             chances.append(weights.mean(0))
