@@ -14,7 +14,7 @@ docs: .venv/.dev
 test: lint
 	$(PYTEST) --ignore tests/release -m "not slow"
 
-test-release: .venv/.dev
+test-release: .venv/.release
 	$(PYTEST) --dist worksteal -m slow
 
 lint: .venv/.dev
@@ -33,6 +33,6 @@ $(BIN)/python:
 	$(INSTALL) -e .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints-dev.txt | $(BIN)/python
+.venv/.dev .venv/.release .venv/.bench: .venv/.%: pyproject.toml constraints-dev.txt | $(BIN)/python
 	$(INSTALL) -e ".[$*]"
 	touch $@

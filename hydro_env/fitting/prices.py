@@ -208,12 +208,16 @@ def _wetness(scores: Array, timeline: Timeline, flows: Any) -> tuple[Wetness, Ar
 def _with_the_correlation(model: MeanReverting, record: PriceRecord) -> MeanReverting:
     """Move weight between the last score and the running means, if the prices' correlation is off.
 
-    The scores' recursion gives spikes the persistence of other prices, which they may not have.
+    The scores' recursion gives spikes the persistence of other prices, which they may not have. The
+    rate at which a lasting departure dies away stays as it is.
     """
     wanted, total = _correlation(record.values[None]), model.ar + sum(model.memory)
+    memory_lag = float(np.dot(model.memory, model.memory_steps))
+    rate = (1 - total) / max(model.ar + memory_lag, 1)
 
     def moved(ar: float) -> MeanReverting:
-        share = (total - ar) / (total - model.ar) if any(model.memory) else 0
+        left = max(1 - ar - rate * ar, 0)
+        share = left / (sum(model.memory) + rate * memory_lag) if any(model.memory) else 0
         return model.with_keys(ar=round(ar, 7), memory=[round(share * x, 7) for x in model.memory])
 
     def miss(ar: float) -> float:

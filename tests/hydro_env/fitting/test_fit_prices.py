@@ -34,7 +34,9 @@ def assert_like(model, prices):
     assert made.mean() == pytest.approx(real.mean(), rel=0.05)
     ranges = [np.ptp(np.quantile(paths, [0.05, 0.95])) for paths in (made, real)]
     assert ranges[0] == pytest.approx(ranges[1], rel=0.2)
-    assert lag_1(made) == pytest.approx(lag_1(real), rel=0.15)
+    of_each_record = [lag_1(path[None]) for path in made]
+    assert np.mean(of_each_record) == pytest.approx(lag_1(real), rel=0.05)
+    assert lag_1(made) == pytest.approx(lag_1(real), rel=0.25)  # more only if whole records differ
     return made
 
 

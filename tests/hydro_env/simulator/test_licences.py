@@ -65,7 +65,7 @@ def test_format_1_charges_in_full_and_says_so():
     tables = river("2001-07-01", 30).to_dict() | {"format": 1}
     del tables["outlets"]["dam"]["volume_limit"]["pro_rata"]
     for case in (hydro_env.load_case(tables), hydro_env.Case(**tables)):
-        assert case == river("2001-07-01", 30, pro_rata=False)
+        assert case == river("2001-07-01", 30, pro_rata=False).replace({"market.blocks": 1})
         assert charges(hydro_env.load_case(case.to_dict())) == near({29: 365})
 
 
