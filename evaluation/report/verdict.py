@@ -10,6 +10,7 @@ from evaluation.statistics.intervals import Scores
 from evaluation.statistics.standings import episodes_to_settle, is_too_skewed, needs_more_fits
 
 _OUT_OF_REACH = 1e6  # episodes
+_ROUNDING = 1e-6  # of a score: what actions in float32 can lose
 
 
 def verdict(result: ComparisonResult) -> str:
@@ -120,6 +121,8 @@ def _foresight(result: ComparisonResult) -> str:
     if "gap_to_oracle" not in result.summary or best in result.yardsticks:
         return ""
     gap = result.summary.set_index("policy")["gap_to_oracle"][best]
+    if abs(gap) <= _ROUNDING * abs(result.summary.set_index("policy")["mean"][best]):
+        return "With perfect foresight the oracle scores the same."
     more = "more" if gap >= 0 else "less, as its plan is only a local optimum"
     size = number(abs(gap), score_decimals(result))
     return f"With perfect foresight the oracle scores {size} {more}."

@@ -161,7 +161,8 @@ class RealPrices:
                 set(own.dropna().index.tz_localize(None).to_period("M")) for own in (prices, wet)
             )
             wet = wet if len(set.intersection(*months)) >= _LEAST_SHARED_MONTHS else None
-        return fit_prices(prices, step=str(cutter.calendar.step), flows=wet)
+        model = fit_prices(prices, step=str(cutter.calendar.step), flows=wet)
+        return model.with_keys(origin=f"{model.origin}, without the scored years")
 
 
 def _with_each_year(

@@ -6,6 +6,7 @@ A plant's water is worth a price per MWh, which rises as its lake empties and th
 
 Each segment of its power curve runs when the price, times the segment's share of the best
 efficiency, is above that. A pump runs when the price is below a threshold of the same form.
+Where a step has blocks of hours, a plant without units is judged in each block by its price.
 
 A random price that stays high makes stored water dearer too, so only a share of its departure from
 its mean counts. Where units cost money to start, a share of that cost raises the threshold while
@@ -16,10 +17,13 @@ import numpy as np
 
 from hydro_env.arrays import Array, compiled
 from hydro_env.case import Case
+from hydro_env.case.blocks import blocks_of
+from hydro_env.simulator.blocks.sales import block_terms
 from hydro_env.simulator.codec import Codec
 from hydro_env.simulator.variables import PRICE_FACTOR, UNITS
 from hydro_env.timeline import Timeline
 from hydro_env.uncertainty.joint import LEVEL
+from policies.rules.guide_curves import total
 from policies.rules.load import CarryOut
 
 # A threshold's three parameters are level, own and below.
@@ -37,7 +41,9 @@ def priced_links(case: Case) -> tuple[list[str], list[str]]:
 
 def has_varying_price(codec: Codec) -> bool:
     prices = codec.simulator().tables.steps["surplus_price"]
-    return bool(codec.case.market.price_model or np.ptp(prices) > 1e-9 * np.abs(prices).max())
+    varies_within_steps = codec.layout.block_names and prices.any()
+    varies = np.ptp(prices) > 1e-9 * np.abs(prices).max()
+    return bool(codec.case.market.price_model or varies_within_steps or varies)
 
 
 class Thresholds:
@@ -46,6 +52,7 @@ class Thresholds:
     def __init__(self, codec: Codec, timeline: Timeline) -> None:
         case, layout = codec.case, codec.layout
         self._describe_prices(codec, timeline)
+        self._describe_blocks(codec, timeline)
         self._names = [name for names in priced_links(case) for name in names]
         self._ranges = np.array([(x.minimum_hm3, x.capacity_hm3) for x in layout.lakes.values()])
         self._segments: list[tuple[int, int, Array, Array, float]] = []
@@ -82,6 +89,16 @@ class Thresholds:
             self._means = self._means * (not is_factor) + self._slopes * self._middles
             self._usual = codec.case.process().state_units[market.first_state + LEVEL] / unit
 
+    def _describe_blocks(self, codec: Codec, timeline: Timeline) -> None:
+        """The plants that shift; and by step, each block's share and its price above the mean."""
+        case, self._shifting = codec.case, set[str]()
+        if codec.layout.block_names:
+            blocks = blocks_of(case, timeline)
+            prices = np.transpose([terms["surplus_price"] for terms in block_terms(case, blocks)])
+            premiums = prices - (prices * blocks.shares).sum(1, keepdims=True)
+            self._blocks = np.dstack([blocks.shares, premiums / self._usual])
+            self._shifting = case.outlets.keys() - case.machines.keys()
+
     @staticmethod
     def first_parameters(codec: Codec) -> Array:
         (plants, pumps), case = priced_links(codec.case), codec.case
@@ -109,7 +126,12 @@ class Thresholds:
             if name in self._starts:
                 row, units, cost = self._starts[name]
                 felt += segments[-1] * shares[1] * cost * (2 * river[:, row] / units - 1)
-            asked[name] = _flows(felt, fills, own, *segments)
+            if name in self._shifting:
+                hours, premiums = self._blocks[step].T
+                by_block = [_flows(felt + premium, fills, own, *segments) for premium in premiums]
+                asked[name] = total(hours[:, None] * by_block)
+            else:
+                asked[name] = _flows(felt, fills, own, *segments)
         return carry_out(asked)[0]
 
 

@@ -16,7 +16,7 @@ PRICES = pd.Series(RANDOM.normal(0, 1, len(DAYS)), DAYS, name="price").ewm(span=
 MODEL = {"kind": "log-normal", "sites": {"in": {"mean_m3s": 20, "spread_m3s": 4}}}
 CASE = {
     "calendar": {"start": "2001-01-01", "step": "1 month", "steps": 12},
-    "market": {"price_per_mwh": 40, "currency": "EUR"},
+    "market": {"price_per_mwh": 40, "currency": "EUR", "blocks": 1},  # so that it sells at the mean
     "reservoirs": {"lake": {"capacity_hm3": 520, "initial_hm3": 300}},
     "outlets": {"out": {"from": "lake", "turbine": {"flow_m3s": 60, "power_mw": 60}}},
     "inflows": {"shares": {"in": {"lake": 1}}, "model": MODEL},
@@ -25,7 +25,9 @@ CASE = {
 
 def with_file(path, prices, **tables):
     prices.to_csv(path)
-    return load_case(CASE | {"market": {"price_per_mwh": {"file": str(path)}}} | tables)
+    return load_case(
+        CASE | {"market": {"price_per_mwh": {"file": str(path)}, "blocks": 1}} | tables
+    )
 
 
 def played(case, act, steps, seed=0):

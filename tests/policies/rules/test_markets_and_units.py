@@ -18,6 +18,18 @@ def test_it_earns_most_of_what_seeing_the_price_is_worth(timing):
     assert "ignores random prices" in policies.SOP(rule="plain", tune=False).fit(case).notes[0]
 
 
+def test_with_blocks_it_keeps_its_water_for_the_dear_hours():
+    """Its water lasts for a quarter of the time, and the step's mean price is always the same."""
+    blocks = {
+        "peak": {"share": 0.25, "price_factor": 2.5},
+        "rest": {"share": 0.75, "price_factor": 0.5},
+    }
+    changes = {"market": {"price_per_mwh": 40, "blocks": blocks}, "reservoirs.lake.inflow_m3s": 0}
+    case = hydro_env.load_case(SPIKES, changes | {"reservoirs.lake.final_value_per_hm3": 0})
+    case = case.replace({"reservoirs.lake.initial_hm3": 5 * 25 * 0.0864})
+    assert play(case, policies.SOP(tune=False).fit(case))[0] > 0.95 * 5 * 6 * 100 * 100
+
+
 def test_a_perfect_forecast_of_the_step_equals_seeing_its_inflow():
     told = hydro_env.load_case(STORMS, {"inflows.forecast.known": [1]})
     seen = told.replace({"inflows.forecast": None, "calendar.timing": "inflow-first"})
