@@ -186,6 +186,7 @@ def coarse_tables(
 ) -> tuple[TablePolicy, WaterValues]:
     """Coarse `fitted_tables`. The case is unsuitable unless they are quick, and hold enough."""
     most = min(_QUICK_TRIALS, _QUICK_TRIALS_IN_A_STEP * codec.timeline.steps)
+    most *= 1 + len(codec.case.process().markets)  # each multiplies the outcomes of a step
     coarse = TablePolicy(model=model, coarse=True)
     if not _hold_enough(codec) or coarse.fitting_for(codec, seed).even_work() > most:
         raise UnsuitableCaseError("coarse tables are too slow here, or leave out too much")

@@ -83,9 +83,9 @@ def test_training_goes_back_to_its_best_checkpoint_after_a_fall(monkeypatch):
     """From the eighth checkpoint to the tenth, every gradient leads the wrong way."""
     true, calls, case = gradient.gradient, itertools.count(), spell_river()
 
-    def spoilt(*given):
+    def spoilt(*given, **options):
         sign = -1 if 80 <= next(calls) < 100 else 1
-        return [sign * slope for slope in true(*given)]
+        return [sign * slope for slope in true(*given, **options)]
 
     monkeypatch.setattr(gradient, "gradient", spoilt)
     policy = policies.Gradient(iterations=200, episodes=16, layers=(8,), learning_rate=0.01)
