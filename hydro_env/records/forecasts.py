@@ -297,8 +297,9 @@ def _lead_unit(table: Table, leads: str) -> str:
 def steps_later(instants: Array, step: Step, counts: Array | int) -> Array:
     """The start of the step so many after each instant's. Months begin on their first day."""
     if step.months:
-        return (instants.astype("datetime64[M]") + counts * step.months).astype("datetime64[s]")
-    return instants.astype("datetime64[s]") + counts * step.seconds
+        months = counts * np.timedelta64(step.months, "M")
+        return np.asarray(instants.astype("datetime64[M]") + months, "datetime64[s]")
+    return np.asarray(instants.astype("datetime64[s]") + counts * np.timedelta64(step.seconds, "s"))
 
 
 def _seconds_from(starts: pd.Series, step: Step) -> Array:
