@@ -57,6 +57,7 @@ def test_with_uncertain_inflows_sdp_earns_what_the_whole_tree_does():
     )
 
 
+@pytest.mark.slow
 def test_sdp_takes_two_lakes_on_a_grid():
     upper = {"capacity_hm3": 20, "initial_hm3": 10, "inflow_m3s": 2}
     turbine = {"flow_m3s": 8, "power_mw": 4, "zone": "city"}

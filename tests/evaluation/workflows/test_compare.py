@@ -39,6 +39,7 @@ def test_each_row_replays_in_a_plain_loop():
     assert (summary["gap_to_bound"] >= summary["gap_to_oracle"] - 1e-6).all()
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers():
     lock, size = threading.Lock(), len(still(None))
     contenders = {

@@ -59,7 +59,7 @@ def test_the_fitted_bound_lies_just_above_a_known_optimum(name, changes, best):
 @pytest.mark.parametrize(
     ("name", "best"),
     [
-        ("two-heads", 161770),
+        pytest.param("two-heads", 161770, marks=pytest.mark.slow),
         ("minimum-flow", 96395),
         pytest.param("steep-head", 131555, marks=pytest.mark.slow),
     ],

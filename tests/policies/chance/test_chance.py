@@ -172,6 +172,7 @@ def with_two_limits():
     )
 
 
+@pytest.mark.slow
 def test_a_limit_that_it_pays_to_break_is_left_to_its_price(tmp_path):
     case = with_two_limits()
     chosen, guarded = (

@@ -83,6 +83,7 @@ def test_the_adapter_equals_single_environments_and_resets_at_once():
     assert gaps[0] < 0 and gaps == pytest.approx(gaps[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_without_torch_an_agent_loads_and_training_says_what_to_install():
     file = Path(__file__).parents[2] / "stored/format-2/ppo.npz"
     policy = policies.load(file)

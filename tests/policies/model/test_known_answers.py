@@ -45,6 +45,7 @@ def test_planners_earn_the_oracles_score_on_a_random_river(seed):
     assert losses == dict.fromkeys(losses, pytest.approx(0, abs=TOLERANCE))
 
 
+@pytest.mark.slow
 def test_sddp_neither_plans_nor_claims_an_overflow_below_the_crest():
     case = hydro_env.load_case(FAULTS / "phantom-overflow-crest.toml")
     sddp = policies.SDDP().fit(case)

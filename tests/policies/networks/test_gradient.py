@@ -61,6 +61,7 @@ def test_it_leaves_flat_regions_and_finds_the_best_plan():
     assert learned == pytest.approx(best, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_it_comes_near_dynamic_programming():
     contenders = {"gradient": policies.Gradient(iterations=500, layers=(32, 32)), "sdp": "sdp"}
     means = evaluation.compare(spell_river(), contenders, 300, workers=1).summary.set_index(

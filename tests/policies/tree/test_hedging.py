@@ -59,6 +59,7 @@ def test_given_penalties_and_the_papers_tests():
     assert growing.history[-1]["disagreement"] < 1e-4 and growing.history[-1]["change"] < 1e-5
 
 
+@pytest.mark.slow
 def test_neither_units_nor_workers_change_the_course():
     case, tree = instance(2)
     dearer = case.replace({"market.reward_unit": case.market.reward_unit / 1000})

@@ -42,6 +42,7 @@ def turbine(hm3, mw):
 
 
 @pytest.mark.parametrize("path", BEST, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_tables_and_smpc_earn_the_best_score_of_a_file(path):
     case = hydro_env.load_case(path)
     assert not assert_it_earns_and_states(case, BEST[path]).notes
@@ -56,6 +57,7 @@ def test_it_states_the_best_mean_of_a_few_outcomes():
     assert stated == pytest.approx([-25_000 / 3] * 3, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_it_plans_no_overflow_below_the_crest():
     case = hydro_env.load_case(FAULTS / "phantom-overflow-crest.toml")
     summary = evaluation.compare(case, "sdp", episodes=4, seed=0, workers=1).summary
